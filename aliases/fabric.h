@@ -1,0 +1,43 @@
+/* What the daemon may connect to, and through which of its ports. Immutable once in use. */
+#pragma once
+
+#include "transports/remote/remote.h"
+
+struct initiator_port {
+    uint16_t id;
+    uint64_t wwpn; /* not 0 for a Fibre Channel port, which has no name or interface */
+    char name[ISCSI_NAME_SIZE];
+    char interface[INTERFACE_NAME_SIZE];
+};
+
+struct array {
+    /* The address in a [lun] that no [array] covers makes one named "lun N", which no [host] can
+     * list. */
+    char name[ARRAY_NAME_SIZE];
+    struct endpoint *portals;
+    size_t portal_count;
+    struct network *networks;
+    size_t network_count;
+    uint64_t *wwpns;
+    size_t wwpn_count;
+    uint16_t *ports; /* none: every initiator port */
+    size_t port_count;
+    struct chap chap, mutual_chap;
+};
+
+/* Each pointer is to memory from malloc(), which the last fabric_unref() frees. */
+struct fabric {
+    struct initiator_port *ports;
+    size_t port_count;
+    struct array *arrays;
+    size_t array_count;
+    bool has_isns;
+    struct endpoint isns;
+    uint32_t device_timeout_ms;
+    unsigned references;
+};
+
+struct fabric *fabric_new(void);
+struct fabric *fabric_ref(struct fabric *fabric);
+void fabric_unref(struct fabric *fabric);
+bool fabric_has_fibre_channel(const struct fabric *fabric);

@@ -1,0 +1,57 @@
+/* Every way to name a device, in one form: typed by a person, or sent as a CSCD descriptor. */
+#pragma once
+
+#include "aliases/alias_list.h"
+#include "transports/scsi/designator.h"
+#include "transports/support/netaddr.h"
+
+#define LOCATOR_PATH_SIZE 4096
+
+enum locator_kind {
+    LOCATE_ISCSI,  /* @name, with @hint if its host or its address family is set */
+    LOCATE_PORTAL, /* @hint alone */
+    LOCATE_FC,     /* @wwpn, @n_port_id or both */
+    LOCATE_DESIGNATOR,
+    LOCATE_LUN, /* one of the daemon's own; only the daemon resolves these */
+    LOCATE_PATH,
+};
+
+struct locator {
+    enum locator_kind kind;
+    uint64_t lun;
+    uint16_t port; /* the relative initiator port, or 0 for any */
+    char name[ISCSI_NAME_SIZE];
+    struct endpoint hint;
+    uint64_t wwpn; /* 0 if not given */
+    bool has_n_port_id;
+    uint32_t n_port_id;
+    struct designator designator;
+    const char *path; /* borrowed from the text that was parsed */
+};
+
+/* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, lun:N or a
+ * path. Returns 0 or -EINVAL. */
+int locator_parse(const char *text, struct locator *out, struct problem *problem);
+void locator_format(const struct locator *locator, char *out, size_t size);
+/* Both are iSCSI or FC and name one target and LUN, whatever their hints and ports. */
+bool locator_same_unit(const struct locator *a, const struct locator *b);
+/* With colons, with 0x or bare, in either case. Returns 0 or -EINVAL. */
+int wwpn_parse(const char *text, uint64_t *out);
+
+#define CSCD_LEN 32
+#define CSCD_ALIAS 0xe6
+
+/* Writes the supported CSCD types in ascending order, and returns their count. */
+size_t cscd_types(bool with_fibre_channel, uint8_t out[32]);
+/* 32 or 64; 0 for a type that is not supported. */
+size_t cscd_len(uint8_t type, bool with_fibre_channel);
+/* Checks the fields that name the device, in a descriptor of a supported type and full length
+ * that stands at @offset in a parameter list. */
+struct outcome cscd_check(struct view descriptor, size_t offset);
+/* For a descriptor that passed cscd_check(). Returns 0, or -ENOENT for an alias that is missing
+ * or whose designation is not valid. @aliases may be NULL. */
+int locator_from_cscd(struct view descriptor, const struct alias_list *aliases, struct locator *out,
+                      struct problem *problem);
+/* The same for an alias value alone. */
+int locator_from_alias(const struct alias_list *aliases, uint64_t alias, uint64_t lun,
+                       struct locator *out, struct problem *problem);

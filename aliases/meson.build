@@ -1,0 +1,8 @@
+sources = []
+sources += files()
+
+aliases = declare_dependency(
+  link_with: static_library('aliases', sources, include_directories: root, dependencies: libraries),
+  include_directories: root,
+  dependencies: transports,
+)

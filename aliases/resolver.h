@@ -1,0 +1,56 @@
+/* Turns a locator into an open device, connecting only where the fabric and the caller may. */
+#pragma once
+
+#include "aliases/fabric.h"
+#include "aliases/locator.h"
+
+struct resolver;
+struct lookup;
+
+/* Where a name was last found. The daemon keeps these across restarts. */
+struct remembered_name {
+    char name[ISCSI_NAME_SIZE];
+    struct netaddr portal;
+    int64_t expires_unix_s;
+};
+
+struct resolver_settings {
+    uint16_t isid_qualifier; /* see struct remote_settings */
+    /* Optional. Told when a name is learnt, renewed or dropped, and not on every look-up. */
+    void (*remember)(void *context, const struct remembered_name *name);
+    void (*forget)(void *context, const char *name);
+    void *context;
+};
+
+/* Takes its own reference to @fabric. */
+struct resolver *resolver_new(struct loop *loop, struct fabric *fabric,
+                              const struct resolver_settings *settings);
+/* Devices that are open keep working while the new fabric covers them. */
+void resolver_set_fabric(struct resolver *resolver, struct fabric *fabric);
+void resolver_recall(struct resolver *resolver, const struct remembered_name *name);
+/* Every look-up and device must be gone. */
+void resolver_free(struct resolver *resolver);
+
+struct lookup_result {
+    struct device *device; /* the callee's to unref; NULL on failure */
+    struct problem problem;
+    bool ambiguous; /* it failed because more than one device fits */
+    uint16_t port;
+    char path[128]; /* the portal or the SG device in use */
+};
+
+struct lookup_request {
+    const struct locator *locator; /* not LOCATE_LUN or LOCATE_PATH; copied */
+    /* Asked before any connection is made on this look-up's behalf, and before a pooled device is
+     * handed over. NULL allows every array. */
+    bool (*may_use)(void *context, const char *array);
+    /* Optional: each source that was tried, and its answer. */
+    void (*trace)(void *context, const char *source, const char *answer);
+    void (*done)(void *context, const struct lookup_result *result);
+    void *context;
+};
+
+/* NULL when out of memory. Otherwise @done runs once, later, in bounded time. */
+struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_request *request);
+/* No callback runs after this. */
+void lookup_abandon(struct lookup *lookup);

@@ -1,0 +1,104 @@
+/* The copy engine: runs transfers between devices, within one memory budget, sharing each pair
+ * of arrays fairly among the copies that use it. */
+#pragma once
+
+#include "transports/device/device.h"
+#include "transports/support/buffers.h"
+
+#define TRANSFER_MAX_SOURCES 257
+#define PRIORITY_NORMAL 1
+
+struct engine;
+struct copy;
+
+/* Bytes on a disk, or in the caller's memory if @device is NULL. */
+struct place {
+    struct device *device;
+    uint64_t at_bytes; /* on a disk, a multiple of its block length */
+    uint8_t *memory;
+};
+
+enum transfer_mode {
+    TRANSFER_WRITE,
+    TRANSFER_XOR_INTO, /* XPWRITE, or a read, XOR and write under a hold. Never repeated */
+    TRANSFER_COMPARE,  /* writes nothing; ends with COPY_MISMATCH at the first difference */
+};
+
+/* The XOR of the sources goes to the destination: one source is a copy, and none gives zeros.
+ * Overlaps give the result of memmove. A length that ends inside a destination block leaves the
+ * rest of that block as it was. */
+struct transfer {
+    const struct place *sources;
+    size_t source_count;
+    struct place destination;
+    uint64_t len_bytes;
+    enum transfer_mode mode;
+};
+
+enum copy_ending {
+    COPY_DONE,
+    COPY_WOUND_DOWN,
+    COPY_CANCELLED,
+    COPY_DEVICE_FAILED,
+    COPY_MISMATCH,
+    COPY_REFUSED, /* a transfer or segment that cannot be done: out of range, inexact, ... */
+    COPY_NO_MEMORY,
+};
+
+/* The ways in which bytes reached the destination. */
+enum copy_method {
+    METHOD_READ_WRITE,
+    METHOD_ZEROED,
+    METHOD_OFFLOADED,
+    METHOD_COUNT
+};
+
+struct copy_progress {
+    uint64_t bytes_done;    /* the unbroken run from the start that the destination acknowledged */
+    size_t segment;         /* the transfer or segment at which that run ends */
+    uint64_t segment_bytes; /* and how much of it the run covers */
+    uint64_t bytes_by_method[METHOD_COUNT];
+    uint64_t device_commands;
+};
+
+struct copy_result {
+    enum copy_ending ending;
+    struct copy_progress progress; /* after COPY_MISMATCH it ends at the first differing byte */
+    struct problem problem;
+
+    /* With COPY_DEVICE_FAILED. */
+    struct device *device;
+    enum reply_origin origin;
+    enum io_fault fault;
+    struct reply reply;
+
+    /* How EXTENDED COPY reports this ending: GOOD, or COPY ABORTED in full. */
+    struct outcome outcome;
+};
+
+struct copy_options {
+    unsigned priority;   /* 0, the highest, to 7 */
+    uint64_t rate_bytes; /* per second; 0 for no limit */
+    bool fua;
+    /* Runs exactly once, later, when no request of the copy is left. The copy is freed after it. */
+    void (*done)(void *context, const struct copy_result *result);
+    void *context;
+};
+
+struct engine *engine_new(struct loop *loop, struct buffer_pool *buffers);
+/* Every copy must have ended. */
+void engine_free(struct engine *engine);
+
+/* Runs @transfers with the effect of doing them in order. They, their devices and their memory
+ * are borrowed until @done. Returns NULL when out of memory. */
+struct copy *copy_start(struct engine *engine, const struct transfer *transfers, size_t count,
+                        const struct copy_options *options);
+struct copy_progress copy_progress(const struct copy *copy);
+/* From this call on no request is started. Safe from any callback. */
+void copy_cancel(struct copy *copy);
+/* Finishes what was begun and begins no more, so that nothing beyond the progress is written.
+ * A transfer that runs backwards, for an overlap, is finished whole. */
+void copy_wind_down(struct copy *copy);
+
+/* "read and write", "offloaded, zeroed", ... */
+void copy_describe_methods(const struct copy_progress *progress, char *out, size_t size);

@@ -1,0 +1,18 @@
+/* The device server: logical units, nexuses and their task sets, behind the iSCSI target. */
+#pragma once
+
+#include "daemon/config/config.h"
+#include "daemon/services.h"
+
+struct server;
+struct unit;
+
+/* It has no unit and no port until server_configure(). */
+struct server *server_new(struct services *services);
+/* Puts services->config to use, or on failure changes nothing. Raises the unit attentions, and
+ * stops every command whose rights or units are gone. Disks open in the background. */
+int server_configure(struct server *server, struct problem *problem);
+/* Calls @settled, later, once each unit's first attempt to open its disk has ended. */
+void server_await_units(struct server *server, void (*settled)(void *context), void *context);
+/* Stops every command, closes sessions and disks, frees @server, and calls @closed, later. */
+void server_close(struct server *server, void (*closed)(void *context), void *context);

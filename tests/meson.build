@@ -1,0 +1,12 @@
+fs = import('fs')
+test_environment = {
+  'XCOPYD_BUILD': meson.project_build_root(),
+  'XCOPYD_SOURCE': meson.project_source_root(),
+}
+
+subdir('lib')
+subdir('unit')
+subdir('integration')
+subdir('interop')
+subdir('fuzz')
+subdir('bench')

@@ -1,0 +1,190 @@
+/* The one asynchronous interface to a disk or a tape, whatever its back end.
+ *
+ * A device is one path to one unit, as it was when opened: its info never changes. If the unit
+ * behind it does, the device goes stale for good and its user opens a new one. */
+#pragma once
+
+#include "transports/scsi/designator.h"
+#include "transports/scsi/outcome.h"
+#include "transports/support/loop.h"
+
+#define DEVICE_NAME_SIZE 320
+#define ARRAY_NAME_SIZE 64
+#define DEVICE_MAX_DESIGNATORS 6
+#define DEVICE_MAX_BLOCK_LEN (64 * KIB)
+/* Back ends refuse larger disks, so byte offsets and their sums never wrap. */
+#define DEVICE_MAX_BYTES (UINT64_C(1) << 62)
+
+struct device;
+struct device_ops;
+struct medium;
+
+struct device_info {
+    char name[DEVICE_NAME_SIZE]; /* in the form that people type */
+    /* Equal for all paths that name one unit: "iscsi:NAME/LUN" in lower case, "fc:WWPN/LUN",
+     * "file:DEV:INODE" or "block:RDEV". */
+    char unit_key[DEVICE_NAME_SIZE];
+    char array[ARRAY_NAME_SIZE];   /* the configured array that covers it; empty if local */
+    char chassis[ARRAY_NAME_SIZE]; /* see struct route; empty if local */
+    /* The unit's NAA, EUI-64, T10 and name designators, the most telling first. */
+    struct designator designators[DEVICE_MAX_DESIGNATORS];
+    size_t designator_count;
+    uint32_t round_trip_us;
+    uint8_t type; /* enum peripheral_type; the rest is for disks */
+
+    uint32_t block_len;
+    uint64_t blocks;
+    uint8_t physical_exponent;
+    bool read_only;
+    bool thin;            /* IO_MAP and IO_UNMAP mean something */
+    bool holes_read_zero; /* the device promises zeros from unmapped blocks */
+    bool can_xor_write;
+    uint32_t max_transfer_blocks; /* at least 1 */
+    uint32_t max_zero_blocks;     /* 0 if the back end has no IO_ZERO */
+    uint32_t max_unmap_blocks;    /* 0 if it has no IO_UNMAP */
+    uint32_t unmap_granularity_blocks;
+};
+
+enum io_op {
+    IO_READ,
+    IO_WRITE,
+    IO_XOR_WRITE, /* XPWRITE. Never sent twice */
+    IO_ZERO,      /* afterwards the range reads as zeros; works on every disk */
+    IO_UNMAP,     /* advisory: the range's content is undefined unless holes_read_zero */
+    IO_FLUSH,     /* every completed write reaches the medium */
+    IO_MAP,       /* which blocks from @lba on are mapped */
+    IO_COPY,      /* the device itself copies from @source; see device_copy_limit() */
+    IO_COMMAND,   /* any CDB. Sent again only if the device is known not to have run it */
+};
+
+enum io_fault {
+    FAULT_NONE,
+    FAULT_STATUS,   /* the device said no; see @reply. Local errors come as a disk's would */
+    FAULT_UNDERRUN, /* GOOD, but less data moved than asked for */
+    FAULT_OVERRUN,
+    FAULT_UNREACHABLE, /* for device_timeout; this request did not take effect */
+    FAULT_UNANSWERED,  /* it was sent, and may or may not have taken effect */
+    FAULT_STALE,       /* another unit, block size or capacity is behind this path now */
+    FAULT_UNSUPPORTED, /* declined: do it another way */
+    FAULT_NO_MEMORY,
+    FAULT_CANCELLED, /* perhaps after taking effect in part */
+};
+
+struct block_run {
+    uint64_t blocks;
+    bool mapped;
+};
+
+/* A place in a medium's queue of requests and holds. Private. */
+struct claim {
+    TAILQ_ENTRY(claim) link;
+    uint64_t at, len;
+    bool exclusive, granted;
+};
+
+/* Sole use of a range, across all paths to the medium. Zero it before use. */
+struct hold {
+    struct claim claim;
+    struct device *device; /* set from device_hold() to hold_release() */
+    struct deferred notice;
+    void (*granted)(struct hold *);
+};
+
+/* Zero it, then fill in the request. It and its data are borrowed until @done runs. */
+struct io {
+    enum io_op op;
+    uint64_t lba, blocks; /* any length inside the disk: it is split to suit the device */
+    uint8_t *data;
+    bool fua;
+    bool keep_mapped;        /* IO_ZERO must not unmap */
+    const struct hold *hold; /* the caller's own hold on the range, if it has one */
+    struct {
+        struct device *device;
+        uint64_t lba;
+    } source;
+    struct {
+        struct block_run *runs; /* receives at least one run; they adjoin, starting at @lba */
+        size_t capacity, count;
+    } map;
+    struct {
+        uint8_t cdb[16];
+        uint8_t cdb_len;
+        bool sends_data;
+        uint32_t len_bytes;   /* moving less is no fault; see @done_bytes */
+        uint32_t timeout_ms;  /* 0 for the device timeout */
+        bool keeps_attention; /* report a unit attention instead of trying again */
+    } command;
+    void (*done)(struct io *);
+
+    enum io_fault fault;
+    uint64_t done_bytes; /* the unbroken run from the start that is known to have moved */
+    struct reply reply;
+
+    /* The rest belongs to device.c and the back end; see backend.h. */
+    struct {
+        enum io_op op;
+        uint64_t lba, blocks, source_lba;
+        uint8_t *data;
+    } part;
+    void *backend;
+    struct device *device;
+    struct claim claim;
+    struct deferred step;
+    bool with_backend, cancelled;
+};
+
+struct device {
+    struct device_info info;
+    bool stale;       /* every request fails with FAULT_STALE */
+    bool unreachable; /* a request gave up on it, and it has not answered since */
+
+    const struct device_ops *ops;
+    struct loop *loop;
+    struct medium *medium; /* shared by all paths that we take for the same unit */
+    unsigned references;
+    bool zero_declined;
+};
+
+struct device *device_ref(struct device *device);
+/* Accepts NULL. Requests in flight keep their device alive. */
+void device_unref(struct device *device);
+
+static inline uint64_t device_bytes(const struct device *device)
+{
+    return device->info.blocks * device->info.block_len;
+}
+
+/* @done runs exactly once, later, and only when the request can have no further effect. The one
+ * exception is FAULT_UNANSWERED from an array that stays unreachable. */
+void device_submit(struct device *device, struct io *io);
+/* Asks for an early end; @done still runs. Harmless on a request that is not in flight. */
+void device_cancel(struct io *io);
+/* The most blocks that one IO_COPY from @source may move; 0 if the two cannot do it. */
+uint64_t device_copy_limit(const struct device *destination, const struct device *source);
+/* Names the device and the cause of a failed request. */
+struct problem io_describe(const struct device *device, const struct io *io);
+
+/* One name, or one designator within one chassis. Grounds for restrictions, never for sending
+ * I/O down the other path. */
+bool device_same_medium(const struct device *a, const struct device *b);
+/* Also true for equal designators anywhere: reason enough to order a copy as if it overlapped. */
+bool device_may_overlap(const struct device *a, const struct device *b);
+
+/* Calls @granted, later, once earlier requests and holds on the range have ended; later ones wait.
+ * Never wait for a second hold, or for a buffer, while keeping one. */
+void device_hold(struct device *device, struct hold *hold, uint64_t lba, uint64_t blocks,
+                 void (*granted)(struct hold *));
+/* Also withdraws a hold that was not granted yet. Harmless on one that is not in use. */
+void hold_release(struct hold *hold);
+
+/* Hears of each write to the medium, by any path, just before it starts. Zero it before use. */
+struct write_watch {
+    TAILQ_ENTRY(write_watch) link;
+    struct device *device;
+    /* May stop its own watch, and no other. */
+    void (*writing)(struct write_watch *, uint64_t at_bytes, uint64_t len_bytes);
+};
+
+void device_watch(struct device *device, struct write_watch *watch,
+                  void (*writing)(struct write_watch *, uint64_t at_bytes, uint64_t len_bytes));
+void write_watch_stop(struct write_watch *watch);

@@ -1,0 +1,49 @@
+/* Designation descriptors of VPD page 83h (SPC-4 7.8.6), LUN fields and iSCSI names. */
+#pragma once
+
+#include "transports/scsi/bytes.h"
+
+#define ISCSI_NAME_SIZE 224
+#define NAA6_LEN 16
+
+enum code_set {
+    CODE_SET_BINARY = 1,
+    CODE_SET_ASCII = 2,
+    CODE_SET_UTF8 = 3
+};
+enum association {
+    ASSOCIATION_UNIT = 0,
+    ASSOCIATION_PORT = 1,
+    ASSOCIATION_DEVICE = 2
+};
+enum designator_type {
+    DESIGNATOR_T10 = 1,
+    DESIGNATOR_EUI64 = 2,
+    DESIGNATOR_NAA = 3,
+    DESIGNATOR_RELATIVE_PORT = 4,
+    DESIGNATOR_PORT_GROUP = 5,
+    DESIGNATOR_NAME = 8,
+};
+
+struct designator {
+    uint8_t code_set, association, type, len;
+    uint8_t value[255];
+};
+
+/* Takes one descriptor off @rest. Returns false at the end, or if it is cut short. */
+bool designator_take(struct view *rest, struct designator *out);
+/* Code set, association, type, length and bytes all agree. An empty one equals nothing. */
+bool designator_equal(const struct designator *a, const struct designator *b);
+struct designator designator_naa(const uint8_t *value, uint8_t len);
+/* "naa.6001...", "eui.", "t10." or "id.", and the value in hex. */
+void designator_format(const struct designator *designator, char *out, size_t size);
+
+/* A LUN is its 8-byte field, read as a big-endian number, unless it is called a number. */
+#define LUN_NUMBER_MAX 16383
+uint64_t lun_from_number(uint16_t number);
+/* Accepts peripheral and flat addressing. Returns false for any other form. */
+bool lun_to_number(uint64_t lun, uint16_t *out);
+
+/* 1 to 223 bytes with no space or control character. */
+bool iscsi_name_valid(const char *name);
+bool iscsi_name_equal(const char *a, const char *b);

@@ -1,0 +1,34 @@
+/* Bounded strings, numbers and sizes as people write them, and error messages in words. */
+#pragma once
+
+#include "transports/support/base.h"
+
+/* Why something failed, for a person: lower case, no full stop, names the thing and the cause. */
+struct problem {
+    char text[512];
+};
+
+/* Returns @error, so that `return problem_set(problem, -EINVAL, ...)` reads well. The arguments
+ * may include problem->text. @problem may be NULL. */
+PRINTF_LIKE(3) int problem_set(struct problem *problem, int error, const char *format, ...);
+
+/* These always terminate @out, and return false if they had to cut it. */
+bool text_copy(char *out, size_t size, const char *text);
+PRINTF_LIKE(3) bool text_format(char *out, size_t size, const char *format, ...);
+PRINTF_LIKE(3) bool text_append(char *out, size_t size, const char *format, ...);
+bool text_hex(char *out, size_t size, const uint8_t *bytes, size_t len);
+/* Makes outside text safe for a terminal, a log or JSON: control characters and bytes that are
+ * not UTF-8 become \xNN. */
+bool text_escape(char *out, size_t size, const char *text);
+
+/* Decimal digits only. Returns 0, -EINVAL or -ERANGE. */
+int text_parse_number(const char *text, uint64_t max, uint64_t *out);
+/* "4096", "10G", "10 GiB", "1.5t", "10GB": every unit is a power of 1024. The same returns. */
+int text_parse_size(const char *text, uint64_t *out_bytes);
+
+struct size_text {
+    char text[24];
+};
+
+/* "512 B", "1.5 GiB". */
+struct size_text text_size(uint64_t bytes);
