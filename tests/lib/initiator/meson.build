@@ -1,1 +1,1 @@
-sources += files()
+sources += files('link.c', 'requests.c', 'sign_in.c')
