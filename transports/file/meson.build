@@ -1,1 +1,1 @@
-sources += files()
+sources += files('file.c', 'open.c', 'store.c')

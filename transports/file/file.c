@@ -1,0 +1,314 @@
+/* Each device has its own worker threads, so one stuck file holds up no other. A short transfer
+ * that the page cache can serve at once is done on the loop, which saves two thread switches. */
+#include "transports/device/backend.h"
+#include "transports/file/store.h"
+#include "transports/support/log.h"
+#include "transports/support/workers.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/uio.h>
+
+#define FILE_THREADS 8
+#define AT_ONCE_MAX_BYTES (128 * KIB)
+#define COPY_MAX_BYTES GIB
+
+struct file {
+    struct device device;
+    struct store store;
+    struct loop *loop;
+    struct workers *workers;
+    struct work work; /* opens, and later closes */
+    unsigned jobs;
+    bool reads_may_wait, writes_may_wait; /* the file system refused RWF_NOWAIT */
+
+    struct file_spec spec;
+    device_opened_fn *opened;
+    void *context;
+    int open_error;
+    struct problem problem;
+    char path[];
+};
+
+struct job {
+    struct work work;
+    struct file *file;
+    struct io *io;
+    atomic_bool stop;
+    int error;
+    uint64_t moved;
+};
+
+static struct file *file_of(const struct device *device)
+{
+    return CONTAINER_OF(device, struct file, device);
+}
+
+static struct extent range_of(const struct file *file, const struct io *io)
+{
+    uint64_t block_len = file->store.block_len;
+    return (struct extent){ io->part.lba * block_len,
+                            (io->part.lba + io->part.blocks) * block_len };
+}
+
+static int change(struct job *job, struct store *store, struct extent range)
+{
+    struct io *io = job->io;
+    switch (io->part.op) {
+    case IO_WRITE:
+        return store_write(store, range, io->part.data, &job->moved);
+    case IO_ZERO:
+        return store_zero(store, range, io->keep_mapped, &job->stop);
+    case IO_UNMAP:
+        return store_unmap(store, range, &job->stop);
+    case IO_COPY:
+        return store_copy(store, range, &file_of(io->source.device)->store,
+                          io->part.source_lba * store->block_len, &job->stop);
+    default:
+        return -EOPNOTSUPP;
+    }
+}
+
+static void job_run(struct work *work)
+{
+    struct job *job = CONTAINER_OF(work, struct job, work);
+    struct io *io = job->io;
+    struct store *store = &job->file->store;
+    struct extent range = range_of(job->file, io);
+
+    if (io->part.op == IO_READ) {
+        job->error = store_read(store, range, io->part.data, &job->moved);
+    } else if (io->part.op == IO_MAP) {
+        job->error = store_map(store, range, io->map.runs, io->map.capacity, &io->map.count);
+    } else if (io->part.op == IO_FLUSH) {
+        job->error = store_sync(store);
+    } else {
+        job->error = change(job, store, range);
+        if (io->fua) {
+            job->moved = 0;
+            job->error = job->error ? job->error : store_sync(store);
+        }
+    }
+}
+
+static struct outcome sense_for(int error, enum io_op op)
+{
+    switch (-error) {
+    case ENOSPC:
+    case EDQUOT:
+    case EFBIG:
+        return outcome_check(KEY_DATA_PROTECT, ASC_SPACE_ALLOCATION_FAILED);
+    case EROFS:
+    case EPERM:
+    case EBADF:
+        return outcome_check(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
+    case ENOMEDIUM:
+        return outcome_check(KEY_NOT_READY, ASC_NO_MEDIUM);
+    default:
+        return outcome_check(KEY_MEDIUM_ERROR,
+                             op == IO_READ || op == IO_MAP ? ASC_READ_ERROR : ASC_WRITE_ERROR);
+    }
+}
+
+static enum io_fault fault_for(struct file *file, struct io *io, int error, uint64_t moved)
+{
+    switch (-error) {
+    case 0:
+        return FAULT_NONE;
+    case ECANCELED:
+        return FAULT_CANCELLED;
+    case ENOMEM:
+        return FAULT_NO_MEMORY;
+    case ESTALE:
+    case ENODEV:
+    case ENXIO:
+        log_warning("%s has shrunk or gone", file->path);
+        file->device.stale = true;
+        return FAULT_STALE;
+    default:
+        break;
+    }
+    if (error == -EOPNOTSUPP && io->part.op == IO_COPY)
+        return FAULT_UNSUPPORTED;
+
+    log_warning("%s: %s", file->path, strerror(-error));
+    struct outcome outcome = sense_for(error, io->part.op);
+    outcome.has_information = outcome.key == KEY_MEDIUM_ERROR && io->part.op != IO_FLUSH;
+    outcome.information = io->part.lba + moved / file->store.block_len;
+    io->reply = reply_from_outcome(outcome);
+    return FAULT_STATUS;
+}
+
+static void job_done(struct work *work)
+{
+    struct job *job = CONTAINER_OF(work, struct job, work);
+    struct file *file = job->file;
+    struct io *io = job->io;
+    uint64_t moved = round_down(job->moved, file->store.block_len);
+    int error = work->skipped ? -ECANCELED : job->error;
+
+    free(job);
+    file->jobs--;
+    io->backend = NULL;
+    device_part_done(io, fault_for(file, io, error, moved), moved);
+}
+
+/* Whatever this leaves undone, errors included, a worker does again from the start. */
+static bool transfer_at_once(struct file *file, struct io *io)
+{
+    struct extent range = range_of(file, io);
+    struct iovec data = { io->part.data, range.end - range.at };
+    bool reads = io->part.op == IO_READ;
+    if (data.iov_len > AT_ONCE_MAX_BYTES || !(reads || (io->part.op == IO_WRITE && !io->fua)))
+        return false;
+
+    /* tmpfs knows no RWF_NOWAIT, and waits only for the lock that a worker may hold. */
+    bool *may_wait = reads ? &file->reads_may_wait : &file->writes_may_wait;
+    int flags = file->store.in_memory && (reads || file->jobs == 0) ? 0 : RWF_NOWAIT;
+    if (flags && *may_wait)
+        return false;
+
+    ssize_t count = reads ? preadv2(file->store.fd, &data, 1, (off_t)range.at, flags)
+                          : pwritev2(file->store.fd, &data, 1, (off_t)range.at, flags);
+    if (count < 0 && (errno == EOPNOTSUPP || errno == EINVAL))
+        *may_wait = true;
+    return count == (ssize_t)data.iov_len;
+}
+
+static void answer_command(struct io *io)
+{
+    if (io->command.cdb[0] == OP_TEST_UNIT_READY) {
+        device_part_done(io, FAULT_NONE, 0);
+        return;
+    }
+    io->reply = reply_from_outcome(outcome_illegal(ASC_INVALID_OPCODE));
+    device_part_done(io, FAULT_STATUS, 0);
+}
+
+static bool copies_onto_itself(const struct device *device, const struct io *io)
+{
+    return strcmp(device->info.unit_key, io->source.device->info.unit_key) == 0 &&
+           ranges_overlap(io->part.lba, io->part.blocks, io->part.source_lba, io->part.blocks);
+}
+
+static void file_start(struct device *device, struct io *io)
+{
+    struct file *file = file_of(device);
+    io->backend = NULL;
+    if (io->part.op == IO_COMMAND) {
+        answer_command(io);
+        return;
+    }
+    if (io->part.op == IO_XOR_WRITE || (io->part.op == IO_COPY && copies_onto_itself(device, io))) {
+        device_part_done(io, FAULT_UNSUPPORTED, 0);
+        return;
+    }
+    if (transfer_at_once(file, io)) {
+        device_part_done(io, FAULT_NONE, 0);
+        return;
+    }
+
+    struct job *job = malloc(sizeof(*job));
+    if (!job) {
+        device_part_done(io, FAULT_NO_MEMORY, 0);
+        return;
+    }
+    *job = (struct job){ .work = { .run = job_run, .done = job_done }, .file = file, .io = io };
+    io->backend = job;
+    file->jobs++;
+    work_submit(file->workers, &job->work);
+}
+
+static void file_cancel(struct device *device, struct io *io)
+{
+    struct job *job = io->backend;
+    if (!job)
+        return;
+    atomic_store(&job->stop, true);
+    work_cancel(file_of(device)->workers, &job->work);
+}
+
+static uint64_t file_copy_limit(const struct device *destination, const struct device *source)
+{
+    const struct store *to = &file_of(destination)->store;
+    const struct store *from = &file_of(source)->store;
+    if (!to->regular || !from->regular || to->block_len != from->block_len)
+        return 0;
+    return COPY_MAX_BYTES / to->block_len;
+}
+
+static void close_run(struct work *work)
+{
+    store_close(&CONTAINER_OF(work, struct file, work)->store);
+}
+
+static void file_free(struct work *work)
+{
+    struct file *file = CONTAINER_OF(work, struct file, work);
+    workers_free(file->workers);
+    free(file);
+}
+
+/* The last close of a block device, or of a file on NFS, writes its cache out. */
+static void file_destroy(struct device *device)
+{
+    struct file *file = file_of(device);
+    file->work = (struct work){ .run = close_run, .done = file_free };
+    work_submit(file->workers, &file->work);
+}
+
+static const struct device_ops file_ops = {
+    .start = file_start,
+    .cancel = file_cancel,
+    .copy_limit = file_copy_limit,
+    .destroy = file_destroy,
+};
+
+static void open_run(struct work *work)
+{
+    struct file *file = CONTAINER_OF(work, struct file, work);
+    file->open_error = store_open(&file->store, &file->spec, &file->device.info, &file->problem);
+}
+
+static void open_done(struct work *work)
+{
+    struct file *file = CONTAINER_OF(work, struct file, work);
+    if (work->skipped)
+        file->open_error = problem_set(&file->problem, -EAGAIN, "no thread to open %s", file->path);
+
+    if (file->open_error < 0) {
+        file->opened(file->context, NULL, &file->problem);
+        file_free(work);
+    } else if (device_init(&file->device, file->loop, &file_ops) < 0) {
+        problem_set(&file->problem, -ENOMEM, "out of memory while opening %s", file->path);
+        file->opened(file->context, NULL, &file->problem);
+        file_destroy(&file->device);
+    } else {
+        file->opened(file->context, &file->device, &file->problem);
+    }
+}
+
+int file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,
+              void *context)
+{
+    size_t path_size = strlen(spec->path) + 1;
+    struct file *file = calloc(1, sizeof(*file) + path_size);
+    if (!file)
+        return -ENOMEM;
+    file->workers = workers_new(loop, "file", FILE_THREADS);
+    if (!file->workers) {
+        free(file);
+        return -ENOMEM;
+    }
+
+    memcpy(file->path, spec->path, path_size);
+    file->spec = *spec;
+    file->spec.path = file->path;
+    file->loop = loop;
+    file->opened = opened;
+    file->context = context;
+    file->work = (struct work){ .run = open_run, .done = open_done };
+    work_submit(file->workers, &file->work);
+    return 0;
+}

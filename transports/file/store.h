@@ -1,0 +1,48 @@
+/* An open file or block device, and the calls on it that block. They run on worker threads, several
+ * at once, and return 0 or a negative errno. -ESTALE means that the file has shrunk. */
+#pragma once
+
+#include "transports/file/file.h"
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+struct extent {
+    uint64_t at, end;
+};
+
+struct store {
+    int fd;
+    bool regular;   /* and not a block device */
+    bool in_memory; /* on tmpfs, where nothing waits for a disk */
+    uint64_t size_bytes;
+    uint32_t block_len;
+
+    pthread_mutex_t sync_lock;
+    atomic_uint_fast64_t syncs_begun;
+    int sync_error;
+
+    pthread_mutex_t extent_lock;
+    struct extent long_extent; /* the last long run of data that was found */
+};
+
+/* Fills in @store and @info, or @problem. */
+int store_open(struct store *store, const struct file_spec *spec, struct device_info *info,
+               struct problem *problem);
+void store_close(struct store *store);
+
+/* *@moved counts the bytes from the start that were done, also after a failure. */
+int store_read(struct store *store, struct extent range, uint8_t *data, uint64_t *moved);
+int store_write(struct store *store, struct extent range, const uint8_t *data, uint64_t *moved);
+/* Once this has failed it always fails: the kernel has dropped the data, and says so only once. */
+int store_sync(struct store *store);
+
+/* These give up with -ECANCELED soon after *@stop is set. */
+int store_zero(struct store *store, struct extent range, bool keep_mapped, const atomic_bool *stop);
+int store_unmap(struct store *store, struct extent range, const atomic_bool *stop);
+/* -EOPNOTSUPP if the copy is better done by reading and writing. */
+int store_copy(struct store *store, struct extent range, struct store *source, uint64_t source_at,
+               const atomic_bool *stop);
+
+int store_map(struct store *store, struct extent range, struct block_run *runs, size_t capacity,
+              size_t *count);
