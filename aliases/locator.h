@@ -29,14 +29,24 @@ struct locator {
     const char *path; /* borrowed from the text that was parsed */
 };
 
-/* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, lun:N or a
- * path. Returns 0 or -EINVAL. */
+/* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, t10.HEX,
+ * lun:N or a path. Returns 0 or -EINVAL. */
 int locator_parse(const char *text, struct locator *out, struct problem *problem);
 void locator_format(const struct locator *locator, char *out, size_t size);
+/* The same without the LUN. */
+void locator_format_target(const struct locator *locator, char *out, size_t size);
+bool locator_has_hint(const struct locator *locator);
 /* Both are iSCSI or FC and name one target and LUN, whatever their hints and ports. */
 bool locator_same_unit(const struct locator *a, const struct locator *b);
 /* With colons, with 0x or bare, in either case. Returns 0 or -EINVAL. */
 int wwpn_parse(const char *text, uint64_t *out);
+
+struct wwpn_text {
+    char text[24];
+};
+
+/* "50:06:01:60:3b:20:19:d4". */
+struct wwpn_text wwpn_text(uint64_t wwpn);
 
 #define CSCD_LEN 32
 #define CSCD_ALIAS 0xe6

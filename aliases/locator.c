@@ -1,0 +1,290 @@
+/* Device names as people type them. No message quotes a whole URL, which may hold a password. */
+#include "aliases/locator.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+#include <strings.h>
+
+#define WWPN_LEN 8
+
+static int hex_digit(char c)
+{
+    if (!isxdigit((unsigned char)c))
+        return -1;
+    return c <= '9' ? c - '0' : tolower((unsigned char)c) - 'a' + 10;
+}
+
+/* The byte that two hex digits at @text spell, or -1. */
+static int hex_byte(const char *text)
+{
+    int high = hex_digit(text[0]);
+    int low = high < 0 ? -1 : hex_digit(text[1]);
+    return low < 0 ? -1 : high * 16 + low;
+}
+
+/* Returns the count of bytes, or 0 unless all of @text is hex, with @separator between bytes. */
+static size_t parse_hex(const char *text, char separator, uint8_t *out, size_t room)
+{
+    size_t len = 0;
+    while (*text != '\0') {
+        if (separator != '\0' && len > 0 && *text++ != separator)
+            return 0;
+        int byte = hex_byte(text);
+        if (byte < 0 || len == room)
+            return 0;
+        out[len++] = (uint8_t)byte;
+        text += 2;
+    }
+    return len;
+}
+
+int wwpn_parse(const char *text, uint64_t *out)
+{
+    uint8_t bytes[WWPN_LEN];
+    if (strncasecmp(text, "0x", 2) == 0)
+        text += 2;
+    char separator = strchr(text, ':') ? ':' : strchr(text, '-') ? '-' : '\0';
+    if (parse_hex(text, separator, bytes, sizeof(bytes)) != WWPN_LEN || get_be64(bytes) == 0)
+        return -EINVAL;
+    *out = get_be64(bytes);
+    return 0;
+}
+
+struct wwpn_text wwpn_text(uint64_t wwpn)
+{
+    struct wwpn_text out = { "" };
+    for (int shift = 56; shift >= 0; shift -= 8)
+        text_append(out.text, sizeof(out.text), "%02x%s", (unsigned)(wwpn >> shift & 0xff),
+                    shift > 0 ? ":" : "");
+    return out;
+}
+
+/* Copies what stands before the next slash, and steps past it. */
+static bool take_part(const char **rest, char *out, size_t size)
+{
+    const char *slash = strchr(*rest, '/');
+    if (!slash || (size_t)(slash - *rest) >= size)
+        return false;
+    text_format(out, size, "%.*s", (int)(slash - *rest), *rest);
+    *rest = slash + 1;
+    return true;
+}
+
+/* In place. libiscsi's URLs allow %3a for a colon. */
+static bool percent_decode(char *text)
+{
+    char *out = text;
+    for (; *text != '\0'; text++) {
+        int byte = (unsigned char)*text;
+        if (byte == '%') {
+            byte = hex_byte(text + 1);
+            if (byte <= 0)
+                return false;
+            text += 2;
+        }
+        *out++ = (char)byte;
+    }
+    *out = '\0';
+    return true;
+}
+
+static int parse_lun(const char *text, struct locator *out, struct problem *problem)
+{
+    uint64_t number;
+    if (text_parse_number(text, LUN_NUMBER_MAX, &number) < 0)
+        return problem_set(problem, -EINVAL, "the LUN must be a number from 0 to %d",
+                           LUN_NUMBER_MAX);
+    out->lun = lun_from_number((uint16_t)number);
+    return 0;
+}
+
+static int parse_iscsi(const char *text, struct locator *out, struct problem *problem)
+{
+    char host[HOST_NAME_SIZE + 8];
+    char name[3 * ISCSI_NAME_SIZE];
+    if (strpbrk(text, "@?"))
+        return problem_set(problem, -EINVAL,
+                           "an iSCSI URL takes no credentials or options; set chap_user and "
+                           "chap_secret_file in an [array]");
+    if (!take_part(&text, host, sizeof(host)) || !take_part(&text, name, sizeof(name)))
+        return problem_set(problem, -EINVAL,
+                           "expected iscsi://HOST[:PORT]/NAME/LUN or iscsi:///NAME/LUN");
+    if (host[0] != '\0' && endpoint_parse(host, ISCSI_TCP_PORT, &out->hint) < 0)
+        return problem_set(problem, -EINVAL, "'%s' is not a host with an optional port", host);
+    if (!percent_decode(name) || !iscsi_name_valid(name))
+        return problem_set(problem, -EINVAL,
+                           "an iSCSI name has 1 to %d bytes and no space or control character",
+                           ISCSI_NAME_SIZE - 1);
+    text_copy(out->name, sizeof(out->name), name);
+    return parse_lun(text, out, problem);
+}
+
+static int parse_fc(const char *text, struct locator *out, struct problem *problem)
+{
+    char wwpn[64];
+    if (!take_part(&text, wwpn, sizeof(wwpn)))
+        return problem_set(problem, -EINVAL, "expected fc://WWPN/LUN");
+    if (wwpn_parse(wwpn, &out->wwpn) < 0)
+        return problem_set(problem, -EINVAL, "'%s' is not a WWPN, which has 16 hex digits", wwpn);
+    return parse_lun(text, out, problem);
+}
+
+static size_t read_designator(const char *text, uint8_t code_set, uint8_t type, struct locator *out)
+{
+    struct designator *designator = &out->designator;
+    designator->code_set = code_set;
+    designator->type = type;
+    designator->len = (uint8_t)parse_hex(text, '\0', designator->value, sizeof(designator->value));
+    return designator->len;
+}
+
+static int parse_naa(const char *text, struct locator *out, struct problem *problem)
+{
+    size_t len = read_designator(text, CODE_SET_BINARY, DESIGNATOR_NAA, out);
+    if (len != 8 && len != 16)
+        return problem_set(problem, -EINVAL, "expected 16 or 32 hex digits after 'naa.'");
+    return 0;
+}
+
+static int parse_eui(const char *text, struct locator *out, struct problem *problem)
+{
+    size_t len = read_designator(text, CODE_SET_BINARY, DESIGNATOR_EUI64, out);
+    if (len != 8 && len != 12 && len != 16)
+        return problem_set(problem, -EINVAL, "expected 16, 24 or 32 hex digits after 'eui.'");
+    return 0;
+}
+
+static int parse_t10(const char *text, struct locator *out, struct problem *problem)
+{
+    if (read_designator(text, CODE_SET_ASCII, DESIGNATOR_T10, out) == 0)
+        return problem_set(problem, -EINVAL, "expected pairs of hex digits after 't10.'");
+    return 0;
+}
+
+static int parse_path(const char *text, struct locator *out, struct problem *problem)
+{
+    size_t scheme_len = strcspn(text, ":/");
+    if (text[0] == '\0')
+        return problem_set(problem, -EINVAL, "the device's name is empty");
+    /* A mistyped URL must not be taken for a file to create. */
+    if (strncmp(text + scheme_len, "://", 3) == 0 || strncasecmp(text, "iscsi:", 6) == 0 ||
+        strncasecmp(text, "fc:", 3) == 0)
+        return problem_set(problem, -EINVAL,
+                           "expected iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, "
+                           "fc://WWPN/LUN, lun:N or a path");
+    if (strlen(text) >= LOCATOR_PATH_SIZE)
+        return problem_set(problem, -EINVAL, "the path is longer than %d bytes",
+                           LOCATOR_PATH_SIZE - 1);
+    out->path = text;
+    return 0;
+}
+
+static const struct form {
+    const char *prefix;
+    enum locator_kind kind;
+    int (*parse)(const char *text, struct locator *out, struct problem *problem);
+} forms[] = {
+    { .prefix = "iscsi://", .kind = LOCATE_ISCSI, .parse = parse_iscsi },
+    { .prefix = "fc://", .kind = LOCATE_FC, .parse = parse_fc },
+    { .prefix = "naa.", .kind = LOCATE_DESIGNATOR, .parse = parse_naa },
+    { .prefix = "eui.", .kind = LOCATE_DESIGNATOR, .parse = parse_eui },
+    { .prefix = "t10.", .kind = LOCATE_DESIGNATOR, .parse = parse_t10 },
+    { .prefix = "lun:", .kind = LOCATE_LUN, .parse = parse_lun },
+    { .prefix = "", .kind = LOCATE_PATH, .parse = parse_path },
+};
+
+int locator_parse(const char *text, struct locator *out, struct problem *problem)
+{
+    const struct form *form = forms;
+    while (strncasecmp(text, form->prefix, strlen(form->prefix)) != 0)
+        form++;
+    struct locator locator = { .kind = form->kind };
+    int error = form->parse(text + strlen(form->prefix), &locator, problem);
+    if (error == 0)
+        *out = locator;
+    return error;
+}
+
+bool locator_has_hint(const struct locator *locator)
+{
+    return locator->hint.host[0] != '\0' || locator->hint.address.family != 0;
+}
+
+static void format_iscsi(const struct locator *locator, char *out, size_t size)
+{
+    const struct endpoint *hint = &locator->hint;
+    text_copy(out, size, "iscsi://");
+    if (hint->host[0] != '\0')
+        text_append(out, size, "%s:%u", hint->host, hint->address.port);
+    else if (hint->address.family != 0)
+        text_append(out, size, "%s", netaddr_text(&hint->address).text);
+    text_append(out, size, "/%s", locator->kind == LOCATE_PORTAL ? "*" : "");
+    for (const char *c = locator->name; *c != '\0'; c++) {
+        if (strchr("%/@?", *c))
+            text_append(out, size, "%%%02x", (unsigned)*c);
+        else
+            text_append(out, size, "%c", *c);
+    }
+}
+
+static void format_fc(const struct locator *locator, char *out, size_t size)
+{
+    text_format(out, size, "fc://%s", locator->wwpn != 0 ? wwpn_text(locator->wwpn).text : "*");
+    if (locator->has_n_port_id)
+        text_append(out, size, "(N_Port 0x%06" PRIx32 ")", locator->n_port_id);
+}
+
+void locator_format_target(const struct locator *locator, char *out, size_t size)
+{
+    switch (locator->kind) {
+    case LOCATE_ISCSI:
+    case LOCATE_PORTAL:
+        format_iscsi(locator, out, size);
+        break;
+    case LOCATE_FC:
+        format_fc(locator, out, size);
+        break;
+    case LOCATE_DESIGNATOR:
+        designator_format(&locator->designator, out, size);
+        break;
+    case LOCATE_LUN:
+        text_copy(out, size, "lun");
+        break;
+    case LOCATE_PATH:
+        text_copy(out, size, locator->path);
+        break;
+    }
+}
+
+void locator_format(const struct locator *locator, char *out, size_t size)
+{
+    locator_format_target(locator, out, size);
+    if (locator->kind == LOCATE_DESIGNATOR || locator->kind == LOCATE_PATH)
+        return;
+    char separator = locator->kind == LOCATE_LUN ? ':' : '/';
+    uint16_t number;
+    if (lun_to_number(locator->lun, &number))
+        text_append(out, size, "%c%u", separator, number);
+    else
+        text_append(out, size, "%c0x%016" PRIx64, separator, locator->lun);
+}
+
+/* Peripheral and flat addressing are two spellings of one number. */
+static bool same_lun(uint64_t a, uint64_t b)
+{
+    uint16_t a_number;
+    uint16_t b_number;
+    return a == b ||
+           (lun_to_number(a, &a_number) && lun_to_number(b, &b_number) && a_number == b_number);
+}
+
+bool locator_same_unit(const struct locator *a, const struct locator *b)
+{
+    if (a->kind != b->kind || !same_lun(a->lun, b->lun))
+        return false;
+    if (a->kind == LOCATE_ISCSI)
+        return iscsi_name_equal(a->name, b->name);
+    return a->kind == LOCATE_FC && a->wwpn != 0 && a->wwpn == b->wwpn;
+}
