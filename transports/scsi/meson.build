@@ -1,1 +1,1 @@
-sources += files()
+sources += files('bytes.c', 'describe.c', 'designator.c', 'outcome.c')

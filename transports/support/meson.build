@@ -1,1 +1,1 @@
-sources += files()
+sources += files('buffers.c', 'log.c', 'loop.c', 'netaddr.c', 'text.c', 'workers.c')

@@ -9,7 +9,7 @@ struct workers;
 struct work {
     void (*run)(struct work *);  /* on a worker; may touch nothing that the loop uses meanwhile */
     void (*done)(struct work *); /* on the loop, exactly once, never from inside a call below */
-    bool skipped;                /* for @done: @run was never called */
+    bool skipped;                /* for @done: @run was never called (cancelled, or no thread) */
 
     TAILQ_ENTRY(work) link;
     bool waiting;

@@ -1,0 +1,93 @@
+#include "transports/scsi/bytes.h"
+
+#include <assert.h>
+#include <stdlib.h>
+#include <string.h>
+
+bool view_slice(struct view whole, size_t at, size_t len, struct view *out)
+{
+    if (!range_fits(at, len, whole.len))
+        return false;
+    *out = (struct view){ at ? whole.data + at : whole.data, len };
+    return true;
+}
+
+bool view_take(struct view *rest, size_t len, struct view *out)
+{
+    struct view whole = *rest;
+    return view_slice(whole, 0, len, out) && view_slice(whole, len, whole.len - len, rest);
+}
+
+/* Returns the @len new bytes at the end, or NULL if there are none. */
+static uint8_t *extend(struct builder *builder, size_t len)
+{
+    if (builder->failed || len == 0)
+        return NULL;
+    if (len > builder->capacity - builder->len) {
+        size_t capacity = max_u64(max_u64(2 * builder->capacity, 256), builder->len + len);
+        uint8_t *data = len < GIB ? realloc(builder->data, capacity) : NULL;
+        if (!data) {
+            builder->failed = true;
+            return NULL;
+        }
+        builder->data = data;
+        builder->capacity = capacity;
+    }
+    builder->len += len;
+    return builder->data + builder->len - len;
+}
+
+size_t builder_zeros(struct builder *builder, size_t len)
+{
+    size_t at = builder->len;
+    uint8_t *room = extend(builder, len);
+    if (room)
+        memset(room, 0, len);
+    return at;
+}
+
+size_t builder_bytes(struct builder *builder, const void *bytes, size_t len)
+{
+    size_t at = builder->len;
+    uint8_t *room = extend(builder, len);
+    if (room)
+        memcpy(room, bytes, len);
+    return at;
+}
+
+size_t builder_be(struct builder *builder, size_t width, uint64_t value)
+{
+    size_t at = builder_zeros(builder, width);
+    builder_set(builder, at, width, value);
+    return at;
+}
+
+void builder_pad(struct builder *builder, size_t start, size_t unit)
+{
+    size_t len = builder->len - start;
+    builder_zeros(builder, round_up(len, unit) - len);
+}
+
+void builder_set(struct builder *builder, size_t at, size_t width, uint64_t value)
+{
+    if (builder->failed)
+        return;
+    assert(range_fits(at, width, builder->len));
+    put_be(builder->data + at, width, value);
+}
+
+void builder_set_length(struct builder *builder, size_t at, size_t width)
+{
+    builder_set(builder, at, width, builder->len - at - width);
+}
+
+struct view builder_view(const struct builder *builder)
+{
+    return (struct view){ builder->data, builder->len };
+}
+
+void builder_done(struct builder *builder)
+{
+    free(builder->data);
+    *builder = (struct builder){ 0 };
+}

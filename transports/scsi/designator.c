@@ -1,0 +1,74 @@
+#include "transports/scsi/designator.h"
+
+#include "transports/support/text.h"
+
+#include <string.h>
+#include <strings.h>
+
+#define FLAT_ADDRESSING 0x4000U
+
+bool designator_take(struct view *rest, struct designator *out)
+{
+    struct view descriptor;
+    if (rest->len < 4 || !view_take(rest, 4 + (size_t)rest->data[3], &descriptor))
+        return false;
+    const uint8_t *bytes = descriptor.data;
+    *out = (struct designator){
+        .code_set = bytes[0] & 0x0f,
+        .association = bytes[1] >> 4 & 3,
+        .type = bytes[1] & 0x0f,
+        .len = bytes[3],
+    };
+    memcpy(out->value, bytes + 4, out->len);
+    return true;
+}
+
+bool designator_equal(const struct designator *a, const struct designator *b)
+{
+    return a->len > 0 && a->len == b->len && a->type == b->type && a->code_set == b->code_set &&
+           a->association == b->association && memcmp(a->value, b->value, a->len) == 0;
+}
+
+struct designator designator_naa(const uint8_t *value, uint8_t len)
+{
+    struct designator naa = { .code_set = CODE_SET_BINARY, .type = DESIGNATOR_NAA, .len = len };
+    memcpy(naa.value, value, len);
+    return naa;
+}
+
+void designator_format(const struct designator *designator, char *out, size_t size)
+{
+    static const char *const prefixes[] = { "id", "t10", "eui", "naa" };
+    char hex[2 * sizeof(designator->value) + 1];
+    text_hex(hex, sizeof(hex), designator->value, designator->len);
+    text_format(out, size, "%s.%s",
+                prefixes[designator->type < COUNT_OF(prefixes) ? designator->type : 0], hex);
+}
+
+uint64_t lun_from_number(uint16_t number)
+{
+    return (uint64_t)(number < 256 ? number : FLAT_ADDRESSING | number) << 48;
+}
+
+bool lun_to_number(uint64_t lun, uint16_t *out)
+{
+    unsigned first_level = (unsigned)(lun >> 48);
+    if (lun << 16 != 0 || (first_level >= 256 && (first_level & 0xc000) != FLAT_ADDRESSING))
+        return false;
+    *out = first_level & LUN_NUMBER_MAX;
+    return true;
+}
+
+bool iscsi_name_valid(const char *name)
+{
+    size_t len = strnlen(name, ISCSI_NAME_SIZE);
+    for (size_t i = 0; i < len; i++)
+        if ((unsigned char)name[i] <= ' ' || name[i] == 0x7f)
+            return false;
+    return len > 0 && len < ISCSI_NAME_SIZE;
+}
+
+bool iscsi_name_equal(const char *a, const char *b)
+{
+    return strcasecmp(a, b) == 0;
+}

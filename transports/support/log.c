@@ -1,0 +1,66 @@
+#include "transports/support/log.h"
+
+#include "transports/support/text.h"
+
+#include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <time.h>
+
+#define PERIOD_S 10
+#define MESSAGES_PER_PERIOD 20
+#define MESSAGE_SIZE 1024
+
+static void write_to_stderr(enum log_level level, const struct log_site *site, const char *message)
+{
+    (void)site;
+    const char *label = level == LEVEL_ERROR     ? "error: "
+                        : level == LEVEL_WARNING ? "warning: "
+                                                 : "";
+    (void)fprintf(stderr, "%s: %s%s\n", program_invocation_short_name, label, message);
+}
+
+static enum log_level threshold = LEVEL_INFO;
+static log_sink_fn *current_sink = write_to_stderr;
+
+void log_set_level(enum log_level level)
+{
+    threshold = level;
+}
+
+void log_set_sink(log_sink_fn *sink)
+{
+    current_sink = sink ? sink : write_to_stderr;
+}
+
+/* Returns how many messages the period that has just ended left out. */
+static unsigned renew_period(struct log_site *site)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+    if (site->seen > 0 && (uint64_t)now.tv_sec - site->period_start_s < PERIOD_S)
+        return 0;
+    unsigned left_out = site->seen > MESSAGES_PER_PERIOD ? site->seen - MESSAGES_PER_PERIOD : 0;
+    site->period_start_s = (uint64_t)now.tv_sec;
+    site->seen = 0;
+    return left_out;
+}
+
+void log_write(struct log_site *site, enum log_level level, const char *format, ...)
+{
+    if (level > threshold)
+        return;
+    unsigned left_out = renew_period(site);
+    if (++site->seen > MESSAGES_PER_PERIOD)
+        return;
+
+    char raw[MESSAGE_SIZE], message[2 * MESSAGE_SIZE];
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(raw, sizeof(raw), format, arguments);
+    va_end(arguments);
+    text_escape(message, sizeof(message), raw);
+    if (left_out > 0)
+        text_append(message, sizeof(message), " (%u like it were left out)", left_out);
+    current_sink(level, site, message);
+}
