@@ -5,6 +5,14 @@
 
 struct history;
 struct record;
+struct state;
+
+/* Marks the commands that a crash cut short as failed. For start-up only: it runs @loop until the
+ * database has answered. Returns 0 or a negative errno. */
+int history_open(struct loop *loop, struct state *state, struct history **out,
+                 struct problem *problem);
+/* Every record must have ended. Submits what is not written yet, so close the state afterwards. */
+void history_close(struct history *history);
 
 /* All of it is copied. */
 struct record_start {
@@ -17,7 +25,8 @@ struct record_start {
 enum record_ending {
     RECORD_DONE,
     RECORD_FAILED,
-    RECORD_CANCELLED
+    RECORD_CANCELLED,
+    RECORD_ENDINGS
 };
 
 /* NULL when out of memory, which the calls below accept. */
@@ -27,3 +36,22 @@ void record_follow(struct record *record, const struct copy *copy);
 /* Frees @record. @reason says why it was not done, and may be NULL. */
 void record_end(struct record *record, enum record_ending ending,
                 const struct copy_progress *progress, const char *reason);
+
+/* Since the daemon started, of hosts' commands and of jobs. */
+struct history_totals {
+    uint64_t ended[RECORD_ENDINGS];
+    uint64_t bytes_by_method[METHOD_COUNT];
+    uint64_t device_commands;
+    uint64_t commands_running;
+    uint64_t records_lost; /* the database was too slow, or failed */
+};
+
+struct history_totals history_totals(const struct history *history);
+/* A task that is submitted after this call finds every record, with its present progress. */
+void history_publish(struct history *history);
+
+/* For jobs, which write their own rows. */
+int64_t history_take_id(struct history *history);
+void history_count_ending(struct history *history, enum record_ending ending);
+void history_count_work(struct history *history, const struct copy_progress *progress);
+int64_t history_now_unix_ms(void);
