@@ -79,7 +79,8 @@ struct block_run {
 struct claim {
     TAILQ_ENTRY(claim) link;
     uint64_t at, len;
-    bool exclusive, granted;
+    bool exclusive, queued, granted;
+    void (*wake)(struct claim *);
 };
 
 /* Sole use of a range, across all paths to the medium. Zero it before use. */
@@ -130,7 +131,7 @@ struct io {
     struct device *device;
     struct claim claim;
     struct deferred step;
-    bool with_backend, cancelled;
+    bool begun, with_backend, cancelled;
 };
 
 struct device {
@@ -138,6 +139,7 @@ struct device {
     bool stale;       /* every request fails with FAULT_STALE */
     bool unreachable; /* a request gave up on it, and it has not answered since */
 
+    LIST_ENTRY(device) link;
     const struct device_ops *ops;
     struct loop *loop;
     struct medium *medium; /* shared by all paths that we take for the same unit */
@@ -177,7 +179,8 @@ void device_hold(struct device *device, struct hold *hold, uint64_t lba, uint64_
 /* Also withdraws a hold that was not granted yet. Harmless on one that is not in use. */
 void hold_release(struct hold *hold);
 
-/* Hears of each write to the medium, by any path, just before it starts. Zero it before use. */
+/* Hears of each write to the medium, by any path, just before it starts and again when it has
+ * ended. Zero it before use. */
 struct write_watch {
     TAILQ_ENTRY(write_watch) link;
     struct device *device;

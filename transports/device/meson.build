@@ -1,1 +1,1 @@
-sources += files()
+sources += files('device.c', 'medium.c', 'update.c')

@@ -1,0 +1,288 @@
+/* A request is checked, waits for holds on its range, and goes to the back end one part at a time.
+ * Whatever ends it, the caller hears from a deferred call. */
+#include "transports/device/backend.h"
+#include "transports/device/medium.h"
+
+#include <assert.h>
+#include <inttypes.h>
+
+/* What a device without IO_ZERO is sent instead. Never written to. */
+static _Alignas(4096) uint8_t zeros[1 * MIB];
+
+static const struct {
+    const char *verb;
+    bool ranged; /* takes its turn among the holds */
+    bool writes;
+    bool needs_flush_for_fua;
+} traits[] = {
+    [IO_READ] = { "reading", .ranged = true },
+    [IO_WRITE] = { "writing", .ranged = true, .writes = true },
+    [IO_XOR_WRITE] = { "updating parity", .ranged = true, .writes = true },
+    [IO_ZERO] = { "zeroing", .ranged = true, .writes = true, .needs_flush_for_fua = true },
+    [IO_UNMAP] = { "unmapping", .ranged = true, .writes = true },
+    [IO_FLUSH] = { .verb = "flushing" },
+    [IO_MAP] = { .verb = "mapping" },
+    [IO_COPY] = { "copying", .ranged = true, .writes = true, .needs_flush_for_fua = true },
+    [IO_COMMAND] = { .verb = "command" },
+};
+
+int device_init(struct device *device, struct loop *loop, const struct device_ops *ops)
+{
+    device->ops = ops;
+    device->loop = loop;
+    device->references = 1;
+    return medium_join(device);
+}
+
+struct device *device_ref(struct device *device)
+{
+    device->references++;
+    return device;
+}
+
+void device_unref(struct device *device)
+{
+    if (!device || --device->references > 0)
+        return;
+    medium_leave(device);
+    device->ops->destroy(device);
+}
+
+uint64_t device_copy_limit(const struct device *destination, const struct device *source)
+{
+    if (destination->ops != source->ops || !destination->ops->copy_limit ||
+        destination->info.block_len != source->info.block_len)
+        return 0;
+    return destination->ops->copy_limit(destination, source);
+}
+
+static void announce_write(const struct io *io)
+{
+    if (traits[io->op].writes)
+        medium_announce_write(io->device->medium, io->claim.at, io->claim.len);
+}
+
+static void complete(struct deferred *call)
+{
+    struct io *io = CONTAINER_OF(call, struct io, step);
+    struct device *device = io->device;
+    struct device *source = io->op == IO_COPY ? io->source.device : NULL;
+    /* Once more, for a watch that began while this was in flight. */
+    if (io->begun)
+        announce_write(io);
+    medium_unclaim(device->medium, &io->claim);
+    io->device = NULL;
+    io->done(io);
+    device_unref(source);
+    device_unref(device);
+}
+
+static void finish(struct io *io, enum io_fault fault)
+{
+    io->fault = fault;
+    loop_defer(io->device->loop, &io->step, complete);
+}
+
+static uint64_t part_limit(const struct io *io)
+{
+    const struct device_info *info = &io->device->info;
+    switch (io->part.op) {
+    case IO_READ:
+    case IO_WRITE:
+        return io->op == IO_ZERO
+                   ? min_u64(info->max_transfer_blocks, sizeof(zeros) / info->block_len)
+                   : info->max_transfer_blocks;
+    case IO_XOR_WRITE:
+        return info->can_xor_write ? info->max_transfer_blocks : 0;
+    case IO_ZERO:
+        return info->max_zero_blocks;
+    case IO_UNMAP:
+        return info->max_unmap_blocks;
+    case IO_COPY:
+        return device_copy_limit(io->device, io->source.device);
+    default:
+        return UINT64_MAX;
+    }
+}
+
+/* Returns false if the device cannot do it. */
+static bool choose_part(struct io *io)
+{
+    const struct device *device = io->device;
+    uint64_t done_blocks = io->done_bytes ? io->done_bytes / device->info.block_len : 0;
+    io->part.op = io->op;
+    io->part.lba = io->lba + done_blocks;
+    io->part.source_lba = io->source.lba + done_blocks;
+    io->part.data = io->data ? io->data + io->done_bytes : NULL;
+    if (traits[io->op].ranged && done_blocks == io->blocks) {
+        io->part.op = IO_FLUSH;
+    } else if (io->op == IO_ZERO && (device->zero_declined || device->info.max_zero_blocks == 0)) {
+        io->part.op = IO_WRITE;
+        io->part.data = zeros;
+    }
+    uint64_t limit = part_limit(io);
+    io->part.blocks = min_u64(io->blocks - done_blocks, limit);
+    return limit > 0;
+}
+
+static void start_part(struct io *io)
+{
+    struct device *device = io->device;
+    if (io->cancelled) {
+        finish(io, FAULT_CANCELLED);
+    } else if (device->stale || (io->op == IO_COPY && io->source.device->stale)) {
+        finish(io, FAULT_STALE);
+    } else if (!choose_part(io)) {
+        finish(io, FAULT_UNSUPPORTED);
+    } else {
+        io->with_backend = true;
+        device->ops->start(device, io);
+    }
+}
+
+static void go_on(struct deferred *call)
+{
+    start_part(CONTAINER_OF(call, struct io, step));
+}
+
+static bool has_more_parts(const struct io *io)
+{
+    if (!traits[io->op].ranged || io->part.op == IO_FLUSH)
+        return false;
+    return io->done_bytes < io->claim.len || (io->fua && traits[io->op].needs_flush_for_fua);
+}
+
+static void count_moved(struct io *io, enum io_fault fault, uint64_t moved_bytes)
+{
+    uint64_t part_bytes = io->part.blocks * io->device->info.block_len;
+    if (io->op == IO_COMMAND)
+        io->done_bytes = min_u64(moved_bytes, io->command.len_bytes);
+    else if (traits[io->part.op].ranged && fault != FAULT_UNSUPPORTED)
+        io->done_bytes += fault == FAULT_NONE ? part_bytes : min_u64(moved_bytes, part_bytes);
+}
+
+void device_part_done(struct io *io, enum io_fault fault, uint64_t moved_bytes)
+{
+    struct device *device = io->device;
+    assert(io->with_backend);
+    io->with_backend = false;
+    count_moved(io, fault, moved_bytes);
+    if (fault == FAULT_NONE || fault == FAULT_STATUS || fault == FAULT_UNREACHABLE)
+        device->unreachable = fault == FAULT_UNREACHABLE;
+    if (fault == FAULT_STALE && io->op != IO_COPY)
+        device->stale = true;
+
+    bool zero_declined = fault == FAULT_UNSUPPORTED && io->part.op == IO_ZERO;
+    device->zero_declined |= zero_declined;
+    if (zero_declined || (fault == FAULT_NONE && has_more_parts(io)))
+        loop_defer(device->loop, &io->step, go_on);
+    else
+        finish(io, fault);
+}
+
+static void begin(struct io *io)
+{
+    io->begun = !io->cancelled;
+    if (io->begun)
+        announce_write(io);
+    start_part(io);
+}
+
+static void begin_deferred(struct deferred *call)
+{
+    begin(CONTAINER_OF(call, struct io, step));
+}
+
+static void wake(struct claim *claim)
+{
+    struct io *io = CONTAINER_OF(claim, struct io, claim);
+    loop_defer(io->device->loop, &io->step, begin_deferred);
+}
+
+static bool in_range(const struct device *device, const struct io *io)
+{
+    if (io->op == IO_COPY &&
+        !range_fits(io->source.lba, io->blocks, io->source.device->info.blocks))
+        return false;
+    return io->op == IO_FLUSH || io->op == IO_COMMAND ||
+           range_fits(io->lba, io->blocks, device->info.blocks);
+}
+
+static void refuse(struct io *io, uint8_t key, uint16_t code)
+{
+    io->reply = reply_from_outcome(outcome_check(key, code));
+    finish(io, FAULT_STATUS);
+}
+
+void device_submit(struct device *device, struct io *io)
+{
+    assert(!io->device);
+    uint64_t block_len = device->info.block_len;
+    io->device = device_ref(device);
+    if (io->op == IO_COPY)
+        device_ref(io->source.device);
+    io->claim = (struct claim){ .at = io->lba * block_len, .len = io->blocks * block_len };
+    io->done_bytes = 0;
+    io->reply.status = STATUS_GOOD;
+    io->reply.sense_len = 0;
+    io->begun = io->cancelled = false;
+
+    if (!in_range(device, io))
+        refuse(io, KEY_ILLEGAL_REQUEST, ASC_LBA_OUT_OF_RANGE);
+    else if (traits[io->op].writes && device->info.read_only)
+        refuse(io, KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
+    else if (traits[io->op].ranged && io->blocks == 0)
+        finish(io, FAULT_NONE);
+    else if (!traits[io->op].ranged || io->hold || medium_claim(device->medium, &io->claim, wake))
+        begin(io);
+}
+
+void device_cancel(struct io *io)
+{
+    struct device *device = io->device;
+    if (!device || io->cancelled)
+        return;
+    io->cancelled = true;
+    if (io->with_backend && device->ops->cancel) {
+        device->ops->cancel(device, io);
+    } else if (io->claim.queued && !io->claim.granted) {
+        medium_unclaim(device->medium, &io->claim);
+        finish(io, FAULT_CANCELLED);
+    }
+}
+
+static struct problem fault_describe(const struct io *io)
+{
+    static const char *const causes[] = {
+        [FAULT_NONE] = "no error",
+        [FAULT_UNDERRUN] = "the device moved less data than it was asked to",
+        [FAULT_OVERRUN] = "the device moved more data than it was asked to",
+        [FAULT_UNREACHABLE] = "the device is not reachable",
+        [FAULT_UNANSWERED] = "the device did not answer, and may have carried it out",
+        [FAULT_STALE] = "the disk was replaced or resized",
+        [FAULT_UNSUPPORTED] = "the device does not support it",
+        [FAULT_NO_MEMORY] = "out of memory",
+        [FAULT_CANCELLED] = "cancelled",
+    };
+    if (io->fault == FAULT_STATUS) {
+        struct outcome outcome = reply_decode(&io->reply);
+        return outcome_describe(&outcome);
+    }
+    struct problem problem;
+    problem_set(&problem, 0, "%s", causes[io->fault]);
+    return problem;
+}
+
+struct problem io_describe(const struct device *device, const struct io *io)
+{
+    char where[48] = "";
+    if (io->op == IO_COMMAND)
+        text_format(where, sizeof(where), " %02Xh", io->command.cdb[0]);
+    else if (io->op != IO_FLUSH)
+        text_format(where, sizeof(where), " at block %" PRIu64,
+                    io->lba + io->done_bytes / max_u64(device->info.block_len, 1));
+    struct problem cause = fault_describe(io), problem;
+    problem_set(&problem, 0, "%s: %s%s: %s", device->info.name, traits[io->op].verb, where,
+                cause.text);
+    return problem;
+}

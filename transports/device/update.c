@@ -1,0 +1,71 @@
+#include "transports/device/update.h"
+
+static void finish(struct update *update)
+{
+    hold_release(&update->hold);
+    update->done(update);
+}
+
+static void on_written(struct io *io)
+{
+    struct update *update = CONTAINER_OF(io, struct update, io);
+    update->reading_or_writing = false;
+    finish(update);
+}
+
+static void submit(struct update *update, enum io_op op, uint8_t *data, void (*done)(struct io *))
+{
+    update->io.op = op;
+    update->io.data = data;
+    update->io.fua = op == IO_WRITE && update->fua;
+    update->io.done = done;
+    update->reading_or_writing = true;
+    device_submit(update->hold.device, &update->io);
+}
+
+static void on_read(struct io *io)
+{
+    struct update *update = CONTAINER_OF(io, struct update, io);
+    uint8_t *changed = NULL;
+    if (io->fault == FAULT_NONE && update->cancelled)
+        io->fault = FAULT_CANCELLED;
+    if (io->fault == FAULT_NONE)
+        changed = update->change(update);
+    if (changed)
+        submit(update, IO_WRITE, changed, on_written);
+    else
+        on_written(io);
+}
+
+static void on_granted(struct hold *hold)
+{
+    struct update *update = CONTAINER_OF(hold, struct update, hold);
+    submit(update, IO_READ, update->old, on_read);
+}
+
+void update_start(struct device *device, struct update *update)
+{
+    update->io = (struct io){ .lba = update->lba, .blocks = update->blocks, .hold = &update->hold };
+    update->cancelled = false;
+    device_hold(device, &update->hold, update->lba, update->blocks, on_granted);
+}
+
+static void on_withdrawn(struct deferred *call)
+{
+    struct update *update = CONTAINER_OF(call, struct update, withdrawal);
+    update->io.fault = FAULT_CANCELLED;
+    update->done(update);
+}
+
+void update_cancel(struct update *update)
+{
+    if (!update->hold.device)
+        return;
+    update->cancelled = true;
+    if (update->reading_or_writing) {
+        device_cancel(&update->io);
+        return;
+    }
+    loop_defer(update->hold.device->loop, &update->withdrawal, on_withdrawn);
+    hold_release(&update->hold);
+}
