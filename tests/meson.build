@@ -1,4 +1,5 @@
 fs = import('fs')
+bash = find_program('bash')
 test_environment = {
   'XCOPYD_BUILD': meson.project_build_root(),
   'XCOPYD_SOURCE': meson.project_source_root(),

@@ -1,5 +1,6 @@
 programs = []
 scripts = []
+subdir('fixtures')
 subdir('backends')
 subdir('target')
 subdir('resolver')
@@ -18,5 +19,13 @@ foreach source : programs
 endforeach
 
 foreach script : scripts
-  test(fs.stem(script), find_program(script), suite: 'integration', env: test_environment, timeout: 300)
+  test(
+    fs.stem(script),
+    bash,
+    args: script,
+    depends: shell_server,
+    suite: 'integration',
+    env: test_environment,
+    timeout: 300,
+  )
 endforeach

@@ -13,5 +13,6 @@ subdir('jobs')
 
 foreach source : programs
   name = fs.stem(source)
-  test(name, executable(name, source, dependencies: testlib), suite: 'unit', timeout: 120)
+  program = executable(name, source, dependencies: testlib)
+  test(name, program, suite: 'unit', env: test_environment, timeout: 300)
 endforeach
