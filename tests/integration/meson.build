@@ -11,6 +11,7 @@ subdir('xor')
 subdir('tokens')
 subdir('jobs')
 subdir('service')
+subdir('soak')
 
 foreach source : programs
   name = fs.stem(source)
