@@ -1,1 +1,10 @@
-sources += files()
+sources += files(
+  'commands.c',
+  'format.c',
+  'lists.c',
+  'plan.c',
+  'populate.c',
+  'store.c',
+  'vpd.c',
+  'write.c',
+)

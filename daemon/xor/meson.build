@@ -1,1 +1,11 @@
-sources += files()
+sources += files(
+  'commands.c',
+  'exchange.c',
+  'extended.c',
+  'failure.c',
+  'rebuild.c',
+  'request.c',
+  'saved.c',
+  'xdwrite.c',
+  'xpwrite.c',
+)

@@ -7,3 +7,8 @@
 #define XOR_MAX_BYTES (4 * MIB)
 /* The largest single read of a source. */
 #define XOR_MAX_SOURCE_READ_BYTES (1 * MIB)
+
+/* Data that waits for XDREAD. It is outside the buffer budget, which it could otherwise starve. */
+#define XOR_SAVED_MAX_RESULTS_PER_NEXUS 256
+#define XOR_SAVED_MAX_BYTES_PER_NEXUS (16 * MIB)
+#define XOR_SAVED_MAX_BYTES (64 * MIB)

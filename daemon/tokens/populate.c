@@ -1,0 +1,111 @@
+/* POPULATE TOKEN. It reads nothing. It does wait, by a hold, for writes that are under way: the
+ * token's watch would never hear of those, and its data would change after it was made. */
+#include "daemon/tokens/commands.h"
+#include "daemon/tokens/store.h"
+
+#include <stdlib.h>
+
+struct populate {
+    struct operation operation;
+    struct listed_copy *listed;
+    struct populate_list list;
+    struct hold hold;
+    struct deferred withdrawal;
+};
+
+/* @token is NULL unless the outcome is GOOD. */
+static void finish(struct populate *populate, struct outcome outcome, const struct token *token)
+{
+    struct command *command = populate->operation.command;
+    struct listed_ending ending = { .state = COPY_STATE_FAILED, .outcome = outcome };
+
+    if (token) {
+        ending.state = COPY_STATE_DONE;
+        ending.transfer_count = token->source.total_bytes / token->device->info.block_len;
+        ending.data = (struct view){ token->bytes, TOKEN_LEN };
+    }
+    listed_copy_end(populate->listed, &ending);
+    deferred_cancel(&populate->withdrawal);
+    hold_release(&populate->hold);
+    operation_done(&populate->operation, NULL);
+    free(populate);
+    command_finish(command, outcome);
+}
+
+static void finish_aborted(struct populate *populate)
+{
+    finish(populate, outcome_check(KEY_COPY_ABORTED, ASC_CLEARED_BY_DEVICE_SERVER), NULL);
+}
+
+static void make_token(struct populate *populate)
+{
+    struct command *command = populate->operation.command;
+
+    if (populate->operation.stopping || command->unit->device != command->device) {
+        finish_aborted(populate);
+        return;
+    }
+    const struct token *token = token_create(command, &populate->list);
+    finish(populate, token ? outcome_good() : outcome_illegal(ASC_NO_ROOM_FOR_TOKEN), token);
+}
+
+static void on_held(struct hold *hold)
+{
+    make_token(CONTAINER_OF(hold, struct populate, hold));
+}
+
+static void on_withdrawn(struct deferred *call)
+{
+    finish_aborted(CONTAINER_OF(call, struct populate, withdrawal));
+}
+
+static void on_abort(struct command *command)
+{
+    struct populate *populate = CONTAINER_OF(command->context, struct populate, operation);
+
+    operation_stop(&populate->operation);
+    loop_defer(command->services->loop, &populate->withdrawal, on_withdrawn);
+}
+
+static struct outcome prepare(struct populate *populate)
+{
+    struct command *command = populate->operation.command;
+    struct outcome outcome =
+        listed_copy_begin(&populate->operation, token_command_list_id(command), &populate->listed);
+
+    if (!outcome_is_good(&outcome))
+        return outcome;
+    return populate_list_parse(token_command_list(command), token_command_disk(command),
+                               &populate->list);
+}
+
+void populate_token_run(struct command *command)
+{
+    if (token_command_list_len(command) == 0) {
+        command_finish(command, outcome_good());
+        return;
+    }
+    struct populate *populate = calloc(1, sizeof(*populate));
+    if (!populate) {
+        command_finish(command, outcome_illegal(ASC_NO_ROOM_FOR_ROD));
+        return;
+    }
+    operation_init(&populate->operation, command, NULL, 0);
+    command->abort = on_abort;
+
+    struct outcome outcome = prepare(populate);
+    if (!outcome_is_good(&outcome)) {
+        finish(populate, outcome, NULL);
+        return;
+    }
+    const struct range_list *source = &populate->list.source;
+    if (source->count == 0) {
+        make_token(populate);
+        return;
+    }
+    uint32_t block_len = command->device->info.block_len;
+    device_hold(command->device, &populate->hold, source->span_at / block_len,
+                source->span_len / block_len, on_held);
+    if (populate->list.immediate)
+        command_to_background(command);
+}

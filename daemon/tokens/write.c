@@ -1,0 +1,280 @@
+/* WRITE USING TOKEN: find the token, authorise its source, and let the engine copy.
+ *
+ * It ends early in three ways. Out of time, or out of data, it reports how far it came as a
+ * shortfall, from which the host carries on. If the source is about to be written, it counts only
+ * what the destination had acknowledged by then. If a disk fails, it forwards that disk's answer.
+ */
+#include "daemon/tokens/commands.h"
+#include "daemon/tokens/plan.h"
+#include "daemon/tokens/store.h"
+
+#include <stdlib.h>
+
+enum {
+    DESTINATION,
+    SOURCE
+};
+
+struct token_write {
+    struct operation operation;
+    struct party parties[2];
+    struct listed_copy *listed;
+    struct write_list list;
+    struct token_plan plan;
+
+    struct token_use use; /* not begun for the zero token */
+    enum use_ending use_ending;
+    bool spoiled;
+    uint64_t unspoiled_bytes;
+
+    struct timer deadline;
+    bool out_of_time;
+};
+
+static struct token_write *write_of(struct operation *operation)
+{
+    return CONTAINER_OF(operation, struct token_write, operation);
+}
+
+static uint32_t block_len_of(const struct token_write *write)
+{
+    return write->operation.command->device->info.block_len;
+}
+
+static struct outcome refuse_token(enum token_fault fault)
+{
+    return outcome_pointing(outcome_illegal((uint16_t)(ASC_INVALID_TOKEN | fault)), FIELD_IN_LIST,
+                            WRITE_LIST_AT_TOKEN, NO_BIT);
+}
+
+static void finish(struct token_write *write, struct listed_ending ending, const char *reason)
+{
+    struct command *command = write->operation.command;
+    struct outcome outcome = ending.outcome;
+
+    /* Windows has room for 18 bytes of sense in the results. */
+    ending.outcome.origin = ORIGIN_NONE;
+    listed_copy_end(write->listed, &ending);
+    timer_stop(&write->deadline);
+    token_use_end(&write->use, write->use_ending);
+    operation_done(&write->operation, reason);
+    free(write);
+    command_finish(command, outcome);
+}
+
+static void fail(struct token_write *write, struct outcome outcome, uint64_t bytes_done,
+                 const char *reason)
+{
+    struct listed_ending ending = {
+        .state = COPY_STATE_FAILED,
+        .outcome = outcome,
+        .transfer_count = bytes_done / block_len_of(write),
+    };
+    finish(write, ending, reason);
+}
+
+static void fail_spoiled(struct token_write *write)
+{
+    write->operation.progress.bytes_done = write->unspoiled_bytes;
+    fail(write, refuse_token(TOKEN_CANCELLED), write->unspoiled_bytes,
+         "the token was cancelled, as its source was written or went away");
+}
+
+/* Nothing failed, but not all of the ranges need have been written. */
+static void conclude(struct token_write *write, uint64_t bytes_done)
+{
+    struct listed_ending ending = {
+        .state = COPY_STATE_DONE,
+        .transfer_count = bytes_done / block_len_of(write),
+    };
+
+    if (bytes_done < write->list.destination.total_bytes) {
+        uint8_t key = ending.transfer_count > 0 ? KEY_COPY_ABORTED : KEY_ILLEGAL_REQUEST;
+        ending.state = COPY_STATE_PARTIAL_TOKEN;
+        ending.outcome = outcome_check(key, ASC_COPY_TARGET_UNDERRUN);
+        ending.outcome.has_information = true;
+        ending.outcome.information = ending.transfer_count;
+    }
+    /* A host that ran out of time needs the token for the rest. */
+    if (write->list.delete_token && bytes_done == write->plan.total_bytes)
+        write->use_ending = USE_ENDS_DELETING;
+    finish(write, ending, bytes_done > 0 || !write->out_of_time ? NULL : "nothing moved in time");
+}
+
+static void on_ran(struct operation *operation, const struct copy_result *result)
+{
+    struct token_write *write = write_of(operation);
+    bool timed_out = result->ending == COPY_CANCELLED && !operation->stopping;
+
+    if (write->spoiled) {
+        fail_spoiled(write);
+    } else if (result->ending == COPY_DONE || result->ending == COPY_WOUND_DOWN || timed_out) {
+        conclude(write, result->progress.bytes_done);
+    } else {
+        /* The engine's segments and residual mean nothing to the host of a token command. */
+        struct outcome outcome = result->outcome;
+        outcome.specific = 0;
+        outcome.has_information = false;
+        outcome.field.place = FIELD_NONE;
+        fail(write, outcome, result->progress.bytes_done, result->problem.text);
+    }
+}
+
+static void on_spoiled(struct token_use *use)
+{
+    struct token_write *write = CONTAINER_OF(use, struct token_write, use);
+    struct copy *copy = write->operation.copy;
+
+    if (write->spoiled)
+        return;
+    write->spoiled = true;
+    if (copy) {
+        write->unspoiled_bytes = copy_progress(copy).bytes_done;
+        copy_cancel(copy);
+    }
+}
+
+static void on_give_up(struct timer *timer)
+{
+    struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
+
+    if (write->operation.copy)
+        copy_cancel(write->operation.copy);
+}
+
+static void on_wind_down(struct timer *timer)
+{
+    struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
+
+    write->out_of_time = true;
+    if (write->operation.copy)
+        copy_wind_down(write->operation.copy);
+    timer_start(write->operation.command->services->loop, timer,
+                TOKEN_GIVE_UP_MS - TOKEN_WIND_DOWN_MS, on_give_up);
+}
+
+/* Such a write would cancel its own token, and leave the source half overwritten. */
+static struct outcome check_apart(const struct token_write *write, const struct token *token)
+{
+    const struct range_list *destination = &write->list.destination;
+
+    if (!device_same_medium(token->device, write->operation.command->device))
+        return outcome_good();
+    for (size_t i = 0; i < destination->count; i++) {
+        const struct byte_range *range = &destination->ranges[i];
+        if (range_list_overlaps(&token->source, range->at, range->len))
+            return outcome_bad_parameter(range->field, NO_BIT);
+    }
+    return outcome_good();
+}
+
+static struct outcome make_plan(struct token_write *write)
+{
+    const struct token *token = write->use.token;
+    struct disk_ranges destination = { write->operation.command->device, &write->list.destination };
+    uint32_t block_len = block_len_of(write);
+
+    if (!token) {
+        plan_zeros(&write->plan, destination);
+        return outcome_good();
+    }
+    if (write->list.offset_blocks >= round_up(token->source.total_bytes, block_len) / block_len)
+        return outcome_bad_parameter(WRITE_LIST_AT_OFFSET, NO_BIT);
+    plan_token_copy(&write->plan, (struct disk_ranges){ token->device, &token->source },
+                    write->list.offset_blocks * block_len, destination);
+    return check_apart(write, token);
+}
+
+static void start_copy(struct token_write *write)
+{
+    struct operation *operation = &write->operation;
+    struct command *command = operation->command;
+
+    write->use_ending = USE_ENDS_SERVED;
+    if (write->plan.count == 0) {
+        conclude(write, 0);
+        return;
+    }
+    operation_record(operation, "token", write->plan.total_bytes);
+    if (operation_run(operation, write->plan.transfers, write->plan.count, false, on_ran) < 0) {
+        fail(write, outcome_illegal(ASC_INSUFFICIENT_RESOURCES), 0, "out of memory");
+        return;
+    }
+    if (write->list.immediate)
+        command_to_background(command);
+    else
+        timer_start(command->services->loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
+}
+
+static void on_bound(struct operation *operation, const struct bind_failure *failure)
+{
+    struct token_write *write = write_of(operation);
+
+    if (failure) {
+        operation_record(operation, "token", write->list.destination.total_bytes);
+        fail(write, failure->outcome, 0, failure->problem.text);
+        return;
+    }
+    if (write->spoiled) {
+        fail_spoiled(write);
+        return;
+    }
+    struct outcome outcome = make_plan(write);
+    if (outcome_is_good(&outcome))
+        start_copy(write);
+    else
+        fail(write, outcome, 0, NULL);
+}
+
+static struct outcome take_token(struct token_write *write)
+{
+    const uint8_t *bytes = write->list.token;
+
+    if (!token_length_valid(bytes))
+        return refuse_token(TOKEN_BAD_LENGTH);
+    if (token_rod_type(bytes) == ROD_ZEROS) {
+        write->parties[SOURCE].unused = true;
+        return outcome_good();
+    }
+
+    enum token_fault fault;
+    struct token *token = token_find(write->operation.command->services->tokens, bytes, &fault);
+    if (!token)
+        return refuse_token(fault);
+    write->parties[SOURCE].unit = token->unit;
+    token_use_begin(&write->use, token, on_spoiled);
+    return outcome_good();
+}
+
+static struct outcome prepare(struct token_write *write)
+{
+    struct command *command = write->operation.command;
+    struct outcome outcome =
+        listed_copy_begin(&write->operation, token_command_list_id(command), &write->listed);
+
+    if (outcome_is_good(&outcome))
+        outcome = write_list_parse(token_command_list(command), token_command_disk(command),
+                                   &write->list);
+    return outcome_is_good(&outcome) ? take_token(write) : outcome;
+}
+
+void write_using_token_run(struct command *command)
+{
+    if (token_command_list_len(command) == 0) {
+        command_finish(command, outcome_good());
+        return;
+    }
+    struct token_write *write = calloc(1, sizeof(*write));
+    if (!write) {
+        command_finish(command, outcome_illegal(ASC_INSUFFICIENT_RESOURCES));
+        return;
+    }
+    write->parties[DESTINATION] = (struct party){ .unit = command->unit, .write = true };
+    operation_init(&write->operation, command, write->parties, COUNT_OF(write->parties));
+
+    struct outcome outcome = prepare(write);
+    if (outcome_is_good(&outcome))
+        operation_bind(&write->operation, on_bound);
+    else
+        fail(write, outcome, 0, NULL);
+}
