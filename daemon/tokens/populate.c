@@ -1,5 +1,5 @@
-/* POPULATE TOKEN. It reads nothing. It does wait, by a hold, for writes that are under way: the
- * token's watch would never hear of those, and its data would change after it was made. */
+/* POPULATE TOKEN. It reads nothing. It does wait, by a hold, for writes that are under way, or the
+ * token's data could change after it was made. */
 #include "daemon/tokens/commands.h"
 #include "daemon/tokens/store.h"
 
@@ -10,7 +10,7 @@ struct populate {
     struct listed_copy *listed;
     struct populate_list list;
     struct hold hold;
-    struct deferred withdrawal;
+    struct timer deadline; /* the hold delays other commands, and Windows will not wait long */
 };
 
 /* @token is NULL unless the outcome is GOOD. */
@@ -25,7 +25,7 @@ static void finish(struct populate *populate, struct outcome outcome, const stru
         ending.data = (struct view){ token->bytes, TOKEN_LEN };
     }
     listed_copy_end(populate->listed, &ending);
-    deferred_cancel(&populate->withdrawal);
+    timer_stop(&populate->deadline);
     hold_release(&populate->hold);
     operation_done(&populate->operation, NULL);
     free(populate);
@@ -54,9 +54,14 @@ static void on_held(struct hold *hold)
     make_token(CONTAINER_OF(hold, struct populate, hold));
 }
 
-static void on_withdrawn(struct deferred *call)
+static void on_deadline(struct timer *timer)
 {
-    finish_aborted(CONTAINER_OF(call, struct populate, withdrawal));
+    struct populate *populate = CONTAINER_OF(timer, struct populate, deadline);
+
+    if (populate->operation.stopping)
+        finish_aborted(populate);
+    else
+        finish(populate, outcome_illegal(ASC_NO_ROOM_FOR_ROD), NULL);
 }
 
 static void on_abort(struct command *command)
@@ -64,7 +69,7 @@ static void on_abort(struct command *command)
     struct populate *populate = CONTAINER_OF(command->context, struct populate, operation);
 
     operation_stop(&populate->operation);
-    loop_defer(command->services->loop, &populate->withdrawal, on_withdrawn);
+    timer_start(command->services->loop, &populate->deadline, 0, on_deadline);
 }
 
 static struct outcome prepare(struct populate *populate)
@@ -106,6 +111,7 @@ void populate_token_run(struct command *command)
     uint32_t block_len = command->device->info.block_len;
     device_hold(command->device, &populate->hold, source->span_at / block_len,
                 source->span_len / block_len, on_held);
+    timer_start(command->services->loop, &populate->deadline, TOKEN_GIVE_UP_MS, on_deadline);
     if (populate->list.immediate)
         command_to_background(command);
 }
