@@ -3,7 +3,25 @@
 
 #include "aliases/fabric.h"
 #include "aliases/locator.h"
+#include "transports/support/log.h"
 #include "transports/target/target.h"
+
+#define CONFIG_MAX_BYTES (4 * MIB)
+#define CONFIG_MAX_LINE_BYTES (64 * KIB)
+#define CONFIG_MAX_PORTS 64
+#define CONFIG_MAX_LUNS 1024
+#define CONFIG_MAX_ARRAYS 256
+#define CONFIG_MAX_HOSTS 1024
+/* Of one array's portals, networks or WWPNs. */
+#define CONFIG_MAX_ADDRESSES 256
+#define CONFIG_MAX_WARNINGS 8
+/* What a Unix socket's address holds. */
+#define CONTROL_PATH_SIZE 108
+
+/* Starts the name of the array that a [lun] makes of an address which no [array] covers. */
+#define IMPLICIT_ARRAY_PREFIX "lun at "
+#define USUAL_TARGET_PORT 1
+#define USUAL_INITIATOR_PORT 2
 
 struct lun_config {
     uint16_t number;
@@ -13,6 +31,7 @@ struct lun_config {
     uint32_t block_len;
     bool read_only;
     bool draft_reservations;
+    bool naa_given; /* the file sets @naa */
 
     /* From the state database, before the configuration is put to use. */
     uint8_t naa[NAA6_LEN];
@@ -33,7 +52,7 @@ struct host_config {
     char name[ARRAY_NAME_SIZE];
     char initiator[ISCSI_NAME_SIZE];
     struct chap chap, mutual_chap;
-    struct lun_grant *luns;
+    struct lun_grant *luns; /* in ascending order */
     size_t lun_count;
     struct array_grant *arrays;
     size_t array_count;
@@ -44,6 +63,7 @@ struct config {
     char *state_path;
     char *control_path;
     size_t memory_bytes;
+    enum log_level log_level;
     struct target_port *target_ports;
     size_t target_port_count;
     struct fabric *fabric;
@@ -52,8 +72,52 @@ struct config {
     size_t lun_count;
     struct host_config *hosts;
     size_t host_count;
+
+    /* What the file left open, and the state database keeps steady. An automatic port is the only
+     * one of its kind, and is last in its list. */
+    bool automatic_name, automatic_target_port, automatic_initiator_port;
+    /* What is allowed but probably not meant. */
+    struct problem warnings[CONFIG_MAX_WARNINGS];
+    size_t warning_count;
     unsigned references;
 };
 
+/* What the command line can say in place of a file. Each may be NULL or empty. */
+struct config_flags {
+    const char *const *luns;
+    size_t lun_count;
+    const char *const *listen;
+    size_t listen_count;
+    const char *name, *state, *control;
+};
+
+enum config_secrets {
+    CONFIG_READ_SECRETS,
+    CONFIG_SKIP_SECRETS /* opens no file, and leaves every secret empty */
+};
+
+extern const char config_default_path[];
+
+/* These three block, may run on any thread, and give one reference. They return 0, -ENOMEM, or
+ * another negative errno with a @problem that names file, line and cause. */
+int config_load(const char *path, struct config **out, struct problem *problem);
+/* @path is for messages, and relative paths in @text start from its folder. */
+int config_parse(struct view text, const char *path, enum config_secrets secrets,
+                 struct config **out, struct problem *problem);
+int config_from_flags(const struct config_flags *flags, struct config **out,
+                      struct problem *problem);
+
+/* Where a client finds the daemon. Reads no secret, and bears with mistakes elsewhere in the file,
+ * since the daemon may be running on an earlier version of it. With a NULL @path: the system's
+ * daemon if it runs, otherwise the one that this user started without a file. */
+int config_control_path(const char *path, char out[CONTROL_PATH_SIZE], struct problem *problem);
+
+/* The explicit or implicit array that lists the address in @locator, or NULL. */
+const struct array *config_array_of(const struct config *config, const struct locator *locator);
+bool config_has_port(const struct config *config, uint16_t number);
+/* Before @config is in use: renames the daemon, and the initiator ports that share its name. */
+void config_rename(struct config *config, const char *name);
+
 struct config *config_ref(struct config *config);
+/* Accepts NULL. */
 void config_unref(struct config *config);

@@ -1,1 +1,22 @@
-sources += files()
+config_dir = get_option('prefix') / get_option('sysconfdir') / 'xcopyd'
+installed = configuration_data()
+installed.set_quoted('XCOPYD_CONFIG_PATH', config_dir / 'xcopyd.conf')
+configure_file(output: 'installed.h', configuration: installed)
+
+sources += files(
+  'config.c',
+  'control_path.c',
+  'document.c',
+  'draft.c',
+  'load.c',
+  'paths.c',
+  'sections/array.c',
+  'sections/chap.c',
+  'sections/daemon.c',
+  'sections/host.c',
+  'sections/lun.c',
+  'sections/port.c',
+  'syntax.c',
+  'textfile.c',
+  'values.c',
+)

@@ -1,0 +1,69 @@
+/* A configuration while it is built from a document, and the readers of values that its sections
+ * share. */
+#pragma once
+
+#include "daemon/config/document.h"
+
+struct draft {
+    const struct document *document;
+    enum config_secrets secrets;
+    struct config *config;
+    struct problem *problem;
+
+    /* Where a mistake is reported. @key is NULL outside a key's apply(). */
+    const struct section *section;
+    const char *key;
+    unsigned line;
+
+    /* What the section is building. */
+    struct array *array;
+    struct lun_config *lun;
+    struct host_config *host;
+    struct initiator_port *initiator_port;
+    struct chap *chap, *mutual_chap;
+};
+
+int config_build(const struct document *document, enum config_secrets secrets, struct config **out,
+                 struct problem *problem);
+
+/* Returns -EINVAL. Both put file, line and key before the text. */
+PRINTF_LIKE(2) int draft_fail(struct draft *draft, const char *format, ...);
+PRINTF_LIKE(2) void draft_warn(struct draft *draft, const char *format, ...);
+int draft_no_memory(struct draft *draft);
+
+/* Each of these returns 0, or the result of draft_fail() or draft_no_memory(). */
+int read_switch(struct draft *draft, const char *value, bool *out);
+int read_size(struct draft *draft, const char *value, uint64_t *out_bytes);
+int read_iscsi_name(struct draft *draft, const char *value, char out[ISCSI_NAME_SIZE]);
+int read_endpoint(struct draft *draft, const char *value, uint16_t default_port,
+                  struct endpoint *out);
+int read_wwpn(struct draft *draft, const char *value, uint64_t *out);
+/* Gives an absolute path from malloc(). */
+int read_path(struct draft *draft, const char *value, char **out);
+
+/* Items are separated by commas, and may each be quoted. list_room() is at least their number. */
+size_t list_room(const char *list);
+int read_list(struct draft *draft, char *list, int (*read_item)(struct draft *, char *item));
+
+/* The keys that [array] and [host] share, and their check at the end of the section. */
+int apply_chap_user(struct draft *draft, char *value);
+int apply_secret_file(struct draft *draft, char *value);
+int apply_secret_credential(struct draft *draft, char *value);
+int check_chap(struct draft *draft);
+
+#define CHAP_KEYS                                                                             \
+    { "chap_user", apply_chap_user }, { "chap_secret_file", apply_secret_file },              \
+        { "chap_secret_credential", apply_secret_credential },                                \
+        { "mutual_chap_user", apply_chap_user }, { "mutual_chap_secret_file", apply_secret_file }, \
+    {                                                                                         \
+        "mutual_chap_secret_credential", apply_secret_credential                              \
+    }
+
+/* Whether a portal or WWPN of @array is the one in @locator. */
+bool array_lists(const struct array *array, const struct locator *locator);
+
+/* Each runs once all sections of its kind are built, also if there was none. */
+int complete_daemon(struct draft *draft);
+int complete_ports(struct draft *draft);
+int complete_luns(struct draft *draft);
+int complete_hosts(struct draft *draft);

@@ -1,0 +1,165 @@
+/* [array NAME] sections. */
+#include "daemon/config/draft.h"
+
+#include <stdlib.h>
+
+static int begin_array(struct draft *draft)
+{
+    struct fabric *fabric = draft->config->fabric;
+
+    draft->array = &fabric->arrays[fabric->array_count++];
+    text_copy(draft->array->name, ARRAY_NAME_SIZE, draft->section->name);
+    draft->chap = &draft->array->chap;
+    draft->mutual_chap = &draft->array->mutual_chap;
+    return 0;
+}
+
+/* Reads @list into @items, which the caller has just allocated. */
+static int fill(struct draft *draft, const void *items, char *list,
+                int (*read_item)(struct draft *, char *))
+{
+    return items ? read_list(draft, list, read_item) : draft_no_memory(draft);
+}
+
+static size_t room_for(const char *list)
+{
+    return min_u64(list_room(list), CONFIG_MAX_ADDRESSES);
+}
+
+static int check_room(struct draft *draft, size_t count)
+{
+    if (count == CONFIG_MAX_ADDRESSES)
+        return draft_fail(draft, "the list has more than %d items", CONFIG_MAX_ADDRESSES);
+    return 0;
+}
+
+/* Two owners would leave it open whose secret and whose rights apply. */
+static int check_unclaimed(struct draft *draft, const struct locator *address, const char *item)
+{
+    const struct fabric *fabric = draft->config->fabric;
+
+    for (size_t i = 0; i < fabric->array_count; i++)
+        if (array_lists(&fabric->arrays[i], address))
+            return draft_fail(draft, "[array %s] lists %.64s already", fabric->arrays[i].name,
+                              item);
+    return 0;
+}
+
+static int add_portal(struct draft *draft, char *item)
+{
+    struct array *array = draft->array;
+    struct locator address = { .kind = LOCATE_PORTAL };
+    int error = check_room(draft, array->portal_count);
+
+    if (!error)
+        error = read_endpoint(draft, item, ISCSI_TCP_PORT, &address.hint);
+    if (!error)
+        error = check_unclaimed(draft, &address, item);
+    if (!error)
+        array->portals[array->portal_count++] = address.hint;
+    return error;
+}
+
+static int apply_portal(struct draft *draft, char *value)
+{
+    draft->array->portals = calloc(room_for(value), sizeof(*draft->array->portals));
+    return fill(draft, draft->array->portals, value, add_portal);
+}
+
+static int add_network(struct draft *draft, char *item)
+{
+    struct array *array = draft->array;
+    int error = check_room(draft, array->network_count);
+
+    if (!error && network_parse(item, &array->networks[array->network_count++]) < 0)
+        return draft_fail(draft, "\"%.64s\" is not a network such as 192.0.2.0/24", item);
+    return error;
+}
+
+static int apply_network(struct draft *draft, char *value)
+{
+    draft->array->networks = calloc(room_for(value), sizeof(*draft->array->networks));
+    return fill(draft, draft->array->networks, value, add_network);
+}
+
+static int add_wwpn(struct draft *draft, char *item)
+{
+    struct array *array = draft->array;
+    struct locator address = { .kind = LOCATE_FC };
+    int error = check_room(draft, array->wwpn_count);
+
+    if (!error)
+        error = read_wwpn(draft, item, &address.wwpn);
+    if (!error)
+        error = check_unclaimed(draft, &address, item);
+    if (!error)
+        array->wwpns[array->wwpn_count++] = address.wwpn;
+    return error;
+}
+
+static int apply_wwpn(struct draft *draft, char *value)
+{
+    if (!fabric_has_fibre_channel(draft->config->fabric))
+        draft_warn(draft, "no [port] has an fc key, so these WWPNs cannot be reached");
+    draft->array->wwpns = calloc(room_for(value), sizeof(*draft->array->wwpns));
+    return fill(draft, draft->array->wwpns, value, add_wwpn);
+}
+
+/* An automatic port that has not got its usual number may yet be given another. */
+static bool is_initiator_port(const struct config *config, uint64_t number)
+{
+    const struct fabric *fabric = config->fabric;
+
+    for (size_t i = 0; i < fabric->port_count; i++)
+        if (fabric->ports[i].id == number)
+            return !config->automatic_initiator_port || i + 1 < fabric->port_count ||
+                   number == USUAL_INITIATOR_PORT;
+    return false;
+}
+
+static int add_port(struct draft *draft, char *item)
+{
+    struct array *array = draft->array;
+    uint64_t number;
+
+    if (text_parse_number(item, UINT16_MAX, &number) < 0 ||
+        !is_initiator_port(draft->config, number))
+        return draft_fail(draft, "\"%.64s\" is not the number of an initiator [port]", item);
+    for (size_t i = 0; i < array->port_count; i++)
+        if (array->ports[i] == number)
+            return draft_fail(draft, "port %s is listed twice", item);
+    array->ports[array->port_count++] = (uint16_t)number;
+    return 0;
+}
+
+static int apply_ports(struct draft *draft, char *value)
+{
+    draft->array->ports = calloc(room_for(value), sizeof(*draft->array->ports));
+    return fill(draft, draft->array->ports, value, add_port);
+}
+
+static int end_array(struct draft *draft)
+{
+    const struct array *array = draft->array;
+
+    if (array->portal_count + array->network_count + array->wwpn_count == 0)
+        return draft_fail(draft, "%s needs a portal, a network or a wwpn", draft->section->title);
+    return check_chap(draft);
+}
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "portal", apply_portal },
+    { "network", apply_network },
+    { "wwpn", apply_wwpn },
+    { "ports", apply_ports },
+    CHAP_KEYS,
+};
+
+const struct section_type array_section = {
+    .name = "array",
+    .label = LABEL_NAME,
+    .limit = CONFIG_MAX_ARRAYS,
+    .keys = keys,
+    .begin = begin_array,
+    .end = end_array,
+};

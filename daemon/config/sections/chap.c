@@ -1,0 +1,164 @@
+/* The CHAP keys of [array] and [host]. A secret is read from a file or a systemd credential, and no
+ * message quotes it. */
+#include "daemon/config/draft.h"
+#include "daemon/config/textfile.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define SECRET_FILE_MAX_BYTES 2048
+/* RFC 7143 9.2.1 asks for 96 bits. */
+#define SECRET_ADVISED_LEN 12
+
+static struct chap *chap_of_key(const struct draft *draft)
+{
+    return strncmp(draft->key, "mutual_", 7) == 0 ? draft->mutual_chap : draft->chap;
+}
+
+int apply_chap_user(struct draft *draft, char *value)
+{
+    if (!text_copy(chap_of_key(draft)->user, SECRET_SIZE, value))
+        return draft_fail(draft, "the name is longer than %d bytes", SECRET_SIZE - 1);
+    return 0;
+}
+
+static int store_secret(struct draft *draft, const char *path, struct view bytes)
+{
+    unsigned line;
+    char *text;
+    int error = textfile_decode(bytes, &text, &line);
+
+    if (error)
+        return error == -ENOMEM ? draft_no_memory(draft)
+                                : draft_fail(draft, "%s is not a text file", path);
+
+    size_t len = strcspn(text, "\n");
+
+    if (len == 0 || len >= SECRET_SIZE || text[len + strspn(text + len, "\n")])
+        error = draft_fail(draft, "%s must hold one line of 1 to %d bytes", path, SECRET_SIZE - 1);
+    else
+        text_format(chap_of_key(draft)->secret, SECRET_SIZE, "%.*s", (int)len, text);
+    if (!error && len < SECRET_ADVISED_LEN)
+        draft_warn(draft, "the secret is shorter than %d bytes", SECRET_ADVISED_LEN);
+    if (!error && (*text == ' ' || text[len - 1] == ' '))
+        draft_warn(draft, "the secret starts or ends with a space, which counts as part of it");
+    explicit_bzero(text, strlen(text));
+    free(text);
+    return error;
+}
+
+static int read_open_secret(struct draft *draft, const char *path, int fd)
+{
+    struct stat status;
+    uint8_t *bytes;
+    size_t len;
+
+    if (fstat(fd, &status) < 0 || !S_ISREG(status.st_mode))
+        return draft_fail(draft, "%s is not a regular file", path);
+    if (status.st_mode & S_IROTH)
+        draft_warn(draft, "every user can read %s", path);
+
+    int error = textfile_read(fd, SECRET_FILE_MAX_BYTES, &bytes, &len);
+
+    if (error)
+        return draft_fail(draft, "cannot read %s: %s", path, strerror(-error));
+    error = store_secret(draft, path, (struct view){ bytes, len });
+    explicit_bzero(bytes, len);
+    free(bytes);
+    return error;
+}
+
+static int read_secret(struct draft *draft, const char *path)
+{
+    if (draft->secrets == CONFIG_SKIP_SECRETS)
+        return 0;
+
+    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+
+    if (fd < 0)
+        return draft_fail(draft, "cannot read %s: %s", path, strerror(errno));
+
+    int error = read_open_secret(draft, path, fd);
+
+    close(fd);
+    return error;
+}
+
+int apply_secret_file(struct draft *draft, char *value)
+{
+    char *path;
+    int error = read_path(draft, value, &path);
+
+    if (error)
+        return error;
+    error = read_secret(draft, path);
+    free(path);
+    return error;
+}
+
+/* The unit loads the folder "credentials" beside the file, whose entries systemd prefixes. Outside
+ * the unit, as for --check, that folder is read directly. */
+int apply_secret_credential(struct draft *draft, char *value)
+{
+    const char *folder = getenv("CREDENTIALS_DIRECTORY");
+    char path[LOCATOR_PATH_SIZE];
+
+    if (strchr(value, '/') || *value == '.' || strlen(value) > 200)
+        return draft_fail(draft, "\"%.64s\" is not the name of a credential", value);
+    if (!folder || draft->secrets == CONFIG_SKIP_SECRETS) {
+        text_format(path, sizeof(path), "credentials/%s", value);
+        return apply_secret_file(draft, path);
+    }
+    text_format(path, sizeof(path), "%s/%s", folder, value);
+    if (access(path, F_OK) < 0)
+        text_format(path, sizeof(path), "%s/xcopyd_%s", folder, value);
+    if (access(path, F_OK) < 0)
+        return draft_fail(draft,
+                          "systemd passed no credential \"%s\"; it reads them only when the "
+                          "service starts",
+                          value);
+    return read_secret(draft, path);
+}
+
+static bool is_given(const struct draft *draft, const char *prefix, const char *rest)
+{
+    char key[48];
+
+    text_format(key, sizeof(key), "%s_%s", prefix, rest);
+    return section_get(draft->section, key) != NULL;
+}
+
+static int check_pair(struct draft *draft, const char *prefix)
+{
+    int users = is_given(draft, prefix, "user");
+    int secrets =
+        is_given(draft, prefix, "secret_file") + is_given(draft, prefix, "secret_credential");
+
+    if (users != secrets)
+        return draft_fail(draft, "%s needs %s_user and one of %s_secret_file and "
+                                 "%s_secret_credential, or none of them",
+                          draft->section->title, prefix, prefix, prefix);
+    return 0;
+}
+
+int check_chap(struct draft *draft)
+{
+    const struct chap *chap = draft->chap, *mutual = draft->mutual_chap;
+    int error = check_pair(draft, "chap");
+
+    if (!error)
+        error = check_pair(draft, "mutual_chap");
+    if (error)
+        return error;
+    if (*mutual->user && !*chap->user)
+        return draft_fail(draft, "%s has mutual_chap_user, so it needs chap_user too",
+                          draft->section->title);
+    if (*mutual->secret && strcmp(mutual->secret, chap->secret) == 0)
+        return draft_fail(draft, "%s has one secret for both directions, which RFC 7143 forbids",
+                          draft->section->title);
+    return 0;
+}

@@ -1,0 +1,152 @@
+/* The [daemon] section. */
+#include "daemon/config/draft.h"
+#include "daemon/config/paths.h"
+#include "daemon/config/textfile.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+#include <unistd.h>
+
+#define DEFAULT_MEMORY_BYTES (160 * MIB)
+#define MAX_MEMORY_BYTES (64 * GIB)
+#define DEFAULT_TIMEOUT_S 30
+#define MAX_TIMEOUT_S 86400
+#define ISNS_TCP_PORT 3205
+#define DEFAULT_NAME_PREFIX "iqn.2026-12.local.xcopyd:"
+
+static int apply_name(struct draft *draft, char *value)
+{
+    return read_iscsi_name(draft, value, draft->config->name);
+}
+
+static int apply_state(struct draft *draft, char *value)
+{
+    return read_path(draft, value, &draft->config->state_path);
+}
+
+static int apply_control(struct draft *draft, char *value)
+{
+    int error = read_path(draft, value, &draft->config->control_path);
+
+    if (!error && strlen(draft->config->control_path) >= CONTROL_PATH_SIZE)
+        return draft_fail(draft, "the path of a socket has at most %d bytes",
+                          CONTROL_PATH_SIZE - 1);
+    return error;
+}
+
+static int apply_isns(struct draft *draft, char *value)
+{
+    draft->config->fabric->has_isns = true;
+    return read_endpoint(draft, value, ISNS_TCP_PORT, &draft->config->fabric->isns);
+}
+
+static unsigned seconds_in(const char *unit)
+{
+    static const struct {
+        const char *name;
+        unsigned seconds;
+    } units[] = {
+        { "", 1 },   { "s", 1 },    { "sec", 1 },     { "second", 1 },   { "seconds", 1 },
+        { "m", 60 }, { "min", 60 }, { "minute", 60 }, { "minutes", 60 }, { "h", 3600 },
+    };
+
+    for (size_t i = 0; i < COUNT_OF(units); i++)
+        if (strcasecmp(unit, units[i].name) == 0)
+            return units[i].seconds;
+    return 0;
+}
+
+static int apply_device_timeout(struct draft *draft, char *value)
+{
+    size_t digits = strspn(value, "0123456789");
+    uint64_t seconds = digits <= 9 ? strtoull(value, NULL, 10) : 0;
+
+    seconds *= seconds_in(trim(value + digits));
+    if (digits == 0 || seconds == 0 || seconds > MAX_TIMEOUT_S)
+        return draft_fail(draft, "\"%.64s\" is not a whole number of seconds from 1 to %d", value,
+                          MAX_TIMEOUT_S);
+    draft->config->fabric->device_timeout_ms = (uint32_t)seconds * 1000;
+    return 0;
+}
+
+static int apply_memory(struct draft *draft, char *value)
+{
+    uint64_t bytes, most = min_u64(MAX_MEMORY_BYTES, SIZE_MAX / 2);
+    int error = read_size(draft, value, &bytes);
+
+    if (error)
+        return error;
+    if (bytes < BUFFER_MIN_BUDGET || bytes > most)
+        return draft_fail(draft, "%s is not between %s and %s", text_size(bytes).text,
+                          text_size(BUFFER_MIN_BUDGET).text, text_size(most).text);
+    draft->config->memory_bytes = bytes;
+    return 0;
+}
+
+static int apply_log_level(struct draft *draft, char *value)
+{
+    static const struct {
+        const char *name;
+        enum log_level level;
+    } levels[] = {
+        { "error", LEVEL_ERROR }, { "warning", LEVEL_WARNING }, { "warn", LEVEL_WARNING },
+        { "info", LEVEL_INFO },   { "debug", LEVEL_DEBUG },
+    };
+
+    for (size_t i = 0; i < COUNT_OF(levels); i++) {
+        if (strcasecmp(value, levels[i].name) == 0) {
+            draft->config->log_level = levels[i].level;
+            return 0;
+        }
+    }
+    return draft_fail(draft, "\"%.64s\" is not error, warning, info or debug", value);
+}
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "name", apply_name },
+    { "state", apply_state },
+    { "control", apply_control },
+    { "isns", apply_isns },
+    { "device_timeout", apply_device_timeout },
+    { "memory", apply_memory },
+    { "log_level", apply_log_level },
+};
+
+const struct section_type daemon_section = { .name = "daemon", .limit = 1, .keys = keys };
+
+static void name_after_host(char name[ISCSI_NAME_SIZE])
+{
+    char host[HOST_NAME_SIZE] = "";
+
+    if (gethostname(host, sizeof(host) - 1) < 0 || !*host)
+        text_copy(host, sizeof(host), "localhost");
+    host[strcspn(host, ".")] = '\0';
+    for (char *c = host; *c; c++)
+        *c = (char)(isalnum((unsigned char)*c) ? tolower((unsigned char)*c) : '-');
+    text_format(name, ISCSI_NAME_SIZE, DEFAULT_NAME_PREFIX "%.64s", host);
+}
+
+int complete_daemon(struct draft *draft)
+{
+    struct config *config = draft->config;
+
+    config->automatic_name = !*config->name;
+    if (config->automatic_name)
+        name_after_host(config->name);
+    if (!config->memory_bytes)
+        config->memory_bytes = DEFAULT_MEMORY_BYTES;
+    if (!config->log_level)
+        config->log_level = LEVEL_INFO;
+    if (!draft->section || !section_get(draft->section, "device_timeout"))
+        config->fabric->device_timeout_ms = DEFAULT_TIMEOUT_S * 1000;
+    /* Without a file the paths depend on the address, so config_from_flags() sets them. */
+    if (!draft->document->path)
+        return 0;
+    if (!config->state_path)
+        config->state_path = strdup(SYSTEM_STATE_PATH);
+    if (!config->control_path)
+        config->control_path = strdup(SYSTEM_CONTROL_PATH);
+    return config->state_path && config->control_path ? 0 : draft_no_memory(draft);
+}

@@ -1,0 +1,194 @@
+/* [host NAME] sections: who may log in, and their rights. */
+#include "daemon/config/draft.h"
+#include "daemon/config/textfile.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+
+static int begin_host(struct draft *draft)
+{
+    draft->host = &draft->config->hosts[draft->config->host_count++];
+    text_copy(draft->host->name, sizeof(draft->host->name), draft->section->name);
+    draft->chap = &draft->host->chap;
+    draft->mutual_chap = &draft->host->mutual_chap;
+    if (!section_get(draft->section, "initiator"))
+        return draft_fail(draft, "%s needs an initiator", draft->section->title);
+    return 0;
+}
+
+static int apply_initiator(struct draft *draft, char *value)
+{
+    for (const struct host_config *other = draft->config->hosts; other < draft->host; other++)
+        if (iscsi_name_equal(other->initiator, value))
+            return draft_fail(draft, "[host %s] has this initiator already", other->name);
+    return read_iscsi_name(draft, value, draft->host->initiator);
+}
+
+/* Cuts ":ro" or ":rw" off @item. */
+static int read_access(struct draft *draft, char *item, bool *read_only)
+{
+    char *colon = strchr(item, ':');
+    const char *access = colon ? trim(colon + 1) : "rw";
+
+    *read_only = strcasecmp(access, "ro") == 0;
+    if (!*read_only && strcasecmp(access, "rw") != 0)
+        return draft_fail(draft, "\"%.64s\" ends with neither :ro nor :rw", item);
+    if (colon)
+        *colon = '\0';
+    trim(item);
+    return 0;
+}
+
+static bool means_all(const char *item)
+{
+    return strcasecmp(item, "all") == 0 || strcmp(item, "*") == 0;
+}
+
+static int read_lun_range(struct draft *draft, char *item, uint64_t *first, uint64_t *last)
+{
+    char *dash = strchr(item, '-');
+
+    *first = 0;
+    *last = LUN_NUMBER_MAX;
+    if (means_all(item))
+        return 0;
+    if (dash)
+        *dash = '\0';
+    if (text_parse_number(trim(item), LUN_NUMBER_MAX, first) < 0 ||
+        text_parse_number(dash ? trim(dash + 1) : item, LUN_NUMBER_MAX, last) < 0 || *last < *first)
+        return draft_fail(draft, "\"%.32s%s%.32s\" is not a LUN, a range such as 1-8, or all", item,
+                          dash ? "-" : "", dash ? dash + 1 : "");
+    return 0;
+}
+
+/* The index of the first LUN with at least this number. */
+static size_t lun_at_or_after(const struct config *config, uint64_t number)
+{
+    size_t low = 0, high = config->lun_count;
+
+    while (low < high) {
+        size_t middle = low + (high - low) / 2;
+
+        if (config->luns[middle].number < number)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+/* While the list is read, a host has a slot for each of the daemon's LUNs. */
+#define NOT_GRANTED UINT16_MAX
+
+static int grant_luns(struct draft *draft, char *item)
+{
+    const struct config *config = draft->config;
+    struct lun_grant *slots = draft->host->luns;
+    uint64_t first, last;
+    bool read_only;
+    int error = read_access(draft, item, &read_only);
+
+    if (!error)
+        error = read_lun_range(draft, item, &first, &last);
+    if (error)
+        return error;
+
+    size_t begin = lun_at_or_after(config, first), end = lun_at_or_after(config, last + 1);
+
+    if (begin == end)
+        return draft_fail(draft, "there is no [lun %ju]%s", (uintmax_t)first,
+                          first < last ? ", nor any other in its range" : "");
+    for (size_t i = begin; i < end; i++) {
+        if (slots[i].lun != NOT_GRANTED)
+            return draft_fail(draft, "LUN %u is listed twice", slots[i].lun);
+        slots[i] = (struct lun_grant){ .lun = config->luns[i].number, .read_only = read_only };
+    }
+    return 0;
+}
+
+static int apply_luns(struct draft *draft, char *value)
+{
+    struct host_config *host = draft->host;
+    size_t slot_count = draft->config->lun_count;
+
+    host->luns = calloc(slot_count, sizeof(*host->luns));
+    if (!host->luns)
+        return draft_no_memory(draft);
+    for (size_t i = 0; i < slot_count; i++)
+        host->luns[i].lun = NOT_GRANTED;
+
+    int error = read_list(draft, value, grant_luns);
+
+    for (size_t i = 0; i < slot_count; i++)
+        if (host->luns[i].lun != NOT_GRANTED)
+            host->luns[host->lun_count++] = host->luns[i];
+    return error;
+}
+
+/* Likewise a slot for each [array]. They come before the implicit ones, which nobody is granted. */
+static int grant_arrays(struct draft *draft, char *item)
+{
+    const struct array *arrays = draft->config->fabric->arrays;
+    bool read_only, found = false;
+    int error = read_access(draft, item, &read_only);
+
+    if (error)
+        return error;
+    for (size_t i = 0; i < draft->document->counts[SECTION_ARRAY]; i++) {
+        struct array_grant *slot = &draft->host->arrays[i];
+
+        if (!means_all(item) && strcasecmp(item, arrays[i].name) != 0)
+            continue;
+        if (*slot->array)
+            return draft_fail(draft, "array %s is listed twice", slot->array);
+        text_copy(slot->array, sizeof(slot->array), arrays[i].name);
+        slot->read_only = read_only;
+        found = true;
+    }
+    return found || means_all(item) ? 0 : draft_fail(draft, "there is no [array %.64s]", item);
+}
+
+static int apply_arrays(struct draft *draft, char *value)
+{
+    struct host_config *host = draft->host;
+    size_t slot_count = draft->document->counts[SECTION_ARRAY];
+
+    host->arrays = calloc(slot_count + 1, sizeof(*host->arrays));
+    if (!host->arrays)
+        return draft_no_memory(draft);
+
+    int error = read_list(draft, value, grant_arrays);
+
+    for (size_t i = 0; i < slot_count; i++)
+        if (*host->arrays[i].array)
+            memmove(&host->arrays[host->array_count++], &host->arrays[i], sizeof(*host->arrays));
+    return error;
+}
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "initiator", apply_initiator },
+    { "luns", apply_luns },
+    { "arrays", apply_arrays },
+    CHAP_KEYS,
+};
+
+const struct section_type host_section = {
+    .name = "host",
+    .label = LABEL_NAME,
+    .limit = CONFIG_MAX_HOSTS,
+    .keys = keys,
+    .begin = begin_host,
+    .end = check_chap,
+};
+
+int complete_hosts(struct draft *draft)
+{
+    const struct config *config = draft->config;
+
+    for (size_t i = 0; config->host_count == 0 && i < config->target_port_count; i++)
+        if (!netaddr_is_loopback(&config->target_ports[i].listen))
+            draft_warn(draft, "with no [host] section, only loopback peers may log in at %s",
+                       netaddr_text(&config->target_ports[i].listen).text);
+    return 0;
+}

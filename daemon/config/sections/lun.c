@@ -1,0 +1,197 @@
+/* [lun N] sections, LUN 0, and the implicit arrays of addresses that only a LUN names. */
+#include "daemon/config/draft.h"
+
+#include <isa-l/crc.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+
+static int begin_lun(struct draft *draft)
+{
+    draft->lun = &draft->config->luns[draft->config->lun_count++];
+    draft->lun->number = draft->section->number;
+    if (draft->lun->number != 0 && !section_get(draft->section, "device"))
+        return draft_fail(draft, "%s needs a device", draft->section->title);
+    return 0;
+}
+
+static bool has_address(const struct locator *locator)
+{
+    return locator->kind == LOCATE_FC ? locator->wwpn != 0
+                                      : *locator->hint.host || locator->hint.address.family;
+}
+
+/* Named after the address, not the LUN, so that open devices stay covered when a reload removes
+ * another LUN at the same address. The space keeps a [host] from listing it. */
+static void name_implicit_array(struct array *array, const struct locator *locator)
+{
+    const struct endpoint *hint = &locator->hint;
+    char address[HOST_NAME_SIZE + 8];
+
+    if (locator->kind == LOCATE_FC)
+        text_format(address, sizeof(address), "%016jx", (uintmax_t)locator->wwpn);
+    else if (*hint->host)
+        text_format(address, sizeof(address), "%s:%u", hint->host, hint->address.port);
+    else
+        text_copy(address, sizeof(address), netaddr_text(&hint->address).text);
+    if (!text_format(array->name, ARRAY_NAME_SIZE, IMPLICIT_ARRAY_PREFIX "%s", address))
+        text_format(array->name, ARRAY_NAME_SIZE, IMPLICIT_ARRAY_PREFIX "%.44s~%08x", address,
+                    crc32_iscsi((unsigned char *)address, (int)strlen(address), 0));
+}
+
+static int add_implicit_array(struct draft *draft, const struct locator *locator)
+{
+    struct fabric *fabric = draft->config->fabric;
+    struct array *array = &fabric->arrays[fabric->array_count++];
+
+    name_implicit_array(array, locator);
+    if (locator->kind == LOCATE_FC) {
+        array->wwpns = malloc(sizeof(*array->wwpns));
+        if (!array->wwpns)
+            return draft_no_memory(draft);
+        array->wwpns[array->wwpn_count++] = locator->wwpn;
+    } else {
+        array->portals = malloc(sizeof(*array->portals));
+        if (!array->portals)
+            return draft_no_memory(draft);
+        array->portals[array->portal_count++] = locator->hint;
+    }
+    return 0;
+}
+
+static int use_remote(struct draft *draft, const char *value)
+{
+    struct lun_config *lun = draft->lun;
+
+    lun->device = strdup(value);
+    if (!lun->device)
+        return draft_no_memory(draft);
+    if (lun->locator.kind == LOCATE_FC && !fabric_has_fibre_channel(draft->config->fabric))
+        draft_warn(draft, "no [port] has an fc key, so this disk cannot be reached");
+    if (!has_address(&lun->locator) && draft->document->counts[SECTION_ARRAY] == 0)
+        draft_warn(draft, "the device has no address, and there is no [array] to look for it in");
+    if (has_address(&lun->locator) && !config_array_of(draft->config, &lun->locator))
+        return add_implicit_array(draft, &lun->locator);
+    return 0;
+}
+
+static int apply_device(struct draft *draft, char *value)
+{
+    struct lun_config *lun = draft->lun;
+    struct problem problem;
+    int error;
+
+    if (locator_parse(value, &lun->locator, &problem) < 0)
+        return draft_fail(draft, "%s", problem.text);
+    if (lun->locator.kind == LOCATE_LUN)
+        return draft_fail(draft, "a LUN cannot export another LUN of this daemon");
+    if (lun->locator.kind == LOCATE_PATH) {
+        error = read_path(draft, lun->locator.path, &lun->device);
+        lun->locator.path = lun->device;
+    } else {
+        error = use_remote(draft, value);
+    }
+    for (const struct lun_config *other = draft->config->luns; !error && other < lun; other++)
+        if (other->device && strcmp(other->device, lun->device) == 0)
+            draft_warn(draft, "LUN %u exports this disk too; the two share no reservations",
+                       other->number);
+    return error;
+}
+
+static int apply_block_size(struct draft *draft, char *value)
+{
+    uint64_t bytes;
+
+    if (text_parse_size(value, &bytes) < 0 || (bytes != 512 && bytes != 4096))
+        return draft_fail(draft, "\"%.64s\" is neither 512 nor 4096", value);
+    draft->lun->block_len = (uint32_t)bytes;
+    return draft->lun->device ? 0 : draft_fail(draft, "this LUN has no device");
+}
+
+static int apply_size(struct draft *draft, char *value)
+{
+    struct lun_config *lun = draft->lun;
+    uint32_t block_len = lun->block_len ? lun->block_len : 512;
+
+    if (!lun->device || lun->locator.kind != LOCATE_PATH)
+        return draft_fail(draft, "only a device that is a file takes a size");
+
+    int error = read_size(draft, value, &lun->size_bytes);
+
+    if (error)
+        return error;
+    /* "1.1G" asks for no exact number of bytes, whereas "1000" does. */
+    if (strchr(value, '.'))
+        lun->size_bytes = round_up(lun->size_bytes, block_len);
+    if (lun->size_bytes == 0 || lun->size_bytes % block_len != 0)
+        return draft_fail(draft, "%ju bytes are not one or more whole blocks of %u",
+                          (uintmax_t)lun->size_bytes, block_len);
+    return 0;
+}
+
+static int apply_read_only(struct draft *draft, char *value)
+{
+    return read_switch(draft, value, &draft->lun->read_only);
+}
+
+static int apply_draft_reservations(struct draft *draft, char *value)
+{
+    return read_switch(draft, value, &draft->lun->draft_reservations);
+}
+
+static int apply_naa(struct draft *draft, char *value)
+{
+    struct lun_config *lun = draft->lun;
+    const char *digits = value;
+
+    if (strncasecmp(digits, "naa.", 4) == 0)
+        digits += 4;
+    else if (strncasecmp(digits, "0x", 2) == 0)
+        digits += 2;
+    if (*digits != '6' || strlen(digits) != 2 * sizeof(lun->naa) ||
+        digits[strspn(digits, "0123456789abcdefABCDEF")])
+        return draft_fail(draft, "\"%.64s\" is not 32 hex digits that start with 6", value);
+    for (size_t i = 0; i < NAA6_LEN; i++)
+        lun->naa[i] = (uint8_t)strtoul((char[]){ digits[2 * i], digits[2 * i + 1], 0 }, NULL, 16);
+    lun->naa_given = true;
+    for (const struct lun_config *other = draft->config->luns; other < lun; other++)
+        if (other->naa_given && memcmp(other->naa, lun->naa, NAA6_LEN) == 0)
+            return draft_fail(draft, "LUN %u has this designator already", other->number);
+    return 0;
+}
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "device", apply_device },
+    { "block_size", apply_block_size },
+    { "size", apply_size },
+    { "read_only", apply_read_only },
+    { "draft_reservations", apply_draft_reservations },
+    { "naa", apply_naa },
+};
+
+const struct section_type lun_section = {
+    .name = "lun",
+    .label = LABEL_NUMBER,
+    .max_number = LUN_NUMBER_MAX,
+    .limit = CONFIG_MAX_LUNS,
+    .keys = keys,
+    .begin = begin_lun,
+};
+
+static int by_number(const void *a, const void *b)
+{
+    return ((const struct lun_config *)a)->number - ((const struct lun_config *)b)->number;
+}
+
+int complete_luns(struct draft *draft)
+{
+    struct config *config = draft->config;
+    bool has_zero = false;
+
+    for (size_t i = 0; i < config->lun_count; i++)
+        has_zero |= config->luns[i].number == 0;
+    /* The spare entry is zeroed, which is LUN 0 with no medium. */
+    config->lun_count += !has_zero;
+    qsort(config->luns, config->lun_count, sizeof(*config->luns), by_number);
+    return 0;
+}

@@ -1,0 +1,133 @@
+/* [port N] sections, and the ports that there are without one. */
+#include "daemon/config/draft.h"
+
+#include <string.h>
+#include <strings.h>
+
+static struct netaddr loopback(uint16_t tcp_port)
+{
+    return netaddr_from_bytes((const uint8_t[]){ 127, 0, 0, 1 }, 4, tcp_port);
+}
+
+static int begin_port(struct draft *draft)
+{
+    const struct section *section = draft->section;
+    struct fabric *fabric = draft->config->fabric;
+    bool listens = section_get(section, "listen"), is_fc = section_get(section, "fc");
+    bool is_iscsi = section_get(section, "initiator") || section_get(section, "interface");
+
+    if (listens + is_fc + is_iscsi != 1)
+        return draft_fail(draft,
+                          "%s must be of one kind: a target port (listen), an iSCSI initiator port "
+                          "(initiator, interface) or a Fibre Channel port (fc)",
+                          section->title);
+    if (listens)
+        return 0;
+    draft->initiator_port = &fabric->ports[fabric->port_count++];
+    draft->initiator_port->id = section->number;
+    if (is_iscsi)
+        text_copy(draft->initiator_port->name, ISCSI_NAME_SIZE, draft->config->name);
+    return 0;
+}
+
+static int apply_listen(struct draft *draft, char *value)
+{
+    struct config *config = draft->config;
+    struct endpoint endpoint;
+    int error = read_endpoint(draft, value, ISCSI_TCP_PORT, &endpoint);
+
+    if (error)
+        return error;
+    if (strcasecmp(endpoint.host, "localhost") == 0)
+        endpoint.address = loopback(endpoint.address.port);
+    else if (*endpoint.host)
+        return draft_fail(draft, "\"%.64s\" is not a numeric address, such as 0.0.0.0:3260", value);
+    for (size_t i = 0; i < config->target_port_count; i++)
+        if (netaddr_equal(&config->target_ports[i].listen, &endpoint.address))
+            return draft_fail(draft, "port %u listens on %s already", config->target_ports[i].id,
+                              netaddr_text(&endpoint.address).text);
+    config->target_ports[config->target_port_count++] =
+        (struct target_port){ .id = draft->section->number, .listen = endpoint.address };
+    return 0;
+}
+
+static int apply_initiator(struct draft *draft, char *value)
+{
+    return read_iscsi_name(draft, value, draft->initiator_port->name);
+}
+
+static int apply_interface(struct draft *draft, char *value)
+{
+    if (strpbrk(value, " \t/,") ||
+        !text_copy(draft->initiator_port->interface, INTERFACE_NAME_SIZE, value))
+        return draft_fail(draft, "\"%.64s\" is not the name of one network interface", value);
+    return 0;
+}
+
+static int apply_fc(struct draft *draft, char *value)
+{
+    const struct fabric *fabric = draft->config->fabric;
+    uint64_t wwpn;
+    int error = read_wwpn(draft, value, &wwpn);
+
+    if (error)
+        return error;
+    for (size_t i = 0; i < fabric->port_count; i++)
+        if (fabric->ports[i].wwpn == wwpn)
+            return draft_fail(draft, "port %u has this WWPN already", fabric->ports[i].id);
+    draft->initiator_port->wwpn = wwpn;
+    return 0;
+}
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "listen", apply_listen },
+    { "initiator", apply_initiator },
+    { "interface", apply_interface },
+    { "fc", apply_fc },
+};
+
+const struct section_type port_section = {
+    .name = "port",
+    .label = LABEL_NUMBER,
+    .min_number = 1,
+    .max_number = UINT16_MAX,
+    .limit = CONFIG_MAX_PORTS,
+    .keys = keys,
+    .begin = begin_port,
+};
+
+/* Past the usual numbers if @usual is taken, so that the other automatic port can have its own. */
+static uint16_t free_number(const struct config *config, uint16_t usual)
+{
+    uint16_t number = usual;
+
+    while (config_has_port(config, number))
+        number = (uint16_t)(max_u64(number, USUAL_INITIATOR_PORT) + 1);
+    return number;
+}
+
+int complete_ports(struct draft *draft)
+{
+    struct config *config = draft->config;
+    struct fabric *fabric = config->fabric;
+
+    config->automatic_target_port = config->target_port_count == 0;
+    if (config->automatic_target_port) {
+        config->target_ports[0].id = free_number(config, USUAL_TARGET_PORT);
+        config->target_ports[0].listen = loopback(ISCSI_TCP_PORT);
+        config->target_port_count = 1;
+    }
+
+    config->automatic_initiator_port = true;
+    for (size_t i = 0; i < fabric->port_count; i++)
+        if (!fabric->ports[i].wwpn)
+            config->automatic_initiator_port = false;
+    if (config->automatic_initiator_port) {
+        struct initiator_port *port = &fabric->ports[fabric->port_count];
+
+        port->id = free_number(config, USUAL_INITIATOR_PORT);
+        text_copy(port->name, sizeof(port->name), config->name);
+        fabric->port_count++;
+    }
+    return 0;
+}

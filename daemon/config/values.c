@@ -1,0 +1,121 @@
+/* The kinds of value that more than one key takes. */
+#include "daemon/config/draft.h"
+#include "daemon/config/paths.h"
+#include "daemon/config/textfile.h"
+
+#include <errno.h>
+#include <string.h>
+#include <strings.h>
+
+int read_switch(struct draft *draft, const char *value, bool *out)
+{
+    static const char *const pairs[][2] = {
+        { "no", "yes" }, { "false", "true" }, { "off", "on" }, { "0", "1" }, { "n", "y" },
+    };
+
+    for (size_t i = 0; i < COUNT_OF(pairs); i++) {
+        if (strcasecmp(value, pairs[i][0]) == 0 || strcasecmp(value, pairs[i][1]) == 0) {
+            *out = strcasecmp(value, pairs[i][1]) == 0;
+            return 0;
+        }
+    }
+    return draft_fail(draft, "\"%.64s\" is neither yes nor no", value);
+}
+
+int read_size(struct draft *draft, const char *value, uint64_t *out_bytes)
+{
+    int error = text_parse_size(value, out_bytes);
+
+    if (error == -ERANGE || (!error && *out_bytes > DEVICE_MAX_BYTES))
+        return draft_fail(draft, "\"%.64s\" is too large", value);
+    if (error)
+        return draft_fail(draft, "\"%.64s\" is not a size such as 4096, 10G or 1.5 TiB", value);
+    return 0;
+}
+
+int read_iscsi_name(struct draft *draft, const char *value, char out[ISCSI_NAME_SIZE])
+{
+    if (!iscsi_name_valid(value) || strpbrk(value, ",/") ||
+        (strncasecmp(value, "iqn.", 4) != 0 && strncasecmp(value, "eui.", 4) != 0 &&
+         strncasecmp(value, "naa.", 4) != 0))
+        return draft_fail(draft,
+                          "\"%.64s\" is not an iSCSI name: one starts with iqn., eui. or naa., and "
+                          "has at most %d bytes with no space, comma or slash",
+                          value, ISCSI_NAME_SIZE - 1);
+    text_copy(out, ISCSI_NAME_SIZE, value);
+    return 0;
+}
+
+int read_endpoint(struct draft *draft, const char *value, uint16_t default_port,
+                  struct endpoint *out)
+{
+    if (strchr(value, '@'))
+        return draft_fail(draft, "an address takes no user or secret");
+    if (endpoint_parse(value, default_port, out) < 0)
+        return draft_fail(draft, "\"%.64s\" is not HOST, HOST:PORT or [IPV6]:PORT", value);
+    return 0;
+}
+
+int read_wwpn(struct draft *draft, const char *value, uint64_t *out)
+{
+    if (wwpn_parse(value, out) < 0 || *out == 0)
+        return draft_fail(draft, "\"%.64s\" is not a WWPN such as 20:00:00:25:b5:00:00:0f", value);
+    return 0;
+}
+
+/* A name in a legacy code page would silently mean another file, which `size` would then create. */
+static bool is_plain_utf8(const char *text)
+{
+    char escaped[LOCATOR_PATH_SIZE];
+
+    return text_escape(escaped, sizeof(escaped), text) && strcmp(escaped, text) == 0;
+}
+
+int read_path(struct draft *draft, const char *value, char **out)
+{
+    const char *file = draft->document->path;
+    char path[LOCATOR_PATH_SIZE];
+
+    if (file && *value == '~')
+        return draft_fail(draft, "~ is not expanded here; write the whole path");
+
+    int error = path_resolve(file, value, path, sizeof(path));
+
+    if (error)
+        return draft_fail(draft, "cannot use the path \"%.64s\": %s", value, strerror(-error));
+    if (file && !is_plain_utf8(value))
+        return draft_fail(draft, "the path has a control character or is not UTF-8; save the file "
+                                 "as UTF-8");
+    *out = strdup(path);
+    return *out ? 0 : draft_no_memory(draft);
+}
+
+size_t list_room(const char *list)
+{
+    size_t room = 1;
+
+    for (; *list; list++)
+        room += *list == ',';
+    return room;
+}
+
+int read_list(struct draft *draft, char *list, int (*read_item)(struct draft *, char *item))
+{
+    size_t count = 0;
+
+    while (list) {
+        char *item = unquote(trim(strsep(&list, ",")));
+
+        if (!item)
+            return draft_fail(draft, "an item has no closing quote");
+        if (!*item)
+            continue;
+
+        int error = read_item(draft, item);
+
+        if (error)
+            return error;
+        count++;
+    }
+    return count > 0 ? 0 : draft_fail(draft, "the list is empty");
+}
