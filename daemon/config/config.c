@@ -1,4 +1,4 @@
-#include "daemon/config/draft.h"
+#include "daemon/config/config.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -112,7 +112,9 @@ int config_from_flags(const struct config_flags *flags, struct config **out,
  * daemon if it runs, otherwise the one that this user started without a file. */
 int config_control_path(const char *path, char out[CONTROL_PATH_SIZE], struct problem *problem);
 
-/* The explicit or implicit array that lists the address in @locator, or NULL. */
+/* Whether a portal or WWPN of @array is the one in @locator. */
+bool array_lists(const struct array *array, const struct locator *locator);
+/* The explicit or implicit array that covers the address in @locator, or NULL. */
 const struct array *config_array_of(const struct config *config, const struct locator *locator);
 bool config_has_port(const struct config *config, uint16_t number);
 /* Before @config is in use: renames the daemon, and the initiator ports that share its name. */

@@ -51,16 +51,13 @@ int apply_secret_file(struct draft *draft, char *value);
 int apply_secret_credential(struct draft *draft, char *value);
 int check_chap(struct draft *draft);
 
-#define CHAP_KEYS                                                                             \
-    { "chap_user", apply_chap_user }, { "chap_secret_file", apply_secret_file },              \
-        { "chap_secret_credential", apply_secret_credential },                                \
+#define CHAP_KEYS                                                                                  \
+    { "chap_user", apply_chap_user }, { "chap_secret_file", apply_secret_file },                   \
+        { "chap_secret_credential", apply_secret_credential },                                     \
         { "mutual_chap_user", apply_chap_user }, { "mutual_chap_secret_file", apply_secret_file }, \
-    {                                                                                         \
-        "mutual_chap_secret_credential", apply_secret_credential                              \
+    {                                                                                              \
+        "mutual_chap_secret_credential", apply_secret_credential                                   \
     }
-
-/* Whether a portal or WWPN of @array is the one in @locator. */
-bool array_lists(const struct array *array, const struct locator *locator);
 
 /* Each runs once all sections of its kind are built, also if there was none. */
 int complete_daemon(struct draft *draft);

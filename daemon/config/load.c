@@ -98,7 +98,8 @@ static int add_flags(struct document *document, const struct config_flags *flags
         error = add_numbered(document, SECTION_PORT, "listen", flags->listen, flags->listen_count,
                              problem);
     if (!error)
-        error = add_numbered(document, SECTION_LUN, "device", flags->luns, flags->lun_count, problem);
+        error =
+            add_numbered(document, SECTION_LUN, "device", flags->luns, flags->lun_count, problem);
     return error;
 }
 

@@ -1,1 +1,10 @@
-sources += files()
+sources += files(
+  'database.c',
+  'identify.c',
+  'names.c',
+  'ports.c',
+  'schema.c',
+  'sql.c',
+  'state.c',
+  'units.c',
+)

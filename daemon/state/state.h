@@ -4,10 +4,23 @@
 #include "transports/support/loop.h"
 #include "transports/support/text.h"
 
+struct config;
+struct remembered_name;
 struct sqlite3;
 struct state;
 
-/* One transaction. Borrowed until @done. They run and complete in the order submitted. */
+/* Opens and locks the database at @path, making it and its folder if need be. Refuses one that is
+ * in use, damaged, foreign or from a newer release. For start-up only: it blocks. Returns 0 or a
+ * negative errno, which is -EBUSY for a database in use. */
+int state_open(struct loop *loop, const char *path, struct state **out, struct problem *problem);
+/* For shutdown only: runs the loop until every task has completed, those that their callbacks
+ * submit included. Accepts NULL. */
+void state_close(struct state *state);
+/* Random, not 0, and the same for as long as the database lives. */
+uint16_t state_isid_qualifier(const struct state *state);
+
+/* All or nothing. Borrowed until @done. They run and complete in the order submitted. Tasks that
+ * wait together share one transaction, so @run must not begin or end one. */
 struct state_task {
     bool durable; /* on stable storage before @done; otherwise it costs no fsync */
     /* On the database's thread. Any result but SQLITE_OK rolls the transaction back. */
@@ -16,7 +29,8 @@ struct state_task {
     void (*done)(struct state_task *task, const struct problem *problem);
 
     TAILQ_ENTRY(state_task) link;
-    struct problem problem;
+    struct problem problem; /* @run may say here why it fails */
+    bool failed;
 };
 
 void state_submit(struct state *state, struct state_task *task);
@@ -27,3 +41,19 @@ typedef void state_saved_fn(void *context, const struct problem *problem);
  * @json is copied, and may be NULL. After a return of 0, @saved runs once, later. */
 int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
                             state_saved_fn *saved, void *context);
+
+/* Fills in, durably, what the database keeps steady in @config: each LUN's designator and saved
+ * reservations, and the automatic name and port numbers. Nothing else may use @config until @saved,
+ * which after a return of 0 runs once, later. */
+int state_identify(struct state *state, struct config *config, state_saved_fn *saved,
+                   void *context);
+
+/* The resolver's memory. These two have the form of its callbacks, with the state as context, and
+ * only log a failure. */
+void state_remember_name(void *state, const struct remembered_name *name);
+void state_forget_name(void *state, const char *name);
+/* Calls @visit, on the loop, for each name that has not expired. For start-up only: it runs the
+ * loop until the database has answered. Returns 0 or a negative errno. */
+int state_recall_names(struct state *state,
+                       void (*visit)(void *context, const struct remembered_name *name),
+                       void *context, struct problem *problem);

@@ -139,8 +139,9 @@ static int check_pair(struct draft *draft, const char *prefix)
         is_given(draft, prefix, "secret_file") + is_given(draft, prefix, "secret_credential");
 
     if (users != secrets)
-        return draft_fail(draft, "%s needs %s_user and one of %s_secret_file and "
-                                 "%s_secret_credential, or none of them",
+        return draft_fail(draft,
+                          "%s needs %s_user and one of %s_secret_file and "
+                          "%s_secret_credential, or none of them",
                           draft->section->title, prefix, prefix, prefix);
     return 0;
 }

@@ -21,7 +21,7 @@ static int apply_initiator(struct draft *draft, char *value)
 {
     for (const struct host_config *other = draft->config->hosts; other < draft->host; other++)
         if (iscsi_name_equal(other->initiator, value))
-            return draft_fail(draft, "[host %s] has this initiator already", other->name);
+            return draft_fail(draft, "[host %s] has this initiator too", other->name);
     return read_iscsi_name(draft, value, draft->host->initiator);
 }
 

@@ -156,7 +156,7 @@ static int apply_naa(struct draft *draft, char *value)
     lun->naa_given = true;
     for (const struct lun_config *other = draft->config->luns; other < lun; other++)
         if (other->naa_given && memcmp(other->naa, lun->naa, NAA6_LEN) == 0)
-            return draft_fail(draft, "LUN %u has this designator already", other->number);
+            return draft_fail(draft, "LUN %u has this designator too", other->number);
     return 0;
 }
 

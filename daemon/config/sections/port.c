@@ -44,7 +44,7 @@ static int apply_listen(struct draft *draft, char *value)
         return draft_fail(draft, "\"%.64s\" is not a numeric address, such as 0.0.0.0:3260", value);
     for (size_t i = 0; i < config->target_port_count; i++)
         if (netaddr_equal(&config->target_ports[i].listen, &endpoint.address))
-            return draft_fail(draft, "port %u listens on %s already", config->target_ports[i].id,
+            return draft_fail(draft, "port %u listens on %s too", config->target_ports[i].id,
                               netaddr_text(&endpoint.address).text);
     config->target_ports[config->target_port_count++] =
         (struct target_port){ .id = draft->section->number, .listen = endpoint.address };
@@ -74,7 +74,7 @@ static int apply_fc(struct draft *draft, char *value)
         return error;
     for (size_t i = 0; i < fabric->port_count; i++)
         if (fabric->ports[i].wwpn == wwpn)
-            return draft_fail(draft, "port %u has this WWPN already", fabric->ports[i].id);
+            return draft_fail(draft, "port %u has this WWPN too", fabric->ports[i].id);
     draft->initiator_port->wwpn = wwpn;
     return 0;
 }

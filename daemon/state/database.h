@@ -1,0 +1,73 @@
+/* The database file, and helpers for SQL, for this folder only. All of it blocks. */
+#pragma once
+
+#include "daemon/state/state.h"
+
+#include <sqlite3.h>
+
+/* "XCPD", in the file's header. */
+#define APPLICATION_ID 0x58435044
+
+struct database {
+    sqlite3 *db;
+    char *path;
+    int lock_fd;
+    bool created;
+    uint16_t isid_qualifier;
+};
+
+int database_open(struct database *database, const char *path, struct problem *problem);
+void database_close(struct database *database);
+/* Puts SQLite's @result, from the latest call, in words. Returns a negative errno. */
+int database_problem(const struct database *database, int result, struct problem *problem);
+
+/* The version that this release writes. */
+int schema_version(void);
+/* Brings @db from version @from, which is 0 for an empty one, up to date in one transaction. */
+int schema_migrate(sqlite3 *db, int from);
+
+/* Runs the loop until @task, whose @done is set here, has completed. Returns 0 or -EIO. */
+int state_run(struct state *state, struct state_task *task, struct problem *problem);
+
+/* These return SQLite's result codes. */
+int identify_units(sqlite3 *db, struct config *config, bool *is_new);
+int identify_ports(sqlite3 *db, struct config *config);
+
+struct sql_value {
+    enum {
+        SQL_END,
+        SQL_INTEGER,
+        SQL_TEXT,
+        SQL_BLOB
+    } type;
+    int64_t number; /* or a blob's length */
+    const void *data;
+};
+
+#define SQL_ARGS(...) ((const struct sql_value[]){ __VA_ARGS__, { SQL_END, 0, NULL } })
+
+static inline struct sql_value sql_integer(int64_t number)
+{
+    return (struct sql_value){ .type = SQL_INTEGER, .number = number };
+}
+
+/* NULL is SQL's NULL. */
+static inline struct sql_value sql_text(const char *text)
+{
+    return (struct sql_value){ .type = SQL_TEXT, .data = text };
+}
+
+static inline struct sql_value sql_blob(const void *data, int len)
+{
+    return (struct sql_value){ .type = SQL_BLOB, .number = len, .data = data };
+}
+
+/* Runs one statement with @args, which may be NULL, bound to ?1, ?2, ..., and calls @read_row, if
+ * there is one, on each row for as long as it returns SQLITE_OK. */
+int sql_query(sqlite3 *db, const char *sql, const struct sql_value *args,
+              int (*read_row)(void *context, sqlite3_stmt *row), void *context);
+int sql_run(sqlite3 *db, const char *sql, const struct sql_value *args);
+/* The first column of the last row. With no row, or a NULL, these two leave @out as it is. */
+int sql_get_integer(sqlite3 *db, const char *sql, const struct sql_value *args, int64_t *out);
+int sql_get_text(sqlite3 *db, const char *sql, const struct sql_value *args, char *out,
+                 size_t size);

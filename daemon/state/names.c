@@ -1,0 +1,126 @@
+/* Where the resolver last found each name. Losing one costs a look-up, so nothing here is durable.
+ */
+#include "aliases/resolver.h"
+#include "daemon/state/database.h"
+#include "transports/support/log.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <time.h>
+
+#define NAMES_RECALLED_MAX 4096
+
+struct name_change {
+    struct state_task task;
+    struct remembered_name name;
+};
+
+static int run_remember(struct state_task *task, sqlite3 *db)
+{
+    const struct remembered_name *name = &CONTAINER_OF(task, struct name_change, task)->name;
+    struct netaddr_text portal = netaddr_text(&name->portal);
+
+    return sql_run(
+        db, "INSERT OR REPLACE INTO names VALUES (?1, ?2, ?3)",
+        SQL_ARGS(sql_text(name->name), sql_text(portal.text), sql_integer(name->expires_unix_s)));
+}
+
+static int run_forget(struct state_task *task, sqlite3 *db)
+{
+    return sql_run(db, "DELETE FROM names WHERE name = ?1",
+                   SQL_ARGS(sql_text(CONTAINER_OF(task, struct name_change, task)->name.name)));
+}
+
+static void change_done(struct state_task *task, const struct problem *problem)
+{
+    struct name_change *change = CONTAINER_OF(task, struct name_change, task);
+
+    if (problem)
+        log_warning("cannot note where %s is: %s", change->name.name, problem->text);
+    free(change);
+}
+
+static void submit_change(struct state *state, const struct remembered_name *name,
+                          int (*run)(struct state_task *, sqlite3 *))
+{
+    struct name_change *change = malloc(sizeof(*change));
+
+    if (!change) {
+        log_warning("cannot note where %s is: out of memory", name->name);
+        return;
+    }
+    *change = (struct name_change){ .task = { .run = run, .done = change_done }, .name = *name };
+    state_submit(state, &change->task);
+}
+
+void state_remember_name(void *state, const struct remembered_name *name)
+{
+    submit_change(state, name, run_remember);
+}
+
+void state_forget_name(void *state, const char *name)
+{
+    struct remembered_name forgotten = { 0 };
+
+    text_copy(forgotten.name, sizeof(forgotten.name), name);
+    submit_change(state, &forgotten, run_forget);
+}
+
+struct recall {
+    struct state_task task;
+    struct remembered_name *names;
+    size_t count;
+};
+
+static int read_name(void *context, sqlite3_stmt *row)
+{
+    struct recall *recall = context;
+    const char *name = (const char *)sqlite3_column_text(row, 0);
+    const char *portal = (const char *)sqlite3_column_text(row, 1);
+    struct endpoint endpoint;
+
+    if (!name || !portal || !iscsi_name_valid(name) ||
+        endpoint_parse(portal, ISCSI_TCP_PORT, &endpoint) < 0 || *endpoint.host)
+        return SQLITE_OK;
+
+    struct remembered_name *out = &recall->names[recall->count++];
+
+    text_copy(out->name, sizeof(out->name), name);
+    out->portal = endpoint.address;
+    out->expires_unix_s = sqlite3_column_int64(row, 2);
+    return SQLITE_OK;
+}
+
+static int run_recall(struct state_task *task, sqlite3 *db)
+{
+    struct recall *recall = CONTAINER_OF(task, struct recall, task);
+    int result = sql_run(db, "DELETE FROM names WHERE expires_unix_s <= ?1",
+                         SQL_ARGS(sql_integer(time(NULL))));
+
+    if (result != SQLITE_OK)
+        return result;
+    return sql_query(db,
+                     "SELECT name, portal, expires_unix_s FROM names"
+                     " ORDER BY expires_unix_s DESC LIMIT ?1",
+                     SQL_ARGS(sql_integer(NAMES_RECALLED_MAX)), read_name, recall);
+}
+
+int state_recall_names(struct state *state,
+                       void (*visit)(void *context, const struct remembered_name *name),
+                       void *context, struct problem *problem)
+{
+    struct recall recall = {
+        .task.run = run_recall,
+        .names = calloc(NAMES_RECALLED_MAX, sizeof(*recall.names)),
+    };
+
+    if (!recall.names)
+        return problem_set(problem, -ENOMEM, "out of memory");
+
+    int error = state_run(state, &recall.task, problem);
+
+    for (size_t i = 0; !error && i < recall.count; i++)
+        visit(context, &recall.names[i]);
+    free(recall.names);
+    return error;
+}

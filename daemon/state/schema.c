@@ -1,0 +1,47 @@
+/* The tables. A released entry of migrations[] never changes: a change is a new entry. */
+#include "daemon/state/copies/copies.h"
+#include "daemon/state/database.h"
+
+/* Entry N takes a database from version N to version N + 1. */
+static const char *const migrations[] = {
+    "CREATE TABLE daemon ("
+    " id INTEGER PRIMARY KEY CHECK (id = 1),"
+    " isid_qualifier INTEGER NOT NULL CHECK (isid_qualifier BETWEEN 1 AND 65535),"
+    " automatic_name TEXT);"
+    "INSERT INTO daemon (id, isid_qualifier) VALUES (1, 1 + (random() & 0xffffffff) % 65535);"
+
+    "CREATE TABLE units ("
+    " naa BLOB PRIMARY KEY NOT NULL CHECK (length(naa) = 16),"
+    " disk TEXT NOT NULL, address TEXT, chassis TEXT, lun INTEGER NOT NULL, reservations TEXT);"
+    "CREATE INDEX units_by_disk ON units (disk);"
+
+    "CREATE TABLE ports (number INTEGER PRIMARY KEY, role TEXT NOT NULL);"
+
+    "CREATE TABLE names ("
+    " name TEXT PRIMARY KEY NOT NULL COLLATE NOCASE,"
+    " portal TEXT NOT NULL, expires_unix_s INTEGER NOT NULL);"
+
+    COPIES_SCHEMA,
+};
+
+int schema_version(void)
+{
+    return (int)COUNT_OF(migrations);
+}
+
+int schema_migrate(sqlite3 *db, int from)
+{
+    char finish[128];
+
+    if (from == schema_version())
+        return SQLITE_OK;
+    text_format(finish, sizeof(finish),
+                "PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT", APPLICATION_ID,
+                schema_version());
+
+    int result = sqlite3_exec(db, "BEGIN IMMEDIATE", NULL, NULL, NULL);
+
+    for (int version = from; result == SQLITE_OK && version < schema_version(); version++)
+        result = sqlite3_exec(db, migrations[version], NULL, NULL, NULL);
+    return result == SQLITE_OK ? sqlite3_exec(db, finish, NULL, NULL, NULL) : result;
+}

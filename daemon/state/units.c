@@ -1,0 +1,234 @@
+/* Each exported disk's NAA designator, and the reservations saved under it.
+ *
+ * A designator belongs to a disk, not to a LUN number: hosts take two LUNs with one designator for
+ * one disk. Nothing is written unless it has changed, so that a reload works on a full disk. */
+#include "daemon/config/config.h"
+#include "daemon/state/database.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <openssl/rand.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* NAA 6, then the company identifier 02-78-63, whose local bit keeps it apart from any vendor's. */
+static const uint8_t naa_prefix[] = { 0x60, 0x27, 0x86, 0x30 };
+
+/* How the configuration names a disk. */
+struct disk {
+    char name[LOCATOR_PATH_SIZE]; /* a path, or a locator without its address */
+    char address[HOST_NAME_SIZE + 8];
+    const char *chassis; /* the [array] that lists the address as a portal */
+};
+
+static void lower_case(char *text)
+{
+    for (; *text; text++)
+        *text = (char)tolower((unsigned char)*text);
+}
+
+static void describe_address(const struct config *config, const struct locator *locator,
+                             struct disk *disk)
+{
+    const struct endpoint *hint = &locator->hint;
+    const struct array *array = config_array_of(config, locator);
+
+    if (*hint->host)
+        text_format(disk->address, sizeof(disk->address), "%s:%u", hint->host, hint->address.port);
+    else if (hint->address.family)
+        text_copy(disk->address, sizeof(disk->address), netaddr_text(&hint->address).text);
+    lower_case(disk->address);
+    if (array && array_lists(array, locator))
+        disk->chassis = array->name;
+}
+
+/* These spellings are stored, so they do not come from locator_format(), which is for people. */
+static void describe(const struct config *config, const struct lun_config *lun, struct disk *disk)
+{
+    const struct locator *locator = &lun->locator;
+
+    *disk = (struct disk){ .name = "no medium" };
+    if (!lun->device)
+        return;
+    if (locator->kind == LOCATE_ISCSI) {
+        text_format(disk->name, sizeof(disk->name), "iscsi:%s/%016jx", locator->name,
+                    (uintmax_t)locator->lun);
+        describe_address(config, locator, disk);
+    } else if (locator->kind == LOCATE_FC) {
+        text_format(disk->name, sizeof(disk->name), "fc:%016jx/%016jx", (uintmax_t)locator->wwpn,
+                    (uintmax_t)locator->lun);
+    } else {
+        text_copy(disk->name, sizeof(disk->name), lun->device);
+    }
+    if (locator->kind != LOCATE_PATH)
+        lower_case(disk->name);
+}
+
+static struct sql_value text_or_null(const char *text)
+{
+    return sql_text(text && *text ? text : NULL);
+}
+
+static bool has_naa(const struct lun_config *lun)
+{
+    return lun->naa[0] != 0;
+}
+
+static int read_naa(void *context, sqlite3_stmt *row)
+{
+    const void *naa = sqlite3_column_blob(row, 0);
+
+    if (!naa || sqlite3_column_bytes(row, 0) != NAA6_LEN)
+        return SQLITE_CORRUPT;
+    memcpy(context, naa, NAA6_LEN);
+    return SQLITE_OK;
+}
+
+static int read_reservations(void *context, sqlite3_stmt *row)
+{
+    struct lun_config *lun = context;
+    const char *json = (const char *)sqlite3_column_text(row, 0);
+
+    free(lun->saved_reservations);
+    lun->saved_reservations = json ? strdup(json) : NULL;
+    return lun->saved_reservations ? SQLITE_OK : SQLITE_NOMEM;
+}
+
+/* Gives the row of lun->naa to @lun, for the rest of this run through the configuration. */
+static int claim(sqlite3 *db, struct lun_config *lun, const struct disk *disk)
+{
+    struct sql_value naa = sql_blob(lun->naa, NAA6_LEN);
+    int result = sql_run(db, "INSERT INTO claimed VALUES (?1)", SQL_ARGS(naa));
+
+    if (result == SQLITE_OK)
+        result = sql_run(db,
+                         "INSERT INTO units (naa, disk, address, chassis, lun)"
+                         " VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (naa) DO UPDATE"
+                         " SET disk = ?2, address = ifnull(?3, address),"
+                         "  chassis = iif(?3 IS NULL, chassis, ?4), lun = ?5"
+                         " WHERE disk != ?2 OR lun != ?5"
+                         "  OR (?3 NOT NULL AND (address IS NOT ?3 OR chassis IS NOT ?4))",
+                         SQL_ARGS(naa, sql_text(disk->name), text_or_null(disk->address),
+                                  text_or_null(disk->chassis), sql_integer(lun->number)));
+    if (result == SQLITE_OK)
+        result =
+            sql_query(db, "SELECT reservations FROM units WHERE naa = ?1 AND reservations NOT NULL",
+                      SQL_ARGS(naa), read_reservations, lun);
+    return result;
+}
+
+/* Every LUN has its turn at one rule before any gets to the next, so that a loose match cannot take
+ * the row of an exact one. Two servers can have one target name, so a name alone does not do if
+ * both sides give an address. */
+enum rule {
+    RULE_GIVEN,
+    RULE_SAME_LUN,
+    RULE_SAME_ADDRESS,
+    RULE_SAME_CHASSIS,
+    RULE_NEW,
+    RULES
+};
+
+static int find_naa(sqlite3 *db, struct lun_config *lun, const struct disk *disk, enum rule rule)
+{
+    return sql_query(db,
+                     "SELECT naa FROM units WHERE disk = ?1 AND naa NOT IN claimed"
+                     " AND (?5 OR lun = ?4) AND (address IS ?2 OR ?6 AND"
+                     "  (address IS NULL OR ?2 IS NULL OR chassis = ?3 COLLATE NOCASE))"
+                     " ORDER BY lun != ?4, rowid DESC LIMIT 1",
+                     SQL_ARGS(sql_text(disk->name), text_or_null(disk->address),
+                              text_or_null(disk->chassis), sql_integer(lun->number),
+                              sql_integer(rule >= RULE_SAME_ADDRESS),
+                              sql_integer(rule >= RULE_SAME_CHASSIS)),
+                     read_naa, lun->naa);
+}
+
+static int invent_naa(struct lun_config *lun)
+{
+    memcpy(lun->naa, naa_prefix, sizeof(naa_prefix));
+    return RAND_bytes(lun->naa + sizeof(naa_prefix), NAA6_LEN - sizeof(naa_prefix)) == 1
+               ? SQLITE_OK
+               : SQLITE_INTERNAL;
+}
+
+static int try_rule(sqlite3 *db, const struct config *config, struct lun_config *lun,
+                    enum rule rule)
+{
+    struct disk disk;
+    int result = SQLITE_OK;
+
+    describe(config, lun, &disk);
+    if (rule == RULE_NEW)
+        result = invent_naa(lun);
+    else if (rule != RULE_GIVEN)
+        result = find_naa(db, lun, &disk, rule);
+    return result == SQLITE_OK && has_naa(lun) ? claim(db, lun, &disk) : result;
+}
+
+int identify_units(sqlite3 *db, struct config *config, bool *is_new)
+{
+    int result = sql_run(db, "CREATE TEMP TABLE claimed (naa BLOB PRIMARY KEY)", NULL);
+
+    for (enum rule rule = 0; rule < RULES; rule++) {
+        for (size_t i = 0; result == SQLITE_OK && i < config->lun_count; i++) {
+            struct lun_config *lun = &config->luns[i];
+
+            if (rule == RULE_GIVEN && !lun->naa_given)
+                memset(lun->naa, 0, NAA6_LEN);
+            else if (rule == RULE_GIVEN || !has_naa(lun)) {
+                is_new[i] = rule == RULE_NEW;
+                result = try_rule(db, config, lun, rule);
+            }
+        }
+    }
+    return result == SQLITE_OK ? sql_run(db, "DROP TABLE claimed", NULL) : result;
+}
+
+struct saving {
+    struct state_task task;
+    state_saved_fn *saved;
+    void *context;
+    uint8_t naa[NAA6_LEN];
+    bool clears;
+    char json[];
+};
+
+static int run_saving(struct state_task *task, sqlite3 *db)
+{
+    const struct saving *saving = CONTAINER_OF(task, struct saving, task);
+    int result = sql_run(
+        db, "UPDATE units SET reservations = ?2 WHERE naa = ?1",
+        SQL_ARGS(sql_blob(saving->naa, NAA6_LEN), sql_text(saving->clears ? NULL : saving->json)));
+
+    if (result == SQLITE_OK && sqlite3_changes(db) != 1)
+        return problem_set(&task->problem, SQLITE_NOTFOUND,
+                           "the state database has no unit with this designator");
+    return result;
+}
+
+static void saving_done(struct state_task *task, const struct problem *problem)
+{
+    struct saving *saving = CONTAINER_OF(task, struct saving, task);
+
+    saving->saved(saving->context, problem);
+    free(saving);
+}
+
+int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
+                            state_saved_fn *saved, void *context)
+{
+    size_t size = json ? strlen(json) + 1 : 0;
+    struct saving *saving = calloc(1, sizeof(*saving) + size);
+
+    if (!saving)
+        return -ENOMEM;
+    saving->task = (struct state_task){ .durable = true, .run = run_saving, .done = saving_done };
+    saving->saved = saved;
+    saving->context = context;
+    memcpy(saving->naa, naa, NAA6_LEN);
+    saving->clears = !json;
+    if (json)
+        memcpy(saving->json, json, size);
+    state_submit(state, &saving->task);
+    return 0;
+}
