@@ -1,1 +1,1 @@
-sources += files()
+sources += files('describe.c', 'options.c', 'parts.c', 'reload.c', 'service.c', 'systemd.c')

@@ -40,8 +40,7 @@ static int check_unclaimed(struct draft *draft, const struct locator *address, c
 
     for (size_t i = 0; i < fabric->array_count; i++)
         if (array_lists(&fabric->arrays[i], address))
-            return draft_fail(draft, "[array %s] lists %.64s too", fabric->arrays[i].name,
-                              item);
+            return draft_fail(draft, "[array %s] lists %.64s too", fabric->arrays[i].name, item);
     return 0;
 }
 

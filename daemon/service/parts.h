@@ -1,0 +1,18 @@
+/* Opens and closes the parts of the daemon in the order in which they depend on each other. */
+#pragma once
+
+#include "daemon/config/config.h"
+#include "daemon/services.h"
+
+struct control;
+
+/* Zero it, and set services.loop. */
+struct parts {
+    struct services services;
+    struct control *control;
+};
+
+/* Both run the loop while they wait. After parts_open() the daemon listens; disks open, and saved
+ * jobs wait, in the background. parts_close() also undoes a parts_open() that failed. */
+int parts_open(struct parts *parts, struct config *config, struct problem *problem);
+void parts_close(struct parts *parts);
