@@ -1,1 +1,22 @@
-sources += files()
+sources += files(
+  'framer.c',
+  'listeners.c',
+  'login/authentication.c',
+  'login/keys.c',
+  'login/login.c',
+  'login/pairs.c',
+  'pdu.c',
+  'session/connection.c',
+  'session/dispatch.c',
+  'session/entry.c',
+  'session/sender.c',
+  'session/session.c',
+  'session/text.c',
+  'session/window.c',
+  'target.c',
+  'task/data_out.c',
+  'task/management.c',
+  'task/memory.c',
+  'task/response.c',
+  'task/transfer.c',
+)

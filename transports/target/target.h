@@ -75,6 +75,7 @@ struct session_info {
     struct netaddr peer;
 };
 
+/* All but admit() are called from the loop, never from inside a function of this header. */
 struct target_ops {
     /* Whether the initiator may log in at all. Fills in the secrets that apply to it. */
     bool (*admit)(void *server, const struct session_info *info, struct chap *chap,
@@ -84,7 +85,7 @@ struct target_ops {
     /* The session has ended. The server ends its tasks and TMFs, then calls session_release();
      * a logout's response, or a login that reinstates the session, waits for that. */
     void (*nexus_lost)(void *nexus);
-    /* In CmdSN order. */
+    /* In CmdSN order. The tag may be one that is still in use. */
     void (*command)(void *nexus, struct task *task);
     void (*manage)(void *nexus, struct tmf *tmf);
 };
@@ -94,8 +95,22 @@ struct target_port {
     struct netaddr listen;
 };
 
+struct target_limits {
+    size_t connections;
+    uint32_t login_ms;
+    uint32_t transfer_ms; /* for a host to send the data of a command, or to read a response */
+    size_t reserve_bytes; /* memory outside the buffer pool, for data that cannot wait for it */
+};
+
+#define TARGET_DEFAULT_LIMITS                                                                   \
+    {                                                                                           \
+        .connections = 1024, .login_ms = 15000, .transfer_ms = 30000, .reserve_bytes = 64 * MIB \
+    }
+
+/* NULL when out of memory. */
 struct target *target_new(struct loop *loop, struct buffer_pool *buffers, const char *name,
                           const struct target_ops *ops, void *server);
+void target_set_limits(struct target *target, const struct target_limits *limits);
 /* Makes these the ports, or on failure changes nothing. Sessions on a port that goes are closed. */
 int target_set_ports(struct target *target, const struct target_port *ports, size_t count,
                      struct problem *problem);

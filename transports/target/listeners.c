@@ -1,0 +1,220 @@
+/* The listening sockets. One whose address stays is kept across a change of ports. */
+#include "transports/support/log.h"
+#include "transports/target/portal.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+#include <uv.h>
+
+#define ACCEPTS_PER_TURN 32
+#define ACCEPT_RETRY_MS 250
+
+struct listener {
+    struct target *target;
+    struct target_port port;
+    int fd;
+    uv_poll_t poll;
+    struct timer retry;
+};
+
+static void on_connection(uv_poll_t *poll, int status, int events);
+
+static void resume(struct timer *timer)
+{
+    struct listener *listener = CONTAINER_OF(timer, struct listener, retry);
+    uv_poll_start(&listener->poll, UV_READABLE, on_connection);
+}
+
+/* The socket stays readable, so trying again at once would spin. */
+static void rest(struct listener *listener, const char *cause)
+{
+    log_warning("cannot accept a connection on %s: %s", netaddr_text(&listener->port.listen).text,
+                cause);
+    uv_poll_stop(&listener->poll);
+    timer_start(listener->target->loop, &listener->retry, ACCEPT_RETRY_MS, resume);
+}
+
+static void on_connection(uv_poll_t *poll, int status, int events)
+{
+    struct listener *listener = CONTAINER_OF(poll, struct listener, poll);
+    (void)events;
+    if (status < 0) {
+        rest(listener, uv_strerror(status));
+        return;
+    }
+    for (int i = 0; i < ACCEPTS_PER_TURN; i++) {
+        struct sockaddr_storage from = { 0 };
+        socklen_t len = sizeof from;
+        int fd =
+            accept4(listener->fd, (struct sockaddr *)&from, &len, SOCK_NONBLOCK | SOCK_CLOEXEC);
+        if (fd < 0) {
+            if (errno != EAGAIN && errno != ECONNABORTED && errno != EINTR)
+                rest(listener, strerror(errno));
+            return;
+        }
+        struct netaddr peer = netaddr_from_sockaddr((struct sockaddr *)&from);
+        target_accept(listener->target, &listener->port, fd, &peer);
+    }
+}
+
+static int open_socket(const struct netaddr *address)
+{
+    struct sockaddr_storage storage;
+    socklen_t len = netaddr_to_sockaddr(address, &storage);
+    int on = 1;
+
+    int fd = socket(address->family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return -errno;
+    if (setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) < 0 ||
+        (address->family == AF_INET6 &&
+         setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &on, sizeof on) < 0) ||
+        bind(fd, (struct sockaddr *)&storage, len) < 0 || listen(fd, SOMAXCONN) < 0) {
+        int error = -errno;
+        close(fd);
+        return error;
+    }
+    return fd;
+}
+
+static int listener_new(struct target *target, const struct target_port *port,
+                        struct listener **out)
+{
+    int fd = open_socket(&port->listen);
+    if (fd < 0)
+        return fd;
+    struct listener *listener = calloc(1, sizeof *listener);
+    int error = listener ? uv_poll_init(loop_uv(target->loop), &listener->poll, fd) : -ENOMEM;
+    if (error) {
+        free(listener);
+        close(fd);
+        return error;
+    }
+    listener->target = target;
+    listener->port = *port;
+    listener->fd = fd;
+    target->open_listeners++;
+    resume(&listener->retry);
+    *out = listener;
+    return 0;
+}
+
+static void on_closed(uv_handle_t *handle)
+{
+    struct listener *listener = CONTAINER_OF(handle, struct listener, poll);
+    listener->target->open_listeners--;
+    target_part_gone(listener->target);
+    free(listener);
+}
+
+static bool holds(struct listener *const *set, size_t count, const struct listener *listener)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (set[i] == listener)
+            return true;
+    }
+    return false;
+}
+
+static void close_all_but(struct listener **set, size_t count, struct listener *const *kept,
+                          size_t kept_count)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (!set[i] || holds(kept, kept_count, set[i]))
+            continue;
+        timer_stop(&set[i]->retry);
+        uv_close((uv_handle_t *)&set[i]->poll, on_closed);
+        close(set[i]->fd);
+    }
+    free(set);
+}
+
+static void keep_unchanged(const struct target *target, const struct target_port *ports,
+                           struct listener **wanted, size_t count)
+{
+    for (size_t old = 0; old < target->port_count; old++) {
+        size_t i = 0;
+        while (i < count && !netaddr_equal(&ports[i].listen, &target->ports[old].listen))
+            i++;
+        if (i < count)
+            wanted[i] = target->listeners[old];
+    }
+}
+
+/* A listener on 127.0.0.1:3260 would block its successor on 0.0.0.0:3260. Shut down, it no longer
+ * does, but stays bound, so that it can be put back. */
+static void stand_aside(const struct target *target, struct listener *const *wanted, size_t count,
+                        uint16_t tcp_port)
+{
+    for (size_t i = 0; i < target->port_count; i++) {
+        const struct listener *old = target->listeners[i];
+        if (old->port.listen.port == tcp_port && !holds(wanted, count, old))
+            shutdown(old->fd, SHUT_RD);
+    }
+}
+
+static void put_back(const struct target *target)
+{
+    for (size_t i = 0; i < target->port_count; i++) {
+        if (listen(target->listeners[i]->fd, SOMAXCONN) < 0)
+            log_error("cannot listen on %s again: %s", netaddr_text(&target->ports[i].listen).text,
+                      strerror(errno));
+    }
+}
+
+static int open_missing(struct target *target, const struct target_port *ports,
+                        struct listener **wanted, size_t count, struct problem *problem)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (wanted[i])
+            continue;
+        stand_aside(target, wanted, count, ports[i].listen.port);
+        int error = listener_new(target, &ports[i], &wanted[i]);
+        if (error)
+            return problem_set(problem, error, "cannot listen on %s for port %u: %s",
+                               netaddr_text(&ports[i].listen).text, ports[i].id,
+                               uv_strerror(error));
+    }
+    return 0;
+}
+
+int listeners_replace(struct target *target, const struct target_port *ports, size_t count,
+                      struct problem *problem)
+{
+    struct listener **wanted = calloc(count + 1, sizeof(struct listener *));
+    struct target_port *copy = calloc(count + 1, sizeof *copy);
+    if (!wanted || !copy) {
+        free(wanted);
+        free(copy);
+        return problem_set(problem, -ENOMEM, "out of memory");
+    }
+
+    keep_unchanged(target, ports, wanted, count);
+    int error = open_missing(target, ports, wanted, count, problem);
+    if (error) {
+        close_all_but(wanted, count, target->listeners, target->port_count);
+        put_back(target);
+        free(copy);
+        return error;
+    }
+    for (size_t i = 0; i < count; i++)
+        wanted[i]->port = copy[i] = ports[i];
+    close_all_but(target->listeners, target->port_count, wanted, count);
+    free(target->ports);
+    target->listeners = wanted;
+    target->ports = copy;
+    target->port_count = count;
+    return 0;
+}
+
+void listeners_close(struct target *target)
+{
+    close_all_but(target->listeners, target->port_count, NULL, 0);
+    free(target->ports);
+    target->listeners = NULL;
+    target->ports = NULL;
+    target->port_count = 0;
+}
