@@ -1,0 +1,12 @@
+configure_file(
+  input: 'xcopyd.service.in',
+  output: 'xcopyd.service',
+  configuration: {
+    'sbin_dir': get_option('prefix') / get_option('sbindir'),
+    'config_dir': config_dir,
+  },
+  install_dir: 'lib/systemd/system',
+)
+install_data('xcopyd.sysusers', rename: 'xcopyd.conf', install_dir: 'lib/sysusers.d')
+install_data('devices.conf', 'xcopyd.conf', install_dir: get_option('datadir') / 'xcopyd')
+meson.add_install_script('install-config', files('xcopyd.conf'), config_dir)
