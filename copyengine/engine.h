@@ -11,11 +11,13 @@
 struct engine;
 struct copy;
 
-/* Bytes on a disk, or in the caller's memory if @device is NULL. */
+/* Bytes on a disk, or in the caller's memory if @device is NULL. With neither, they are dropped. */
 struct place {
     struct device *device;
-    uint64_t at_bytes; /* on a disk, a multiple of its block length */
+    uint64_t at_bytes; /* any byte of the disk or of @memory */
     uint8_t *memory;
+    /* Not 0 for a tape: what each command moves, and its block length in fixed mode. */
+    uint32_t record_bytes, fixed_block_len;
 };
 
 enum transfer_mode {
@@ -25,8 +27,8 @@ enum transfer_mode {
 };
 
 /* The XOR of the sources goes to the destination: one source is a copy, and none gives zeros.
- * Overlaps give the result of memmove. A length that ends inside a destination block leaves the
- * rest of that block as it was. */
+ * Overlaps give the result of memmove; past 1 MiB, sources that overlap the destination from both
+ * sides are refused. A destination block that is written in part keeps its other bytes. */
 struct transfer {
     const struct place *sources;
     size_t source_count;

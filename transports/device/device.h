@@ -138,6 +138,8 @@ struct device {
     struct device_info info;
     bool stale;       /* every request fails with FAULT_STALE */
     bool unreachable; /* a request gave up on it, and it has not answered since */
+    /* Counts lost sessions and resets, after which writes that were not flushed may be gone. */
+    unsigned interruptions;
 
     LIST_ENTRY(device) link;
     const struct device_ops *ops;
