@@ -1,5 +1,21 @@
-sources = []
-sources += files()
+sources = files(
+  'pipeline/admission.c',
+  'pipeline/chunk.c',
+  'pipeline/copy.c',
+  'pipeline/cutter.c',
+  'pipeline/ending.c',
+  'pipeline/engine.c',
+  'pipeline/lane.c',
+  'pipeline/order.c',
+  'pipeline/planning.c',
+  'pipeline/reading.c',
+  'pipeline/tape.c',
+  'pipeline/tuner.c',
+  'pipeline/writing.c',
+  'place.c',
+  'transfers.c',
+  'xor.c',
+)
 
 copyengine = declare_dependency(
   link_with: static_library('copyengine', sources, include_directories: root, dependencies: libraries),

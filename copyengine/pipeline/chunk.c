@@ -1,0 +1,69 @@
+#include "copyengine/pipeline/chunk.h"
+
+#include <stdlib.h>
+
+#define SLICE_ALIGNMENT 4096
+
+struct block_span block_span(const struct place *place, uint64_t len_bytes)
+{
+    uint64_t block_len = place->device->info.block_len;
+    size_t lead_bytes = place->at_bytes % block_len;
+    size_t bytes = round_up(lead_bytes + len_bytes, block_len);
+    return (struct block_span){ place->at_bytes / block_len, bytes / block_len, lead_bytes, bytes };
+}
+
+struct place chunk_source(const struct chunk *chunk, size_t index)
+{
+    return place_after(step_source(&chunk->step, index), chunk->offset);
+}
+
+struct place chunk_destination(const struct chunk *chunk)
+{
+    return place_after(&chunk->step.destination, chunk->offset);
+}
+
+static size_t room_for(struct place place, uint64_t len_bytes)
+{
+    return place_is_disk(&place) ? block_span(&place, len_bytes).bytes : len_bytes;
+}
+
+struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t offset,
+                        uint64_t len)
+{
+    bool reads = kind == CHUNK_DATA || kind == CHUNK_TAPE_OBJECT;
+    size_t slices = reads ? min_u64(max_u64(step->source_count, 1), CHUNK_MAX_SLICES) : 0;
+    struct chunk *chunk = calloc(1, sizeof(*chunk) + slices * sizeof(struct slice));
+    if (!chunk)
+        return NULL;
+    chunk->step = *step;
+    chunk->kind = kind;
+    chunk->offset = offset;
+    chunk->len_bytes = len;
+    chunk->slice_count = slices;
+    size_t room = len;
+    for (size_t i = 0; i < step->source_count; i++)
+        room = max_u64(room, room_for(chunk_source(chunk, i), len));
+    chunk->slice_bytes = round_up(room, SLICE_ALIGNMENT);
+    return chunk;
+}
+
+/* After the slices comes room for the destination's old blocks, if they may be needed. */
+size_t chunk_buffer_bytes(const struct chunk *chunk)
+{
+    struct place to = chunk_destination(chunk);
+    size_t bytes = chunk->slice_count * chunk->slice_bytes;
+    if (bytes == 0 || !place_is_disk(&to))
+        return bytes;
+    size_t old_bytes = block_span(&to, chunk->len_bytes).bytes;
+    bool overwrites = chunk->step.mode == TRANSFER_WRITE && old_bytes == chunk->len_bytes;
+    return overwrites ? bytes : bytes + old_bytes;
+}
+
+void chunk_cancel(struct chunk *chunk)
+{
+    chunk->cancelled = true;
+    for (size_t i = 0; i < chunk->slice_count; i++)
+        device_cancel(&chunk->slices[i].io);
+    device_cancel(&chunk->write);
+    update_cancel(&chunk->update);
+}

@@ -1,0 +1,90 @@
+/* Which chunks may run side by side. Reads start in order, and so do writes; these rules say what
+ * must also have ended. */
+#include "copyengine/pipeline/copy.h"
+
+/* What a tape or a command has done cannot be repeated or undone, so it runs alone. */
+static bool writes_alone(const struct chunk *chunk)
+{
+    return chunk->kind == CHUNK_COMMAND || place_is_tape(&chunk->step.destination);
+}
+
+static bool reads_tape(const struct chunk *chunk)
+{
+    return chunk->step.source_count > 0 && place_is_tape(step_source(&chunk->step, 0));
+}
+
+/* A block that is written in part is rewritten whole. */
+static struct place written_range(const struct chunk *chunk, uint64_t *len_bytes)
+{
+    struct place place = chunk_destination(chunk);
+    *len_bytes = chunk->len_bytes;
+    if (place_is_disk(&place)) {
+        struct block_span span = block_span(&place, chunk->len_bytes);
+        place.at_bytes -= span.lead_bytes;
+        *len_bytes = span.bytes;
+    }
+    return place;
+}
+
+static bool writes_range(const struct chunk *chunk, const struct place *place, uint64_t len_bytes)
+{
+    uint64_t written_bytes;
+    struct place written = written_range(chunk, &written_bytes);
+    return places_may_overlap(&written, written_bytes, place, len_bytes);
+}
+
+bool chunk_affects_read(const struct chunk *chunk, const struct place *place, uint64_t len_bytes)
+{
+    if (chunk->state == CHUNK_ENDED)
+        return false;
+    if (chunk->kind == CHUNK_COMMAND)
+        return chunk->step.command.stops_reads;
+    return writes_range(chunk, place, len_bytes);
+}
+
+static bool writes_a_source(const struct chunk *writer, const struct chunk *reader)
+{
+    for (size_t i = 0; i < reader->step.source_count; i++) {
+        struct place source = chunk_source(reader, i);
+        if (chunk_affects_read(writer, &source, reader->len_bytes))
+            return true;
+    }
+    return false;
+}
+
+static bool holds_up_read(const struct chunk *earlier, const struct chunk *chunk)
+{
+    if (reads_tape(chunk))
+        return earlier->step.segment != chunk->step.segment || earlier->state < CHUNK_READ;
+    return writes_a_source(earlier, chunk);
+}
+
+/* A source is overwritten only when its data is safe at the destination, not when it has been
+ * read: otherwise a failed write would lose the only copy. */
+static bool holds_up_write(const struct chunk *earlier, const struct chunk *chunk)
+{
+    if (writes_alone(earlier) || writes_alone(chunk))
+        return true;
+    uint64_t len_bytes;
+    struct place written = written_range(chunk, &len_bytes);
+    return writes_range(earlier, &written, len_bytes) || writes_a_source(chunk, earlier);
+}
+
+static bool any_earlier(const struct chunk *chunk,
+                        bool (*holds_up)(const struct chunk *, const struct chunk *))
+{
+    for (const struct chunk *earlier = chunk; (earlier = TAILQ_PREV(earlier, chunk_list, link));)
+        if (earlier->state != CHUNK_ENDED && holds_up(earlier, chunk))
+            return true;
+    return false;
+}
+
+bool chunk_read_must_wait(const struct chunk *chunk)
+{
+    return any_earlier(chunk, holds_up_read);
+}
+
+bool chunk_write_must_wait(const struct chunk *chunk)
+{
+    return any_earlier(chunk, holds_up_write);
+}

@@ -1,0 +1,139 @@
+/* Keeps a copy supplied with chunks. They are cut a window ahead of the reads, and take no buffer
+ * yet, so the map of a thin source arrives before the pipeline runs dry. */
+#include "copyengine/pipeline/copy.h"
+
+#define MAX_CHUNKS 384
+#define LONG_PIECE_BYTES (32 * MIB)
+/* What a request costs a lane however little it moves; it bounds the requests in flight. */
+#define LEAST_LANE_BYTES (64 * KIB)
+#define BUFFERLESS_LANE_BYTES (256 * KIB)
+#define PIECES_PER_SECOND 8
+
+static bool out_of_memory(struct copy *copy, size_t segment)
+{
+    copy_end_plan(copy, segment, COPY_NO_MEMORY);
+    return true;
+}
+
+static bool begin_step(struct copy *copy)
+{
+    struct step step = { 0 };
+    struct copy_result refusal = { .ending = COPY_REFUSED };
+    enum plan_answer answer = copy->plan->ops->next(copy->plan, &step, &refusal);
+    if (answer != PLAN_STEP) {
+        struct copy_result *result = copy_end_plan(copy, step.segment, COPY_DONE);
+        if (result && answer == PLAN_REFUSAL)
+            *result = refusal;
+        return true;
+    }
+    cutter_begin(&copy->cutter, &step);
+    const struct place *from = step.source_count ? step_source(&step, 0) : &step.destination;
+    lane_unref(copy->lane);
+    copy->lane = lane_between(&copy->engine->lanes, from, &step.destination);
+    return copy->lane || out_of_memory(copy, step.segment);
+}
+
+static bool add_chunk(struct copy *copy, const struct piece *piece)
+{
+    const struct step *step = &copy->cutter.step;
+    struct chunk *chunk = chunk_new(step, piece->kind, piece->offset, piece->len_bytes);
+    if (!chunk)
+        return out_of_memory(copy, step->segment);
+    chunk->copy = copy;
+    chunk->sequence = copy->next_sequence++;
+    chunk->must_follow = piece->must_follow;
+    chunk->lane = lane_ref(copy->lane);
+    chunk->lane_bytes =
+        chunk->slice_count ? max_u64(piece->len_bytes, LEAST_LANE_BYTES) : BUFFERLESS_LANE_BYTES;
+    TAILQ_INSERT_TAIL(&copy->chunks, chunk, link);
+    copy->chunk_count++;
+    copy->unread_bytes += chunk->lane_bytes;
+    if (!copy->next_to_read)
+        copy->next_to_read = chunk;
+    if (!copy->next_to_write)
+        copy->next_to_write = chunk;
+    return true;
+}
+
+/* Without a map the copy reads everything, unless the source has just proved to be gone. */
+static void on_mapped(struct io *io)
+{
+    struct copy *copy = CONTAINER_OF(io, struct copy, map);
+    const struct step *step = &copy->cutter.step;
+    copy->mapping = false;
+    copy_count_io(copy, io);
+    cutter_note_map(&copy->cutter, io);
+    if (io->fault == FAULT_UNREACHABLE || io->fault == FAULT_UNANSWERED) {
+        struct copy_result *result = copy_end_plan(copy, step->segment, COPY_DEVICE_FAILED);
+        if (result)
+            result_set_failure(result, ORIGIN_SOURCE, step_source(step, 0)->device, io);
+    }
+    copy_wake(copy);
+}
+
+static bool fetch_map(struct copy *copy)
+{
+    struct place from = cutter_map_request(&copy->cutter, &copy->map);
+    uint64_t len_bytes = copy->cutter.step.len_bytes - copy->cutter.cut_bytes;
+    const struct chunk *chunk;
+    TAILQ_FOREACH (chunk, &copy->chunks, link)
+        if (chunk_affects_read(chunk, &from, len_bytes))
+            return false;
+    copy->mapping = true;
+    copy->map.done = on_mapped;
+    device_submit(from.device, &copy->map);
+    return false;
+}
+
+static bool refuse(struct copy *copy, uint16_t code, const char *reason)
+{
+    struct copy_result *result = copy_end_plan(copy, copy->cutter.step.segment, COPY_REFUSED);
+    if (result) {
+        result->outcome = outcome_check(KEY_COPY_ABORTED, code);
+        problem_set(&result->problem, 0, "%s", reason);
+    }
+    return true;
+}
+
+/* A copy with a rate limit moves in small pieces, so that it keeps an even pace. */
+static uint64_t paced_size(const struct copy *copy, uint64_t bytes)
+{
+    while (copy->options.rate_bytes && bytes > copy->options.rate_bytes / PIECES_PER_SECOND &&
+           bytes > DEVICE_MAX_BLOCK_LEN)
+        bytes /= 2;
+    return bytes;
+}
+
+static uint64_t chunk_size(const struct copy *copy)
+{
+    uint64_t bytes = lane_setting(copy->lane).chunk_bytes;
+    if (copy->cutter.step.source_count > CHUNK_MAX_SLICES / 2)
+        bytes = min_u64(bytes, CHUNK_MAX_BYTES / 2);
+    return paced_size(copy, bytes);
+}
+
+bool copy_plan_ahead(struct copy *copy)
+{
+    if (copy->end_sequence != NO_SEQUENCE || copy->mapping)
+        return false;
+    if (!copy->lane || copy->cutter.ended)
+        return begin_step(copy);
+    if (copy->chunk_count >= MAX_CHUNKS ||
+        copy->unread_bytes >= lane_setting(copy->lane).window_bytes)
+        return false;
+    struct piece piece;
+    switch (
+        cutter_next(&copy->cutter, chunk_size(copy), paced_size(copy, LONG_PIECE_BYTES), &piece)) {
+    case CUT_PIECE:
+        return add_chunk(copy, &piece);
+    case CUT_NEEDS_MAP:
+        return fetch_map(copy);
+    case CUT_BOTH_SIDES:
+        return refuse(copy, ASC_INVALID_COPY_OPERATION,
+                      "sources overlap the destination from both sides");
+    case CUT_NO_OFFLOAD:
+        return refuse(copy, ASC_FAST_COPY_IMPOSSIBLE, "only reading and writing is possible");
+    default:
+        return false;
+    }
+}

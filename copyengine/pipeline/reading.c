@@ -1,0 +1,165 @@
+/* The first stage of a chunk: its sources come into the buffer, and are folded into one. When a
+ * read fails, the chunk shrinks to the bytes before the failure, which are still written. */
+#include "copyengine/pipeline/copy.h"
+#include "copyengine/pipeline/tape.h"
+#include "copyengine/xor.h"
+
+#include <string.h>
+
+static void read_batch(struct chunk *chunk);
+
+static uint64_t writable_part(const struct chunk *chunk, uint64_t got_bytes)
+{
+    struct place to = chunk_destination(chunk);
+    if (chunk->step.out_of_order || !chunk->step.counts)
+        return 0;
+    if (!place_is_disk(&to))
+        return round_down(got_bytes, place_unit(&to));
+    return max_u64(round_down(to.at_bytes + got_bytes, place_unit(&to)), to.at_bytes) - to.at_bytes;
+}
+
+/* Of several sources, the one that fails at the lowest address is reported. */
+static void slice_failed(struct slice *slice)
+{
+    struct chunk *chunk = slice->chunk;
+    if (slice->got_bytes > chunk->len_bytes)
+        return;
+    copy_io_failed(chunk, ORIGIN_SOURCE, slice->place.device, &slice->io);
+    chunk->len_bytes = writable_part(chunk, slice->got_bytes);
+}
+
+static void fold_batch(struct chunk *chunk)
+{
+    uint8_t *parts[CHUNK_MAX_SLICES];
+    for (size_t i = 0; i < chunk->batch_slices; i++)
+        parts[i] = chunk->slices[i].data;
+    chunk->data = chunk->batch_slices > 0 ? parts[0] : chunk->buffer->data;
+    if (!chunk->cancelled)
+        xor_buffers(chunk->data, parts, chunk->batch_slices, chunk->len_bytes);
+}
+
+static bool has_more_to_read(const struct chunk *chunk)
+{
+    return chunk->sources_begun < chunk->step.source_count && chunk->len_bytes > 0 &&
+           !chunk->cancelled;
+}
+
+static void slice_ended(struct slice *slice)
+{
+    struct chunk *chunk = slice->chunk;
+    if (--chunk->reads_pending > 0)
+        return;
+    fold_batch(chunk);
+    read_batch(chunk);
+}
+
+static void on_disk_read(struct io *io)
+{
+    struct slice *slice = CONTAINER_OF(io, struct slice, io);
+    uint64_t lead_bytes = (uint64_t)(slice->data - io->data);
+    slice->got_bytes = max_u64(io->done_bytes, lead_bytes) - lead_bytes;
+    copy_count_io(slice->chunk->copy, io);
+    if (io->fault != FAULT_NONE)
+        slice_failed(slice);
+    slice_ended(slice);
+}
+
+static void read_disk(struct slice *slice)
+{
+    struct block_span span = block_span(&slice->place, slice->chunk->len_bytes);
+    slice->io = (struct io){ .op = IO_READ,
+                             .lba = span.lba,
+                             .blocks = span.blocks,
+                             .data = slice->data,
+                             .done = on_disk_read };
+    slice->data += span.lead_bytes;
+    device_submit(slice->place.device, &slice->io);
+}
+
+static void take_tape_object(struct slice *slice, uint64_t moved_bytes)
+{
+    struct chunk *chunk = slice->chunk;
+    enum tape_object object = tape_object_read(&slice->io, moved_bytes);
+    cutter_note_object(&chunk->copy->cutter, object);
+    chunk->kind = object == TAPE_FILEMARK ? CHUNK_COMMAND : CHUNK_DATA;
+    chunk->len_bytes = object == TAPE_RECORD ? moved_bytes : 0;
+    if (object == TAPE_RECORD && !chunk->step.destination.fixed_block_len)
+        chunk->step.destination.record_bytes = (uint32_t)moved_bytes;
+    if (object == TAPE_FILEMARK)
+        tape_write_filemarks(&chunk->step, 1, false);
+    if (object == TAPE_FAULT)
+        slice_failed(slice);
+}
+
+static void read_record(struct slice *slice);
+
+static void on_record_read(struct io *io)
+{
+    struct slice *slice = CONTAINER_OF(io, struct slice, io);
+    struct chunk *chunk = slice->chunk;
+    uint64_t moved_bytes = tape_settle(io, &slice->place);
+    copy_count_io(chunk->copy, io);
+    if (chunk->kind == CHUNK_TAPE_OBJECT) {
+        take_tape_object(slice, moved_bytes);
+    } else {
+        slice->got_bytes += moved_bytes;
+        if (io->fault != FAULT_NONE) {
+            slice_failed(slice);
+        } else if (slice->got_bytes < chunk->len_bytes && !chunk->cancelled) {
+            read_record(slice);
+            return;
+        }
+    }
+    slice_ended(slice);
+}
+
+static void read_record(struct slice *slice)
+{
+    tape_request(&slice->io, &slice->place, false, slice->data + slice->got_bytes);
+    slice->io.done = on_record_read;
+    device_submit(slice->place.device, &slice->io);
+}
+
+static void read_next_source(struct chunk *chunk)
+{
+    size_t index = chunk->batch_slices++;
+    struct slice *slice = &chunk->slices[index];
+    slice->chunk = chunk;
+    slice->place = chunk_source(chunk, chunk->sources_begun++);
+    slice->data = chunk->buffer->data + index * chunk->slice_bytes;
+    slice->got_bytes = 0;
+    if (!slice->place.device) {
+        memcpy(slice->data, slice->place.memory + slice->place.at_bytes, chunk->len_bytes);
+        return;
+    }
+    chunk->reads_pending++;
+    if (place_is_tape(&slice->place))
+        read_record(slice);
+    else
+        read_disk(slice);
+}
+
+static void read_batch(struct chunk *chunk)
+{
+    while (has_more_to_read(chunk)) {
+        chunk->batch_slices = min_u64(chunk->sources_begun, 1);
+        while (chunk->batch_slices < chunk->slice_count && has_more_to_read(chunk))
+            read_next_source(chunk);
+        if (chunk->reads_pending > 0)
+            return;
+        fold_batch(chunk);
+    }
+    copy_chunk_moved_on(chunk, CHUNK_READ);
+}
+
+void chunk_read(struct chunk *chunk)
+{
+    chunk->state = CHUNK_READING;
+    if (chunk->slice_count == 0) {
+        copy_chunk_moved_on(chunk, CHUNK_READ);
+        return;
+    }
+    if (chunk->step.source_count == 0)
+        fold_batch(chunk);
+    read_batch(chunk);
+}

@@ -1,0 +1,114 @@
+#include "copyengine/pipeline/tuner.h"
+
+#define EPOCH_MIN_NS (40 * NS_PER_MS)
+#define EPOCH_MIN_WINDOWS 3
+#define FAR_ROUND_TRIP_US 2000
+#define FIRST_GUESS_BYTES_PER_US 2000
+#define LONGEST_REST_EPOCHS 32
+
+/* A smaller window is kept unless it costs speed; anything else has to earn more than noise. */
+static const struct move {
+    int window_shift, chunk_shift;
+    double needed_ratio;
+} moves[] = {
+    { .window_shift = 1, .needed_ratio = 1.15 },
+    { .window_shift = -1, .needed_ratio = 0.97 },
+    { .chunk_shift = 1, .needed_ratio = 1.05 },
+    { .chunk_shift = -1, .needed_ratio = 1.15 },
+};
+
+static uint64_t shifted(uint64_t value, int shift, uint64_t least, uint64_t most)
+{
+    return min_u64(max_u64(shift < 0 ? value >> -shift : value << shift, least), most);
+}
+
+static void use(struct tuner *tuner, struct setting setting)
+{
+    /* One window is in flight, and another is cut already. */
+    tuner->epoch = (struct epoch){ .skip_bytes = 2 * tuner->now.window_bytes };
+    tuner->now = setting;
+}
+
+void tuner_init(struct tuner *tuner, uint64_t round_trip_us)
+{
+    struct setting first = { WINDOW_MIN_BYTES, CHUNK_MAX_BYTES };
+    if (round_trip_us >= FAR_ROUND_TRIP_US) {
+        /* A write beyond the first burst costs a round trip for each further one. */
+        first.chunk_bytes = 256 * KIB;
+        while (first.window_bytes < WINDOW_MAX_BYTES &&
+               first.window_bytes < round_trip_us * FIRST_GUESS_BYTES_PER_US)
+            first.window_bytes *= 2;
+    }
+    *tuner = (struct tuner){ .now = first, .settled = first };
+    use(tuner, first);
+}
+
+static void next_move(struct tuner *tuner)
+{
+    tuner->move = (tuner->move + 1) % COUNT_OF(moves);
+}
+
+static void begin_try(struct tuner *tuner)
+{
+    const struct setting *from = &tuner->settled;
+    for (;; next_move(tuner)) {
+        const struct move *move = &moves[tuner->move];
+        struct setting to = {
+            shifted(from->window_bytes, move->window_shift, WINDOW_MIN_BYTES, WINDOW_MAX_BYTES),
+            shifted(from->chunk_bytes, move->chunk_shift, CHUNK_MIN_BYTES, CHUNK_MAX_BYTES),
+        };
+        if (to.window_bytes != from->window_bytes || to.chunk_bytes != from->chunk_bytes) {
+            tuner->trying = true;
+            use(tuner, to);
+            return;
+        }
+    }
+}
+
+static void end_try(struct tuner *tuner, double rate)
+{
+    tuner->trying = false;
+    if (rate >= tuner->settled_rate * moves[tuner->move].needed_ratio) {
+        tuner->settled = tuner->now;
+        tuner->fruitless_tries = 0;
+        return;
+    }
+    next_move(tuner);
+    tuner->fruitless_tries = (unsigned)min_u64(tuner->fruitless_tries + 1, LONGEST_REST_EPOCHS);
+    tuner->rest_epochs =
+        (unsigned)min_u64(2 * (uint64_t)tuner->fruitless_tries, LONGEST_REST_EPOCHS);
+    use(tuner, tuner->settled);
+}
+
+static void end_epoch(struct tuner *tuner, uint64_t now_ns)
+{
+    const struct epoch ended = tuner->epoch;
+    double rate = (double)ended.bytes / (double)(now_ns - ended.start_ns);
+    tuner->epoch = (struct epoch){ .start_ns = now_ns };
+    if (tuner->trying) {
+        end_try(tuner, rate);
+    } else if (tuner->rest_epochs > 0) {
+        tuner->rest_epochs--;
+    } else if (ended.slack_bytes < ended.bytes / 4) {
+        /* Only a window that was kept full says anything about the link. */
+        tuner->settled_rate = rate;
+        begin_try(tuner);
+    }
+}
+
+void tuner_note(struct tuner *tuner, uint64_t now_ns, uint64_t bytes, uint64_t flight_bytes)
+{
+    struct epoch *epoch = &tuner->epoch;
+    bool drained = flight_bytes == bytes;
+    if (epoch->skip_bytes > 0 || epoch->start_ns == 0 || drained) {
+        uint64_t skip_bytes = epoch->skip_bytes - min_u64(epoch->skip_bytes, bytes);
+        *epoch = (struct epoch){ .skip_bytes = skip_bytes, .start_ns = drained ? 0 : now_ns };
+        return;
+    }
+    epoch->bytes += bytes;
+    if (flight_bytes < tuner->now.window_bytes / 2)
+        epoch->slack_bytes += bytes;
+    if (now_ns - epoch->start_ns >= EPOCH_MIN_NS &&
+        epoch->bytes >= EPOCH_MIN_WINDOWS * tuner->now.window_bytes)
+        end_epoch(tuner, now_ns);
+}

@@ -1,0 +1,34 @@
+/* Finds the window and chunk size that move the most data between two arrays.
+ *
+ * A near link is fastest with a window that stays in the processor's cache, and a far link or a
+ * slow medium needs a large one. So now and then the tuner tries a neighbouring setting, and keeps
+ * it if the measured throughput says so. */
+#pragma once
+
+#include "transports/support/loop.h"
+
+#define WINDOW_MIN_BYTES (4 * MIB)
+#define WINDOW_MAX_BYTES (32 * MIB)
+#define CHUNK_MIN_BYTES (128 * KIB)
+#define CHUNK_MAX_BYTES (1 * MIB)
+
+struct setting {
+    uint64_t window_bytes, chunk_bytes;
+};
+
+struct tuner {
+    struct setting now;
+
+    struct setting settled;
+    double settled_rate;
+    bool trying;
+    unsigned move, rest_epochs, fruitless_tries;
+    struct epoch {
+        uint64_t skip_bytes; /* still to come from the setting before */
+        uint64_t start_ns, bytes, slack_bytes;
+    } epoch;
+};
+
+void tuner_init(struct tuner *tuner, uint64_t round_trip_us);
+/* A chunk has ended, out of @flight_bytes that were in flight. */
+void tuner_note(struct tuner *tuner, uint64_t now_ns, uint64_t bytes, uint64_t flight_bytes);

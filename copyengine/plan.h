@@ -1,0 +1,105 @@
+/* What the pipeline runs. A plan yields steps, one at a time, and the pipeline gives them the
+ * effect of running in order. */
+#pragma once
+
+#include "copyengine/engine.h"
+
+#define TAPE_MAX_RECORD_BYTES (1 * MIB)
+/* A move between two tapes goes in multiples of both their records, up to this much at once. */
+#define TAPE_MAX_COMMON_BYTES (4 * MIB)
+
+enum step_kind {
+    STEP_MOVE,
+    STEP_COMMAND,    /* to the destination, once every earlier step is done */
+    STEP_TAPE_IMAGE, /* records and filemarks as they come */
+};
+
+/* Keeps a copy of the bytes that a step moves: byte N of all that a plan holds goes to
+ * @ring[N % @size], unless N is below @from. */
+struct tap {
+    uint8_t *ring;
+    uint64_t size, at, from;
+};
+
+struct step {
+    enum step_kind kind;
+    size_t segment;
+    struct place source, destination;
+    const struct place *sources; /* used instead of @source if set */
+    size_t source_count;
+    uint64_t len_bytes;
+    enum transfer_mode mode;
+    bool counts;       /* as progress; moves within the plan's own memory do not */
+    bool out_of_order; /* it counts only once its whole segment is done */
+    bool offload_only;
+    struct tap tap;
+    uint32_t filemark_limit;
+    struct {
+        uint8_t cdb[10];
+        uint8_t cdb_len;
+        uint8_t own_data[24]; /* sent unless @data is set */
+        uint8_t *data;
+        uint32_t len_bytes;
+        bool moves_tape;  /* from wherever it stands, so a unit attention must not be passed over */
+        bool stops_reads; /* even reads of later steps wait for it */
+    } command;
+};
+
+enum plan_answer {
+    PLAN_STEP,
+    PLAN_END,
+    PLAN_REFUSAL
+};
+
+struct plan;
+
+struct plan_ops {
+    /* Fills in the zeroed @step: only its segment, for the other answers. A refusal also sets the
+     * outcome and problem of @refusal, and takes effect when the earlier steps are done. */
+    enum plan_answer (*next)(struct plan *plan, struct step *step, struct copy_result *refusal);
+    /* Optional. Adds what only the plan knows to the outcome of a copy that did not finish. */
+    void (*explain)(struct plan *plan, struct copy_result *result);
+    /* Optional. Asked whenever the steps have ended, unless cancelled: whether more follow that run
+     * even after a failure. @reached is the segment at which the copy first ended. */
+    bool (*resume)(struct plan *plan, size_t reached);
+    /* Optional. Called once the copy's done() has returned. */
+    void (*release)(struct plan *plan);
+};
+
+struct plan {
+    const struct plan_ops *ops;
+    struct device **drives; /* the tapes that the copy needs to itself */
+    size_t drive_count;
+};
+
+/* Like copy_start(). @plan is borrowed until its release(), which does not run on failure. */
+struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
+                             const struct copy_options *options);
+
+static inline const struct place *step_source(const struct step *step, size_t index)
+{
+    return step->sources ? &step->sources[index] : &step->source;
+}
+
+static inline bool place_is_tape(const struct place *place)
+{
+    return place->record_bytes > 0;
+}
+
+static inline bool place_is_disk(const struct place *place)
+{
+    return place->device && !place_is_tape(place);
+}
+
+/* The smallest amount that the place can move without a read, change and write. */
+uint64_t place_unit(const struct place *place);
+/* Whether @len_bytes from the place lie inside its disk. True for any other place. */
+bool place_fits(const struct place *place, uint64_t len_bytes);
+/* Whether @a_len bytes from @a may be some of the @b_len bytes from @b. */
+bool places_may_overlap(const struct place *a, uint64_t a_len, const struct place *b,
+                        uint64_t b_len);
+/* A number that orders two places that overlap. */
+uint64_t place_address(const struct place *place);
+/* The place, @bytes further on. */
+struct place place_after(const struct place *place, uint64_t bytes);
+uint64_t least_common_multiple(uint64_t a, uint64_t b);
