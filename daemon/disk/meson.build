@@ -1,1 +1,9 @@
-sources += files()
+sources += files(
+  'atomic.c',
+  'blocks.c',
+  'medium.c',
+  'provisioning.c',
+  'read_write.c',
+  'unmap_list.c',
+  'verify.c',
+)

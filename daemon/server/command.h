@@ -104,6 +104,9 @@ void command_abort_others(struct command *preemptor,
                           bool (*matches)(void *context, const struct nexus *nexus), void *context,
                           void (*ended)(struct command *preemptor));
 
+/* Whether the host may change the command's own unit, leaving reservations aside. */
+bool command_may_write(const struct command *command);
+
 /* How a failed request on the unit's own disk is reported to the host. */
 struct outcome outcome_from_io(enum io_fault fault, const struct reply *reply);
 /* Calls @visit for each command that @unit offers, in ascending order of opcode and action. */

@@ -1,1 +1,22 @@
-sources += files()
+sources += files(
+  'abort.c',
+  'attachment.c',
+  'backing.c',
+  'command.c',
+  'command_table.c',
+  'inventory.c',
+  'io_outcome.c',
+  'management.c',
+  'nexus.c',
+  'primary/inquiry.c',
+  'primary/mode.c',
+  'primary/mode_pages.c',
+  'primary/names.c',
+  'primary/reports.c',
+  'primary/status.c',
+  'rights.c',
+  'server.c',
+  'task_set.c',
+  'unit.c',
+  'uses.c',
+)

@@ -1,29 +1,50 @@
 /* Logical units, the hosts' nexuses, and the state that one nexus has on one unit. */
 #pragma once
 
+#include "daemon/server/rights.h"
 #include "daemon/server/server.h"
+
+#define UNIT_SERIAL_LEN (2 * (size_t)NAA6_LEN)
+#define ATTENTIONS_MAX 16
+#define ATTACHMENTS_PER_PAGE 256
 
 struct nexus {
     TAILQ_ENTRY(nexus) link;
     struct server *server;
     struct session_info info;
     bool lost; /* it outlives its session while a background command of its runs */
+
+    /* The rest is the server's own. */
+    unsigned references;
+    struct session *session;
+    struct rights rights;
+    bool luns_changed; /* a unit attention that any one unit reports */
+    struct attachment **pages[(LUN_NUMBER_MAX + 1) / ATTACHMENTS_PER_PAGE]; /* by LUN */
+    struct stop *farewell; /* made early, so that losing the session cannot fail */
 };
 
 struct unit {
-    TAILQ_ENTRY(unit) link;
     struct server *server;
     const struct lun_config *config; /* replaced by a reload */
     struct designator designator;
     struct device *device;    /* NULL with no medium, or while not ready */
     struct problem not_ready; /* why */
+    struct device_info disk;  /* as it was last open; all zeros if it never was */
     struct reservations *reservations;
     bool descriptor_sense; /* control mode page: D_SENSE */
     bool write_protected;  /* and SWP */
     bool xor_disabled;     /* XOR control mode page */
+
+    /* The rest is the server's own. */
+    unsigned references;
+    struct config *config_owner;
+    char serial[UNIT_SERIAL_LEN + 1];
+    struct backing *backing;
+    TAILQ_HEAD(, attachment) attachments;
+    struct task_set *task_set;
 };
 
-/* Lives as long as any command that refers to it. */
+/* Made by the nexus's first command to the unit. Lives as long as any command that refers to it. */
 struct attachment {
     struct nexus *nexus;
     struct unit *unit;
@@ -32,7 +53,28 @@ struct attachment {
     struct copy_results *copy_results;
     struct xor_results *xor_results;
     unsigned alias_users; /* running commands that name a device by one of @aliases */
+
+    /* The rest is the server's own. */
+    TAILQ_ENTRY(attachment) link;
+    unsigned references;
+    enum right right;
+    uint16_t attentions[ATTENTIONS_MAX];
+    size_t attention_count;
 };
+
+static inline bool unit_has_medium(const struct unit *unit)
+{
+    return unit->config->device != NULL;
+}
+
+/* By its configuration, by its disk, or by a host's MODE SELECT. */
+static inline bool unit_is_write_protected(const struct unit *unit)
+{
+    return unit->config->read_only || unit->disk.read_only || unit->write_protected;
+}
+
+/* The [host] section that applies; NULL if the configuration has none, or none for it any more. */
+const struct host_config *nexus_host(const struct nexus *nexus);
 
 /* Iteration: pass NULL for the first; NULL comes back after the last. */
 struct unit *server_next_unit(struct server *server, struct unit *unit);

@@ -1,0 +1,375 @@
+/* One timer drives it all. While the unit has no disk, it paces the attempts to open one. While it
+ * has a remote one, it repeats the look-up, which costs no traffic as long as the session stands,
+ * so that an idle unit notices an array that has gone.
+ *
+ * When a new disk is likely to be there in a moment (a new LUN, a resize), commands wait for it
+ * instead of failing. */
+#include "daemon/server/backing.h"
+
+#include "aliases/resolver.h"
+#include "daemon/server/task_set.h"
+#include "daemon/tokens/tokens.h"
+#include "transports/file/file.h"
+#include "transports/support/log.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define RETRY_MIN_MS 250
+#define RETRY_MAX_MS 2000
+#define WATCH_MIN_MS 500
+#define WATCH_MAX_MS 5000
+#define PATIENCE_MS 3000
+
+/* Opening a file cannot be abandoned, so the backing disowns it instead. */
+struct file_attempt {
+    struct backing *backing;
+};
+
+struct backing {
+    struct unit *unit;
+    struct timer next_attempt;
+    struct timer patience; /* armed while the unit's commands wait for the disk */
+    struct lookup *lookup;
+    struct file_attempt *file_attempt;
+    uint64_t retry_ms;
+    bool started, unsettled;
+    bool may_create;     /* the file may be made, or extended to the configured size */
+    bool seen_not_ready; /* a host may have been told so */
+    bool needs_operator;
+    bool doubted; /* the disk is open, but has not been found since @doubted_ns */
+    uint64_t doubted_ns;
+};
+
+static void attempt(struct timer *timer);
+
+static struct services *services_of(const struct backing *backing)
+{
+    return backing->unit->server->services;
+}
+
+static uint32_t device_timeout_ms(const struct backing *backing)
+{
+    return backing->unit->config_owner->fabric->device_timeout_ms;
+}
+
+static void attempt_after(struct backing *backing, uint64_t delay_ms)
+{
+    timer_start(services_of(backing)->loop, &backing->next_attempt, delay_ms, attempt);
+}
+
+static void abandon_attempt(struct backing *backing)
+{
+    timer_stop(&backing->next_attempt);
+    if (backing->lookup)
+        lookup_abandon(backing->lookup);
+    if (backing->file_attempt)
+        backing->file_attempt->backing = NULL;
+    backing->lookup = NULL;
+    backing->file_attempt = NULL;
+}
+
+static void patience_ended(struct timer *timer)
+{
+    struct backing *backing = CONTAINER_OF(timer, struct backing, patience);
+
+    backing->seen_not_ready = true;
+    unit_resume(backing->unit);
+}
+
+/* An attempt has ended, so nobody waits for it any more. */
+static void settle(struct backing *backing)
+{
+    struct server *server = backing->unit->server;
+
+    if (timer_armed(&backing->patience)) {
+        timer_stop(&backing->patience);
+        unit_resume(backing->unit);
+    }
+    if (backing->unsettled) {
+        backing->unsettled = false;
+        server->unsettled_units--;
+        server_review(server);
+    }
+}
+
+static void release_device(struct backing *backing)
+{
+    struct unit *unit = backing->unit;
+
+    if (!unit->device)
+        return;
+    tokens_cancel_unit(services_of(backing)->tokens, unit);
+    device_unref(unit->device);
+    unit->device = NULL;
+    backing->doubted = false;
+    backing->retry_ms = RETRY_MIN_MS;
+}
+
+static void become_not_ready(struct backing *backing, const struct problem *reason)
+{
+    struct unit *unit = backing->unit;
+
+    release_device(backing);
+    if (strcmp(unit->not_ready.text, reason->text) != 0)
+        log_warning("LUN %u is not ready: %s", unit->config->number, reason->text);
+    unit->not_ready = *reason;
+    backing->seen_not_ready = true;
+    settle(backing);
+    attempt_after(backing, backing->retry_ms);
+    backing->retry_ms = min_u64(2 * backing->retry_ms, RETRY_MAX_MS);
+}
+
+static void reopen(struct backing *backing)
+{
+    struct unit *unit = backing->unit;
+
+    abandon_attempt(backing);
+    release_device(backing);
+    problem_set(&unit->not_ready, 0, "%s is being opened", unit->config->device);
+    if (!timer_armed(&backing->patience))
+        unit_pause(unit);
+    timer_start(services_of(backing)->loop, &backing->patience, PATIENCE_MS, patience_ended);
+    attempt_after(backing, 0);
+}
+
+static bool same_disk(const struct device_info *a, const struct device_info *b)
+{
+    if (strcmp(a->unit_key, b->unit_key) != 0 || !a->designator_count != !b->designator_count)
+        return false;
+    if (a->designator_count == 0)
+        return true;
+    /* An array may add a designator, but the most telling one has to stay. */
+    for (size_t i = 0; i < b->designator_count; i++) {
+        if (designator_equal(&a->designators[0], &b->designators[i]))
+            return true;
+    }
+    return false;
+}
+
+static bool is_suitable(const struct unit *unit, const struct device_info *info,
+                        struct problem *problem)
+{
+    const struct device_info *known = &unit->disk;
+    uint32_t block_len = unit->config->block_len;
+
+    if (info->type != TYPE_BLOCK || info->blocks == 0)
+        problem_set(problem, 0, "%s is not a disk, or is empty", info->name);
+    else if (block_len != 0 && info->block_len != block_len)
+        problem_set(problem, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
+                    info->name, info->block_len, block_len);
+    else if (known->blocks > 0 && (!same_disk(known, info) || known->block_len != info->block_len))
+        problem_set(problem, 0,
+                    "%s is now another disk, or has another block size; put the old one back, or "
+                    "to export this one remove the LUN, reload, and add it again",
+                    info->name);
+    else
+        return true;
+    return false;
+}
+
+static void adopt(struct backing *backing, struct device *device)
+{
+    struct unit *unit = backing->unit;
+    const struct device_info *info = &device->info;
+    bool known = unit->disk.blocks > 0;
+
+    if (info->blocks != unit->disk.blocks && (known || backing->seen_not_ready))
+        unit_raise_attention(unit, NULL, ASC_CAPACITY_CHANGED);
+    if (known && info->read_only != unit->disk.read_only)
+        unit_raise_attention(unit, NULL, ASC_MODE_PARAMETERS_CHANGED);
+    if (known && info->thin != unit->disk.thin)
+        unit_raise_attention(unit, NULL, ASC_INQUIRY_DATA_CHANGED);
+
+    release_device(backing);
+    device->unreachable = false; /* it may be the one that we gave up on, now answering again */
+    unit->device = device_ref(device);
+    unit->disk = *info;
+    unit->not_ready.text[0] = '\0';
+    backing->may_create = false;
+    log_info("LUN %u is ready: %s, %s in blocks of %" PRIu32 " bytes", unit->config->number,
+             info->name, text_size(device_bytes(device)).text, info->block_len);
+    settle(backing);
+}
+
+static void watch(struct backing *backing)
+{
+    uint64_t period_ms = device_timeout_ms(backing) / 4;
+
+    if (backing->unit->config->locator.kind != LOCATE_PATH)
+        attempt_after(backing, min_u64(max_u64(period_ms, WATCH_MIN_MS), WATCH_MAX_MS));
+}
+
+/* An open disk has as long to come back as a request would give it. */
+static void attempt_failed(struct backing *backing, const struct problem *problem)
+{
+    uint64_t now_ns = loop_now_ns(services_of(backing)->loop);
+
+    if (backing->unit->device && !backing->doubted) {
+        backing->doubted = true;
+        backing->doubted_ns = now_ns;
+    }
+    if (backing->doubted && now_ns - backing->doubted_ns < device_timeout_ms(backing) * NS_PER_MS) {
+        watch(backing);
+        return;
+    }
+    backing->needs_operator = false;
+    become_not_ready(backing, problem);
+}
+
+static void attempt_succeeded(struct backing *backing, struct device *device)
+{
+    const struct device *present = backing->unit->device;
+    /* A path that has given no cause for doubt is not traded for another. */
+    bool keep = present && !present->stale && (present == device || !backing->doubted);
+    struct problem problem;
+
+    backing->doubted = false;
+    backing->needs_operator = !keep && !is_suitable(backing->unit, &device->info, &problem);
+    if (backing->needs_operator) {
+        become_not_ready(backing, &problem);
+    } else {
+        if (!keep)
+            adopt(backing, device);
+        watch(backing);
+    }
+    device_unref(device);
+}
+
+static void file_opened(void *context, struct device *device, const struct problem *problem)
+{
+    struct file_attempt *file_attempt = context;
+    struct backing *backing = file_attempt->backing;
+
+    free(file_attempt);
+    if (!backing) {
+        device_unref(device);
+        return;
+    }
+    backing->file_attempt = NULL;
+    if (device)
+        attempt_succeeded(backing, device);
+    else
+        attempt_failed(backing, problem);
+}
+
+static bool start_file_attempt(struct backing *backing)
+{
+    const struct lun_config *lun = backing->unit->config;
+    struct file_spec spec = { .path = lun->locator.path,
+                              .block_len = lun->block_len,
+                              .size_bytes = backing->may_create ? lun->size_bytes : 0,
+                              .read_only = lun->read_only,
+                              .exclusive = true };
+    struct file_attempt *file_attempt = malloc(sizeof(*file_attempt));
+
+    if (!file_attempt || file_open(services_of(backing)->loop, &spec, file_opened, file_attempt)) {
+        free(file_attempt);
+        return false;
+    }
+    file_attempt->backing = backing;
+    backing->file_attempt = file_attempt;
+    return true;
+}
+
+static void looked_up(void *context, const struct lookup_result *result)
+{
+    struct backing *backing = context;
+
+    backing->lookup = NULL;
+    if (result->device)
+        attempt_succeeded(backing, result->device);
+    else
+        attempt_failed(backing, &result->problem);
+}
+
+static bool start_lookup(struct backing *backing)
+{
+    struct lookup_request request = { .locator = &backing->unit->config->locator,
+                                      .done = looked_up,
+                                      .context = backing };
+
+    backing->lookup = resolver_lookup(services_of(backing)->resolver, &request);
+    return backing->lookup != NULL;
+}
+
+static void attempt(struct timer *timer)
+{
+    struct backing *backing = CONTAINER_OF(timer, struct backing, next_attempt);
+    bool local = backing->unit->config->locator.kind == LOCATE_PATH;
+
+    if (!(local ? start_file_attempt(backing) : start_lookup(backing)))
+        attempt_failed(backing, &(struct problem){ "out of memory" });
+}
+
+struct backing *backing_new(struct unit *unit)
+{
+    struct backing *backing = calloc(1, sizeof(*backing));
+
+    if (backing) {
+        backing->unit = unit;
+        backing->retry_ms = RETRY_MIN_MS;
+    }
+    return backing;
+}
+
+void unit_configure_disk(struct unit *unit, const struct lun_config *previous)
+{
+    struct backing *backing = unit->backing;
+    const struct lun_config *lun = unit->config;
+
+    if (!backing)
+        return;
+
+    bool grows = !backing->started || lun->size_bytes > previous->size_bytes;
+    bool opens_otherwise = strcmp(lun->device, previous->device) != 0 ||
+                           lun->block_len != previous->block_len ||
+                           (previous->read_only && !lun->read_only && unit->disk.read_only);
+
+    if (!backing->started) {
+        backing->started = backing->unsettled = true;
+        unit->server->unsettled_units++;
+    }
+    backing->may_create |= grows;
+    if (grows || opens_otherwise)
+        reopen(backing);
+}
+
+void unit_check_disk(struct unit *unit)
+{
+    struct problem problem;
+
+    if (!unit->device)
+        return;
+    if (unit->device->stale) {
+        reopen(unit->backing);
+    } else if (unit->device->unreachable) {
+        problem_set(&problem, 0, "%s does not answer", unit->disk.name);
+        abandon_attempt(unit->backing);
+        become_not_ready(unit->backing, &problem);
+    }
+}
+
+void unit_close_disk(struct unit *unit)
+{
+    struct backing *backing = unit->backing;
+
+    if (!backing)
+        return;
+    abandon_attempt(backing);
+    release_device(backing);
+    settle(backing);
+    problem_set(&unit->not_ready, 0, "the LUN has been removed");
+    unit->backing = NULL;
+    free(backing);
+}
+
+struct outcome unit_readiness(const struct unit *unit)
+{
+    if (unit->device || !unit_has_medium(unit))
+        return outcome_good();
+    return outcome_check(KEY_NOT_READY, unit->backing && unit->backing->needs_operator
+                                            ? ASC_MANUAL_INTERVENTION
+                                            : ASC_BECOMING_READY);
+}

@@ -1,0 +1,232 @@
+/* The path of a command: into the task set, through the checks that all commands share, to its
+ * handler, and back to the host. Any check may end it, and an abort replaces its status. */
+#include "daemon/reservations/reservations.h"
+#include "daemon/server/backing.h"
+#include "daemon/server/primary/primary.h"
+#include "daemon/server/task_set.h"
+
+#include <stdlib.h>
+
+/* These three work whatever else is pending, so that a host can always find out what is there. */
+static bool ignores_attentions(uint8_t opcode)
+{
+    return opcode == OP_INQUIRY || opcode == OP_REPORT_LUNS || opcode == OP_REQUEST_SENSE;
+}
+
+static enum task_attribute attribute_of(const struct task *task)
+{
+    bool implicitly_first = task->cdb[0] == OP_INQUIRY || task->cdb[0] == OP_REPORT_LUNS;
+
+    return implicitly_first && task->attribute == TASK_SIMPLE ? TASK_HEAD_OF_QUEUE
+                                                              : task->attribute;
+}
+
+void nexus_command(struct nexus *nexus, struct task *task)
+{
+    struct unit *unit = nexus_find_unit(nexus, task->lun);
+
+    if (!unit) {
+        absent_unit_answer(nexus, task);
+        return;
+    }
+
+    struct attachment *attachment = nexus_attach(nexus, unit);
+    struct entry *entry = attachment ? calloc(1, sizeof(*entry)) : NULL;
+
+    if (!entry) {
+        task_complete(task, &(struct reply){ .status = STATUS_BUSY }, 0);
+        return;
+    }
+    attachment->references++;
+    entry->command.services = nexus->server->services;
+    entry->command.task = entry->task = task;
+    entry->command.cdb = task->cdb;
+    entry->command.attachment = attachment;
+    entry->command.nexus = nexus;
+    entry->command.unit = unit;
+    entry->tag = task->tag;
+    entry->attribute = attribute_of(task);
+    task->owner = entry;
+    TAILQ_INSERT_TAIL(&nexus->server->entries, entry, link);
+    unit_check_disk(unit);
+    task_set_enter(entry);
+}
+
+bool command_may_write(const struct command *command)
+{
+    return command->attachment->right == RIGHT_WRITE && !unit_is_write_protected(command->unit);
+}
+
+static struct outcome check_access(const struct command *command)
+{
+    const struct command_type *type = command->type;
+    const struct unit *unit = command->unit;
+
+    if (!reservations_allow(unit->reservations, command->nexus, type->access))
+        return outcome_status(STATUS_RESERVATION_CONFLICT);
+    if (type->needs_disk && !unit->device)
+        return unit_readiness(unit);
+    if (type->writes_disk && !command_may_write(command))
+        return outcome_check(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
+    return outcome_good();
+}
+
+static struct outcome admit(struct entry *entry, struct transfer_lengths *lengths)
+{
+    struct command *command = &entry->command;
+    struct unit *unit = command->unit;
+
+    if (entry->attribute == TASK_ACA)
+        return outcome_illegal(ASC_INVALID_MESSAGE);
+    if (!ignores_attentions(command->cdb[0])) {
+        uint16_t attention = attachment_take_attention(command->attachment);
+
+        if (attention != ASC_NONE)
+            return outcome_check(KEY_UNIT_ATTENTION, attention);
+    }
+
+    struct outcome outcome = command_table_find(&unit->server->table, entry->task,
+                                                unit_has_medium(unit), &command->type);
+
+    if (outcome_is_good(&outcome))
+        outcome = check_access(command);
+    if (!outcome_is_good(&outcome))
+        return outcome;
+    if (command->type->needs_disk)
+        command->device = device_ref(unit->device);
+    return command->type->measure ? command->type->measure(command, lengths) : outcome;
+}
+
+static void run(struct task *task, const struct outcome *failure)
+{
+    struct entry *entry = task->owner;
+
+    if (failure || entry->command.aborted) {
+        command_finish(&entry->command, failure ? *failure : outcome_good());
+        return;
+    }
+    entry->phase = PHASE_RUNNING;
+    entry->command.type->run(&entry->command);
+}
+
+void entry_start(struct entry *entry)
+{
+    struct transfer_lengths lengths = { 0 };
+    struct outcome outcome = entry->command.aborted ? outcome_good() : admit(entry, &lengths);
+
+    if (!outcome_is_good(&outcome))
+        command_finish(&entry->command, outcome);
+    else if (lengths.out > 0 || lengths.in > 0)
+        task_prepare(entry->task, lengths.out, lengths.in, run);
+    else
+        run(entry->task, NULL);
+}
+
+static bool wants_descriptor_sense(const struct unit *unit, const struct outcome *outcome)
+{
+    /* A host that has yet to hear of a reset or of new mode parameters cannot know D_SENSE. */
+    if (outcome->key == KEY_UNIT_ATTENTION &&
+        (is_reset_attention(outcome->code) || outcome->code == ASC_MODE_PARAMETERS_CHANGED))
+        return false;
+    return unit->descriptor_sense ||
+           (outcome->has_information && outcome->information > UINT32_MAX);
+}
+
+static void send_status(const struct entry *entry, const struct outcome *outcome, size_t in_len)
+{
+    bool descriptor_format = wants_descriptor_sense(entry->command.unit, outcome);
+    struct reply reply = { .status = outcome->status };
+
+    reply.sense_len = (uint8_t)outcome_encode(outcome, descriptor_format, reply.sense);
+    task_complete(entry->task, &reply, in_len);
+}
+
+static void send_farewell(const struct entry *entry)
+{
+    static const struct {
+        uint8_t key;
+        uint16_t code;
+    } senses[] = {
+        [FAREWELL_NO_UNIT] = { KEY_ILLEGAL_REQUEST, ASC_LUN_NOT_SUPPORTED },
+        [FAREWELL_WRITE_PROTECTED] = { KEY_DATA_PROTECT, ASC_WRITE_PROTECTED },
+        [FAREWELL_NO_COPY_TARGET] = { KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE },
+    };
+
+    if (entry->farewell == FAREWELL_SILENCE) {
+        task_drop(entry->task);
+        return;
+    }
+
+    struct outcome outcome =
+        entry->farewell == FAREWELL_TASK_ABORTED
+            ? outcome_status(STATUS_TASK_ABORTED)
+            : outcome_check(senses[entry->farewell].key, senses[entry->farewell].code);
+
+    send_status(entry, &outcome, 0);
+}
+
+/* Comes before the status, since sending that may bring in new commands or end the session. */
+static void withdraw(struct entry *entry)
+{
+    TAILQ_REMOVE(&entry->command.nexus->server->entries, entry, link);
+    entry_leave_stops(entry);
+    if (entry->task)
+        task_set_leave(entry);
+    unit_check_disk(entry->command.unit);
+}
+
+static void entry_free(struct entry *entry)
+{
+    device_unref(entry->command.device);
+    entry_drop_uses(entry);
+    attachment_unref(entry->command.attachment);
+    free(entry);
+}
+
+void command_finish_data(struct command *command, struct outcome outcome, size_t in_len)
+{
+    struct entry *entry = entry_of(command);
+
+    withdraw(entry);
+    if (entry->task && command->aborted)
+        send_farewell(entry);
+    else if (entry->task)
+        send_status(entry, &outcome, in_len);
+    entry_free(entry);
+}
+
+void command_finish(struct command *command, struct outcome outcome)
+{
+    command_finish_data(command, outcome, 0);
+}
+
+void command_reply(struct command *command, struct builder *data, size_t allocation_len)
+{
+    struct entry *entry = entry_of(command);
+    struct builder reply = *data; /* it may be part of the handler's state */
+
+    *data = (struct builder){ 0 };
+    if (reply.failed || command->aborted || !entry->task) {
+        command_finish(command, outcome_illegal(ASC_INSUFFICIENT_RESOURCES));
+    } else {
+        withdraw(entry);
+        task_reply(entry->task, (struct view){ reply.data, min_u64(reply.len, allocation_len) });
+        entry_free(entry);
+    }
+    builder_done(&reply);
+}
+
+void command_to_background(struct command *command)
+{
+    struct entry *entry = entry_of(command);
+    struct task *task = entry->task;
+
+    command->task = NULL;
+    /* Someone may be waiting for an aborted command as a member of its task set. */
+    if (!task || command->aborted)
+        return;
+    task_set_leave(entry);
+    entry->task = NULL;
+    command->cdb = NULL;
+    task_complete(task, &(struct reply){ .status = STATUS_GOOD }, 0);
+}
