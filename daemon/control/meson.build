@@ -1,1 +1,1 @@
-sources += files()
+sources += files('control.c', 'dispatch.c', 'job_requests.c', 'metrics.c', 'reports.c', 'resolve.c')

@@ -16,3 +16,41 @@ void jobs_reconfigure(struct jobs *jobs);
 /* Stops and checkpoints every job, frees @jobs, and calls @closed, later. Close the control socket
  * before this, and the server, the history and the state after it. */
 void jobs_close(struct jobs *jobs, void (*closed)(void *context), void *context);
+
+#define JOBS_MAX_UNFINISHED 256
+
+struct job;
+struct json_t;
+struct plan;
+
+/* Waits for the answer to one of the requests below. Zero it, then set @answered. */
+struct job_waiter {
+    /* Runs at most once, later. @job is valid during the call. */
+    void (*answered)(struct job_waiter *waiter, const struct job *job,
+                     const struct problem *problem);
+    TAILQ_ENTRY(job_waiter) link;
+    struct job *job;
+};
+
+/* Harmless on a waiter that is not waiting. The request goes on. */
+void job_waiter_cancel(struct job_waiter *waiter);
+
+/* After a return of 0 from these, @waiter is answered: when the job has passed its checks and is
+ * saved, or for a pause or a cancel, when it has stopped and that is saved. They return -EALREADY
+ * if there is nothing to do, and otherwise a negative errno with a @problem. */
+
+/* Takes over @plan. */
+int jobs_start(struct jobs *jobs, struct plan *plan, struct job_waiter *waiter,
+               struct problem *problem);
+/* Resumes a failed job, from its row in the history. */
+int jobs_revive(struct jobs *jobs, int64_t id, const char *saved, struct job_waiter *waiter,
+                struct problem *problem);
+int job_resume(struct job *job, struct job_waiter *waiter, struct problem *problem);
+int job_pause(struct job *job, struct job_waiter *waiter, struct problem *problem);
+int job_cancel(struct job *job, struct job_waiter *waiter, struct problem *problem);
+
+/* Only jobs that are unfinished, or whose end is not saved yet, are in memory. */
+struct job *jobs_find(struct jobs *jobs, int64_t id);
+/* Pass NULL for the first; NULL comes back after the last. */
+struct job *jobs_next(struct jobs *jobs, const struct job *job);
+struct json_t *job_describe(const struct job *job);

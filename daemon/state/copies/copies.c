@@ -136,3 +136,10 @@ int copies_list_unfinished(sqlite3 *db, copy_row_fn *visit, void *context)
         db, "SELECT " COLUMNS " FROM copies WHERE job IS NOT NULL AND " UNFINISHED " ORDER BY id",
         0, 0, visit, context);
 }
+
+int copies_fail_damaged(sqlite3 *db, int64_t id)
+{
+    return query(
+        db, "UPDATE copies SET state = 'failed', error = 'the saved job is damaged' WHERE id = ?",
+        id, 0, NULL, NULL);
+}

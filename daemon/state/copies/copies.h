@@ -47,3 +47,5 @@ int copies_list(struct sqlite3 *db, int64_t from_id, unsigned limit, copy_row_fn
                 void *context);
 /* The jobs that are running or paused, oldest first. */
 int copies_list_unfinished(struct sqlite3 *db, copy_row_fn *visit, void *context);
+/* Ends a job whose saved form cannot be read. */
+int copies_fail_damaged(struct sqlite3 *db, int64_t id);

@@ -1,0 +1,44 @@
+/* One request on the control socket, and the handlers that answer it.
+ *
+ * A request is {"command": NAME, ...}. Its answer has a "result", an "error", or both. */
+#pragma once
+
+#include "daemon/jobs/jobs.h"
+#include "daemon/jobs/json.h"
+
+#define REQUEST_MAX_BYTES (256 * KIB)
+/* Long lists are fetched a page at a time, so no answer holds up the loop or grows with them. */
+#define REQUEST_PAGE_ENTRIES 200
+
+struct request {
+    struct services *services;
+    json_t *json;
+    unsigned uid;
+    uint64_t uptime_s;
+
+    struct job_waiter waiter; /* cancelled if the socket is closed first */
+    /* Set by a handler that answers later in another way. After it, the request is gone. */
+    void (*abandon)(struct request *request);
+    void *context;
+};
+
+/* Each ends the request. They take over @result, which is NULL only for lack of memory. */
+void request_reply(struct request *request, json_t *result);
+void request_fail(struct request *request, const char *error, json_t *result);
+
+void handle_start(struct request *request);
+void handle_jobs(struct request *request);
+void handle_job(struct request *request);
+void handle_pause(struct request *request);
+void handle_resume(struct request *request);
+void handle_cancel(struct request *request);
+
+void handle_status(struct request *request);
+void handle_ports(struct request *request);
+void handle_luns(struct request *request);
+void handle_aliases(struct request *request);
+void handle_resolve(struct request *request);
+void handle_metrics(struct request *request);
+
+/* Takes a line of any bytes, and ends @request now or later. */
+void request_dispatch(struct request *request, const char *line, size_t len);

@@ -1,0 +1,404 @@
+/* One step at a time: open each source, open the destination, check, create or extend a file and
+ * open it afresh, ask for reservations, and rule out twins. Any step may end it with an error. */
+#include "daemon/jobs/disks.h"
+
+#include "daemon/jobs/checks.h"
+#include "daemon/jobs/twins.h"
+#include "transports/file/file.h"
+#include "transports/support/workers.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define FILE_BLOCK_LEN 512
+#define PR_READ_RESERVATION 0x01
+
+struct opening {
+    struct disks disks;
+    disks_ready_fn *ready;
+    void *context;
+    size_t index; /* the disk in hand */
+    bool aborted, grown;
+    int error;
+    struct problem problem;
+
+    struct deferred step;
+    struct lookup *lookup;
+    struct workers *workers;
+    struct work inspection;
+    char path[LOCATOR_PATH_SIZE];
+    struct io io;
+    uint8_t reservation[24];
+    struct open_disk each[];
+};
+
+static void open_disk(struct opening *opening);
+static void test_twins(struct opening *opening);
+
+bool fault_is_outage(enum io_fault fault, const struct reply *reply)
+{
+    if (fault != FAULT_STATUS)
+        return fault == FAULT_UNREACHABLE || fault == FAULT_UNANSWERED || fault == FAULT_STALE;
+    struct outcome outcome = reply_decode(reply);
+    return outcome.status == STATUS_BUSY || outcome.status == STATUS_TASK_SET_FULL ||
+           outcome.status == STATUS_TASK_ABORTED || outcome.key == KEY_NOT_READY ||
+           outcome.key == KEY_UNIT_ATTENTION || outcome.code == ASC_LUN_NOT_SUPPORTED;
+}
+
+static void report(struct deferred *step)
+{
+    struct opening *opening = CONTAINER_OF(step, struct opening, step);
+    struct problem problem = opening->problem;
+    opening->ready(opening->context, opening->error, &problem);
+}
+
+static void finish(struct opening *opening, int error)
+{
+    opening->error = error;
+    loop_defer(opening->disks.site->loop, &opening->step, report);
+}
+
+/* Ends the opening if a step failed or it was aborted meanwhile. */
+static bool ends(struct opening *opening, int error)
+{
+    if (opening->aborted)
+        error = -ECANCELED;
+    if (error == -ENOMEM)
+        problem_set(&opening->problem, error, "out of memory");
+    if (error < 0)
+        finish(opening, error);
+    return error < 0;
+}
+
+static bool at_destination(const struct opening *opening)
+{
+    return opening->index == opening->disks.plan->source_count;
+}
+
+static void close_disk(struct open_disk *disk)
+{
+    device_unref(disk->device);
+    if (disk->local.lock_fd >= 0)
+        close(disk->local.lock_fd);
+    *disk = (struct open_disk){ .local.lock_fd = -1 };
+}
+
+/* The site is asked once more, and in the same breath the job claims its disks, so that of two
+ * jobs that start together only one gets a destination. */
+static void accept_disks(struct opening *opening)
+{
+    struct disks *disks = &opening->disks;
+    struct plan *plan = disks->plan;
+    if (ends(opening, check_destination(disks, &opening->problem)))
+        return;
+    for (size_t i = 0; i <= plan->source_count; i++)
+        plan->disks[i].identity = disks->each[i].identity;
+    plan->len_bytes = disks->len_bytes;
+    plan->identified = true;
+    if (disks->site->accepted)
+        disks->site->accepted(disks->site->context);
+    finish(opening, 0);
+}
+
+static void twins_known(void *context, int error, const struct problem *problem)
+{
+    struct opening *opening = context;
+    const struct plan *plan = opening->disks.plan;
+    opening->problem = *problem;
+    if (error == -EEXIST)
+        problem_set(&opening->problem, error,
+                    "the destination %s is the same disk as the source %s under another name, and "
+                    "the ranges overlap",
+                    plan_destination(plan)->name, plan->disks[opening->index].name);
+    if (ends(opening, error))
+        return;
+    opening->index++;
+    test_twins(opening);
+}
+
+static void test_twins(struct opening *opening)
+{
+    const struct disks *disks = &opening->disks;
+    const struct plan *plan = disks->plan;
+    while (!at_destination(opening) && !may_be_twins(disks, opening->index))
+        opening->index++;
+    if (plan->identified || at_destination(opening)) {
+        accept_disks(opening);
+        return;
+    }
+    /* The end of the destination's range that lies outside the source's, if there is one. */
+    struct device *destination = disks_destination(disks)->device;
+    uint64_t at = plan_destination(plan)->at_bytes;
+    if (at > plan->disks[opening->index].at_bytes)
+        at += disks->len_bytes - min_u64(disks->len_bytes, destination->info.block_len);
+    if (twins_test(disks->each[opening->index].device, destination,
+                   at / destination->info.block_len, twins_known, opening) < 0)
+        ends(opening, -ENOMEM);
+}
+
+static int judge_reservation(struct opening *opening, const struct io *io)
+{
+    const char *name = plan_destination(opening->disks.plan)->name;
+    struct problem *problem = &opening->problem;
+    if (io->fault == FAULT_NONE && io->done_bytes >= 16 && get_be32(opening->reservation + 4) > 0)
+        return problem_set(problem, -EBUSY, "the destination %s is reserved, under the key 0x%llx",
+                           name, (unsigned long long)get_be64(opening->reservation + 8));
+    if (io->fault == FAULT_STATUS && io->reply.status == STATUS_RESERVATION_CONFLICT)
+        return problem_set(problem, -EBUSY, "the destination %s is reserved", name);
+    if (io->fault == FAULT_NONE || io->fault == FAULT_UNSUPPORTED ||
+        (io->fault == FAULT_STATUS && reply_decode(&io->reply).key == KEY_ILLEGAL_REQUEST))
+        return 0;
+    *problem = io_describe(disks_destination(&opening->disks)->device, io);
+    return fault_is_outage(io->fault, &io->reply) ? -EAGAIN : -EIO;
+}
+
+static void reservation_read(struct io *io)
+{
+    struct opening *opening = CONTAINER_OF(io, struct opening, io);
+    if (ends(opening, judge_reservation(opening, io)))
+        return;
+    opening->index = 0;
+    test_twins(opening);
+}
+
+static void read_reservation(struct opening *opening)
+{
+    opening->io = (struct io){
+        .op = IO_COMMAND,
+        .data = opening->reservation,
+        .command = { .cdb = { OP_PR_IN, PR_READ_RESERVATION, [8] = sizeof(opening->reservation) },
+                     .cdb_len = 10,
+                     .len_bytes = sizeof(opening->reservation) },
+        .done = reservation_read,
+    };
+    device_submit(disks_destination(&opening->disks)->device, &opening->io);
+}
+
+/* A file is addressed by the byte if its size or the range asks for that. */
+static uint32_t file_block_len(const struct opening *opening, uint64_t size_bytes)
+{
+    const struct plan *plan = opening->disks.plan;
+    uint64_t len_bytes = at_destination(opening) ? opening->disks.len_bytes : 0;
+    uint64_t numbers = size_bytes | plan->disks[opening->index].at_bytes | len_bytes;
+    return numbers % FILE_BLOCK_LEN == 0 ? FILE_BLOCK_LEN : 1;
+}
+
+static void file_grown(void *context, struct device *device, const struct problem *problem)
+{
+    struct opening *opening = context;
+    if (!device)
+        opening->problem = *problem;
+    int error = device ? 0 : -EIO;
+    device_unref(device);
+    if (ends(opening, error))
+        return;
+    close_disk(disks_destination(&opening->disks));
+    open_disk(opening);
+}
+
+static int grow_file(struct opening *opening)
+{
+    const struct disks *disks = &opening->disks;
+    if (opening->grown)
+        return problem_set(&opening->problem, -EIO, "cannot extend %s", opening->path);
+    opening->grown = true;
+    struct file_spec spec = {
+        .path = opening->path,
+        .size_bytes = plan_destination(disks->plan)->at_bytes + disks->len_bytes,
+    };
+    spec.block_len = file_block_len(opening, disks_destination(disks)->local.size_bytes);
+    return file_open(disks->site->loop, &spec, file_grown, opening);
+}
+
+static void disk_opened(struct opening *opening)
+{
+    struct disks *disks = &opening->disks;
+    struct open_disk *disk = &disks->each[opening->index];
+    if (disk->device)
+        disk->identity = disk_identity_of(disk->device, disk->local.mark);
+    if (!at_destination(opening)) {
+        opening->index++;
+        if (!at_destination(opening) || !ends(opening, check_sources(disks, &opening->problem)))
+            open_disk(opening);
+    } else if (!ends(opening, check_destination(disks, &opening->problem))) {
+        if (disks->must_grow)
+            ends(opening, grow_file(opening));
+        else
+            read_reservation(opening);
+    }
+}
+
+static void file_opened(void *context, struct device *device, const struct problem *problem)
+{
+    struct opening *opening = context;
+    opening->each[opening->index].device = device;
+    if (!device)
+        opening->problem = *problem;
+    if (!ends(opening, device ? 0 : -EIO))
+        disk_opened(opening);
+}
+
+static void inspect(struct work *work)
+{
+    struct opening *opening = CONTAINER_OF(work, struct opening, inspection);
+    struct open_disk *disk = &opening->each[opening->index];
+    opening->error =
+        local_disk_inspect(opening->path, at_destination(opening), &disk->local, &opening->problem);
+}
+
+static void inspected(struct work *work)
+{
+    struct opening *opening = CONTAINER_OF(work, struct opening, inspection);
+    const struct open_disk *disk = &opening->each[opening->index];
+    const struct local_disk *local = &disk->local;
+    if (ends(opening, work->skipped ? -ENOMEM : opening->error))
+        return;
+    bool blank = !local->exists || (local->regular && local->size_bytes == 0);
+    if (!disk->by_path || (at_destination(opening) && blank)) {
+        disk_opened(opening);
+        return;
+    }
+    struct file_spec spec = {
+        .path = opening->path,
+        .block_len = local->regular ? file_block_len(opening, local->size_bytes) : 0,
+        .read_only = !at_destination(opening),
+        .exclusive = at_destination(opening),
+    };
+    ends(opening, file_open(opening->disks.site->loop, &spec, file_opened, opening));
+}
+
+static int inspect_path(struct opening *opening, const char *path)
+{
+    if (!opening->workers)
+        opening->workers = workers_new(opening->disks.site->loop, "inspect", 1);
+    if (!opening->workers)
+        return -ENOMEM;
+    text_copy(opening->path, sizeof(opening->path), path);
+    opening->inspection = (struct work){ .run = inspect, .done = inspected };
+    work_submit(opening->workers, &opening->inspection);
+    return 0;
+}
+
+/* Goes on with the disk behind one of the site's own LUNs, if @locator names one. */
+static int take_unit(struct opening *opening, const struct locator *locator)
+{
+    const struct job_site *site = opening->disks.site;
+    struct open_disk *disk = &opening->each[opening->index];
+    struct device *device;
+    const char *path;
+    if (!site->find_unit)
+        return problem_set(&opening->problem, -ENOENT, "only the daemon knows what %s is",
+                           opening->disks.plan->disks[opening->index].name);
+    int error = site->find_unit(site->context, locator, &device, &path, &opening->problem);
+    if (error < 0)
+        return error;
+    device_unref(disk->device);
+    disk->device = device_ref(device);
+    if (path)
+        return inspect_path(opening, path);
+    disk_opened(opening);
+    return 0;
+}
+
+static void looked_up(void *context, const struct lookup_result *result)
+{
+    struct opening *opening = context;
+    struct device *device = result->device;
+    opening->lookup = NULL;
+    opening->each[opening->index].device = device;
+    opening->problem = result->problem;
+    if (ends(opening, device ? 0 : -EAGAIN) || !device)
+        return;
+
+    /* An address may lead back to our own target. */
+    int error = -ENOENT;
+    for (size_t i = 0; error == -ENOENT && i < device->info.designator_count; i++) {
+        struct locator own = { .kind = LOCATE_DESIGNATOR,
+                               .designator = device->info.designators[i] };
+        error = take_unit(opening, &own);
+        if (error == 0)
+            return;
+    }
+    if (error == -ENOENT)
+        disk_opened(opening);
+    else
+        ends(opening, error);
+}
+
+static int start_opening(struct opening *opening, const struct locator *locator)
+{
+    const struct job_site *site = opening->disks.site;
+    struct open_disk *disk = &opening->each[opening->index];
+    disk->by_path = locator->kind == LOCATE_PATH;
+    disk->by_lun = locator->kind == LOCATE_LUN;
+    disk->lun = locator->lun;
+    if (disk->by_path)
+        return inspect_path(opening, locator->path);
+    if (disk->by_lun || locator->kind == LOCATE_DESIGNATOR) {
+        int error = take_unit(opening, locator);
+        if (error != -ENOENT || locator->kind == LOCATE_LUN)
+            return error;
+    }
+    struct lookup_request request = { .locator = locator, .done = looked_up, .context = opening };
+    opening->lookup = resolver_lookup(site->resolver(site->context, opening->index), &request);
+    return opening->lookup ? 0 : -ENOMEM;
+}
+
+static void open_step(struct deferred *step)
+{
+    struct opening *opening = CONTAINER_OF(step, struct opening, step);
+    const char *name = opening->disks.plan->disks[opening->index].name;
+    struct locator locator;
+    if (ends(opening, locator_parse(name, &locator, &opening->problem)))
+        return;
+    int error = start_opening(opening, &locator);
+    if (error < 0)
+        ends(opening, error);
+}
+
+static void open_disk(struct opening *opening)
+{
+    loop_defer(opening->disks.site->loop, &opening->step, open_step);
+}
+
+struct disks *disks_open(const struct job_site *site, struct plan *plan, disks_ready_fn *ready,
+                         void *context)
+{
+    size_t count = plan->source_count + 1;
+    struct opening *opening = calloc(1, sizeof(*opening) + count * sizeof(opening->each[0]));
+    if (!opening)
+        return NULL;
+    for (size_t i = 0; i < count; i++)
+        opening->each[i].local.lock_fd = -1;
+    opening->disks = (struct disks){ .site = site, .plan = plan, .each = opening->each };
+    opening->ready = ready;
+    opening->context = context;
+    open_disk(opening);
+    return &opening->disks;
+}
+
+void disks_abort(struct disks *disks)
+{
+    struct opening *opening = CONTAINER_OF(disks, struct opening, disks);
+    opening->aborted = true;
+    device_cancel(&opening->io);
+    if (opening->lookup) {
+        lookup_abandon(opening->lookup);
+        opening->lookup = NULL;
+        finish(opening, -ECANCELED);
+    }
+}
+
+void disks_close(struct disks *disks)
+{
+    if (!disks)
+        return;
+    struct opening *opening = CONTAINER_OF(disks, struct opening, disks);
+    for (size_t i = 0; i <= disks->plan->source_count; i++)
+        close_disk(&disks->each[i]);
+    if (opening->workers)
+        workers_free(opening->workers);
+    free(opening);
+}

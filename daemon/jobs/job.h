@@ -1,0 +1,50 @@
+/* Private to this folder: a job in the daemon, and the daemon as the site where it runs. */
+#pragma once
+
+#include "daemon/jobs/entry.h"
+#include "daemon/jobs/jobs.h"
+#include "daemon/state/state.h"
+
+enum job_state {
+    JOB_RUNNING,
+    JOB_PAUSED,
+    JOB_DONE,
+    JOB_FAILED,
+    JOB_CANCELLED
+};
+
+struct job {
+    TAILQ_ENTRY(job) link;
+    struct jobs *jobs;
+    int64_t id;
+    struct plan *plan;
+    struct job_site site;
+    struct run *run;
+    enum job_state state; /* as shown; it becomes @goal once that is saved */
+    enum job_state goal;
+    bool holds_disks; /* it was admitted, so later jobs must keep off them */
+    struct problem error;
+    TAILQ_HEAD(, job_waiter) waiters;
+
+    bool saving;
+    struct state_task task;
+    struct entry saved;
+    char *saved_plan;
+    struct timer retry;
+};
+
+struct jobs {
+    struct services *services;
+    TAILQ_HEAD(, job) all;
+    size_t count;
+    /* The marks of the database's files, which no job may touch. */
+    char state_marks[3][MARK_SIZE];
+
+    void (*closed)(void *context);
+    void *closed_context;
+    struct deferred closing;
+};
+
+/* Blocks briefly, so it is for start-up. */
+void site_learn_state_files(struct jobs *jobs);
+struct job_site site_for_job(struct job *job);

@@ -1,0 +1,136 @@
+#include "daemon/jobs/json.h"
+
+#include "transports/support/text.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+json_t *json_shown(const char *text)
+{
+    if (!text)
+        return json_null();
+    size_t size = 4 * strlen(text) + 8;
+    char *escaped = malloc(size);
+    if (!escaped)
+        return NULL;
+    text_escape(escaped, size, text);
+    json_t *value = json_string(escaped);
+    free(escaped);
+    return value;
+}
+
+json_t *json_exact(const char *text)
+{
+    char *encoded = malloc(3 * strlen(text) + 1);
+    if (!encoded)
+        return NULL;
+    size_t len = 0;
+    for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
+        if (*at >= ' ' && *at < 0x7f && *at != '%') {
+            encoded[len++] = (char)*at;
+        } else {
+            encoded[len] = '%';
+            text_hex(encoded + len + 1, 3, at, 1);
+            len += 3;
+        }
+    }
+    json_t *value = json_stringn(encoded, len);
+    free(encoded);
+    return value;
+}
+
+/* The byte that two hex digits stand for; 0 if they are not two hex digits. */
+static char hex_byte(const char *digits)
+{
+    if (!isxdigit((unsigned char)digits[0]) || !isxdigit((unsigned char)digits[1]))
+        return 0;
+    return (char)strtoul((char[]){ digits[0], digits[1], '\0' }, NULL, 16);
+}
+
+char *json_exact_text(const json_t *value)
+{
+    const char *encoded = json_string_value(value);
+    char *text = encoded ? calloc(1, strlen(encoded) + 1) : NULL;
+    for (char *out = text; out && *encoded; out++) {
+        *out = *encoded++;
+        if (*out != '%')
+            continue;
+        *out = hex_byte(encoded);
+        if (*out == '\0') {
+            free(text);
+            return NULL;
+        }
+        encoded += 2;
+    }
+    return text;
+}
+
+json_t *json_count(uint64_t value)
+{
+    return json_integer((json_int_t)min_u64(value, INT64_MAX));
+}
+
+uint64_t json_count_at(const json_t *object, const char *key)
+{
+    json_int_t value = json_integer_value(json_object_get(object, key));
+    return value < 0 ? 0 : (uint64_t)value;
+}
+
+const char *json_text_at(const json_t *object, const char *key)
+{
+    const char *text = json_string_value(json_object_get(object, key));
+    return text ? text : "";
+}
+
+bool json_flag_at(const json_t *object, const char *key)
+{
+    const json_t *value = json_object_get(object, key);
+    return json_is_true(value);
+}
+
+json_t *json_appended(json_t *array, json_t *item)
+{
+    if (json_array_append_new(array, item) == 0)
+        return array;
+    json_decref(array);
+    return NULL;
+}
+
+json_t *json_merged(json_t *object, json_t *more)
+{
+    if (json_object_update_new(object, more) == 0)
+        return object;
+    json_decref(object);
+    return NULL;
+}
+
+json_t *json_from_row(const struct copy_row *row)
+{
+    char started[32] = "";
+    time_t started_s = row->started_unix_ms / 1000;
+    struct tm parts;
+    if (gmtime_r(&started_s, &parts))
+        (void)strftime(started, sizeof(started), "%Y-%m-%dT%H:%M:%SZ", &parts);
+    double seconds = (double)row->elapsed_us / 1e6;
+    double rate = seconds > 0 ? (double)row->bytes_done / seconds : 0;
+
+    /* clang-format off */
+    return json_pack("{sI so so ss so so so so so ss sf so so so}",
+                     "id", (json_int_t)row->id,
+                     "state", json_shown(row->state),
+                     "kind", json_shown(row->kind),
+                     "origin", row->job ? "operator" : "host",
+                     "requester", json_shown(row->requester),
+                     "source", json_shown(row->source),
+                     "destination", json_shown(row->destination),
+                     "bytes_done", json_count(row->bytes_done),
+                     "bytes_total", json_count(row->bytes_total),
+                     "started", started,
+                     "seconds", seconds,
+                     "bytes_per_second", json_count(rate < 1e18 ? (uint64_t)rate : INT64_MAX),
+                     "method", json_shown(row->method),
+                     "error", json_shown(row->error));
+    /* clang-format on */
+}

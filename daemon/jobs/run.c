@@ -1,0 +1,478 @@
+/* A run is a series of attempts. Each opens the disks, compares the last bytes before the
+ * checkpoint, and gives the engine one leg after another. Meanwhile a checkpoint notes the
+ * progress, flushes the destination and only then saves what it noted. An attempt that meets an
+ * outage ends, and the next one starts from the checkpoint. */
+#include "daemon/jobs/run.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#define TICK_MS 100
+#define CHECKPOINT_MS 2000
+#define RETRY_MS 1000
+#define LAST_FLUSH_MS 5000
+#define SAMPLE_BYTES (64 * KIB)
+#define LEG_MAX_TRANSFERS 64
+#define PIECE_MAX_BYTES (16 * MIB)
+#define MAX_FRUITLESS_ATTEMPTS 10
+
+/* Why the attempt is ending. A later one overrides an earlier one. */
+enum verdict {
+    GO_ON,
+    START_OVER,
+    OUTAGE,
+    STOP,
+    FAIL
+};
+
+struct run {
+    const struct job_site *site;
+    const struct run_events *events;
+    struct plan *plan;
+    enum run_phase phase;
+    enum verdict verdict;
+    struct problem problem, outage;
+    struct disks *disks;
+    bool opening;
+    struct timer tick, flush_deadline;
+
+    struct copy *copy;
+    uint64_t position; /* where the present leg began */
+    uint64_t reported_ns;
+    struct copy_progress reported; /* of the present leg */
+    struct transfer transfers[LEG_MAX_TRANSFERS];
+    struct place *places;
+
+    bool checkpointing;
+    bool cache_lost; /* no flush can vouch for what was written since the checkpoint */
+    uint64_t noted_bytes, checkpoint_due_ns;
+    unsigned interruptions, fruitless_attempts;
+    struct io flush;
+};
+
+static void advance(struct run *run);
+static void attempt(struct timer *timer);
+
+static struct device *destination_of(const struct run *run)
+{
+    return disks_destination(run->disks)->device;
+}
+
+static uint64_t reached(const struct run *run)
+{
+    return run->position + (run->copy ? copy_progress(run->copy).bytes_done : 0);
+}
+
+static void halt(struct run *run, enum verdict verdict, const struct problem *problem)
+{
+    if (verdict <= run->verdict)
+        return;
+    run->verdict = verdict;
+    if (problem)
+        run->problem = *problem;
+    if (run->copy)
+        copy_cancel(run->copy);
+}
+
+static void halt_for_memory(struct run *run)
+{
+    halt(run, FAIL, &(struct problem){ "out of memory" });
+}
+
+static bool is_complete(const struct plan *plan)
+{
+    return plan->identified && plan->bytes_flushed == plan->len_bytes &&
+           (!plan->verify || plan->bytes_verified == plan->len_bytes);
+}
+
+static void end_run(struct run *run)
+{
+    enum run_ending ending = run->verdict == STOP ? RUN_STOPPED : RUN_FAILED;
+    if (run->verdict == GO_ON || (run->verdict == STOP && is_complete(run->plan)))
+        ending = RUN_DONE;
+    struct problem problem = run->problem;
+    const struct run_events *events = run->events;
+    void *context = run->site->context;
+    free(run->places);
+    free(run);
+    events->ended(context, ending, &problem);
+}
+
+static void end_attempt(struct run *run)
+{
+    timer_stop(&run->tick);
+    timer_stop(&run->flush_deadline);
+    disks_close(run->disks);
+    run->disks = NULL;
+    if (run->verdict == START_OVER && ++run->fruitless_attempts > MAX_FRUITLESS_ATTEMPTS)
+        run->verdict = OUTAGE;
+    bool waits = run->verdict == OUTAGE && run->events->save && run->plan->identified;
+    if (!waits && run->verdict != START_OVER) {
+        end_run(run);
+        return;
+    }
+    run->verdict = GO_ON;
+    run->phase = waits ? PHASE_WAITING : PHASE_CHECKING;
+    timer_start(run->site->loop, &run->tick, waits ? RETRY_MS : 0, attempt);
+    if (waits) {
+        run->outage = run->problem;
+        if (run->events->under_way)
+            run->events->under_way(run->site->context);
+    }
+}
+
+/* A destination that is interrupted again and again gets its checkpoints closer together. */
+static void schedule_checkpoint(struct run *run)
+{
+    uint64_t delay_ms = CHECKPOINT_MS >> min_u64(run->fruitless_attempts, 4);
+    run->checkpoint_due_ns = loop_now_ns(run->site->loop) + delay_ms * NS_PER_MS;
+}
+
+void run_saved(struct run *run, const struct problem *problem)
+{
+    run->checkpointing = false;
+    if (problem) {
+        struct problem why;
+        problem_set(&why, 0, "cannot save the job: %s", problem->text);
+        halt(run, FAIL, &why);
+    }
+    advance(run);
+}
+
+static void save(struct run *run)
+{
+    run->checkpointing = true;
+    if (run->events->save)
+        run->events->save(run->site->context);
+    else
+        run_saved(run, NULL);
+}
+
+/* An array that restarted has lost its write cache, and will happily flush the empty one. */
+static void notice_interruption(struct run *run)
+{
+    if (run->phase != PHASE_COPYING || destination_of(run)->interruptions == run->interruptions)
+        return;
+    struct problem problem;
+    problem_set(&problem, 0, "the connection to %s keeps breaking",
+                plan_destination(run->plan)->name);
+    run->cache_lost = true;
+    halt(run, START_OVER, &problem);
+}
+
+static void flushed(struct io *io)
+{
+    struct run *run = CONTAINER_OF(io, struct run, flush);
+    if (io->fault != FAULT_NONE) {
+        struct problem problem = io_describe(destination_of(run), io);
+        run->cache_lost = true;
+        if (io->fault != FAULT_CANCELLED)
+            halt(run, fault_is_outage(io->fault, &io->reply) ? OUTAGE : FAIL, &problem);
+    }
+    notice_interruption(run);
+    if (run->cache_lost) {
+        run->checkpointing = false;
+        advance(run);
+        return;
+    }
+    run->plan->bytes_flushed = run->noted_bytes;
+    run->fruitless_attempts = 0;
+    save(run);
+}
+
+static uint64_t resumable_bytes(const struct run *run)
+{
+    uint64_t bytes = reached(run);
+    return bytes == run->plan->len_bytes ? bytes : round_down(bytes, run->disks->unit_bytes);
+}
+
+static bool checkpoint_is_behind(const struct run *run)
+{
+    if (run->phase == PHASE_VERIFYING)
+        return resumable_bytes(run) > run->plan->bytes_verified;
+    return run->phase == PHASE_COPYING && !run->cache_lost &&
+           resumable_bytes(run) > run->plan->bytes_flushed;
+}
+
+static void checkpoint(struct run *run)
+{
+    schedule_checkpoint(run);
+    if (run->phase == PHASE_VERIFYING) {
+        run->plan->bytes_verified = resumable_bytes(run);
+        save(run);
+        return;
+    }
+    run->checkpointing = true;
+    run->noted_bytes = resumable_bytes(run);
+    run->flush = (struct io){ .op = IO_FLUSH, .done = flushed };
+    device_submit(destination_of(run), &run->flush);
+}
+
+void run_recheck(struct run *run)
+{
+    const struct job_site *site = run->site;
+    struct problem problem;
+    if (!run->disks || run->opening || !site->admit)
+        return;
+    int error = site->admit(site->context, run->disks, &problem);
+    if (error < 0)
+        halt(run, error == -EAGAIN ? OUTAGE : FAIL, &problem);
+}
+
+static void report_work(struct run *run, const struct copy_progress *progress)
+{
+    struct copy_progress fresh = { .device_commands =
+                                       progress->device_commands - run->reported.device_commands };
+    for (size_t i = 0; run->phase == PHASE_COPYING && i < METHOD_COUNT; i++) {
+        fresh.bytes_by_method[i] = progress->bytes_by_method[i] - run->reported.bytes_by_method[i];
+        run->plan->bytes_by_method[i] += fresh.bytes_by_method[i];
+    }
+    run->reported = *progress;
+    uint64_t now_ns = loop_now_ns(run->site->loop);
+    if (run->phase == PHASE_COPYING)
+        run->plan->copying_us += (now_ns - run->reported_ns) / 1000;
+    run->reported_ns = now_ns;
+    if (run->events->worked)
+        run->events->worked(run->site->context, &fresh);
+}
+
+static void tick(struct timer *timer)
+{
+    struct run *run = CONTAINER_OF(timer, struct run, tick);
+    timer_start(run->site->loop, timer, TICK_MS, tick);
+    if (run->copy) {
+        struct copy_progress progress = copy_progress(run->copy);
+        report_work(run, &progress);
+    }
+    run_recheck(run);
+    notice_interruption(run);
+    if (run->copy && !run->checkpointing && checkpoint_is_behind(run) &&
+        loop_now_ns(run->site->loop) >= run->checkpoint_due_ns)
+        checkpoint(run);
+}
+
+static struct problem describe_mismatch(const struct run *run)
+{
+    const struct plan_disk *planned = plan_destination(run->plan);
+    uint64_t at = planned->at_bytes + run->position;
+    uint64_t block_len = max_u64(destination_of(run)->info.block_len, 512);
+    struct problem problem;
+    if (run->phase == PHASE_VERIFYING)
+        problem_set(&problem, 0,
+                    "verification failed: the first difference is in block %" PRIu64
+                    " of %s, at byte %" PRIu64,
+                    at / block_len, planned->name, at);
+    else
+        problem_set(&problem, 0,
+                    "these are not the same disks as when the job stopped, or they were written "
+                    "since: block %" PRIu64 " of %s no longer holds what was copied",
+                    at / block_len, planned->name);
+    return problem;
+}
+
+static void judge_leg(struct run *run, const struct copy_result *result)
+{
+    if (result->ending == COPY_MISMATCH) {
+        struct problem problem = describe_mismatch(run);
+        halt(run, FAIL, &problem);
+    } else if (result->ending == COPY_DEVICE_FAILED &&
+               fault_is_outage(result->fault, &result->reply)) {
+        run->cache_lost |= result->device == destination_of(run);
+        halt(run, OUTAGE, &result->problem);
+    } else if (result->ending != COPY_DONE && result->ending != COPY_CANCELLED) {
+        halt(run, FAIL, &result->problem);
+    }
+}
+
+static void leg_done(void *context, const struct copy_result *result)
+{
+    struct run *run = context;
+    run->copy = NULL;
+    run->position += result->progress.bytes_done;
+    report_work(run, &result->progress);
+    judge_leg(run, result);
+    advance(run);
+}
+
+/* The engine runs a transfer backwards if it may overlap, and then shows no progress until it is
+ * through. These disks are known to be distinct, so short transfers in rising order are right. */
+static uint64_t piece_bytes(const struct run *run)
+{
+    const struct plan *plan = run->plan;
+    for (size_t i = 0; i < plan->source_count; i++) {
+        if (plan->disks[i].at_bytes != plan_destination(plan)->at_bytes &&
+            device_may_overlap(run->disks->each[i].device, destination_of(run))) {
+            uint64_t bytes = plan->rate_bytes ? plan->rate_bytes / 2 + 1 : PIECE_MAX_BYTES;
+            return round_up(min_u64(bytes, PIECE_MAX_BYTES), run->disks->unit_bytes);
+        }
+    }
+    return UINT64_MAX;
+}
+
+static size_t lay_out_leg(struct run *run, uint64_t end)
+{
+    const struct plan *plan = run->plan;
+    uint64_t piece = piece_bytes(run);
+    size_t count = 0;
+    for (uint64_t at = run->position; at < end && count < LEG_MAX_TRANSFERS; count++) {
+        struct place *sources = &run->places[count * plan->source_count];
+        for (size_t i = 0; i < plan->source_count; i++)
+            sources[i] = (struct place){ .device = run->disks->each[i].device,
+                                         .at_bytes = plan->disks[i].at_bytes + at };
+        run->transfers[count] = (struct transfer){
+            .sources = sources,
+            .source_count = plan->source_count,
+            .destination = { .device = destination_of(run),
+                             .at_bytes = plan_destination(plan)->at_bytes + at },
+            .len_bytes = min_u64(piece, end - at),
+            .mode = run->phase == PHASE_COPYING ? TRANSFER_WRITE : TRANSFER_COMPARE,
+        };
+        at += run->transfers[count].len_bytes;
+    }
+    return count;
+}
+
+static uint64_t phase_end(const struct run *run)
+{
+    return run->phase == PHASE_CHECKING ? run->plan->bytes_flushed : run->plan->len_bytes;
+}
+
+static void start_leg(struct run *run)
+{
+    struct copy_options options = {
+        .priority = PRIORITY_NORMAL,
+        .rate_bytes = run->phase == PHASE_CHECKING ? 0 : run->plan->rate_bytes,
+        .done = leg_done,
+        .context = run,
+    };
+    size_t count = lay_out_leg(run, phase_end(run));
+    run->reported = (struct copy_progress){ 0 };
+    run->reported_ns = loop_now_ns(run->site->loop);
+    run->copy = copy_start(run->site->engine, run->transfers, count, &options);
+    if (!run->copy)
+        halt_for_memory(run);
+}
+
+/* Returns false if there is no further phase. */
+static bool enter_next_phase(struct run *run)
+{
+    const struct plan *plan = run->plan;
+    if (is_complete(plan))
+        return false;
+    bool was_checking = run->phase == PHASE_CHECKING;
+    run->phase = plan->bytes_flushed < plan->len_bytes ? PHASE_COPYING : PHASE_VERIFYING;
+    run->position = run->phase == PHASE_COPYING ? plan->bytes_flushed : plan->bytes_verified;
+    run->interruptions = destination_of(run)->interruptions;
+    run->outage.text[0] = '\0';
+    schedule_checkpoint(run);
+    start_leg(run);
+    if (was_checking && run->events->under_way)
+        run->events->under_way(run->site->context);
+    return run->copy != NULL;
+}
+
+/* Called whenever a leg or a checkpoint has ended. May free the run. */
+static void advance(struct run *run)
+{
+    if (!run->copy && run->verdict == GO_ON && run->position < phase_end(run))
+        start_leg(run);
+    if (run->copy || run->checkpointing)
+        return;
+    if (checkpoint_is_behind(run))
+        checkpoint(run);
+    else if (run->verdict != GO_ON || !enter_next_phase(run))
+        end_attempt(run);
+}
+
+static void disks_ready(void *context, int error, const struct problem *problem)
+{
+    struct run *run = context;
+    run->opening = false;
+    if (error < 0 && error != -ECANCELED)
+        halt(run, error == -EAGAIN ? OUTAGE : FAIL, problem);
+    if (run->verdict != GO_ON) {
+        end_attempt(run);
+        return;
+    }
+    /* Designators do not tell every two disks apart, but their content does. */
+    uint64_t flushed_bytes = run->plan->bytes_flushed;
+    run->position =
+        round_down(flushed_bytes - min_u64(flushed_bytes, SAMPLE_BYTES), run->disks->unit_bytes);
+    timer_start(run->site->loop, &run->tick, TICK_MS, tick);
+    save(run);
+}
+
+static void attempt(struct timer *timer)
+{
+    struct run *run = CONTAINER_OF(timer, struct run, tick);
+    run->phase = PHASE_CHECKING;
+    run->cache_lost = false;
+    if (run->verdict == GO_ON)
+        run->disks = disks_open(run->site, run->plan, disks_ready, run);
+    run->opening = run->disks != NULL;
+    if (run->opening)
+        return;
+    if (run->verdict == GO_ON)
+        halt_for_memory(run);
+    end_run(run);
+}
+
+struct run *run_start(const struct job_site *site, struct plan *plan,
+                      const struct run_events *events)
+{
+    struct run *run = calloc(1, sizeof(*run));
+    struct place *places = calloc(LEG_MAX_TRANSFERS * plan->source_count, sizeof(*places));
+    if (!run || !places) {
+        free(run);
+        free(places);
+        return NULL;
+    }
+    run->site = site;
+    run->plan = plan;
+    run->events = events;
+    run->places = places;
+    timer_start(site->loop, &run->tick, 0, attempt);
+    return run;
+}
+
+static void give_up_flush(struct timer *timer)
+{
+    struct run *run = CONTAINER_OF(timer, struct run, flush_deadline);
+    run->cache_lost = true;
+    device_cancel(&run->flush);
+}
+
+void run_stop(struct run *run)
+{
+    halt(run, STOP, NULL);
+    if (!run->disks)
+        timer_start(run->site->loop, &run->tick, 0, attempt);
+    else if (run->opening)
+        disks_abort(run->disks);
+    else if (!timer_armed(&run->flush_deadline))
+        timer_start(run->site->loop, &run->flush_deadline, LAST_FLUSH_MS, give_up_flush);
+}
+
+struct run_status run_status(const struct plan *plan, const struct run *run)
+{
+    struct run_status status = { .phase = run ? run->phase : PHASE_CHECKING,
+                                 .bytes_copied = plan->bytes_flushed,
+                                 .bytes_verified = plan->bytes_verified,
+                                 .copying_us = plan->copying_us };
+    struct copy_progress work = { 0 };
+    if (run && run->outage.text[0]) {
+        status.phase = PHASE_WAITING;
+        status.outage = run->outage.text;
+    } else if (run && run->phase == PHASE_VERIFYING) {
+        status.bytes_verified = reached(run);
+    } else if (run && run->phase == PHASE_COPYING) {
+        status.bytes_copied = reached(run);
+        if (run->copy)
+            status.copying_us += (loop_now_ns(run->site->loop) - run->reported_ns) / 1000;
+    }
+    for (size_t i = 0; i < METHOD_COUNT; i++)
+        work.bytes_by_method[i] = plan->bytes_by_method[i];
+    copy_describe_methods(&work, status.method, sizeof(status.method));
+    return status;
+}

@@ -1,0 +1,185 @@
+/* The daemon's own rules for jobs. They go by the disk, so they hold however it is named. */
+#include "daemon/jobs/job.h"
+#include "daemon/reservations/reservations.h"
+#include "daemon/server/unit.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+void site_learn_state_files(struct jobs *jobs)
+{
+    static const char *const suffixes[COUNT_OF(jobs->state_marks)] = { "", "-wal", "-shm" };
+    for (size_t i = 0; i < COUNT_OF(suffixes); i++) {
+        char path[LOCATOR_PATH_SIZE];
+        struct local_disk file;
+        const char *state_path = jobs->services->config->state_path;
+        if (state_path && text_format(path, sizeof(path), "%s%s", state_path, suffixes[i]) &&
+            local_disk_inspect(path, false, &file, NULL) == 0)
+            text_copy(jobs->state_marks[i], sizeof(jobs->state_marks[i]), file.mark);
+    }
+}
+
+static struct resolver *resolver_for(void *context, size_t index)
+{
+    const struct job *job = context;
+    (void)index;
+    return job->jobs->services->resolver;
+}
+
+static int find_unit(void *context, const struct locator *locator, struct device **device,
+                     const char **path, struct problem *problem)
+{
+    struct server *server = ((struct job *)context)->jobs->services->server;
+    const struct unit *unit = locator->kind == LOCATE_LUN
+                                  ? server_find_unit(server, locator->lun)
+                                  : server_find_unit_by_designator(server, &locator->designator);
+    if (!unit || !unit->config->device) {
+        char name[DEVICE_NAME_SIZE];
+        locator_format(locator, name, sizeof(name));
+        return problem_set(problem, -ENOENT, "%s is not a disk that this daemon exports", name);
+    }
+    if (!unit->device || unit->device->stale)
+        return problem_set(problem, -EAGAIN, "lun:%u is not ready: %s", unit->config->number,
+                           unit->not_ready.text);
+    *device = unit->device;
+    *path = unit->config->locator.kind == LOCATE_PATH ? unit->config->locator.path : NULL;
+    return 0;
+}
+
+/* A unit that is not ready has no device to compare, and its reservations hold all the same. */
+static bool unit_exports(const struct unit *unit, const struct plan_disk *planned,
+                         const struct device *device)
+{
+    struct locator named;
+    if (unit->device)
+        return device && device_same_medium(unit->device, device);
+    if (!unit->config->device || locator_parse(planned->name, &named, NULL) < 0)
+        return false;
+    return strcmp(unit->config->device, planned->name) == 0 ||
+           locator_same_unit(&unit->config->locator, &named);
+}
+
+static int check_unit(const struct unit *unit, const struct disks *disks, size_t index,
+                      struct problem *problem)
+{
+    const char *name = disks->plan->disks[index].name;
+    unsigned number = unit->config->number;
+    bool writes = index == disks->plan->source_count;
+    if (writes && (unit->config->read_only || unit->write_protected))
+        return problem_set(problem, -EROFS, "the destination %s is exported read-only as LUN %u",
+                           name, number);
+    if (!reservations_allow(unit->reservations, NULL, writes ? ACCESS_WRITE : ACCESS_READ))
+        return problem_set(problem, -EBUSY, "the %s %s is reserved by a host of LUN %u",
+                           writes ? "destination" : "source", name, number);
+    if (writes && disks->must_grow)
+        return problem_set(problem, -ENOSPC,
+                           "the destination %s is too small, and cannot grow as it is LUN %u", name,
+                           number);
+    return 0;
+}
+
+static int check_units(const struct job *job, const struct disks *disks, size_t index,
+                       struct problem *problem)
+{
+    struct server *server = job->jobs->services->server;
+    const struct plan_disk *planned = &disks->plan->disks[index];
+    const struct open_disk *disk = &disks->each[index];
+    if (disk->by_lun) {
+        const struct unit *unit = server_find_unit(server, disk->lun);
+        if (!unit || !unit->config->device)
+            return problem_set(problem, -ENOENT, "%s is no longer exported", planned->name);
+        /* The next attempt finds out whether it is still the same disk. */
+        if (!unit_exports(unit, planned, disk->device))
+            return problem_set(problem, -EAGAIN, "%s is being opened again", planned->name);
+    }
+    int error = 0;
+    for (struct unit *unit = server_next_unit(server, NULL); unit && error == 0;
+         unit = server_next_unit(server, unit)) {
+        if (unit_exports(unit, planned, disk->device))
+            error = check_unit(unit, disks, index, problem);
+    }
+    return error;
+}
+
+static int check_not_state(const struct job *job, const struct disks *disks, size_t index,
+                           struct problem *problem)
+{
+    const char *mark = disks->each[index].local.mark;
+    for (size_t i = 0; mark[0] && i < COUNT_OF(job->jobs->state_marks); i++) {
+        if (strcmp(mark, job->jobs->state_marks[i]) == 0)
+            return problem_set(problem, -EPERM, "%s is the daemon's own database",
+                               disks->plan->disks[index].name);
+    }
+    return 0;
+}
+
+static bool ranges_clash(const struct disks *disks, size_t index, const struct plan *other,
+                         const struct plan_disk *theirs)
+{
+    return disk_identity_same_medium(&disks->each[index].identity, &theirs->identity) &&
+           ranges_overlap(disks->plan->disks[index].at_bytes, disks->len_bytes, theirs->at_bytes,
+                          other->len_bytes);
+}
+
+static int check_other_job(const struct job *other, const struct disks *disks,
+                           struct problem *problem)
+{
+    const struct plan *ours = disks->plan;
+    const struct plan *theirs = other->plan;
+    const char *state = other->state == JOB_PAUSED ? ", which is paused" : "";
+    if (disk_identity_same_medium(&disks_destination(disks)->identity,
+                                  &plan_destination(theirs)->identity))
+        return problem_set(problem, -EBUSY,
+                           "the destination %s is being written by job %" PRId64 "%s",
+                           plan_destination(ours)->name, other->id, state);
+    for (size_t i = 0; i < theirs->source_count; i++) {
+        if (ranges_clash(disks, ours->source_count, theirs, &theirs->disks[i]))
+            return problem_set(problem, -EBUSY,
+                               "the destination %s is being read by job %" PRId64 "%s",
+                               plan_destination(ours)->name, other->id, state);
+    }
+    for (size_t i = 0; i < ours->source_count; i++) {
+        if (ranges_clash(disks, i, theirs, plan_destination(theirs)))
+            return problem_set(problem, -EBUSY,
+                               "the source %s is being written by job %" PRId64 "%s",
+                               ours->disks[i].name, other->id, state);
+    }
+    return 0;
+}
+
+static int admit(void *context, const struct disks *disks, struct problem *problem)
+{
+    const struct job *job = context;
+    int error = 0;
+    for (size_t i = 0; error == 0 && i <= disks->plan->source_count; i++) {
+        error = check_not_state(job, disks, i, problem);
+        if (error == 0)
+            error = check_units(job, disks, i, problem);
+    }
+    if (error < 0 || job->holds_disks)
+        return error;
+    const struct job *other;
+    TAILQ_FOREACH (other, &job->jobs->all, link) {
+        if (error == 0 && other->holds_disks)
+            error = check_other_job(other, disks, problem);
+    }
+    return error;
+}
+
+static void accepted(void *context)
+{
+    ((struct job *)context)->holds_disks = true;
+}
+
+struct job_site site_for_job(struct job *job)
+{
+    const struct services *services = job->jobs->services;
+    return (struct job_site){ .loop = services->loop,
+                              .engine = services->engine,
+                              .context = job,
+                              .resolver = resolver_for,
+                              .find_unit = find_unit,
+                              .admit = admit,
+                              .accepted = accepted };
+}
