@@ -1,6 +1,7 @@
 /* One timer drives it all. While the unit has no disk, it paces the attempts to open one. While it
  * has a remote one, it repeats the look-up, which costs no traffic as long as the session stands,
- * so that an idle unit notices an array that has gone.
+ * so that an idle unit notices an array that has gone. A local disk is looked at again only on a
+ * reload, for its size.
  *
  * When a new disk is likely to be there in a moment (a new LUN, a resize), commands wait for it
  * instead of failing. */
@@ -193,11 +194,16 @@ static void adopt(struct backing *backing, struct device *device)
     settle(backing);
 }
 
+static bool is_local(const struct backing *backing)
+{
+    return backing->unit->config->locator.kind == LOCATE_PATH;
+}
+
 static void watch(struct backing *backing)
 {
     uint64_t period_ms = device_timeout_ms(backing) / 4;
 
-    if (backing->unit->config->locator.kind != LOCATE_PATH)
+    if (!is_local(backing))
         attempt_after(backing, min_u64(max_u64(period_ms, WATCH_MIN_MS), WATCH_MAX_MS));
 }
 
@@ -237,6 +243,17 @@ static void attempt_succeeded(struct backing *backing, struct device *device)
     device_unref(device);
 }
 
+static void remeasured(struct backing *backing, struct device *device)
+{
+    const struct device_info *known = &backing->unit->disk;
+    bool resized =
+        device && same_disk(known, &device->info) && device->info.blocks != known->blocks;
+
+    device_unref(device);
+    if (resized)
+        reopen(backing);
+}
+
 static void file_opened(void *context, struct device *device, const struct problem *problem)
 {
     struct file_attempt *file_attempt = context;
@@ -248,7 +265,9 @@ static void file_opened(void *context, struct device *device, const struct probl
         return;
     }
     backing->file_attempt = NULL;
-    if (device)
+    if (backing->unit->device)
+        remeasured(backing, device);
+    else if (device)
         attempt_succeeded(backing, device);
     else
         attempt_failed(backing, problem);
@@ -257,11 +276,12 @@ static void file_opened(void *context, struct device *device, const struct probl
 static bool start_file_attempt(struct backing *backing)
 {
     const struct lun_config *lun = backing->unit->config;
+    bool only_measures = backing->unit->device != NULL;
     struct file_spec spec = { .path = lun->locator.path,
                               .block_len = lun->block_len,
                               .size_bytes = backing->may_create ? lun->size_bytes : 0,
-                              .read_only = lun->read_only,
-                              .exclusive = true };
+                              .read_only = lun->read_only || only_measures,
+                              .exclusive = !only_measures };
     struct file_attempt *file_attempt = malloc(sizeof(*file_attempt));
 
     if (!file_attempt || file_open(services_of(backing)->loop, &spec, file_opened, file_attempt)) {
@@ -297,9 +317,8 @@ static bool start_lookup(struct backing *backing)
 static void attempt(struct timer *timer)
 {
     struct backing *backing = CONTAINER_OF(timer, struct backing, next_attempt);
-    bool local = backing->unit->config->locator.kind == LOCATE_PATH;
 
-    if (!(local ? start_file_attempt(backing) : start_lookup(backing)))
+    if (!(is_local(backing) ? start_file_attempt(backing) : start_lookup(backing)))
         attempt_failed(backing, &(struct problem){ "out of memory" });
 }
 
@@ -325,15 +344,19 @@ void unit_configure_disk(struct unit *unit, const struct lun_config *previous)
     bool grows = !backing->started || lun->size_bytes > previous->size_bytes;
     bool opens_otherwise = strcmp(lun->device, previous->device) != 0 ||
                            lun->block_len != previous->block_len ||
-                           (previous->read_only && !lun->read_only && unit->disk.read_only);
+                           (previous->read_only && !lun->read_only && is_local(backing));
 
     if (!backing->started) {
         backing->started = backing->unsettled = true;
         unit->server->unsettled_units++;
     }
     backing->may_create |= grows;
-    if (grows || opens_otherwise)
+    if (grows || opens_otherwise) {
         reopen(backing);
+    } else if (is_local(backing) && unit->device) {
+        abandon_attempt(backing);
+        attempt_after(backing, 0);
+    }
 }
 
 void unit_check_disk(struct unit *unit)

@@ -3,9 +3,6 @@
 
 #include "daemon/server/command_table.h"
 
-/* Keeps VPD page 88h within its 16-bit length, and the ports within one port group. */
-#define SERVER_MAX_PORTS 255
-
 #define ASC_INVALID_MESSAGE 0x4900
 
 /* The units of one configuration. */
@@ -56,6 +53,8 @@ int inventory_build(struct server *server, struct config *config, struct invento
                     struct problem *problem);
 void inventory_done(struct inventory *inventory);
 struct unit *inventory_unit(const struct inventory *inventory, size_t number);
+/* @serial has UNIT_SERIAL_LEN characters, and needs no terminator. */
+struct unit *inventory_unit_by_serial(const struct inventory *inventory, const char *serial);
 /* The unit that a host with @rights finds at @number, or NULL. */
 struct unit *inventory_unit_for(const struct inventory *inventory, const struct rights *rights,
                                 size_t number);

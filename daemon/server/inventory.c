@@ -23,9 +23,31 @@ struct unit *inventory_unit_for(const struct inventory *inventory, const struct 
     return number == 0 ? inventory->stand_in : NULL;
 }
 
-static bool same_unit(const struct lun_config *a, const struct lun_config *b)
+static int compare_with_serial(const void *serial, const void *unit)
 {
-    return memcmp(a->naa, b->naa, NAA6_LEN) == 0 && !a->device == !b->device;
+    return memcmp(serial, (*(struct unit *const *)unit)->serial, UNIT_SERIAL_LEN);
+}
+
+struct unit *inventory_unit_by_serial(const struct inventory *inventory, const char *serial)
+{
+    if (!inventory->config)
+        return NULL;
+
+    struct unit **found = bsearch(serial, inventory->by_serial, inventory->config->lun_count,
+                                  sizeof(struct unit *), compare_with_serial);
+
+    return found ? *found : NULL;
+}
+
+static struct unit *present_unit(const struct server *server, const struct lun_config *lun)
+{
+    char serial[UNIT_SERIAL_LEN + 1];
+
+    unit_serial_from_naa(lun->naa, serial);
+
+    struct unit *unit = inventory_unit_by_serial(&server->inventory, serial);
+
+    return unit && unit_has_medium(unit) == (lun->device != NULL) ? unit : NULL;
 }
 
 static int add_units(struct server *server, struct inventory *inventory, struct problem *problem)
@@ -34,10 +56,10 @@ static int add_units(struct server *server, struct inventory *inventory, struct 
 
     for (size_t i = 0; i < config->lun_count; i++) {
         const struct lun_config *lun = &config->luns[i];
-        struct unit *unit = inventory_unit(&server->inventory, lun->number);
+        struct unit *unit = present_unit(server, lun);
         int error = 0;
 
-        if (unit && same_unit(unit->config, lun))
+        if (unit)
             unit_ref(unit);
         else
             error = unit_new(server, config, lun, &unit, problem);
@@ -129,19 +151,11 @@ struct unit *server_find_unit(struct server *server, uint64_t lun)
     return lun_to_number(lun, &number) ? inventory_unit(&server->inventory, number) : NULL;
 }
 
-static int compare_with_serial(const void *serial, const void *unit)
-{
-    return memcmp(serial, (*(struct unit *const *)unit)->serial, UNIT_SERIAL_LEN);
-}
-
 struct unit *server_find_unit_by_designator(struct server *server,
                                             const struct designator *designator)
 {
-    const struct inventory *inventory = &server->inventory;
     char serial[UNIT_SERIAL_LEN + 1];
 
-    if (!inventory->config)
-        return NULL;
     if (designator->len == NAA6_LEN)
         unit_serial_from_naa(designator->value, serial);
     else if (designator->len == VENDOR_LEN + UNIT_SERIAL_LEN)
@@ -149,14 +163,13 @@ struct unit *server_find_unit_by_designator(struct server *server,
     else
         return NULL;
 
-    struct unit **found = bsearch(serial, inventory->by_serial, inventory->config->lun_count,
-                                  sizeof(struct unit *), compare_with_serial);
+    struct unit *unit = inventory_unit_by_serial(&server->inventory, serial);
 
-    if (!found)
+    if (!unit)
         return NULL;
 
     struct designator own =
-        designator->len == NAA6_LEN ? (*found)->designator : unit_vendor_designator(*found);
+        designator->len == NAA6_LEN ? unit->designator : unit_vendor_designator(unit);
 
-    return designator_equal(designator, &own) ? *found : NULL;
+    return designator_equal(designator, &own) ? unit : NULL;
 }

@@ -44,12 +44,27 @@ static bool ports_within(const struct config *a, const struct config *b)
     return found == a->target_port_count + a->fabric->port_count;
 }
 
-static void retire_units(const struct inventory *old, const struct inventory *new)
+/* Hosts lose a unit that is removed or renumbered. A renumbered one keeps its disk and its
+ * reservations. */
+static void retire_units(struct server *server, const struct inventory *old)
 {
+    const struct inventory *new = &server->inventory;
+    struct entry *entry;
+
+    TAILQ_FOREACH (entry, &server->entries, link) {
+        const struct unit *unit = entry->command.unit;
+
+        if (unit != new->stand_in && unit != inventory_unit(new, unit->config->number))
+            entry_abort(entry, FAREWELL_NO_UNIT);
+    }
     for (size_t number = 0; number < old->number_limit; number++) {
         struct unit *unit = old->by_number[number];
 
-        if (unit && unit != inventory_unit(new, number))
+        if (!unit || unit == inventory_unit(new, number))
+            continue;
+        while (!TAILQ_EMPTY(&unit->attachments))
+            attachment_detach(TAILQ_FIRST(&unit->attachments));
+        if (unit != inventory_unit_by_serial(new, unit->serial))
             unit_close_disk(unit);
     }
 }
@@ -109,7 +124,7 @@ static void switch_to(struct server *server, const struct inventory *new)
     struct nexus *nexus;
 
     server->inventory = *new;
-    retire_units(&old, new);
+    retire_units(server, &old);
     for (size_t i = 0; i < config->lun_count; i++)
         update_unit(new->by_number[config->luns[i].number], config, &config->luns[i]);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
@@ -119,34 +134,22 @@ static void switch_to(struct server *server, const struct inventory *new)
     target_readmit(server->target);
 }
 
-static int check_config(const struct server *server, const struct config *config,
-                        struct problem *problem)
-{
-    const struct config *present = server->inventory.config;
-
-    if (present && strcmp(present->name, config->name) != 0)
-        return problem_set(problem, -EINVAL, "changing the daemon's name takes a restart");
-    if (config->target_port_count + config->fabric->port_count > SERVER_MAX_PORTS)
-        return problem_set(problem, -EINVAL, "there are more than %d ports", SERVER_MAX_PORTS);
-    return 0;
-}
-
 int server_configure(struct server *server, struct problem *problem)
 {
     struct services *services = server->services;
     struct config *config = services->config;
     struct inventory inventory;
-    int error = check_config(server, config, problem);
 
-    if (error)
-        return error;
+    if (server->inventory.config && strcmp(server->inventory.config->name, config->name) != 0)
+        return problem_set(problem, -EINVAL, "changing the daemon's name takes a restart");
     if (!server->target)
         server->target =
             target_new(services->loop, services->buffers, config->name, &server_target_ops, server);
     if (!server->target)
         return problem_set(problem, -ENOMEM, "out of memory");
 
-    error = inventory_build(server, config, &inventory, problem);
+    int error = inventory_build(server, config, &inventory, problem);
+
     if (error)
         return error;
     error =
@@ -218,7 +221,10 @@ void server_close(struct server *server, void (*closed)(void *context), void *co
         entry_abort(entry, FAREWELL_SILENCE);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
         nexus->rights = (struct rights){ 0 };
-    retire_units(&server->inventory, &(struct inventory){ 0 });
+    for (size_t number = 0; number < server->inventory.number_limit; number++) {
+        if (server->inventory.by_number[number])
+            unit_close_disk(server->inventory.by_number[number]);
+    }
     inventory_done(&server->inventory);
     if (server->target)
         target_close(server->target, target_closed, server);

@@ -10,6 +10,8 @@
 #define PIV 0x80
 #define TRANSPORT_ID_MIN_LEN 24
 
+_Static_assert(CONFIG_MAX_PORTS <= UINT8_MAX, "page 88h, and one port group, must hold all ports");
+
 static void append_designator(struct builder *page, const struct designator *designator)
 {
     bool has_protocol = designator->association != ASSOCIATION_UNIT;
