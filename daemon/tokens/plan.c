@@ -36,6 +36,12 @@ static void cursor_advance(struct cursor *cursor, uint64_t len)
     cursor->offset += len;
 }
 
+static bool runs_backwards(struct place from, struct place to, uint64_t len)
+{
+    return from.at_bytes < to.at_bytes && to.at_bytes - from.at_bytes < len &&
+           device_may_overlap(from.device, to.device);
+}
+
 /* With no @from, zeros are written. */
 static void add_transfer(struct token_plan *plan, struct cursor *from, struct cursor *to,
                          uint64_t len)
@@ -48,6 +54,7 @@ static void add_transfer(struct token_plan *plan, struct cursor *from, struct cu
         plan->sources[plan->count] = cursor_place(from);
         transfer->sources = &plan->sources[plan->count];
         transfer->source_count = 1;
+        plan->runs_backwards |= runs_backwards(*transfer->sources, transfer->destination, len);
         cursor_advance(from, len);
     }
     plan->count++;

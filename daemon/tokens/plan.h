@@ -16,6 +16,9 @@ struct token_plan {
     struct transfer transfers[PLAN_MAX_TRANSFERS];
     struct place sources[PLAN_MAX_TRANSFERS];
     size_t count;
+    /* Two arrays report one designator, so the engine orders a transfer as if it overlapped itself.
+     * Cut short, it would have no progress to show, and if the disks are one it would lose data. */
+    bool runs_backwards;
     uint64_t
         total_bytes; /* whole blocks of the destination; less than its ranges if data is short */
 };

@@ -29,10 +29,10 @@ static size_t add_descriptor(struct builder *page, uint16_t type, size_t len)
     return at;
 }
 
-/* 0, which states no limit, while the disk is not ready and its block length is unknown. */
+/* 0, which states no limit, if the disk has never been ready and its block length is unknown. */
 static uint64_t in_blocks(const struct unit *unit, uint64_t bytes)
 {
-    return unit->device ? bytes / unit->device->info.block_len : 0;
+    return unit->disk.block_len > 0 ? bytes / unit->disk.block_len : 0;
 }
 
 void tokens_append_limits(const struct unit *unit, struct builder *page)

@@ -138,7 +138,7 @@ static void on_give_up(struct timer *timer)
 {
     struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
 
-    if (write->operation.copy)
+    if (write->operation.copy && !write->plan.runs_backwards)
         copy_cancel(write->operation.copy);
 }
 
