@@ -1,4 +1,9 @@
 sources = files(
+  'list/flow.c',
+  'list/list.c',
+  'list/run.c',
+  'list/segments.c',
+  'list/sizing.c',
   'pipeline/admission.c',
   'pipeline/chunk.c',
   'pipeline/copy.c',

@@ -59,8 +59,8 @@ struct plan_ops {
     enum plan_answer (*next)(struct plan *plan, struct step *step, struct copy_result *refusal);
     /* Optional. Adds what only the plan knows to the outcome of a copy that did not finish. */
     void (*explain)(struct plan *plan, struct copy_result *result);
-    /* Optional. Asked whenever the steps have ended, unless cancelled: whether more follow that run
-     * even after a failure. @reached is the segment at which the copy first ended. */
+    /* Optional. Asked whenever the steps have ended, at segment @reached: whether more follow that
+     * run even after a failure. It must say no in the end, whether or not next() is called. */
     bool (*resume)(struct plan *plan, size_t reached);
     /* Optional. Called once the copy's done() has returned. */
     void (*release)(struct plan *plan);

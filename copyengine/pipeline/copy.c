@@ -90,12 +90,14 @@ static void finish_or_resume(struct copy *copy)
 {
     struct plan *plan = copy->plan;
     copy_conclude(copy);
-    if (copy->cancelled || !plan->ops->resume || !plan->ops->resume(plan, copy->end_segment)) {
+    if (!plan->ops->resume || !plan->ops->resume(plan, copy->end_segment)) {
         complete(copy);
         return;
     }
     copy->end_sequence = NO_SEQUENCE;
     copy->cutter.ended = true;
+    if (copy->cancelled)
+        copy_end_plan(copy, copy->end_segment, COPY_CANCELLED);
     copy_wake(copy);
 }
 
