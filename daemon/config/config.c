@@ -17,6 +17,7 @@ void config_unref(struct config *config)
     for (size_t i = 0; i < config->lun_count; i++) {
         free(config->luns[i].device);
         free(config->luns[i].saved_reservations);
+        free(config->luns[i].saved_disk);
     }
     for (size_t i = 0; i < config->host_count; i++) {
         free(config->hosts[i].luns);

@@ -36,6 +36,7 @@ struct lun_config {
     /* From the state database, before the configuration is put to use. */
     uint8_t naa[NAA6_LEN];
     char *saved_reservations; /* NULL if none */
+    char *saved_disk;         /* what state_save_disk() was given; NULL if nothing */
 };
 
 struct lun_grant {

@@ -33,7 +33,7 @@ int draft_no_memory(struct draft *draft);
 
 /* Each of these returns 0, or the result of draft_fail() or draft_no_memory(). */
 int read_switch(struct draft *draft, const char *value, bool *out);
-int read_size(struct draft *draft, const char *value, uint64_t *out_bytes);
+int read_size(struct draft *draft, char *value, uint64_t *out_bytes);
 int read_iscsi_name(struct draft *draft, const char *value, char out[ISCSI_NAME_SIZE]);
 int read_endpoint(struct draft *draft, const char *value, uint16_t default_port,
                   struct endpoint *out);

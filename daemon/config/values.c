@@ -22,9 +22,15 @@ int read_switch(struct draft *draft, const char *value, bool *out)
     return draft_fail(draft, "\"%.64s\" is neither yes nor no", value);
 }
 
-int read_size(struct draft *draft, const char *value, uint64_t *out_bytes)
+int read_size(struct draft *draft, char *value, uint64_t *out_bytes)
 {
-    int error = text_parse_size(value, out_bytes);
+    size_t digits = strspn(value, "0123456789.");
+    char plain[64];
+    /* Whatever kind of space stands before the unit becomes a plain one. */
+    const char *unit = trim(value + digits);
+    bool fits =
+        text_format(plain, sizeof(plain), "%.*s%s%s", (int)digits, value, *unit ? " " : "", unit);
+    int error = fits ? text_parse_size(plain, out_bytes) : -EINVAL;
 
     if (error == -ERANGE || (!error && *out_bytes > DEVICE_MAX_BYTES))
         return draft_fail(draft, "\"%.64s\" is too large", value);

@@ -3,6 +3,7 @@ sources += files(
   'identify.c',
   'names.c',
   'ports.c',
+  'saved.c',
   'schema.c',
   'sql.c',
   'state.c',

@@ -12,7 +12,8 @@ static const char *const migrations[] = {
 
     "CREATE TABLE units ("
     " naa BLOB PRIMARY KEY NOT NULL CHECK (length(naa) = 16),"
-    " disk TEXT NOT NULL, address TEXT, chassis TEXT, lun INTEGER NOT NULL, reservations TEXT);"
+    " disk TEXT NOT NULL, address TEXT, chassis TEXT, lun INTEGER NOT NULL,"
+    " reservations TEXT, disk_identity TEXT);"
     "CREATE INDEX units_by_disk ON units (disk);"
 
     "CREATE TABLE ports (number INTEGER PRIMARY KEY, role TEXT NOT NULL);"

@@ -41,6 +41,10 @@ typedef void state_saved_fn(void *context, const struct problem *problem);
  * @json is copied, and may be NULL. After a return of 0, @saved runs once, later. */
 int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
                             state_saved_fn *saved, void *context);
+/* The same for lun_config.saved_disk: how the disk behind the unit identifies itself. It is
+ * forgotten when the naa key gives the designator to a disk of another name. */
+int state_save_disk(struct state *state, const uint8_t *naa, const char *text,
+                    state_saved_fn *saved, void *context);
 
 /* Fills in, durably, what the database keeps steady in @config: each LUN's designator and saved
  * reservations, and the automatic name and port numbers. Nothing else may use @config until @saved,

@@ -1,4 +1,4 @@
-/* Each exported disk's NAA designator, and the reservations saved under it.
+/* Each exported disk's NAA designator.
  *
  * A designator belongs to a disk, not to a LUN number: hosts take two LUNs with one designator for
  * one disk. Nothing is written unless it has changed, so that a reload works on a full disk. */
@@ -6,7 +6,6 @@
 #include "daemon/state/database.h"
 
 #include <ctype.h>
-#include <errno.h>
 #include <openssl/rand.h>
 #include <stdlib.h>
 #include <string.h>
@@ -84,14 +83,26 @@ static int read_naa(void *context, sqlite3_stmt *row)
     return SQLITE_OK;
 }
 
-static int read_reservations(void *context, sqlite3_stmt *row)
+static bool copy_column(sqlite3_stmt *row, int column, char **out)
+{
+    free(*out);
+    *out = NULL;
+    if (sqlite3_column_type(row, column) == SQLITE_NULL)
+        return true;
+
+    const char *text = (const char *)sqlite3_column_text(row, column);
+
+    *out = text ? strdup(text) : NULL;
+    return *out != NULL;
+}
+
+static int read_saved(void *context, sqlite3_stmt *row)
 {
     struct lun_config *lun = context;
-    const char *json = (const char *)sqlite3_column_text(row, 0);
 
-    free(lun->saved_reservations);
-    lun->saved_reservations = json ? strdup(json) : NULL;
-    return lun->saved_reservations ? SQLITE_OK : SQLITE_NOMEM;
+    return copy_column(row, 0, &lun->saved_reservations) && copy_column(row, 1, &lun->saved_disk)
+               ? SQLITE_OK
+               : SQLITE_NOMEM;
 }
 
 /* Gives the row of lun->naa to @lun, for the rest of this run through the configuration. */
@@ -105,15 +116,15 @@ static int claim(sqlite3 *db, struct lun_config *lun, const struct disk *disk)
                          "INSERT INTO units (naa, disk, address, chassis, lun)"
                          " VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (naa) DO UPDATE"
                          " SET disk = ?2, address = ifnull(?3, address),"
-                         "  chassis = iif(?3 IS NULL, chassis, ?4), lun = ?5"
+                         "  chassis = iif(?3 IS NULL, chassis, ?4), lun = ?5,"
+                         "  disk_identity = iif(disk = ?2, disk_identity, NULL)"
                          " WHERE disk != ?2 OR lun != ?5"
                          "  OR (?3 NOT NULL AND (address IS NOT ?3 OR chassis IS NOT ?4))",
                          SQL_ARGS(naa, sql_text(disk->name), text_or_null(disk->address),
                                   text_or_null(disk->chassis), sql_integer(lun->number)));
     if (result == SQLITE_OK)
-        result =
-            sql_query(db, "SELECT reservations FROM units WHERE naa = ?1 AND reservations NOT NULL",
-                      SQL_ARGS(naa), read_reservations, lun);
+        result = sql_query(db, "SELECT reservations, disk_identity FROM units WHERE naa = ?1",
+                           SQL_ARGS(naa), read_saved, lun);
     return result;
 }
 
@@ -182,53 +193,4 @@ int identify_units(sqlite3 *db, struct config *config, bool *is_new)
         }
     }
     return result == SQLITE_OK ? sql_run(db, "DROP TABLE claimed", NULL) : result;
-}
-
-struct saving {
-    struct state_task task;
-    state_saved_fn *saved;
-    void *context;
-    uint8_t naa[NAA6_LEN];
-    bool clears;
-    char json[];
-};
-
-static int run_saving(struct state_task *task, sqlite3 *db)
-{
-    const struct saving *saving = CONTAINER_OF(task, struct saving, task);
-    int result = sql_run(
-        db, "UPDATE units SET reservations = ?2 WHERE naa = ?1",
-        SQL_ARGS(sql_blob(saving->naa, NAA6_LEN), sql_text(saving->clears ? NULL : saving->json)));
-
-    if (result == SQLITE_OK && sqlite3_changes(db) != 1)
-        return problem_set(&task->problem, SQLITE_NOTFOUND,
-                           "the state database has no unit with this designator");
-    return result;
-}
-
-static void saving_done(struct state_task *task, const struct problem *problem)
-{
-    struct saving *saving = CONTAINER_OF(task, struct saving, task);
-
-    saving->saved(saving->context, problem);
-    free(saving);
-}
-
-int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
-                            state_saved_fn *saved, void *context)
-{
-    size_t size = json ? strlen(json) + 1 : 0;
-    struct saving *saving = calloc(1, sizeof(*saving) + size);
-
-    if (!saving)
-        return -ENOMEM;
-    saving->task = (struct state_task){ .durable = true, .run = run_saving, .done = saving_done };
-    saving->saved = saved;
-    saving->context = context;
-    memcpy(saving->naa, naa, NAA6_LEN);
-    saving->clears = !json;
-    if (json)
-        memcpy(saving->json, json, size);
-    state_submit(state, &saving->task);
-    return 0;
 }

@@ -1,1 +1,1 @@
-programs += files()
+programs += files('config_files_test.c', 'config_syntax_test.c', 'config_test.c')

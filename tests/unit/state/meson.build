@@ -1,1 +1,1 @@
-programs += files()
+programs += files('identity_test.c', 'state_test.c')

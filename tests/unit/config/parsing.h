@@ -1,0 +1,47 @@
+/* Parsing a configuration from a string, for the tests in this folder. */
+#pragma once
+
+#include "daemon/config/config.h"
+#include "tests/lib/fixtures/fixtures.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define TEST_PATH "/etc/x/test.conf"
+
+static inline struct view view_of_text(const char *text)
+{
+    return (struct view){ (const uint8_t *)text, strlen(text) };
+}
+
+static inline struct config *accept_bytes(struct view bytes)
+{
+    struct config *config = NULL;
+    struct problem problem;
+
+    if (config_parse(bytes, TEST_PATH, CONFIG_SKIP_SECRETS, &config, &problem) < 0)
+        fixture_fail("refused: %s", problem.text);
+    return config;
+}
+
+static inline struct config *accept_text(const char *text)
+{
+    return accept_bytes(view_of_text(text));
+}
+
+/* Returns the message. */
+static inline const char *refuse_bytes(struct view bytes)
+{
+    struct config *config = NULL;
+    struct problem problem;
+
+    if (config_parse(bytes, TEST_PATH, CONFIG_SKIP_SECRETS, &config, &problem) == 0)
+        fixture_fail("accepted: %.*s", (int)min_u64(bytes.len, 300), bytes.data);
+    assert_null(config);
+    return scratch_text("%s", problem.text);
+}
+
+static inline const char *refuse_text(const char *text)
+{
+    return refuse_bytes(view_of_text(text));
+}
