@@ -55,7 +55,7 @@ static int check_size(uint64_t size, uint32_t block_len, const char *path, struc
 static int check_spec(const struct file_spec *spec, struct problem *problem)
 {
     uint32_t len = spec->block_len ? spec->block_len : DEFAULT_BLOCK_LEN;
-    if (len < DEFAULT_BLOCK_LEN || len > DEVICE_MAX_BLOCK_LEN || (len & (len - 1)) != 0)
+    if (len > DEVICE_MAX_BLOCK_LEN || (len & (len - 1)) != 0)
         return problem_set(problem, -EINVAL, "%s cannot have blocks of %" PRIu32 " bytes",
                            spec->path, len);
     return spec->size_bytes ? check_size(spec->size_bytes, len, spec->path, problem) : 0;

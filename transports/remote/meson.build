@@ -1,1 +1,21 @@
-sources += files()
+sources += files(
+  'ask.c',
+  'discovery.c',
+  'fence.c',
+  'link/iscsi.c',
+  'link/iscsi_login.c',
+  'link/iscsi_tasks.c',
+  'link/link.c',
+  'link/login_reply.c',
+  'link/sg.c',
+  'nexus.c',
+  'operation.c',
+  'pool.c',
+  'routes.c',
+  'scsi/commands.c',
+  'scsi/probe.c',
+  'scsi/replies.c',
+  'scsi/verdict.c',
+  'session.c',
+  'unit.c',
+)

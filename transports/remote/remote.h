@@ -48,10 +48,14 @@ struct remote_settings {
      * also decides which redirects the pool follows by itself. */
     bool (*covers)(void *context, const char *array, const struct netaddr *address);
     void *context;
+    uint32_t idle_ms; /* how long a session that nothing uses stays open; 0 for a minute */
 };
 
+/* NULL when out of memory. Makes the process ignore SIGPIPE, which libiscsi can raise. */
 struct remote_pool *remote_pool_new(struct loop *loop, const struct remote_settings *settings);
 void remote_pool_set_timeout(struct remote_pool *pool, uint32_t device_timeout_ms);
+/* Ends the sessions whose addresses @covers no longer allows. */
+void remote_pool_recheck(struct remote_pool *pool);
 /* Every device and request must be gone. Closes the sessions without blocking. */
 void remote_pool_free(struct remote_pool *pool);
 
@@ -96,5 +100,13 @@ struct remote_request *remote_open(struct remote_pool *pool, const struct route 
 /* SendTargets=All in a discovery session. */
 struct remote_request *remote_discover(struct remote_pool *pool, const struct route *route,
                                        remote_targets_fn *found, void *context);
+/* @reply is NULL unless the result is REMOTE_OK, which any status is. Valid during the callback. */
+typedef void remote_reply_fn(void *context, const struct remote_result *result,
+                             const struct reply *reply, struct view data);
+/* Sends one question, such as REPORT LUNS or INQUIRY, to a LUN that is not probed and need not
+ * exist. It may be sent more than once. Routes and returns are as for remote_open(). */
+struct remote_request *remote_ask(struct remote_pool *pool, const struct route *routes,
+                                  size_t count, uint64_t lun, struct view cdb, uint32_t max_len,
+                                  remote_reply_fn *answered, void *context);
 /* The callback will not run. */
 void remote_abandon(struct remote_request *request);

@@ -1,1 +1,1 @@
-programs += files()
+programs += files('remote_tgt_test.c')

@@ -1,0 +1,163 @@
+/* Commands in flight on one connection. Data moves straight between the socket and the caller's
+ * buffer. libiscsi's parsed sense is not used, only the bytes. */
+#include "transports/remote/link/iscsi.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+static void task_free(struct task *task)
+{
+    scsi_free_scsi_task(task->scsi);
+    free(task);
+}
+
+static void take_answer(struct exchange *exchange, const struct scsi_task *scsi, int status)
+{
+    exchange->answered = true;
+    exchange->overrun = scsi->residual_status == SCSI_RESIDUAL_OVERFLOW && scsi->residual > 0;
+    exchange->moved_bytes = exchange->len_bytes;
+    if (scsi->residual_status == SCSI_RESIDUAL_UNDERFLOW)
+        exchange->moved_bytes -= (uint32_t)min_u64(scsi->residual, exchange->len_bytes);
+    exchange->reply.status = status == SCSI_STATUS_CONDITION_MET ? STATUS_GOOD : (uint8_t)status;
+
+    struct view rest = { scsi->datain.data, (size_t)scsi->datain.size }, length;
+    if (status == SCSI_STATUS_CHECK_CONDITION && view_take(&rest, 2, &length)) {
+        rest.len = min_u64(rest.len, get_be16(length.data));
+        exchange->reply = reply_from(STATUS_CHECK_CONDITION, rest);
+    }
+}
+
+static void on_answer(struct iscsi_context *context, int status, void *data, void *owner)
+{
+    (void)data;
+    struct task *task = owner;
+    struct connection *connection = task->connection;
+    if (status < 0 || status > UINT8_MAX) {
+        connection_fail(connection, REMOTE_NO_CONNECTION,
+                        status == SCSI_STATUS_CANCELLED ? "the connection was lost"
+                                                        : iscsi_get_error(context));
+        return;
+    }
+    take_answer(task->exchange, task->scsi, status);
+    /* If the answer came early, libiscsi still has data queued for this task. It will find none
+     * to send, which ends the connection. */
+    task->scsi->iovector_out.niov = 0;
+    TAILQ_REMOVE(&connection->sent, task, link);
+    TAILQ_INSERT_TAIL(&connection->answered, task, link);
+}
+
+static struct task *task_new(struct connection *connection, struct exchange *exchange)
+{
+    int direction = exchange->sends_data ? SCSI_XFER_WRITE : SCSI_XFER_READ;
+    struct task *task = malloc(sizeof(*task));
+    if (!task)
+        return NULL;
+    *task = (struct task){
+        .connection = connection,
+        .exchange = exchange,
+        .serial = connection->next_serial++,
+        .scsi = scsi_create_task(exchange->cdb_len, exchange->cdb,
+                                 exchange->len_bytes > 0 ? direction : SCSI_XFER_NONE,
+                                 (int)exchange->len_bytes),
+    };
+    if (!task->scsi) {
+        free(task);
+        return NULL;
+    }
+    /* An empty vector for the other direction: without one, libiscsi would keep all the data that
+     * a target cared to send. */
+    *(exchange->sends_data ? &task->out : &task->in) =
+        (struct scsi_iovec){ exchange->data, exchange->len_bytes };
+    scsi_task_set_iov_in(task->scsi, &task->in, 1);
+    scsi_task_set_iov_out(task->scsi, &task->out, 1);
+    return task;
+}
+
+int tasks_send(struct channel *channel, struct exchange *exchange)
+{
+    struct connection *connection = connection_of(channel);
+    struct task *task = task_new(connection, exchange);
+    if (!task)
+        return -ENOMEM;
+
+    TAILQ_INSERT_TAIL(&connection->sent, task, link);
+    /* On a connection that is about to end, the task just ends with it. */
+    if (!connection->failed &&
+        iscsi_scsi_command_async(connection->context, (int)(exchange->lun >> 48), task->scsi,
+                                 on_answer, NULL, task) < 0) {
+        TAILQ_REMOVE(&connection->sent, task, link);
+        task_free(task);
+        return -ENOMEM;
+    }
+    connection->writes += exchange->sends_data;
+    connection_wake(connection);
+    return 0;
+}
+
+/* Queued data points at its task, so a write's task is kept until a command that was queued after
+ * its end has been answered: by then all that was ahead has left the queue. */
+static void retire(struct connection *connection, struct task *task, bool sent_data)
+{
+    struct task *old, *next;
+    TAILQ_FOREACH_SAFE (old, &connection->retired, link, next) {
+        if (old->serial > task->serial)
+            break;
+        TAILQ_REMOVE(&connection->retired, old, link);
+        task_free(old);
+    }
+    if (!sent_data) {
+        task_free(task);
+        return;
+    }
+    connection->writes--;
+    task->serial = connection->next_serial;
+    TAILQ_INSERT_TAIL(&connection->retired, task, link);
+}
+
+void tasks_deliver(struct connection *connection)
+{
+    struct task *task;
+    while ((task = TAILQ_FIRST(&connection->answered))) {
+        struct exchange *exchange = task->exchange;
+        TAILQ_REMOVE(&connection->answered, task, link);
+        retire(connection, task, exchange->sends_data);
+        exchange->done(exchange);
+    }
+}
+
+/* Time spent queued behind our own earlier commands is no fault of the device. */
+bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_timeout_ms)
+{
+    bool oldest = true, in_time = true;
+    struct task *task;
+    TAILQ_FOREACH (task, &connection->sent, link) {
+        const struct exchange *exchange = task->exchange;
+        uint32_t limit_ms = exchange->timeout_ms ? exchange->timeout_ms : device_timeout_ms;
+        if (exchange->timeout_ms || oldest)
+            task->age_ms += tick_ms;
+        if (!exchange->timeout_ms)
+            oldest = false;
+        if (exchange->hurried)
+            task->hurried_ms += tick_ms;
+        if (task->age_ms > limit_ms || task->hurried_ms > device_timeout_ms)
+            in_time = false;
+    }
+    return in_time;
+}
+
+void tasks_abandon(struct connection *connection)
+{
+    tasks_deliver(connection);
+    struct task *task;
+    while ((task = TAILQ_FIRST(&connection->sent))) {
+        struct exchange *exchange = task->exchange;
+        exchange->waited_ms = (uint32_t)max_u64(task->age_ms, connection->silent_ms);
+        TAILQ_REMOVE(&connection->sent, task, link);
+        task_free(task);
+        exchange->done(exchange);
+    }
+    while ((task = TAILQ_FIRST(&connection->retired))) {
+        TAILQ_REMOVE(&connection->retired, task, link);
+        task_free(task);
+    }
+}

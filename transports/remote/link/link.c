@@ -1,0 +1,93 @@
+#include "transports/remote/link/link.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+#define MAX_REDIRECTS 4
+#define CONNECT_TIMEOUT_MIN_MS 1000
+#define CONNECT_TIMEOUT_MAX_MS 5000
+
+uint32_t link_connect_timeout_ms(const struct remote_settings *settings)
+{
+    return (uint32_t)min_u64(max_u64(settings->device_timeout_ms / 2, CONNECT_TIMEOUT_MIN_MS),
+                             CONNECT_TIMEOUT_MAX_MS);
+}
+
+bool link_set_failure(struct link *link, enum remote_failure kind, const char *format, ...)
+{
+    struct problem cause;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(cause.text, sizeof(cause.text), format, arguments);
+    va_end(arguments);
+
+    link->failure = (struct link_failure){ .kind = kind };
+    struct netaddr_text address = netaddr_text(&link->address);
+    problem_set(&link->failure.problem, 0, "%s: %s",
+                link->route->kind == ROUTE_SG ? link->route->sg_path : address.text, cause.text);
+    return false;
+}
+
+static bool is_covered(const struct link *link, const struct netaddr *address)
+{
+    const struct remote_settings *settings = link->settings;
+    return settings->covers(settings->context, link->route->array, address);
+}
+
+static void dial(struct deferred *step)
+{
+    struct link *link = CONTAINER_OF(step, struct link, step);
+    if (link->route->kind == ROUTE_ISCSI && !is_covered(link, &link->address))
+        link_set_failure(link, REMOTE_NO_CONNECTION, "not an address of array %s",
+                         link->route->array);
+    else if (link->ops->open(link))
+        return;
+    link->down(link);
+}
+
+void link_open(struct link *link, const struct netaddr *portal)
+{
+    link->ops = link->route->kind == ROUTE_SG ? &sg_link_ops : &iscsi_link_ops;
+    link->address = *portal;
+    link->portal_group = NO_PORTAL_GROUP;
+    link->window_closed = false;
+    link->redirects = 0;
+    loop_defer(link->loop, &link->step, dial);
+}
+
+void link_lost(struct link *link)
+{
+    link->channel = NULL;
+    if (link->failure.kind == REMOTE_REDIRECTED && is_covered(link, &link->failure.redirect)) {
+        if (link->redirects++ < MAX_REDIRECTS) {
+            link->address = link->failure.redirect;
+            loop_defer(link->loop, &link->step, dial);
+            return;
+        }
+        link_set_failure(link, REMOTE_NO_CONNECTION, "the login was redirected too many times");
+    }
+    link->down(link);
+}
+
+int link_send(struct link *link, struct exchange *exchange)
+{
+    exchange->answered = exchange->overrun = false;
+    exchange->moved_bytes = exchange->waited_ms = 0;
+    exchange->reply.status = STATUS_GOOD;
+    exchange->reply.sense_len = 0;
+    return link->ops->send(link->channel, exchange);
+}
+
+void link_abort(struct link *link, const char *why)
+{
+    link->ops->abort(link->channel, why);
+}
+
+void link_close(struct link *link)
+{
+    struct channel *channel = link->channel;
+    deferred_cancel(&link->step);
+    link->channel = NULL;
+    if (channel)
+        link->ops->close(channel);
+}

@@ -1,0 +1,97 @@
+#include "transports/remote/link/login_reply.h"
+
+#include "transports/support/text.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define OPCODE_LOGIN_RESPONSE 0x23
+#define MIN_DATA_LEN 512
+#define MAX_DATA_LEN 0xffffff
+
+/* libiscsi cuts data into pieces of these sizes. With 0 it would never finish. */
+static const char *const length_keys[] = {
+    "MaxRecvDataSegmentLength=",
+    "TargetRecvDataSegmentLength=",
+    "InitiatorRecvDataSegmentLength=",
+};
+
+size_t login_pdu_len(struct view start)
+{
+    if (start.len < ISCSI_HEADER_LEN)
+        return ISCSI_HEADER_LEN;
+    return ISCSI_HEADER_LEN + round_up(get_be24(start.data + 5), 4);
+}
+
+int target_address_parse(const char *text, struct endpoint *out)
+{
+    char address[HOST_NAME_SIZE + 8];
+    if (!text_copy(address, sizeof(address), text))
+        return -EINVAL;
+    address[strcspn(address, ",")] = '\0';
+    return endpoint_parse(address, ISCSI_TCP_PORT, out);
+}
+
+static const char *value_of(const char *pair, const char *key)
+{
+    size_t len = strlen(key);
+    return strncmp(pair, key, len) == 0 ? pair + len : NULL;
+}
+
+static bool lengths_are_sane(const char *pair)
+{
+    for (size_t i = 0; i < COUNT_OF(length_keys); i++) {
+        const char *value = value_of(pair, length_keys[i]);
+        uint64_t len;
+        if (value && (text_parse_number(value, MAX_DATA_LEN, &len) < 0 || len < MIN_DATA_LEN))
+            return false;
+    }
+    return true;
+}
+
+static const char *read_pair(const char *pair, struct login_reply *out)
+{
+    if (!lengths_are_sane(pair))
+        return "its limit on data segments is out of range";
+
+    const char *challenge = value_of(pair, "CHAP_C=0x");
+    if (challenge && strlen(challenge) % 2 != 0)
+        return "its CHAP challenge has an odd number of digits";
+    if (challenge && challenge[0])
+        out->has_chap_challenge = true;
+    if (value_of(pair, "CHAP_R=0x"))
+        out->has_chap_response = true;
+
+    const char *group_text = value_of(pair, "TargetPortalGroupTag=");
+    uint64_t group;
+    if (group_text && text_parse_number(group_text, UINT16_MAX, &group) == 0)
+        out->portal_group = (int)group;
+
+    const char *address = value_of(pair, "TargetAddress=");
+    struct endpoint endpoint;
+    if (address && target_address_parse(address, &endpoint) == 0 && !endpoint.host[0])
+        out->redirect = endpoint.address;
+    return NULL;
+}
+
+const char *login_reply_parse(struct view pdu, struct login_reply *out)
+{
+    struct view header, text, pair;
+    if (!view_take(&pdu, ISCSI_HEADER_LEN, &header) ||
+        (header.data[0] & 0x3f) != OPCODE_LOGIN_RESPONSE || header.data[4] != 0 ||
+        !view_take(&pdu, get_be24(header.data + 5), &text))
+        return "it is not an iSCSI login response";
+
+    *out = (struct login_reply){ .status = get_be16(header.data + 36), .portal_group = -1 };
+    /* Like libiscsi, stop at an empty pair: we must not count what it will not check. */
+    while (text.len > 0 && text.data[0] != '\0') {
+        const uint8_t *end = memchr(text.data, '\0', text.len);
+        if (!end || !view_take(&text, (size_t)(end - text.data) + 1, &pair))
+            return "its text is cut short";
+        const char *fault = read_pair((const char *)pair.data, out);
+        if (fault)
+            return fault;
+    }
+    return NULL;
+}

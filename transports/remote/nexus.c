@@ -1,0 +1,242 @@
+/* A nexus is ready from the end of a probe until its connection is lost or the unit says that it
+ * has changed. A ready one is kept after its last path has gone, so that opening the unit again
+ * costs nothing. */
+#include "transports/remote/pool.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define SHUN_NS (500 * NS_PER_MS)
+/* Not every array announces that write protection has ended, or that LUN 0 has appeared. */
+#define RESTRICTION_LIFETIME_NS (10 * NS_PER_S)
+
+static uint64_t now_ns(const struct nexus *nexus)
+{
+    return loop_now_ns(nexus->session->link.loop);
+}
+
+static void notify(struct nexus *nexus, enum path_event event)
+{
+    struct path *path;
+    LIST_FOREACH (path, &nexus->paths, link)
+        path->notify(path, event);
+}
+
+static void nexus_free(struct nexus *nexus)
+{
+    probe_abandon(nexus->probe);
+    LIST_REMOVE(nexus, link);
+    free(nexus);
+}
+
+static void free_if_useless(struct nexus *nexus)
+{
+    if (LIST_EMPTY(&nexus->paths) && nexus->state != NEXUS_READY)
+        nexus_free(nexus);
+}
+
+/* @visit may free the nexus that it is given. */
+static void for_each_nexus(struct session *session, void (*visit)(struct nexus *))
+{
+    for (size_t i = 0; i < NEXUS_BUCKETS; i++) {
+        struct nexus *next;
+        for (struct nexus *nexus = LIST_FIRST(&session->nexuses[i]); nexus; nexus = next) {
+            next = LIST_NEXT(nexus, link);
+            visit(nexus);
+        }
+    }
+}
+
+static void forget(struct nexus *nexus)
+{
+    if (nexus->state != NEXUS_READY)
+        return;
+    nexus->state = NEXUS_UNKNOWN;
+    notify(nexus, PATH_CHANGED);
+    free_if_useless(nexus);
+}
+
+static void fail(struct nexus *nexus, enum remote_failure failure, const char *why)
+{
+    nexus->state = NEXUS_UNKNOWN;
+    nexus->failure = (struct remote_result){ .failure = failure };
+    if (failure == REMOTE_REDIRECTED)
+        nexus->failure.redirect = nexus->session->link.failure.redirect;
+    problem_set(&nexus->failure.problem, 0, "%s", why);
+    notify(nexus, PATH_FAILED);
+}
+
+static void succeed(struct nexus *nexus, const struct unit_facts *facts)
+{
+    nexus->facts = *facts;
+    nexus->state = NEXUS_READY;
+    nexus->epoch++;
+    nexus->probed_ns = now_ns(nexus);
+    nexus->known_on_this_connection = true;
+    notify(nexus, PATH_CHANGED);
+}
+
+static void on_probed(struct probe_listener *listener, const struct unit_facts *facts,
+                      enum remote_failure failure, const struct problem *problem)
+{
+    struct nexus *nexus = CONTAINER_OF(listener, struct nexus, listener);
+    nexus->probe = NULL;
+    if (facts)
+        succeed(nexus, facts);
+    else
+        fail(nexus, failure, problem->text);
+}
+
+static void on_attention(struct probe_listener *listener, enum verdict verdict)
+{
+    nexus_heed(CONTAINER_OF(listener, struct nexus, listener), verdict);
+}
+
+void nexuses_forget(struct session *session)
+{
+    for_each_nexus(session, forget);
+}
+
+void nexus_heed(struct nexus *nexus, enum verdict verdict)
+{
+    if (verdict == VERDICT_RESET && nexus->known_on_this_connection)
+        notify(nexus, PATH_INTERRUPTED);
+    if (verdict == VERDICT_STANDBY)
+        nexus->shunned_until_ns = now_ns(nexus) + SHUN_NS;
+
+    if (verdict == VERDICT_LUNS_CHANGED)
+        nexuses_forget(nexus->session);
+    else if (verdict == VERDICT_RESET || verdict == VERDICT_UNIT_CHANGED ||
+             verdict == VERDICT_STANDBY || verdict == VERDICT_NO_UNIT)
+        forget(nexus);
+}
+
+static void start_probe(struct nexus *nexus)
+{
+    if (nexus->state != NEXUS_PREPARING)
+        return;
+    if (nexus->lun == TARGET_ITSELF) {
+        succeed(nexus, &(struct unit_facts){ .present = true, .info.type = TYPE_UNKNOWN });
+        return;
+    }
+    nexus->listener = (struct probe_listener){ .attention = on_attention, .done = on_probed };
+    nexus->probe = probe_start(&nexus->session->link, nexus->lun, &nexus->listener);
+    if (!nexus->probe)
+        fail(nexus, REMOTE_NO_MEMORY, "out of memory");
+}
+
+void nexus_prepare(struct nexus *nexus)
+{
+    if (nexus->state != NEXUS_UNKNOWN)
+        return;
+    /* Some standby ports pass a probe, and refuse only the data. */
+    if (now_ns(nexus) < nexus->shunned_until_ns) {
+        fail(nexus, REMOTE_BAD_UNIT, "the port is on standby");
+        return;
+    }
+    nexus->state = NEXUS_PREPARING;
+    nexus->may_redial = nexus->session->state == SESSION_UP;
+    if (nexus->session->state == SESSION_UP)
+        start_probe(nexus);
+    else
+        session_connect(nexus->session);
+}
+
+void nexuses_session_up(struct session *session)
+{
+    for_each_nexus(session, start_probe);
+}
+
+static void interrupt(struct nexus *nexus)
+{
+    if (nexus->known_on_this_connection)
+        notify(nexus, PATH_INTERRUPTED);
+}
+
+static void lose_connection(struct nexus *nexus)
+{
+    const struct link_failure *failure = &nexus->session->link.failure;
+    probe_abandon(nexus->probe);
+    nexus->probe = NULL;
+    nexus->known_on_this_connection = false;
+    if (nexus->state != NEXUS_PREPARING) {
+        forget(nexus);
+    } else if (nexus->may_redial && failure->by_peer) {
+        /* The pooled connection had died unnoticed, which says nothing about a new one. */
+        nexus->may_redial = false;
+        session_connect(nexus->session);
+    } else {
+        fail(nexus, failure->kind, failure->problem.text);
+    }
+}
+
+void nexuses_session_down(struct session *session, bool was_up)
+{
+    if (was_up)
+        for_each_nexus(session, interrupt);
+    for_each_nexus(session, lose_connection);
+}
+
+static void notify_change(struct nexus *nexus)
+{
+    notify(nexus, PATH_CHANGED);
+}
+
+void nexuses_notify(struct session *session)
+{
+    for_each_nexus(session, notify_change);
+}
+
+void nexuses_free(struct session *session)
+{
+    for_each_nexus(session, nexus_free);
+}
+
+static struct nexus *find_or_add(struct session *session, uint64_t lun)
+{
+    size_t bucket = (lun >> 48) % NEXUS_BUCKETS;
+    struct nexus *nexus;
+    LIST_FOREACH (nexus, &session->nexuses[bucket], link)
+        if (nexus->lun == lun)
+            return nexus;
+    nexus = calloc(1, sizeof(*nexus));
+    if (!nexus)
+        return NULL;
+    nexus->session = session;
+    nexus->lun = lun;
+    LIST_INSERT_HEAD(&session->nexuses[bucket], nexus, link);
+    return nexus;
+}
+
+int path_attach(struct path *path, struct remote_pool *pool, const struct route *route,
+                unsigned lane, uint64_t lun)
+{
+    struct session *session = pool_session(pool, route, lane);
+    if (!session)
+        return -ENOMEM;
+    struct nexus *nexus = find_or_add(session, lun);
+    session->paths += nexus != NULL;
+    session_review(session);
+    if (!nexus)
+        return -ENOMEM;
+
+    path->nexus = nexus;
+    LIST_INSERT_HEAD(&nexus->paths, path, link);
+    bool restricted = nexus->facts.info.read_only || !nexus->facts.present;
+    if (restricted && now_ns(nexus) - nexus->probed_ns > RESTRICTION_LIFETIME_NS)
+        forget(nexus);
+    return 0;
+}
+
+void path_detach(struct path *path)
+{
+    struct nexus *nexus = path->nexus;
+    if (!nexus)
+        return;
+    struct session *session = nexus->session;
+    path->nexus = NULL;
+    LIST_REMOVE(path, link);
+    free_if_useless(nexus);
+    session->paths--;
+    session_review(session);
+}

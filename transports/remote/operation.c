@@ -1,0 +1,379 @@
+/* Carries out one part of a request.
+ *
+ * Normally it is sent at once, and its answer ends it. Otherwise it waits in the unit's queue: for
+ * a route, for its target's doubts to end, or for a pause after BUSY. From its first trouble it has
+ * the device timeout to succeed. One that was lost in flight neither ends nor is sent again until
+ * the old session is dead, unless that time runs out. */
+#include "transports/device/backend.h"
+#include "transports/remote/scsi/commands.h"
+#include "transports/remote/unit.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define MAX_ATTENTIONS 16
+#define MAX_ABORTS 3
+#define PAUSE_MAX_SHIFT 7
+/* Of the device timeout, for commands whose work is not bounded by the data that they carry. */
+#define SLOW_COMMAND_FACTOR 4
+
+struct operation {
+    TAILQ_ENTRY(operation) link;
+    struct remote_unit *unit;
+    struct io *io;
+    struct exchange exchange;
+    struct unit_path *path; /* set while in flight */
+    uint64_t epoch, mark;
+
+    uint64_t give_up_ns, not_before_ns;
+    uint64_t first_round; /* the first search that began after it did */
+    unsigned pauses, attentions, aborts;
+    bool lost;     /* once, it went unanswered */
+    bool spent;    /* and it will not be sent again */
+    bool flushing; /* in place of a FUA bit that the unit does not have */
+    bool cancelled;
+    uint8_t scratch[];
+};
+
+static void on_answer(struct exchange *exchange);
+
+static uint64_t timeout_ns(const struct remote_unit *unit)
+{
+    return unit->pool->settings.device_timeout_ms * NS_PER_MS;
+}
+
+static uint64_t clock_ns(const struct operation *op)
+{
+    return loop_now_ns(op->unit->pool->loop);
+}
+
+static void finish(struct operation *op, enum io_fault fault, uint64_t moved_bytes)
+{
+    struct io *io = op->io;
+    if (fault == FAULT_STATUS)
+        io->reply = op->exchange.reply;
+    io->backend = NULL;
+    free(op);
+    device_part_done(io, fault, moved_bytes);
+}
+
+static void note_trouble(struct operation *op, uint64_t for_ms)
+{
+    if (op->give_up_ns == 0)
+        op->give_up_ns = clock_ns(op) + timeout_ns(op->unit) - for_ms * NS_PER_MS;
+}
+
+static void enqueue(struct operation *op)
+{
+    struct remote_unit *unit = op->unit;
+    op->first_round = unit->search.round + 1;
+    /* A tape's command that comes round again is still ahead of those that followed it. */
+    if (unit->facts.info.type == TYPE_STREAM && op->give_up_ns)
+        TAILQ_INSERT_HEAD(&unit->waiting, op, link);
+    else
+        TAILQ_INSERT_TAIL(&unit->waiting, op, link);
+    remote_unit_wake(unit);
+}
+
+static bool is_marked(const struct operation *op)
+{
+    const struct io *io = op->io;
+    return io->part.op == IO_READ || (io->part.op == IO_COMMAND && !io->command.sends_data &&
+                                      io->command.cdb[0] == OP_READ_6);
+}
+
+static uint32_t deadline_for(const struct operation *op)
+{
+    uint64_t timeout_ms = op->unit->pool->settings.device_timeout_ms;
+    enum io_op kind = op->flushing ? IO_FLUSH : op->io->part.op;
+    if (kind == IO_COMMAND)
+        return op->io->command.timeout_ms;
+    if (kind == IO_READ || kind == IO_WRITE || kind == IO_XOR_WRITE)
+        return 0;
+    return (uint32_t)min_u64(timeout_ms * SLOW_COMMAND_FACTOR, INT32_MAX);
+}
+
+static void send_now(struct operation *op, struct unit_path *path)
+{
+    struct remote_unit *unit = op->unit;
+    struct exchange *exchange = &op->exchange;
+    if (op->io->part.op == IO_READ || op->io->part.op == IO_WRITE)
+        path = routes_pick_lane(unit);
+    struct session *session = path->path.nexus->session;
+
+    exchange->timeout_ms = deadline_for(op);
+    op->mark = unit->pool->next_mark++;
+    if (is_marked(op))
+        marks_place(exchange->data, exchange->len_bytes, op->mark);
+    else if (!exchange->sends_data && exchange->len_bytes > 0)
+        memset(exchange->data, 0, exchange->len_bytes);
+    if (link_send(&session->link, exchange) < 0) {
+        finish(op, FAULT_NO_MEMORY, 0);
+        return;
+    }
+    op->path = path;
+    op->epoch = path->path.nexus->epoch;
+    unit->in_flight++;
+    session->used = true;
+    session->commands_in_flight++;
+    session->bytes_in_flight += exchange->len_bytes;
+}
+
+static bool awaits_fence(const struct operation *op)
+{
+    return op->exchange.changes && op->unit->target->doubts > 0;
+}
+
+static bool awaits_turn(const struct operation *op)
+{
+    const struct remote_unit *unit = op->unit;
+    const struct operation *first = TAILQ_FIRST(&unit->waiting);
+    return unit->facts.info.type == TYPE_STREAM && (unit->in_flight > 0 || (first && first != op));
+}
+
+static bool is_about_reservations(const struct io *io)
+{
+    uint8_t opcode = io->command.cdb[0];
+    return io->part.op == IO_COMMAND && (opcode == OP_PR_OUT || opcode == OP_RESERVE_6);
+}
+
+static bool copy_must_be_declined(const struct remote_unit *unit, const struct io *io)
+{
+    return remote_unit_of(io->source.device)->lun == unit->lun &&
+           ranges_overlap(io->part.lba, io->part.blocks, io->part.source_lba, io->part.blocks);
+}
+
+static void report_all_mapped(struct io *io)
+{
+    io->map.count = parse_lba_status((struct view){ 0 }, io->part.lba, io->part.blocks,
+                                     io->map.runs, io->map.capacity);
+}
+
+void operation_start(struct device *device, struct io *io)
+{
+    struct remote_unit *unit = remote_unit_of(device);
+    io->backend = NULL;
+    if (io->part.op == IO_COPY && copy_must_be_declined(unit, io)) {
+        device_part_done(io, FAULT_UNSUPPORTED, 0);
+        return;
+    }
+    if (io->part.op == IO_MAP && !device->info.thin) {
+        report_all_mapped(io);
+        device_part_done(io, FAULT_NONE, 0);
+        return;
+    }
+    struct operation *op = calloc(1, sizeof(*op) + command_scratch_bytes(io, &unit->facts));
+    if (!op) {
+        device_part_done(io, FAULT_NO_MEMORY, 0);
+        return;
+    }
+    io->backend = op;
+    op->unit = unit;
+    op->io = io;
+    op->exchange.lun = unit->lun;
+    op->exchange.done = on_answer;
+    command_build(&op->exchange, io, &unit->facts, op->scratch);
+    unit->single_lane |= is_about_reservations(io);
+
+    struct unit_path *path = routes_current(unit);
+    if (path && !awaits_fence(op) && !awaits_turn(op)) {
+        send_now(op, path);
+        return;
+    }
+    if (device->unreachable && !unit->search.running)
+        unit->search.next_start_ns = 0;
+    enqueue(op);
+}
+
+/* The array cannot be told to forget a command without risk to the others, so one that is in
+ * flight runs to its end. */
+void operation_cancel(struct device *device, struct io *io)
+{
+    struct operation *op = io->backend;
+    if (!op)
+        return;
+    op->cancelled = op->exchange.hurried = true;
+    remote_unit_wake(remote_unit_of(device));
+}
+
+static void take_loss(struct operation *op)
+{
+    uint64_t now_ns = clock_ns(op);
+    note_trouble(op, min_u64(op->exchange.waited_ms, timeout_ns(op->unit) / NS_PER_MS));
+    op->lost = true;
+    op->spent = op->exchange.unrepeatable || now_ns >= op->give_up_ns;
+    /* Leave time for one login, so that an array which is up gets fenced before we report. */
+    uint64_t login_ns = link_connect_timeout_ms(&op->unit->pool->settings) * NS_PER_MS;
+    if (op->spent)
+        op->give_up_ns = max_u64(op->give_up_ns, now_ns + login_ns);
+    enqueue(op);
+}
+
+static void succeed(struct operation *op)
+{
+    struct io *io = op->io;
+    struct exchange *exchange = &op->exchange;
+    bool writes = io->part.op == IO_WRITE || io->part.op == IO_XOR_WRITE;
+    bool hollow = is_marked(op) && marks_survive(exchange->data, exchange->len_bytes,
+                                                 exchange->moved_bytes, op->mark);
+    if (io->part.op == IO_MAP)
+        io->map.count =
+            parse_lba_status((struct view){ op->scratch, exchange->moved_bytes }, io->part.lba,
+                             io->part.blocks, io->map.runs, io->map.capacity);
+
+    bool must_be_exact = (io->part.op == IO_READ || writes) && !op->flushing;
+    if (hollow || (must_be_exact && exchange->moved_bytes < exchange->len_bytes)) {
+        finish(op, FAULT_UNDERRUN, 0);
+    } else if (exchange->overrun && (must_be_exact || is_marked(op))) {
+        finish(op, FAULT_OVERRUN, 0);
+    } else if (writes && io->fua && !op->unit->facts.has_fua && !op->flushing) {
+        op->flushing = true;
+        command_build_flush(exchange);
+        enqueue(op);
+    } else {
+        finish(op, FAULT_NONE, exchange->moved_bytes);
+    }
+}
+
+static void fail(struct operation *op, enum verdict verdict)
+{
+    struct io *io = op->io;
+    enum io_op kind = op->flushing ? IO_FLUSH : io->part.op;
+    bool declined = verdict == VERDICT_DECLINED;
+    if (kind == IO_COMMAND) {
+        finish(op, FAULT_STATUS, op->exchange.moved_bytes);
+    } else if (kind == IO_COPY ||
+               (declined && (kind == IO_ZERO || kind == IO_UNMAP || kind == IO_XOR_WRITE))) {
+        /* Whatever stopped a copy, reading and writing will show which disk it was. */
+        finish(op, FAULT_UNSUPPORTED, 0);
+    } else if (declined && kind == IO_MAP) {
+        report_all_mapped(io);
+        finish(op, FAULT_NONE, 0);
+    } else if (kind == IO_FLUSH && declined &&
+               reply_decode(&op->exchange.reply).code == ASC_INVALID_OPCODE) {
+        /* It has no cache. */
+        finish(op, FAULT_NONE, 0);
+    } else {
+        finish(op, FAULT_STATUS, 0);
+    }
+}
+
+/* After a reset or a change of medium, going on would write to the wrong place on a tape. */
+static bool attention_is_harmless(const struct operation *op, enum verdict verdict)
+{
+    if (op->io->part.op == IO_COMMAND && op->io->command.keeps_attention)
+        return false;
+    return !op->unit->positioned || verdict == VERDICT_ATTENTION || verdict == VERDICT_LUNS_CHANGED;
+}
+
+static bool may_repeat(struct operation *op, enum verdict verdict)
+{
+    if (verdict_is_attention(verdict))
+        return attention_is_harmless(op, verdict) && op->attentions++ < MAX_ATTENTIONS;
+    if (verdict == VERDICT_ABORTED)
+        return !op->exchange.unrepeatable && op->aborts++ < MAX_ABORTS;
+    if (verdict != VERDICT_BUSY && verdict != VERDICT_STANDBY && verdict != VERDICT_NO_UNIT)
+        return false;
+    uint64_t now_ns = clock_ns(op);
+    op->not_before_ns = now_ns + (NS_PER_MS << min_u64(op->pauses++, PAUSE_MAX_SHIFT));
+    return op->give_up_ns == 0 || now_ns < op->give_up_ns;
+}
+
+/* Whether a command that the unit did answer must be sent again all the same. */
+static bool answer_is_void(struct operation *op, const struct nexus *nexus)
+{
+    if (op->exchange.reply.status == STATUS_RESERVATION_CONFLICT && nexus->session->lane > 0) {
+        op->unit->single_lane = true;
+        return true;
+    }
+    /* Another command brought word of a change meanwhile: this may be another disk's answer. */
+    bool changed = nexus->state != NEXUS_READY || nexus->epoch != op->epoch;
+    return changed && op->exchange.reply.status == STATUS_GOOD && op->io->part.op != IO_COMMAND &&
+           !op->exchange.unrepeatable && op->attentions++ < MAX_ATTENTIONS;
+}
+
+static void take_answer(struct operation *op, struct nexus *nexus)
+{
+    struct remote_unit *unit = op->unit;
+    enum verdict verdict = verdict_of(&op->exchange.reply);
+    nexus_heed(nexus, verdict);
+    if (op->exchange.cdb[0] == OP_REPORT_LUNS)
+        nexuses_forget(nexus->session);
+    if (answer_is_void(op, nexus) || may_repeat(op, verdict)) {
+        note_trouble(op, 0);
+        enqueue(op);
+        return;
+    }
+    unit->positioned |= unit->facts.info.type == TYPE_STREAM && op->exchange.changes;
+    if (verdict == VERDICT_GOOD || (verdict == VERDICT_RECOVERED && op->io->part.op != IO_COMMAND))
+        succeed(op);
+    else
+        fail(op, verdict);
+}
+
+static void on_answer(struct exchange *exchange)
+{
+    struct operation *op = CONTAINER_OF(exchange, struct operation, exchange);
+    struct remote_unit *unit = op->unit;
+    struct nexus *nexus = op->path->path.nexus;
+    op->path = NULL;
+    unit->in_flight--;
+    nexus->session->commands_in_flight--;
+    nexus->session->bytes_in_flight -= exchange->len_bytes;
+    if (unit->facts.info.type == TYPE_STREAM) {
+        unit->positioned |= !exchange->answered && exchange->changes;
+        remote_unit_wake(unit);
+    }
+    if (exchange->answered)
+        take_answer(op, nexus);
+    else
+        take_loss(op);
+}
+
+/* How a waiting operation ends now, or FAULT_NONE if it may go on. */
+static enum io_fault reason_to_end(const struct operation *op, bool can_send, uint64_t now_ns)
+{
+    const struct remote_unit *unit = op->unit;
+    bool may_have_run = op->flushing || (op->lost && op->exchange.changes);
+    bool overdue = op->give_up_ns && now_ns >= op->give_up_ns;
+    if (op->lost && awaits_fence(op))
+        return overdue ? FAULT_UNANSWERED : FAULT_NONE;
+    if (op->spent)
+        return FAULT_UNANSWERED;
+    if (unit->device.stale)
+        return FAULT_STALE;
+    if (op->cancelled)
+        return FAULT_CANCELLED;
+    /* A device that has been away for the whole timeout gets one look, not another timeout. */
+    bool still_away = unit->device.unreachable && unit->failed_round >= op->first_round;
+    if (!can_send && (overdue || still_away))
+        return may_have_run ? FAULT_UNANSWERED : FAULT_UNREACHABLE;
+    return FAULT_NONE;
+}
+
+uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
+{
+    uint64_t due_ns = UINT64_MAX;
+    struct unit_path *path = routes_current(unit);
+    struct operation *op, *next;
+    TAILQ_FOREACH_SAFE (op, &unit->waiting, link, next) {
+        bool can_send = path && !awaits_fence(op);
+        if (!can_send)
+            note_trouble(op, 0);
+        enum io_fault fault = reason_to_end(op, can_send, now_ns);
+        if (fault != FAULT_NONE) {
+            unit->device.unreachable |=
+                fault == FAULT_UNANSWERED && !path && now_ns >= op->give_up_ns;
+            TAILQ_REMOVE(&unit->waiting, op, link);
+            finish(op, fault, 0);
+        } else if (!can_send) {
+            due_ns = min_u64(due_ns, op->give_up_ns);
+        } else if (now_ns < op->not_before_ns) {
+            due_ns = min_u64(due_ns, op->not_before_ns);
+        } else if (!awaits_turn(op)) {
+            TAILQ_REMOVE(&unit->waiting, op, link);
+            send_now(op, path);
+        }
+    }
+    return due_ns;
+}

@@ -1,0 +1,152 @@
+/* What the devices of a pool share.
+ *
+ *   pool -> target -> session -> nexus <- path <- device
+ *
+ * A session is one way into a target; it outlives its connections, and keeps its ISID. A nexus is
+ * one LUN through one session, with what a probe found there. A device has a path for each of its
+ * routes, and does its I/O through one whose nexus is ready. */
+#pragma once
+
+#include "transports/remote/link/link.h"
+#include "transports/remote/scsi/probe.h"
+
+#define TARGET_BUCKETS 1024
+#define NEXUS_BUCKETS 64
+/* The sessions that may run side by side along one route. The first does all but bulk I/O. */
+#define LANES 4
+#define FENCE_MAX_PORTALS 16
+/* In place of a LUN: a nexus that is ready, with no probe, whenever its session is up. */
+#define TARGET_ITSELF UINT64_MAX
+
+struct remote_request {
+    void (*abandon)(struct remote_request *);
+};
+
+struct remote_pool {
+    struct loop *loop;
+    struct remote_settings settings;
+    LIST_HEAD(, target) targets[TARGET_BUCKETS];
+    TAILQ_HEAD(, session) idle; /* the longest unused first */
+    size_t idle_count;
+    uint64_t next_mark;
+    uint32_t discoveries;
+};
+
+/* One iSCSI name or WWPN in one chassis. */
+struct target {
+    LIST_ENTRY(target) link;
+    struct remote_pool *pool;
+    LIST_HEAD(, session) sessions; /* never empty; their routes hold the name */
+    unsigned doubts;               /* while there is one, nothing may be written; see fence.c */
+};
+
+struct fence {
+    bool needed;
+    struct netaddr address; /* of the lost connection */
+    int portal_group;
+    bool peer_let_go, other_group_is_up;
+    uint64_t since_ns;
+
+    struct netaddr portals[FENCE_MAX_PORTALS]; /* those of this round */
+    size_t portal_count, next_portal;
+    bool dialling;
+    struct link link;
+    struct timer pause;
+};
+
+enum session_state {
+    SESSION_DOWN,
+    SESSION_WANTED, /* it connects once the fence's login is out of the way */
+    SESSION_CONNECTING,
+    SESSION_UP
+};
+
+struct session {
+    LIST_ENTRY(session) in_target;
+    struct target *target;
+    struct route route;
+    unsigned lane;
+    enum session_state state;
+    struct link link;
+    struct fence fence;
+    LIST_HEAD(, nexus) nexuses[NEXUS_BUCKETS];
+
+    unsigned paths;
+    unsigned commands_in_flight;
+    uint64_t bytes_in_flight;
+    bool used; /* since the idle timer last fired */
+    struct timer idle_timer;
+    TAILQ_ENTRY(session) in_idle;
+    bool is_idle;
+};
+
+enum nexus_state {
+    NEXUS_UNKNOWN,
+    NEXUS_PREPARING,
+    NEXUS_READY
+};
+
+struct nexus {
+    LIST_ENTRY(nexus) link;
+    struct session *session;
+    uint64_t lun;
+    LIST_HEAD(, path) paths;
+    enum nexus_state state;
+    uint64_t epoch; /* rises each time that it becomes ready */
+    struct unit_facts facts;
+    uint64_t probed_ns;
+    bool known_on_this_connection;
+    struct remote_result failure;
+
+    struct probe *probe;
+    struct probe_listener listener;
+    bool may_redial;
+    uint64_t shunned_until_ns;
+};
+
+enum path_event {
+    PATH_CHANGED,     /* its nexus or its target's doubts: look again */
+    PATH_FAILED,      /* nexus_prepare() came to nothing; see nexus->failure */
+    PATH_INTERRUPTED, /* the unit may have lost its cache */
+};
+
+struct path {
+    LIST_ENTRY(path) link;
+    struct nexus *nexus;
+    /* May take notes and defer a call, and nothing else. */
+    void (*notify)(struct path *, enum path_event event);
+};
+
+/* pool.c */
+/* Finds or makes the session; NULL when out of memory. Follow it with session_review(). */
+struct session *pool_session(struct remote_pool *pool, const struct route *route, unsigned lane);
+void pool_remove(struct session *session);
+
+/* session.c */
+void session_init(struct session *session, uint32_t isid);
+void session_connect(struct session *session);
+/* Call it when what uses the session has changed. One that nothing needs is freed later. */
+void session_review(struct session *session);
+void session_free(struct session *session);
+
+/* fence.c */
+void fence_after_up(struct session *session);
+void fence_after_down(struct session *session, bool was_up);
+void fence_stop(struct session *session);
+
+/* nexus.c */
+/* Set path->notify first. Connects to nothing. Returns 0 or -ENOMEM. */
+int path_attach(struct path *path, struct remote_pool *pool, const struct route *route,
+                unsigned lane, uint64_t lun);
+/* Harmless on a path that is not attached. */
+void path_detach(struct path *path);
+/* Connects and probes as needed. Its paths hear of the result, perhaps from inside this call. */
+void nexus_prepare(struct nexus *nexus);
+/* Takes note of what an answer says about the unit or the path. */
+void nexus_heed(struct nexus *nexus, enum verdict verdict);
+/* Call it after REPORT LUNS too, which clears the unit attention that would have told us. */
+void nexuses_forget(struct session *session);
+void nexuses_session_up(struct session *session);
+void nexuses_session_down(struct session *session, bool was_up);
+void nexuses_notify(struct session *session);
+void nexuses_free(struct session *session);

@@ -1,0 +1,308 @@
+/* A unit that is not a disk gets only INQUIRY, which leaves its unit attentions for its user. */
+#include "transports/remote/scsi/probe.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define FIRST_PAGE_LEN 252
+#define MAX_REPLY_LEN 8192
+#define MAX_ATTENTIONS 16
+#define BUSY_PAUSE_MS 50
+
+struct probe {
+    struct link *link;
+    struct probe_listener *listener; /* NULL once abandoned */
+    struct exchange exchange;
+    bool in_flight;
+    struct timer pause;
+    struct deferred start;
+
+    size_t step;
+    uint32_t page_len; /* if the page turned out longer than what we first asked for */
+    unsigned attentions;
+    uint64_t sent_ns, patience_ends_ns;
+    struct unit_facts facts;
+    uint8_t reply[MAX_REPLY_LEN];
+};
+
+enum need {
+    NEED_ANSWER,
+    NEED_SENSE_IF_ANSWERED, /* it may decline, but what it does say must make sense */
+    NEED_NOTHING,
+};
+
+static bool is_present(const struct unit_facts *facts)
+{
+    return facts->present;
+}
+
+static bool is_disk(const struct unit_facts *facts)
+{
+    return facts->info.type == TYPE_BLOCK;
+}
+
+static bool has_serial(const struct unit_facts *facts)
+{
+    return facts->has_vpd_serial;
+}
+
+static bool lacks_capacity(const struct unit_facts *facts)
+{
+    return is_disk(facts) && facts->info.blocks == 0;
+}
+
+static bool has_limits(const struct unit_facts *facts)
+{
+    return is_disk(facts) && facts->has_vpd_limits;
+}
+
+static bool is_thin(const struct unit_facts *facts)
+{
+    return facts->info.thin && facts->has_vpd_provisioning;
+}
+
+static bool may_copy(const struct unit_facts *facts)
+{
+    return is_disk(facts) && facts->has_copy_manager;
+}
+
+static const struct step {
+    const char *name;
+    uint8_t cdb[16];
+    uint8_t cdb_len;
+    uint8_t reply_len;
+    enum need need;
+    bool (*applies)(const struct unit_facts *);
+    bool (*parse)(struct view, struct unit_facts *);
+} steps[] = {
+    { "INQUIRY", { OP_INQUIRY, [4] = 36 }, 6, 36, NEED_ANSWER, NULL, parse_inquiry },
+    { "TEST UNIT READY", { OP_TEST_UNIT_READY }, 6, 0, NEED_SENSE_IF_ANSWERED, is_disk, NULL },
+    { "VPD page 00h",
+      { OP_INQUIRY, 1, 0x00 },
+      6,
+      FIRST_PAGE_LEN,
+      NEED_SENSE_IF_ANSWERED,
+      is_present,
+      parse_vpd_pages },
+    { "VPD page 80h",
+      { OP_INQUIRY, 1, 0x80 },
+      6,
+      FIRST_PAGE_LEN,
+      NEED_SENSE_IF_ANSWERED,
+      has_serial,
+      parse_vpd_serial },
+    { "VPD page 83h",
+      { OP_INQUIRY, 1, 0x83 },
+      6,
+      FIRST_PAGE_LEN,
+      NEED_SENSE_IF_ANSWERED,
+      is_present,
+      parse_vpd_identification },
+    { "READ CAPACITY (16)",
+      { OP_SERVICE_ACTION_IN_16, SA_READ_CAPACITY_16, [13] = 32 },
+      16,
+      32,
+      NEED_SENSE_IF_ANSWERED,
+      is_disk,
+      parse_capacity_16 },
+    { "READ CAPACITY (10)",
+      { OP_READ_CAPACITY_10 },
+      10,
+      8,
+      NEED_ANSWER,
+      lacks_capacity,
+      parse_capacity_10 },
+    { "VPD page B0h",
+      { OP_INQUIRY, 1, 0xb0 },
+      6,
+      FIRST_PAGE_LEN,
+      NEED_SENSE_IF_ANSWERED,
+      has_limits,
+      parse_vpd_limits },
+    { "VPD page B2h",
+      { OP_INQUIRY, 1, 0xb2 },
+      6,
+      FIRST_PAGE_LEN,
+      NEED_SENSE_IF_ANSWERED,
+      is_thin,
+      parse_vpd_provisioning },
+    { "MODE SENSE",
+      { OP_MODE_SENSE_6, 0x08, 0x3f, 0, 192 },
+      6,
+      192,
+      NEED_NOTHING,
+      is_disk,
+      parse_mode_header },
+    { "REPORT SUPPORTED OPERATION CODES",
+      { OP_MAINTENANCE_IN, SA_SUPPORTED_OPCODES, 1, OP_XPWRITE_10, [9] = 32 },
+      12,
+      32,
+      NEED_NOTHING,
+      is_disk,
+      parse_xor_write_support },
+    { "RECEIVE COPY OPERATING PARAMETERS",
+      { OP_COPY_IN, SA_OPERATING_PARAMETERS, [13] = 252 },
+      16,
+      252,
+      NEED_NOTHING,
+      may_copy,
+      parse_copy_parameters },
+};
+
+void probe_abandon(struct probe *probe)
+{
+    if (!probe)
+        return;
+    probe->listener = NULL;
+    timer_stop(&probe->pause);
+    deferred_cancel(&probe->start);
+    if (!probe->in_flight)
+        free(probe);
+}
+
+static void conclude(struct probe *probe, enum remote_failure failure, const char *cause)
+{
+    struct problem problem = { "" };
+    if (failure == REMOTE_OK)
+        facts_conclude(&probe->facts, probe->link->max_transfer_bytes);
+    else if (failure == REMOTE_BAD_UNIT)
+        problem_set(&problem, 0, "%s: %s", steps[probe->step].name, cause);
+    else
+        problem_set(&problem, 0, "%s", cause);
+    probe->listener->done(probe->listener, failure == REMOTE_OK ? &probe->facts : NULL, failure,
+                          &problem);
+    free(probe);
+}
+
+static bool asks_for_page(const struct step *step)
+{
+    return step->cdb[0] == OP_INQUIRY && step->cdb[1] == 1;
+}
+
+static void ask(struct probe *probe)
+{
+    const struct step *step = &steps[probe->step];
+    struct exchange *exchange = &probe->exchange;
+    memcpy(exchange->cdb, step->cdb, sizeof(exchange->cdb));
+    exchange->cdb_len = step->cdb_len;
+    exchange->len_bytes = probe->page_len ? probe->page_len : step->reply_len;
+    if (asks_for_page(step))
+        put_be(exchange->cdb + 3, 2, exchange->len_bytes);
+    memset(probe->reply, 0, exchange->len_bytes);
+
+    probe->sent_ns = loop_now_ns(probe->link->loop);
+    probe->in_flight = link_send(probe->link, exchange) == 0;
+    if (!probe->in_flight)
+        conclude(probe, REMOTE_NO_MEMORY, "out of memory");
+}
+
+static void begin(struct probe *probe)
+{
+    probe->step = probe->page_len = 0;
+    probe->facts = (struct unit_facts){ .info.round_trip_us = UINT32_MAX };
+    ask(probe);
+}
+
+static void go_on(struct probe *probe)
+{
+    /* LUN 0 answers REPORT LUNS even when no unit is there. */
+    if (!probe->facts.present && probe->exchange.lun != 0) {
+        conclude(probe, REMOTE_NO_UNIT, "the target has no such LUN");
+        return;
+    }
+    probe->page_len = 0;
+    do
+        probe->step++;
+    while (probe->step < COUNT_OF(steps) && !steps[probe->step].applies(&probe->facts));
+    if (probe->step < COUNT_OF(steps))
+        ask(probe);
+    else
+        conclude(probe, REMOTE_OK, NULL);
+}
+
+static void take_reply(struct probe *probe)
+{
+    const struct step *step = &steps[probe->step];
+    struct view reply = { probe->reply, probe->exchange.moved_bytes };
+    uint32_t whole_len = get_be16(probe->reply + 2) + 4U;
+    if (asks_for_page(step) && !probe->page_len && whole_len > step->reply_len) {
+        probe->page_len = (uint32_t)min_u64(whole_len, MAX_REPLY_LEN);
+        ask(probe);
+    } else if (!step->parse || step->parse(reply, &probe->facts) || step->need == NEED_NOTHING) {
+        go_on(probe);
+    } else {
+        conclude(probe, REMOTE_BAD_UNIT, "the answer makes no sense");
+    }
+}
+
+static void take_refusal(struct probe *probe, enum verdict verdict)
+{
+    enum need need = steps[probe->step].need;
+    struct outcome outcome = reply_decode(&probe->exchange.reply);
+    /* A reservation is for the commands that move data to report. */
+    bool declined =
+        outcome.key == KEY_ILLEGAL_REQUEST || outcome.status == STATUS_RESERVATION_CONFLICT;
+    if (verdict == VERDICT_NO_UNIT && probe->step == 0 && probe->exchange.lun == 0) {
+        probe->facts.info.type = TYPE_UNKNOWN;
+        go_on(probe);
+    } else if (verdict == VERDICT_NO_UNIT) {
+        conclude(probe, REMOTE_NO_UNIT, "the target has no such LUN");
+    } else if ((declined && need != NEED_ANSWER) ||
+               (verdict == VERDICT_FAILED && need == NEED_NOTHING)) {
+        go_on(probe);
+    } else {
+        conclude(probe, REMOTE_BAD_UNIT, outcome_describe(&outcome).text);
+    }
+}
+
+static void after_pause(struct timer *pause)
+{
+    ask(CONTAINER_OF(pause, struct probe, pause));
+}
+
+static void on_answer(struct exchange *exchange)
+{
+    struct probe *probe = CONTAINER_OF(exchange, struct probe, exchange);
+    probe->in_flight = false;
+    if (!probe->listener) {
+        free(probe);
+        return;
+    }
+
+    uint64_t now_ns = loop_now_ns(probe->link->loop);
+    struct device_info *info = &probe->facts.info;
+    info->round_trip_us = (uint32_t)min_u64(info->round_trip_us, (now_ns - probe->sent_ns) / 1000);
+
+    enum verdict verdict = verdict_of(&exchange->reply);
+    if (verdict == VERDICT_GOOD || verdict == VERDICT_RECOVERED) {
+        take_reply(probe);
+    } else if (verdict_is_attention(verdict) && probe->attentions++ < MAX_ATTENTIONS) {
+        /* What we have learnt so far may be of another unit. */
+        probe->listener->attention(probe->listener, verdict);
+        begin(probe);
+    } else if ((verdict == VERDICT_BUSY || verdict == VERDICT_ABORTED) &&
+               now_ns < probe->patience_ends_ns) {
+        timer_start(probe->link->loop, &probe->pause, BUSY_PAUSE_MS, after_pause);
+    } else {
+        take_refusal(probe, verdict);
+    }
+}
+
+static void on_start(struct deferred *start)
+{
+    begin(CONTAINER_OF(start, struct probe, start));
+}
+
+struct probe *probe_start(struct link *link, uint64_t lun, struct probe_listener *listener)
+{
+    struct probe *probe = calloc(1, sizeof(*probe));
+    if (!probe)
+        return NULL;
+    probe->link = link;
+    probe->listener = listener;
+    probe->exchange = (struct exchange){ .lun = lun, .data = probe->reply, .done = on_answer };
+    probe->patience_ends_ns =
+        loop_now_ns(link->loop) + link_connect_timeout_ms(link->settings) * NS_PER_MS;
+    loop_defer(link->loop, &probe->start, on_start);
+    return probe;
+}

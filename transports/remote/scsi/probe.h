@@ -1,0 +1,22 @@
+/* Asks a unit, over one link, all that we need to know before we trust it with data. */
+#pragma once
+
+#include "transports/remote/link/link.h"
+#include "transports/remote/scsi/replies.h"
+#include "transports/remote/scsi/verdict.h"
+
+struct probe;
+
+struct probe_listener {
+    /* Each unit attention that the probe took, which nobody else will now get. */
+    void (*attention)(struct probe_listener *, enum verdict verdict);
+    /* Runs once, later, and the probe is gone. @facts is NULL on failure. It does not run if the
+     * link goes down: abandon the probe then. */
+    void (*done)(struct probe_listener *, const struct unit_facts *facts,
+                 enum remote_failure failure, const struct problem *problem);
+};
+
+/* NULL when out of memory. */
+struct probe *probe_start(struct link *link, uint64_t lun, struct probe_listener *listener);
+/* Accepts NULL. */
+void probe_abandon(struct probe *probe);
