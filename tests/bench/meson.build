@@ -1,0 +1,38 @@
+bench = executable(
+  'bench',
+  files(
+    'case_commands.c',
+    'case_copy.c',
+    'case_luns.c',
+    'case_rebuild.c',
+    'case_scaling.c',
+    'case_thin.c',
+    'host.c',
+    'main.c',
+    'pump.c',
+    'race.c',
+    'rivals.c',
+  ),
+  dependencies: testlib,
+)
+
+xor_timer = shared_module(
+  'xor_timer',
+  'xor_timer.c',
+  name_prefix: '',
+  override_options: ['b_sanitize=none'],
+)
+
+executable('demo', 'demo.c', dependencies: testlib)
+
+# Shows only that the cases work and that their data arrives. The guest's case would cost a boot.
+test(
+  'bench_test',
+  bench,
+  args: ['--size=8M', '--rounds=1']
+  + 'dense stock far thin offload files latency hosts scaling rebuild luns'.split(),
+  depends: xor_timer,
+  suite: 'bench',
+  env: test_environment,
+  timeout: 300,
+)

@@ -1,0 +1,15 @@
+/* Each case runs in a process of its own, which takes its peers and files with it when it ends. */
+#pragma once
+
+void bench_dense(void);
+void bench_stock(void);
+void bench_far(void);
+void bench_offload(void);
+void bench_files(void);
+void bench_thin(void);
+void bench_latency(void);
+void bench_hosts(void);
+void bench_scaling(void);
+void bench_rebuild(void);
+void bench_luns(void);
+void bench_lio(void);
