@@ -1,1 +1,9 @@
-sources += files('reservations.c')
+sources += files(
+  'actions.c',
+  'commands.c',
+  'registry.c',
+  'reports.c',
+  'reservations.c',
+  'saved.c',
+  'transport_id.c',
+)

@@ -1,31 +1,70 @@
-#include "daemon/reservations/reservations.h"
+#include "daemon/reservations/ledger.h"
+#include "daemon/reservations/saved.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-struct reservations {
-    const struct nexus *reserver; /* by RESERVE(6) */
-};
-
 int reservations_new(struct unit *unit, struct reservations **out, struct problem *problem)
 {
-    (void)unit;
+    const char *saved = unit->config->saved_reservations;
     struct reservations *reservations = calloc(1, sizeof *reservations);
-    if (!reservations)
-        return problem_set(problem, -ENOMEM, "out of memory");
+    int error = reservations ? 0 : -ENOMEM;
+
+    if (!error && saved)
+        error = registry_from_json(saved, &reservations->registry);
+    if (error) {
+        free(reservations);
+        return problem_set(
+            problem, error, "cannot restore the reservations of LUN %u: %s", unit->config->number,
+            error == -ENOMEM ? "out of memory" : "their record in the state database is damaged");
+    }
+    reservations->unit = unit;
+    TAILQ_INIT(&reservations->waiting);
     *out = reservations;
     return 0;
 }
 
 void reservations_free(struct reservations *reservations)
 {
+    if (!reservations)
+        return;
+    deferred_cancel(&reservations->resuming);
+    registry_done(&reservations->registry);
     free(reservations);
+}
+
+const struct registration *registration_of(const struct registry *registry,
+                                           const struct nexus *nexus)
+{
+    struct registrant who = registrant_of(&nexus->info);
+    return registry_find(registry, &who);
+}
+
+bool reservations_reserved_by(const struct reservations *reservations, const struct nexus *nexus)
+{
+    if (!reservations->reserver || !nexus)
+        return false;
+    if (reservations->reserver == nexus)
+        return true;
+    struct registrant reserver = registrant_of(&reservations->reserver->info);
+    struct registrant who = registrant_of(&nexus->info);
+    if (reservations->registry.ignores_ports && reservations->unit->config->draft_reservations)
+        who.port = ANY_PORT;
+    return registrants_overlap(&reserver, &who);
 }
 
 bool reservations_allow(const struct reservations *reservations, const struct nexus *nexus,
                         enum access_class access)
 {
-    return access == ACCESS_ALWAYS || !reservations->reserver || reservations->reserver == nexus;
+    const struct registry *registry = &reservations->registry;
+    bool write = access == ACCESS_WRITE;
+
+    if (access == ACCESS_ALWAYS)
+        return true;
+    if (reservations->reserver)
+        return reservations_reserved_by(reservations, nexus);
+    return access == ACCESS_STATUS || registry_admits(registry, NULL, write) ||
+           (nexus && registry_admits(registry, registration_of(registry, nexus), write));
 }
 
 void reservations_nexus_lost(struct reservations *reservations, const struct nexus *nexus)
@@ -38,27 +77,3 @@ void reservations_reset(struct reservations *reservations)
 {
     reservations->reserver = NULL;
 }
-
-static void reserve_6(struct command *command)
-{
-    struct reservations *reservations = command->unit->reservations;
-    if (!reservations_allow(reservations, command->nexus, ACCESS_WRITE)) {
-        command_finish(command, outcome_status(STATUS_RESERVATION_CONFLICT));
-        return;
-    }
-    reservations->reserver = command->nexus;
-    command_finish(command, outcome_good());
-}
-
-static void release_6(struct command *command)
-{
-    reservations_nexus_lost(command->unit->reservations, command->nexus);
-    command_finish(command, outcome_good());
-}
-
-static const struct command_type types[] = {
-    { .name = "RESERVE(6)", .opcode = OP_RESERVE_6, .cdb_len = 6, .run = reserve_6 },
-    { .name = "RELEASE(6)", .opcode = OP_RELEASE_6, .cdb_len = 6, .run = release_6 },
-};
-
-const struct command_family reservation_commands = { .types = types, .count = COUNT_OF(types) };
