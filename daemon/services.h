@@ -12,4 +12,5 @@ struct services {
     struct tokens *tokens;
     struct server *server;
     struct jobs *jobs;
+    struct reloader *reloader;
 };

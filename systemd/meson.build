@@ -3,6 +3,7 @@ configure_file(
   output: 'xcopyd.service',
   configuration: {
     'sbin_dir': get_option('prefix') / get_option('sbindir'),
+    'bin_dir': get_option('prefix') / get_option('bindir'),
     'config_dir': config_dir,
   },
   install_dir: 'lib/systemd/system',

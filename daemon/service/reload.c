@@ -14,14 +14,18 @@
 
 static const struct problem no_memory = { "out of memory" };
 
+LIST_HEAD(wait_list, reload_wait);
+
 struct reloader {
     struct services *services; /* NULL once it is to be freed */
     const char *path;
     struct workers *thread;
     struct work work;
     bool busy, asked_again;
+    struct wait_list waits, later_waits; /* for this reload, and for the one after it */
 
     struct config *fresh;
+    struct problem deferred_changes;
     struct problem problem;
 };
 
@@ -47,52 +51,86 @@ static void free_if_idle(struct reloader *reloader)
     free(reloader);
 }
 
+void reload_wait_cancel(struct reload_wait *wait)
+{
+    if (wait->waiting)
+        LIST_REMOVE(wait, link);
+    wait->waiting = false;
+}
+
+static struct reload_wait *take_wait(struct wait_list *list)
+{
+    struct reload_wait *wait = LIST_FIRST(list);
+
+    if (wait)
+        reload_wait_cancel(wait);
+    return wait;
+}
+
+static void add_wait(struct wait_list *list, struct reload_wait *wait)
+{
+    wait->waiting = true;
+    LIST_INSERT_HEAD(list, wait, link);
+}
+
 void reloader_free(struct reloader *reloader)
 {
     if (!reloader)
         return;
+    while (take_wait(&reloader->waits) || take_wait(&reloader->later_waits))
+        continue;
     reloader->services = NULL;
     free_if_idle(reloader);
 }
 
-static void report(const struct reloader *reloader, const struct problem *failure)
+static void report(struct reloader *reloader, const struct problem *failure)
 {
-    struct problem status = describe_config(reloader->services->config);
+    char message[3 * sizeof(failure->text)];
 
     if (failure) {
-        log_error("reload failed, so the old configuration stays: %s", failure->text);
-        problem_set(&status, 0, "the last reload failed: %s", failure->text);
+        text_format(message, sizeof(message), "reload failed, so the old configuration stays: %s",
+                    failure->text);
+        log_error("%s", message);
     } else {
-        log_info("reloaded %s: %s", reloader->path, status.text);
+        text_format(message, sizeof(message), "reloaded %s%s",
+                    describe_config(reloader->services->config).text,
+                    reloader->deferred_changes.text);
+        LOG_AT(*reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s", message);
     }
-    notify_ready(status.text);
+    notify_ready(message);
+    for (struct reload_wait *wait; (wait = take_wait(&reloader->waits));)
+        wait->done(wait, !failure, message);
 }
+
+static void begin(struct reloader *reloader);
 
 static void finish(struct reloader *reloader, const struct problem *failure)
 {
     config_unref(reloader->fresh);
     reloader->fresh = NULL;
+    if (reloader->services)
+        report(reloader, failure);
     reloader->busy = false;
-    if (!reloader->services) {
+    if (!reloader->services)
         free_if_idle(reloader);
-        return;
-    }
-    report(reloader, failure);
-    if (reloader->asked_again)
-        reloader_request(reloader);
+    else if (reloader->asked_again)
+        begin(reloader);
 }
 
-static bool needs_restart(const char *key, const char *old, const char *fresh)
+static bool needs_restart(struct reloader *reloader, const char *key, const char *old,
+                          const char *fresh)
 {
+    struct problem *changes = &reloader->deferred_changes;
+
     if (strcmp(old, fresh) == 0)
         return false;
-    log_warning("%s stays %s: the change to %s needs a restart", key, old, fresh);
+    text_append(changes->text, sizeof(changes->text), "; the new %s needs a restart", key);
     return true;
 }
 
-static bool keep_path(const char *key, const char *old, char **fresh)
+static bool keep_path(struct reloader *reloader, const char *key, const char *old, char **fresh)
 {
-    if (!needs_restart(key, old, *fresh))
+    if (!needs_restart(reloader, key, old, *fresh))
         return true;
     free(*fresh);
     *fresh = strdup(old);
@@ -100,12 +138,15 @@ static bool keep_path(const char *key, const char *old, char **fresh)
 }
 
 /* Returns false when out of memory. */
-static bool keep_fixed_settings(const struct config *old, struct config *fresh)
+static bool keep_fixed_settings(struct reloader *reloader)
 {
-    if (needs_restart("name", old->name, fresh->name))
+    const struct config *old = reloader->services->config;
+    struct config *fresh = reloader->fresh;
+
+    if (needs_restart(reloader, "name", old->name, fresh->name))
         config_rename(fresh, old->name);
-    return keep_path("state", old->state_path, &fresh->state_path) &&
-           keep_path("control", old->control_path, &fresh->control_path);
+    return keep_path(reloader, "state", old->state_path, &fresh->state_path) &&
+           keep_path(reloader, "control", old->control_path, &fresh->control_path);
 }
 
 /* The server goes first, as it alone can fail, and it opens no disk before the loop runs again. */
@@ -136,7 +177,7 @@ static void identified(void *context, const struct problem *failure)
 
     if (!reloader->services || failure)
         finish(reloader, failure);
-    else if (!keep_fixed_settings(reloader->services->config, reloader->fresh))
+    else if (!keep_fixed_settings(reloader))
         finish(reloader, &no_memory);
     else if (put_to_use(reloader->services, reloader->fresh, &reloader->problem) < 0)
         finish(reloader, &reloader->problem);
@@ -148,7 +189,10 @@ static void read_files(struct work *work)
 {
     struct reloader *reloader = CONTAINER_OF(work, struct reloader, work);
 
-    config_load(reloader->path, &reloader->fresh, &reloader->problem);
+    if (reloader->path)
+        config_load(reloader->path, &reloader->fresh, &reloader->problem);
+    else
+        problem_set(&reloader->problem, 0, "the daemon was started without a file");
 }
 
 static void files_read(struct work *work)
@@ -164,17 +208,23 @@ static void files_read(struct work *work)
         finish(reloader, &no_memory);
 }
 
-void reloader_request(struct reloader *reloader)
+static void begin(struct reloader *reloader)
 {
-    if (!reloader->path) {
-        log_warning("there is nothing to reload: the daemon was started without a file");
-        return;
-    }
-    reloader->asked_again = reloader->busy;
-    if (reloader->busy)
-        return;
+    for (struct reload_wait *wait; (wait = take_wait(&reloader->later_waits));)
+        add_wait(&reloader->waits, wait);
     notify_reloading();
     reloader->busy = true;
+    reloader->asked_again = false;
+    reloader->deferred_changes.text[0] = '\0';
     reloader->work = (struct work){ .run = read_files, .done = files_read };
     work_submit(reloader->thread, &reloader->work);
+}
+
+void reloader_request(struct reloader *reloader, struct reload_wait *wait)
+{
+    if (wait)
+        add_wait(&reloader->later_waits, wait);
+    reloader->asked_again = true;
+    if (!reloader->busy)
+        begin(reloader);
 }

@@ -20,7 +20,6 @@ static const int signal_numbers[] = { SIGTERM, SIGINT, SIGHUP };
 struct service {
     struct loop *loop;
     struct parts parts;
-    struct reloader *reloader;
     struct watchdog watchdog;
     uv_signal_t signals[COUNT_OF(signal_numbers)];
     size_t signal_count;
@@ -78,7 +77,7 @@ static void on_signal(uv_signal_t *handle, int number)
     if (number != SIGHUP)
         begin_stop(service);
     else if (service->serving)
-        reloader_request(service->reloader);
+        reloader_request(service->parts.services.reloader, NULL);
     else
         service->reload_asked = true;
 }
@@ -151,7 +150,7 @@ static void serve(struct service *service)
     announce(service->parts.services.config);
     service->serving = true;
     if (service->reload_asked)
-        reloader_request(service->reloader);
+        reloader_request(service->parts.services.reloader, NULL);
     loop_run_until(service->loop, &service->stop_asked);
 }
 
@@ -164,8 +163,8 @@ static int start(struct service *service, struct config *config, const char *con
         return error;
     watchdog_start(&service->watchdog, service->loop);
     service->parts.services.loop = service->loop;
-    service->reloader = reloader_new(&service->parts.services, config_path);
-    if (!service->reloader)
+    service->parts.services.reloader = reloader_new(&service->parts.services, config_path);
+    if (!service->parts.services.reloader)
         return problem_set(problem, -ENOMEM, "out of memory");
     return parts_open(&service->parts, config, problem);
 }
@@ -173,7 +172,7 @@ static int start(struct service *service, struct config *config, const char *con
 static void stop(struct service *service)
 {
     begin_stop(service);
-    reloader_free(service->reloader);
+    reloader_free(service->parts.services.reloader);
     parts_close(&service->parts);
     timer_stop(&service->stop_limit);
     watchdog_stop(&service->watchdog);
