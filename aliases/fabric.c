@@ -45,3 +45,42 @@ bool fabric_has_fibre_channel(const struct fabric *fabric)
             return true;
     return false;
 }
+
+const struct array *fabric_array(const struct fabric *fabric, const char *name)
+{
+    for (size_t i = 0; i < fabric->array_count; i++)
+        if (strcmp(fabric->arrays[i].name, name) == 0)
+            return &fabric->arrays[i];
+    return NULL;
+}
+
+const struct initiator_port *fabric_port(const struct fabric *fabric, uint16_t id)
+{
+    for (size_t i = 0; i < fabric->port_count; i++)
+        if (fabric->ports[i].id == id)
+            return &fabric->ports[i];
+    return NULL;
+}
+
+bool array_uses_port(const struct array *array, const struct initiator_port *port, uint16_t wanted)
+{
+    if (wanted != 0 && wanted != port->id)
+        return false;
+    for (size_t i = 0; i < array->port_count; i++)
+        if (array->ports[i] == port->id)
+            return true;
+    return array->port_count == 0;
+}
+
+bool array_has_wwpn(const struct array *array, uint64_t wwpn)
+{
+    for (size_t i = 0; i < array->wwpn_count; i++)
+        if (array->wwpns[i] == wwpn)
+            return true;
+    return false;
+}
+
+bool array_is_implicit(const struct array *array)
+{
+    return strncmp(array->name, "lun ", 4) == 0;
+}

@@ -11,8 +11,8 @@ struct initiator_port {
 };
 
 struct array {
-    /* The address in a [lun] that no [array] covers makes one named "lun N", which no [host] can
-     * list. */
+    /* The address in a [lun] that no [array] covers makes one named "lun at ADDRESS", which no
+     * [host] can list. */
     char name[ARRAY_NAME_SIZE];
     struct endpoint *portals;
     size_t portal_count;
@@ -41,3 +41,12 @@ struct fabric *fabric_new(void);
 struct fabric *fabric_ref(struct fabric *fabric);
 void fabric_unref(struct fabric *fabric);
 bool fabric_has_fibre_channel(const struct fabric *fabric);
+/* Both return NULL if there is none. */
+const struct array *fabric_array(const struct fabric *fabric, const char *name);
+const struct initiator_port *fabric_port(const struct fabric *fabric, uint16_t id);
+
+/* Whether @port may carry traffic to @array, for a caller who named port @wanted (0 for any). */
+bool array_uses_port(const struct array *array, const struct initiator_port *port, uint16_t wanted);
+bool array_has_wwpn(const struct array *array, uint64_t wwpn);
+/* Made for a [lun], and not from an [array] section. */
+bool array_is_implicit(const struct array *array);

@@ -271,8 +271,15 @@ void locator_format(const struct locator *locator, char *out, size_t size)
         text_append(out, size, "%c0x%016" PRIx64, separator, locator->lun);
 }
 
-/* Peripheral and flat addressing are two spellings of one number. */
-static bool same_lun(uint64_t a, uint64_t b)
+void iscsi_name_fold(const char *name, char out[ISCSI_NAME_SIZE])
+{
+    text_copy(out, ISCSI_NAME_SIZE, name);
+    for (char *c = out; *c != '\0'; c++)
+        if (*c >= 'A' && *c <= 'Z')
+            *c = (char)(*c - 'A' + 'a');
+}
+
+bool lun_same(uint64_t a, uint64_t b)
 {
     uint16_t a_number;
     uint16_t b_number;
@@ -282,7 +289,7 @@ static bool same_lun(uint64_t a, uint64_t b)
 
 bool locator_same_unit(const struct locator *a, const struct locator *b)
 {
-    if (a->kind != b->kind || !same_lun(a->lun, b->lun))
+    if (a->kind != b->kind || !lun_same(a->lun, b->lun))
         return false;
     if (a->kind == LOCATE_ISCSI)
         return iscsi_name_equal(a->name, b->name);

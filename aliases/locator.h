@@ -38,6 +38,10 @@ void locator_format_target(const struct locator *locator, char *out, size_t size
 bool locator_has_hint(const struct locator *locator);
 /* Both are iSCSI or FC and name one target and LUN, whatever their hints and ports. */
 bool locator_same_unit(const struct locator *a, const struct locator *b);
+/* Peripheral and flat addressing are two spellings of one number. */
+bool lun_same(uint64_t a, uint64_t b);
+/* The one spelling of an iSCSI name by which it is compared. */
+void iscsi_name_fold(const char *name, char out[ISCSI_NAME_SIZE]);
 /* With colons, with 0x or bare, in either case. Returns 0 or -EINVAL. */
 int wwpn_parse(const char *text, uint64_t *out);
 

@@ -16,6 +16,7 @@ struct remembered_name {
 
 struct resolver_settings {
     uint16_t isid_qualifier; /* see struct remote_settings */
+    const char *sysfs;       /* NULL for /sys; borrowed */
     /* Optional. Told when a name is learnt, renewed or dropped, and not on every look-up. */
     void (*remember)(void *context, const struct remembered_name *name);
     void (*forget)(void *context, const char *name);
@@ -52,5 +53,5 @@ struct lookup_request {
 
 /* NULL when out of memory. Otherwise @done runs once, later, in bounded time. */
 struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_request *request);
-/* No callback runs after this. */
+/* No callback runs after this. Not to be called from the look-up's own callbacks. */
 void lookup_abandon(struct lookup *lookup);

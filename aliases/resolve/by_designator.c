@@ -1,0 +1,252 @@
+/* Finds a unit by a designator (descriptor E4h), in the inventories of the arrays that the caller
+ * may use. To the caller the others do not exist.
+ *
+ * Stock servers hand out equal designators, so a match counts only if every array is accounted for
+ * and no other has it. Recent inventories may say yes, but only fresh ones may say no: after any
+ * other result, all are taken again and judged once more. */
+#include "aliases/resolve/inventory.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define SOURCE "inventory"
+#define REFRESH_AGE_NS (30 * NS_PER_S)
+#define MAX_AGE_NS (60 * NS_PER_S)
+/* How long to wait for an array that did not answer the last time either. */
+#define PATIENCE_MS 2000
+#define MAX_PLACES 8
+
+struct designator_search {
+    struct inventory_watch watch;
+    struct lookup *lookup;
+    uint64_t fresh_serial;
+    bool needs_fresh, out_of_patience;
+    char array[ARRAY_NAME_SIZE];
+    struct unit_place places[MAX_PLACES]; /* paths to one unit */
+    size_t place_count, next_place;
+};
+
+/* What all the inventories say together. */
+struct verdict {
+    const struct inventory *holder, *rival, *unknown;
+    const struct listing *listings; /* the holder's */
+    size_t count;
+};
+
+static void evaluate(struct lookup *lookup);
+
+static struct designator_search *search_of(struct lookup *lookup)
+{
+    return (struct designator_search *)lookup->state;
+}
+
+/* The next inventory that concerns this look-up, from array *@index on; NULL after the last. */
+static struct inventory *next_inventory(struct lookup *lookup, size_t *index)
+{
+    const struct fabric *fabric = lookup_fabric(lookup);
+    uint16_t wanted = lookup->locator.port;
+    const struct initiator_port *port = fabric_port(fabric, wanted);
+    while (*index < fabric->array_count) {
+        const struct array *array = &fabric->arrays[(*index)++];
+        if ((wanted != 0 && !(port && array_uses_port(array, port, wanted))) ||
+            !lookup_may_use(lookup, array))
+            continue;
+        struct inventory *inventory = inventory_of(lookup->resolver->inventories, array, wanted);
+        lookup_check(lookup, inventory ? 0 : -ENOMEM);
+        return inventory;
+    }
+    return NULL;
+}
+
+/* Starts the surveys that are due, and returns whether any must be waited for. */
+static bool refresh_inventories(struct lookup *lookup)
+{
+    const struct designator_search *search = search_of(lookup);
+    uint64_t now_ns = loop_now_ns(lookup->resolver->loop);
+    bool waiting = false;
+    size_t index = 0;
+    for (struct inventory *inventory; (inventory = next_inventory(lookup, &index));) {
+        uint64_t age_ns = now_ns - inventory->taken_ns;
+        bool will_do = inventory->serial >= search->fresh_serial ||
+                       (!search->needs_fresh && inventory->serial > 0 && age_ns < MAX_AGE_NS);
+        if (!will_do || age_ns > REFRESH_AGE_NS)
+            lookup_check(lookup, inventory_refresh(inventory));
+        waiting |= !will_do && !(inventory->failed && search->out_of_patience);
+    }
+    return waiting;
+}
+
+/* Every Fibre Channel port of an array shows the same units. Anything else that has one designator
+ * twice may well be two disks. */
+static bool is_one_unit(const struct listing *listings, size_t count)
+{
+    for (size_t i = 1; i < count; i++)
+        if (listings[i].place.wwpn == listings[i - 1].place.wwpn)
+            return false;
+    return true;
+}
+
+static struct verdict consult_inventories(struct lookup *lookup)
+{
+    struct verdict verdict = { 0 };
+    size_t index = 0;
+    for (const struct inventory *inventory; (inventory = next_inventory(lookup, &index));) {
+        const struct listing *listings = NULL;
+        size_t count = inventory_find(inventory, &lookup->locator.designator, &listings);
+        lookup_note(lookup, WEIGHT_NONE, SOURCE, "array %s has %s%s%s", inventory->array->name,
+                    count > 0 ? "the designator" : "no such unit",
+                    inventory->failed ? ", as far as is known: " : "",
+                    inventory->failed ? inventory->problem.text : "");
+        if (!inventory->complete)
+            verdict.unknown = inventory;
+        if (count > 0 && verdict.holder) {
+            verdict.rival = inventory;
+        } else if (count > 0) {
+            verdict.holder = inventory;
+            verdict.listings = listings;
+            verdict.count = count;
+            verdict.rival = is_one_unit(listings, count) ? NULL : inventory;
+        }
+    }
+    return verdict;
+}
+
+static void refuse(struct lookup *lookup, const struct verdict *verdict)
+{
+    if (verdict->rival == verdict->holder && verdict->holder)
+        lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
+                    "several units of array %s have this designator; name one with an alias",
+                    verdict->holder->array->name);
+    else if (verdict->rival && verdict->holder)
+        lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
+                    "arrays %s and %s both have this designator; name the unit with an alias",
+                    verdict->holder->array->name, verdict->rival->array->name);
+    else if (verdict->unknown)
+        lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
+                    "array %s may have this designator, but could not be searched: %s",
+                    verdict->unknown->array->name, verdict->unknown->problem.text);
+    lookup->result.ambiguous = verdict->rival != NULL;
+    lookup_fail(lookup, "no array that may be used has a unit with this designator");
+}
+
+static bool is_the_unit(struct lookup *lookup, const struct device *device)
+{
+    const struct device_info *info = &device->info;
+    for (size_t i = 0; i < info->designator_count; i++)
+        if (designator_equal(&info->designators[i], &lookup->locator.designator))
+            return strcmp(info->array, search_of(lookup)->array) == 0;
+    return false;
+}
+
+static void open_next_place(struct lookup *lookup);
+
+static void on_opened(struct lookup *lookup, const struct lookup_result *result)
+{
+    struct designator_search *search = search_of(lookup);
+    if (result->device && is_the_unit(lookup, result->device)) {
+        lookup_adopt(lookup, result);
+        return;
+    }
+    device_unref(result->device);
+    lookup_note(lookup, search->needs_fresh ? WEIGHT_PLACE_FAILED : WEIGHT_NONE, SOURCE, "%s",
+                result->device ? "another unit is in its place now" : result->problem.text);
+    if (lookup->ended)
+        return;
+    if (search->next_place < search->place_count) {
+        open_next_place(lookup);
+    } else if (search->needs_fresh) {
+        lookup_fail(lookup, "the unit cannot be opened");
+    } else {
+        search->needs_fresh = true;
+        evaluate(lookup);
+    }
+}
+
+static void open_next_place(struct lookup *lookup)
+{
+    struct designator_search *search = search_of(lookup);
+    const struct unit_place *place = &search->places[search->next_place++];
+    struct locator locator = {
+        .kind = place->wwpn != 0 ? LOCATE_FC : LOCATE_ISCSI,
+        .lun = place->lun,
+        .port = lookup->locator.port,
+        .hint.address = place->portal,
+        .wwpn = place->wwpn,
+    };
+    text_copy(locator.name, sizeof(locator.name), place->target);
+    lookup_delegate(lookup, &locator, on_opened);
+}
+
+static void open_unit(struct lookup *lookup, const struct verdict *verdict)
+{
+    struct designator_search *search = search_of(lookup);
+    text_copy(search->array, sizeof(search->array), verdict->holder->array->name);
+    search->place_count = min_u64(verdict->count, MAX_PLACES);
+    search->next_place = 0;
+    for (size_t i = 0; i < search->place_count; i++)
+        search->places[i] = verdict->listings[i].place;
+    open_next_place(lookup);
+}
+
+static void on_inventory_changed(struct deferred *notice)
+{
+    evaluate(CONTAINER_OF(notice, struct designator_search, watch.notice)->lookup);
+}
+
+static void on_patience_over(struct timer *timer)
+{
+    struct lookup *lookup = CONTAINER_OF(timer, struct lookup, timer);
+    search_of(lookup)->out_of_patience = true;
+    evaluate(lookup);
+}
+
+static void await_surveys(struct lookup *lookup)
+{
+    struct designator_search *search = search_of(lookup);
+    inventories_watch(lookup->resolver->inventories, &search->watch, on_inventory_changed);
+    if (!search->out_of_patience && !timer_armed(&lookup->timer))
+        timer_start(lookup->resolver->loop, &lookup->timer, PATIENCE_MS, on_patience_over);
+}
+
+static void evaluate(struct lookup *lookup)
+{
+    struct designator_search *search = search_of(lookup);
+    while (!lookup->ended) {
+        if (refresh_inventories(lookup)) {
+            await_surveys(lookup);
+            return;
+        }
+        inventory_watch_stop(&search->watch);
+        timer_stop(&lookup->timer);
+        struct verdict verdict = consult_inventories(lookup);
+        if (verdict.holder && !verdict.rival && !verdict.unknown) {
+            open_unit(lookup, &verdict);
+            return;
+        }
+        if (search->needs_fresh)
+            refuse(lookup, &verdict);
+        search->needs_fresh = true;
+    }
+}
+
+static void start(struct lookup *lookup)
+{
+    struct designator_search *search = search_of(lookup);
+    const struct designator *designator = &lookup->locator.designator;
+    search->lookup = lookup;
+    search->fresh_serial = inventories_next_serial(lookup->resolver->inventories);
+    if (designator->len == 0 || designator->association != ASSOCIATION_UNIT)
+        lookup_fail(lookup, "the designator does not name a logical unit");
+    evaluate(lookup);
+}
+
+static void stop(struct lookup *lookup)
+{
+    inventory_watch_stop(&search_of(lookup)->watch);
+}
+
+const struct finder designator_finder = {
+    .state_size = sizeof(struct designator_search),
+    .start = start,
+    .stop = stop,
+};

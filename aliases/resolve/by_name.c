@@ -1,0 +1,426 @@
+/* Finds an iSCSI target by its name.
+ *
+ * The sources start in stages, the cheapest first. The next stage starts when the ones before have
+ * nothing left to try, or have had their head start, so that a dead source holds up nothing for
+ * long. Each address that a source offers becomes an attempt to log in, if the fabric and the
+ * caller allow it. The first attempt that reaches the target decides, even if the LUN is missing.
+ */
+#include "aliases/resolve/lookup.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define HEAD_START_MS 1500
+#define MAX_ATTEMPTS 64
+/* What one look-up does on the word of name servers and targets is bounded. */
+#define MAX_OFFERS 256
+
+enum source {
+    FROM_SHORTCUT,
+    FROM_HINT,
+    FROM_MEMORY,
+    FROM_PORTAL, /* the portal that has just answered SendTargets */
+    FROM_SEND_TARGETS,
+    FROM_ISNS,
+    FROM_REDIRECT,
+};
+
+static const char *const source_names[] = {
+    [FROM_SHORTCUT] = "remembered",      [FROM_HINT] = "hint", [FROM_MEMORY] = "remembered",
+    [FROM_PORTAL] = "SendTargets",       [FROM_ISNS] = "iSNS", [FROM_REDIRECT] = "redirect",
+    [FROM_SEND_TARGETS] = "SendTargets",
+};
+
+struct attempt {
+    struct lookup *lookup;
+    enum source source;
+    char name[ISCSI_NAME_SIZE]; /* some targets insist on their own use of capitals */
+    struct netaddr address;
+    char chassis[ARRAY_NAME_SIZE];
+    struct remote_request *request; /* NULL once it has failed */
+};
+
+struct search {
+    size_t next_stage;
+    struct attempt *attempts[MAX_ATTEMPTS];
+    size_t attempt_count, open_attempts, offers;
+    bool hint_barred; /* for this caller or port, so where it led instead is not for others */
+};
+
+static void advance(struct lookup *lookup);
+static void on_opened(void *context, const struct remote_result *result);
+static void on_targets(struct asker *asker, const struct answer *answer);
+
+static struct search *search_of(struct lookup *lookup)
+{
+    return (struct search *)lookup->state;
+}
+
+/* An attempt goes through all the portals of its chassis. Another is worth while only if the first
+ * may be hanging on a dead portal. */
+static bool is_redundant(const struct search *search, const struct attempt *next)
+{
+    for (size_t i = 0; i < search->attempt_count; i++) {
+        const struct attempt *earlier = search->attempts[i];
+        if (strcmp(earlier->chassis, next->chassis) == 0 &&
+            strcmp(earlier->name, next->name) == 0 &&
+            (netaddr_equal(&earlier->address, &next->address) || next->source != FROM_PORTAL ||
+             (earlier->request && earlier->source == FROM_PORTAL)))
+            return true;
+    }
+    return false;
+}
+
+static int start_attempt(struct lookup *lookup, const struct attempt *plan)
+{
+    struct resolver *resolver = lookup->resolver;
+    struct search *search = search_of(lookup);
+    struct attempt *attempt = malloc(sizeof(*attempt));
+    if (!attempt)
+        return -ENOMEM;
+    *attempt = *plan;
+    search->attempts[search->attempt_count++] = attempt;
+    routes_to_chassis(&resolver->routes, &resolver->coverage, &attempt->address, attempt->name,
+                      lookup->locator.port);
+    attempt->request = remote_open(resolver->sources.pool, resolver->routes.each,
+                                   resolver->routes.count, lookup->locator.lun, on_opened, attempt);
+    if (!attempt->request)
+        return -ENOMEM;
+    search->open_attempts++;
+    return 0;
+}
+
+static void try_address(struct lookup *lookup, enum source source, const char *name,
+                        const struct netaddr *address)
+{
+    struct search *search = search_of(lookup);
+    if (lookup->ended || search->attempt_count == MAX_ATTEMPTS || ++search->offers > MAX_OFFERS)
+        return;
+    struct owner owner = lookup_admit(lookup, source_names[source], address);
+    if (!owner.array) {
+        if (source == FROM_HINT && coverage_owner(&lookup->resolver->coverage, address).array)
+            search->hint_barred = true;
+        return;
+    }
+    struct attempt plan = { .lookup = lookup, .source = source, .address = *address };
+    text_copy(plan.name, sizeof(plan.name), name);
+    chassis_name(&owner, address, plan.chassis);
+    if (!is_redundant(search, &plan))
+        lookup_check(lookup, start_attempt(lookup, &plan));
+}
+
+static void ask_portal(struct lookup *lookup, const struct netaddr *address)
+{
+    struct resolver *resolver = lookup->resolver;
+    struct owner owner = coverage_owner(&resolver->coverage, address);
+    if (lookup->ended || !owner.array || !lookup_may_use(lookup, owner.array))
+        return;
+    routes_to_portal(&resolver->routes, &resolver->coverage, address, "", lookup->locator.port);
+    for (size_t i = 0; i < resolver->routes.count; i++)
+        lookup_check(lookup, ask_send_targets(&resolver->sources, &resolver->routes.each[i],
+                                              &lookup->asker, on_targets));
+}
+
+static const struct endpoint *hint_of(const struct lookup *lookup)
+{
+    return locator_has_hint(&lookup->locator) ? &lookup->locator.hint : NULL;
+}
+
+static void remember(struct lookup *lookup, const struct attempt *attempt,
+                     const struct netaddr *portal)
+{
+    struct memory *memory = &lookup->resolver->memory;
+    const struct endpoint *hint = hint_of(lookup);
+    memory_keep(memory, attempt->name, NULL, portal);
+    if (!hint || lookup->parent || search_of(lookup)->hint_barred)
+        return;
+    if (attempt->source != FROM_HINT || hint->host[0] != '\0')
+        memory_keep(memory, attempt->name, hint, &attempt->address);
+}
+
+static void forget(struct lookup *lookup, const struct netaddr *portal)
+{
+    struct memory *memory = &lookup->resolver->memory;
+    memory_drop(memory, lookup->locator.name, NULL, portal);
+    if (hint_of(lookup))
+        memory_drop(memory, lookup->locator.name, hint_of(lookup), portal);
+}
+
+static void pass_over(struct lookup *lookup, const struct attempt *attempt,
+                      const struct remote_result *result)
+{
+    enum weight weight = result->failure == REMOTE_REFUSED ? WEIGHT_REFUSED : WEIGHT_PLACE_FAILED;
+    lookup_note(lookup, weight, source_names[attempt->source], "%s", result->problem.text);
+    forget(lookup, &attempt->address);
+    if (result->failure == REMOTE_REDIRECTED)
+        try_address(lookup, FROM_REDIRECT, attempt->name, &result->redirect);
+    /* The portal may know the name in other capitals, or at another address. Listed portals are
+     * asked in a later stage. */
+    if (result->failure == REMOTE_NO_TARGET && attempt->source == FROM_HINT && !lookup->parent &&
+        !coverage_owner(&lookup->resolver->coverage, &attempt->address).listed)
+        ask_portal(lookup, &attempt->address);
+}
+
+static void on_opened(void *context, const struct remote_result *result)
+{
+    struct attempt *attempt = context;
+    struct lookup *lookup = attempt->lookup;
+    attempt->request = NULL;
+    search_of(lookup)->open_attempts--;
+    if (result->device && !lookup->ended)
+        remember(lookup, attempt, &result->route->portal);
+    if (result->device || result->failure == REMOTE_NO_UNIT || result->failure == REMOTE_BAD_UNIT ||
+        result->failure == REMOTE_NO_MEMORY)
+        lookup_conclude(lookup, source_names[attempt->source], result);
+    else
+        pass_over(lookup, attempt, result);
+    advance(lookup);
+}
+
+/* Returns the count of addresses. */
+static size_t note_dns(struct lookup *lookup, const struct answer *answer, enum weight weight)
+{
+    const struct netaddr *addresses = answer->items;
+    coverage_learn(&lookup->resolver->coverage, answer);
+    if (answer->failure != REMOTE_OK)
+        lookup_note(lookup, weight, "DNS", "%s does not resolve: %s", answer->subject.host,
+                    answer->problem.text);
+    for (size_t i = 0; i < answer->count; i++)
+        lookup_note(lookup, WEIGHT_NONE, "DNS", "%s is %s", answer->subject.host,
+                    netaddr_text(&addresses[i]).text);
+    return answer->count;
+}
+
+static void try_addresses(struct lookup *lookup, enum source source, const struct answer *answer)
+{
+    const struct netaddr *addresses = answer->items;
+    size_t count = note_dns(lookup, answer, WEIGHT_PLACE_FAILED);
+    for (size_t i = 0; i < count; i++)
+        try_address(lookup, source, lookup->locator.name, &addresses[i]);
+    advance(lookup);
+}
+
+static void on_hint_resolved(struct asker *asker, const struct answer *answer)
+{
+    try_addresses(lookup_of(asker), FROM_HINT, answer);
+}
+
+static void on_offer_resolved(struct asker *asker, const struct answer *answer)
+{
+    try_addresses(lookup_of(asker), FROM_SEND_TARGETS, answer);
+}
+
+static void on_portal_resolved(struct asker *asker, const struct answer *answer)
+{
+    struct lookup *lookup = lookup_of(asker);
+    const struct netaddr *addresses = answer->items;
+    size_t count = note_dns(lookup, answer, WEIGHT_SOURCE_FAILED);
+    for (size_t i = 0; i < count; i++)
+        ask_portal(lookup, &addresses[i]);
+    advance(lookup);
+}
+
+static void try_offer(struct lookup *lookup, enum source source, const struct remote_target *offer)
+{
+    if (offer->portal.address.family != 0)
+        try_address(lookup, source, offer->name, &offer->portal.address);
+    else if (offer->portal.host[0] != '\0' && ++search_of(lookup)->offers <= MAX_OFFERS)
+        lookup_check(lookup, ask_dns(&lookup->resolver->sources, &offer->portal, false,
+                                     &lookup->asker, on_offer_resolved));
+}
+
+/* Returns the first entry of @answer for our name, or NULL, with a note either way. */
+static const struct remote_target *find_offer(struct lookup *lookup, enum source source,
+                                              const struct answer *answer)
+{
+    const struct remote_target *offers = answer->items;
+    const char *label = source_names[source];
+    struct netaddr_text address = netaddr_text(&answer->subject.address);
+    const char *server = answer->subject.host[0] != '\0' ? answer->subject.host : address.text;
+    for (size_t i = 0; i < answer->count; i++) {
+        if (iscsi_name_equal(offers[i].name, lookup->locator.name)) {
+            lookup_note(lookup, WEIGHT_NONE, label, "%s knows the name", server);
+            return &offers[i];
+        }
+    }
+    if (answer->failure == REMOTE_OK)
+        lookup_note(lookup, WEIGHT_NONE, label, "%s does not know the name", server);
+    else if (source == FROM_ISNS)
+        lookup_note(lookup, WEIGHT_SOURCE_FAILED, label, "%s: %s", server, answer->problem.text);
+    else
+        lookup_note(lookup, WEIGHT_SOURCE_FAILED, label, "%s", answer->problem.text);
+    return NULL;
+}
+
+static void try_offers(struct lookup *lookup, enum source source, const struct answer *answer)
+{
+    const struct remote_target *offers = answer->items;
+    for (size_t i = 0; i < answer->count; i++)
+        if (iscsi_name_equal(offers[i].name, lookup->locator.name))
+            try_offer(lookup, source, &offers[i]);
+}
+
+/* The portal itself comes first: behind address translation it reports addresses that do not lead
+ * to it. One that refuses discovery may still accept a login. */
+static void on_targets(struct asker *asker, const struct answer *answer)
+{
+    struct lookup *lookup = lookup_of(asker);
+    const struct remote_target *offer = find_offer(lookup, FROM_SEND_TARGETS, answer);
+    if (offer || answer->failure == REMOTE_REFUSED || answer->failure == REMOTE_REDIRECTED)
+        try_address(lookup, FROM_PORTAL, offer ? offer->name : lookup->locator.name,
+                    &answer->subject.address);
+    try_offers(lookup, FROM_SEND_TARGETS, answer);
+    advance(lookup);
+}
+
+static void on_isns(struct asker *asker, const struct answer *answer)
+{
+    struct lookup *lookup = lookup_of(asker);
+    if (find_offer(lookup, FROM_ISNS, answer))
+        try_offers(lookup, FROM_ISNS, answer);
+    advance(lookup);
+}
+
+/* Whether anything that a name server says could be of use through @port (NULL for any). */
+static bool has_usable_array(const struct lookup *lookup, const struct initiator_port *port)
+{
+    const struct fabric *fabric = lookup_fabric(lookup);
+    for (size_t i = 0; i < fabric->array_count; i++) {
+        const struct array *array = &fabric->arrays[i];
+        if (array->portal_count + array->network_count > 0 &&
+            (!port || array_uses_port(array, port, lookup->locator.port)) &&
+            lookup_may_use(lookup, array))
+            return true;
+    }
+    return false;
+}
+
+static bool try_memory(struct lookup *lookup, enum source source, const struct endpoint *hint)
+{
+    struct resolver *resolver = lookup->resolver;
+    const struct remembered_name *found =
+        memory_find(&resolver->memory, lookup->locator.name, hint);
+    if (!found)
+        return false;
+    struct remembered_name place = *found;
+    try_address(lookup, source, place.name, &place.portal);
+    if (!coverage_owner(&resolver->coverage, &place.portal).array)
+        forget(lookup, &place.portal);
+    return true;
+}
+
+static void start_shortcut(struct lookup *lookup)
+{
+    if (hint_of(lookup) && !lookup->parent)
+        try_memory(lookup, FROM_SHORTCUT, hint_of(lookup));
+}
+
+static void start_hint(struct lookup *lookup)
+{
+    const struct endpoint *hint = hint_of(lookup);
+    if (hint && hint->host[0] == '\0')
+        try_address(lookup, FROM_HINT, lookup->locator.name, &hint->address);
+    else if (hint && has_usable_array(lookup, NULL))
+        lookup_check(lookup, ask_dns(&lookup->resolver->sources, hint, false, &lookup->asker,
+                                     on_hint_resolved));
+}
+
+static void start_memory(struct lookup *lookup)
+{
+    if (!lookup->parent && !try_memory(lookup, FROM_MEMORY, NULL))
+        lookup_note(lookup, WEIGHT_NONE, source_names[FROM_MEMORY], "nothing for this name");
+}
+
+static void start_send_targets(struct lookup *lookup)
+{
+    struct resolver *resolver = lookup->resolver;
+    for (size_t i = 0; i < resolver->coverage.portal_count; i++) {
+        const struct listed_portal *portal = &resolver->coverage.portals[i];
+        for (size_t j = 0; j < portal->address_count; j++)
+            ask_portal(lookup, &portal->addresses[j]);
+        if (portal->endpoint->host[0] != '\0' && lookup_may_use(lookup, portal->array))
+            lookup_check(lookup, ask_dns(&resolver->sources, portal->endpoint, true, &lookup->asker,
+                                         on_portal_resolved));
+    }
+}
+
+/* Each initiator name may be in discovery domains of its own. */
+static void start_isns(struct lookup *lookup)
+{
+    const struct fabric *fabric = lookup_fabric(lookup);
+    for (size_t i = 0; fabric->has_isns && i < fabric->port_count; i++) {
+        const struct initiator_port *port = &fabric->ports[i];
+        if (port->wwpn == 0 && has_usable_array(lookup, port))
+            lookup_check(lookup, ask_isns(&lookup->resolver->sources, &fabric->isns, port->name,
+                                          lookup->locator.name, &lookup->asker, on_isns));
+    }
+}
+
+static void start_discovery(struct lookup *lookup)
+{
+    if (lookup->parent)
+        return;
+    start_send_targets(lookup);
+    start_isns(lookup);
+}
+
+static void (*const stages[])(struct lookup *) = {
+    start_shortcut,
+    start_hint,
+    start_memory,
+    start_discovery,
+};
+
+static void on_head_start_over(struct timer *timer);
+
+static void start_next_stage(struct lookup *lookup)
+{
+    struct search *search = search_of(lookup);
+    stages[search->next_stage++](lookup);
+    if (search->next_stage < COUNT_OF(stages))
+        timer_start(lookup->resolver->loop, &lookup->timer, HEAD_START_MS, on_head_start_over);
+    else
+        timer_stop(&lookup->timer);
+}
+
+static size_t count_pending(struct lookup *lookup)
+{
+    return search_of(lookup)->open_attempts + asker_is_waiting(&lookup->asker);
+}
+
+static void on_head_start_over(struct timer *timer)
+{
+    struct lookup *lookup = CONTAINER_OF(timer, struct lookup, timer);
+    struct search *search = search_of(lookup);
+    size_t attempts_before = search->attempt_count;
+    while (!lookup->ended && search->next_stage < COUNT_OF(stages) &&
+           search->attempt_count == attempts_before)
+        start_next_stage(lookup);
+}
+
+static void advance(struct lookup *lookup)
+{
+    while (!lookup->ended && count_pending(lookup) == 0) {
+        if (search_of(lookup)->next_stage < COUNT_OF(stages))
+            start_next_stage(lookup);
+        else
+            lookup_fail(lookup, "no array that may be used has a target of this name");
+    }
+}
+
+static void stop(struct lookup *lookup)
+{
+    struct search *search = search_of(lookup);
+    for (size_t i = 0; i < search->attempt_count; i++) {
+        if (search->attempts[i]->request)
+            remote_abandon(search->attempts[i]->request);
+        free(search->attempts[i]);
+    }
+}
+
+const struct finder name_finder = {
+    .state_size = sizeof(struct search),
+    .start = advance,
+    .stop = stop,
+};

@@ -1,0 +1,251 @@
+/* The life of a look-up: start a finder, collect its notes, and deliver one result in time. */
+#include "aliases/resolve/lookup.h"
+
+#include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define LOOKUP_TIMEOUT_MS 20000
+
+static const struct finder *finder_for(enum locator_kind kind)
+{
+    switch (kind) {
+    case LOCATE_ISCSI:
+        return &name_finder;
+    case LOCATE_PORTAL:
+        return &portal_finder;
+    case LOCATE_FC:
+        return &fc_finder;
+    case LOCATE_DESIGNATOR:
+        return &designator_finder;
+    default:
+        return NULL;
+    }
+}
+
+static void release(struct lookup *lookup)
+{
+    if (lookup->finder && lookup->finder->stop)
+        lookup->finder->stop(lookup);
+    if (lookup->held)
+        TAILQ_REMOVE(&lookup->resolver->held, lookup, link);
+    asker_cancel(&lookup->asker);
+    timer_stop(&lookup->timer);
+    timer_stop(&lookup->deadline);
+    deferred_cancel(&lookup->step);
+    device_unref(lookup->result.device);
+    free(lookup);
+}
+
+void lookup_abandon(struct lookup *lookup)
+{
+    while (lookup) {
+        struct lookup *child = lookup->child;
+        release(lookup);
+        lookup = child;
+    }
+}
+
+/* The look-up goes first, since the callback may free the resolver. */
+static void deliver(struct deferred *step)
+{
+    struct lookup *lookup = CONTAINER_OF(step, struct lookup, step);
+    struct lookup_request request = lookup->request;
+    struct lookup_result result = lookup->result;
+    struct lookup *parent = lookup->parent;
+    void (*parent_hears)(struct lookup *, const struct lookup_result *) = lookup->parent_hears;
+    if (!result.device && !parent) {
+        char name[DEVICE_NAME_SIZE];
+        locator_format(&lookup->locator, name, sizeof(name));
+        problem_set(&result.problem, 0, "%s: %s", name, result.problem.text);
+    }
+    lookup->result.device = NULL;
+    lookup_abandon(lookup);
+    if (parent) {
+        parent->child = NULL;
+        parent_hears(parent, &result);
+    } else {
+        request.done(request.context, &result);
+    }
+}
+
+static void end(struct lookup *lookup)
+{
+    lookup->ended = true;
+    deferred_cancel(&lookup->step);
+    loop_defer(lookup->resolver->loop, &lookup->step, deliver);
+}
+
+void lookup_adopt(struct lookup *lookup, const struct lookup_result *result)
+{
+    if (lookup->ended) {
+        device_unref(result->device);
+        return;
+    }
+    lookup->result = *result;
+    end(lookup);
+}
+
+void lookup_conclude(struct lookup *lookup, const char *source, const struct remote_result *opened)
+{
+    if (!opened->device) {
+        lookup_note(lookup, WEIGHT_DECISIVE, source, "%s", opened->problem.text);
+        lookup_fail(lookup, opened->problem.text);
+        return;
+    }
+    const struct route *route = opened->route;
+    struct lookup_result result = { .device = opened->device, .port = route->port };
+    if (route->kind == ROUTE_SG)
+        text_copy(result.path, sizeof(result.path), route->sg_path);
+    else
+        text_copy(result.path, sizeof(result.path), netaddr_text(&route->portal).text);
+    lookup_note(lookup, WEIGHT_NONE, source, "found at %s, in array %s", result.path, route->array);
+    lookup_adopt(lookup, &result);
+}
+
+void lookup_fail(struct lookup *lookup, const char *otherwise)
+{
+    if (lookup->ended)
+        return;
+    struct problem *problem = &lookup->result.problem;
+    if (lookup->weight == WEIGHT_NONE)
+        problem_set(problem, 0, "%s", otherwise);
+    else if (lookup->weight == WEIGHT_SOURCE_FAILED)
+        problem_set(problem, 0, "%s (%s)", otherwise, problem->text);
+    end(lookup);
+}
+
+void lookup_check(struct lookup *lookup, int error)
+{
+    if (error >= 0)
+        return;
+    lookup->weight = WEIGHT_NONE;
+    lookup_fail(lookup, "out of memory");
+}
+
+void lookup_note(struct lookup *lookup, enum weight weight, const char *source, const char *format,
+                 ...)
+{
+    if (lookup->ended || (weight <= lookup->weight && !lookup->request.trace))
+        return;
+    struct problem note;
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(note.text, sizeof(note.text), format, arguments);
+    va_end(arguments);
+    if (lookup->request.trace)
+        lookup->request.trace(lookup->request.context, source, note.text);
+    if (weight <= lookup->weight)
+        return;
+    lookup->weight = weight;
+    if (weight == WEIGHT_SOURCE_FAILED)
+        problem_set(&note, 0, "%s: %s", source, note.text);
+    lookup->result.problem = note;
+}
+
+bool lookup_may_use(const struct lookup *lookup, const struct array *array)
+{
+    const struct lookup_request *request = &lookup->request;
+    return !request->may_use || request->may_use(request->context, array->name);
+}
+
+struct owner lookup_admit(struct lookup *lookup, const char *source, const struct netaddr *address)
+{
+    struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
+    uint16_t port = lookup->locator.port;
+    if (!owner.array)
+        lookup_note(lookup, WEIGHT_PLACE_FAILED, source, "no [array] covers %s",
+                    netaddr_text(address).text);
+    else if (!lookup_may_use(lookup, owner.array))
+        lookup_note(lookup, WEIGHT_PLACE_FAILED, source,
+                    "%s is in array %s, which the caller may not use", netaddr_text(address).text,
+                    owner.array->name);
+    else if (array_has_iscsi_port(lookup_fabric(lookup), owner.array, port))
+        return owner;
+    else if (port != 0)
+        lookup_note(lookup, WEIGHT_PLACE_FAILED, source, "port %u does not lead to array %s", port,
+                    owner.array->name);
+    else
+        lookup_note(lookup, WEIGHT_PLACE_FAILED, source, "no iSCSI port leads to array %s",
+                    owner.array->name);
+    return (struct owner){ 0 };
+}
+
+/* Returns what is wrong with the port that the locator names, or NULL. */
+static const char *port_fault(const struct lookup *lookup)
+{
+    const struct locator *locator = &lookup->locator;
+    if (locator->port == 0)
+        return NULL;
+    const struct initiator_port *port = fabric_port(lookup_fabric(lookup), locator->port);
+    if (!port)
+        return "is not an initiator port";
+    if (locator->kind == LOCATE_DESIGNATOR || (locator->kind == LOCATE_FC) == (port->wwpn != 0))
+        return NULL;
+    return port->wwpn != 0 ? "is not an iSCSI port" : "is not a Fibre Channel port";
+}
+
+static void start(struct deferred *step)
+{
+    struct lookup *lookup = CONTAINER_OF(step, struct lookup, step);
+    const char *fault = port_fault(lookup);
+    if (fault) {
+        lookup_note(lookup, WEIGHT_DECISIVE, "ports", "port %u %s", lookup->locator.port, fault);
+        lookup_fail(lookup, fault);
+    } else if (lookup->resolver->warming_up) {
+        lookup->held = true;
+        TAILQ_INSERT_TAIL(&lookup->resolver->held, lookup, link);
+    } else {
+        lookup->finder = finder_for(lookup->locator.kind);
+        lookup->finder->start(lookup);
+    }
+}
+
+void lookups_release(struct resolver *resolver)
+{
+    for (struct lookup *lookup; (lookup = TAILQ_FIRST(&resolver->held));) {
+        TAILQ_REMOVE(&resolver->held, lookup, link);
+        lookup->held = false;
+        if (!lookup->ended)
+            loop_defer(resolver->loop, &lookup->step, start);
+    }
+}
+
+static void on_deadline(struct timer *timer)
+{
+    lookup_fail(CONTAINER_OF(timer, struct lookup, deadline), "no answer in time");
+}
+
+struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_request *request)
+{
+    const struct finder *finder = finder_for(request->locator->kind);
+    struct lookup *lookup = calloc(1, sizeof(*lookup) + (finder ? finder->state_size : 0));
+    if (!lookup)
+        return NULL;
+    lookup->resolver = resolver;
+    lookup->request = *request;
+    lookup->locator = *request->locator;
+    lookup->request.locator = &lookup->locator;
+    asker_init(&lookup->asker);
+    timer_start(resolver->loop, &lookup->deadline, LOOKUP_TIMEOUT_MS, on_deadline);
+    if (finder)
+        loop_defer(resolver->loop, &lookup->step, start);
+    else
+        lookup_fail(lookup, "not a device on an array");
+    return lookup;
+}
+
+void lookup_delegate(struct lookup *lookup, const struct locator *locator,
+                     void (*heard)(struct lookup *, const struct lookup_result *))
+{
+    struct lookup_request request = lookup->request;
+    request.locator = locator;
+    lookup->child = resolver_lookup(lookup->resolver, &request);
+    if (!lookup->child) {
+        lookup_check(lookup, -ENOMEM);
+        return;
+    }
+    lookup->child->parent = lookup;
+    lookup->child->parent_hears = heard;
+}

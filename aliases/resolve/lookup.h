@@ -1,0 +1,115 @@
+/* The inside of the resolver, for the finders: one for each kind of locator.
+ *
+ * A reload may replace the fabric between any two events, so a finder keeps addresses and names,
+ * never a pointer into the fabric, and asks again who owns an address just before it connects. */
+#pragma once
+
+#include "aliases/resolve/memory.h"
+#include "aliases/resolve/routes.h"
+
+#define RECENT_PORTALS 16
+/* How long the other paths to an array may take to answer SendTargets, once one has. */
+#define DISCOVERY_GRACE_MS 1000
+
+/* The only target at a portal, as discovered lately. */
+struct recent_portal {
+    struct netaddr address;
+    uint16_t port;
+    char target[ISCSI_NAME_SIZE];
+    uint64_t since_ns;
+    unsigned times;
+};
+
+TAILQ_HEAD(lookup_list, lookup);
+
+struct resolver {
+    struct loop *loop;
+    struct resolver_settings settings;
+    struct sources sources;
+    struct coverage coverage;
+    struct memory memory;
+    struct routes routes; /* scratch, for one call into the pool */
+    struct recent_portal recent_portals[RECENT_PORTALS];
+    struct inventories *inventories;
+
+    struct asker portal_names;
+    struct timer warm_up;
+    bool warming_up;
+    struct lookup_list held; /* until the warm-up ends */
+};
+
+struct finder {
+    size_t state_size;
+    void (*start)(struct lookup *lookup);
+    /* Optional: cancels what the finder started, other than its questions and its timer. */
+    void (*stop)(struct lookup *lookup);
+};
+
+extern const struct finder name_finder, portal_finder, fc_finder, designator_finder;
+
+/* Of all that is noted, the first of the greatest weight explains a failure. */
+enum weight {
+    WEIGHT_NONE,
+    WEIGHT_SOURCE_FAILED,
+    WEIGHT_PLACE_FAILED,
+    WEIGHT_REFUSED,
+    WEIGHT_DECISIVE,
+};
+
+struct lookup {
+    struct resolver *resolver;
+    struct lookup_request request;
+    struct locator locator;
+    /* Set for a look-up that another has delegated to: only the hint is tried. */
+    struct lookup *parent;
+    void (*parent_hears)(struct lookup *parent, const struct lookup_result *result);
+    struct lookup *child;
+
+    const struct finder *finder; /* set once it has started */
+    struct asker asker;
+    struct timer timer; /* the finder's */
+    struct timer deadline;
+    struct deferred step;
+    TAILQ_ENTRY(lookup) link;
+    bool held;
+
+    bool ended; /* the result is fixed, and on its way */
+    enum weight weight;
+    struct lookup_result result;
+
+    max_align_t state[]; /* the finder's, zeroed */
+};
+
+static inline struct lookup *lookup_of(struct asker *asker)
+{
+    return CONTAINER_OF(asker, struct lookup, asker);
+}
+
+static inline const struct fabric *lookup_fabric(const struct lookup *lookup)
+{
+    return lookup->resolver->coverage.fabric;
+}
+
+bool lookup_may_use(const struct lookup *lookup, const struct array *array);
+/* The owner of @address if this look-up may connect to it. Otherwise none, and a note says why. */
+struct owner lookup_admit(struct lookup *lookup, const char *source, const struct netaddr *address);
+PRINTF_LIKE(4)
+void lookup_note(struct lookup *lookup, enum weight weight, const char *source, const char *format,
+                 ...);
+
+/* The first of these to be called decides. The look-up lives until the loop's next turn. */
+
+/* Succeeds with the device in @opened, which it takes over, or fails for the reason there. */
+void lookup_conclude(struct lookup *lookup, const char *source, const struct remote_result *opened);
+/* Takes over the device in @result. */
+void lookup_adopt(struct lookup *lookup, const struct lookup_result *result);
+/* @otherwise is the reason if nothing of weight was noted. */
+void lookup_fail(struct lookup *lookup, const char *otherwise);
+/* Fails the look-up if @error is negative, which can only mean that memory ran out. */
+void lookup_check(struct lookup *lookup, int error);
+
+/* Looks up @locator for the same caller, at its hint only. One at a time. */
+void lookup_delegate(struct lookup *lookup, const struct locator *locator,
+                     void (*heard)(struct lookup *, const struct lookup_result *));
+/* Starts the look-ups that were held. */
+void lookups_release(struct resolver *resolver);

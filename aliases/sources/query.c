@@ -1,0 +1,152 @@
+#include "aliases/sources/query.h"
+
+#include <errno.h>
+#include <search.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+struct ask {
+    TAILQ_ENTRY(ask) of_query, of_asker;
+    struct query *query;
+    struct asker *asker;
+    answer_fn *answered;
+};
+
+/* A query begins with its key, so either may stand for the other in the tree. */
+static int compare_keys(const void *a, const void *b)
+{
+    return strcmp(a, b);
+}
+
+static void leave_table(struct query *query)
+{
+    tdelete(query, &query->table->root, compare_keys);
+    query->table = NULL;
+}
+
+static int add_ask(struct query *query, struct asker *asker, answer_fn *answered)
+{
+    struct ask *ask = malloc(sizeof(*ask));
+    if (!ask)
+        return -ENOMEM;
+    *ask = (struct ask){ .query = query, .asker = asker, .answered = answered };
+    TAILQ_INSERT_TAIL(&query->asks, ask, of_query);
+    TAILQ_INSERT_TAIL(&asker->asks, ask, of_asker);
+    return 0;
+}
+
+void asker_init(struct asker *asker)
+{
+    TAILQ_INIT(&asker->asks);
+}
+
+void asker_cancel(struct asker *asker)
+{
+    struct ask *ask;
+    struct ask *next;
+    TAILQ_FOREACH_SAFE (ask, &asker->asks, of_asker, next) {
+        struct query *query = ask->query;
+        TAILQ_REMOVE(&query->asks, ask, of_query);
+        free(ask);
+        if (query->table && TAILQ_EMPTY(&query->asks)) {
+            leave_table(query);
+            query->drop(query);
+        }
+    }
+    TAILQ_INIT(&asker->asks);
+}
+
+bool asker_is_waiting(const struct asker *asker)
+{
+    return !TAILQ_EMPTY(&asker->asks);
+}
+
+int query_join(struct query_table *table, const char *key, struct asker *asker, answer_fn *answered)
+{
+    struct query **found = (struct query **)tfind(key, &table->root, compare_keys);
+    return found ? add_ask(*found, asker, answered) : -ENOENT;
+}
+
+int query_begin(struct query_table *table, struct query *query, const char *key,
+                struct asker *asker, answer_fn *answered)
+{
+    text_copy(query->key, sizeof(query->key), key);
+    TAILQ_INIT(&query->asks);
+    if (!tsearch(query, &table->root, compare_keys))
+        return -ENOMEM;
+    query->table = table;
+    int error = add_ask(query, asker, answered);
+    if (error < 0)
+        leave_table(query);
+    return error;
+}
+
+void query_finish(struct query *query, const struct answer *answer)
+{
+    leave_table(query);
+    for (struct ask *ask; (ask = TAILQ_FIRST(&query->asks));) {
+        TAILQ_REMOVE(&query->asks, ask, of_query);
+        TAILQ_REMOVE(&ask->asker->asks, ask, of_asker);
+        ask->answered(ask->asker, answer);
+        free(ask);
+    }
+}
+
+void answer_fail(struct answer *answer, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(answer->problem.text, sizeof(answer->problem.text), format, arguments);
+    va_end(arguments);
+    answer->failure = REMOTE_NO_CONNECTION;
+}
+
+/* From here on the query touches nothing but itself, so it may outlive the resolver. */
+static void give_up(struct query *base)
+{
+    struct blocking_query *query = CONTAINER_OF(base, struct blocking_query, query);
+    atomic_store(&query->given_up, true);
+    timer_stop(&query->deadline);
+    work_cancel(query->workers, &query->work);
+}
+
+static void on_deadline(struct timer *timer)
+{
+    struct blocking_query *query = CONTAINER_OF(timer, struct blocking_query, deadline);
+    struct answer answer = { .subject = query->subject };
+    answer_fail(&answer, "no answer in time");
+    give_up(&query->query);
+    query_finish(&query->query, &answer);
+}
+
+static void run_on_worker(struct work *work)
+{
+    struct blocking_query *query = CONTAINER_OF(work, struct blocking_query, work);
+    query->run(query);
+}
+
+static void on_work_done(struct work *work)
+{
+    struct blocking_query *query = CONTAINER_OF(work, struct blocking_query, work);
+    if (!atomic_load(&query->given_up)) {
+        timer_stop(&query->deadline);
+        if (work->skipped)
+            answer_fail(&query->answer, "no thread could be started");
+        query->answer.subject = query->subject;
+        query_finish(&query->query, &query->answer);
+    }
+    free(query->answer.items);
+    free(query);
+}
+
+void blocking_query_start(struct blocking_query *query, struct loop *loop, struct workers *workers,
+                          uint64_t timeout_ms)
+{
+    query->query.drop = give_up;
+    query->workers = workers;
+    query->work = (struct work){ .run = run_on_worker, .done = on_work_done };
+    timer_start(loop, &query->deadline, timeout_ms, on_deadline);
+    work_submit(workers, &query->work);
+}

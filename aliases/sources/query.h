@@ -1,0 +1,79 @@
+/* Questions to name services. Whoever asks one that is already under way shares its answer, and
+ * one that nobody waits for any more is dropped. */
+#pragma once
+
+#include "transports/remote/remote.h"
+#include "transports/support/workers.h"
+
+#include <stdatomic.h>
+
+#define QUERY_KEY_SIZE 800
+
+/* Valid during the callback. The type of @items depends on the question. */
+struct answer {
+    enum remote_failure failure;
+    struct problem problem;
+    struct endpoint subject; /* the name that was resolved, or the server that was asked */
+    void *items;
+    size_t count;
+};
+
+struct ask;
+struct asker;
+TAILQ_HEAD(ask_list, ask);
+
+/* The open questions of one owner. */
+struct asker {
+    struct ask_list asks;
+};
+
+/* Runs once, later, unless the asker is cancelled. It may cancel or free the asker. */
+typedef void answer_fn(struct asker *asker, const struct answer *answer);
+
+void asker_init(struct asker *asker);
+void asker_cancel(struct asker *asker);
+bool asker_is_waiting(const struct asker *asker);
+
+/* Start from { 0 }. */
+struct query_table {
+    void *root;
+};
+
+/* The first member of a source's own state, which comes from malloc(). */
+struct query {
+    char key[QUERY_KEY_SIZE];
+    /* Nobody is waiting any more: stop, and free the query. */
+    void (*drop)(struct query *query);
+
+    struct query_table *table; /* NULL once it takes no more askers */
+    struct ask_list asks;
+};
+
+/* Waits for the query with this key. Returns 0, -ENOENT if none is under way, or -ENOMEM. */
+int query_join(struct query_table *table, const char *key, struct asker *asker,
+               answer_fn *answered);
+/* Enters @query under @key, with its first asker. Returns 0 or -ENOMEM. */
+int query_begin(struct query_table *table, struct query *query, const char *key,
+                struct asker *asker, answer_fn *answered);
+/* Answers every asker. The caller then frees @query. */
+void query_finish(struct query *query, const struct answer *answer);
+
+/* A query that a worker answers, or a deadline if the worker is stuck. */
+struct blocking_query {
+    struct query query;
+    /* On the worker. Fills in @answer, whose items are passed to free() afterwards. */
+    void (*run)(struct blocking_query *query);
+    struct answer answer;
+    atomic_bool given_up; /* a hint to @run that it may stop */
+
+    struct endpoint subject;
+    struct workers *workers;
+    struct work work;
+    struct timer deadline;
+};
+
+/* For a query that has just begun. It frees itself. */
+void blocking_query_start(struct blocking_query *query, struct loop *loop, struct workers *workers,
+                          uint64_t timeout_ms);
+/* Sets the failure and the problem of @answer. */
+PRINTF_LIKE(2) void answer_fail(struct answer *answer, const char *format, ...);
