@@ -63,15 +63,24 @@ static bool table_init(struct table *table, size_t capacity)
     return table->entries && table->slots;
 }
 
-/* The slot that leads to @alias, or the empty one where it belongs. */
-static uint32_t *table_slot(const struct table *table, uint64_t alias)
+static size_t table_mask(const struct table *table)
+{
+    return ((size_t)1 << table->slot_bits) - 1;
+}
+
+static size_t table_home(const struct table *table, uint64_t alias)
 {
     uint64_t hash = alias * table->multiplier;
     hash = (hash ^ hash >> 32) * UINT64_C(0xd6e8feb86659fd93);
-    size_t mask = ((size_t)1 << table->slot_bits) - 1;
-    size_t at = (size_t)(hash >> (64 - table->slot_bits));
+    return (size_t)(hash >> (64 - table->slot_bits));
+}
+
+/* The slot that leads to @alias, or the empty one where it belongs. */
+static uint32_t *table_slot(const struct table *table, uint64_t alias)
+{
+    size_t at = table_home(table, alias);
     while (table->slots[at] != 0 && table->entries[table->slots[at] - 1].alias != alias)
-        at = (at + 1) & mask;
+        at = (at + 1) & table_mask(table);
     return &table->slots[at];
 }
 
@@ -243,4 +252,13 @@ bool alias_list_find(const struct alias_list *list, uint64_t alias, struct desig
     if (slot != 0)
         *out = list->table.entries[slot - 1].designation;
     return slot != 0;
+}
+
+size_t alias_list_probes(const struct alias_list *list, uint64_t alias)
+{
+    if (alias_list_count(list) == 0)
+        return 0;
+    const struct table *table = &list->table;
+    size_t at = (size_t)(table_slot(table, alias) - table->slots);
+    return ((at - table_home(table, alias)) & table_mask(table)) + 1;
 }

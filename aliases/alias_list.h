@@ -21,3 +21,5 @@ size_t alias_list_count(const struct alias_list *list);
 uint64_t alias_list_describe(const struct alias_list *list, size_t index, char *out, size_t size);
 /* In constant time. The bytes are borrowed until the list changes. */
 bool alias_list_find(const struct alias_list *list, uint64_t alias, struct designation *out);
+/* How many slots of the index that search looks at: its cost, measured without a clock. */
+size_t alias_list_probes(const struct alias_list *list, uint64_t alias);

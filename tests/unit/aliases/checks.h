@@ -1,0 +1,42 @@
+/* What the tests of this folder share. */
+#pragma once
+
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "aliases/locator.h"
+
+/* The bytes of a string literal, without the NUL that the compiler adds. */
+#define BYTES(literal) ((struct view){ (const uint8_t *)(literal), sizeof(literal) - 1 })
+
+#define assert_good(outcome) assert_int_equal(sense_of(outcome), 0)
+#define assert_sense(outcome, key_and_code) assert_int_equal(sense_of(outcome), key_and_code)
+
+/* 0x052600 for 05/26/00. */
+static inline unsigned sense_of(struct outcome outcome)
+{
+    assert_int_equal(outcome.status, outcome.key != 0 ? 2 : 0);
+    return (unsigned)outcome.key << 16 | outcome.code;
+}
+
+/* On the heap, so that the sanitizer sees a read past its end. Free its data. */
+static inline struct view cut(struct view whole, size_t len)
+{
+    uint8_t *copy = malloc(len > 0 ? len : 1);
+    assert_non_null(copy);
+    return (struct view){ memcpy(copy, whole.data, len), len };
+}
+
+static inline const char *locator_text(const struct locator *locator)
+{
+    static char text[1024];
+    locator_format(locator, text, sizeof(text));
+    return text;
+}
