@@ -32,14 +32,25 @@ static void on_warm_up_over(struct timer *timer)
     end_warm_up(CONTAINER_OF(timer, struct resolver, warm_up));
 }
 
+/* Not before every portal's name has an answer, since a session may be covered by one. */
+static void recheck_sessions(struct resolver *resolver)
+{
+    resolver->needs_recheck = !coverage_is_settled(&resolver->coverage);
+    if (!resolver->needs_recheck)
+        remote_pool_recheck(resolver->sources.pool);
+}
+
 static void on_portal_name(struct asker *asker, const struct answer *answer)
 {
     struct resolver *resolver = CONTAINER_OF(asker, struct resolver, portal_names);
     if (answer->failure != REMOTE_OK)
         log_warning("portal %s does not resolve: %s", answer->subject.host, answer->problem.text);
     coverage_learn(&resolver->coverage, answer);
-    if (resolver->warming_up && coverage_is_settled(&resolver->coverage))
-        end_warm_up(resolver);
+    if (!coverage_is_settled(&resolver->coverage))
+        return;
+    end_warm_up(resolver);
+    if (resolver->needs_recheck)
+        recheck_sessions(resolver);
 }
 
 static void refresh_portal_names(struct resolver *resolver, uint64_t max_age_ns)
@@ -134,6 +145,7 @@ void resolver_set_fabric(struct resolver *resolver, struct fabric *fabric)
         log_error("out of memory: no iSCSI array can be reached until the next reload");
     remote_pool_set_timeout(resolver->sources.pool, fabric->device_timeout_ms);
     start_warm_up(resolver);
+    recheck_sessions(resolver);
 }
 
 void resolver_recall(struct resolver *resolver, const struct remembered_name *name)

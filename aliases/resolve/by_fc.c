@@ -95,8 +95,11 @@ static void open_unit(struct lookup *lookup, uint64_t wwpn, const struct fc_path
         if (path->wwpn != wwpn || path->sg_path[0] == '\0' || !lun_same(path->lun, locator->lun))
             continue;
         const struct initiator_port *port = fc_port_of(fabric, array, path, locator->port);
-        if (port && id_fits(locator, path))
-            routes_add_fc(routes, array, port, path);
+        if (!port || !id_fits(locator, path))
+            continue;
+        routes_add_fc(routes, array, port, path);
+        lookup_note(lookup, WEIGHT_NONE, SOURCE, "the LUN is %s through port %u", path->sg_path,
+                    port->id);
     }
     if (routes->count == 0) {
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,

@@ -5,6 +5,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define LOOKUP_TIMEOUT_MS 20000
 
@@ -47,6 +48,12 @@ void lookup_abandon(struct lookup *lookup)
     }
 }
 
+/* As the back ends' problems do. */
+static bool names_device(const struct problem *problem)
+{
+    return strncmp(problem->text, "iscsi://", 8) == 0 || strncmp(problem->text, "fc://", 5) == 0;
+}
+
 /* The look-up goes first, since the callback may free the resolver. */
 static void deliver(struct deferred *step)
 {
@@ -55,7 +62,7 @@ static void deliver(struct deferred *step)
     struct lookup_result result = lookup->result;
     struct lookup *parent = lookup->parent;
     void (*parent_hears)(struct lookup *, const struct lookup_result *) = lookup->parent_hears;
-    if (!result.device && !parent) {
+    if (!result.device && !parent && !names_device(&result.problem)) {
         char name[DEVICE_NAME_SIZE];
         locator_format(&lookup->locator, name, sizeof(name));
         problem_set(&result.problem, 0, "%s: %s", name, result.problem.text);

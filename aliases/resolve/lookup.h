@@ -36,6 +36,7 @@ struct resolver {
     struct timer warm_up;
     bool warming_up;
     struct lookup_list held; /* until the warm-up ends */
+    bool needs_recheck;      /* sessions may be left from an earlier fabric */
 };
 
 struct finder {

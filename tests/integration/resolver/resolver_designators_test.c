@@ -1,0 +1,224 @@
+/* Finding units by designator, in the inventories of real arrays. */
+#include "tests/integration/resolver/rig.h"
+
+/* Of LUN 1 on any tgt that was left as it comes. The short one cannot be changed. */
+#define STOCK_NAA "naa.60000000000000000e00000000010001"
+#define SHORT_NAA "naa.3000000100000001"
+
+static struct tgt *stock, *other;
+
+static int start_arrays(void **state)
+{
+    (void)state;
+    stock = array_with_disk((struct tgt_options){ .same_ids = true }, 100);
+    other = array_with_disk((struct tgt_options){ 0 }, 200);
+    return 0;
+}
+
+static void use_both_arrays(void)
+{
+    rig_array("stock", stock->portal);
+    rig_array("other", other->portal);
+    rig_apply();
+}
+
+/* What the unit itself reports, with this type and at least this length. */
+static struct locator designator_of(const struct tgt *tgt, unsigned lun, uint8_t type, uint8_t len)
+{
+    const char *url = scratch_text("iscsi://%s/%s/%u", tgt->portal, tgt->name, lun);
+    const struct device_info *info = &assert_found(look_up(named(url)), tgt->portal)->info;
+    struct locator locator = { .kind = LOCATE_DESIGNATOR };
+    for (size_t i = 0; i < info->designator_count; i++)
+        if (info->designators[i].type == type && info->designators[i].len >= len)
+            locator.designator = info->designators[i];
+    assert_int_equal(locator.designator.type, type);
+    return locator;
+}
+
+static void naa_and_t10_designators_match_exactly_or_not_at_all(void **state)
+{
+    (void)state;
+    use_both_arrays();
+    assert_int_equal(assert_found(look_up(named(STOCK_NAA)), stock->portal)->info.blocks, 100);
+    assert_found(look_up(designator_of(other, 1, DESIGNATOR_NAA, 16)), other->portal);
+    assert_found(look_up(designator_of(other, 1, DESIGNATOR_T10, 1)), other->portal);
+
+    struct locator near[6];
+    for (size_t i = 0; i < COUNT_OF(near); i++)
+        near[i] = named(STOCK_NAA);
+    near[0].designator.len = 15;
+    near[1].designator.len = 17;
+    near[2].designator.len = 0;
+    near[3].designator.type = DESIGNATOR_EUI64;
+    near[4].designator.code_set = CODE_SET_ASCII;
+    near[5].designator.association = ASSOCIATION_PORT;
+    for (size_t i = 0; i < COUNT_OF(near); i++)
+        assert_false(look_up(near[i])->found);
+}
+
+static void the_inventory_is_taken_once(void **state)
+{
+    (void)state;
+    use_both_arrays();
+    assert_found(look_up(named(STOCK_NAA)), stock->portal);
+    tgt_freeze(stock);
+    tgt_freeze(other);
+    struct finding *finding = look_up(named(STOCK_NAA));
+    tgt_thaw(stock);
+    tgt_thaw(other);
+    assert_found(finding, stock->portal);
+}
+
+static void a_designator_that_two_arrays_claim_is_refused(void **state)
+{
+    (void)state;
+    use_both_arrays();
+    struct finding *finding = look_up(named(SHORT_NAA));
+    assert_true(assert_not_found(finding, "arrays stock and other both")->result.ambiguous);
+    /* To a caller who may not use one of them, it is not there. */
+    rig.forbidden = "stock";
+    assert_found(look_up(named(SHORT_NAA)), other->portal);
+}
+
+static void two_servers_in_one_array_are_not_taken_for_one_disk(void **state)
+{
+    (void)state;
+    rig_array("both", scratch_text("%s %s", stock->portal, other->portal));
+    rig_apply();
+    assert_true(assert_not_found(look_up(named(SHORT_NAA)), "several units")->result.ambiguous);
+}
+
+static void two_portals_of_one_target_are_one_disk(void **state)
+{
+    (void)state;
+    const char *second = tgt_add_portal(stock, "127.0.0.1");
+    const char *dead = trap_open("127.0.0.1", 0)->portal;
+    rig_array("stock", scratch_text("%s %s %s", dead, stock->portal, second));
+    rig_apply();
+    assert_int_equal(look_up(named(STOCK_NAA))->info.blocks, 100);
+}
+
+static void an_array_that_is_down_is_never_ruled_out_by_guessing(void **state)
+{
+    (void)state;
+    tgt_kill(other);
+    use_both_arrays();
+    assert_not_found(look_up(named(SHORT_NAA)), "array other may have this designator");
+    assert_not_found(look_up(named(STOCK_NAA)), "array other may have this designator");
+
+    tgt_restart(other);
+    assert_found(look_up(named(STOCK_NAA)), stock->portal);
+
+    /* Once it has been seen, what it had then is what counts. */
+    tgt_kill(other);
+    assert_not_found(look_up(named(SHORT_NAA)), "both have");
+    assert_found(look_up(named(STOCK_NAA)), stock->portal);
+    tgt_restart(other);
+}
+
+static void an_array_that_refuses_us_is_not_ruled_out(void **state)
+{
+    (void)state;
+    struct tgt *guarded = array_with_disk(
+        (struct tgt_options){ .chap_user = "copier", .chap_secret = "twelve-chars-or-more" }, 300);
+    rig_array("stock", stock->portal);
+    rig_array("guarded", guarded->portal);
+    rig_apply();
+    assert_not_found(look_up(named(SHORT_NAA)), "array guarded may have this designator");
+    tgt_kill(guarded);
+}
+
+static void set_id(struct tgt *tgt, unsigned lun, const char *id)
+{
+    tgt_admin(tgt, "--op update --mode logicalunit --tid 1 --lun %u --params scsi_id=%s", lun, id);
+}
+
+static void a_stale_inventory_never_yields_the_wrong_disk(void **state)
+{
+    (void)state;
+    struct tgt *tgt = array_with_disk((struct tgt_options){ 0 }, 300);
+    const struct locator first = named("naa.6000000000000000000000000000aaaa");
+    const struct locator second = named("naa.6000000000000000000000000000bbbb");
+    set_id(tgt, 1, "aaaa");
+    rig_array("array", tgt->portal);
+    rig_apply();
+    assert_not_found(look_up(second), "no array");
+
+    /* The disk moves to LUN 2 and another takes its place, before either has been opened. */
+    tgt_add_disk(tgt, (struct tgt_disk){ .size_bytes = 400 * 512 });
+    set_id(tgt, 1, "bbbb");
+    set_id(tgt, 2, "aaaa");
+    struct finding *finding = assert_found(look_up(first), tgt->portal);
+    assert_int_equal(finding->info.blocks, 400);
+    assert_contains(finding->trace, "another unit is in its place");
+    assert_int_equal(assert_found(look_up(second), tgt->portal)->info.blocks, 300);
+
+    /* And behind a connection that stays up. */
+    set_id(tgt, 1, "cccc");
+    assert_found(look_up(named("naa.6000000000000000000000000000cccc")), tgt->portal);
+    assert_not_found(look_up(second), "no array");
+    tgt_kill(tgt);
+}
+
+static void an_offline_unit_does_not_hide_the_others(void **state)
+{
+    (void)state;
+    struct tgt *tgt = array_with_disk((struct tgt_options){ .same_ids = true }, 300);
+    tgt_add_disk(tgt, (struct tgt_disk){ .size_bytes = 512 });
+    tgt_admin(tgt, "--op update --mode logicalunit --tid 1 --lun 2 --params online=0");
+    rig_array("array", tgt->portal);
+    rig_apply();
+    assert_found(look_up(named(STOCK_NAA)), tgt->portal);
+    tgt_kill(tgt);
+}
+
+static void a_named_port_searches_only_where_it_leads(void **state)
+{
+    (void)state;
+    rig_port(3, PORT_3_NAME, 0);
+    struct array *array = rig_array("stock", stock->portal);
+    array->ports[array->port_count++] = 2;
+    rig_array("other", other->portal);
+    rig_apply();
+    struct finding *finding = look_up(through(3, named(SHORT_NAA)));
+    assert_int_equal(assert_found(finding, other->portal)->result.port, 3);
+    assert_lacks(tgt_admin(other, "--op show --mode conn --tid 1"), PORT_2_NAME);
+    assert_not_found(look_up(through(2, named(SHORT_NAA))), "both have");
+}
+
+static void the_targets_of_a_network_come_from_isns(void **state)
+{
+    (void)state;
+    struct isnsd *isnsd = isnsd_start();
+    struct tgt *first = array_with_disk((struct tgt_options){ .same_ids = true }, 300);
+    struct tgt *second = array_with_disk((struct tgt_options){ 0 }, 400);
+    tgt_use_isns(first, isnsd->port);
+    tgt_use_isns(second, isnsd->port);
+    rig_isns(isnsd->address);
+    rig_array("lab", "127.0.0.1/32");
+    rig_apply();
+    WAIT_UNTIL(look_up(unit_at("", first->name))->found && look_up(unit_at("", second->name))->found);
+    assert_int_equal(assert_found(look_up(named(STOCK_NAA)), first->portal)->info.blocks, 300);
+    assert_not_found(look_up(named(SHORT_NAA)), "several units");
+    tgt_kill(first);
+    tgt_kill(second);
+    isnsd_kill(isnsd);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        RIG_TEST(naa_and_t10_designators_match_exactly_or_not_at_all),
+        RIG_TEST(the_inventory_is_taken_once),
+        RIG_TEST(a_designator_that_two_arrays_claim_is_refused),
+        RIG_TEST(two_servers_in_one_array_are_not_taken_for_one_disk),
+        RIG_TEST(two_portals_of_one_target_are_one_disk),
+        RIG_TEST(an_array_that_is_down_is_never_ruled_out_by_guessing),
+        RIG_TEST(an_array_that_refuses_us_is_not_ruled_out),
+        RIG_TEST(a_stale_inventory_never_yields_the_wrong_disk),
+        RIG_TEST(an_offline_unit_does_not_hide_the_others),
+        RIG_TEST(a_named_port_searches_only_where_it_leads),
+        RIG_TEST(the_targets_of_a_network_come_from_isns),
+    };
+    return cmocka_run_group_tests(tests, start_arrays, NULL);
+}
