@@ -197,7 +197,8 @@ static void the_targets_of_a_network_come_from_isns(void **state)
     rig_isns(isnsd->address);
     rig_array("lab", "127.0.0.1/32");
     rig_apply();
-    WAIT_UNTIL(look_up(unit_at("", first->name))->found && look_up(unit_at("", second->name))->found);
+    WAIT_UNTIL(look_up(unit_at("", first->name))->found &&
+               look_up(unit_at("", second->name))->found);
     assert_int_equal(assert_found(look_up(named(STOCK_NAA)), first->portal)->info.blocks, 300);
     assert_not_found(look_up(named(SHORT_NAA)), "several units");
     tgt_kill(first);

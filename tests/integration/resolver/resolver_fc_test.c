@@ -33,8 +33,8 @@ static const char *add_port(const char *name, uint64_t wwpn, unsigned id, const 
 
 static void add_unit(const char *port, const char *target, unsigned lun, unsigned sg)
 {
-    make_folder(scratch_text("%s/device/target%s/%s:%u/scsi_generic/sg%u", port, target, target, lun,
-                             sg));
+    make_folder(
+        scratch_text("%s/device/target%s/%s:%u/scsi_generic/sg%u", port, target, target, lun, sg));
 }
 
 /* SAN is on the fabrics of both HBAs. On the second, RIVAL has the ID that SAN has on the first. */

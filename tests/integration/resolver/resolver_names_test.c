@@ -48,14 +48,16 @@ static void a_bad_hint_falls_back_to_the_other_sources(void **state)
 {
     (void)state;
     const char *closed = scratch_text("127.0.0.1:%u", free_port());
-    const char *hints[] = { closed, beta->portal, "unknown.test:1", trap_open("127.0.0.1", 0)->portal };
+    const char *hints[] = { closed, beta->portal, "unknown.test:1",
+                            trap_open("127.0.0.1", 0)->portal };
     for (size_t i = 0; i < COUNT_OF(hints); i++) {
         rig_array("alpha", alpha->portal);
         rig_array("lab", "127.0.0.1/32");
         rig_apply();
         assert_found(look_up(unit_at(hints[i], alpha->name)), alpha->portal);
         /* The second time the detour is known. */
-        struct finding *again = assert_found(look_up(unit_at(hints[i], alpha->name)), alpha->portal);
+        struct finding *again =
+            assert_found(look_up(unit_at(hints[i], alpha->name)), alpha->portal);
         assert_ptr_equal(strstr(again->trace, "remembered: found"), again->trace);
         resolver_free(rig.resolver);
         rig.resolver = NULL;
@@ -274,7 +276,8 @@ static void a_portal_s_host_name_may_move(void **state)
 
     tgt_kill(before);
     struct tgt *after = array_with_disk(
-        (struct tgt_options){ .name = before->name, .host = "127.0.0.2", .port = before->port }, 300);
+        (struct tgt_options){ .name = before->name, .host = "127.0.0.2", .port = before->port },
+        300);
     dns_clear();
     dns_add("array.test", "127.0.0.2");
     WAIT_UNTIL(strcmp(look_up(unit_at("", after->name))->result.path, after->portal) == 0);
