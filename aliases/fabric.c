@@ -62,7 +62,7 @@ const struct initiator_port *fabric_port(const struct fabric *fabric, uint16_t i
     return NULL;
 }
 
-bool array_uses_port(const struct array *array, const struct initiator_port *port, uint16_t wanted)
+bool array_takes_port(const struct array *array, const struct initiator_port *port, uint16_t wanted)
 {
     if (wanted != 0 && wanted != port->id)
         return false;

@@ -46,7 +46,8 @@ const struct array *fabric_array(const struct fabric *fabric, const char *name);
 const struct initiator_port *fabric_port(const struct fabric *fabric, uint16_t id);
 
 /* Whether @port may carry traffic to @array, for a caller who named port @wanted (0 for any). */
-bool array_uses_port(const struct array *array, const struct initiator_port *port, uint16_t wanted);
+bool array_takes_port(const struct array *array, const struct initiator_port *port,
+                      uint16_t wanted);
 bool array_has_wwpn(const struct array *array, uint64_t wwpn);
 /* Made for a [lun], and not from an [array] section. */
 bool array_is_implicit(const struct array *array);

@@ -48,7 +48,7 @@ static struct inventory *next_inventory(struct lookup *lookup, size_t *index)
     const struct initiator_port *port = fabric_port(fabric, wanted);
     while (*index < fabric->array_count) {
         const struct array *array = &fabric->arrays[(*index)++];
-        if ((wanted != 0 && !(port && array_uses_port(array, port, wanted))) ||
+        if ((wanted != 0 && !(port && array_takes_port(array, port, wanted))) ||
             !lookup_may_use(lookup, array))
             continue;
         struct inventory *inventory = inventory_of(lookup->resolver->inventories, array, wanted);

@@ -289,7 +289,7 @@ static bool has_usable_array(const struct lookup *lookup, const struct initiator
     for (size_t i = 0; i < fabric->array_count; i++) {
         const struct array *array = &fabric->arrays[i];
         if (array->portal_count + array->network_count > 0 &&
-            (!port || array_uses_port(array, port, lookup->locator.port)) &&
+            (!port || array_takes_port(array, port, lookup->locator.port)) &&
             lookup_may_use(lookup, array))
             return true;
     }

@@ -3,7 +3,7 @@
 static bool suits_iscsi(const struct array *array, const struct initiator_port *candidate,
                         uint16_t port)
 {
-    return candidate->wwpn == 0 && array_uses_port(array, candidate, port);
+    return candidate->wwpn == 0 && array_takes_port(array, candidate, port);
 }
 
 bool array_has_iscsi_port(const struct fabric *fabric, const struct array *array, uint16_t port)
@@ -99,7 +99,7 @@ const struct initiator_port *fc_port_of(const struct fabric *fabric, const struc
 {
     for (size_t i = 0; i < fabric->port_count; i++) {
         const struct initiator_port *hba = &fabric->ports[i];
-        if (hba->wwpn != 0 && hba->wwpn == path->hba_wwpn && array_uses_port(array, hba, port))
+        if (hba->wwpn != 0 && hba->wwpn == path->hba_wwpn && array_takes_port(array, hba, port))
             return hba;
     }
     return NULL;

@@ -180,7 +180,7 @@ static void find_targets(struct deferred *step)
     bool has_hba = false;
     for (size_t i = 0; i < fabric->port_count; i++) {
         const struct initiator_port *port = &fabric->ports[i];
-        if (!array_uses_port(array, port, survey->port))
+        if (!array_takes_port(array, port, survey->port))
             continue;
         has_hba |= port->wwpn != 0;
         if (port->wwpn == 0 && fabric->has_isns && array->network_count > 0)
