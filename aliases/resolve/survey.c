@@ -131,6 +131,8 @@ static void on_isns(struct asker *asker, const struct answer *answer)
         survey->isns_problem = answer->problem;
     else
         survey->isns_answered = survey->array->portal_count == 0;
+    if (!coverage_is_settled(&survey->resolver->coverage))
+        survey_miss(survey, "the host names of the portals are still being resolved");
     for (size_t i = 0; i < answer->count; i++)
         if (is_ours(survey, &offers[i].portal.address))
             add_target(survey, offers[i].name, &offers[i].portal.address);

@@ -54,6 +54,10 @@ static bool has_data(struct survey *survey, const struct remote_result *result,
                      const struct reply *reply)
 {
     survey->request = NULL;
+    /* Named, but not to be had at this array. */
+    if (result->failure == REMOTE_NO_UNIT || result->failure == REMOTE_NO_TARGET ||
+        result->failure == REMOTE_REDIRECTED)
+        return false;
     if (result->failure != REMOTE_OK) {
         survey_miss(survey, "%s", result->problem.text);
         survey->next_lun = SIZE_MAX; /* the other units would only wait for the same failure */

@@ -28,29 +28,37 @@ struct dns_reply {
     struct sockaddr_storage address;
 };
 
-/* These two take the place of the C library's for the code under test. */
+static inline void dns_reply(struct netaddr address, const char *service, struct addrinfo **list)
+{
+    struct dns_reply *reply = calloc(1, sizeof(*reply));
+    address.port = service ? (uint16_t)strtoul(service, NULL, 10) : 0;
+    reply->info.ai_addrlen = netaddr_to_sockaddr(&address, &reply->address);
+    reply->info.ai_addr = (struct sockaddr *)&reply->address;
+    reply->info.ai_family = address.family;
+    reply->info.ai_socktype = SOCK_STREAM;
+    reply->info.ai_next = *list;
+    *list = &reply->info;
+}
+
+/* These two take the place of the C library's, for the code under test and the fixtures. */
 /* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name) */
 int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,
                 struct addrinfo **found)
 {
     (void)hints;
+    struct endpoint numeric;
     *found = NULL;
+    if (endpoint_parse(name, 1, &numeric) == 0 && numeric.host[0] == '\0') {
+        dns_reply(numeric.address, service, found);
+        return 0;
+    }
     pthread_mutex_lock(&dns.lock);
     dns.questions++;
     while (dns.frozen && strncmp(name, "slow", 4) == 0)
         pthread_cond_wait(&dns.thawed, &dns.lock);
-    for (size_t i = dns.record_count; i-- > 0;) {
-        if (strcmp(dns.records[i].name, name) != 0)
-            continue;
-        struct dns_reply *reply = calloc(1, sizeof(*reply));
-        struct netaddr address = dns.records[i].address;
-        address.port = service ? (uint16_t)strtoul(service, NULL, 10) : 0;
-        reply->info.ai_addrlen = netaddr_to_sockaddr(&address, &reply->address);
-        reply->info.ai_addr = (struct sockaddr *)&reply->address;
-        reply->info.ai_family = address.family;
-        reply->info.ai_next = *found;
-        *found = &reply->info;
-    }
+    for (size_t i = dns.record_count; i-- > 0;)
+        if (strcmp(dns.records[i].name, name) == 0)
+            dns_reply(dns.records[i].address, service, found);
     pthread_mutex_unlock(&dns.lock);
     return *found ? 0 : EAI_NONAME;
 }
