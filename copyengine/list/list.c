@@ -215,6 +215,7 @@ static struct outcome parse_end(const struct parser *parser, struct segment *seg
     if (!cscd || cscd->second_half)
         return outcome_good();
     cscd->used = true;
+    cscd->read |= is_source;
     cscd->written |= !is_source && !segment->type->only_looks;
     if (cscd->null && cscd->type == TYPE_BLOCK && cscd->block_len == 0)
         cscd->block_len = NULL_BLOCK_LEN;

@@ -31,7 +31,7 @@ struct cscd {
     bool null, receiver, second_half;
     bool pad, fixed;
     uint32_t block_len;
-    bool used, written;
+    bool used, read, written;
 
     /* For the caller to fill in if it is used and not null, before xcopy_list_check_devices(). */
     struct device *device;
@@ -67,7 +67,8 @@ struct xcopy_list {
     struct segment *segments;
     size_t segment_count;
     struct view inline_data;
-    uint8_t *bytes; /* the list's own copy, into which every view points */
+    uint64_t counted_bytes; /* by the segments' counts, once the devices are checked */
+    uint8_t *bytes;         /* the list's own copy, into which every view points */
 };
 
 /* @out needs xcopy_list_done() whatever the outcome. */

@@ -270,6 +270,9 @@ struct outcome xcopy_list_check_devices(struct xcopy_list *list, struct problem 
     }
     for (size_t i = 0; i < list->segment_count; i++) {
         const struct segment *segment = &list->segments[i];
+        list->counted_bytes += segment->type->rule == COUNT_IMAGE_BLOCKS
+                                   ? segment->count * segment_end_unit(&segment->source)
+                                   : counted_bytes(segment);
         if (counted_bytes(segment) > XCOPY_MAX_SEGMENT_BYTES) {
             problem_set(problem, 0, "segment %zu is longer than %s", i,
                         text_size(XCOPY_MAX_SEGMENT_BYTES).text);

@@ -7,21 +7,41 @@
 #define SMALLEST_HOLE_BYTES (64 * KIB)
 #define LONGEST_UNMAP_BYTES GIB
 
+enum side {
+    SIDE_SAME = 1,
+    SIDE_BELOW = 2,
+    SIDE_ABOVE = 4,
+    SIDE_BOTH = SIDE_BELOW | SIDE_ABOVE
+};
+
+/* The sides from which sources may overlap the destination, or with @surely are known to. */
+static unsigned overlap_sides(const struct step *step, bool surely)
+{
+    const struct place *to = &step->destination;
+    unsigned sides = 0;
+    for (size_t i = 0; i < step->source_count && step->mode != TRANSFER_COMPARE; i++) {
+        const struct place *from = step_source(step, i);
+        if (!places_may_overlap(from, step->len_bytes, to, step->len_bytes) ||
+            (surely && to->device && !device_same_medium(from->device, to->device)))
+            continue;
+        if (place_address(from) == place_address(to))
+            sides |= SIDE_SAME;
+        else
+            sides |= place_address(from) < place_address(to) ? SIDE_BELOW : SIDE_ABOVE;
+    }
+    return sides;
+}
+
+/* Members of a parity set on arrays that all report one designator seem to overlap from both
+ * sides. No order suits that suspicion, so there only what is known decides. */
 static void find_direction(struct cutter *cutter)
 {
-    const struct step *step = &cutter->step;
-    bool below = false, above = false;
-    cutter->overlaps = false;
-    for (size_t i = 0; i < step->source_count && step->mode != TRANSFER_COMPARE; i++) {
-        const struct place *source = step_source(step, i);
-        if (!places_may_overlap(source, step->len_bytes, &step->destination, step->len_bytes))
-            continue;
-        cutter->overlaps = true;
-        below |= place_address(source) < place_address(&step->destination);
-        above |= place_address(source) > place_address(&step->destination);
-    }
-    cutter->both_sides = below && above;
-    cutter->backward = below;
+    unsigned sides = overlap_sides(&cutter->step, false);
+    cutter->overlaps = sides != 0;
+    if ((sides & SIDE_BOTH) == SIDE_BOTH && cutter->step.len_bytes > CHUNK_MAX_BYTES)
+        sides = overlap_sides(&cutter->step, true);
+    cutter->both_sides = (sides & SIDE_BOTH) == SIDE_BOTH;
+    cutter->backward = sides & SIDE_BELOW;
 }
 
 void cutter_begin(struct cutter *cutter, const struct step *step)

@@ -1,1 +1,10 @@
-sources += files()
+sources += files(
+  'alias_commands.c',
+  'authority.c',
+  'binding.c',
+  'copy_vpd.c',
+  'listed.c',
+  'operation.c',
+  'result_commands.c',
+  'xcopy.c',
+)

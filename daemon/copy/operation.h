@@ -2,7 +2,7 @@
  * within its rights, running the engine on them, aborting, and the history record. */
 #pragma once
 
-#include "copyengine/engine.h"
+#include "copyengine/plan.h"
 #include "daemon/jobs/history.h"
 #include "daemon/server/command.h"
 
@@ -15,9 +15,12 @@ struct party {
     uint64_t alias;
     struct unit *unit; /* or one of our own units */
     bool write;
-    bool unused; /* skip it */
+    bool also_read; /* for the history */
+    bool unused;    /* skip it */
 
     struct device *device; /* the result, referenced until operation_done() */
+    bool exported;         /* it is the disk of one of our units, by whatever route it was named */
+    char name[DEVICE_NAME_SIZE];
 };
 
 struct bind_failure {
@@ -55,6 +58,9 @@ void operation_record(struct operation *operation, const char *kind, uint64_t by
 /* Runs the engine; @ran runs once, later. Returns 0 or -ENOMEM. */
 int operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
                   bool fua, void (*ran)(struct operation *, const struct copy_result *));
+/* The same for any plan. */
+int operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
+                       void (*ran)(struct operation *, const struct copy_result *));
 /* Ends a bind or a run early; its callback still runs. This is what command->abort does. */
 void operation_stop(struct operation *operation);
 /* Ends the record, as failed or cancelled if there is a @reason, and lets go of the devices. The

@@ -2,6 +2,7 @@
  * and its kin report, and what COPY OPERATION ABORT stops. */
 #pragma once
 
+#include "copyengine/list/list.h"
 #include "daemon/copy/operation.h"
 
 enum copy_state {
@@ -14,6 +15,10 @@ enum copy_state {
     COPY_STATE_ABORTED = 0x60,
 };
 
+/* Of one nexus on one unit, and of the whole daemon. */
+#define COPIES_PER_ATTACHMENT 128
+#define COPIES_IN_ALL 4096
+
 struct listed_copy;
 
 /* Lists @operation under @list_id, dropping a finished copy with that identifier. Fails with
@@ -21,9 +26,13 @@ struct listed_copy;
 struct outcome listed_copy_begin(struct operation *operation, uint32_t list_id,
                                  struct listed_copy **out);
 
+/* The same for EXTENDED COPY, whose list says how its identifier is used. */
+struct outcome listed_copy_begin_list(struct operation *operation, const struct xcopy_list *list,
+                                      struct listed_copy **out);
+
 struct listed_ending {
-    enum copy_state
-        state; /* COPY_STATE_ABORTED is used instead if the operation was stopped and failed */
+    /* COPY_STATE_ABORTED is used instead if the operation was stopped and failed. */
+    enum copy_state state;
     struct outcome outcome;
     uint64_t transfer_count; /* in bytes, or for a token command in blocks */
     size_t segments;

@@ -171,6 +171,9 @@ struct problem io_describe(const struct device *device, const struct io *io);
 /* One name, or one designator within one chassis. Grounds for restrictions, never for sending
  * I/O down the other path. */
 bool device_same_medium(const struct device *a, const struct device *b);
+bool device_info_same_unit(const struct device_info *a, const struct device_info *b);
+bool device_info_has_designator(const struct device_info *info,
+                                const struct designator *designator);
 /* Also true for equal designators anywhere: reason enough to order a copy as if it overlapped. */
 bool device_may_overlap(const struct device *a, const struct device *b);
 

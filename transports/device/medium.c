@@ -14,7 +14,7 @@ struct medium {
 /* Sameness is a fact about the world, not about a pool or a back end, so the list is global. */
 static LIST_HEAD(, device) open_devices;
 
-static bool has_designator(const struct device_info *info, const struct designator *designator)
+bool device_info_has_designator(const struct device_info *info, const struct designator *designator)
 {
     for (size_t i = 0; i < info->designator_count; i++)
         if (designator_equal(&info->designators[i], designator))
@@ -26,10 +26,11 @@ static bool has_designator(const struct device_info *info, const struct designat
 static bool share_designator(const struct device_info *a, const struct device_info *b)
 {
     return a->designator_count > 0 && b->designator_count > 0 &&
-           (has_designator(b, &a->designators[0]) || has_designator(a, &b->designators[0]));
+           (device_info_has_designator(b, &a->designators[0]) ||
+            device_info_has_designator(a, &b->designators[0]));
 }
 
-static bool same_unit(const struct device_info *a, const struct device_info *b)
+bool device_info_same_unit(const struct device_info *a, const struct device_info *b)
 {
     if (a->unit_key[0] && strcmp(a->unit_key, b->unit_key) == 0)
         return true;
@@ -71,7 +72,7 @@ int medium_join(struct device *device)
     TAILQ_INIT(&medium->watches);
     struct device *other;
     LIST_FOREACH (other, &open_devices, link)
-        if (other->medium != medium && same_unit(&other->info, &device->info))
+        if (other->medium != medium && device_info_same_unit(&other->info, &device->info))
             merge(medium, other->medium);
     device->medium = medium;
     LIST_INSERT_HEAD(&open_devices, device, link);

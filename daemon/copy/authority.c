@@ -1,0 +1,99 @@
+#include "daemon/copy/authority.h"
+
+#include "daemon/reservations/reservations.h"
+
+#include <string.h>
+
+/* The verdict on a disk that any number of units export. */
+struct tally {
+    size_t units;
+    enum use_verdict verdict;
+};
+
+struct unit *authority_own_unit(const struct command *command, const struct locator *locator)
+{
+    const struct services *services = command->services;
+    if (locator->kind == LOCATE_DESIGNATOR)
+        return server_find_unit_by_designator(services->server, &locator->designator);
+    if (locator->kind == LOCATE_ISCSI && iscsi_name_equal(locator->name, services->config->name))
+        return server_find_unit(services->server, locator->lun);
+    return NULL;
+}
+
+/* The right to any one of the units is enough, and a reservation on any one stands in the way. */
+static enum use_verdict count_unit(struct tally *tally, struct command *command, struct unit *unit,
+                                   bool write)
+{
+    enum use_verdict verdict = command_use_unit(command, unit, write);
+    if (tally->units++ == 0 || tally->verdict == USE_FORBIDDEN || verdict == USE_RESERVED ||
+        (tally->verdict == USE_WRITE_PROTECTED && verdict != USE_FORBIDDEN))
+        tally->verdict = verdict;
+    return verdict;
+}
+
+static void grant_route(struct route_grants *grants, const struct unit *unit,
+                        const struct config *config)
+{
+    const struct array *array = config_array_of(config, &unit->config->locator);
+    const char *name = unit->disk.array[0] || !array ? unit->disk.array : array->name;
+    if (grants->count < ROUTE_GRANTS)
+        text_copy(grants->arrays[grants->count++], ARRAY_NAME_SIZE, name);
+}
+
+static bool is_named(const struct unit *unit, const struct locator *locator)
+{
+    if (locator->kind == LOCATE_DESIGNATOR)
+        return device_info_has_designator(&unit->disk, &locator->designator);
+    return unit_has_medium(unit) && locator_same_unit(&unit->config->locator, locator);
+}
+
+enum use_verdict authority_check_name(struct command *command, const struct locator *locator,
+                                      bool write, struct route_grants *grants)
+{
+    struct server *server = command->services->server;
+    struct tally tally = { .verdict = USE_ALLOWED };
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));)
+        if (is_named(unit, locator) && count_unit(&tally, command, unit, write) != USE_FORBIDDEN)
+            grant_route(grants, unit, command->services->config);
+    /* A disk on another array may bear the same designator, so only the look-up can tell. */
+    return locator->kind == LOCATE_DESIGNATOR ? USE_ALLOWED : tally.verdict;
+}
+
+bool authority_may_visit(const struct command *command, const struct route_grants *grants,
+                         const char *array, bool write)
+{
+    for (size_t i = 0; i < grants->count; i++)
+        if (strcmp(grants->arrays[i], array) == 0)
+            return true;
+    return command_may_use_array(command, array, write);
+}
+
+static bool exports(const struct unit *unit, const struct device *device)
+{
+    return unit->device ? device_same_medium(unit->device, device)
+                        : device_info_same_unit(&unit->disk, &device->info);
+}
+
+static bool reserved_against(const struct command *command, const struct unit *unit, bool write)
+{
+    return !reservations_allow(unit->reservations, command->nexus,
+                               write ? ACCESS_WRITE : ACCESS_READ);
+}
+
+enum use_verdict authority_check_device(struct command *command, const struct device *device,
+                                        bool write, bool *exported)
+{
+    struct server *server = command->services->server;
+    struct tally tally = { 0 };
+    bool reserved = false;
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
+        if (!exports(unit, device))
+            continue;
+        count_unit(&tally, command, unit, write);
+        reserved |= reserved_against(command, unit, write);
+    }
+    *exported = tally.units > 0;
+    if (!*exported)
+        return command_use_array(command, device->info.array, write);
+    return reserved && tally.verdict == USE_ALLOWED ? USE_RESERVED : tally.verdict;
+}

@@ -1,0 +1,165 @@
+/* EXTENDED COPY, LID1 and LID4: parse the list, bind its devices, run it, and keep the result. */
+#include "daemon/copy/results.h"
+#include "transports/support/log.h"
+
+#include <stdlib.h>
+
+#define LIST_LENGTH_AT 10
+
+struct xcopy {
+    struct operation operation;
+    struct xcopy_list list;
+    struct party *parties; /* one for each CSCD */
+    struct listed_copy *listed;
+    struct list_run *run;
+};
+
+static struct xcopy *xcopy_of(struct operation *operation)
+{
+    return CONTAINER_OF(operation, struct xcopy, operation);
+}
+
+static void finish(struct xcopy *xcopy, struct outcome outcome, const char *reason)
+{
+    struct command *command = xcopy->operation.command;
+    const struct copy_progress *progress = &xcopy->operation.progress;
+    struct listed_ending ending = {
+        .state = outcome_is_good(&outcome) ? COPY_STATE_DONE : COPY_STATE_FAILED,
+        .outcome = outcome,
+        .transfer_count = progress->bytes_done,
+        .segments = xcopy->run ? min_u64(progress->segment + 1, xcopy->list.segment_count) : 0,
+    };
+    if (xcopy->run && outcome_is_good(&outcome))
+        ending.data = list_run_held_data(xcopy->run, &ending.data_dropped);
+    listed_copy_end(xcopy->listed, &ending);
+    operation_done(&xcopy->operation, reason);
+    list_run_free(xcopy->run);
+    xcopy_list_done(&xcopy->list);
+    free(xcopy->parties);
+    free(xcopy);
+    command_finish(command, outcome);
+}
+
+static void on_ran(struct operation *operation, const struct copy_result *result)
+{
+    struct xcopy *xcopy = xcopy_of(operation);
+    if (result->ending != COPY_DONE) {
+        if (!operation->stopping)
+            log_warning("copy for %s failed in segment %zu: %s",
+                        operation->command->nexus->info.initiator, result->progress.segment,
+                        result->problem.text);
+        finish(xcopy, result->outcome, result->problem.text);
+        return;
+    }
+    struct outcome outcome = outcome_good();
+    if (xcopy->list.good_sense) {
+        outcome.key = KEY_COMPLETED;
+        outcome.code = ASC_COPY_INFORMATION_AVAILABLE;
+        outcome.specific = (uint32_t)xcopy->list.segment_count;
+    }
+    finish(xcopy, outcome, NULL);
+}
+
+static void run_bound_list(struct xcopy *xcopy)
+{
+    struct xcopy_list *list = &xcopy->list;
+    for (size_t i = 0; i < list->cscd_count; i++) {
+        list->cscds[i].device = xcopy->parties[i].device;
+        list->cscds[i].exported = xcopy->parties[i].exported;
+    }
+    struct problem problem;
+    struct outcome outcome = xcopy_list_check_devices(list, &problem);
+    operation_record(&xcopy->operation, "xcopy", list->counted_bytes);
+    if (!outcome_is_good(&outcome)) {
+        finish(xcopy, outcome, problem.text);
+        return;
+    }
+    xcopy->run = list_run_new(list);
+    if (!xcopy->run || operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run),
+                                          list->priority, on_ran) < 0)
+        finish(xcopy, outcome_illegal(ASC_INSUFFICIENT_RESOURCES), "out of memory");
+}
+
+static void on_bound(struct operation *operation, const struct bind_failure *failure)
+{
+    struct xcopy *xcopy = xcopy_of(operation);
+    if (!failure) {
+        run_bound_list(xcopy);
+        return;
+    }
+    bool blames_a_device = failure->outcome.key == KEY_COPY_ABORTED && !operation->stopping;
+    const struct cscd *blamed = blames_a_device ? &xcopy->list.cscds[failure->party] : NULL;
+    operation_record(operation, "xcopy", 0);
+    finish(xcopy, outcome_at_cscd(failure->outcome, blamed), failure->problem.text);
+}
+
+static struct outcome prepare(struct xcopy *xcopy, struct command *command)
+{
+    struct xcopy_list *list = &xcopy->list;
+    struct view parameters = { command->task->data_out, command->task->data_out_len };
+    struct outcome outcome =
+        xcopy_list_parse(parameters, command->type->action == SA_XCOPY_LID4,
+                         fabric_has_fibre_channel(command->services->config->fabric), list);
+    if (!outcome_is_good(&outcome))
+        return outcome;
+    xcopy->parties = calloc(list->cscd_count, sizeof(*xcopy->parties));
+    if (!xcopy->parties)
+        return outcome_illegal(ASC_INSUFFICIENT_RESOURCES);
+    for (size_t i = 0; i < list->cscd_count; i++) {
+        const struct cscd *cscd = &list->cscds[i];
+        struct party *party = &xcopy->parties[i];
+        party->descriptor = cscd->descriptor;
+        party->unit = cscd->receiver ? command->unit : NULL;
+        party->write = cscd->written;
+        party->also_read = cscd->read;
+        party->unused = !cscd->used || cscd->null;
+    }
+    operation_init(&xcopy->operation, command, xcopy->parties, list->cscd_count);
+    return listed_copy_begin_list(&xcopy->operation, list, &xcopy->listed);
+}
+
+static void run(struct command *command)
+{
+    if (get_be32(command->cdb + LIST_LENGTH_AT) == 0) {
+        command_finish(command, outcome_good());
+        return;
+    }
+    struct xcopy *xcopy = calloc(1, sizeof(*xcopy));
+    if (!xcopy) {
+        command_finish(command, outcome_illegal(ASC_INSUFFICIENT_RESOURCES));
+        return;
+    }
+    operation_init(&xcopy->operation, command, NULL, 0);
+    struct outcome outcome = prepare(xcopy, command);
+    if (!outcome_is_good(&outcome)) {
+        finish(xcopy, outcome, NULL);
+        return;
+    }
+    if (xcopy->list.immediate)
+        command_to_background(command);
+    operation_bind(&xcopy->operation, on_bound);
+}
+
+static struct outcome measure(const struct command *command, struct transfer_lengths *lengths)
+{
+    uint32_t len = get_be32(command->cdb + LIST_LENGTH_AT);
+    if (len > XCOPY_MAX_LIST_BYTES)
+        return outcome_pointing(outcome_illegal(ASC_PARAMETER_LIST_LENGTH), FIELD_IN_CDB,
+                                LIST_LENGTH_AT, NO_BIT);
+    lengths->out = len;
+    return outcome_good();
+}
+
+/* clang-format off */
+#define EXTENDED_COPY(words, service_action) \
+    { .name = (words), .opcode = OP_COPY_OUT, .has_action = true, .action = (service_action), \
+      .cdb_len = 16, .usage = { [LIST_LENGTH_AT] = 0xff, 0xff, 0xff, 0xff }, \
+      .access = ACCESS_WRITE, .measure = measure, .run = run }
+/* clang-format on */
+
+static const struct command_type types[] = {
+    EXTENDED_COPY("EXTENDED COPY (LID1)", SA_XCOPY_LID1),
+    EXTENDED_COPY("EXTENDED COPY (LID4)", SA_XCOPY_LID4),
+};
+
+const struct command_family xcopy_commands = { .types = types, .count = COUNT_OF(types) };
