@@ -4,6 +4,7 @@
 
 #define FLAG_FUA 0x08
 #define FLAG_BIT_2 0x04
+#define CSCD_NUL 0x20
 
 #define LIST_HEADER_LEN 4
 #define SHORT_SOURCE_LEN 16
@@ -126,6 +127,9 @@ struct outcome xor_check_descriptor(struct view descriptor, enum field_place pla
 
     if (place == FIELD_IN_CDB && !outcome_is_good(&outcome))
         return outcome_bad_cdb(outcome.field.byte, outcome.field.bit);
+    if (outcome_is_good(&outcome) && descriptor.data[1] & CSCD_NUL)
+        return outcome_pointing(outcome_check(KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE),
+                                place, offset, NO_BIT);
     return outcome;
 }
 
