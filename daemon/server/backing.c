@@ -8,6 +8,7 @@
 #include "daemon/server/backing.h"
 
 #include "aliases/resolver.h"
+#include "daemon/server/identity.h"
 #include "daemon/server/task_set.h"
 #include "daemon/tokens/tokens.h"
 #include "transports/file/file.h"
@@ -135,41 +136,6 @@ static void reopen(struct backing *backing)
     attempt_after(backing, 0);
 }
 
-static bool same_disk(const struct device_info *a, const struct device_info *b)
-{
-    if (strcmp(a->unit_key, b->unit_key) != 0 || !a->designator_count != !b->designator_count)
-        return false;
-    if (a->designator_count == 0)
-        return true;
-    /* An array may add a designator, but the most telling one has to stay. */
-    for (size_t i = 0; i < b->designator_count; i++) {
-        if (designator_equal(&a->designators[0], &b->designators[i]))
-            return true;
-    }
-    return false;
-}
-
-static bool is_suitable(const struct unit *unit, const struct device_info *info,
-                        struct problem *problem)
-{
-    const struct device_info *known = &unit->disk;
-    uint32_t block_len = unit->config->block_len;
-
-    if (info->type != TYPE_BLOCK || info->blocks == 0)
-        problem_set(problem, 0, "%s is not a disk, or is empty", info->name);
-    else if (block_len != 0 && info->block_len != block_len)
-        problem_set(problem, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
-                    info->name, info->block_len, block_len);
-    else if (known->blocks > 0 && (!same_disk(known, info) || known->block_len != info->block_len))
-        problem_set(problem, 0,
-                    "%s is now another disk, or has another block size; put the old one back, or "
-                    "to export this one remove the LUN, reload, and add it again",
-                    info->name);
-    else
-        return true;
-    return false;
-}
-
 static void adopt(struct backing *backing, struct device *device)
 {
     struct unit *unit = backing->unit;
@@ -182,6 +148,9 @@ static void adopt(struct backing *backing, struct device *device)
         unit_raise_attention(unit, NULL, ASC_MODE_PARAMETERS_CHANGED);
     if (known && info->thin != unit->disk.thin)
         unit_raise_attention(unit, NULL, ASC_INQUIRY_DATA_CHANGED);
+
+    if (!known)
+        identity_remember(unit, info);
 
     release_device(backing);
     device->unreachable = false; /* it may be the one that we gave up on, now answering again */
@@ -232,7 +201,7 @@ static void attempt_succeeded(struct backing *backing, struct device *device)
     struct problem problem;
 
     backing->doubted = false;
-    backing->needs_operator = !keep && !is_suitable(backing->unit, &device->info, &problem);
+    backing->needs_operator = !keep && !identity_accepts(backing->unit, &device->info, &problem);
     if (backing->needs_operator) {
         become_not_ready(backing, &problem);
     } else {
@@ -247,7 +216,7 @@ static void remeasured(struct backing *backing, struct device *device)
 {
     const struct device_info *known = &backing->unit->disk;
     bool resized =
-        device && same_disk(known, &device->info) && device->info.blocks != known->blocks;
+        device && identity_same_disk(known, &device->info) && device->info.blocks != known->blocks;
 
     device_unref(device);
     if (resized)

@@ -1,4 +1,5 @@
 /* The units of one configuration, indexed so that finding one does not depend on their number. */
+#include "daemon/server/identity.h"
 #include "daemon/server/internal.h"
 #include "daemon/server/primary/primary.h"
 
@@ -39,6 +40,7 @@ struct unit *inventory_unit_by_serial(const struct inventory *inventory, const c
     return found ? *found : NULL;
 }
 
+/* A designator that the operator moves to another disk makes a new unit, so hosts see a reset. */
 static struct unit *present_unit(const struct server *server, const struct lun_config *lun)
 {
     char serial[UNIT_SERIAL_LEN + 1];
@@ -47,7 +49,7 @@ static struct unit *present_unit(const struct server *server, const struct lun_c
 
     struct unit *unit = inventory_unit_by_serial(&server->inventory, serial);
 
-    return unit && unit_has_medium(unit) == (lun->device != NULL) ? unit : NULL;
+    return unit && identity_same_name(unit->config, lun) ? unit : NULL;
 }
 
 static int add_units(struct server *server, struct inventory *inventory, struct problem *problem)

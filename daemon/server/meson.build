@@ -4,6 +4,7 @@ sources += files(
   'backing.c',
   'command.c',
   'command_table.c',
+  'identity.c',
   'inventory.c',
   'io_outcome.c',
   'management.c',

@@ -1,0 +1,91 @@
+#include "daemon/server/identity.h"
+
+#include "daemon/server/internal.h"
+#include "daemon/state/state.h"
+#include "transports/support/log.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+struct designator_text {
+    char text[2 * UINT8_MAX + 16];
+};
+
+static struct designator_text text_of(const struct designator *designator)
+{
+    struct designator_text out;
+
+    designator_format(designator, out.text, sizeof(out.text));
+    return out;
+}
+
+/* An array may add designators to a disk, but the one that was most telling has to stay. */
+static bool has_designator(const struct device_info *disk, const char *text)
+{
+    for (size_t i = 0; i < disk->designator_count; i++) {
+        if (strcmp(text_of(&disk->designators[i]).text, text) == 0)
+            return true;
+    }
+    return false;
+}
+
+bool identity_same_name(const struct lun_config *a, const struct lun_config *b)
+{
+    if (!a->device || !b->device)
+        return a->device == b->device;
+    return strcmp(a->device, b->device) == 0 || locator_same_unit(&a->locator, &b->locator);
+}
+
+bool identity_same_disk(const struct device_info *known, const struct device_info *found)
+{
+    if (strcmp(known->unit_key, found->unit_key) != 0 || known->block_len != found->block_len)
+        return false;
+    if (known->designator_count == 0)
+        return found->designator_count == 0;
+    return has_designator(found, text_of(&known->designators[0]).text);
+}
+
+static bool is_expected(const struct unit *unit, const struct device_info *found)
+{
+    if (unit->disk.blocks > 0)
+        return identity_same_disk(&unit->disk, found);
+    return !unit->config->saved_disk || has_designator(found, unit->config->saved_disk);
+}
+
+bool identity_accepts(const struct unit *unit, const struct device_info *found,
+                      struct problem *problem)
+{
+    uint32_t block_len = unit->config->block_len;
+
+    if (found->type != TYPE_BLOCK || found->blocks == 0)
+        problem_set(problem, 0, "%s is not a disk, or is empty", found->name);
+    else if (block_len != 0 && found->block_len != block_len)
+        problem_set(problem, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
+                    found->name, found->block_len, block_len);
+    else if (!is_expected(unit, found))
+        problem_set(problem, 0,
+                    "%s is now another disk, or has another block size; put the old one back, or "
+                    "export this one by giving the LUN a new naa",
+                    found->name);
+    else
+        return true;
+    return false;
+}
+
+static void report_unsaved(void *context, const struct problem *problem)
+{
+    (void)context;
+    if (problem)
+        log_warning("cannot record which disk a LUN exports, so a swap while the daemon is down "
+                    "would go unnoticed: %s",
+                    problem->text);
+}
+
+void identity_remember(const struct unit *unit, const struct device_info *disk)
+{
+    if (unit->config->saved_disk || disk->designator_count == 0)
+        return;
+    if (state_save_disk(unit->server->services->state, unit->config->naa,
+                        text_of(&disk->designators[0]).text, report_unsaved, NULL) != 0)
+        report_unsaved(NULL, &(struct problem){ "out of memory" });
+}

@@ -1,0 +1,13 @@
+/* Whether a disk is the one that a unit's designator stands for. */
+#pragma once
+
+#include "daemon/server/unit.h"
+
+/* Whether two configurations name one disk, perhaps at different addresses. */
+bool identity_same_name(const struct lun_config *a, const struct lun_config *b);
+bool identity_same_disk(const struct device_info *known, const struct device_info *found);
+/* Whether the unit may serve @found. If not, @problem says why. */
+bool identity_accepts(const struct unit *unit, const struct device_info *found,
+                      struct problem *problem);
+/* Saves a remote disk's designator, so that the check also works after a restart. */
+void identity_remember(const struct unit *unit, const struct device_info *disk);
