@@ -1,1 +1,1 @@
-programs += files()
+programs += files('target_data_test.c', 'target_limits_test.c', 'target_session_test.c')
