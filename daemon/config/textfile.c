@@ -72,7 +72,7 @@ static bool convert(const char *encoding, struct view bytes, char *out, size_t r
 /* Stops at a NUL, and returns whether there was none. */
 static bool unify_line_ends(char *text, size_t len, unsigned *lines)
 {
-    size_t from = strncmp(text, UTF8_MARK, 3) == 0 ? 3 : 0, to = 0;
+    size_t from = starts_with((struct view){ (uint8_t *)text, len }, UTF8_MARK, 3) ? 3 : 0, to = 0;
 
     if (len > from && text[len - 1] == DOS_END_OF_FILE)
         len--;

@@ -183,7 +183,7 @@ static void stop(struct service *service)
 int service_run(struct config *config, const char *config_path)
 {
     struct service service = { .loop = loop_new() };
-    struct problem problem;
+    struct problem problem = { "" };
 
     if (!service.loop) {
         log_error("cannot make the event loop");
