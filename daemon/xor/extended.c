@@ -192,6 +192,15 @@ static void probe_secondary(struct extended *extended)
         finish(extended, outcome_illegal(ASC_INSUFFICIENT_RESOURCES), NULL);
 }
 
+static struct outcome write_protected_secondary(const struct xor_request *request)
+{
+    struct outcome outcome = outcome_check(KEY_COPY_ABORTED, ASC_THIRD_PARTY_FAILURE);
+
+    outcome.origin = ORIGIN_DESTINATION;
+    outcome.forwarded = reply_from_outcome(outcome_check(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED));
+    return outcome_pointing(outcome, FIELD_IN_CDB, request->secondary.name_field, NO_BIT);
+}
+
 static struct outcome check_secondary(const struct extended *extended)
 {
     const struct xor_request *request = &extended->request;
@@ -200,7 +209,11 @@ static struct outcome check_secondary(const struct extended *extended)
     struct outcome outcome =
         xor_check_party(&request->secondary, FIELD_IN_CDB, secondary, extended->len_bytes);
 
-    if (outcome_is_good(&outcome) && device_same_medium(primary, secondary) &&
+    if (!outcome_is_good(&outcome))
+        return outcome;
+    if (secondary->info.read_only)
+        return write_protected_secondary(request);
+    if (device_same_medium(primary, secondary) &&
         ranges_overlap(request->lba * primary->info.block_len, extended->len_bytes,
                        parity_place(extended).at_bytes, extended->len_bytes))
         return outcome_bad_cdb(request->secondary.lba_field, NO_BIT);
