@@ -96,7 +96,7 @@ static int unknown_key(const struct section *section, const char *typed, const c
 int section_set(struct section *section, const char *key, const char *value, unsigned line,
                 struct problem *problem)
 {
-    char folded[WORD_SIZE];
+    char folded[WORD_SIZE] = "";
 
     fold(folded, key, strlen(key));
 
@@ -123,7 +123,7 @@ const struct setting *section_get(const struct section *section, const char *key
 
 static int read_kind(const char *word, size_t len, enum section_kind *out, struct problem *problem)
 {
-    char folded[WORD_SIZE];
+    char folded[WORD_SIZE] = "";
     enum section_kind nearest = SECTION_DAEMON;
 
     fold(folded, word, len);

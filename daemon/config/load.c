@@ -31,6 +31,16 @@ int document_load(struct document *document, struct problem *problem)
     return error;
 }
 
+/* More likely what a failed save left behind than a wish to drop every LUN and every rule. */
+static int refuse_if_empty(const struct document *document, struct problem *problem)
+{
+    for (size_t kind = 0; kind < SECTION_KINDS; kind++)
+        if (document->counts[kind] > 0)
+            return 0;
+    return problem_set(problem, -EINVAL, "%s has no section; for the defaults, write [daemon]",
+                       document->path);
+}
+
 int config_load(const char *path, struct config **out, struct problem *problem)
 {
     struct document document;
@@ -39,6 +49,8 @@ int config_load(const char *path, struct config **out, struct problem *problem)
 
     int error = document_load(&document, problem);
 
+    if (!error)
+        error = refuse_if_empty(&document, problem);
     if (!error)
         error = config_build(&document, CONFIG_READ_SECRETS, out, problem);
     document_done(&document);

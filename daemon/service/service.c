@@ -103,10 +103,10 @@ static int catch_signals(struct service *service, struct problem *problem)
 /* Blocked first, or one more signal would now kill a process that has stopped in good order. */
 static void release_signals(struct service *service)
 {
-    for (size_t i = 0; i < service->signal_count; i++) {
+    for (size_t i = 0; i < COUNT_OF(signal_numbers); i++)
         mask_signal(SIG_BLOCK, signal_numbers[i]);
+    for (size_t i = 0; i < service->signal_count; i++)
         uv_close((uv_handle_t *)&service->signals[i], NULL);
-    }
 }
 
 static void on_settled(void *context)

@@ -6,9 +6,9 @@
 #include "daemon/state/database.h"
 
 #include <ctype.h>
-#include <openssl/rand.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/random.h>
 
 /* NAA 6, then the company identifier 02-78-63, whose local bit keeps it apart from any vendor's. */
 static const uint8_t naa_prefix[] = { 0x60, 0x27, 0x86, 0x30 };
@@ -154,12 +154,14 @@ static int find_naa(sqlite3 *db, struct lun_config *lun, const struct disk *disk
                      read_naa, lun->naa);
 }
 
+/* Not libcrypto's generator, which would leave its state behind on the database's thread. */
 static int invent_naa(struct lun_config *lun)
 {
+    const size_t len = NAA6_LEN - sizeof(naa_prefix);
+
     memcpy(lun->naa, naa_prefix, sizeof(naa_prefix));
-    return RAND_bytes(lun->naa + sizeof(naa_prefix), NAA6_LEN - sizeof(naa_prefix)) == 1
-               ? SQLITE_OK
-               : SQLITE_INTERNAL;
+    return getrandom(lun->naa + sizeof(naa_prefix), len, 0) == (ssize_t)len ? SQLITE_OK
+                                                                            : SQLITE_INTERNAL;
 }
 
 static int try_rule(sqlite3 *db, const struct config *config, struct lun_config *lun,

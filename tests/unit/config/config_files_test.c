@@ -96,7 +96,7 @@ static void credential_comes_from_systemd_or_from_its_source(void **unused)
     assert_refused(HOST "chap_secret_credential = a", "only when the service starts");
 }
 
-static void unreadable_file_is_named(void **unused)
+static void unreadable_or_empty_file_is_named(void **unused)
 {
     struct config *config;
     struct problem problem;
@@ -107,6 +107,7 @@ static void unreadable_file_is_named(void **unused)
     assert_int_equal(config_load(scratch_dir(), &config, &problem), -EISDIR);
     assert_int_equal(config_load("/dev/zero", &config, &problem), -EFBIG);
     assert_contains(problem.text, "larger than 4");
+    assert_refused("# nothing\n", "test.conf has no section");
 }
 
 static void control_path_needs_no_secret_and_no_perfect_file(void **unused)
@@ -199,7 +200,7 @@ int main(void)
         cmocka_unit_test(secret_is_the_one_line_of_its_file),
         cmocka_unit_test(mutual_secret_is_kept_apart),
         cmocka_unit_test(credential_comes_from_systemd_or_from_its_source),
-        cmocka_unit_test(unreadable_file_is_named),
+        cmocka_unit_test(unreadable_or_empty_file_is_named),
         cmocka_unit_test(control_path_needs_no_secret_and_no_perfect_file),
         cmocka_unit_test(flags_name_the_files_after_the_address),
         cmocka_unit_test(manual_lists_exactly_the_keys),
