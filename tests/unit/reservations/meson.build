@@ -1,1 +1,1 @@
-programs += files()
+programs += files('reservation_rules_test.c')

@@ -1,1 +1,1 @@
-programs += files()
+programs += files('target_login_test.c', 'target_wire_test.c')
