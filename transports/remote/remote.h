@@ -110,3 +110,7 @@ struct remote_request *remote_ask(struct remote_pool *pool, const struct route *
                                   remote_reply_fn *answered, void *context);
 /* The callback will not run. */
 void remote_abandon(struct remote_request *request);
+
+/* Has the unit behind @device, which came from remote_open(), probed again before its next use or
+ * opening. */
+void remote_doubt(struct device *device);

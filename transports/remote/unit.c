@@ -164,6 +164,15 @@ void remote_unit_wake(struct remote_unit *unit)
     loop_defer(unit->pool->loop, &unit->step, step);
 }
 
+void remote_doubt(struct device *device)
+{
+    struct remote_unit *unit = remote_unit_of(device);
+    for (size_t i = 0; i < unit->route_count; i++)
+        for (size_t lane = 0; lane < LANES; lane++)
+            if (unit->routes[i].lanes[lane].path.nexus)
+                nexus_heed(unit->routes[i].lanes[lane].path.nexus, VERDICT_UNIT_CHANGED);
+}
+
 static void abandon(struct remote_request *request)
 {
     unit_free(CONTAINER_OF(request, struct remote_unit, request));
