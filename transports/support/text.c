@@ -17,7 +17,7 @@ __attribute__((format(printf, 3, 0))) static bool format_into(char *out, size_t 
     return len >= 0 && (size_t)len < size;
 }
 
-int problem_set(struct problem *problem, int error, const char *format, ...)
+int(problem_set)(struct problem *problem, int error, const char *format, ...)
 {
     if (!problem)
         return error;

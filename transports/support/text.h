@@ -12,6 +12,16 @@ struct problem {
  * may include problem->text. @problem may be NULL. */
 PRINTF_LIKE(3) int problem_set(struct problem *problem, int error, const char *format, ...);
 
+/* The analyzer does not look into variadic calls, so it has to be shown the result. */
+#ifdef __clang_analyzer__
+static inline int problem_error(int returned, int error)
+{
+    (void)returned;
+    return error;
+}
+#define problem_set(problem, error, ...) problem_error(problem_set(problem, error, __VA_ARGS__), error)
+#endif
+
 /* These always terminate @out, and return false if they had to cut it. */
 bool text_copy(char *out, size_t size, const char *text);
 PRINTF_LIKE(3) bool text_format(char *out, size_t size, const char *format, ...);
