@@ -36,14 +36,16 @@ lio_export() {
 # lio_counter LUN NAME: read_mbytes or write_mbytes, as initiators have moved them.
 lio_counter() { cat "$lio_group/lun/lun_$1/statistics/scsi_tgt_port/$2"; }
 
-# kernel_login TARGET PORT [ISCSISTART_OPTION...]
+# kernel_login TARGET PORT [ISCSISTART_OPTION...]: without pings, which a busy emulator can miss,
+# and giving up soon on a target that has gone.
 kernel_login() {
     local output
     modprobe -a iscsi_tcp sd_mod sg st crc32c_generic
-    output=$(iscsistart -i iqn.2026-12.org.example:guest -t "$1" -g 1 -a 127.0.0.1 -p "$2" "${@:3}" 2>&1) || {
-        echo "$output" >&2
-        return 1
-    }
+    output=$(iscsistart -i iqn.2026-12.org.example:guest -t "$1" -g 1 -a 127.0.0.1 -p "$2" \
+        -P 'node.conn[0].timeo.noop_out_interval=0' -P node.session.timeo.replacement_timeout=10 \
+        "${@:3}" 2>&1) && return
+    echo "$output" >&2
+    return 1
 }
 
 # kernel_device TARGET LUN CLASS: prints the node of class block, scsi_generic or scsi_tape, and
