@@ -19,7 +19,11 @@ foreach source : programs
   test(name, program, suite: 'integration', env: test_environment, timeout: 300)
 endforeach
 
+# Scripts that take minutes start first, so that no core is left idle at the end.
+long_scripts = ['delivery_test']
+
 foreach script : scripts
+  long = fs.stem(script) in long_scripts
   test(
     fs.stem(script),
     bash,
@@ -27,6 +31,7 @@ foreach script : scripts
     depends: shell_server,
     suite: 'integration',
     env: test_environment,
-    timeout: 300,
+    priority: long ? 100 : 0,
+    timeout: long ? 900 : 300,
   )
 endforeach
