@@ -1,1 +1,22 @@
-sources += files()
+sources += files(
+  'client.c',
+  'job_commands.c',
+  'options.c',
+  'output.c',
+  'progress.c',
+  'report_commands.c',
+  'session.c',
+  'standalone.c',
+  'via/dispatch.c',
+  'via/link_meter.c',
+  'via/setup.c',
+  'via/via.c',
+  'via/wire.c',
+)
+mains += {'xcopyctl': files('main.c')}
+
+install_data(
+  'xcopyctl.bash',
+  rename: 'xcopyctl',
+  install_dir: get_option('datadir') / 'bash-completion' / 'completions',
+)

@@ -1,1 +1,9 @@
-sources += files('control.c', 'dispatch.c', 'job_requests.c', 'metrics.c', 'reports.c', 'resolve.c')
+sources += files(
+  'control.c',
+  'dispatch.c',
+  'job_requests.c',
+  'metrics.c',
+  'reload.c',
+  'reports.c',
+  'resolve.c',
+)

@@ -92,12 +92,10 @@ void handle_status(struct request *request)
     /* clang-format on */
 }
 
-static bool array_uses_port(const struct array *array, const struct initiator_port *port)
+static bool port_serves(const struct array *array, const struct initiator_port *port)
 {
-    bool listed = array->port_count == 0;
-    for (size_t i = 0; i < array->port_count; i++)
-        listed |= array->ports[i] == port->id;
-    return listed && (port->wwpn ? array->wwpn_count : array->portal_count + array->network_count);
+    return array_uses_port(array, port, 0) &&
+           (port->wwpn ? array->wwpn_count : array->portal_count + array->network_count);
 }
 
 static json_t *describe_initiator_port(const struct fabric *fabric,
@@ -105,7 +103,7 @@ static json_t *describe_initiator_port(const struct fabric *fabric,
 {
     json_t *arrays = json_array();
     for (size_t i = 0; i < fabric->array_count; i++) {
-        if (array_uses_port(&fabric->arrays[i], port))
+        if (port_serves(&fabric->arrays[i], port))
             arrays = json_appended(arrays, json_shown(fabric->arrays[i].name));
     }
     /* clang-format off */
@@ -172,8 +170,6 @@ static json_t *describe_unit(const struct unit *unit)
     const struct lun_config *config = unit->config;
     bool ready = unit_is_ready(unit);
     const char *trouble = unit->device ? "the disk does not answer" : unit->not_ready.text;
-    bool read_only = config->read_only || unit->write_protected ||
-                     (unit->device && unit->device->info.read_only);
     /* clang-format off */
     json_t *json = json_pack("{si so sb so so sb sb}",
                              "lun", config->number,
@@ -181,7 +177,7 @@ static json_t *describe_unit(const struct unit *unit)
                              "ready", ready,
                              "problem", json_shown(ready ? NULL : trouble),
                              "designator", designator_json(&unit->designator),
-                             "read_only", read_only,
+                             "read_only", unit_is_write_protected(unit),
                              "reserved", !reservations_allow(unit->reservations, NULL, ACCESS_WRITE));
     /* clang-format on */
     return unit->device ? json_merged(json, describe_device(unit->device)) : json;

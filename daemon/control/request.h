@@ -39,6 +39,7 @@ void handle_luns(struct request *request);
 void handle_aliases(struct request *request);
 void handle_resolve(struct request *request);
 void handle_metrics(struct request *request);
+void handle_reload(struct request *request);
 
 /* Takes a line of any bytes, and ends @request now or later. */
 void request_dispatch(struct request *request, const char *line, size_t len);

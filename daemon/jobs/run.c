@@ -59,11 +59,6 @@ static struct device *destination_of(const struct run *run)
     return disks_destination(run->disks)->device;
 }
 
-static unsigned interruptions_of(const struct run *run)
-{
-    return destination_of(run)->unreachable;
-}
-
 static uint64_t reached(const struct run *run)
 {
     return run->position + (run->copy ? copy_progress(run->copy).bytes_done : 0);
@@ -157,7 +152,7 @@ static void save(struct run *run)
 /* An array that restarted has lost its write cache, and will happily flush the empty one. */
 static void notice_interruption(struct run *run)
 {
-    if (run->phase != PHASE_COPYING || interruptions_of(run) == run->interruptions)
+    if (run->phase != PHASE_COPYING || destination_of(run)->interruptions == run->interruptions)
         return;
     struct problem problem;
     problem_set(&problem, 0, "the connection to %s keeps breaking",
@@ -368,7 +363,7 @@ static bool enter_next_phase(struct run *run)
     bool was_checking = run->phase == PHASE_CHECKING;
     run->phase = plan->bytes_flushed < plan->len_bytes ? PHASE_COPYING : PHASE_VERIFYING;
     run->position = run->phase == PHASE_COPYING ? plan->bytes_flushed : plan->bytes_verified;
-    run->interruptions = interruptions_of(run);
+    run->interruptions = destination_of(run)->interruptions;
     run->outage.text[0] = '\0';
     schedule_checkpoint(run);
     start_leg(run);

@@ -54,6 +54,8 @@ static bool unit_exports(const struct unit *unit, const struct plan_disk *planne
     struct locator named;
     if (unit->device)
         return device && device_same_medium(unit->device, device);
+    if (device && strcmp(unit->disk.unit_key, device->info.unit_key) == 0)
+        return true;
     if (!unit->config->device || locator_parse(planned->name, &named, NULL) < 0)
         return false;
     return strcmp(unit->config->device, planned->name) == 0 ||
@@ -66,7 +68,7 @@ static int check_unit(const struct unit *unit, const struct disks *disks, size_t
     const char *name = disks->plan->disks[index].name;
     unsigned number = unit->config->number;
     bool writes = index == disks->plan->source_count;
-    if (writes && (unit->config->read_only || unit->write_protected))
+    if (writes && unit_is_write_protected(unit))
         return problem_set(problem, -EROFS, "the destination %s is exported read-only as LUN %u",
                            name, number);
     if (!reservations_allow(unit->reservations, NULL, writes ? ACCESS_WRITE : ACCESS_READ))

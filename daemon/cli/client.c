@@ -1,0 +1,110 @@
+#include "daemon/cli/client.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+/* Longer than any request should take, which may include several of a disk's timeouts. */
+#define PATIENCE_S 600
+#define ANSWER_MAX_BYTES (64 * MIB)
+
+int client_init(struct client *client, const struct options *options)
+{
+    struct problem problem;
+    client->options = options;
+    if (options->control && !text_copy(client->path, sizeof(client->path), options->control))
+        return fail(options, EXIT_USAGE, "the path after --control is too long for a socket");
+    if (!options->control && config_control_path(options->config, client->path, &problem) < 0)
+        return fail(options, EXIT_USAGE, "%s", problem.text);
+    return EXIT_DONE;
+}
+
+static int connect_to(const char *path, struct problem *problem)
+{
+    struct sockaddr_un address = { .sun_family = AF_UNIX };
+    struct timeval patience = { .tv_sec = PATIENCE_S };
+    text_copy(address.sun_path, sizeof(address.sun_path), path);
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience)) == 0 &&
+        setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience)) == 0 &&
+        connect(fd, (struct sockaddr *)&address, sizeof(address)) == 0)
+        return fd;
+    int error = errno;
+    if (fd >= 0)
+        close(fd);
+    if (error == ENOENT || error == ECONNREFUSED)
+        return problem_set(problem, -ECONNREFUSED, "xcopyd is not running: nothing listens on %s",
+                           path);
+    return problem_set(problem, -error, "cannot connect to %s: %s%s", path, strerror(error),
+                       error == EACCES ? "; it is only for members of the daemon's group" : "");
+}
+
+/* A failure shows when the answer is read, and the daemon may have said why before it hung up. */
+static void send_all(int fd, const char *text)
+{
+    for (size_t left = strlen(text); left > 0;) {
+        ssize_t sent = send(fd, text, left, MSG_NOSIGNAL);
+        if (sent < 0 && errno != EINTR)
+            return;
+        text += sent > 0 ? sent : 0;
+        left = strlen(text);
+    }
+}
+
+static json_t *receive_answer(int fd)
+{
+    struct builder line = { 0 };
+    while (!line.failed && line.len < ANSWER_MAX_BYTES &&
+           (line.len == 0 || line.data[line.len - 1] != '\n')) {
+        char piece[16 * KIB];
+        ssize_t len = recv(fd, piece, sizeof(piece), 0);
+        if (len > 0)
+            builder_bytes(&line, piece, (size_t)len);
+        else if (len == 0 || errno != EINTR)
+            break;
+    }
+    json_t *answer = json_loadb((const char *)line.data, line.len, 0, NULL);
+    builder_done(&line);
+    return answer;
+}
+
+int client_ask(const struct client *client, json_t *request, json_t **result,
+               struct problem *problem)
+{
+    *result = NULL;
+    char *text = json_dumps(request, JSON_COMPACT);
+    json_decref(request);
+    int fd =
+        text ? connect_to(client->path, problem) : problem_set(problem, -ENOMEM, "out of memory");
+    if (fd < 0) {
+        free(text);
+        return fd;
+    }
+    send_all(fd, text);
+    send_all(fd, "\n");
+    free(text);
+    json_t *answer = receive_answer(fd);
+    close(fd);
+
+    int error = 0;
+    *result = json_incref(json_object_get(answer, "result"));
+    if (json_object_get(answer, "error"))
+        error = problem_set(problem, -EREMOTE, "%s", json_text_at(answer, "error"));
+    else if (!*result)
+        error = problem_set(problem, -ECONNRESET, "the daemon at %s did not answer", client->path);
+    json_decref(answer);
+    return error;
+}
+
+json_t *client_fetch(const struct client *client, json_t *request)
+{
+    struct problem problem;
+    json_t *result;
+    if (client_ask(client, request, &result, &problem) == 0)
+        return result;
+    json_decref(result);
+    fail(client->options, EXIT_FAILED, "%s", problem.text);
+    return NULL;
+}

@@ -1,0 +1,311 @@
+/* copy, rebuild, jobs, wait, pause, resume and cancel. */
+#include "daemon/cli/client.h"
+#include "daemon/cli/transfer.h"
+#include "daemon/control/request.h"
+
+#include <errno.h>
+#include <pwd.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define POLL_FIRST_US 2000
+#define POLL_LONGEST_US 100000
+#define RESTART_PATIENCE_US 30000000
+#define RECENT_ENTRIES 50
+
+static volatile sig_atomic_t interrupted;
+
+/* The daemon has another working folder than ours. */
+static int name_disk(struct plan_disk *disk, const char *text, struct problem *problem)
+{
+    struct locator locator;
+    if (locator_parse(text, &locator, problem) < 0)
+        return -EINVAL;
+    if (locator.kind != LOCATE_PATH || locator.path[0] == '/') {
+        disk->name = strdup(text);
+    } else {
+        char *folder = getcwd(NULL, 0);
+        if (folder && asprintf(&disk->name, "%s/%s", folder[1] ? folder : "",
+                               strncmp(text, "./", 2) == 0 ? text + 2 : text) < 0)
+            disk->name = NULL;
+        free(folder);
+    }
+    return disk->name ? 0 : problem_set(problem, -errno, "%s: %s", text, strerror(errno));
+}
+
+static int fill_plan(const struct options *options, struct plan *plan, struct problem *problem)
+{
+    plan->rebuild = options->from.count > 0;
+    plan->verify = options->verify;
+    plan->len_bytes = options->len_bytes;
+    plan->rate_bytes = options->rate_bytes;
+    for (size_t i = 0; i < plan->source_count; i++) {
+        const char *name = plan->rebuild ? options->from.each[i] : options->operands[0];
+        plan->disks[i].at_bytes = options->source_at;
+        if (name_disk(&plan->disks[i], name, problem) < 0)
+            return -EINVAL;
+    }
+    struct plan_disk *destination = &plan->disks[plan->source_count];
+    destination->at_bytes = options->destination_at;
+    return name_disk(destination, options->operands[plan->rebuild ? 0 : 1], problem);
+}
+
+static bool is_unfinished(const json_t *entry)
+{
+    const char *state = json_text_at(entry, "state");
+    return strcmp(state, "running") == 0 || strcmp(state, "paused") == 0;
+}
+
+static void note_interrupt(int signal_number)
+{
+    interrupted = signal_number;
+}
+
+/* Says each new reason why the job stands still, once. */
+static void mention_standstill(const json_t *entry, struct problem *mentioned)
+{
+    unsigned long long id = json_count_at(entry, "id");
+    struct problem now = { "" };
+    if (strcmp(json_text_at(entry, "state"), "paused") == 0)
+        problem_set(&now, 0, "job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
+    else if (json_text_at(entry, "waiting_for")[0])
+        problem_set(&now, 0, "job %llu waits: %s", id, json_text_at(entry, "waiting_for"));
+    if (now.text[0] && strcmp(now.text, mentioned->text) != 0)
+        say("%s", now.text);
+    *mentioned = now;
+}
+
+/* Once the job has been @seen, this sits out a restart of the daemon, as the job does. */
+static int follow(const struct client *client, json_int_t id, bool seen)
+{
+    const struct options *options = client->options;
+    struct problem mentioned = { "" };
+    uint64_t absent_us = 0;
+    sigaction(SIGINT,
+              &(struct sigaction){ .sa_handler = note_interrupt, .sa_flags = (int)SA_RESETHAND },
+              NULL);
+    for (unsigned pause_us = POLL_FIRST_US; !interrupted; usleep(pause_us)) {
+        struct problem problem;
+        json_t *entry;
+        int error =
+            client_ask(client, json_pack("{ss sI}", "command", "job", "id", id), &entry, &problem);
+        pause_us = (unsigned)min_u64(pause_us + pause_us / 4, POLL_LONGEST_US);
+        if (error < 0) {
+            json_decref(entry);
+            if (error == -EREMOTE || !seen)
+                return fail(options, EXIT_FAILED, "%s", problem.text);
+            if (absent_us > RESTART_PATIENCE_US)
+                return fail(options, EXIT_FAILED, "%s; job %lld goes on when it is back",
+                            problem.text, id);
+            if (absent_us == 0)
+                say("%s; waiting for it to come back", problem.text);
+            absent_us += pause_us;
+            continue;
+        }
+        if (!is_unfinished(entry)) {
+            int status = report_ending(options, entry);
+            json_decref(entry);
+            return status;
+        }
+        seen = true;
+        absent_us = 0;
+        mention_standstill(entry, &mentioned);
+        progress_show_entry(options, entry);
+        json_decref(entry);
+    }
+    return fail(options, EXIT_FAILED,
+                "job %lld goes on in the daemon; use \"xcopyctl wait %lld\" or \"xcopyctl cancel "
+                "%lld\"",
+                id, id, id);
+}
+
+static json_t *start_request(const struct plan *plan)
+{
+    const char *user = getuid() == 0 ? getenv("SUDO_USER") : NULL;
+    const struct passwd *account = user ? NULL : getpwuid(getuid());
+    if (!user)
+        user = account ? account->pw_name : "";
+    return json_merged(plan_to_json(plan),
+                       json_pack("{ss so}", "command", "start", "user", json_shown(user)));
+}
+
+static int run_in_daemon(const struct options *options, const struct plan *plan)
+{
+    struct client client;
+    int status = client_init(&client, options);
+    if (status != EXIT_DONE)
+        return status;
+    struct problem problem;
+    json_t *entry;
+    int error = client_ask(&client, start_request(plan), &entry, &problem);
+    json_int_t id = (json_int_t)json_count_at(entry, "id");
+    if (error < 0 && entry && !is_unfinished(entry))
+        status = report_ending(options, entry);
+    else if (error < 0)
+        status =
+            fail(options, EXIT_FAILED, "%s%s", problem.text,
+                 error == -ECONNREFUSED ? "; start it, or add --standalone to do without" : "");
+    else if (!options->detach)
+        status = follow(&client, id, true);
+    else if (options->json)
+        print_json(entry);
+    else
+        print_line("%lld", id);
+    json_decref(entry);
+    return status;
+}
+
+int run_copy(const struct options *options)
+{
+    struct problem problem;
+    struct plan *plan = plan_new(max_u64(options->from.count, 1));
+    if (!plan)
+        return fail(options, EXIT_FAILED, "out of memory");
+    int status;
+    if (fill_plan(options, plan, &problem) < 0)
+        status = fail(options, EXIT_USAGE, "%s", problem.text);
+    else if (options->via.count > 0)
+        status = run_via(options, plan);
+    else if (options->standalone)
+        status = run_standalone(options, plan);
+    else
+        status = run_in_daemon(options, plan);
+    plan_free(plan);
+    return status;
+}
+
+static int prepare_for_job(const struct options *options, struct client *client, json_int_t *id)
+{
+    uint64_t number = 0;
+    int error = text_parse_number(options->operands[0], INT64_MAX, &number);
+    *id = (json_int_t)number;
+    if (error < 0)
+        return fail(options, EXIT_USAGE, "\"%s\" is not a job's ID", options->operands[0]);
+    return client_init(client, options);
+}
+
+int run_wait(const struct options *options)
+{
+    struct client client = { .options = options };
+    json_int_t id;
+    int status = prepare_for_job(options, &client, &id);
+    return status == EXIT_DONE ? follow(&client, id, false) : status;
+}
+
+int run_steer(const struct options *options)
+{
+    struct client client = { .options = options };
+    json_int_t id;
+    int status = prepare_for_job(options, &client, &id);
+    if (status != EXIT_DONE)
+        return status;
+    json_t *entry =
+        client_fetch(&client, json_pack("{ss sI}", "command", options->command, "id", id));
+    if (!entry)
+        return EXIT_FAILED;
+    if (options->json)
+        print_json(entry);
+    else
+        print_line("job %lld is %s, at %s of %s", id, json_text_at(entry, "state"),
+                   text_size(json_count_at(entry, "bytes_done")).text,
+                   text_size(json_count_at(entry, "bytes_total")).text);
+    if (json_text_at(entry, "waiting_for")[0])
+        say("job %lld waits: %s", id, json_text_at(entry, "waiting_for"));
+    json_decref(entry);
+    return EXIT_DONE;
+}
+
+static void format_state(const json_t *row, const char *key, struct cell *out)
+{
+    const char *phase = json_text_at(row, "phase");
+    text_copy(out->text, sizeof(out->text), json_text_at(row, key));
+    if (phase[0] && strcmp(phase, "copying") != 0)
+        text_append(out->text, sizeof(out->text), " (%s)", phase);
+}
+
+static void format_bytes(const json_t *row, const char *key, struct cell *out)
+{
+    uint64_t total = json_count_at(row, "bytes_total");
+    format_size(row, key, out);
+    if (json_count_at(row, key) != total)
+        text_append(out->text, sizeof(out->text), " of %s", text_size(total).text);
+}
+
+static void format_rate(const json_t *row, const char *key, struct cell *out)
+{
+    if (json_count_at(row, key) > 0)
+        text_format(out->text, sizeof(out->text), "%s/s", text_size(json_count_at(row, key)).text);
+}
+
+static void print_devices(const json_t *row)
+{
+    const char *reason = json_text_at(row, "error");
+    print_line("    %s -> %s", json_text_at(row, "source"), json_text_at(row, "destination"));
+    if (reason[0] || json_text_at(row, "waiting_for")[0])
+        print_line("    %s%s", reason, json_text_at(row, "waiting_for"));
+}
+
+/* Newest first, as the daemon pages them. Counts in @hidden the older finished entries left out. */
+static json_t *fetch_history(const struct client *client, bool all, size_t *hidden)
+{
+    json_t *entries = json_array();
+    json_int_t before = 0;
+    for (size_t got = REQUEST_PAGE_ENTRIES; entries && got == REQUEST_PAGE_ENTRIES;) {
+        json_t *page =
+            client_fetch(client, json_pack("{ss sI}", "command", "jobs", "before", before));
+        if (!page) {
+            json_decref(entries);
+            return NULL;
+        }
+        json_t *entry;
+        json_array_foreach (page, got, entry) {
+            before = (json_int_t)json_count_at(entry, "id");
+            if (all || json_array_size(entries) < RECENT_ENTRIES || is_unfinished(entry))
+                entries = json_appended(entries, json_incref(entry));
+            else
+                ++*hidden;
+        }
+        json_decref(page);
+    }
+    return entries;
+}
+
+int run_jobs(const struct options *options)
+{
+    static const struct column columns[] = {
+        { "ID", "id", NULL },
+        { "STATE", "state", format_state },
+        { "KIND", "kind", NULL },
+        { "STARTED", "started", NULL },
+        { "COPIED", "bytes_done", format_bytes },
+        { "RATE", "bytes_per_second", format_rate },
+        { "METHOD", "method", NULL },
+        { "ASKED BY", "requester", NULL },
+    };
+    struct client client;
+    int status = client_init(&client, options);
+    if (status != EXIT_DONE)
+        return status;
+    size_t hidden = 0;
+    json_t *newest_first = fetch_history(&client, options->all || options->json, &hidden);
+    if (!newest_first)
+        return EXIT_FAILED;
+    json_t *entries = json_array();
+    for (size_t i = json_array_size(newest_first); i-- > 0;)
+        entries = json_appended(entries, json_incref(json_array_get(newest_first, i)));
+    json_decref(newest_first);
+    if (!entries)
+        return fail(options, EXIT_FAILED, "out of memory");
+
+    if (options->json)
+        print_json(entries);
+    else
+        print_table(entries, columns, COUNT_OF(columns), print_devices);
+    if (hidden > 0)
+        print_line("(--all shows %zu older entries)", hidden);
+    json_decref(entries);
+    return EXIT_DONE;
+}

@@ -1,0 +1,101 @@
+/* The progress bar. There is one terminal, so there is one bar. */
+#include "daemon/cli/output.h"
+#include "transports/support/loop.h"
+
+#include <stdio.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+#include <uv.h>
+
+#define REDRAW_NS (100 * NS_PER_MS)
+#define RATE_WINDOW_NS (3 * NS_PER_S)
+#define BAR_MAX_WIDTH 30
+
+struct sample {
+    uint64_t at_ns, done;
+};
+
+static struct {
+    bool visible;
+    char label[16];
+    uint64_t drawn_ns;
+    struct sample older, newer; /* the rate is taken from @older, one to two windows back */
+} bar;
+
+void progress_clear(void)
+{
+    if (bar.visible)
+        (void)fputs("\r\033[K", stderr);
+    bar.visible = false;
+}
+
+static double measure_rate(const char *label, struct sample now)
+{
+    if (strcmp(label, bar.label) != 0 || now.done < bar.newer.done) {
+        text_copy(bar.label, sizeof(bar.label), label);
+        bar.older = bar.newer = now;
+    } else if (now.at_ns - bar.newer.at_ns >= RATE_WINDOW_NS) {
+        bar.older = bar.newer;
+        bar.newer = now;
+    }
+    double seconds = (double)(now.at_ns - bar.older.at_ns) / (double)NS_PER_S;
+    return seconds > 0 ? (double)(now.done - bar.older.done) / seconds : 0;
+}
+
+static size_t terminal_width(void)
+{
+    struct winsize size;
+    return ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 1 ? size.ws_col : 80;
+}
+
+static void draw(const char *label, double share, const char *figures)
+{
+    static const char full[BAR_MAX_WIDTH + 1] = "##############################";
+    size_t room = terminal_width() - 1;
+    size_t width =
+        min_u64(room - min_u64(room, strlen(label) + strlen(figures) + 4), BAR_MAX_WIDTH);
+    char line[256];
+    if (width >= 5)
+        text_format(line, sizeof(line), "%s [%-*.*s] %s", label, (int)width,
+                    (int)(share * (double)width), full, figures);
+    else
+        text_format(line, sizeof(line), "%s %s", label, figures);
+    (void)fprintf(stderr, "\r%.*s\033[K", (int)room, line);
+    bar.visible = true;
+}
+
+void progress_show(const struct options *options, const char *label, uint64_t done, uint64_t total)
+{
+    struct sample now = { uv_hrtime(), min_u64(done, total) };
+    if (options->json || total == 0 || now.at_ns - bar.drawn_ns < REDRAW_NS ||
+        !isatty(STDERR_FILENO))
+        return;
+    bar.drawn_ns = now.at_ns;
+    double rate = measure_rate(label, now);
+    double share = (double)now.done / (double)total;
+    char figures[128];
+    text_format(figures, sizeof(figures), "%3d%% of %s", (int)(100 * share), text_size(total).text);
+    if (rate >= 1) {
+        double left_s = (double)(total - now.done) / rate;
+        text_append(figures, sizeof(figures), ", %s/s, ", text_size((uint64_t)rate).text);
+        if (left_s < 59)
+            text_append(figures, sizeof(figures), "%d s left", (int)left_s + 1);
+        else
+            text_append(figures, sizeof(figures), "%s left", duration_text(left_s).text);
+    }
+    draw(label, share, figures);
+}
+
+void progress_show_entry(const struct options *options, const json_t *entry)
+{
+    static const char *const labels[] = { "checking", "copying", "verifying", "waiting" };
+    const char *phase = json_text_at(entry, "phase");
+    const char *label = strcmp(json_text_at(entry, "state"), "paused") == 0 ? "paused" : "copying";
+    for (size_t i = 0; i < COUNT_OF(labels); i++) {
+        if (strcmp(phase, labels[i]) == 0)
+            label = labels[i];
+    }
+    const char *key = strcmp(phase, "verifying") == 0 ? "bytes_verified" : "bytes_done";
+    progress_show(options, label, json_count_at(entry, key), json_count_at(entry, "bytes_total"));
+}

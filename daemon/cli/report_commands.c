@@ -1,0 +1,280 @@
+/* status, ports, luns, aliases, resolve, metrics and reload. */
+#include "daemon/cli/client.h"
+#include "daemon/control/request.h"
+
+#include <stdio.h>
+#include <string.h>
+
+static json_t *fetch_pages(const struct client *client)
+{
+    json_t *all = json_array();
+    for (size_t got = REQUEST_PAGE_ENTRIES; all && got == REQUEST_PAGE_ENTRIES;) {
+        json_t *page =
+            client_fetch(client, json_pack("{ss so}", "command", client->options->command, "skip",
+                                           json_count(json_array_size(all))));
+        got = json_array_size(page);
+        if (json_array_extend(all, page) < 0) {
+            json_decref(all);
+            all = NULL;
+        }
+        json_decref(page);
+    }
+    return all;
+}
+
+static json_t *fetch_whole(const struct client *client)
+{
+    return client_fetch(client, json_pack("{ss}", "command", client->options->command));
+}
+
+static int report(const struct options *options, json_t *(*fetch)(const struct client *),
+                  void (*print)(const json_t *))
+{
+    struct client client;
+    int status = client_init(&client, options);
+    if (status != EXIT_DONE)
+        return status;
+    json_t *result = fetch(&client);
+    if (!result)
+        return EXIT_FAILED;
+    (options->json ? print_json : print)(result);
+    json_decref(result);
+    return EXIT_DONE;
+}
+
+static void format_duration(const json_t *row, const char *key, struct cell *out)
+{
+    uint64_t seconds = json_count_at(row, key);
+    if (seconds < 60)
+        text_format(out->text, sizeof(out->text), "%u s", (unsigned)seconds);
+    else
+        text_copy(out->text, sizeof(out->text), duration_text((double)seconds).text);
+}
+
+static void print_status(const json_t *status)
+{
+    static const struct column fields[] = {
+        { "name", "name", NULL },
+        { "version", "version", NULL },
+        { "process", "pid", NULL },
+        { "running for", "uptime_seconds", format_duration },
+        { "LUNs", "luns", NULL },
+        { "  of which ready", "luns_ready", NULL },
+        { "jobs running", "jobs_running", NULL },
+        { "  of which waiting", "jobs_waiting", NULL },
+        { "jobs paused", "jobs_paused", NULL },
+        { "hosts' copies running", "commands_running", NULL },
+        { "copies done", "copies_done", NULL },
+        { "copies failed", "copies_failed", NULL },
+        { "copies cancelled", "copies_cancelled", NULL },
+        { "copied", "bytes_copied", format_size },
+        { "buffers in use", "memory_in_use", format_size },
+        { "buffer budget", "memory_budget", format_size },
+    };
+    static const struct column columns[] = { { "SESSION OF", "initiator", NULL },
+                                             { "FROM", "address", NULL },
+                                             { "ON PORT", "port", NULL } };
+    const json_t *sessions = json_object_get(status, "sessions");
+    print_fields(status, fields, COUNT_OF(fields));
+    if (json_array_size(sessions) > 0) {
+        putchar('\n');
+        print_table(sessions, columns, COUNT_OF(columns), NULL);
+    }
+}
+
+int run_status_report(const struct options *options)
+{
+    return report(options, fetch_whole, print_status);
+}
+
+static void print_ports(const json_t *ports)
+{
+    static const struct column columns[] = {
+        { "PORT", "port", NULL },           { "ROLE", "role", NULL },
+        { "PROTOCOL", "protocol", NULL },   { "NAME", "name", NULL },
+        { "ADDRESS", "address", NULL },     { "SESSIONS", "sessions", NULL },
+        { "INTERFACE", "interface", NULL }, { "ARRAYS", "arrays", NULL },
+    };
+    print_table(ports, columns, COUNT_OF(columns), NULL);
+}
+
+int run_ports(const struct options *options)
+{
+    return report(options, fetch_whole, print_ports);
+}
+
+static void format_lun_state(const json_t *row, const char *key, struct cell *out)
+{
+    text_format(out->text, sizeof(out->text), "%s%s%s",
+                json_flag_at(row, key) ? "ready" : "not ready",
+                json_flag_at(row, "read_only") ? ", read-only" : "",
+                json_flag_at(row, "reserved") ? ", reserved" : "");
+}
+
+static void format_lun_device(const json_t *row, const char *key, struct cell *out)
+{
+    const char *device = json_text_at(row, key);
+    text_copy(out->text, sizeof(out->text), device[0] ? device : "(copy manager)");
+}
+
+static void print_lun_problem(const json_t *row)
+{
+    if (json_text_at(row, "problem")[0])
+        print_line("    %s", json_text_at(row, "problem"));
+}
+
+static void print_luns(const json_t *luns)
+{
+    static const struct column columns[] = {
+        { "LUN", "lun", NULL },
+        { "STATE", "ready", format_lun_state },
+        { "SIZE", "size_bytes", format_size },
+        { "BLOCK", "block_size", NULL },
+        { "DESIGNATOR", "designator", NULL },
+        { "DEVICE", "device", format_lun_device },
+    };
+    print_table(luns, columns, COUNT_OF(columns), print_lun_problem);
+}
+
+int run_luns(const struct options *options)
+{
+    return report(options, fetch_pages, print_luns);
+}
+
+static void print_aliases(const json_t *aliases)
+{
+    static const struct column columns[] = {
+        { "INITIATOR", "initiator", NULL }, { "ISID", "isid", NULL },
+        { "PORT", "port", NULL },           { "LUN", "lun", NULL },
+        { "ALIAS", "alias", NULL },         { "DESIGNATION", "designation", NULL },
+    };
+    print_table(aliases, columns, COUNT_OF(columns), NULL);
+}
+
+int run_aliases(const struct options *options)
+{
+    return report(options, fetch_pages, print_aliases);
+}
+
+static void print_resolution(const json_t *result)
+{
+    static const struct column steps[] = { { "SOURCE", "source", NULL },
+                                           { "ANSWER", "answer", NULL } };
+    static const struct column fields[] = {
+        { "device", "device", NULL },
+        { "array", "array", NULL },
+        { "port", "port", NULL },
+        { "path", "path", NULL },
+        { "type", "type", NULL },
+        { "size", "size_bytes", format_size },
+        { "block size", "block_size", NULL },
+        { "designators", "device_designators", NULL },
+    };
+    if (json_array_size(json_object_get(result, "steps")) > 0) {
+        print_table(json_object_get(result, "steps"), steps, COUNT_OF(steps), NULL);
+        putchar('\n');
+    }
+    print_fields(result, fields, COUNT_OF(fields));
+}
+
+/* A bare iSCSI name, or a bare WWPN, stands for LUN 0 of that target. */
+static void complete_name(const char *name, char *out, size_t size)
+{
+    uint64_t wwpn;
+    if (wwpn_parse(name, &wwpn) == 0)
+        text_format(out, size, "fc://%s/0", name);
+    else if (strncasecmp(name, "iqn.", 4) == 0)
+        text_format(out, size, "iscsi:///%s%s", name, strchr(name, '/') ? "" : "/0");
+    else
+        text_copy(out, size, name);
+}
+
+int run_resolve(const struct options *options)
+{
+    char name[LOCATOR_PATH_SIZE];
+    struct locator locator;
+    struct problem problem;
+    complete_name(options->operands[0], name, sizeof(name));
+    if (locator_parse(name, &locator, &problem) < 0)
+        return fail(options, EXIT_USAGE, "%s", problem.text);
+    if (locator.kind == LOCATE_PATH)
+        return fail(options, EXIT_USAGE, "\"%s\" is not the name of a target or a LUN", name);
+    struct client client;
+    int status = client_init(&client, options);
+    if (status != EXIT_DONE)
+        return status;
+
+    json_t *result;
+    int error =
+        client_ask(&client, json_pack("{ss so}", "command", "resolve", "name", json_exact(name)),
+                   &result, &problem);
+    if (!result)
+        return fail(options, EXIT_FAILED, "%s", problem.text);
+    json_object_set_new(result, "error", json_shown(error < 0 ? problem.text : NULL));
+    (options->json ? print_json : print_resolution)(result);
+    json_decref(result);
+    if (error < 0)
+        say("%s", problem.text);
+    return error < 0 ? EXIT_FAILED : EXIT_DONE;
+}
+
+static void print_label(const char *name, const char *value)
+{
+    char escaped[4 * LOCATOR_PATH_SIZE];
+    text_escape(escaped, sizeof(escaped), value);
+    printf("%s=\"", name);
+    for (const char *at = escaped; *at; at++)
+        printf("%s%c", *at == '"' || *at == '\\' ? "\\" : "", *at);
+    putchar('"');
+}
+
+static void print_sample(const char *name, const json_t *sample)
+{
+    json_t *labels = json_object_get(sample, "labels");
+    char separator = '{';
+    printf("%s", name);
+    for (void *at = json_object_iter(labels); at; at = json_object_iter_next(labels, at)) {
+        putchar(separator);
+        separator = ',';
+        print_label(json_object_iter_key(at), json_text_at(labels, json_object_iter_key(at)));
+    }
+    printf("%s %llu\n", json_object_size(labels) > 0 ? "}" : "",
+           (unsigned long long)json_count_at(sample, "value"));
+}
+
+static void print_metrics(const json_t *families)
+{
+    for (size_t i = 0; i < json_array_size(families); i++) {
+        const json_t *family = json_array_get(families, i);
+        const json_t *samples = json_object_get(family, "samples");
+        const char *name = json_text_at(family, "name");
+        print_line("# HELP %s %s", name, json_text_at(family, "help"));
+        print_line("# TYPE %s %s", name, json_text_at(family, "type"));
+        for (size_t j = 0; j < json_array_size(samples); j++)
+            print_sample(name, json_array_get(samples, j));
+    }
+}
+
+int run_metrics(const struct options *options)
+{
+    return report(options, fetch_whole, print_metrics);
+}
+
+int run_reload(const struct options *options)
+{
+    struct client client;
+    int status = client_init(&client, options);
+    if (status != EXIT_DONE)
+        return status;
+    json_t *result = fetch_whole(&client);
+    if (!result)
+        return EXIT_FAILED;
+    if (!json_flag_at(result, "applied"))
+        status = fail(options, EXIT_USAGE, "%s", json_text_at(result, "message"));
+    else if (options->json)
+        print_json(result);
+    else
+        print_line("%s", json_text_at(result, "message"));
+    json_decref(result);
+    return status;
+}

@@ -1,0 +1,237 @@
+#include "daemon/cli/session.h"
+
+#include "daemon/cli/output.h"
+#include "daemon/config/textfile.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <glob.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/random.h>
+#include <unistd.h>
+
+#define DEFAULT_INITIATOR "iqn.2026-12.org.xcopyd:xcopyctl"
+#define SECRET_FILE_MAX_BYTES 4096
+
+/* The file's one line, in any of the encodings that the daemon accepts for a secret. */
+static int read_line_of(const char *path, char *out, size_t size, struct problem *problem)
+{
+    uint8_t *bytes = NULL;
+    size_t len = 0;
+    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+    int error = fd < 0 ? -errno : textfile_read(fd, SECRET_FILE_MAX_BYTES, &bytes, &len);
+    if (fd >= 0)
+        close(fd);
+    if (error < 0)
+        return problem_set(problem, error, "cannot read %s: %s", path, strerror(-error));
+
+    char *text;
+    unsigned line;
+    error = textfile_decode((struct view){ bytes, len }, &text, &line);
+    if (len > 0)
+        explicit_bzero(bytes, len);
+    free(bytes);
+    if (error < 0)
+        return problem_set(problem, error, "%s is not a text file", path);
+    len = strcspn(text, "\n");
+    if (len == 0 || text[len + strspn(text + len, "\n")] ||
+        !text_format(out, size, "%.*s", (int)len, text))
+        error = problem_set(problem, -EINVAL, "%s must hold one line of 1 to %zu bytes", path,
+                            size - 1);
+    explicit_bzero(text, strlen(text));
+    free(text);
+    return error;
+}
+
+static int read_login(const struct login_option *login, const char *prefix, struct chap *out,
+                      struct problem *problem)
+{
+    if (!login->user && !login->secret_file)
+        return 0;
+    if (!login->user || !login->secret_file)
+        return problem_set(problem, -EINVAL, "--%schap-user and --%schap-secret-file go together",
+                           prefix, prefix);
+    if (!login->user[0] || !text_copy(out->user, sizeof(out->user), login->user))
+        return problem_set(problem, -EINVAL, "--%schap-user takes 1 to %d bytes", prefix,
+                           SECRET_SIZE - 1);
+    return read_line_of(login->secret_file, out->secret, sizeof(out->secret), problem);
+}
+
+static int read_logins(struct client_session *session, const struct options *options,
+                       struct problem *problem)
+{
+    struct chap *chap = session->chap;
+    struct chap *mutual = session->mutual_chap;
+    if (read_login(&options->chap, "", &chap[PEER_MANAGER], problem) < 0 ||
+        read_login(&options->mutual_chap, "mutual-", &mutual[PEER_MANAGER], problem) < 0 ||
+        read_login(&options->source_chap, "source-", &chap[PEER_SOURCE], problem) < 0 ||
+        read_login(&options->destination_chap, "destination-", &chap[PEER_DESTINATION], problem) <
+            0)
+        return -EINVAL;
+    if (options->mutual_chap.user && !options->chap.user)
+        return problem_set(problem, -EINVAL, "--mutual-chap-user needs --chap-user");
+    for (size_t role = 0; options->standalone && role < PEER_MANAGER; role++) {
+        if (!chap[role].user[0]) {
+            chap[role] = chap[PEER_MANAGER];
+            mutual[role] = mutual[PEER_MANAGER];
+        }
+    }
+    return 0;
+}
+
+static void signalled(uv_signal_t *handle, int signal_number)
+{
+    struct client_session *session = handle->data;
+    (void)signal_number;
+    for (size_t i = 0; i < COUNT_OF(session->signals); i++)
+        uv_signal_stop(&session->signals[i]);
+    session->interrupted = true;
+    if (session->on_interrupt)
+        session->on_interrupt(session);
+}
+
+static void catch_signals(struct client_session *session)
+{
+    static const int numbers[COUNT_OF(session->signals)] = { SIGINT, SIGTERM };
+    for (size_t i = 0; i < COUNT_OF(numbers); i++) {
+        if (uv_signal_init(loop_uv(session->loop), &session->signals[i]) < 0)
+            return;
+        session->signals[i].data = session;
+        uv_signal_start(&session->signals[i], signalled, numbers[i]);
+    }
+}
+
+int client_session_open(struct client_session *session, const struct options *options,
+                        unsigned default_timeout_s)
+{
+    struct problem problem;
+    const char *initiator = options->initiator ? options->initiator : DEFAULT_INITIATOR;
+    *session = (struct client_session){
+        .timeout_ms = (uint32_t)(options->timeout_s ? options->timeout_s : default_timeout_s) * 1000
+    };
+    if (!iscsi_name_valid(initiator))
+        return fail(options, EXIT_USAGE, "\"%s\" is not an iSCSI name", initiator);
+    text_copy(session->initiator, sizeof(session->initiator), initiator);
+    if (read_logins(session, options, &problem) < 0)
+        return fail(options, EXIT_USAGE, "%s", problem.text);
+
+    session->loop = loop_new();
+    session->buffers = session->loop ? buffer_pool_new(session->loop, BUFFER_MIN_BUDGET) : NULL;
+    session->engine = session->buffers ? engine_new(session->loop, session->buffers) : NULL;
+    if (!session->engine) {
+        client_session_close(session);
+        return fail(options, EXIT_FAILED, "out of memory");
+    }
+    catch_signals(session);
+    return EXIT_DONE;
+}
+
+void client_session_close(struct client_session *session)
+{
+    for (size_t i = 0; i < COUNT_OF(session->signals); i++) {
+        if (session->signals[i].data)
+            uv_close((uv_handle_t *)&session->signals[i], NULL);
+    }
+    if (session->engine)
+        engine_free(session->engine);
+    for (size_t i = 0; i < session->resolver_count; i++)
+        resolver_free(session->resolvers[i]);
+    /* Files are closed, and sessions logged out, in the background. */
+    while (session->loop && loop_step(session->loop))
+        continue;
+    if (session->buffers)
+        buffer_pool_free(session->buffers);
+    loop_free(session->loop);
+    explicit_bzero(session, sizeof(*session));
+}
+
+bool is_self_contained(const struct locator *locator)
+{
+    return locator->kind == LOCATE_FC ||
+           (locator->kind == LOCATE_ISCSI && locator_has_hint(locator));
+}
+
+static bool add_every_hba(struct fabric *fabric, const struct locator *locator)
+{
+    struct array *array = fabric->arrays;
+    glob_t found = { 0 };
+    glob("/sys/class/fc_host/*/port_name", 0, NULL, &found);
+    fabric->ports = calloc(found.gl_pathc + 1, sizeof(*fabric->ports));
+    for (size_t i = 0; fabric->ports && i < found.gl_pathc; i++) {
+        struct initiator_port *port = &fabric->ports[fabric->port_count];
+        char name[32];
+        if (read_line_of(found.gl_pathv[i], name, sizeof(name), NULL) == 0 &&
+            wwpn_parse(name, &port->wwpn) == 0)
+            port->id = (uint16_t)++fabric->port_count;
+    }
+    globfree(&found);
+    array->wwpns = malloc(sizeof(*array->wwpns));
+    if (!fabric->ports || !array->wwpns)
+        return false;
+    array->wwpns[array->wwpn_count++] = locator->wwpn;
+    text_copy(array->name, sizeof(array->name), wwpn_text(locator->wwpn).text);
+    return true;
+}
+
+static bool add_portal(struct fabric *fabric, const struct locator *locator, const char *initiator)
+{
+    struct array *array = fabric->arrays;
+    const struct endpoint *hint = &locator->hint;
+    fabric->ports = calloc(1, sizeof(*fabric->ports));
+    array->portals = malloc(sizeof(*array->portals));
+    array->networks = calloc(2, sizeof(*array->networks));
+    if (!fabric->ports || !array->portals || !array->networks)
+        return false;
+    fabric->ports[fabric->port_count++].id = 1;
+    text_copy(fabric->ports->name, sizeof(fabric->ports->name), initiator);
+    array->portals[array->portal_count++] = *hint;
+    if (hint->host[0])
+        text_format(array->name, sizeof(array->name), "%.56s:%u", hint->host, hint->address.port);
+    else
+        text_copy(array->name, sizeof(array->name), netaddr_text(&hint->address).text);
+
+    /* A redirect is followed anywhere, unless that would take a secret with it. */
+    if (!array->chap.user[0]) {
+        array->networks[array->network_count++].base.family = AF_INET;
+        array->networks[array->network_count++].base.family = AF_INET6;
+    }
+    return true;
+}
+
+static struct fabric *fabric_for(const struct client_session *session,
+                                 const struct locator *locator, enum peer_role role)
+{
+    struct fabric *fabric = fabric_new();
+    if (!fabric)
+        return NULL;
+    fabric->device_timeout_ms = session->timeout_ms;
+    fabric->arrays = calloc(1, sizeof(*fabric->arrays));
+    if (fabric->arrays) {
+        fabric->array_count = 1;
+        fabric->arrays->chap = session->chap[role];
+        fabric->arrays->mutual_chap = session->mutual_chap[role];
+        if (locator->kind == LOCATE_FC ? add_every_hba(fabric, locator)
+                                       : add_portal(fabric, locator, session->initiator))
+            return fabric;
+    }
+    fabric_unref(fabric);
+    return NULL;
+}
+
+struct resolver *client_session_reach(struct client_session *session, const struct locator *locator,
+                                      enum peer_role role)
+{
+    /* Two logins with one name and one ISID would end each other's sessions. */
+    static uint16_t qualifier;
+    if (qualifier == 0 && getrandom(&qualifier, sizeof(qualifier), 0) != sizeof(qualifier))
+        qualifier = (uint16_t)getpid();
+    struct resolver_settings settings = { .isid_qualifier = qualifier++ };
+
+    struct fabric *fabric = fabric_for(session, locator, role);
+    struct resolver *resolver = fabric ? resolver_new(session->loop, fabric, &settings) : NULL;
+    fabric_unref(fabric);
+    if (resolver)
+        session->resolvers[session->resolver_count++] = resolver;
+    return resolver;
+}

@@ -1,0 +1,134 @@
+/* --standalone: the daemon's own job code, with nothing saved. */
+#include "daemon/cli/session.h"
+#include "daemon/cli/transfer.h"
+#include "daemon/jobs/entry.h"
+#include "daemon/jobs/history.h"
+
+#include <inttypes.h>
+
+#define DEVICE_TIMEOUT_S 30
+#define REDRAW_MS 110
+
+struct standalone {
+    struct client_session session;
+    const struct options *options;
+    struct plan *plan;
+    struct resolver *resolvers[PLAN_MAX_SOURCES + 1];
+    struct run *run;
+    struct timer redraw;
+    bool ended;
+    enum run_ending ending;
+    struct problem problem;
+};
+
+static struct resolver *resolver_for(void *context, size_t index)
+{
+    return ((struct standalone *)context)->resolvers[index];
+}
+
+static int reach_disks(struct standalone *standalone)
+{
+    const struct plan *plan = standalone->plan;
+    for (size_t i = 0; i <= plan->source_count; i++) {
+        struct locator locator;
+        if (locator_parse(plan->disks[i].name, &locator, NULL) < 0 || locator.kind == LOCATE_PATH)
+            continue;
+        if (!is_self_contained(&locator))
+            return fail(standalone->options, EXIT_USAGE,
+                        "only the daemon can find %s; with --standalone give an address, a WWPN "
+                        "or a path",
+                        plan->disks[i].name);
+        standalone->resolvers[i] =
+            client_session_reach(&standalone->session, &locator,
+                                 i < plan->source_count ? PEER_SOURCE : PEER_DESTINATION);
+        if (!standalone->resolvers[i])
+            return fail(standalone->options, EXIT_FAILED, "out of memory");
+    }
+    return EXIT_DONE;
+}
+
+static json_t *describe(const struct standalone *standalone, const char *state, const char *error)
+{
+    struct entry entry;
+    entry_init(&entry, standalone->plan, standalone->run);
+    entry.row.state = state;
+    entry.row.error = error;
+    return entry_to_json(&entry, standalone->plan);
+}
+
+static void redraw(struct timer *timer)
+{
+    struct standalone *standalone = CONTAINER_OF(timer, struct standalone, redraw);
+    json_t *entry = describe(standalone, "running", NULL);
+    progress_show_entry(standalone->options, entry);
+    json_decref(entry);
+    timer_start(standalone->session.loop, timer, REDRAW_MS, redraw);
+}
+
+static void interrupt(struct client_session *session)
+{
+    struct standalone *standalone = CONTAINER_OF(session, struct standalone, session);
+    if (standalone->run)
+        run_stop(standalone->run);
+}
+
+static void ended(void *context, enum run_ending ending, const struct problem *problem)
+{
+    struct standalone *standalone = context;
+    timer_stop(&standalone->redraw);
+    standalone->run = NULL;
+    standalone->ended = true;
+    standalone->ending = ending;
+    problem_set(&standalone->problem, 0, "%s",
+                ending == RUN_STOPPED ? "interrupted" : problem->text);
+}
+
+static int report(const struct standalone *standalone)
+{
+    static const char *const states[] = {
+        [RUN_DONE] = "done", [RUN_STOPPED] = "cancelled", [RUN_FAILED] = "failed"
+    };
+    const struct plan *plan = standalone->plan;
+    json_t *entry = describe(standalone, states[standalone->ending],
+                             standalone->ending == RUN_DONE ? NULL : standalone->problem.text);
+    int status = report_ending(standalone->options, entry);
+    json_decref(entry);
+    uint64_t done = plan->bytes_flushed;
+    if (done > 0 && done < plan->len_bytes)
+        say("%s is copied; to go on, use --source-offset %" PRIu64 " --destination-offset %" PRIu64
+            " --length %" PRIu64,
+            text_size(done).text, plan->disks[0].at_bytes + done,
+            plan_destination(plan)->at_bytes + done, plan->len_bytes - done);
+    return status;
+}
+
+static int run_plan(struct standalone *standalone)
+{
+    static const struct run_events events = { .ended = ended };
+    struct client_session *session = &standalone->session;
+    struct job_site site = { .loop = session->loop,
+                             .engine = session->engine,
+                             .context = standalone,
+                             .resolver = resolver_for };
+    standalone->plan->started_unix_ms = history_now_unix_ms();
+    standalone->run = run_start(&site, standalone->plan, &events);
+    if (!standalone->run)
+        return fail(standalone->options, EXIT_FAILED, "out of memory");
+    session->on_interrupt = interrupt;
+    timer_start(session->loop, &standalone->redraw, REDRAW_MS, redraw);
+    loop_run_until(session->loop, &standalone->ended);
+    return report(standalone);
+}
+
+int run_standalone(const struct options *options, struct plan *plan)
+{
+    struct standalone standalone = { .options = options, .plan = plan };
+    int status = client_session_open(&standalone.session, options, DEVICE_TIMEOUT_S);
+    if (status != EXIT_DONE)
+        return status;
+    status = reach_disks(&standalone);
+    if (status == EXIT_DONE)
+        status = run_plan(&standalone);
+    client_session_close(&standalone.session);
+    return status;
+}

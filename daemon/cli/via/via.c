@@ -1,0 +1,267 @@
+/* `xcopyctl copy --via`: set up, copy, flush, verify, report. */
+#include "daemon/cli/via/via.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#define MANAGER_TIMEOUT_S 10
+#define TICK_MS 110
+
+struct question {
+    struct io io;
+    bool answered;
+};
+
+static void note_answer(struct io *io)
+{
+    CONTAINER_OF(io, struct question, io)->answered = true;
+}
+
+void via_ask(struct via *via, struct device *device, struct io *io)
+{
+    struct question question = { .io = *io };
+    question.io.done = note_answer;
+    device_submit(device, &question.io);
+    loop_run_until(via->session.loop, &question.answered);
+    *io = question.io;
+}
+
+struct problem via_explain(const struct via *via, const struct manager *manager,
+                           const struct io *io)
+{
+    if (io->fault != FAULT_STATUS)
+        return io_describe(manager->peer.device, io);
+    struct outcome outcome = reply_decode(&io->reply);
+    return explain_outcome(&outcome, manager->peer.name, via->disks[PEER_SOURCE].peer.name,
+                           via->disks[PEER_DESTINATION].peer.name);
+}
+
+struct manager *via_first_manager(struct via *via)
+{
+    for (size_t i = 0; i < via->manager_count; i++) {
+        if (via->managers[i].state != MANAGER_GONE)
+            return &via->managers[i];
+    }
+    return NULL;
+}
+
+void via_retire(struct via *via, struct manager *manager, const struct problem *why)
+{
+    manager->state = MANAGER_GONE;
+    manager->peer.problem = *why;
+    via->problem = manager->peer.problem;
+    if (via_first_manager(via))
+        say("%s; its share goes to the others", via->problem.text);
+}
+
+static void tick(struct timer *timer)
+{
+    struct via *via = CONTAINER_OF(timer, struct via, tick);
+    link_meter_read(&via->meter);
+    if (via->comparison && via->session.interrupted)
+        copy_cancel(via->comparison);
+    if (via->comparison)
+        progress_show(via->options, "verifying", copy_progress(via->comparison).bytes_done,
+                      via->len_bytes);
+    else if (via->started_ns)
+        progress_show(via->options, "copying", via->bytes_done, via->len_bytes);
+    timer_start(via->session.loop, timer, TICK_MS, tick);
+}
+
+/* A host that is not let to flush has still had its GOOD, as after a WRITE. */
+static int flush(struct via *via)
+{
+    const struct peer *peer = &via->disks[PEER_DESTINATION].peer;
+    struct problem why = peer->problem;
+    if (peer->device) {
+        struct io io = { .op = IO_FLUSH };
+        via_ask(via, peer->device, &io);
+        via->flushed = io.fault == FAULT_NONE;
+        if (via->flushed)
+            return 0;
+        why = io_describe(peer->device, &io);
+        struct outcome outcome = reply_decode(&io.reply);
+        if (outcome.status != STATUS_RESERVATION_CONFLICT && outcome.code != ASC_WRITE_PROTECTED)
+            return problem_set(&via->problem, -EIO, "cannot flush the destination: %s", why.text);
+    }
+    if (!via->options->json)
+        say("the write cache of %s was not flushed, as this host cannot use it: %s", peer->name,
+            why.text);
+    return 0;
+}
+
+struct comparison {
+    struct via *via;
+    struct copy_result result;
+    bool ended;
+};
+
+static void compared(void *context, const struct copy_result *result)
+{
+    struct comparison *comparison = context;
+    comparison->via->comparison = NULL;
+    comparison->result = *result;
+    comparison->ended = true;
+}
+
+static int verify(struct via *via)
+{
+    const struct via_disk *from = &via->disks[PEER_SOURCE];
+    const struct via_disk *to = &via->disks[PEER_DESTINATION];
+    struct comparison comparison = { .via = via };
+    struct place source = { .device = from->peer.device, .at_bytes = from->at_bytes };
+    struct transfer transfer = { .sources = &source,
+                                 .source_count = 1,
+                                 .destination = { .device = to->peer.device,
+                                                  .at_bytes = to->at_bytes },
+                                 .len_bytes = via->len_bytes,
+                                 .mode = TRANSFER_COMPARE };
+    struct copy_options options = { .priority = PRIORITY_NORMAL,
+                                    .rate_bytes = via->options->rate_bytes,
+                                    .done = compared,
+                                    .context = &comparison };
+    via->comparison = copy_start(via->session.engine, &transfer, 1, &options);
+    if (!via->comparison)
+        return problem_set(&via->problem, -ENOMEM, "out of memory");
+    loop_run_until(via->session.loop, &comparison.ended);
+
+    const struct copy_result *result = &comparison.result;
+    via->bytes_verified = result->progress.bytes_done;
+    uint64_t at = to->at_bytes + via->bytes_verified;
+    if (result->ending == COPY_MISMATCH)
+        return problem_set(&via->problem, -EIO,
+                           "verification failed: the first difference is in block %" PRIu64
+                           " of %s, at byte %" PRIu64,
+                           at / to->block_len, to->peer.name, at);
+    if (result->ending != COPY_DONE)
+        return problem_set(&via->problem, -EIO, "cannot verify: %s",
+                           via->session.interrupted ? "interrupted" : result->problem.text);
+    return 0;
+}
+
+static int copy(struct via *via)
+{
+    int error = via_set_up(via);
+    if (error < 0)
+        return error;
+    via->started_ns = loop_now_ns(via->session.loop);
+    error = via_dispatch(via);
+    if (error == 0)
+        error = flush(via);
+    via->ended_ns = loop_now_ns(via->session.loop);
+    return error == 0 && via->options->verify ? verify(via) : error;
+}
+
+static json_t *describe_managers(const struct via *via)
+{
+    json_t *list = json_array();
+    for (size_t i = 0; i < via->manager_count; i++) {
+        const struct manager *manager = &via->managers[i];
+        bool gone = manager->state == MANAGER_GONE;
+        /* clang-format off */
+        list = json_appended(list, json_pack("{so so so sb}",
+                             "url", json_shown(manager->peer.name),
+                             "bytes_done", json_count(manager->bytes_done),
+                             "error", json_shown(gone ? manager->peer.problem.text : NULL),
+                             "may_still_write", manager->may_still_write));
+        /* clang-format on */
+    }
+    return list;
+}
+
+static int report(struct via *via, int error)
+{
+    double seconds = (double)(via->ended_ns - via->started_ns) / (double)NS_PER_S;
+    double rate = seconds > 0 ? (double)via->bytes_done / seconds : 0;
+    /* clang-format off */
+    json_t *entry = json_pack("{ss so so so so sf so so so sb so so so}",
+                              "state", error < 0 ? "failed" : "done",
+                              "source", json_shown(via->disks[PEER_SOURCE].peer.name),
+                              "destination", json_shown(via->disks[PEER_DESTINATION].peer.name),
+                              "bytes_done", json_count(via->bytes_done),
+                              "bytes_total", json_count(via->len_bytes),
+                              "seconds", seconds,
+                              "bytes_per_second", json_count((uint64_t)rate),
+                              "link_bytes", json_count(link_meter_read(&via->meter)),
+                              "commands", json_count(via->commands),
+                              "flushed", via->flushed,
+                              "bytes_verified", json_count(via->bytes_verified),
+                              "managers", describe_managers(via),
+                              "error", json_shown(error < 0 ? via->problem.text : NULL));
+    /* clang-format on */
+    int status = report_ending(via->options, entry);
+    json_decref(entry);
+    for (size_t i = 0; i < via->manager_count; i++) {
+        if (via->managers[i].may_still_write)
+            say("warning: %s was lost with commands in hand, and may still write them; make sure "
+                "that it has stopped before you change either disk",
+                via->managers[i].peer.name);
+    }
+    return status;
+}
+
+static int read_names(struct via *via, const struct plan *plan, struct problem *problem)
+{
+    const struct text_list *urls = &via->options->via;
+    if (urls->count > VIA_MAX_MANAGERS)
+        return problem_set(problem, -EINVAL, "--via may be given at most %d times",
+                           VIA_MAX_MANAGERS);
+    for (; via->manager_count < urls->count; via->manager_count++) {
+        struct peer *peer = &via->managers[via->manager_count].peer;
+        peer->name = urls->each[via->manager_count];
+        if (locator_parse(peer->name, &peer->locator, problem) < 0)
+            return -EINVAL;
+        if (!is_self_contained(&peer->locator))
+            return problem_set(problem, -EINVAL, "--via takes iscsi://HOST[:PORT]/NAME/LUN, not %s",
+                               peer->name);
+    }
+    for (size_t i = 0; i < COUNT_OF(via->disks); i++) {
+        struct peer *peer = &via->disks[i].peer;
+        via->disks[i].at_bytes = plan->disks[i].at_bytes;
+        peer->name = plan->disks[i].name;
+        if (locator_parse(peer->name, &peer->locator, problem) < 0)
+            return -EINVAL;
+        if (peer->locator.kind == LOCATE_PATH)
+            return problem_set(problem, -EINVAL,
+                               "a copy manager cannot be given the path %s; leave out --via",
+                               peer->name);
+        if (peer->locator.kind == LOCATE_LUN && via->manager_count > 1)
+            return problem_set(problem, -EINVAL,
+                               "%s could be another disk on each manager; name the disk itself",
+                               peer->name);
+    }
+    via->len_bytes = plan->len_bytes;
+    return 0;
+}
+
+static int run_session(struct via *via)
+{
+    int status = client_session_open(&via->session, via->options, MANAGER_TIMEOUT_S);
+    if (status != EXIT_DONE)
+        return status;
+    timer_start(via->session.loop, &via->tick, TICK_MS, tick);
+    status = report(via, copy(via));
+    timer_stop(&via->tick);
+    for (size_t i = 0; i < COUNT_OF(via->disks); i++)
+        device_unref(via->disks[i].peer.device);
+    for (size_t i = 0; i < via->manager_count; i++) {
+        device_unref(via->managers[i].peer.device);
+        builder_done(&via->managers[i].aliases);
+    }
+    client_session_close(&via->session);
+    return status;
+}
+
+int run_via(const struct options *options, struct plan *plan)
+{
+    struct problem problem;
+    struct via *via = calloc(1, sizeof(*via));
+    if (!via)
+        return fail(options, EXIT_FAILED, "out of memory");
+    via->options = options;
+    int status = read_names(via, plan, &problem) < 0 ? fail(options, EXIT_USAGE, "%s", problem.text)
+                                                     : run_session(via);
+    free(via);
+    return status;
+}

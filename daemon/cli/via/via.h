@@ -1,0 +1,79 @@
+/* Private to this folder: one copy through one or more copy managers.
+ *
+ * setup.c logs in and learns the disks, dispatch.c hands out the ranges, and via.c does the rest.
+ */
+#pragma once
+
+#include "daemon/cli/session.h"
+#include "daemon/cli/transfer.h"
+#include "daemon/cli/via/link_meter.h"
+#include "daemon/cli/via/wire.h"
+
+#define VIA_MAX_MANAGERS 64
+
+/* A unit that this host tries to log in to. */
+struct peer {
+    const char *name;
+    struct locator locator;
+    struct lookup *lookup;
+    struct device *device; /* NULL if that failed */
+    struct problem problem;
+};
+
+struct via_disk {
+    struct peer peer;
+    uint64_t at_bytes, size_bytes;
+    uint32_t block_len;
+};
+
+enum manager_state {
+    MANAGER_GONE,
+    MANAGER_READY,
+    MANAGER_RECOVERING /* its session broke, and with it went the aliases */
+};
+
+struct manager {
+    struct peer peer;
+    struct resolver *resolver;
+    enum manager_state state;
+    struct copy_limits limits;
+    struct builder aliases;
+    struct cscd cscds[2];
+    unsigned interruptions; /* of its device, when the aliases were set */
+
+    unsigned in_flight, failed_recoveries;
+    uint8_t next_list_id;
+    uint64_t command_bytes, bytes_done;
+    bool may_still_write; /* a command of its went unanswered, and it was not heard of since */
+};
+
+struct via {
+    struct client_session session;
+    const struct options *options;
+    struct via_disk disks[2]; /* by enum peer_role */
+    struct manager managers[VIA_MAX_MANAGERS];
+    size_t manager_count;
+    uint64_t len_bytes, unit_bytes;
+    bool overlaps; /* or may: then the commands go one at a time, in a safe order */
+
+    uint64_t bytes_done, bytes_verified, commands;
+    uint64_t started_ns, ended_ns;
+    bool flushed;
+    struct copy *comparison;
+    struct link_meter meter;
+    struct timer tick;
+    struct problem problem;
+};
+
+/* These run the loop until they are through, and return 0 or a negative errno with via->problem. */
+int via_set_up(struct via *via);
+int via_dispatch(struct via *via);
+
+/* Runs the loop until @io has ended. */
+void via_ask(struct via *via, struct device *device, struct io *io);
+/* Why a manager's command failed. */
+struct problem via_explain(const struct via *via, const struct manager *manager,
+                           const struct io *io);
+/* Takes a manager out of use, and says so if there are others. */
+void via_retire(struct via *via, struct manager *manager, const struct problem *why);
+struct manager *via_first_manager(struct via *via);

@@ -1,0 +1,49 @@
+/* The client's side of CHANGE ALIASES, EXTENDED COPY (LID1) and RECEIVE COPY RESULTS (SPC-4). */
+#pragma once
+
+#include "aliases/locator.h"
+#include "transports/device/device.h"
+
+#define LIST_HEADER_LEN 16
+#define LIST_SEGMENTS_AT (LIST_HEADER_LEN + 2 * CSCD_LEN)
+#define OPERATING_PARAMETERS_LEN 300
+
+struct copy_limits {
+    bool without_list_id;
+    unsigned segments, concurrent;
+    uint64_t segment_bytes;
+    bool has_aliases, has_byte_segments;
+};
+
+/* Returns 0, or -ENOTSUP if the manager cannot copy between two disks. */
+int limits_parse(struct view parameters, struct copy_limits *out);
+
+struct cscd {
+    uint8_t bytes[CSCD_LEN];
+};
+
+/* Appends an entry for an iSCSI or FC @locator to a CHANGE ALIASES list, which may be empty. */
+void alias_append(struct builder *list, uint64_t alias, const struct locator *locator);
+struct cscd cscd_for_alias(uint64_t alias, uint64_t lun);
+/* Returns false if the designator is too long for a descriptor. */
+bool cscd_for_designator(const struct designator *designator, struct cscd *out);
+/* 0 leaves it to the manager. */
+void cscd_set_block_len(struct cscd *cscd, uint32_t block_len);
+
+/* Starts a list that copies from @source to @destination. */
+void list_begin(struct builder *list, const struct copy_limits *limits, uint8_t list_id,
+                const struct cscd *source, const struct cscd *destination);
+/* @blocks counts the source's. */
+void list_add_blocks(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
+                     uint16_t blocks);
+void list_add_bytes(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
+                    uint32_t bytes);
+
+/* Requests that borrow their data. The caller sets @done. */
+struct io io_extended_copy(const struct builder *list);
+struct io io_change_aliases(const struct builder *list);
+struct io io_operating_parameters(uint8_t data[OPERATING_PARAMETERS_LEN]);
+
+/* Why a list from list_begin() failed, naming the disk if the sense data does. */
+struct problem explain_outcome(const struct outcome *outcome, const char *manager,
+                               const char *source, const char *destination);
