@@ -202,8 +202,8 @@ int run_steer(const struct options *options)
     int status = prepare_for_job(options, &client, &id);
     if (status != EXIT_DONE)
         return status;
-    json_t *entry =
-        client_fetch(&client, json_pack("{ss sI}", "command", options->command, "id", id));
+    json_t *entry = client_fetch(&client, json_pack("{ss sI so}", "command", options->command, "id",
+                                                    id, "rate", json_count(options->rate_bytes)));
     if (!entry)
         return EXIT_FAILED;
     if (options->json)

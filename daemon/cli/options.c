@@ -10,7 +10,7 @@
 #define MAX_TIMEOUT_S 3600
 #define FIRST_OPTION_CODE 256
 
-/* Where an option applies. A command line is in exactly one of the last three places, if any. */
+/* Where an option applies. A copy or rebuild is also in the daemon, standalone or via. */
 enum scope {
     EVERYWHERE = 0,
     IN_JOBS = 1 << 0,
@@ -19,6 +19,7 @@ enum scope {
     IN_DAEMON = 1 << 3,
     IN_STANDALONE = 1 << 4,
     IN_VIA = 1 << 5,
+    IN_RESUME = 1 << 6,
     IN_TRANSFERS = IN_COPY | IN_REBUILD,
     IN_CLIENT = IN_STANDALONE | IN_VIA,
 };
@@ -57,7 +58,7 @@ static const struct command_row commands[] = {
     { "jobs", "", 0, IN_JOBS, run_jobs, "list jobs, and the copies that hosts asked for" },
     { "wait", "ID", 1, 0, run_wait, "show a job's progress until it ends" },
     { "pause", "ID", 1, 0, run_steer, "stop a job at a checkpoint" },
-    { "resume", "ID", 1, 0, run_steer, "go on with a paused or failed job" },
+    { "resume", "ID", 1, IN_RESUME, run_steer, "go on with a paused or failed job" },
     { "cancel", "ID", 1, 0, run_steer, "end a job for good" },
     { "status", "", 0, 0, run_status_report, "show the daemon's state and sessions" },
     { "ports", "", 0, 0, run_ports, "list target and initiator ports" },
@@ -80,8 +81,9 @@ static const struct option_row option_rows[] = {
     { "destination-offset", "SIZE", OFFSET, AT(destination_at), IN_TRANSFERS,
       "where to start writing" },
     { "length", "SIZE", SIZE, AT(len_bytes), IN_TRANSFERS, "how much; by default all the rest" },
-    { "rate", "SIZE", SIZE, AT(rate_bytes), IN_TRANSFERS, "the most to move in a second" },
     { "verify", NULL, FLAG, AT(verify), IN_TRANSFERS, "read everything back and compare" },
+    { "rate", "SIZE", SIZE, AT(rate_bytes), IN_TRANSFERS | IN_RESUME,
+      "the most to move in a second" },
     { "detach", NULL, FLAG, AT(detach), IN_DAEMON, "print the job's ID and do not wait" },
     { "standalone", NULL, FLAG, AT(standalone), IN_STANDALONE, "run here, with no daemon" },
     { "via", "URL", LIST, AT(via), IN_COPY,
@@ -121,6 +123,8 @@ static const char *scope_in_words(unsigned scope)
         return "a copy or rebuild in the daemon";
     case IN_STANDALONE:
         return "copy and rebuild, without --via";
+    case IN_TRANSFERS | IN_RESUME:
+        return "copy, rebuild and resume";
     case IN_CLIENT:
         return "--standalone and --via";
     default:

@@ -185,6 +185,14 @@ static void refuse_row(struct request *request, struct query *query)
     request_fail(request, problem.text, NULL);
 }
 
+static void apply_rate(const struct request *request)
+{
+    struct job *job = jobs_find(request->services->jobs, requested_id(request));
+    uint64_t rate_bytes = json_count_at(request->json, "rate");
+    if (job && rate_bytes > 0)
+        job_set_rate(job, min_u64(rate_bytes, DEVICE_MAX_BYTES));
+}
+
 static void revive_row(struct request *request, struct query *query)
 {
     const json_t *row = json_array_get(query->rows, 0);
@@ -197,6 +205,8 @@ static void revive_row(struct request *request, struct query *query)
     else if (jobs_revive(request->services->jobs, query->from_id, query->saved_job,
                          waiter_of(request), &problem) < 0)
         request_fail(request, problem.text, NULL);
+    else
+        apply_rate(request);
 }
 
 void handle_job(struct request *request)
@@ -219,6 +229,7 @@ void handle_cancel(struct request *request)
 
 void handle_resume(struct request *request)
 {
+    apply_rate(request);
     if (!act_in_memory(request, job_resume))
         query_rows(request, requested_id(request), 1, revive_row);
 }

@@ -94,7 +94,7 @@ void handle_status(struct request *request)
 
 static bool port_serves(const struct array *array, const struct initiator_port *port)
 {
-    return array_uses_port(array, port, 0) &&
+    return array_takes_port(array, port, 0) &&
            (port->wwpn ? array->wwpn_count : array->portal_count + array->network_count);
 }
 

@@ -289,6 +289,13 @@ int job_cancel(struct job *job, struct job_waiter *waiter, struct problem *probl
     return stop(job, JOB_CANCELLED, waiter, problem);
 }
 
+void job_set_rate(struct job *job, uint64_t rate_bytes)
+{
+    job->plan->rate_bytes = rate_bytes;
+    if (job->run)
+        run_apply_rate(job->run);
+}
+
 struct job *jobs_next(struct jobs *jobs, const struct job *job)
 {
     return job ? TAILQ_NEXT(job, link) : TAILQ_FIRST(&jobs->all);

@@ -49,6 +49,9 @@ int job_resume(struct job *job, struct job_waiter *waiter, struct problem *probl
 int job_pause(struct job *job, struct job_waiter *waiter, struct problem *problem);
 int job_cancel(struct job *job, struct job_waiter *waiter, struct problem *problem);
 
+/* Takes effect at once, and is saved with the next checkpoint. */
+void job_set_rate(struct job *job, uint64_t rate_bytes);
+
 /* Only jobs that are unfinished, or whose end is not saved yet, are in memory. */
 struct job *jobs_find(struct jobs *jobs, int64_t id);
 /* Pass NULL for the first; NULL comes back after the last. */

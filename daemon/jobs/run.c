@@ -436,6 +436,13 @@ struct run *run_start(const struct job_site *site, struct plan *plan,
     return run;
 }
 
+/* The next leg starts where this one ends. */
+void run_apply_rate(struct run *run)
+{
+    if (run->copy)
+        copy_cancel(run->copy);
+}
+
 static void give_up_flush(struct timer *timer)
 {
     struct run *run = CONTAINER_OF(timer, struct run, flush_deadline);

@@ -44,6 +44,8 @@ struct run *run_start(const struct job_site *site, struct plan *plan,
 void run_saved(struct run *run, const struct problem *problem);
 /* Stops writing, takes a last checkpoint, and ends. */
 void run_stop(struct run *run);
+/* Puts a change of the plan's rate into effect. */
+void run_apply_rate(struct run *run);
 /* Asks the site's admit() now, and fails the run if it refuses. */
 void run_recheck(struct run *run);
 

@@ -1,1 +1,8 @@
-programs += files()
+programs += files(
+  'control_test.c',
+  'jobs_test.c',
+  'resume_test.c',
+  'standalone_test.c',
+  'via_test.c',
+)
+scripts += files('block_device_test.sh', 'xcopyctl_test.sh')

@@ -100,8 +100,13 @@ static void record_copies(unsigned count)
 
 static void put_job(const char *state)
 {
-    struct copy_row row = { .id = history_take_id(history), .kind = "copy", .state = state,
-                            .requester = "", .source = "", .destination = "", .method = "",
+    struct copy_row row = { .id = history_take_id(history),
+                            .kind = "copy",
+                            .state = state,
+                            .requester = "",
+                            .source = "",
+                            .destination = "",
+                            .method = "",
                             .job = "{}" };
     put_and_ask(&row, "");
 }

@@ -88,7 +88,8 @@ static void disk_init(struct cached_disk *disk, const char *name, uint32_t seed)
     disk->flushing = malloc(SIZE);
     pattern_fill(disk->cache, SIZE, seed, 0);
     memcpy(disk->medium, disk->cache, SIZE);
-    *info = (struct device_info){ .block_len = 512, .blocks = SIZE / 512, .max_transfer_blocks = 128 };
+    *info =
+        (struct device_info){ .block_len = 512, .blocks = SIZE / 512, .max_transfer_blocks = 128 };
     text_copy(info->name, sizeof(info->name), name);
     text_copy(info->unit_key, sizeof(info->unit_key), name);
     text_copy(info->chassis, sizeof(info->chassis), name);
@@ -108,7 +109,8 @@ static int find_unit(void *context, const struct locator *locator, struct device
                      const char **path, struct problem *problem)
 {
     (void)context;
-    struct cached_disk *disk = locator->lun == lun_from_number(1) ? &bench.source : &bench.destination;
+    struct cached_disk *disk =
+        locator->lun == lun_from_number(1) ? &bench.source : &bench.destination;
     *device = &disk->device;
     *path = NULL;
     return disk->fault ? problem_set(problem, -EAGAIN, "it is away") : 0;
@@ -126,8 +128,8 @@ static void save(void *context)
     (void)context;
     const struct plan *plan = bench.plan;
     if (!bench.tampered)
-    assert_pattern(bench.destination.medium + plan->disks[1].at_bytes, plan->bytes_flushed,
-                   SOURCE_SEED, plan->disks[0].at_bytes);
+        assert_pattern(bench.destination.medium + plan->disks[1].at_bytes, plan->bytes_flushed,
+                       SOURCE_SEED, plan->disks[0].at_bytes);
     uint64_t now_ns = loop_now_ns(bench.loop);
     if (bench.saved_ns)
         bench.longest_gap_ns = max_u64(bench.longest_gap_ns, now_ns - bench.saved_ns);
@@ -224,7 +226,8 @@ static void checkpoints_come_often_and_claim_only_flushed_data(void **state)
     assert_int_equal(bench.saved_bytes, SIZE);
     assert_int_equal(bench.destination.bytes_written, SIZE);
     assert_in_range(bench.longest_gap_ns, NS_PER_S, 3 * NS_PER_S);
-    assert_in_range((loop_now_ns(bench.loop) - began_ns) / NS_PER_S, SIZE / RATE - 1, SIZE / RATE + 1);
+    assert_in_range((loop_now_ns(bench.loop) - began_ns) / NS_PER_S, SIZE / RATE - 1,
+                    SIZE / RATE + 1);
 }
 
 static void a_cache_lost_between_checkpoints_is_written_again(void **state)
@@ -334,7 +337,8 @@ static void it_resumes_only_onto_the_same_disks(void **state)
     uint64_t written = bench.destination.bytes_written;
     struct device *devices[] = { &bench.source.device, &bench.destination.device };
     for (size_t i = 0; i < 4 * COUNT_OF(devices); i++) {
-        static const char *const words[] = { "designators", "its size", "block size", "another unit" };
+        static const char *const words[] = { "designators", "its size", "block size",
+                                             "another unit" };
         struct device_info *info = &devices[i / 4]->info;
         struct device_info before = *info;
         info->designators[0].value[7] ^= i % 4 == 0;

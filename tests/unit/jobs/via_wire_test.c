@@ -5,11 +5,11 @@
 #include <string.h>
 
 /* @bytes is a string literal. */
-#define assert_built(builder, bytes)                                   \
-    do {                                                               \
-        assert_int_equal((builder)->len, sizeof(bytes) - 1);           \
+#define assert_built(builder, bytes)                                    \
+    do {                                                                \
+        assert_int_equal((builder)->len, sizeof(bytes) - 1);            \
         assert_memory_equal((builder)->data, bytes, sizeof(bytes) - 1); \
-        builder_done(builder);                                         \
+        builder_done(builder);                                          \
     } while (0)
 
 static struct builder alias_list_for(const char *name)
@@ -67,8 +67,9 @@ static void a_list_has_two_descriptors_and_its_segments(void **state)
 static void limits_are_the_tightest_and_need_block_segments(void **state)
 {
     (void)state;
-    const uint8_t data[] = { [9] = 2,  [11] = 100, [15] = 160,  [17] = 0x10,
-                             [36] = 3, [43] = 2,   [44] = 0xe6, [45] = 0x02 };
+    const uint8_t data[] = {
+        [9] = 2, [11] = 100, [15] = 160, [17] = 0x10, [36] = 3, [43] = 2, [44] = 0xe6, [45] = 0x02
+    };
     struct copy_limits limits;
     for (size_t len = 0; len < sizeof(data); len++)
         assert_int_equal(limits_parse((struct view){ data, len }, &limits), -ENOTSUP);
@@ -90,15 +91,17 @@ static const char *explain(const uint8_t *sense, size_t len)
 static void sense_data_is_put_in_words(void **state)
 {
     (void)state;
-    uint8_t unreachable[18] = { 0x70, [2] = 0x0a, [7] = 10, [12] = 0x0d, 2, [15] = 0x80, [17] = 16 };
+    uint8_t unreachable[18] = {
+        0x70, [2] = 0x0a, [7] = 10, [12] = 0x0d, 2, [15] = 0x80, [17] = 16
+    };
     assert_contains(explain(unreachable, 18), "M cannot reach the source S");
     unreachable[17] = 48;
     assert_contains(explain(unreachable, 18), "M cannot reach the destination D");
     unreachable[17] = 80;
     assert_contains(explain(unreachable, 18), "M did not copy");
 
-    const uint8_t failed[37] = { 0x70, [2] = 0x0a, [7] = 29,    [8] = 18,  [12] = 0x0d, 1,
-                                 [18] = 2, 0x70, [21] = 0x03, [26] = 10, [31] = 0x11 };
+    const uint8_t failed[37] = { 0x70,     [2] = 0x0a, [7] = 29,    [8] = 18,  [12] = 0x0d, 1,
+                                 [18] = 2, 0x70,       [21] = 0x03, [26] = 10, [31] = 0x11 };
     assert_contains(explain(failed, sizeof(failed)), "the source S answered: medium error");
 }
 

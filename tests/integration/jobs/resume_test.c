@@ -1,0 +1,186 @@
+/* Jobs across kill -9, restarts, outages and changed disks.
+ *
+ * They crawl, so that no machine is slow enough for one to end early; `resume --rate` lets them
+ * finish. */
+#include "tests/integration/jobs/helpers.h"
+
+#include <sqlite3.h>
+#include <stdio.h>
+
+#define SIZE (32 * MIB)
+#define CRAWL "--rate", "256K"
+#define SAMPLE_BYTES (64 * KIB)
+#define SCRIBBLE_SEED 9
+
+static struct tgt *alpha, *beta;
+static struct xcopyd *daemon_;
+static struct tgt_lun source;
+
+static int set_up(void **state)
+{
+    (void)state;
+    alpha = tgt_start(NULL);
+    beta = tgt_start(&(struct tgt_options){ .same_ids = true });
+    source = new_lun(alpha, SIZE, SOURCE_SEED);
+    daemon_ = xcopyd_start("[daemon]\ndevice_timeout = 2\n" LOOPBACK_ARRAY);
+    return 0;
+}
+
+static int tear_down(void **state)
+{
+    (void)state;
+    xcopyd_stop(daemon_);
+    return 0;
+}
+
+static struct output hurry(const char *id)
+{
+    XCOPYCTL_OK(daemon_, "resume", id, "--rate", "100G");
+    return XCOPYCTL(daemon_, "wait", id);
+}
+
+static uint64_t pause_beyond_the_sample(const char *id)
+{
+    WAIT_UNTIL(job_count(daemon_, id, "bytes_done") > 2 * SAMPLE_BYTES);
+    const json_t *entry = XCOPYCTL_JSON(daemon_, "pause", id);
+    assert_string_equal(json_text_at(entry, "state"), "paused");
+    return json_count_at(entry, "bytes_done");
+}
+
+static void goes_on_from_its_checkpoint_after_kill_9(void **state)
+{
+    (void)state;
+    struct tgt_lun to = new_lun(beta, SIZE, PREFILL_SEED);
+    const char *id = DETACH(daemon_, "copy", source.url, to.url, CRAWL);
+    struct child *waiter = child_start(xcopyctl_argv(daemon_, ARGV("wait", id)));
+    WAIT_UNTIL(job_count(daemon_, id, "bytes_checkpointed") > 2 * SAMPLE_BYTES);
+    /* The checkpoint is saved just after it is shown, and the list is read after that. */
+    uint64_t checkpoint = job_count(daemon_, id, "bytes_checkpointed");
+    job_entry(daemon_, id);
+    xcopyd_kill(daemon_);
+    WAIT_UNTIL(strstr(read_text_file(waiter->err_path), "waiting for it to come back"));
+
+    /* What is not copied again keeps this. */
+    pattern_write(to.path, 0, checkpoint - SAMPLE_BYTES, SCRIBBLE_SEED);
+    xcopyd_restart(daemon_);
+    WAIT_UNTIL(job_count(daemon_, id, "bytes_done") > checkpoint + SAMPLE_BYTES);
+    assert_int_equal(hurry(id).status, 0);
+    assert_image_copied(to.path, checkpoint - SAMPLE_BYTES, SIZE - checkpoint + SAMPLE_BYTES,
+                        SOURCE_SEED, checkpoint - SAMPLE_BYTES, SCRIBBLE_SEED);
+    assert_int_equal(child_wait(waiter).status, 0);
+}
+
+static void a_restart_keeps_jobs_running_or_paused(void **state)
+{
+    (void)state;
+    const char *first = scratch_path("first");
+    const char *second = new_image(SIZE, PREFILL_SEED);
+    const char *running = DETACH(daemon_, "copy", source.url, first, CRAWL);
+    const char *paused = DETACH(daemon_, "copy", source.url, second, CRAWL, "--verify");
+    uint64_t stopped_at = pause_beyond_the_sample(paused);
+    assert_image_pattern(second, 0, stopped_at, SOURCE_SEED, 0);
+    const char *digest = child_run_ok(ARGV("cksum", second));
+    uint64_t reached = job_count(daemon_, running, "bytes_done");
+
+    xcopyd_restart(daemon_);
+    assert_true(job_count(daemon_, running, "bytes_checkpointed") >= reached);
+    assert_fails(XCOPYCTL(daemon_, "copy", source.url, second), 1, "which is paused");
+    assert_int_equal(hurry(running).status, 0);
+    assert_image_pattern(first, 0, SIZE, SOURCE_SEED, 0);
+    assert_true(job_says(daemon_, paused, "state", "paused"));
+    assert_int_equal(job_count(daemon_, paused, "bytes_done"), stopped_at);
+    assert_string_equal(child_run_ok(ARGV("cksum", second)), digest);
+
+    pattern_write(second, 7 * 512 + 100, 1024, SCRIBBLE_SEED);
+    assert_fails(hurry(paused), 1, scratch_text("first difference is in block 7 of %s", second));
+}
+
+static void waits_out_an_array_outage(void **state)
+{
+    (void)state;
+    struct tgt_lun to = new_lun(beta, SIZE, PREFILL_SEED);
+    const char *id = DETACH(daemon_, "copy", source.url, to.url, CRAWL);
+    WAIT_UNTIL(has_arrived(to.path, SAMPLE_BYTES));
+    tgt_kill(beta);
+    WAIT_UNTIL(job_says(daemon_, id, "phase", "waiting"));
+    assert_true(job_says(daemon_, id, "state", "running"));
+    assert_contains(json_text_at(job_entry(daemon_, id), "waiting_for"), beta->name);
+
+    /* As if the array had lost all that it had not flushed. */
+    uint64_t checkpoint = job_count(daemon_, id, "bytes_checkpointed");
+    pattern_write(to.path, checkpoint, SIZE - checkpoint, PREFILL_SEED);
+    tgt_restart(beta);
+    WAIT_UNTIL(job_says(daemon_, id, "phase", "copying"));
+    assert_int_equal(hurry(id).status, 0);
+    assert_image_pattern(to.path, 0, SIZE, SOURCE_SEED, 0);
+}
+
+static void swap_backing(struct tgt_lun lun, const char *path)
+{
+    tgt_admin(beta, "--op delete --mode logicalunit --tid 1 --lun %u", lun.number);
+    tgt_admin(beta, "--op new --mode logicalunit --tid 1 --lun %u -b %s", lun.number, path);
+}
+
+static void does_not_resume_onto_another_lun(void **state)
+{
+    (void)state;
+    struct tgt_lun to = new_lun(beta, SIZE, PREFILL_SEED);
+    const char *id = DETACH(daemon_, "copy", source.url, to.url, CRAWL);
+    pause_beyond_the_sample(id);
+    const char *stranger = new_image(SIZE, PREFILL_SEED);
+    swap_backing(to, stranger);
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "not the same disk");
+    assert_prefilled(stranger);
+    assert_true(job_says(daemon_, id, "state", "failed"));
+
+    swap_backing(to, to.path);
+    assert_int_equal(hurry(id).status, 0);
+    assert_image_pattern(to.path, 0, SIZE, SOURCE_SEED, 0);
+}
+
+static void does_not_resume_onto_another_file(void **state)
+{
+    (void)state;
+    const char *to = new_image(SIZE, 0);
+    const char *id = DETACH(daemon_, "copy", source.url, to, CRAWL);
+    XCOPYCTL_OK(daemon_, "pause", id);
+    assert_int_equal(unlink(to), 0);
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "not the same disk");
+    assert_int_equal(access(to, F_OK), -1);
+    pattern_create(to, SIZE, PREFILL_SEED);
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "another file or device is there now");
+    assert_prefilled(to);
+}
+
+static void a_damaged_job_fails_alone(void **state)
+{
+    (void)state;
+    const char *id = DETACH(daemon_, "copy", source.url, scratch_path("damaged"), CRAWL);
+    xcopyd_stop(daemon_);
+    sqlite3 *db;
+    assert_int_equal(sqlite3_open(daemon_->state_path, &db), SQLITE_OK);
+    assert_int_equal(
+        sqlite3_exec(db,
+                     scratch_text("UPDATE copies SET job = json_set(job, '$.flushed', 1 << 40)"
+                                  " WHERE id = %s",
+                                  id),
+                     NULL, NULL, NULL),
+        SQLITE_OK);
+    sqlite3_close(db);
+    xcopyd_restart(daemon_);
+    assert_fails(XCOPYCTL(daemon_, "wait", id), 1, "the saved job is damaged");
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "the saved job is damaged");
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(goes_on_from_its_checkpoint_after_kill_9),
+        cmocka_unit_test(a_restart_keeps_jobs_running_or_paused),
+        cmocka_unit_test(waits_out_an_array_outage),
+        cmocka_unit_test(does_not_resume_onto_another_lun),
+        cmocka_unit_test(does_not_resume_onto_another_file),
+        cmocka_unit_test(a_damaged_job_fails_alone),
+    };
+    return cmocka_run_group_tests(tests, set_up, tear_down);
+}

@@ -1,0 +1,97 @@
+#!/usr/bin/env bash
+# The command line as people meet it: usage errors, the man page, completion and the progress bar.
+# shellcheck source=tests/lib/fixtures/fixtures.sh
+source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
+# shellcheck source=daemon/cli/xcopyctl.bash
+source "$XCOPYD_SOURCE/daemon/cli/xcopyctl.bash"
+
+cd "$SCRATCH"
+commands=$(xcopyctl --help | awk '/^  [a-z]/ { print $1 }' | sort)
+options=$(xcopyctl --help | awk '/^  --/ { print $1 }' | sort)
+pattern_create source.img $((16 * MIB)) 1
+xcopyd_start d
+config=$(get d.config)
+
+wrong_usage() {
+    local words line
+    while IFS='|' read -r line words; do
+        read -ra line <<<"$line"
+        assert_status 2 xcopyctl --config "$config" "${line[@]}"
+        assert_contains "$RUN_ERR" "$words"
+    done <<'CASES'
+|no command
+frobnicate|unknown command
+copy a|copy takes SRC DST
+status now|takes no operand
+copy a b --fast|unknown option --fast
+copy a b --rate|--rate needs a value
+copy a b --rate fast|--rate takes a size
+copy a b --length 0|more than 0
+copy a b --length 99999999999999999999|--length takes a size
+copy a b --length 1M --length 2M|given twice
+copy a b --standalone --detach|--detach is only for
+copy a b --standalone --via iscsi://127.0.0.1/iqn.a/0|--standalone is only for
+copy a b --initiator iqn.a|only for --standalone and --via
+copy iscsi://127.0.0.1/no-lun b|iscsi://
+rebuild b|needs a --from
+jobs --verify|--verify is only for
+wait soon|not a job's ID
+CASES
+    assert_status 2 xcopyctl --config absent.conf status
+    assert_status 2 xcopyctl copy --fast --json
+    assert_matches "$RUN_OUT" '"error": "unknown option'
+}
+
+man_page_agrees_with_help() {
+    local tags
+    tags=$(sed -n '/^\.SH COMMANDS/,/^\.SH EXIT/ { /^\.T[PQ]/ { n; s/\\-/-/g; p } }' \
+        "$XCOPYD_SOURCE/docs/man/xcopyctl.1" | awk '{ print $2 }')
+    assert_contains "$commands" rebuild
+    assert_equal "$(grep -v '^--' <<<"$tags" | sort)" "$commands"
+    assert_equal "$(grep '^--' <<<"$tags" | sort)" "$options"
+}
+
+completions() {
+    COMP_WORDS=(xcopyctl "$@")
+    COMP_CWORD=$#
+    _xcopyctl
+    printf '%s\n' "${COMPREPLY[@]}" | sort
+}
+
+completion_agrees_with_help() (
+    set +eu
+    trap - ERR
+    assert_equal "$(completions '')" "$commands"
+    assert_equal "$(completions copy --)" "$options"
+    assert_equal "$(completions --json res)" $'resolve\nresume'
+    assert_equal "$(completions copy sou)" source.img
+    assert_equal "$(completions --config = sou)" source.img
+    assert_equal "$(completions copy --rate '')" ''
+    id=$(ctl d copy source.img slow.img --rate 1K --detach)
+    assert_equal "$(completions --config "$config" cancel '')" "$id"
+    assert_equal "$(completions --config "$config" resume '')" ''
+    ctl d cancel "$id"
+)
+
+shows_rate_and_time_left() { grep -Eqs 'copying \[[# ]+\] +[0-9]+% of 16.0 MiB, .*B/s, .* left' "$1"; }
+
+# Runs a copy on a terminal of its own, and ends it once the bar has shown all that it should.
+bar_on_terminal() {
+    rm -f screen
+    child_start terminal script -qfc "$XCOPYD_BUILD/daemon/xcopyctl $*" "$SCRATCH/screen"
+    wait_until shows_rate_and_time_left screen
+    child_kill terminal
+}
+
+progress_bar() {
+    bar_on_terminal copy --standalone --rate 64K "$SCRATCH/source.img" "$SCRATCH/alone.img"
+    bar_on_terminal --config "$config" copy --rate 64K "$SCRATCH/source.img" "$SCRATCH/job.img"
+    assert_status 0 ctl d copy source.img quiet.img --rate 1M --length 512K
+    assert_equal "$RUN_ERR" ''
+}
+
+check "wrong usage gives status 2 and says why" wrong_usage
+check "the man page agrees with --help" man_page_agrees_with_help
+check "completion agrees with --help" completion_agrees_with_help
+check "the progress bar shows on a terminal only" progress_bar
+xcopyd_stop d
