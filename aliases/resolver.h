@@ -45,6 +45,9 @@ struct lookup_request {
     /* Asked before any connection is made on this look-up's behalf, and before a pooled device is
      * handed over. NULL allows every array. */
     bool (*may_use)(void *context, const char *array);
+    /* Optional: arrays that the caller may read, though @may_use refuses them. They are searched
+     * for a designator too, so that a write meant for one never lands on its twin elsewhere. */
+    bool (*may_see)(void *context, const char *array);
     /* Optional: each source that was tried, and its answer. */
     void (*trace)(void *context, const char *source, const char *answer);
     void (*done)(void *context, const struct lookup_result *result);

@@ -1,5 +1,5 @@
 /* Finds a unit by a designator (descriptor E4h), in the inventories of the arrays that the caller
- * may use. To the caller the others do not exist.
+ * may see. The others are not searched for it, but what is already known of them still counts.
  *
  * Stock servers hand out equal designators, so a match counts only if every array is accounted for
  * and no other has it. Recent inventories may say yes, but only fresh ones may say no: after any
@@ -40,7 +40,14 @@ static struct designator_search *search_of(struct lookup *lookup)
     return (struct designator_search *)lookup->state;
 }
 
-/* The next inventory that concerns this look-up, from array *@index on; NULL after the last. */
+static bool may_search(const struct lookup *lookup, const struct array *array)
+{
+    const struct lookup_request *request = &lookup->request;
+    return lookup_may_use(lookup, array) ||
+           (request->may_see && request->may_see(request->context, array->name));
+}
+
+/* The next inventory that our port leads to, from array *@index on; NULL after the last. */
 static struct inventory *next_inventory(struct lookup *lookup, size_t *index)
 {
     const struct fabric *fabric = lookup_fabric(lookup);
@@ -48,8 +55,7 @@ static struct inventory *next_inventory(struct lookup *lookup, size_t *index)
     const struct initiator_port *port = fabric_port(fabric, wanted);
     while (*index < fabric->array_count) {
         const struct array *array = &fabric->arrays[(*index)++];
-        if ((wanted != 0 && !(port && array_takes_port(array, port, wanted))) ||
-            !lookup_may_use(lookup, array))
+        if (wanted != 0 && !(port && array_takes_port(array, port, wanted)))
             continue;
         struct inventory *inventory = inventory_of(lookup->resolver->inventories, array, wanted);
         lookup_check(lookup, inventory ? 0 : -ENOMEM);
@@ -66,6 +72,8 @@ static bool refresh_inventories(struct lookup *lookup)
     bool waiting = false;
     size_t index = 0;
     for (struct inventory *inventory; (inventory = next_inventory(lookup, &index));) {
+        if (!may_search(lookup, inventory->array))
+            continue;
         uint64_t age_ns = now_ns - inventory->taken_ns;
         bool will_do = inventory->serial >= search->fresh_serial ||
                        (!search->needs_fresh && inventory->serial > 0 && age_ns < MAX_AGE_NS);
@@ -93,6 +101,8 @@ static struct verdict consult_inventories(struct lookup *lookup)
     for (const struct inventory *inventory; (inventory = next_inventory(lookup, &index));) {
         const struct listing *listings = NULL;
         size_t count = inventory_find(inventory, &lookup->locator.designator, &listings);
+        if (count == 0 && !may_search(lookup, inventory->array))
+            continue;
         lookup_note(lookup, WEIGHT_NONE, SOURCE, "array %s has %s%s%s", inventory->array->name,
                     count > 0 ? "the designator" : "no such unit",
                     inventory->failed ? ", as far as is known: " : "",
@@ -121,6 +131,10 @@ static void refuse(struct lookup *lookup, const struct verdict *verdict)
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "arrays %s and %s both have this designator; name the unit with an alias",
                     verdict->holder->array->name, verdict->rival->array->name);
+    else if (verdict->holder && !lookup_may_use(lookup, verdict->holder->array))
+        lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
+                    "the unit is in array %s, which the caller may not use",
+                    verdict->holder->array->name);
     else if (verdict->unknown)
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "array %s may have this designator, but could not be searched: %s",
@@ -219,7 +233,8 @@ static void evaluate(struct lookup *lookup)
         inventory_watch_stop(&search->watch);
         timer_stop(&lookup->timer);
         struct verdict verdict = consult_inventories(lookup);
-        if (verdict.holder && !verdict.rival && !verdict.unknown) {
+        if (verdict.holder && !verdict.rival && !verdict.unknown &&
+            lookup_may_use(lookup, verdict.holder->array)) {
             open_unit(lookup, &verdict);
             return;
         }

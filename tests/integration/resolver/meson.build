@@ -1,6 +1,8 @@
 programs += files(
   'resolver_authority_test.c',
+  'resolver_daemon_test.c',
   'resolver_designators_test.c',
   'resolver_fc_test.c',
   'resolver_names_test.c',
 )
+scripts += files('fibre_channel_test.sh')

@@ -1,5 +1,6 @@
 /* Where the resolver connects, and where it must not. */
 #include "tests/integration/resolver/rig.h"
+#include "tests/lib/proxy/proxy.h"
 
 #define NOBODY "iqn.2026-12.org.example:nobody"
 #define SECRET "twelve-chars-or-more"
@@ -65,9 +66,14 @@ static void addresses_from_isns_and_send_targets_are_checked(void **state)
     assert_int_equal(trap_count(trap), 0);
     isnsd_kill(isnsd);
 
-    const char *unlisted = tgt_add_portal(alpha, "127.0.0.2");
-    struct finding *finding = assert_found(look_up(unit_at("", alpha->name)), alpha->portal);
-    assert_contains(finding->trace, scratch_text("SendTargets: no [array] covers %s", unlisted));
+    /* Behind a proxy, the array reports an address that is not the configured one. */
+    struct proxy *proxy = proxy_start(alpha->portal, 0);
+    rig_array("alpha", proxy_portal(proxy));
+    rig_apply();
+    struct finding *finding = assert_found(look_up(unit_at("", alpha->name)), proxy_portal(proxy));
+    assert_contains(finding->trace,
+                    scratch_text("SendTargets: no [array] covers %s", alpha->portal));
+    proxy_stop(proxy);
 }
 
 static void a_redirect_is_followed_only_where_the_caller_may_go(void **state)

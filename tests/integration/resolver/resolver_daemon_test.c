@@ -195,7 +195,8 @@ static void an_array_moves_between_two_copies(void **state)
     struct tgt *after = tgt_start(&options);
     tgt_add_disk(after, disk);
     tgt_use_isns(after, isnsd->port);
-    WAIT_UNTIL(XCOPYCTL(xcopyd, "resolve", scratch_text("iscsi:///%s/0", options.name)).status == 0);
+    WAIT_UNTIL(XCOPYCTL(xcopyd, "resolve", scratch_text("iscsi:///%s/0", options.name)).status ==
+               0);
     assert_copies_from(by_alias(SOURCE_ALIAS, 0));
 
     /* After a restart, with no name server, only the state database knows where it is. */

@@ -75,9 +75,20 @@ static void a_designator_that_two_arrays_claim_is_refused(void **state)
     use_both_arrays();
     struct finding *finding = look_up(named(SHORT_NAA));
     assert_true(assert_not_found(finding, "arrays stock and other both")->result.ambiguous);
-    /* To a caller who may not use one of them, it is not there. */
     rig.forbidden = "stock";
+    assert_not_found(look_up(named(SHORT_NAA)), "both have");
+}
+
+static void a_write_to_a_read_only_array_does_not_land_on_its_twin(void **state)
+{
+    (void)state;
+    use_both_arrays();
+    rig.forbidden = "stock";
+    /* Of an array that it may not even read, the caller cannot mean a disk. */
     assert_found(look_up(named(SHORT_NAA)), other->portal);
+    rig.may_read_forbidden = true;
+    assert_not_found(look_up(named(SHORT_NAA)), "both have");
+    assert_not_found(look_up(named(STOCK_NAA)), "may not use");
 }
 
 static void two_servers_in_one_array_are_not_taken_for_one_disk(void **state)
@@ -190,19 +201,18 @@ static void the_targets_of_a_network_come_from_isns(void **state)
 {
     (void)state;
     struct isnsd *isnsd = isnsd_start();
-    struct tgt *first = array_with_disk((struct tgt_options){ .same_ids = true }, 300);
-    struct tgt *second = array_with_disk((struct tgt_options){ 0 }, 400);
-    tgt_use_isns(first, isnsd->port);
-    tgt_use_isns(second, isnsd->port);
+    struct tgt *tgt = array_with_disk((struct tgt_options){ .same_ids = true }, 300);
+    const char *second = "iqn.2026-12.org.example:second";
+    tgt_admin(tgt, "--op new --mode target --tid 2 --targetname %s", second);
+    tgt_admin(tgt, "--op bind --mode target --tid 2 --initiator-address ALL");
+    tgt_use_isns(tgt, isnsd->port);
     rig_isns(isnsd->address);
     rig_array("lab", "127.0.0.1/32");
     rig_apply();
-    WAIT_UNTIL(look_up(unit_at("", first->name))->found &&
-               look_up(unit_at("", second->name))->found);
-    assert_int_equal(assert_found(look_up(named(STOCK_NAA)), first->portal)->info.blocks, 300);
-    assert_not_found(look_up(named(SHORT_NAA)), "several units");
-    tgt_kill(first);
-    tgt_kill(second);
+    WAIT_UNTIL(look_up(named(STOCK_NAA))->found && look_up(named("naa.3000000200000000"))->found);
+    assert_int_equal(assert_found(look_up(named(STOCK_NAA)), tgt->portal)->info.blocks, 300);
+    assert_contains(look_up(named("naa.3000000200000000"))->info.name, second);
+    tgt_kill(tgt);
     isnsd_kill(isnsd);
 }
 
@@ -212,6 +222,7 @@ int main(void)
         RIG_TEST(naa_and_t10_designators_match_exactly_or_not_at_all),
         RIG_TEST(the_inventory_is_taken_once),
         RIG_TEST(a_designator_that_two_arrays_claim_is_refused),
+        RIG_TEST(a_write_to_a_read_only_array_does_not_land_on_its_twin),
         RIG_TEST(two_servers_in_one_array_are_not_taken_for_one_disk),
         RIG_TEST(two_portals_of_one_target_are_one_disk),
         RIG_TEST(an_array_that_is_down_is_never_ruled_out_by_guessing),

@@ -112,6 +112,7 @@ static struct {
     struct resolver *resolver;
     const char *sysfs;
     const char *forbidden; /* an array that the caller may not use */
+    bool may_read_forbidden;
     struct remembered_name saved;
     unsigned saves, forgets;
 } rig;
@@ -209,6 +210,8 @@ static inline int rig_tear_down(void **state)
     (void)state;
     resolver_free(rig.resolver);
     dns_freeze(false);
+    while (loop_step(rig.loop)) {
+    }
     fabric_unref(rig.fabric);
     loop_free(rig.loop);
     return 0;
@@ -228,6 +231,11 @@ static inline bool rig_may_use(void *context, const char *array)
 {
     (void)context;
     return !rig.forbidden || strcmp(array, rig.forbidden) != 0;
+}
+
+static inline bool rig_may_see(void *context, const char *array)
+{
+    return rig.may_read_forbidden || rig_may_use(context, array);
 }
 
 static inline void rig_on_trace(void *context, const char *source, const char *answer)
@@ -254,6 +262,7 @@ static inline struct finding *begin_lookup(struct locator locator)
     const struct lookup_request request = {
         .locator = &locator,
         .may_use = rig_may_use,
+        .may_see = rig_may_see,
         .trace = rig_on_trace,
         .done = rig_on_done,
         .context = finding,
