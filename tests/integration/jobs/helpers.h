@@ -27,9 +27,9 @@ static inline json_t *parse_json(const char *text)
 
 #define XCOPYCTL_JSON(xcopyd, ...) parse_json(XCOPYCTL_OK(xcopyd, "--json", __VA_ARGS__))
 
-#define assert_fails(output, wanted_status, words)         \
+#define assert_fails(result, wanted_status, words)         \
     do {                                                   \
-        struct output failure = output;                    \
+        struct output failure = result;                    \
         assert_contains(failure.err, words);               \
         assert_int_equal(failure.status, (wanted_status)); \
     } while (0)
