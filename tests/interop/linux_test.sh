@@ -47,6 +47,7 @@ the_kernel_logs_in() {
     LUN2=$(device "$(get d.name)" 2 block)
     LUN3=$(device "$(get d.name)" 3 block)
     export MANAGER LUN1 LUN2 LUN3
+    wait_until sg_turs "$MANAGER" &>/dev/null # takes the unit attention, as sd does for the disks
     assert_equal "$(blockdev --getsize64 "$LUN3")" $DISK_BYTES
 }
 

@@ -8,8 +8,8 @@ sg_vpd_decodes_the_pages() {
         "^ +$(get d.name),t,0x0001$" "^ +$(get d.name)$"
     decodes sg_vpd --page=sp "$LUN1" -- 'Relative port=1$' 'Relative port=2$' \
         'iSCSI.*: iqn\.' "$(get d.name),t,0x0001"
-    decodes sg_vpd --page=tpc "$LUN1" -- 'Extended copy\(LID1\)' 'Extended copy\(LID4\)' \
-        'Copy from block device to block device' 'Maximum segment descriptor count: [1-9]'
+    decodes sg_vpd --page=tpc "$LUN1" -- 'Extended copy\(LID1\)' 'Extended copy$' \
+        'block -> block \[0x2\]' 'CSCD: Alias' 'Maximum segment descriptor count: [1-9]'
     decodes sg_vpd --page=bl "$LUN1" -- 'Maximum compare and write length: [1-9]' \
         'Maximum transfer length: [1-9]'
     decodes sg_vpd --all "$LUN1" -- 'Logical block provisioning VPD page'
