@@ -161,6 +161,8 @@ static void on_opened(struct lookup *lookup, const struct lookup_result *result)
         lookup_adopt(lookup, result);
         return;
     }
+    if (result->device)
+        remote_doubt(result->device);
     device_unref(result->device);
     lookup_note(lookup, search->needs_fresh ? WEIGHT_PLACE_FAILED : WEIGHT_NONE, SOURCE, "%s",
                 result->device ? "another unit is in its place now" : result->problem.text);

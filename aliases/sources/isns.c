@@ -144,7 +144,7 @@ static int receive_response(struct isns_query *query, uint16_t function, struct 
     return 0;
 }
 
-/* Uses up @request. @targets is NULL unless it is a query. */
+/* Uses up @request. @targets is NULL if only the status matters. */
 static int call(struct isns_query *query, uint16_t function, struct builder *request,
                 struct builder *targets)
 {
@@ -172,9 +172,12 @@ static int query_for(struct isns_query *query, const char *target, struct builde
     return call(query, ISNS_DEVICE_ATTRIBUTE_QUERY, &request, targets);
 }
 
-/* A refusal is no failure: the server may know the name already, under another entity. */
+/* Only if the server does not know us, since it tells every target of each registration. */
 static int register_initiator(struct isns_query *query)
 {
+    int error = query_for(query, query->initiator, NULL);
+    if (error < 0 || query->status == ISNS_SUCCESS)
+        return error;
     struct builder request = { 0 };
     isns_build_registration(query->initiator, &request);
     return call(query, ISNS_DEVICE_ATTRIBUTE_REGISTER, &request, NULL);

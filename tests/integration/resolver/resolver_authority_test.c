@@ -53,10 +53,10 @@ static void addresses_from_isns_and_send_targets_are_checked(void **state)
     (void)state;
     struct isnsd *isnsd = isnsd_start();
     struct tgt *outside = array_with_disk((struct tgt_options){ 0 }, 300);
-    tgt_use_isns(outside, isnsd->port);
     rig_isns(isnsd->address);
     rig_array("alpha", alpha->portal);
     rig_apply();
+    join_isns(outside, isnsd);
     WAIT_UNTIL(strstr(look_up(unit_at("", outside->name))->trace, "knows the name"));
     /* The name server keeps the entry, and a trap takes the array's place. */
     tgt_kill(outside);

@@ -194,9 +194,14 @@ static void an_array_moves_between_two_copies(void **state)
     tgt_kill(before);
     struct tgt *after = tgt_start(&options);
     tgt_add_disk(after, disk);
+    /* This registers the daemon first, since tgtd can hang on the news of a new initiator. */
+    assert_unreachable(by_alias(SOURCE_ALIAS, 0));
     tgt_use_isns(after, isnsd->port);
-    WAIT_UNTIL(XCOPYCTL(xcopyd, "resolve", scratch_text("iscsi:///%s/0", options.name)).status ==
-               0);
+    const char *url = scratch_text("iscsi:///%s/1", options.name);
+    struct output resolved;
+    WAIT_UNTIL((resolved = XCOPYCTL(xcopyd, "resolve", url)).status == 0);
+    assert_contains(resolved.out, "iSNS");
+    assert_contains(resolved.out, after->portal);
     assert_copies_from(by_alias(SOURCE_ALIAS, 0));
 
     /* After a restart, with no name server, only the state database knows where it is. */

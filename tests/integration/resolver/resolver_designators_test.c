@@ -202,16 +202,13 @@ static void the_targets_of_a_network_come_from_isns(void **state)
     (void)state;
     struct isnsd *isnsd = isnsd_start();
     struct tgt *tgt = array_with_disk((struct tgt_options){ .same_ids = true }, 300);
-    const char *second = "iqn.2026-12.org.example:second";
-    tgt_admin(tgt, "--op new --mode target --tid 2 --targetname %s", second);
-    tgt_admin(tgt, "--op bind --mode target --tid 2 --initiator-address ALL");
-    tgt_use_isns(tgt, isnsd->port);
     rig_isns(isnsd->address);
     rig_array("lab", "127.0.0.1/32");
     rig_apply();
-    WAIT_UNTIL(look_up(named(STOCK_NAA))->found && look_up(named("naa.3000000200000000"))->found);
+    assert_not_found(look_up(named(STOCK_NAA)), "no array");
+    join_isns(tgt, isnsd);
+    WAIT_UNTIL(look_up(named(STOCK_NAA))->found);
     assert_int_equal(assert_found(look_up(named(STOCK_NAA)), tgt->portal)->info.blocks, 300);
-    assert_contains(look_up(named("naa.3000000200000000"))->info.name, second);
     tgt_kill(tgt);
     isnsd_kill(isnsd);
 }

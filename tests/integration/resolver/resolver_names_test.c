@@ -1,5 +1,6 @@
 /* Finding iSCSI targets by name, with real arrays and a real name server. */
 #include "tests/integration/resolver/rig.h"
+#include "tests/lib/proxy/proxy.h"
 
 #include <time.h>
 
@@ -144,11 +145,11 @@ static void isns_finds_a_target_and_follows_its_move(void **state)
     struct isnsd *isnsd = isnsd_start();
     const char *name = "iqn.2026-12.org.example:nomad";
     struct tgt *before = array_with_disk((struct tgt_options){ .name = name }, 300);
-    tgt_use_isns(before, isnsd->port);
     dns_add("isns.test", "127.0.0.1");
     rig_isns(scratch_text("isns.test:%u", isnsd->port));
     rig_array("lab", "127.0.0.1/32");
     rig_apply();
+    join_isns(before, isnsd);
     struct finding *finding;
     WAIT_UNTIL((finding = look_up(unit_at("", "IQN.2026-12.org.example:NOMAD")))->found);
     assert_contains(assert_found(finding, before->portal)->trace, "iSNS: isns.test knows the name");
@@ -157,9 +158,25 @@ static void isns_finds_a_target_and_follows_its_move(void **state)
     tgt_kill(before);
     isnsd_restart(isnsd);
     struct tgt *after = array_with_disk((struct tgt_options){ .name = name }, 300);
-    tgt_use_isns(after, isnsd->port);
+    join_isns(after, isnsd);
     WAIT_UNTIL(strcmp(look_up(unit_at("", name))->result.path, after->portal) == 0);
     tgt_kill(after);
+    isnsd_kill(isnsd);
+}
+
+static void a_miss_does_not_register_again(void **state)
+{
+    (void)state;
+    struct isnsd *isnsd = isnsd_start();
+    struct proxy *proxy = proxy_start(isnsd->address, 0);
+    rig_isns(proxy_portal(proxy));
+    rig_array("lab", "127.0.0.1/32");
+    rig_apply();
+    assert_contains(look_up(unit_at("", alpha->name))->trace, "does not know");
+    uint64_t first = proxy_counts(proxy).bytes_to_server;
+    assert_contains(look_up(unit_at("", alpha->name))->trace, "does not know");
+    assert_in_range(proxy_counts(proxy).bytes_to_server - first, 1, first - 100);
+    proxy_stop(proxy);
     isnsd_kill(isnsd);
 }
 
@@ -320,6 +337,7 @@ int main(void)
         RIG_TEST(a_remembered_name_costs_no_traffic),
         RIG_TEST(remembered_names_are_renewed_expire_and_are_dropped_on_failure),
         RIG_TEST(isns_finds_a_target_and_follows_its_move),
+        RIG_TEST(a_miss_does_not_register_again),
         RIG_TEST(dead_sources_do_not_hold_up_a_live_one),
         RIG_TEST(a_dead_name_server_is_given_up_on),
         RIG_TEST(simultaneous_look_ups_share_the_work),

@@ -336,6 +336,13 @@ static inline uint64_t traffic_to(const struct tgt *tgt)
     return child_statistic(tgt->child, "io", "rchar");
 }
 
+/* Makes the resolver register first, since tgtd can hang on the news of a new initiator. */
+static inline void join_isns(struct tgt *tgt, const struct isnsd *isnsd)
+{
+    look_up(unit_at("", "iqn.2026-12.org.example:none"));
+    tgt_use_isns(tgt, isnsd->port);
+}
+
 static inline void redirect(struct tgt *tgt, const char *host, uint16_t port)
 {
     const char *update = "--op update --mode target --tid 1 --name";
