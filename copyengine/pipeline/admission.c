@@ -22,6 +22,7 @@ static bool keep_pace(struct copy *copy, struct chunk *chunk)
     }
     uint64_t from_ns = copy->pace_ns ? max_u64(copy->pace_ns, now_ns - CATCH_UP_NS) : now_ns;
     copy->pace_ns = from_ns + chunk->len_bytes * NS_PER_S / copy->options.rate_bytes;
+    timer_stop(&copy->pace);
     chunk->paced = true;
     return true;
 }

@@ -76,12 +76,13 @@ static bool retire(struct copy *copy)
 static void complete(struct copy *copy)
 {
     struct plan *plan = copy->plan;
+    void (*release)(struct plan *) = plan->ops->release; /* without one, done() may free the plan */
     rider_done(&copy->rider);
     lane_unref(copy->lane);
     engine_release_drives(copy);
     copy->options.done(copy->options.context, &copy->result);
-    if (plan->ops->release)
-        plan->ops->release(plan);
+    if (release)
+        release(plan);
     deferred_cancel(&copy->pump);
     free(copy);
 }

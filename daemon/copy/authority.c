@@ -52,9 +52,14 @@ enum use_verdict authority_check_name(struct command *command, const struct loca
 {
     struct server *server = command->services->server;
     struct tally tally = { .verdict = USE_ALLOWED };
-    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));)
-        if (is_named(unit, locator) && count_unit(&tally, command, unit, write) != USE_FORBIDDEN)
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
+        if (!is_named(unit, locator))
+            continue;
+        /* A disk that the host may only read is still one that a designator could mean. */
+        if (count_unit(&tally, command, unit, write) != USE_FORBIDDEN ||
+            command_use_unit(command, unit, false) != USE_FORBIDDEN)
             grant_route(grants, unit, command->services->config);
+    }
     /* A disk on another array may bear the same designator, so only the look-up can tell. */
     return locator->kind == LOCATE_DESIGNATOR ? USE_ALLOWED : tally.verdict;
 }

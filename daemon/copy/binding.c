@@ -7,6 +7,7 @@
 #include "transports/support/log.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 struct quest {
     struct binding *binding;
@@ -57,7 +58,10 @@ static void fail(struct quest *quest, struct outcome outcome, const char *cause)
 {
     struct binding *binding = quest->binding;
     const struct command *command = binding->operation->command;
-    problem_set(&binding->failure.problem, 0, "%s: %s", quest->party->name, cause);
+    const char *name = quest->party->name;
+    bool is_named = strncmp(cause, name, strlen(name)) == 0;
+    problem_set(&binding->failure.problem, 0, "%s%s%s", is_named ? "" : name, is_named ? "" : ": ",
+                cause);
     log_warning("%s from %s refused: %s", command->type->name, command->nexus->info.initiator,
                 binding->failure.problem.text);
     give_up(binding, (size_t)(quest - binding->quests), outcome);
@@ -157,6 +161,12 @@ static bool may_visit(void *context, const char *array)
                                quest->party->write);
 }
 
+static bool may_see(void *context, const char *array)
+{
+    const struct quest *quest = context;
+    return authority_may_visit(quest->binding->operation->command, &quest->grants, array, false);
+}
+
 static void on_found(void *context, const struct lookup_result *result)
 {
     struct quest *quest = context;
@@ -177,9 +187,11 @@ static void on_found(void *context, const struct lookup_result *result)
 
 static void look_up(struct quest *quest)
 {
-    struct lookup_request request = {
-        .locator = &quest->locator, .may_use = may_visit, .done = on_found, .context = quest
-    };
+    struct lookup_request request = { .locator = &quest->locator,
+                                      .may_use = may_visit,
+                                      .may_see = may_see,
+                                      .done = on_found,
+                                      .context = quest };
     quest->lookup =
         resolver_lookup(quest->binding->operation->command->services->resolver, &request);
     quest->binding->lookups++;

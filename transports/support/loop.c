@@ -17,7 +17,10 @@ struct loop {
     uv_idle_t awake;       /* active while calls are queued, so that the poll does not sleep */
     uv_timer_t alarm;
     uint64_t alarm_ns; /* 0 while the alarm is off */
+    struct loop *next_abandoned;
 };
+
+static struct loop *abandoned;
 
 static void run_calls(struct loop *loop)
 {
@@ -136,8 +139,11 @@ void loop_free(struct loop *loop)
         uv_close((uv_handle_t *)&loop->alarm, NULL);
         finish_closing(loop);
         /* A worker that is stuck in a system call still refers to the loop. */
-        if (uv_loop_close(&loop->uv) < 0)
+        if (uv_loop_close(&loop->uv) < 0) {
+            loop->next_abandoned = abandoned;
+            abandoned = loop;
             return;
+        }
     }
     free(loop);
 }

@@ -1,1 +1,1 @@
-sources += files()
+sources += files('engine_rig.c', 'fake_device.c', 'fake_effects.c')

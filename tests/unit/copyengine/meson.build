@@ -1,1 +1,10 @@
-programs += files()
+# These two make allocations fail, for which the linker has to put them in between.
+foreach name : ['segment_model_test', 'transfer_simulation_test']
+  program = executable(
+    name,
+    [name + '.c', 'mishap.c'],
+    dependencies: testlib,
+    link_args: ['-Wl,--wrap=malloc', '-Wl,--wrap=calloc'],
+  )
+  test(name, program, suite: 'unit', timeout: 300)
+endforeach
