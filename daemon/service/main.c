@@ -12,7 +12,7 @@ static int finish_output(void)
     return fflush(stdout) == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-static int report_check(const struct options *options, const struct config *config)
+static int report_check(const struct daemon_options *options, const struct config *config)
 {
     char source[LOCATOR_PATH_SIZE];
 
@@ -24,17 +24,17 @@ static int report_check(const struct options *options, const struct config *conf
 
 int main(int argc, char **argv)
 {
-    static struct options options;
+    static struct daemon_options options;
     struct config *config;
     struct problem problem;
 
     use_journal_if_connected();
-    if (options_parse(argc, argv, &options, &problem) < 0) {
+    if (daemon_options_parse(argc, argv, &options, &problem) < 0) {
         log_error("%s; see xcopyd --help", problem.text);
         return EXIT_USAGE;
     }
     if (options.help)
-        options_print_help(stdout);
+        daemon_options_print_help(stdout);
     else if (options.version)
         (void)puts("xcopyd " XCOPYD_VERSION);
     if (options.help || options.version)

@@ -34,7 +34,7 @@ static const struct {
     [OPTION_HELP] = { "help", NULL, "print this help" },
 };
 
-void options_print_help(FILE *stream)
+void daemon_options_print_help(FILE *stream)
 {
     (void)fputs("Usage: xcopyd [--config FILE] [--check]\n"
                 "       xcopyd --lun DEVICE [--lun DEVICE ...] [--listen ADDR:PORT] [OPTION ...]\n"
@@ -76,7 +76,7 @@ static int add_to_list(const char **list, size_t *count, size_t limit, enum opti
     return 0;
 }
 
-static int take_option(struct options *options, enum option_id id, struct problem *problem)
+static int take_option(struct daemon_options *options, enum option_id id, struct problem *problem)
 {
     struct config_flags *flags = &options->flags;
 
@@ -114,7 +114,7 @@ static int refuse_option(int code, const char *word, struct problem *problem)
                        (int)min_u64(strcspn(word, "="), 64), word);
 }
 
-static int choose_source(struct options *options, struct problem *problem)
+static int choose_source(struct daemon_options *options, struct problem *problem)
 {
     const struct config_flags *flags = &options->flags;
     bool without_file = flags->lun_count > 0 || flags->listen_count > 0;
@@ -131,14 +131,14 @@ static int choose_source(struct options *options, struct problem *problem)
     return 0;
 }
 
-int options_parse(int argc, char **argv, struct options *out, struct problem *problem)
+int daemon_options_parse(int argc, char **argv, struct daemon_options *out, struct problem *problem)
 {
     struct option longs[OPTIONS + 1] = { 0 };
 
     for (int i = 0; i < OPTIONS; i++)
         longs[i] = (struct option){ table[i].name, table[i].argument != NULL, NULL,
                                     FIRST_LONG_OPTION + i };
-    *out = (struct options){ .flags = { .luns = out->luns, .listen = out->listen } };
+    *out = (struct daemon_options){ .flags = { .luns = out->luns, .listen = out->listen } };
     optind = 0;
     for (int code; (code = getopt_long(argc, argv, ":h", longs, NULL)) != -1;) {
         if (code == 'h')

@@ -5,7 +5,7 @@
 
 #include <stdio.h>
 
-struct options {
+struct daemon_options {
     const char *config_path; /* NULL if @flags stand in for a file */
     struct config_flags flags;
     bool check, help, version;
@@ -15,5 +15,6 @@ struct options {
 };
 
 /* Borrows from @argv. Returns 0 or -EINVAL. */
-int options_parse(int argc, char **argv, struct options *out, struct problem *problem);
-void options_print_help(FILE *stream);
+int daemon_options_parse(int argc, char **argv, struct daemon_options *out,
+                         struct problem *problem);
+void daemon_options_print_help(FILE *stream);
