@@ -145,7 +145,7 @@ static inline void fake_let_go(enum fake_lun lun)
     for (size_t i = 0; i < fake.task_count; i++) {
         struct task *task = fake.tasks[i];
         size_t count = fake.task_count;
-        if (task->lun != lun_from_number(lun))
+        if (task->lun != lun_from_number((uint16_t)lun))
             continue;
         task->lun = 0;
         if (lun == LUN_DORMANT)

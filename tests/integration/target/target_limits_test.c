@@ -199,6 +199,10 @@ static void early_data_beyond_the_reserve_gets_task_set_full(void **state)
     }
     assert_scsi_status(initiator_collect(host, tags[4]), 0x28);
     assert_inquiry_works(host);
+    struct initiator_command long_reply = { .cdb = { 0x12, [3] = 0x20 },
+                                            .in = payload,
+                                            .in_len = 8192 };
+    assert_scsi_status(initiator_run(hogs[0], &long_reply), 0x28);
     for (size_t i = 0; i < 3; i++)
         initiator_close(hogs[i]);
     for (uint32_t i = 0; i < 4; i++) {

@@ -26,11 +26,9 @@ static size_t read_once(struct session *session)
     struct framer *framer = &session->framer;
     uint8_t *scratch = session->target->scratch;
     struct iovec parts[] = { framer_room(framer), { scratch, TARGET_SCRATCH_BYTES } };
+    bool skipping = framer->part == FRAMER_DATA && parts[0].iov_len == 0;
 
-    if (framer->part == FRAMER_DATA)
-        session->streaming =
-            parts[0].iov_len > 0 && pdu_data_len(framer->header) >= LONG_SEGMENT_BYTES;
-    if (session->streaming)
+    if (session->last_segment_len >= LONG_SEGMENT_BYTES && !skipping)
         parts[1].iov_len = framer_gap(framer);
     struct msghdr message = { .msg_iov = parts, .msg_iovlen = COUNT_OF(parts) };
     ssize_t result = recvmsg(session->fd, &message, 0);
@@ -46,8 +44,6 @@ static size_t read_once(struct session *session)
         framer_placed(framer, parts[0].iov_base, placed);
     if (!framer_feed(framer, (struct view){ scratch, len - placed }))
         session_fail(session, "a header digest is wrong");
-    if (len > placed && framer->part == FRAMER_HEADER && framer->have == 0)
-        session->streaming = false;
     return len == parts[0].iov_len + parts[1].iov_len ? len : 0;
 }
 
@@ -94,9 +90,9 @@ bool connection_open(struct session *session, int fd)
     static const struct {
         int level, name, value;
     } options[] = {
-        { IPPROTO_TCP, TCP_NODELAY, 1 },   { SOL_SOCKET, SO_KEEPALIVE, 1 },
-        { IPPROTO_TCP, TCP_KEEPIDLE, 30 }, { IPPROTO_TCP, TCP_KEEPINTVL, 10 },
-        { IPPROTO_TCP, TCP_KEEPCNT, 3 },
+        { IPPROTO_TCP, TCP_NODELAY, 1 },          { SOL_SOCKET, SO_KEEPALIVE, 1 },
+        { IPPROTO_TCP, TCP_KEEPIDLE, 30 },        { IPPROTO_TCP, TCP_KEEPINTVL, 10 },
+        { IPPROTO_TCP, TCP_USER_TIMEOUT, 60000 },
     };
 
     for (size_t i = 0; i < COUNT_OF(options); i++)

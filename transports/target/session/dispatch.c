@@ -112,6 +112,7 @@ static void begin_pdu(struct framer *framer)
     struct session *session = CONTAINER_OF(framer, struct session, framer);
     size_t len = pdu_data_len(framer->header);
 
+    session->last_segment_len = len;
     session->handler = choose_handler(session, framer->header);
     if (!session->handler)
         return;

@@ -48,7 +48,7 @@ struct session {
     uv_poll_t poll;
     int events;
     bool poll_closed;
-    bool streaming; /* the last data segment was long, so the next one probably is */
+    size_t last_segment_len; /* the best guess at the next one's */
 
     struct framer framer;
     const struct pdu_handler *handler; /* of the PDU being received; NULL to skip it */

@@ -45,11 +45,14 @@ bool transfer_allot_early(struct transfer *transfer)
 }
 
 /* A short reply is bounded by the window alone, so INQUIRY works however scarce memory is. */
-bool transfer_allot_reply(struct transfer *transfer, size_t len)
+bool transfer_keep_reply(struct transfer *transfer, struct view data)
 {
+    size_t charged = data.len > PAGE_BYTES ? data.len : 0;
     struct allotment reply;
-    if (!allot(transfer->session, &reply, len, len > PAGE_BYTES ? len : 0, sizeof(void *)))
+
+    if (!allot(transfer->session, &reply, data.len, charged, sizeof(void *)))
         return false;
+    memcpy(reply.data, data.data, data.len);
     give_back(transfer->session, &transfer->own);
     transfer->own = reply;
     transfer->task.data_in = reply.data;

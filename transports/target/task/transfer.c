@@ -193,13 +193,10 @@ void task_reply(struct task *task, struct view data)
     size_t len = min_u64(data.len, task->expected_in);
 
     session_handed_back(transfer->session);
-    if (len > 0 && !transfer_allot_reply(transfer, len)) {
+    if (len == 0 || transfer_keep_reply(transfer, (struct view){ data.data, len }))
+        answer(transfer, &good, data.len);
+    else
         refuse(transfer, outcome_status(refusal_status(transfer->session)));
-        return;
-    }
-    if (len > 0)
-        memcpy(task->data_in, data.data, len);
-    answer(transfer, &good, data.len);
 }
 
 void task_drop(struct task *task)

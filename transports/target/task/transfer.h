@@ -92,7 +92,8 @@ void transfer_find_memory(struct transfer *transfer);
 void transfer_stop_waiting(struct transfer *transfer);
 void transfer_release_memory(struct transfer *transfer);
 bool transfer_allot_early(struct transfer *transfer);
-bool transfer_allot_reply(struct transfer *transfer, size_t len);
+/* Makes a copy of @data the task's data_in. */
+bool transfer_keep_reply(struct transfer *transfer, struct view data);
 void memory_stop_granting(struct session *session);
 bool reserve_is_low(const struct target *target);
 
