@@ -269,7 +269,7 @@ static struct outcome do_move(struct change *change)
 {
     struct registry *registry = change->registry;
     uint8_t flags = change->request->list.data[MOVE_FLAGS];
-    struct registrant who;
+    struct registrant who = { 0 };
 
     if (registry->type == RESERVED_NOT)
         return outcome_bad_cdb(1, 4);

@@ -1,1 +1,1 @@
-programs += files()
+programs += files('reservations_test.c')

@@ -268,8 +268,8 @@ static void bad_lengths_scopes_and_flags_are_refused(void **state)
     uint8_t moving[52] = { [7] = 1, [15] = 2, [19] = 1, [23] = 28 };
     (void)state;
 
-    memcpy(specifying + 28, ID_OF_B, 28);
-    memcpy(moving + 24, ID_OF_B, 28);
+    memcpy(specifying + 28, BYTES(ID_OF_B).data, 28);
+    memcpy(moving + 24, BYTES(ID_OF_B).data, 28);
     enrol(a, 1);
     assert_int_equal(out(a, PR_RESERVE, 0x21, 1, 0, 0), 0x2400);
     assert_int_equal(out(a, PR_RESERVE, 4, 1, 0, 0), 0x2400);
