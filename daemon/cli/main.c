@@ -21,10 +21,10 @@ int main(int argc, char **argv)
     struct options options;
     struct problem problem;
     int status = EXIT_DONE;
-    if (options_parse(argc, argv, &options, &problem) < 0)
+    if (command_line_parse(argc, argv, &options, &problem) < 0)
         status = fail(&options, EXIT_USAGE, "%s; see xcopyctl --help", problem.text);
     else if (options.help)
-        options_print_help();
+        command_line_print_help();
     else if (options.version)
         printf("xcopyctl %s\n", XCOPYD_VERSION);
     else

@@ -143,7 +143,7 @@ static void print_help_line(const char *prefix, const char *name, const char *va
         printf("  %-26s %s\n", left, help);
 }
 
-void options_print_help(void)
+void command_line_print_help(void)
 {
     printf("Usage: xcopyctl [OPTION...] COMMAND\n\nCommands:\n");
     for (size_t i = 0; i < COUNT_OF(commands); i++)
@@ -259,7 +259,7 @@ static int check_combination(const struct command_row *command, const struct opt
     return 0;
 }
 
-int options_parse(int argc, char **argv, struct options *out, struct problem *problem)
+int command_line_parse(int argc, char **argv, struct options *out, struct problem *problem)
 {
     bool given[COUNT_OF(option_rows)] = { 0 };
     *out = (struct options){ 0 };

@@ -36,8 +36,8 @@ struct options {
 };
 
 /* Returns 0 or -EINVAL. May reorder @argv. */
-int options_parse(int argc, char **argv, struct options *out, struct problem *problem);
-void options_print_help(void);
+int command_line_parse(int argc, char **argv, struct options *out, struct problem *problem);
+void command_line_print_help(void);
 
 int run_copy(const struct options *options); /* and rebuild */
 int run_jobs(const struct options *options);
