@@ -248,11 +248,16 @@ static void many_deep_queues_do_not_deadlock(void **state)
                                     i % 3 ? payload : payload + MIB, MIB);
     }
     for (double began_s = now_s(); left > 0;) {
+        int wait_ms = 1;
         assert_true(now_s() - began_s < PATIENCE_S);
         for (size_t n = 0; n < 8 * 24; n++) {
             uint32_t *tag = &tags[n % 8][n / 8];
-            if (*tag == 0 || !initiator_answered(hosts[n % 8], *tag, 0))
+            if (*tag == 0)
                 continue;
+            if (!initiator_answered(hosts[n % 8], *tag, wait_ms)) {
+                wait_ms = 0;
+                continue;
+            }
             assert_scsi_good(initiator_collect(hosts[n % 8], *tag));
             *tag = 0;
             left--;

@@ -264,12 +264,13 @@ static void a_reservation_is_lent_and_handed_back(void **state)
 
 static void bad_lengths_scopes_and_flags_are_refused(void **state)
 {
+    struct view id = BYTES(ID_OF_B);
     uint8_t specifying[56] = { [15] = 2, [20] = SPEC_I_PT, [27] = 28 };
     uint8_t moving[52] = { [7] = 1, [15] = 2, [19] = 1, [23] = 28 };
     (void)state;
 
-    memcpy(specifying + 28, BYTES(ID_OF_B).data, 28);
-    memcpy(moving + 24, BYTES(ID_OF_B).data, 28);
+    memcpy(specifying + 28, id.data, id.len);
+    memcpy(moving + 24, id.data, id.len);
     enrol(a, 1);
     assert_int_equal(out(a, PR_RESERVE, 0x21, 1, 0, 0), 0x2400);
     assert_int_equal(out(a, PR_RESERVE, 4, 1, 0, 0), 0x2400);
