@@ -62,8 +62,7 @@ static void give_up(struct question *question, enum remote_failure failure, cons
 
 static struct nexus *nexus_of(const struct question *question)
 {
-    const struct remote_unit *unit = remote_unit_of(question->device);
-    return unit->routes[unit->current].lanes[0].path.nexus;
+    return remote_unit_nexus(remote_unit_of(question->device));
 }
 
 static void on_opened(void *context, const struct remote_result *result)

@@ -73,6 +73,14 @@ static void after_pause(struct timer *pause)
         begin_round(session);
 }
 
+/* Any answer from the old address, even a refusal, shows that our reset could reach it too. */
+static void note_answer(struct fence *fence, const struct link *link, bool answered)
+{
+    if ((answered && netaddr_equal(&link->address, &fence->address)) ||
+        (link->redirects > 0 && netaddr_equal(&link->portal, &fence->address)))
+        fence->peer_let_go = true;
+}
+
 /* Returns whether that login ended the old session. */
 static bool note_login(struct fence *fence, const struct link *link)
 {
@@ -80,14 +88,8 @@ static bool note_login(struct fence *fence, const struct link *link)
                           ? netaddr_equal(&link->address, &fence->address)
                           : link->portal_group == fence->portal_group;
     fence->other_group_is_up |= !same_group;
-    /* The old address would not serve another group while the old one lived on. */
-    fence->peer_let_go |= netaddr_equal(&link->address, &fence->address);
+    note_answer(fence, link, true);
     return same_group;
-}
-
-static void note_failure(struct fence *fence, const struct link *link)
-{
-    fence->peer_let_go |= link->failure.by_peer && netaddr_equal(&link->address, &fence->address);
 }
 
 static void after_own_login(struct session *session)
@@ -111,7 +113,7 @@ static void on_up(struct link *link)
 static void on_down(struct link *link)
 {
     struct session *session = CONTAINER_OF(link, struct session, fence.link);
-    note_failure(&session->fence, link);
+    note_answer(&session->fence, link, link->failure.by_peer);
     after_own_login(session);
 }
 
@@ -142,7 +144,8 @@ static void try_next_portal(struct session *session)
             return;
         }
         /* Once the session is up in another group, a login just anywhere could end it. */
-        if (session->state == SESSION_DOWN || netaddr_equal(portal, &fence->address)) {
+        if (session->state == SESSION_DOWN ||
+            (netaddr_equal(portal, &fence->address) && !fence->peer_let_go)) {
             dial(session, portal);
             return;
         }
@@ -167,7 +170,7 @@ void fence_after_down(struct session *session, bool was_up)
     if (fence->needed) {
         /* No write is sent while there is doubt, so this loss adds none. */
         if (!was_up)
-            note_failure(fence, link);
+            note_answer(fence, link, link->failure.by_peer);
         try_next_portal(session);
     } else if (link->failure.in_doubt) {
         log_info("array %s: holding back writes to %s until its old session is known to be dead",

@@ -71,7 +71,7 @@ static void succeed(struct nexus *nexus, const struct unit_facts *facts)
     nexus->facts = *facts;
     nexus->state = NEXUS_READY;
     nexus->epoch++;
-    nexus->probed_ns = now_ns(nexus);
+    nexus->probed_ns = nexus->heard_ns = now_ns(nexus);
     nexus->known_on_this_connection = true;
     notify(nexus, PATH_CHANGED);
 }
@@ -97,8 +97,16 @@ void nexuses_forget(struct session *session)
     for_each_nexus(session, forget);
 }
 
+void nexus_distrust_if_quiet(struct nexus *nexus)
+{
+    if (nexus->commands_in_flight == 0 && nexus->facts.info.type == TYPE_BLOCK &&
+        now_ns(nexus) - nexus->heard_ns > nexus->session->link.settings->trust_ms * NS_PER_MS)
+        forget(nexus);
+}
+
 void nexus_heed(struct nexus *nexus, enum verdict verdict)
 {
+    nexus->heard_ns = now_ns(nexus);
     if (verdict == VERDICT_RESET && nexus->known_on_this_connection)
         notify(nexus, PATH_INTERRUPTED);
     if (verdict == VERDICT_STANDBY)

@@ -31,7 +31,7 @@ struct operation {
     bool lost;     /* once, it went unanswered */
     bool spent;    /* and it will not be sent again */
     bool flushing; /* in place of a FUA bit that the unit does not have */
-    bool cancelled;
+    bool may_have_run, cancelled;
     uint8_t scratch[];
 };
 
@@ -115,6 +115,7 @@ static void send_now(struct operation *op, struct unit_path *path)
     op->epoch = path->path.nexus->epoch;
     unit->in_flight++;
     session->used = true;
+    path->path.nexus->commands_in_flight++;
     session->commands_in_flight++;
     session->bytes_in_flight += exchange->len_bytes;
 }
@@ -175,6 +176,7 @@ void operation_start(struct device *device, struct io *io)
     command_build(&op->exchange, io, &unit->facts, op->scratch);
     unit->single_lane |= is_about_reservations(io);
 
+    nexus_distrust_if_quiet(remote_unit_nexus(unit));
     struct unit_path *path = routes_current(unit);
     if (path && !awaits_fence(op) && !awaits_turn(op)) {
         send_now(op, path);
@@ -200,11 +202,17 @@ static void take_loss(struct operation *op)
 {
     uint64_t now_ns = clock_ns(op);
     note_trouble(op, min_u64(op->exchange.waited_ms, timeout_ns(op->unit) / NS_PER_MS));
+    if (op->exchange.unsent) {
+        enqueue(op);
+        return;
+    }
+    bool first_loss = !op->lost;
     op->lost = true;
+    op->may_have_run |= op->exchange.changes;
     op->spent = op->exchange.unrepeatable || now_ns >= op->give_up_ns;
     /* Leave time for one login, so that an array which is up gets fenced before we report. */
     uint64_t login_ns = link_connect_timeout_ms(&op->unit->pool->settings) * NS_PER_MS;
-    if (op->spent)
+    if (op->exchange.changes && (first_loss || op->spent))
         op->give_up_ns = max_u64(op->give_up_ns, now_ns + login_ns);
     enqueue(op);
 }
@@ -227,7 +235,7 @@ static void succeed(struct operation *op)
     } else if (exchange->overrun && (must_be_exact || is_marked(op))) {
         finish(op, FAULT_OVERRUN, 0);
     } else if (writes && io->fua && !op->unit->facts.has_fua && !op->flushing) {
-        op->flushing = true;
+        op->flushing = op->may_have_run = true;
         command_build_flush(exchange);
         enqueue(op);
     } else {
@@ -300,6 +308,7 @@ static void take_answer(struct operation *op, struct nexus *nexus)
     if (op->exchange.cdb[0] == OP_REPORT_LUNS)
         nexuses_forget(nexus->session);
     if (answer_is_void(op, nexus) || may_repeat(op, verdict)) {
+        op->may_have_run |= op->exchange.changes && verdict_may_have_run(verdict);
         note_trouble(op, 0);
         enqueue(op);
         return;
@@ -318,6 +327,7 @@ static void on_answer(struct exchange *exchange)
     struct nexus *nexus = op->path->path.nexus;
     op->path = NULL;
     unit->in_flight--;
+    nexus->commands_in_flight--;
     nexus->session->commands_in_flight--;
     nexus->session->bytes_in_flight -= exchange->len_bytes;
     if (unit->facts.info.type == TYPE_STREAM) {
@@ -334,7 +344,6 @@ static void on_answer(struct exchange *exchange)
 static enum io_fault reason_to_end(const struct operation *op, bool can_send, uint64_t now_ns)
 {
     const struct remote_unit *unit = op->unit;
-    bool may_have_run = op->flushing || (op->lost && op->exchange.changes);
     bool overdue = op->give_up_ns && now_ns >= op->give_up_ns;
     if (op->lost && awaits_fence(op))
         return overdue ? FAULT_UNANSWERED : FAULT_NONE;
@@ -347,7 +356,7 @@ static enum io_fault reason_to_end(const struct operation *op, bool can_send, ui
     /* A device that has been away for the whole timeout gets one look, not another timeout. */
     bool still_away = unit->device.unreachable && unit->failed_round >= op->first_round;
     if (!can_send && (overdue || still_away))
-        return may_have_run ? FAULT_UNANSWERED : FAULT_UNREACHABLE;
+        return op->may_have_run ? FAULT_UNANSWERED : FAULT_UNREACHABLE;
     return FAULT_NONE;
 }
 
@@ -366,6 +375,7 @@ uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
                 fault == FAULT_UNANSWERED && !path && now_ns >= op->give_up_ns;
             TAILQ_REMOVE(&unit->waiting, op, link);
             finish(op, fault, 0);
+            remote_unit_wake(unit);
         } else if (!can_send) {
             due_ns = min_u64(due_ns, op->give_up_ns);
         } else if (now_ns < op->not_before_ns) {

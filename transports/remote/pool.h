@@ -94,7 +94,8 @@ struct nexus {
     enum nexus_state state;
     uint64_t epoch; /* rises each time that it becomes ready */
     struct unit_facts facts;
-    uint64_t probed_ns;
+    uint64_t probed_ns, heard_ns;
+    unsigned commands_in_flight;
     bool known_on_this_connection;
     struct remote_result failure;
 
@@ -142,6 +143,9 @@ int path_attach(struct path *path, struct remote_pool *pool, const struct route 
 void path_detach(struct path *path);
 /* Connects and probes as needed. Its paths hear of the result, perhaps from inside this call. */
 void nexus_prepare(struct nexus *nexus);
+/* Not every array announces that another disk has taken a LUN's place; tgt does not. A busy disk
+ * shows it by failing in between, and this has a quiet one probed again. */
+void nexus_distrust_if_quiet(struct nexus *nexus);
 /* Takes note of what an answer says about the unit or the path. */
 void nexus_heed(struct nexus *nexus, enum verdict verdict);
 /* Call it after REPORT LUNS too, which clears the unit attention that would have told us. */

@@ -48,7 +48,8 @@ struct remote_settings {
      * also decides which redirects the pool follows by itself. */
     bool (*covers)(void *context, const char *array, const struct netaddr *address);
     void *context;
-    uint32_t idle_ms; /* how long a session that nothing uses stays open; 0 for a minute */
+    uint32_t idle_ms;  /* how long a session that nothing uses stays open; 0 for a minute */
+    uint32_t trust_ms; /* a disk that was quiet for longer is probed before use; 0 for 5 s */
 };
 
 /* NULL when out of memory. Makes the process ignore SIGPIPE, which libiscsi can raise. */

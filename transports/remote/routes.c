@@ -17,7 +17,14 @@
 
 static struct unit_path *first_lane(struct remote_unit *unit, size_t route)
 {
-    return &unit->routes[route % unit->route_count].lanes[0];
+    return &unit->routes[route].lanes[0];
+}
+
+/* The route that many places after the current one, going round. */
+static size_t route_after(const struct remote_unit *unit, size_t places)
+{
+    size_t route = unit->current + places;
+    return route < unit->route_count ? route : route - unit->route_count;
 }
 
 static void on_event(struct path *base, enum path_event event)
@@ -112,7 +119,7 @@ static void go_stale(struct remote_unit *unit)
 static bool adopt_ready_route(struct remote_unit *unit)
 {
     for (size_t i = 0; i < unit->route_count; i++) {
-        size_t route = (unit->current + i) % unit->route_count;
+        size_t route = route_after(unit, i);
         struct unit_path *path = first_lane(unit, route);
         if (is_usable(path)) {
             adopt(unit, route);
@@ -158,7 +165,7 @@ static void end_round(struct remote_unit *unit, uint64_t now_ns)
 static void start_next_route(struct remote_unit *unit, uint64_t now_ns)
 {
     struct search *search = &unit->search;
-    struct unit_path *path = first_lane(unit, unit->current + search->started++);
+    struct unit_path *path = first_lane(unit, route_after(unit, search->started++));
     uint64_t head_start_ms = min_u64(unit->pool->settings.device_timeout_ms / 8, HEAD_START_MAX_MS);
     search->next_start_ns = now_ns + head_start_ms * NS_PER_MS;
     if (is_ready(path))

@@ -12,7 +12,7 @@
 
 static const struct route *route_in_use(const struct remote_unit *unit)
 {
-    return &unit->routes[unit->current].lanes[0].path.nexus->session->route;
+    return &remote_unit_nexus(unit)->session->route;
 }
 
 static void set_names(struct device_info *info, const struct route *route, uint64_t lun)

@@ -57,6 +57,12 @@ static inline struct remote_unit *remote_unit_of(const struct device *device)
     return CONTAINER_OF(device, struct remote_unit, device);
 }
 
+/* That of the first lane of the route in use. */
+static inline struct nexus *remote_unit_nexus(const struct remote_unit *unit)
+{
+    return unit->routes[unit->current].lanes[0].path.nexus;
+}
+
 /* unit.c */
 /* Has the unit look at its routes and its waiting requests, soon. */
 void remote_unit_wake(struct remote_unit *unit);

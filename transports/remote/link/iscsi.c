@@ -127,6 +127,7 @@ static void settle(struct connection *connection)
 static void on_flush(struct deferred *flush)
 {
     struct connection *connection = CONTAINER_OF(flush, struct connection, flush);
+    tasks_issue(connection);
     if (!(connection->polled_events & UV_WRITABLE))
         write_out(connection);
     settle(connection);
@@ -162,6 +163,7 @@ static void on_poll(uv_poll_t *poll, int status, int events)
     }
     if (!connection->context)
         return;
+    tasks_issue(connection);
     if ((events & UV_WRITABLE) || !(connection->polled_events & UV_WRITABLE))
         write_out(connection);
     settle(connection);
@@ -182,12 +184,14 @@ static void on_pong(struct iscsi_context *context, int status, void *data, void 
  * link, but cannot get through a closed command window. */
 static void watch_silence(struct connection *connection, uint32_t device_timeout_ms)
 {
-    bool patient = false;
+    bool patient = false, slow = false;
     struct task *task;
-    TAILQ_FOREACH (task, &connection->sent, link)
+    TAILQ_FOREACH (task, &connection->sent, link) {
         patient |= task->exchange->unrepeatable;
+        slow |= task->exchange->timeout_ms > 0;
+    }
 
-    if (connection->channel.link->window_closed)
+    if (slow && connection->channel.link->window_closed)
         return;
     if (connection->silent_ms > (patient ? device_timeout_ms : device_timeout_ms * 2 / 5))
         connection_fail(connection, REMOTE_NO_CONNECTION, "the target has gone silent");
@@ -196,15 +200,22 @@ static void watch_silence(struct connection *connection, uint32_t device_timeout
             iscsi_nop_out_async(connection->context, on_pong, NULL, 0, connection) == 0;
 }
 
+static uint32_t tick_for(uint32_t device_timeout_ms)
+{
+    return (uint32_t)min_u64(device_timeout_ms / TICKS_PER_TIMEOUT + 1, TICK_MAX_MS);
+}
+
 /* Time is counted in ticks, so that a stall of our own is not held against the target. */
 static void on_tick(struct timer *clock)
 {
     struct connection *connection = CONTAINER_OF(clock, struct connection, clock);
     uint32_t device_timeout_ms = connection->channel.link->settings->device_timeout_ms;
-    if (TAILQ_EMPTY(&connection->sent)) {
+    if (TAILQ_EMPTY(&connection->sent) && TAILQ_EMPTY(&connection->queued)) {
         connection->silent_ms = 0;
         return;
     }
+    /* The timeout may have been lowered meanwhile. */
+    connection->tick_ms = (uint32_t)min_u64(connection->tick_ms, tick_for(device_timeout_ms));
     connection->silent_ms += connection->tick_ms;
     if (!tasks_age(connection, connection->tick_ms, device_timeout_ms))
         connection_fail(connection, REMOTE_NO_CONNECTION, "a command went unanswered");
@@ -218,8 +229,7 @@ void connection_wake(struct connection *connection)
     loop_defer(link->loop, &connection->flush, on_flush);
     if (timer_armed(&connection->clock))
         return;
-    connection->tick_ms =
-        (uint32_t)min_u64(link->settings->device_timeout_ms / TICKS_PER_TIMEOUT + 1, TICK_MAX_MS);
+    connection->tick_ms = tick_for(link->settings->device_timeout_ms);
     timer_start(link->loop, &connection->clock, connection->tick_ms, on_tick);
 }
 
@@ -240,6 +250,7 @@ static bool start(struct connection *connection, struct link *link)
     if (error < 0)
         return link_set_failure(link, REMOTE_NO_CONNECTION, "%s", uv_strerror(error));
 
+    TAILQ_INIT(&connection->queued);
     TAILQ_INIT(&connection->sent);
     TAILQ_INIT(&connection->answered);
     TAILQ_INIT(&connection->retired);

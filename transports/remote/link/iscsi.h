@@ -17,6 +17,7 @@ struct task {
     struct scsi_task *scsi;
     struct scsi_iovec in, out;
     uint64_t serial;
+    bool has_seen_tick;
     uint32_t age_ms, hurried_ms;
 };
 
@@ -45,7 +46,8 @@ struct connection {
     size_t awaited_bytes;
     bool login_ended, challenged_target, target_proved_itself;
 
-    struct task_list sent, answered, retired;
+    struct task_list queued, sent, answered, retired; /* a task goes through them in this order */
+    unsigned sent_count;
     uint64_t next_serial;
     unsigned writes;
 };
@@ -60,6 +62,8 @@ bool login_advance(struct connection *connection);
 
 /* iscsi_tasks.c */
 int tasks_send(struct channel *channel, struct exchange *exchange);
+/* Hands queued tasks to libiscsi, as far as there is room. */
+void tasks_issue(struct connection *connection);
 void tasks_deliver(struct connection *connection);
 /* Returns false if one is overdue. */
 bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_timeout_ms);

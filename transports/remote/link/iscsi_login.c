@@ -48,6 +48,14 @@ static bool check_interface(struct link *link)
                                           name, strerror(error));
 }
 
+/* With no CHAP user, libiscsi skips the security stage of the login, and tgt then neglects to end
+ * the old session with our ISID, which fencing relies on. So we name a user all the same. libiscsi
+ * then offers CHAP or nothing; a target that takes up CHAP, or objects, gets a plain login. */
+static bool offers_empty_security(const struct link *link)
+{
+    return !link->route->chap.user[0] && !link->for_discovery && !link->skips_security;
+}
+
 bool login_configure(struct iscsi_context *context, struct link *link)
 {
     const struct route *route = link->route;
@@ -76,6 +84,8 @@ bool login_configure(struct iscsi_context *context, struct link *link)
                            link->for_discovery ? ISCSI_SESSION_DISCOVERY : ISCSI_SESSION_NORMAL);
     if (!link->for_discovery)
         iscsi_set_targetname(context, route->target);
+    if (offers_empty_security(link))
+        iscsi_set_initiator_username_pwd(context, "none", "none");
     if (route->chap.user[0])
         iscsi_set_initiator_username_pwd(context, route->chap.user, route->chap.secret);
     if (route->mutual_chap.user[0])
@@ -132,6 +142,13 @@ static void await_bytes(struct connection *connection, size_t count)
     connection->awaited_bytes = count;
 }
 
+static bool objects_to_empty_security(const struct login_reply *reply)
+{
+    /* Initiator error, failed authentication, a missing key, or a request out of place. */
+    return reply->chose_chap || reply->status == 0x0200 || reply->status == 0x0201 ||
+           reply->status == 0x0207 || reply->status == 0x020b;
+}
+
 bool login_vet_reply(struct connection *connection)
 {
     uint8_t bytes[LOGIN_PDU_MAX];
@@ -159,12 +176,18 @@ bool login_vet_reply(struct connection *connection)
         connection_fail(connection, REMOTE_NO_CONNECTION, problem.text);
         return false;
     }
+    struct link *link = connection->channel.link;
+    if (offers_empty_security(link) && objects_to_empty_security(&reply)) {
+        connection_fail(connection, REMOTE_REFUSED, "the target asks for CHAP");
+        link->failure.try_without_security = true;
+        return false;
+    }
     if (reply.status != 0) {
         refuse(connection, &reply);
         return false;
     }
     if (reply.portal_group >= 0)
-        connection->channel.link->portal_group = reply.portal_group;
+        link->portal_group = reply.portal_group;
     /* libiscsi fails the login if this is wrong, but does not always miss it. */
     connection->target_proved_itself |= reply.has_chap_response && connection->challenged_target;
     connection->challenged_target |= reply.has_chap_challenge;

@@ -5,6 +5,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+/* libiscsi walks its lists for every PDU, so they must stay short. */
+#define MAX_SENT 256
+
 static void task_free(struct task *task)
 {
     scsi_free_scsi_task(task->scsi);
@@ -44,6 +47,7 @@ static void on_answer(struct iscsi_context *context, int status, void *data, voi
     task->scsi->iovector_out.niov = 0;
     TAILQ_REMOVE(&connection->sent, task, link);
     TAILQ_INSERT_TAIL(&connection->answered, task, link);
+    connection->sent_count--;
 }
 
 static struct task *task_new(struct connection *connection, struct exchange *exchange)
@@ -55,7 +59,6 @@ static struct task *task_new(struct connection *connection, struct exchange *exc
     *task = (struct task){
         .connection = connection,
         .exchange = exchange,
-        .serial = connection->next_serial++,
         .scsi = scsi_create_task(exchange->cdb_len, exchange->cdb,
                                  exchange->len_bytes > 0 ? direction : SCSI_XFER_NONE,
                                  (int)exchange->len_bytes),
@@ -80,18 +83,27 @@ int tasks_send(struct channel *channel, struct exchange *exchange)
     if (!task)
         return -ENOMEM;
 
-    TAILQ_INSERT_TAIL(&connection->sent, task, link);
-    /* On a connection that is about to end, the task just ends with it. */
-    if (!connection->failed &&
-        iscsi_scsi_command_async(connection->context, (int)(exchange->lun >> 48), task->scsi,
-                                 on_answer, NULL, task) < 0) {
-        TAILQ_REMOVE(&connection->sent, task, link);
-        task_free(task);
-        return -ENOMEM;
-    }
-    connection->writes += exchange->sends_data;
+    TAILQ_INSERT_TAIL(&connection->queued, task, link);
     connection_wake(connection);
     return 0;
+}
+
+void tasks_issue(struct connection *connection)
+{
+    struct task *task;
+    while (!connection->failed && connection->sent_count < MAX_SENT &&
+           (task = TAILQ_FIRST(&connection->queued))) {
+        if (iscsi_scsi_command_async(connection->context, (int)(task->exchange->lun >> 48),
+                                     task->scsi, on_answer, NULL, task) < 0) {
+            connection_fail(connection, REMOTE_NO_MEMORY, iscsi_get_error(connection->context));
+            return;
+        }
+        TAILQ_REMOVE(&connection->queued, task, link);
+        TAILQ_INSERT_TAIL(&connection->sent, task, link);
+        task->serial = connection->next_serial++;
+        connection->sent_count++;
+        connection->writes += task->exchange->sends_data;
+    }
 }
 
 /* Queued data points at its task, so a write's task is kept until a command that was queued after
@@ -132,6 +144,11 @@ bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_
     struct task *task;
     TAILQ_FOREACH (task, &connection->sent, link) {
         const struct exchange *exchange = task->exchange;
+        if (!task->has_seen_tick) {
+            /* It was there for only a part of this tick. */
+            task->has_seen_tick = true;
+            continue;
+        }
         uint32_t limit_ms = exchange->timeout_ms ? exchange->timeout_ms : device_timeout_ms;
         if (exchange->timeout_ms || oldest)
             task->age_ms += tick_ms;
@@ -145,17 +162,25 @@ bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_
     return in_time;
 }
 
-void tasks_abandon(struct connection *connection)
+static void abandon_list(struct connection *connection, struct task_list *list)
 {
-    tasks_deliver(connection);
     struct task *task;
-    while ((task = TAILQ_FIRST(&connection->sent))) {
+    while ((task = TAILQ_FIRST(list))) {
         struct exchange *exchange = task->exchange;
+        exchange->unsent = list == &connection->queued;
         exchange->waited_ms = (uint32_t)max_u64(task->age_ms, connection->silent_ms);
-        TAILQ_REMOVE(&connection->sent, task, link);
+        TAILQ_REMOVE(list, task, link);
         task_free(task);
         exchange->done(exchange);
     }
+}
+
+void tasks_abandon(struct connection *connection)
+{
+    tasks_deliver(connection);
+    abandon_list(connection, &connection->sent);
+    abandon_list(connection, &connection->queued);
+    struct task *task;
     while ((task = TAILQ_FIRST(&connection->retired))) {
         TAILQ_REMOVE(&connection->retired, task, link);
         task_free(task);

@@ -48,19 +48,26 @@ static void dial(struct deferred *step)
 void link_open(struct link *link, const struct netaddr *portal)
 {
     link->ops = link->route->kind == ROUTE_SG ? &sg_link_ops : &iscsi_link_ops;
-    link->address = *portal;
+    link->portal = link->address = *portal;
     link->portal_group = NO_PORTAL_GROUP;
     link->window_closed = false;
     link->redirects = 0;
+    link->skips_security = false;
     loop_defer(link->loop, &link->step, dial);
 }
 
 void link_lost(struct link *link)
 {
     link->channel = NULL;
+    if (link->failure.try_without_security) {
+        link->skips_security = true;
+        loop_defer(link->loop, &link->step, dial);
+        return;
+    }
     if (link->failure.kind == REMOTE_REDIRECTED && is_covered(link, &link->failure.redirect)) {
         if (link->redirects++ < MAX_REDIRECTS) {
             link->address = link->failure.redirect;
+            link->skips_security = false;
             loop_defer(link->loop, &link->step, dial);
             return;
         }
@@ -71,7 +78,7 @@ void link_lost(struct link *link)
 
 int link_send(struct link *link, struct exchange *exchange)
 {
-    exchange->answered = exchange->overrun = false;
+    exchange->answered = exchange->unsent = exchange->overrun = false;
     exchange->moved_bytes = exchange->waited_ms = 0;
     exchange->reply.status = STATUS_GOOD;
     exchange->reply.sense_len = 0;

@@ -27,6 +27,7 @@ struct exchange {
     void (*done)(struct exchange *);
 
     bool answered;      /* otherwise it may or may not have run, and the link is down */
+    bool unsent;        /* it is known not to have left, though */
     uint32_t waited_ms; /* for which it went unanswered */
     bool overrun;
     uint32_t moved_bytes;
@@ -37,7 +38,8 @@ struct link_failure {
     enum remote_failure kind;
     struct problem problem;
     struct netaddr redirect;
-    bool by_peer;  /* the other end closed, or turned us away, so it is not merely silent */
+    bool by_peer; /* the other end closed, or turned us away, so it is not merely silent */
+    bool try_without_security;
     bool in_doubt; /* a command that changes something may still be on its way */
 };
 
@@ -52,7 +54,7 @@ struct link {
     /* Never from inside link_open() or link_send(). Commands in flight end after it. */
     void (*down)(struct link *);
 
-    struct netaddr address; /* where redirects led */
+    struct netaddr portal, address; /* what was asked for, and where redirects led */
     int portal_group;
     uint32_t max_transfer_bytes;
     bool window_closed; /* commands are waiting for the target to admit them */
@@ -61,6 +63,7 @@ struct link {
     const struct link_ops *ops;
     struct channel *channel; /* NULL while down */
     unsigned redirects;
+    bool skips_security;
     struct deferred step;
 };
 

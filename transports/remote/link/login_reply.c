@@ -55,6 +55,8 @@ static const char *read_pair(const char *pair, struct login_reply *out)
     if (!lengths_are_sane(pair))
         return "its limit on data segments is out of range";
 
+    if (strcmp(pair, "AuthMethod=CHAP") == 0)
+        out->chose_chap = true;
     const char *challenge = value_of(pair, "CHAP_C=0x");
     if (challenge && strlen(challenge) % 2 != 0)
         return "its CHAP challenge has an odd number of digits";

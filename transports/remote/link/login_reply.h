@@ -11,7 +11,7 @@
 struct login_reply {
     uint16_t status;  /* the class in the high byte */
     int portal_group; /* -1 if not given */
-    bool has_chap_challenge, has_chap_response;
+    bool chose_chap, has_chap_challenge, has_chap_response;
     struct netaddr redirect; /* of family 0 unless TargetAddress is numeric */
 };
 

@@ -45,6 +45,7 @@ struct call {
     struct sg *sg;
     struct exchange *exchange;
     sg_io_hdr_t header;
+    bool skipped;
     int error;
 };
 
@@ -97,7 +98,8 @@ static void sg_abort(struct channel *channel, const char *why)
 static void call_run(struct work *work)
 {
     struct call *call = CONTAINER_OF(work, struct call, work);
-    if (atomic_load(&call->sg->broken))
+    call->skipped = atomic_load(&call->sg->broken);
+    if (call->skipped)
         call->error = ENOTCONN;
     else if (ioctl(call->sg->fd, SG_IO, &call->header) < 0)
         call->error = errno;
@@ -148,6 +150,7 @@ static void call_done(struct work *work)
         else
             problem_set(&why, 0, "the adapter failed a command with status %02Xh",
                         call->header.host_status);
+        exchange->unsent = call->skipped;
         exchange->waited_ms = call->header.duration;
         sg_abort(&sg->channel, why.text);
     }

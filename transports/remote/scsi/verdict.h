@@ -21,6 +21,11 @@ enum verdict {
 
 enum verdict verdict_of(const struct reply *reply);
 
+static inline bool verdict_may_have_run(enum verdict verdict)
+{
+    return verdict < VERDICT_BUSY;
+}
+
 static inline bool verdict_is_attention(enum verdict verdict)
 {
     return verdict >= VERDICT_ATTENTION;
