@@ -1,1 +1,8 @@
-programs += files('remote_tgt_test.c')
+programs += files(
+  'file_backend_test.c',
+  'remote_outage_test.c',
+  'remote_paths_test.c',
+  'remote_scsi_test.c',
+  'remote_sg_test.c',
+  'remote_tgt_test.c',
+)

@@ -4,6 +4,7 @@
 
 #include "tests/lib/fixtures/fixtures.h"
 #include "transports/remote/remote.h"
+#include "transports/support/log.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -25,6 +26,7 @@ static struct {
     struct remote_pool *pool;
     struct timer heartbeat;
     uint16_t forbidden_port;
+    uint32_t trust_ms; /* for the next pool */
 } rig;
 
 struct request {
@@ -72,6 +74,7 @@ static inline void rig_new_pool(uint32_t idle_ms)
                                              .isid_qualifier = 0x1234,
                                              .covers = rig_covers,
                                              .idle_ms = idle_ms,
+                                             .trust_ms = rig.trust_ms,
                                          });
     assert_non_null(rig.pool);
 }
@@ -80,6 +83,8 @@ static inline int rig_setup(void **state)
 {
     (void)state;
     memset(&rig, 0, sizeof(rig));
+    log_set_level(LEVEL_ERROR);
+    rig.trust_ms = UINT32_MAX;
     rig.loop = loop_new();
     rig_new_pool(0);
     return 0;

@@ -1,1 +1,1 @@
-sources += files('proxy.c')
+sources += files('proxy.c', 'scripted_disk.c', 'scripted_iscsi.c')

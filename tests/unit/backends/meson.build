@@ -1,1 +1,1 @@
-programs += files()
+programs += files('remote_parsers_test.c')
