@@ -175,7 +175,9 @@ static int query_for(struct isns_query *query, const char *target, struct builde
 /* Only if the server does not know us, since it tells every target of each registration. */
 static int register_initiator(struct isns_query *query)
 {
-    int error = query_for(query, query->initiator, NULL);
+    struct builder check = { 0 };
+    isns_build_registration_check(query->initiator, &check);
+    int error = call(query, ISNS_DEVICE_ATTRIBUTE_QUERY, &check, NULL);
     if (error < 0 || query->status == ISNS_SUCCESS)
         return error;
     struct builder request = { 0 };

@@ -59,6 +59,18 @@ void isns_build_registration(const char *initiator, struct builder *out)
     pthread_mutex_unlock(&library_lock);
 }
 
+void isns_build_registration_check(const char *initiator, struct builder *out)
+{
+    isns_attr_list_t attributes = ISNS_ATTR_LIST_INIT;
+    pthread_mutex_lock(&library_lock);
+    isns_attr_list_append_string(&attributes, ISNS_TAG_ISCSI_NAME, initiator);
+    isns_attr_list_append_string(&attributes, ISNS_TAG_ENTITY_IDENTIFIER, initiator);
+    isns_attr_list_append_nil(&attributes, ISNS_TAG_DELIMITER);
+    isns_attr_list_append_nil(&attributes, ISNS_TAG_ENTITY_IDENTIFIER);
+    encode_and_destroy(&attributes, out);
+    pthread_mutex_unlock(&library_lock);
+}
+
 /* A target's name comes first, then the address and the port of each of its portals. */
 static void apply_attribute(const isns_attr_t *attribute, struct remote_target *target,
                             struct builder *targets)

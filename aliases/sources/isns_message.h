@@ -6,9 +6,11 @@
 
 #define ISNS_MAX_TARGETS 4096
 
-/* Both append to @out. A query for an empty @target asks for every target. */
+/* These append to @out. A query for an empty @target asks for every target. */
 void isns_build_query(const char *initiator, const char *target, struct builder *out);
 void isns_build_registration(const char *initiator, struct builder *out);
+/* A query that succeeds only while that registration stands. */
+void isns_build_registration_check(const char *initiator, struct builder *out);
 
 /* Reads the attributes that follow the status in a query's response, and appends to @targets a
  * struct remote_target for each TCP portal. Returns 0, -EBADMSG or -E2BIG. */

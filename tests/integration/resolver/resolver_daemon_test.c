@@ -216,16 +216,16 @@ static void an_array_moves_between_two_copies(void **state)
     isnsd_kill(isnsd);
 }
 
-/* Returns once writes of a large copy are stuck in @proxy. */
-static uint32_t begin_stuck_copy(struct proxy *proxy, uint8_t port)
+/* Returns once commands of a large copy are stuck in @proxy. */
+static uint32_t begin_stuck_copy(struct proxy *proxy, uint8_t source_port, uint64_t stuck_bytes)
 {
-    struct cscd from = by_alias(SOURCE_ALIAS, 0);
-    struct cscd to = by_alias(DESTINATION_ALIAS, port);
+    struct cscd from = by_alias(SOURCE_ALIAS, source_port);
+    struct cscd to = by_alias(DESTINATION_ALIAS, 0);
     assert_copied(begin_copy(from, to, 64), 64);
     uint64_t held_before = proxy_counts(proxy).held_bytes;
     proxy_hold(proxy);
     uint32_t tag = begin_copy(from, to, 12000);
-    WAIT_UNTIL(proxy_counts(proxy).held_bytes > held_before + 4096);
+    WAIT_UNTIL(proxy_counts(proxy).held_bytes >= held_before + stuck_bytes);
     return tag;
 }
 
@@ -240,7 +240,7 @@ static void a_portal_dies_in_mid_copy(void **state)
     set_alias(SOURCE_ALIAS, source->name, source->portal);
     set_alias(DESTINATION_ALIAS, destination->name, proxy_portal(first));
     proxy_refuse(second, true);
-    uint32_t tag = begin_stuck_copy(first, 0);
+    uint32_t tag = begin_stuck_copy(first, 0, 4096);
     proxy_refuse(second, false);
     proxy_refuse(first, true);
     proxy_cut(first);
@@ -259,26 +259,27 @@ static void only_an_unnamed_initiator_port_fails_over(void **state)
 {
     (void)state;
     struct tgt *picky = tgt_start(NULL);
-    tgt_add_disk(picky, (struct tgt_disk){ .path = destination_lun.path });
+    tgt_add_disk(picky, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = SOURCE_SEED });
     tgt_admin(picky, "--op unbind --mode target --tid 1 --initiator-address ALL");
     admit(picky, "bind", PORT_2_NAME);
     struct proxy *proxy = proxy_start(picky->portal, 0);
-    const char *config = scratch_text("[port 2]\ninitiator = " PORT_2_NAME "\n"
-                                      "[port 3]\ninitiator = " PORT_3_NAME "\n"
-                                      "[array source]\nportal = %s\n[array picky]\nportal = %s\n",
-                                      source->portal, proxy_portal(proxy));
+    const char *config =
+        scratch_text("[port 2]\ninitiator = " PORT_2_NAME "\n"
+                     "[port 3]\ninitiator = " PORT_3_NAME "\n"
+                     "[array destination]\nportal = %s\n[array picky]\nportal = %s\n",
+                     destination->portal, proxy_portal(proxy));
     xcopyd = xcopyd_start("%s", config);
     log_in();
-    set_alias(SOURCE_ALIAS, source->name, source->portal);
-    set_alias(DESTINATION_ALIAS, picky->name, proxy_portal(proxy));
+    set_alias(SOURCE_ALIAS, picky->name, proxy_portal(proxy));
+    set_alias(DESTINATION_ALIAS, destination->name, destination->portal);
 
-    uint32_t tag = begin_stuck_copy(proxy, 0);
+    uint32_t tag = begin_stuck_copy(proxy, 0, 48);
     admit(picky, "bind", PORT_3_NAME);
     admit(picky, "unbind", PORT_2_NAME);
     proxy_cut(proxy);
     assert_copied(tag, 12000);
 
-    tag = begin_stuck_copy(proxy, 3);
+    tag = begin_stuck_copy(proxy, 3, 48);
     admit(picky, "bind", PORT_2_NAME);
     admit(picky, "unbind", PORT_3_NAME);
     xcopyd_reload(xcopyd, "[daemon]\ndevice_timeout = 1\n%s", config);
