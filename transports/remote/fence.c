@@ -11,10 +11,12 @@
 #include "transports/remote/pool.h"
 #include "transports/support/log.h"
 
+#include <string.h>
+
 #define SEGMENT_LIFETIME_NS (120 * NS_PER_S)
 #define ROUND_PAUSE_MS 250
 
-static void try_next_portal(struct session *session);
+static void try_next_approach(struct session *session);
 
 void fence_stop(struct session *session)
 {
@@ -37,29 +39,45 @@ static void lift(struct session *session)
     session_review(session);
 }
 
-static void add_portal(struct fence *fence, const struct netaddr *portal)
+static bool is_approach(const struct approach *approach, const struct netaddr *portal,
+                        const char *interface)
 {
-    for (size_t i = 0; i < fence->portal_count; i++)
-        if (netaddr_equal(&fence->portals[i], portal))
-            return;
-    if (fence->portal_count < FENCE_MAX_PORTALS)
-        fence->portals[fence->portal_count++] = *portal;
+    return netaddr_equal(&approach->portal, portal) && strcmp(approach->interface, interface) == 0;
 }
 
+static void add_approach(struct fence *fence, const struct netaddr *portal, const char *interface)
+{
+    for (size_t i = 0; i < fence->approach_count; i++)
+        if (is_approach(&fence->approaches[i], portal, interface))
+            return;
+    if (fence->approach_count == FENCE_MAX_APPROACHES)
+        return;
+    struct approach *approach = &fence->approaches[fence->approach_count++];
+    approach->portal = *portal;
+    text_copy(approach->interface, sizeof(approach->interface), interface);
+}
+
+/* The fault may be at the portal or at our own interface, so the ways of the target's other
+ * sessions are tried too. */
 static void begin_round(struct session *session)
 {
     struct fence *fence = &session->fence;
-    fence->portal_count = fence->next_portal = 0;
-    /* A portal that went silent is likely to cost a whole timeout, so it comes last. */
+    const struct route *own = &session->route;
+    fence->approach_count = fence->next_approach = 0;
+    /* A way that went silent is likely to cost a whole timeout, so it comes last. */
     if (fence->peer_let_go)
-        add_portal(fence, &session->route.portal);
+        add_approach(fence, &own->portal, own->interface);
     const struct session *sibling;
-    LIST_FOREACH (sibling, &session->target->sessions, in_target)
-        if (!netaddr_equal(&sibling->route.portal, &session->route.portal))
-            add_portal(fence, &sibling->route.portal);
-    add_portal(fence, &session->route.portal);
-    add_portal(fence, &fence->address);
-    try_next_portal(session);
+    LIST_FOREACH (sibling, &session->target->sessions, in_target) {
+        const struct route *way = &sibling->route;
+        bool differs = !netaddr_equal(&way->portal, &own->portal) ||
+                       strcmp(way->interface, own->interface) != 0;
+        if (differs && fence->approach_count < FENCE_MAX_APPROACHES - 2)
+            add_approach(fence, &way->portal, way->interface);
+    }
+    add_approach(fence, &own->portal, own->interface);
+    add_approach(fence, &fence->address, own->interface);
+    try_next_approach(session);
 }
 
 static void after_pause(struct timer *pause)
@@ -97,7 +115,7 @@ static void after_own_login(struct session *session)
     session->fence.dialling = false;
     if (session->state == SESSION_WANTED)
         session_connect(session);
-    try_next_portal(session);
+    try_next_approach(session);
 }
 
 static void on_up(struct link *link)
@@ -117,36 +135,38 @@ static void on_down(struct link *link)
     after_own_login(session);
 }
 
-static void dial(struct session *session, const struct netaddr *portal)
+static void dial(struct session *session, const struct approach *approach)
 {
     struct fence *fence = &session->fence;
     fence->dialling = true;
+    fence->route = session->route;
+    text_copy(fence->route.interface, sizeof(fence->route.interface), approach->interface);
     fence->link = (struct link){ .loop = session->link.loop,
                                  .settings = session->link.settings,
-                                 .route = &session->route,
+                                 .route = &fence->route,
                                  .isid = session->link.isid,
                                  .up = on_up,
                                  .down = on_down };
-    link_open(&fence->link, portal);
+    link_open(&fence->link, &approach->portal);
 }
 
 /* Whichever login is under way calls this again when it ends. */
-static void try_next_portal(struct session *session)
+static void try_next_approach(struct session *session)
 {
     struct fence *fence = &session->fence;
     if (fence->dialling || session->state == SESSION_CONNECTING || timer_armed(&fence->pause))
         return;
-    while (fence->next_portal < fence->portal_count) {
-        const struct netaddr *portal = &fence->portals[fence->next_portal++];
-        bool is_own = netaddr_equal(portal, &session->route.portal);
+    while (fence->next_approach < fence->approach_count) {
+        const struct approach *approach = &fence->approaches[fence->next_approach++];
+        bool is_own = is_approach(approach, &session->route.portal, session->route.interface);
         if (is_own && session->state == SESSION_DOWN) {
             session_connect(session);
             return;
         }
         /* Once the session is up in another group, a login just anywhere could end it. */
         if (session->state == SESSION_DOWN ||
-            (netaddr_equal(portal, &fence->address) && !fence->peer_let_go)) {
-            dial(session, portal);
+            (netaddr_equal(&approach->portal, &fence->address) && !fence->peer_let_go)) {
+            dial(session, approach);
             return;
         }
     }
@@ -160,7 +180,7 @@ void fence_after_up(struct session *session)
     if (note_login(&session->fence, &session->link))
         lift(session);
     else
-        try_next_portal(session);
+        try_next_approach(session);
 }
 
 void fence_after_down(struct session *session, bool was_up)
@@ -171,7 +191,7 @@ void fence_after_down(struct session *session, bool was_up)
         /* No write is sent while there is doubt, so this loss adds none. */
         if (!was_up)
             note_answer(fence, link, link->failure.by_peer);
-        try_next_portal(session);
+        try_next_approach(session);
     } else if (link->failure.in_doubt) {
         log_info("array %s: holding back writes to %s until its old session is known to be dead",
                  session->route.array, session->route.target);

@@ -136,7 +136,7 @@ void pool_remove(struct session *session)
 {
     struct target *target = session->target;
     LIST_REMOVE(session, in_target);
-    explicit_bzero(&session->route, sizeof(session->route));
+    explicit_bzero(session, sizeof(*session));
     free(session);
     if (LIST_EMPTY(&target->sessions)) {
         LIST_REMOVE(target, link);

@@ -14,7 +14,7 @@
 #define NEXUS_BUCKETS 64
 /* The sessions that may run side by side along one route. The first does all but bulk I/O. */
 #define LANES 4
-#define FENCE_MAX_PORTALS 16
+#define FENCE_MAX_APPROACHES 16
 /* In place of a LUN: a nexus that is ready, with no probe, whenever its session is up. */
 #define TARGET_ITSELF UINT64_MAX
 
@@ -40,6 +40,12 @@ struct target {
     unsigned doubts;               /* while there is one, nothing may be written; see fence.c */
 };
 
+/* Where a login can be made, and from where. */
+struct approach {
+    struct netaddr portal;
+    char interface[INTERFACE_NAME_SIZE];
+};
+
 struct fence {
     bool needed;
     struct netaddr address; /* of the lost connection */
@@ -47,9 +53,10 @@ struct fence {
     bool peer_let_go, other_group_is_up;
     uint64_t since_ns;
 
-    struct netaddr portals[FENCE_MAX_PORTALS]; /* those of this round */
-    size_t portal_count, next_portal;
+    struct approach approaches[FENCE_MAX_APPROACHES]; /* those of this round */
+    size_t approach_count, next_approach;
     bool dialling;
+    struct route route; /* the session's, but for the interface */
     struct link link;
     struct timer pause;
 };

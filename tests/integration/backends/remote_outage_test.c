@@ -1,6 +1,9 @@
-/* A real array behind a link that fails. */
+/* A real array behind a link that fails, in a network namespace of this program's own. */
 #include "tests/integration/backends/rig.h"
 #include "tests/lib/proxy/proxy.h"
+
+#include <errno.h>
+#include <sched.h>
 
 #define OUTAGE_TEST(test) cmocka_unit_test_setup_teardown(test, setup, teardown)
 
@@ -88,6 +91,33 @@ static void a_held_write_is_fenced_through_another_portal(void **state)
     proxy_refuse(proxy, true);
     proxy_cut(proxy);
     assert_done(await(request));
+    assert_the_held_write_never_lands();
+}
+
+static void rename_interface(const char *from, const char *to)
+{
+    child_run_ok(ARGV("ip", "link", "set", from, "down"));
+    child_run_ok(ARGV("ip", "link", "set", from, "name", to, "up"));
+}
+
+static void a_held_write_is_fenced_through_another_port_of_ours(void **state)
+{
+    (void)state;
+    struct route routes[] = { route_to(tgt->name, proxy_portal(proxy)),
+                              route_to(tgt->name, proxy_portal(proxy)) };
+    routes[0].port = 3;
+    routes[1].port = 4;
+    text_copy(routes[0].interface, sizeof(routes[0].interface), "lo");
+    device_unref(device);
+    device_unref(open_routes(routes, 1, lun.number));
+    device = open_routes(routes, 2, lun.number);
+
+    struct request *request = hold_a_write();
+    rename_interface("lo", "renamed");
+    proxy_cut(proxy);
+    const struct io *io = await(request);
+    rename_interface("renamed", "lo");
+    assert_done(io);
     assert_the_held_write_never_lands();
 }
 
@@ -221,12 +251,22 @@ static void a_disk_resized_during_an_outage_is_not_written(void **state)
     assert_image_pattern(lun.path, 0, MIB, 7, 0);
 }
 
+static int enter_own_network(void **state)
+{
+    (void)state;
+    if (unshare(CLONE_NEWNET) < 0)
+        fixture_fail("cannot make a network namespace: %s", strerror(errno));
+    child_run_ok(ARGV("ip", "link", "set", "lo", "up"));
+    return 0;
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         OUTAGE_TEST(a_held_write_does_land_if_nothing_fences_it),
         OUTAGE_TEST(a_held_write_is_fenced_by_the_next_login),
         OUTAGE_TEST(a_held_write_is_fenced_through_another_portal),
+        OUTAGE_TEST(a_held_write_is_fenced_through_another_port_of_ours),
         OUTAGE_TEST(a_silent_portal_is_left_within_the_timeout),
         OUTAGE_TEST(a_cancelled_write_ends_only_once_it_is_fenced),
         OUTAGE_TEST(the_doubt_outlives_the_device),
@@ -236,5 +276,5 @@ int main(void)
         OUTAGE_TEST(a_disk_swapped_under_a_live_session_is_not_written),
         OUTAGE_TEST(a_disk_resized_during_an_outage_is_not_written),
     };
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return cmocka_run_group_tests(tests, enter_own_network, NULL);
 }
