@@ -132,13 +132,14 @@ static bool wants_descriptor_sense(const struct unit *unit, const struct outcome
            (outcome->has_information && outcome->information > UINT32_MAX);
 }
 
-static void send_status(const struct entry *entry, const struct outcome *outcome, size_t in_len)
+static void send_status(struct task *task, const struct unit *unit, const struct outcome *outcome,
+                        size_t in_len)
 {
-    bool descriptor_format = wants_descriptor_sense(entry->command.unit, outcome);
+    bool descriptor_format = wants_descriptor_sense(unit, outcome);
     struct reply reply = { .status = outcome->status };
 
     reply.sense_len = (uint8_t)outcome_encode(outcome, descriptor_format, reply.sense);
-    task_complete(entry->task, &reply, in_len);
+    task_complete(task, &reply, in_len);
 }
 
 static void send_farewell(const struct entry *entry)
@@ -162,7 +163,7 @@ static void send_farewell(const struct entry *entry)
             ? outcome_status(STATUS_TASK_ABORTED)
             : outcome_check(senses[entry->farewell].key, senses[entry->farewell].code);
 
-    send_status(entry, &outcome, 0);
+    send_status(entry->task, entry->command.unit, &outcome, 0);
 }
 
 /* Comes before the status, since sending that may bring in new commands or end the session. */
@@ -191,7 +192,7 @@ void command_finish_data(struct command *command, struct outcome outcome, size_t
     if (entry->task && command->aborted)
         send_farewell(entry);
     else if (entry->task)
-        send_status(entry, &outcome, in_len);
+        send_status(entry->task, command->unit, &outcome, in_len);
     entry_free(entry);
 }
 
@@ -216,7 +217,7 @@ void command_reply(struct command *command, struct builder *data, size_t allocat
     builder_done(&reply);
 }
 
-void command_to_background(struct command *command)
+void command_answer_early(struct command *command, struct outcome outcome)
 {
     struct entry *entry = entry_of(command);
     struct task *task = entry->task;
@@ -228,5 +229,10 @@ void command_to_background(struct command *command)
     task_set_leave(entry);
     entry->task = NULL;
     command->cdb = NULL;
-    task_complete(task, &(struct reply){ .status = STATUS_GOOD }, 0);
+    send_status(task, command->unit, &outcome, 0);
+}
+
+void command_to_background(struct command *command)
+{
+    command_answer_early(command, outcome_good());
 }

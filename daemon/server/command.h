@@ -80,6 +80,8 @@ void command_reply(struct command *command, struct builder *data, size_t allocat
 /* Sends GOOD now, and lets the command run on until command_finish(). Only a reset, PREEMPT AND
  * ABORT, lost rights or shutdown abort it then. */
 void command_to_background(struct command *command);
+/* The same with any @outcome in place of GOOD. */
+void command_answer_early(struct command *command, struct outcome outcome);
 
 enum use_verdict {
     USE_ALLOWED,

@@ -101,6 +101,10 @@ static void append_summary(void *context, const struct command_type *type)
     };
     struct opcode_report *report = context;
 
+    /* libiscsi walks this list and cannot hold the usage data of a longer CDB. A host that asks
+     * about one of those by its code still gets it. */
+    if (type->opcode == OP_VARIABLE_LENGTH)
+        return;
     builder_be(&report->data, 1, type->opcode);
     builder_zeros(&report->data, 1);
     builder_be(&report->data, 2, type->action);
