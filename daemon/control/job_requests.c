@@ -25,6 +25,17 @@ static int64_t requested_id(const struct request *request)
     return (int64_t)json_count_at(request->json, "id");
 }
 
+static json_t *describe_stored(const struct copy_row *row)
+{
+    if (!row->job)
+        return json_from_row(row);
+    json_t *plan = json_loads(row->job, 0, NULL);
+    json_t *more = json_pack("{so so}", "bytes_checkpointed", json_count(row->bytes_done),
+                             "bytes_verified", json_count(json_count_at(plan, "verified")));
+    json_decref(plan);
+    return json_merged(json_from_row(row), more);
+}
+
 static bool add_row(void *context, const struct copy_row *row)
 {
     struct query *query = context;
@@ -33,7 +44,7 @@ static bool add_row(void *context, const struct copy_row *row)
         if (!query->saved_job)
             return false;
     }
-    return json_array_append_new(query->rows, json_from_row(row)) == 0;
+    return json_array_append_new(query->rows, describe_stored(row)) == 0;
 }
 
 static int query_run(struct state_task *task, struct sqlite3 *db)

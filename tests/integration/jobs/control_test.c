@@ -1,5 +1,6 @@
 /* The control socket, and the reports that come through it. */
 #include "tests/integration/jobs/helpers.h"
+#include "tests/lib/initiator/initiator.h"
 
 #include <regex.h>
 #include <stdio.h>

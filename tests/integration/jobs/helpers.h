@@ -3,8 +3,9 @@
 
 #include "daemon/jobs/json.h"
 #include "tests/lib/fixtures/fixtures.h"
-#include "tests/lib/initiator/initiator.h"
 
+#include <iscsi/iscsi.h>
+#include <iscsi/scsi-lowlevel.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -90,29 +91,32 @@ static inline bool has_arrived(const char *path, uint64_t at)
     return memcmp(seen, wanted, sizeof(seen)) == 0;
 }
 
-/* Logs in and takes a write exclusive persistent reservation under the key 0x2a. */
-static inline struct initiator *reserve(uint16_t port, const char *target, uint16_t lun)
+static inline void reserve_out(struct iscsi_context *host, unsigned lun, int action, uint64_t key,
+                               uint64_t new_key)
 {
-    struct initiator *host =
-        initiator_login(&(struct initiator_options){ .port = port, .target = target });
-    const uint8_t registration[24] = { [15] = 0x2a };
-    const uint8_t reservation[24] = { [7] = 0x2a };
-    initiator_clear_attentions(host, lun);
-    assert_scsi_good(initiator_run(
-        host, &(struct initiator_command){
-                  .lun = lun, .cdb = { 0x5f, 0, [8] = 24 }, .out = registration, .out_len = 24 }));
-    assert_scsi_good(initiator_run(
-        host,
-        &(struct initiator_command){
-            .lun = lun, .cdb = { 0x5f, 1, 1, [8] = 24 }, .out = reservation, .out_len = 24 }));
+    struct scsi_persistent_reserve_out_basic keys = { .reservation_key = key,
+                                                      .service_action_reservation_key = new_key };
+    struct scsi_task *task = iscsi_persistent_reserve_out_sync(
+        host, (int)lun, action, 0, SCSI_PERSISTENT_RESERVE_TYPE_WRITE_EXCLUSIVE, &keys);
+    assert_non_null(task);
+    assert_int_equal(task->status, SCSI_STATUS_GOOD);
+    scsi_free_scsi_task(task);
+}
+
+/* Logs in and takes a write exclusive persistent reservation under the key 0x2a. */
+static inline struct iscsi_context *reserve(const char *portal, const char *target, unsigned lun)
+{
+    struct iscsi_context *host = iscsi_create_context("iqn.2026-12.org.example:holder");
+    iscsi_set_targetname(host, target);
+    iscsi_set_session_type(host, ISCSI_SESSION_NORMAL);
+    assert_int_equal(iscsi_full_connect_sync(host, portal, (int)lun), 0);
+    reserve_out(host, lun, SCSI_PERSISTENT_RESERVE_REGISTER, 0, 0x2a);
+    reserve_out(host, lun, SCSI_PERSISTENT_RESERVE_RESERVE, 0x2a, 0);
     return host;
 }
 
-static inline void release(struct initiator *host, uint16_t lun)
+static inline void release(struct iscsi_context *host, unsigned lun)
 {
-    const uint8_t key[24] = { [7] = 0x2a };
-    assert_scsi_good(initiator_run(
-        host, &(struct initiator_command){
-                  .lun = lun, .cdb = { 0x5f, 3, [8] = 24 }, .out = key, .out_len = 24 }));
-    initiator_close(host);
+    reserve_out(host, lun, SCSI_PERSISTENT_RESERVE_CLEAR, 0x2a, 0);
+    iscsi_destroy_context(host);
 }

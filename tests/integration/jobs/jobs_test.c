@@ -204,7 +204,7 @@ static void refuses_read_only_luns_by_any_name(void **state)
 static void refuses_reserved_destinations(void **state)
 {
     (void)state;
-    struct initiator *host = reserve(daemon_->port, daemon_->name, 1);
+    struct iscsi_context *host = reserve(daemon_->portal, daemon_->name, 1);
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, "lun:1"), 1, "reserved by a host of LUN 1");
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, exported.url), 1, "reserved by a host");
     XCOPYCTL_OK(daemon_, "copy", "lun:1", scratch_path("read-while-reserved"));
@@ -212,12 +212,12 @@ static void refuses_reserved_destinations(void **state)
     release(host, 1);
 
     struct tgt_lun remote = new_lun(beta, SIZE, PREFILL_SEED);
-    host = reserve(beta->port, beta->name, (uint16_t)remote.number);
+    host = reserve(beta->portal, beta->name, remote.number);
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, remote.url), 1,
                  "reserved, under the key 0x2a");
     assert_prefilled(remote.path);
 
-    release(host, (uint16_t)remote.number);
+    release(host, remote.number);
     const char *id = scratch_text("%u", (unsigned)job_count(daemon_, NULL, "id"));
     XCOPYCTL_OK(daemon_, "resume", id);
     XCOPYCTL_OK(daemon_, "wait", id);
@@ -247,7 +247,7 @@ static void a_running_job_obeys_new_reservations_and_rules(void **state)
 {
     (void)state;
     const char *id = DETACH(daemon_, "copy", source.url, exported.url, CRAWL);
-    struct initiator *host = reserve(daemon_->port, daemon_->name, 1);
+    struct iscsi_context *host = reserve(daemon_->portal, daemon_->name, 1);
     assert_fails(XCOPYCTL(daemon_, "wait", id), 1, "reserved by a host of LUN 1");
     release(host, 1);
 

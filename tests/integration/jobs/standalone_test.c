@@ -61,10 +61,10 @@ static void each_array_gets_its_own_secret(void **state)
 {
     (void)state;
     struct tgt *locked =
-        tgt_start(&(struct tgt_options){ .chap_user = "me", .chap_secret = "a long secret" });
+        tgt_start(&(struct tgt_options){ .chap_user = "me", .chap_secret = "the-long-secret" });
     struct tgt_lun to = new_lun(locked, SIZE, PREFILL_SEED);
     const char *secret = scratch_file("secret", "\xef\xbb\xbf"
-                                                "a long secret\r\n");
+                                                "the-long-secret\r\n");
     assert_fails(child_run(ALONE("copy", source.url, to.url, "--source-chap-user=me",
                                  "--source-chap-secret-file", secret)),
                  1, locked->name);
