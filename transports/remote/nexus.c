@@ -31,7 +31,7 @@ static void nexus_free(struct nexus *nexus)
 
 static void free_if_useless(struct nexus *nexus)
 {
-    if (LIST_EMPTY(&nexus->paths) && nexus->state != NEXUS_READY)
+    if (LIST_EMPTY(&nexus->paths) && nexus->state != NEXUS_READY && !nexus->moved_tape)
         nexus_free(nexus);
 }
 

@@ -266,12 +266,25 @@ static void fail(struct operation *op, enum verdict verdict)
     }
 }
 
-/* After a reset or a change of medium, going on would write to the wrong place on a tape. */
+static void note_tape_motion(const struct operation *op, struct nexus *nexus)
+{
+    if (op->unit->facts.info.type == TYPE_STREAM && op->exchange.changes)
+        op->unit->moved_tape = nexus->moved_tape = nexus->session->moved_tape = true;
+}
+
+/* After a reset or a change of medium, going on would write to the wrong place on a tape. But until
+ * we have moved it we expect no place, and each new login is greeted with word of a reset. */
 static bool attention_is_harmless(const struct operation *op, enum verdict verdict)
 {
+    const struct remote_unit *unit = op->unit;
+    bool is_tape = unit->facts.info.type == TYPE_STREAM;
+    if (is_tape && !unit->moved_tape && !remote_unit_nexus(unit)->moved_tape)
+        return true;
+    if (is_tape && verdict == VERDICT_LUNS_CHANGED)
+        return true;
     if (op->io->part.op == IO_COMMAND && op->io->command.keeps_attention)
         return false;
-    return !op->unit->positioned || verdict == VERDICT_ATTENTION || verdict == VERDICT_LUNS_CHANGED;
+    return !is_tape || verdict == VERDICT_ATTENTION;
 }
 
 static bool may_repeat(struct operation *op, enum verdict verdict)
@@ -302,7 +315,6 @@ static bool answer_is_void(struct operation *op, const struct nexus *nexus)
 
 static void take_answer(struct operation *op, struct nexus *nexus)
 {
-    struct remote_unit *unit = op->unit;
     enum verdict verdict = verdict_of(&op->exchange.reply);
     nexus_heed(nexus, verdict);
     if (op->exchange.cdb[0] == OP_REPORT_LUNS)
@@ -313,7 +325,7 @@ static void take_answer(struct operation *op, struct nexus *nexus)
         enqueue(op);
         return;
     }
-    unit->positioned |= unit->facts.info.type == TYPE_STREAM && op->exchange.changes;
+    note_tape_motion(op, nexus);
     if (verdict == VERDICT_GOOD || (verdict == VERDICT_RECOVERED && op->io->part.op != IO_COMMAND))
         succeed(op);
     else
@@ -330,14 +342,14 @@ static void on_answer(struct exchange *exchange)
     nexus->commands_in_flight--;
     nexus->session->commands_in_flight--;
     nexus->session->bytes_in_flight -= exchange->len_bytes;
-    if (unit->facts.info.type == TYPE_STREAM) {
-        unit->positioned |= !exchange->answered && exchange->changes;
+    if (unit->facts.info.type == TYPE_STREAM)
         remote_unit_wake(unit);
-    }
-    if (exchange->answered)
+    if (exchange->answered) {
         take_answer(op, nexus);
-    else
+    } else {
+        note_tape_motion(op, nexus);
         take_loss(op);
+    }
 }
 
 /* How a waiting operation ends now, or FAULT_NONE if it may go on. */

@@ -81,6 +81,7 @@ struct session {
     unsigned paths;
     unsigned commands_in_flight;
     uint64_t bytes_in_flight;
+    bool moved_tape;
     bool used; /* since the idle timer last fired */
     struct timer idle_timer;
     TAILQ_ENTRY(session) in_idle;
@@ -104,6 +105,7 @@ struct nexus {
     uint64_t probed_ns, heard_ns;
     unsigned commands_in_flight;
     bool known_on_this_connection;
+    bool moved_tape; /* remembered for as long as the session, to tell a reset from a first login */
     struct remote_result failure;
 
     struct probe *probe;

@@ -5,6 +5,8 @@
 #include "transports/support/log.h"
 
 #define MAX_IDLE_SESSIONS 256
+/* A backup may pause for long between copies, and must hear if the drive was reset meanwhile. */
+#define TAPE_IDLE_MS (UINT32_C(24) * 60 * 60 * 1000)
 
 static void on_up(struct link *link)
 {
@@ -91,7 +93,8 @@ static void enter_idle_list(struct session *session)
     struct remote_pool *pool = session->target->pool;
     session->is_idle = true;
     TAILQ_INSERT_TAIL(&pool->idle, session, in_idle);
-    timer_start(pool->loop, &session->idle_timer, pool->settings.idle_ms, on_unwanted);
+    timer_start(pool->loop, &session->idle_timer,
+                session->moved_tape ? TAPE_IDLE_MS : pool->settings.idle_ms, on_unwanted);
     if (++pool->idle_count <= MAX_IDLE_SESSIONS)
         return;
     struct session *oldest = TAILQ_FIRST(&pool->idle);
@@ -106,7 +109,7 @@ void session_review(struct session *session)
     timer_stop(&session->idle_timer);
     if (session->fence.needed)
         return;
-    if (session->paths == 0 && session->state == SESSION_UP)
+    if (session->paths == 0 && (session->state == SESSION_UP || session->moved_tape))
         enter_idle_list(session);
     else if (session->paths == 0)
         timer_start(pool->loop, &session->idle_timer, 0, on_unwanted);

@@ -46,7 +46,7 @@ struct remote_unit {
     TAILQ_HEAD(, operation) waiting;
     unsigned in_flight;
     bool single_lane; /* a reservation may admit only the first session */
-    bool positioned;  /* a tape that we have begun to use */
+    bool moved_tape;  /* by any route */
 
     size_t current, route_count;
     struct unit_route routes[];

@@ -178,6 +178,11 @@ static void passing_trouble_is_ridden_out(void **state)
     ONCE(READ, .sense_code = 0x062900);
     assert_reads(device, 8, 8, 2);
     assert_int_equal(device->interruptions, 1);
+
+    ONCE(BYTES(0x00), .sense_code = 0x062a06);
+    assert_sense(
+        PERFORM(device, .op = IO_COMMAND, .command = { .cdb_len = 6, .keeps_attention = true }), 6,
+        0x2a06);
     device_unref(device);
 }
 
@@ -345,17 +350,24 @@ static void a_tape_is_not_written_after_it_may_have_moved(void **state)
     struct device *tape = open_scripted();
     assert_int_equal(count_of(0x00), 0);
 
-    ONCE(BYTES(0x00), .sense_code = 0x062900);
-    assert_sense(
-        PERFORM(tape, .op = IO_COMMAND, .command = { .cdb_len = 6, .keeps_attention = true }), 6,
-        0x2900);
-    ONCE(BYTES(0x0a), .sense_code = 0x062800);
+    write.command.keeps_attention = true;
+    ONCE(BYTES(0x0a), .sense_code = 0x062900);
     assert_done(perform(tape, write));
+    write.command.keeps_attention = false;
     ONCE(BYTES(0x0a), .sense_code = 0x062900);
     assert_sense(perform(tape, write), 6, 0x2900);
     ONCE(BYTES(0x0a), .act = ACT_RUN_AND_DROP);
     assert_int_equal(perform(tape, write)->fault, FAULT_UNANSWERED);
     assert_int_equal(count_of(0x0a), 4);
+
+    /* Nor is a reset between two copies passed over. */
+    ONCE(INQUIRY, .act = ACT_RUN_AND_DROP);
+    remote_doubt(tape);
+    device_unref(tape);
+    rig_run_for(0.01);
+    tape = open_scripted();
+    ONCE(BYTES(0x0a), .sense_code = 0x062900);
+    assert_sense(perform(tape, write), 6, 0x2900);
 
     ONCE(BYTES(0x08), .data = BYTES(1, 2, 3), .sense = BYTES(0xf0, 0, 0x20, 0, 0, 0, 97, 0));
     const struct io *io = PERFORM(tape, .op = IO_COMMAND, .data = record,
