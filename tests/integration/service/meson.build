@@ -1,1 +1,2 @@
-programs += files()
+programs += files('lifecycle_test.c', 'reload_test.c')
+scripts += files('command_line_test.sh', 'delivery_test.sh')
