@@ -33,8 +33,9 @@ lio_export() {
     echo 1 >"$lio_group/enable"
 }
 
-# lio_counter LUN NAME: read_mbytes or write_mbytes, as initiators have moved them.
-lio_counter() { cat "$lio_group/lun/lun_$1/statistics/scsi_tgt_port/$2"; }
+# lio_read_mib LUN: what initiators have read from it. Its count of bytes written is of no use, as
+# that includes LIO's own copies.
+lio_read_mib() { cat "$lio_group/lun/lun_$1/statistics/scsi_tgt_port/read_mbytes"; }
 
 # kernel_login TARGET PORT [ISCSISTART_OPTION...]: without pings, which a busy emulator can miss,
 # and giving up soon on a target that has gone.

@@ -1,19 +1,17 @@
 # shellcheck shell=bash
-# LIO can copy between its own disks, so xcopyd hands it such copies. LIO's counters show whether
-# the payload crossed our links.
+# LIO can copy between its own disks, so xcopyd hands it such copies. LIO's count of the bytes
+# read from it shows whether the payload crossed our links.
 
 lio_bytes=$((32 * MIB))
 lio_source=$SCRATCH/lio0 lio_destination=$SCRATCH/lio1
 
-lio_payload_mib() { echo $(($(lio_counter 0 read_mbytes) + $(lio_counter 1 write_mbytes))); }
-
-# copy_on_lio DESTINATION_LUN SOURCE_AT DESTINATION_AT LEN: from LUN 0. Sets payload_mib.
+# copy_on_lio DESTINATION_LUN SOURCE_AT DESTINATION_AT LEN: from LUN 0. Sets read_mib.
 copy_on_lio() {
     local before
-    before=$(lio_payload_mib)
+    before=$(lio_read_mib 0)
     extended_copy "$MANAGER" "$(alias_cscd 0 3 0 512) $(alias_cscd 0 3 "$1" 512)" \
         "02000018 0000 0001 $(be 4 $(($4 / 512))) $(be 8 $(($2 / 512))) $(be 8 $(($3 / 512)))"
-    payload_mib=$(($(lio_payload_mib) - before))
+    read_mib=$(($(lio_read_mib 0) - before))
 }
 
 a_copy_is_handed_to_lio() {
@@ -23,14 +21,14 @@ a_copy_is_handed_to_lio() {
     change_aliases "$MANAGER" "$(alias_entry 3 "$LIO_NAME" 3260)"
     copy_on_lio 1 512 1536 $((24 * MIB))
     assert_image_copied "$lio_destination" 1536 $((24 * MIB)) 41 512 42
-    assert_equal "$payload_mib" 0
+    assert_equal "$read_mib" 0
 }
 
 # LIO answers GOOD to this copy, and writes the wrong bytes.
 an_overlap_is_not_handed_over() {
     copy_on_lio 0 0 "$MIB" $((24 * MIB))
     assert_image_copied "$lio_source" "$MIB" $((24 * MIB)) 41 0 41
-    ((payload_mib >= 24)) || fail "only $payload_mib MiB were read"
+    ((read_mib >= 24)) || fail "only $read_mib MiB were read"
 }
 
 a_declined_copy_is_made_by_xcopyd() {
@@ -39,7 +37,7 @@ a_declined_copy_is_made_by_xcopyd() {
     echo 0 | tee /sys/kernel/config/target/core/fileio_0/disk?/attrib/emulate_3pc >/dev/null
     copy_on_lio 1 0 4096 $((8 * MIB))
     assert_image_copied "$lio_destination" 4096 $((8 * MIB)) 43 0 44
-    ((payload_mib >= 16)) || fail "only $payload_mib MiB were read and written"
+    ((read_mib >= 8)) || fail "only $read_mib MiB were read"
 }
 
 check "a copy within LIO is handed to it" a_copy_is_handed_to_lio
