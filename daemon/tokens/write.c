@@ -29,6 +29,9 @@ struct token_write {
 
     struct timer deadline;
     bool out_of_time;
+    struct hold last_writes;
+    bool answered; /* and waiting only for reads that were cancelled */
+    const char *reason;
 };
 
 static struct token_write *write_of(struct operation *operation)
@@ -47,19 +50,33 @@ static struct outcome refuse_token(enum token_fault fault)
                             WRITE_LIST_AT_TOKEN, NO_BIT);
 }
 
-static void finish(struct token_write *write, struct listed_ending ending, const char *reason)
+static void release(struct token_write *write, struct outcome outcome, const char *reason)
 {
     struct command *command = write->operation.command;
+
+    operation_done(&write->operation, reason);
+    free(write);
+    command_finish(command, outcome);
+}
+
+/* No write can land any more. While the engine still runs, @reason has to be a literal. */
+static void finish(struct token_write *write, struct listed_ending ending, const char *reason)
+{
     struct outcome outcome = ending.outcome;
 
     /* Windows has room for 18 bytes of sense in the results. */
     ending.outcome.origin = ORIGIN_NONE;
     listed_copy_end(write->listed, &ending);
     timer_stop(&write->deadline);
+    hold_release(&write->last_writes);
     token_use_end(&write->use, write->use_ending);
-    operation_done(&write->operation, reason);
-    free(write);
-    command_finish(command, outcome);
+    if (!write->operation.copy) {
+        release(write, outcome, reason);
+        return;
+    }
+    write->answered = true;
+    write->reason = reason;
+    command_answer_early(write->operation.command, outcome);
 }
 
 static void fail(struct token_write *write, struct outcome outcome, uint64_t bytes_done,
@@ -106,7 +123,9 @@ static void on_ran(struct operation *operation, const struct copy_result *result
     struct token_write *write = write_of(operation);
     bool timed_out = result->ending == COPY_CANCELLED && !operation->stopping;
 
-    if (write->spoiled) {
+    if (write->answered) {
+        release(write, outcome_good(), write->reason);
+    } else if (write->spoiled) {
         fail_spoiled(write);
     } else if (result->ending == COPY_DONE || result->ending == COPY_WOUND_DOWN || timed_out) {
         conclude(write, result->progress.bytes_done);
@@ -134,12 +153,30 @@ static void on_spoiled(struct token_use *use)
     }
 }
 
+static void on_writes_ended(struct hold *hold)
+{
+    struct token_write *write = CONTAINER_OF(hold, struct token_write, last_writes);
+
+    if (write->spoiled)
+        fail_spoiled(write);
+    else
+        conclude(write, copy_progress(write->operation.copy).bytes_done);
+}
+
+/* A stuck source keeps even a cancelled read for long. The answer need wait only for the writes,
+ * which have ended once a hold on the destination is granted. */
 static void on_give_up(struct timer *timer)
 {
     struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
+    const struct range_list *destination = &write->list.destination;
+    uint32_t block_len = block_len_of(write);
 
-    if (write->operation.copy && !write->plan.runs_backwards)
-        copy_cancel(write->operation.copy);
+    if (write->plan.runs_backwards)
+        return;
+    copy_cancel(write->operation.copy);
+    device_hold(write->operation.command->device, &write->last_writes,
+                destination->span_at / block_len, destination->span_len / block_len,
+                on_writes_ended);
 }
 
 static void on_wind_down(struct timer *timer)
@@ -147,8 +184,7 @@ static void on_wind_down(struct timer *timer)
     struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
 
     write->out_of_time = true;
-    if (write->operation.copy)
-        copy_wind_down(write->operation.copy);
+    copy_wind_down(write->operation.copy);
     timer_start(write->operation.command->services->loop, timer,
                 TOKEN_GIVE_UP_MS - TOKEN_WIND_DOWN_MS, on_give_up);
 }
