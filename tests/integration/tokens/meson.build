@@ -1,1 +1,1 @@
-programs += files()
+programs += files('token_copy_test.c', 'token_life_test.c', 'token_timing_test.c')

@@ -110,6 +110,20 @@ static void any_lost_member_is_rebuilt(void **state)
     }
 }
 
+static void alike_designators_do_not_hinder_differing_addresses(void **state)
+{
+    (void)state;
+    struct extent extent = { &members[4], 8, MEMBER_BLOCKS - 16 };
+    struct source_set set = SOURCES({ .cscd = names[0][0] }, { .cscd = names[1][1], .lba = 16 });
+    uint8_t *sum = copy_of(members[0].model, extent_len(extent));
+    uint8_t *got = scratch_alloc(extent_len(extent));
+
+    assert_scsi_good(host_run(hosts[0], from_sources(REBUILD, 32, 0, extent, set)));
+    xor_bytewise(sum, model_at(&members[1], 16), extent_len(extent));
+    image_read(members[4].path, 8 * 512, got, extent_len(extent));
+    assert_same_bytes(got, sum, extent_len(extent));
+}
+
 static void a_dead_members_data_is_regenerated(void **state)
 {
     (void)state;
@@ -127,6 +141,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(concurrent_updates_keep_the_parity),
         cmocka_unit_test(any_lost_member_is_rebuilt),
+        cmocka_unit_test(alike_designators_do_not_hinder_differing_addresses),
         cmocka_unit_test(a_dead_members_data_is_regenerated),
     };
     return cmocka_run_group_tests(tests, start, stop);

@@ -216,6 +216,10 @@ static void a_disk_may_be_its_own_source(void **state)
                   SOURCES({ .cscd = cscd_of_lun(host, 1), .lba = lba }, on_far(&far_large, 0)),
                   sum);
     }
+    const uint8_t *own = cscd_of_lun(host, 1);
+    struct source_set both_sides =
+        SOURCES({ .cscd = own, .lba = 699 }, { .cscd = own, .lba = 701 });
+    assert_scsi_sense(host_run(host, from_sources(REBUILD, 32, 0, extent, both_sides)), 5, 0x2600);
 }
 
 static void malformed_lists_are_refused(void **state)

@@ -315,22 +315,30 @@ static void the_mode_page_can_disable_xor(void **state)
     check_xpwrite(10, 0, extent);
 }
 
-static void each_form_is_reported_once(void **state)
+static uint64_t reported_cdb_len(uint8_t opcode, uint8_t action)
 {
-    (void)state;
-    static uint8_t all[4096];
+    uint8_t reply[128];
     struct initiator_command report = {
-        .lun = 1, .cdb = { 0xa3, 0x0c, [8] = 0x10 }, .in = all, .in_len = sizeof(all)
+        .lun = 1,
+        .cdb = { 0xa3, 0x0c, action ? 2 : 1, opcode, 0, action, [9] = sizeof(reply) },
+        .in = reply,
+        .in_len = sizeof(reply),
     };
-    const char *found = "";
 
     assert_scsi_good(initiator_run(host, &report));
-    for (const uint8_t *entry = all + 4; entry < all + 4 + initiator_get(all, 4); entry += 8) {
-        if ((entry[0] >= 0x50 && entry[0] <= 0x53) || (entry[0] >= 0x7f && entry[0] <= 0x82))
-            found = scratch_text("%s %02x/%u:%u", found, entry[0], entry[3], entry[7]);
-    }
-    assert_string_equal(found, " 50/0:10 51/0:10 52/0:10 53/0:10 7f/1:32 7f/2:32 7f/3:32 7f/4:32"
-                               " 7f/5:32 7f/6:32 7f/7:32 7f/8:64 80/0:16 81/0:16 82/0:16");
+    assert_int_equal(reply[1] & 0x07, 3);
+    return initiator_get(reply + 2, 2);
+}
+
+static void each_ratified_form_is_reported(void **state)
+{
+    (void)state;
+    for (uint8_t opcode = 0x50; opcode <= 0x53; opcode++)
+        assert_int_equal(reported_cdb_len(opcode, 0), 10);
+    for (uint8_t opcode = 0x80; opcode <= 0x82; opcode++)
+        assert_int_equal(reported_cdb_len(opcode, 0), 16);
+    for (uint8_t action = 1; action <= 8; action++)
+        assert_int_equal(reported_cdb_len(0x7f, action), action == 8 ? 64 : 32);
 }
 
 #define TEST(name) cmocka_unit_test_setup_teardown(name, log_in, log_out)
@@ -351,7 +359,7 @@ int main(void)
         TEST(bad_cdbs_change_nothing),
         TEST(protection_and_reservations_apply),
         TEST(the_mode_page_can_disable_xor),
-        TEST(each_form_is_reported_once),
+        TEST(each_ratified_form_is_reported),
     };
     return cmocka_run_group_tests(tests, start, stop);
 }
