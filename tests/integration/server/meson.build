@@ -1,1 +1,9 @@
-programs += files()
+programs += files(
+  'disk_commands_test.c',
+  'provisioning_test.c',
+  'task_set_test.c',
+  'unit_recovery_test.c',
+  'unit_reports_test.c',
+  'unit_rights_test.c',
+)
+scripts += files('conformance_test.sh')

@@ -1,1 +1,1 @@
-programs += files()
+programs += files('server_lists_test.c')

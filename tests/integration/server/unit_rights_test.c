@@ -1,0 +1,302 @@
+/* What each host may see and do, and how a reload changes that for hosts that are logged in. */
+#include "tests/integration/server/host.h"
+
+enum {
+    PREFILL = 1,
+    FRESH = 2
+};
+enum {
+    CLEAR_TASK_SET = 4,
+    LUN_RESET,
+    WARM_RESET,
+    COLD_RESET
+};
+enum {
+    COMPLETE,
+    NO_LUN = 2,
+    NOT_AUTHORISED = 6
+};
+
+#define HOST(name, luns) \
+    "[host " name "]\ninitiator = iqn.2026-12.org.example:" name "\nluns = " luns "\n"
+
+static struct xcopyd *xcopyd;
+static struct tgt *array;
+static struct tgt_lun remote;
+static struct initiator *host, *other;
+static const char *file, *disks;
+
+static int start_array(void **state)
+{
+    (void)state;
+    array = tgt_start(NULL);
+    remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = PREFILL });
+    file = new_image("file", MIB, FRESH);
+    disks = scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", file, remote.url);
+    return 0;
+}
+
+static void start(const char *sections)
+{
+    pattern_write(remote.path, 0, MIB, PREFILL);
+    xcopyd = xcopyd_start("%s%s", disks, sections);
+    host = log_in(xcopyd, "a", 3);
+    other = log_in(xcopyd, "b", 3);
+}
+
+static int stop(void **state)
+{
+    (void)state;
+    tgt_thaw(array);
+    initiator_close(host);
+    initiator_close(other);
+    xcopyd_stop(xcopyd);
+    return 0;
+}
+
+/* The numbers that REPORT LUNS gives, as digits. */
+static const char *luns_of(struct initiator *asker)
+{
+    uint8_t list[128];
+    char *digits = scratch_alloc(16);
+
+    assert_scsi_good(RUN(asker, 0, CDB(0xa0, [9] = sizeof(list)), IN(list, sizeof(list))));
+    for (size_t i = 0; i < initiator_get(list, 4) / 8; i++)
+        digits[i] = (char)('0' + list[9 + 8 * i]);
+    return digits;
+}
+
+static uint32_t send_write(struct initiator *from, uint16_t lun, uint64_t lba,
+                           enum initiator_attribute attribute)
+{
+    uint32_t tag =
+        SEND(from, lun, WRITE_16(lba, 1), OUT(pattern(BLOCK, 3), BLOCK), .attribute = attribute);
+
+    initiator_ping(from);
+    return tag;
+}
+
+static struct initiator_result write_block(struct initiator *from, uint16_t lun)
+{
+    return initiator_collect(from, send_write(from, lun, 0, INITIATOR_SIMPLE));
+}
+
+static void a_host_sees_only_its_luns(void **state)
+{
+    (void)state;
+    uint8_t data[BLOCK];
+    int status;
+
+    start(HOST("a", "1:ro") HOST("b", "1, 2"));
+    assert_string_equal(luns_of(host), "01");
+    assert_string_equal(luns_of(other), "012");
+    assert_scsi_good(RUN(host, 2, CDB(0x12, [4] = 1), IN(data, 1)));
+    assert_int_equal(data[0], 0x7f);
+    assert_scsi_sense(write_block(host, 2), 5, 0x2500);
+    assert_int_equal(initiator_manage(host, LUN_RESET, 2, 0), NO_LUN);
+    assert_scsi_good(RUN(host, 1, READ_16(0, 1), IN(data, BLOCK)));
+    assert_scsi_sense(write_block(host, 1), 7, 0x2700);
+    assert_image_pattern(file, 0, MIB, FRESH, 0);
+    assert_image_pattern(remote.path, 0, MIB, PREFILL, 0);
+    assert_null(initiator_try_login(
+        &(struct initiator_options){ .port = xcopyd->port, .target = xcopyd->name }, &status));
+    assert_int_equal(status >> 8, 2);
+}
+
+static void a_host_that_may_only_read_cannot_disturb_the_writers(void **state)
+{
+    (void)state;
+    const uint8_t protect[] = { BE32(0), 0x0a, 10, 0x02, 0x10, 0x08, 0x40, 0, 0, 0xff, 0xff, 0, 0 };
+
+    start(HOST("a", "1:ro") HOST("b", "1, 2"));
+    assert_scsi_sense(RUN(host, 1, CDB(0x15, 0x10, [4] = 16), OUT(protect, 16)), 7, 0x2700);
+    assert_int_equal(initiator_manage(host, LUN_RESET, 1, 0), NOT_AUTHORISED);
+    assert_int_equal(initiator_manage(host, CLEAR_TASK_SET, 1, 0), NOT_AUTHORISED);
+    assert_int_equal(initiator_manage(host, COLD_RESET, 0, 0), NOT_AUTHORISED);
+    assert_int_equal(initiator_manage(host, WARM_RESET, 0, 0), COMPLETE);
+    assert_scsi_good(test_unit_ready(other, 1));
+    assert_scsi_good(test_unit_ready(other, 2));
+}
+
+static void a_disk_at_lun_0_is_hidden_behind_a_copy_manager(void **state)
+{
+    (void)state;
+    start("[lun 0]\ndevice = @DIR@/0\nsize = 1M\n" HOST("a", "1, 2") HOST("b", "0"));
+
+    const uint8_t *stand_in = vpd_page(host, 0, 0x83), *disk = vpd_page(other, 0, 0x83);
+
+    assert_string_equal(luns_of(host), "012");
+    assert_int_equal(stand_in[0], 3);
+    assert_int_equal(disk[0], 0);
+    assert_memory_not_equal(stand_in + 8, disk + 8, 16);
+    assert_scsi_sense(write_block(host, 0), 5, 0x2000);
+    assert_int_equal(initiator_manage(host, LUN_RESET, 0, 0), COMPLETE);
+    assert_scsi_good(write_block(other, 0));
+    initiator_clear_attentions(host, 0);
+    assert_scsi_good(initiator_collect(host, send_copy(host, 0, 1, 2, 8)));
+}
+
+static void a_reload_tells_each_host_what_changed_for_it(void **state)
+{
+    (void)state;
+    const char *third = "[lun 3]\ndevice = @DIR@/3\nsize = 1M\n";
+
+    start(HOST("a", "1, 2") HOST("b", "1"));
+    xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "1, 2") HOST("b", "1"));
+    assert_scsi_good(test_unit_ready(host, 1));
+
+    xcopyd_reload(xcopyd, "%s%s%s", disks, third, HOST("a", "1, 2, 3") HOST("b", "1"));
+    assert_scsi_sense(test_unit_ready(host, 1), 6, 0x3f0e);
+    assert_scsi_good(test_unit_ready(host, 2));
+    assert_scsi_sense(test_unit_ready(host, 3), 6, 0x2900);
+    assert_scsi_good(initiator_clear_attentions(host, 3));
+    assert_scsi_good(test_unit_ready(other, 1));
+
+    xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "1, 2") HOST("b", "1:ro"));
+    assert_string_equal(luns_of(host), "012");
+    assert_scsi_good(test_unit_ready(host, 1));
+    assert_scsi_sense(test_unit_ready(host, 3), 5, 0x2500);
+    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x2a01);
+    assert_scsi_sense(write_block(other, 1), 7, 0x2700);
+}
+
+static void a_port_that_comes_or_goes_changes_the_inquiry_data(void **state)
+{
+    (void)state;
+    uint16_t port = free_port();
+
+    start("");
+    xcopyd_reload(xcopyd, "%s[port 5]\nlisten = 127.0.0.1:%u\n", disks, port);
+    for (uint16_t lun = 0; lun <= 2; lun++) {
+        assert_scsi_sense(test_unit_ready(host, lun), 6, 0x3f03);
+        assert_scsi_good(test_unit_ready(host, lun));
+    }
+
+    struct initiator *visitor = log_in_at(xcopyd, port, "c");
+
+    assert_scsi_good(initiator_clear_attentions(visitor, 2));
+    xcopyd_reload(xcopyd, "%s", disks);
+    initiator_await_close(visitor);
+    initiator_close(visitor);
+    assert_scsi_sense(test_unit_ready(host, 1), 6, 0x3f03);
+}
+
+static void a_reload_that_fails_changes_nothing(void **state)
+{
+    (void)state;
+    start("");
+    xcopyd_reload(xcopyd, "[lun 3]\ndevice = %s\n[port 5]\nlisten = %s\n", file, array->portal);
+    assert_scsi_good(test_unit_ready(host, 1));
+    assert_string_equal(luns_of(host), "012");
+    assert_scsi_good(write_block(host, 2));
+}
+
+static void a_renumbered_lun_keeps_its_name_and_its_reservation(void **state)
+{
+    (void)state;
+    const uint8_t registration[24] = { [15] = 7 }, reservation[24] = { [7] = 7 };
+
+    start("");
+
+    const uint8_t *before = vpd_page(host, 2, 0x83);
+
+    assert_scsi_good(RUN(host, 2, CDB(0x5f, 0, [8] = 24), OUT(registration, 24)));
+    assert_scsi_good(RUN(host, 2, CDB(0x5f, 1, 1, [8] = 24), OUT(reservation, 24)));
+    xcopyd_reload(xcopyd, "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", remote.url, file);
+    assert_memory_equal(vpd_page(host, 1, 0x83), before, 24);
+    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x2900);
+    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x3f0e);
+    assert_scsi_status(write_block(other, 1), RESERVATION_CONFLICT);
+    initiator_clear_attentions(host, 1);
+    assert_scsi_good(write_block(host, 1));
+    assert_image_copied(remote.path, 0, BLOCK, 3, 0, PREFILL);
+}
+
+/* One write is with the array and one waits behind it, when the reload comes. */
+static void check_withdrawal(const char *configuration, int key, int code)
+{
+    start(HOST("a", "1, 2") HOST("b", "1, 2"));
+    tgt_freeze(array);
+
+    uint32_t running = send_write(host, 2, 0, INITIATOR_SIMPLE);
+    uint32_t waiting = send_write(host, 2, 1, INITIATOR_ORDERED);
+
+    xcopyd_reload(xcopyd, "%s", configuration);
+    tgt_thaw(array);
+    assert_scsi_sense(initiator_collect(host, running), key, code);
+
+    struct initiator_result result = initiator_collect(host, waiting);
+
+    assert_scsi_status(result, 2);
+    assert_image_pattern(remote.path, BLOCK, MIB - BLOCK, PREFILL, BLOCK);
+    assert_image_pattern(file, 0, MIB, FRESH, 0);
+}
+
+static void a_withdrawn_lun_stops_the_hosts_commands(void **state)
+{
+    (void)state;
+    check_withdrawal(scratch_text("%s%s", disks, HOST("a", "1") HOST("b", "1, 2")), 5, 0x2500);
+    assert_scsi_good(test_unit_ready(other, 2));
+}
+
+static void a_withdrawn_right_to_write_stops_its_writes(void **state)
+{
+    (void)state;
+    check_withdrawal(scratch_text("%s%s", disks, HOST("a", "1, 2:ro") HOST("b", "1")), 7, 0x2700);
+}
+
+static void a_command_never_follows_its_lun_to_another_disk(void **state)
+{
+    (void)state;
+    check_withdrawal(scratch_text("[lun 2]\ndevice = %s\n[lun 3]\ndevice = %s\n", file, remote.url),
+                     5, 0x2500);
+}
+
+static void a_copy_stops_when_its_host_loses_either_disk(void **state)
+{
+    (void)state;
+    start(HOST("a", "1, 2") HOST("b", "1, 2"));
+    tgt_freeze(array);
+
+    uint32_t stopped = send_copy(host, 0, 1, 2, 64), spared = send_copy(other, 0, 1, 2, 64);
+
+    initiator_ping(host);
+    initiator_ping(other);
+    xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "2") HOST("b", "1:ro, 2"));
+    tgt_thaw(array);
+    assert_scsi_sense(initiator_collect(host, stopped), 0xa, 0x0d02);
+    assert_scsi_good(initiator_collect(other, spared));
+    assert_image_copied(remote.path, 0, 64 * BLOCK, FRESH, 0, PREFILL);
+}
+
+static void a_host_that_is_removed_loses_its_session_and_its_reserve(void **state)
+{
+    (void)state;
+    start(HOST("a", "1") HOST("b", "1"));
+    assert_scsi_good(RUN(host, 1, CDB(0x16)));
+    xcopyd_reload(xcopyd, "%s%s", disks, HOST("b", "1"));
+    initiator_await_close(host);
+    assert_scsi_good(test_unit_ready(other, 1));
+}
+
+#define THEN_STOP(test) cmocka_unit_test_teardown(test, stop)
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        THEN_STOP(a_host_sees_only_its_luns),
+        THEN_STOP(a_host_that_may_only_read_cannot_disturb_the_writers),
+        THEN_STOP(a_disk_at_lun_0_is_hidden_behind_a_copy_manager),
+        THEN_STOP(a_reload_tells_each_host_what_changed_for_it),
+        THEN_STOP(a_port_that_comes_or_goes_changes_the_inquiry_data),
+        THEN_STOP(a_reload_that_fails_changes_nothing),
+        THEN_STOP(a_renumbered_lun_keeps_its_name_and_its_reservation),
+        THEN_STOP(a_withdrawn_lun_stops_the_hosts_commands),
+        THEN_STOP(a_withdrawn_right_to_write_stops_its_writes),
+        THEN_STOP(a_command_never_follows_its_lun_to_another_disk),
+        THEN_STOP(a_copy_stops_when_its_host_loses_either_disk),
+        THEN_STOP(a_host_that_is_removed_loses_its_session_and_its_reserve),
+    };
+
+    return cmocka_run_group_tests(tests, start_array, NULL);
+}
