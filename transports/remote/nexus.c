@@ -76,15 +76,15 @@ static void succeed(struct nexus *nexus, const struct unit_facts *facts)
     notify(nexus, PATH_CHANGED);
 }
 
-static void on_probed(struct probe_listener *listener, const struct unit_facts *facts,
-                      enum remote_failure failure, const struct problem *problem)
+static void on_probed(struct probe_listener *listener, const struct probe_result *result)
 {
     struct nexus *nexus = CONTAINER_OF(listener, struct nexus, listener);
     nexus->probe = NULL;
-    if (facts)
-        succeed(nexus, facts);
+    nexus->is_reserved = result->is_reserved;
+    if (result->facts)
+        succeed(nexus, result->facts);
     else
-        fail(nexus, failure, problem->text);
+        fail(nexus, result->failure, result->problem.text);
 }
 
 static void on_attention(struct probe_listener *listener, enum verdict verdict)
@@ -137,6 +137,7 @@ void nexus_prepare(struct nexus *nexus)
 {
     if (nexus->state != NEXUS_UNKNOWN)
         return;
+    nexus->is_reserved = false;
     /* Some standby ports pass a probe, and refuse only the data. */
     if (now_ns(nexus) < nexus->shunned_until_ns) {
         fail(nexus, REMOTE_BAD_UNIT, "the port is on standby");

@@ -352,7 +352,8 @@ static void on_answer(struct exchange *exchange)
     }
 }
 
-/* How a waiting operation ends now, or FAULT_NONE if it may go on. */
+/* How a waiting operation ends now, or FAULT_NONE if it may go on. FAULT_STATUS stands for a
+ * reservation conflict. */
 static enum io_fault reason_to_end(const struct operation *op, bool can_send, uint64_t now_ns)
 {
     const struct remote_unit *unit = op->unit;
@@ -365,11 +366,26 @@ static enum io_fault reason_to_end(const struct operation *op, bool can_send, ui
         return FAULT_STALE;
     if (op->cancelled)
         return FAULT_CANCELLED;
+    bool looked = unit->failed_round >= op->first_round;
+    if (!can_send && looked && unit->kept_out && !op->may_have_run)
+        return FAULT_STATUS;
     /* A device that has been away for the whole timeout gets one look, not another timeout. */
-    bool still_away = unit->device.unreachable && unit->failed_round >= op->first_round;
+    bool still_away = unit->device.unreachable && looked;
     if (!can_send && (overdue || still_away))
         return op->may_have_run ? FAULT_UNANSWERED : FAULT_UNREACHABLE;
     return FAULT_NONE;
+}
+
+static void end_waiting(struct operation *op, enum io_fault fault)
+{
+    struct remote_unit *unit = op->unit;
+    if (fault == FAULT_STATUS)
+        op->exchange.reply = (struct reply){ .status = STATUS_RESERVATION_CONFLICT };
+    if (fault == FAULT_UNANSWERED && !routes_current(unit) && clock_ns(op) >= op->give_up_ns)
+        unit->device.unreachable = true;
+    TAILQ_REMOVE(&unit->waiting, op, link);
+    finish(op, fault, 0);
+    remote_unit_wake(unit);
 }
 
 uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
@@ -383,11 +399,7 @@ uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
             note_trouble(op, 0);
         enum io_fault fault = reason_to_end(op, can_send, now_ns);
         if (fault != FAULT_NONE) {
-            unit->device.unreachable |=
-                fault == FAULT_UNANSWERED && !path && now_ns >= op->give_up_ns;
-            TAILQ_REMOVE(&unit->waiting, op, link);
-            finish(op, fault, 0);
-            remote_unit_wake(unit);
+            end_waiting(op, fault);
         } else if (!can_send) {
             due_ns = min_u64(due_ns, op->give_up_ns);
         } else if (now_ns < op->not_before_ns) {

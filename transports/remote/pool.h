@@ -107,6 +107,7 @@ struct nexus {
     bool known_on_this_connection;
     bool moved_tape; /* remembered for as long as the session, to tell a reset from a first login */
     struct remote_result failure;
+    bool is_reserved; /* the cause of that failure */
 
     struct probe *probe;
     struct probe_listener listener;

@@ -38,6 +38,7 @@ static void on_event(struct path *base, enum path_event event)
     if (event == PATH_FAILED && path->trying && failure->failure > unit->search.failure.failure)
         unit->search.failure = *failure;
     if (event == PATH_FAILED) {
+        unit->search.met_reservation |= path->trying && base->nexus->is_reserved;
         path->trying = false;
         path->rests_until_ns = loop_now_ns(unit->pool->loop) + LANE_REST_NS;
     }
@@ -133,6 +134,14 @@ static bool adopt_ready_route(struct remote_unit *unit)
     return false;
 }
 
+/* A nexus may have become ready, and been put in doubt again, before we could look. */
+static void keep_trying(struct remote_unit *unit)
+{
+    for (size_t i = 0; i < unit->route_count; i++)
+        if (first_lane(unit, i)->trying)
+            nexus_prepare(first_lane(unit, i)->path.nexus);
+}
+
 static bool any_is_trying(struct remote_unit *unit)
 {
     for (size_t i = 0; i < unit->route_count; i++)
@@ -147,6 +156,7 @@ static void begin_round(struct search *search)
     search->started = 0;
     search->round++;
     search->failure.failure = REMOTE_OK;
+    search->met_reservation = false;
 }
 
 static void end_round(struct remote_unit *unit, uint64_t now_ns)
@@ -158,6 +168,7 @@ static void end_round(struct remote_unit *unit, uint64_t now_ns)
                           min_u64(unit->pool->settings.device_timeout_ms / 8 + 1, PAUSE_MAX_MS));
     search->next_start_ns = now_ns + search->pause_ms * NS_PER_MS;
     unit->failed_round = search->round;
+    unit->kept_out = search->met_reservation;
     if (search->met_another_unit)
         go_stale(unit);
 }
@@ -193,6 +204,7 @@ uint64_t routes_search(struct remote_unit *unit, uint64_t now_ns)
         return search->next_start_ns;
     if (!search->running)
         begin_round(search);
+    keep_trying(unit);
     while (search->started < unit->route_count &&
            (!any_is_trying(unit) || now_ns >= search->next_start_ns))
         start_next_route(unit, now_ns);

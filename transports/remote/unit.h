@@ -23,7 +23,7 @@ struct search {
     uint64_t round; /* rises as each begins */
     uint64_t next_start_ns;
     uint32_t pause_ms;
-    bool met_another_unit;
+    bool met_another_unit, met_reservation;
     struct remote_result failure; /* the most telling so far */
 };
 
@@ -43,6 +43,7 @@ struct remote_unit {
     struct timer alarm;
     struct search search;
     uint64_t failed_round; /* the last one that found no route */
+    bool kept_out;         /* in that round, by a reservation that forbids even the probe */
     TAILQ_HEAD(, operation) waiting;
     unsigned in_flight;
     bool single_lane; /* a reservation may admit only the first session */

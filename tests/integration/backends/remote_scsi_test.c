@@ -254,6 +254,44 @@ static void word_of_changed_luns_counts_for_all_of_them(void **state)
     device_unref(other);
 }
 
+static void a_reservation_that_stops_the_probe_is_reported(void **state)
+{
+    (void)state;
+    struct device *device = open_scripted();
+    ALWAYS(CAPACITY, .status = STATUS_RESERVATION_CONFLICT);
+    ALWAYS(BYTES(0x25), .status = STATUS_RESERVATION_CONFLICT);
+    remote_doubt(device);
+    const struct io *io = await(submit_write(device, 0, 8, 2));
+    assert_int_equal(io->fault, FAULT_STATUS);
+    assert_int_equal(io->reply.status, 0x18);
+    scripted_clear(array);
+    assert_reads(device, 0, 8, 1);
+    device_unref(device);
+}
+
+static struct device *doubted;
+
+static void doubt_on_opening(void *context, const struct remote_result *result)
+{
+    rig_opened(context, result);
+    remote_doubt(doubted);
+}
+
+/* The opening hears of the probe first, and spoils it before the read's turn comes. */
+static void a_probe_that_is_doubted_at_once_is_made_again(void **state)
+{
+    (void)state;
+    struct route route = route_to(TARGET, portal);
+    struct opening opening = { 0 };
+    doubted = open_scripted();
+    remote_doubt(doubted);
+    remote_open(rig.pool, &route, 1, lun_from_number(1), doubt_on_opening, &opening);
+    assert_reads(doubted, 0, 8, 1);
+    assert_int_equal(count_of(0x00), 3);
+    device_unref(opening.result.device);
+    device_unref(doubted);
+}
+
 static void the_unmap_bit_needs_a_promise_of_zeros(void **state)
 {
     (void)state;
@@ -392,6 +430,8 @@ int main(void)
         SCRIPTED_TEST(retries_have_bounds),
         SCRIPTED_TEST(a_changed_disk_is_never_written),
         SCRIPTED_TEST(word_of_changed_luns_counts_for_all_of_them),
+        SCRIPTED_TEST(a_reservation_that_stops_the_probe_is_reported),
+        SCRIPTED_TEST(a_probe_that_is_doubted_at_once_is_made_again),
         SCRIPTED_TEST(the_unmap_bit_needs_a_promise_of_zeros),
         SCRIPTED_TEST(a_copy_is_handed_to_an_array_that_offers_it),
         SCRIPTED_TEST(xpwrite_is_repeated_only_if_it_did_not_run),

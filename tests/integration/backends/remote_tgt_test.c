@@ -159,6 +159,21 @@ static void only_unused_sessions_are_closed(void **state)
     proxy_stop(proxy);
 }
 
+static void another_port_s_reservation_reaches_the_caller(void **state)
+{
+    (void)state;
+    struct tgt_lun lun = add_disk(MIB, 1);
+    struct device *holder = open_lun(lun);
+    assert_done(PERFORM(holder, .op = IO_COMMAND, .command = { { 0x16 }, 6 }));
+    struct route route = route_to(tgt->name, tgt->portal);
+    route.port = 3;
+    struct device *other = open_routes(&route, 1, lun.number);
+    assert_int_equal(await(submit_write(other, 0, 8, 2))->reply.status, 0x18);
+    assert_reads(holder, 0, 8, 1);
+    device_unref(other);
+    device_unref(holder);
+}
+
 static void assert_open_fails(struct route route, unsigned lun, enum remote_failure failure,
                               const char *words)
 {
@@ -366,6 +381,7 @@ int main(void)
         RIG_TEST(a_thick_disk_is_zeroed_without_the_data_being_sent),
         RIG_TEST(a_second_opening_costs_no_traffic),
         RIG_TEST(only_unused_sessions_are_closed),
+        RIG_TEST(another_port_s_reservation_reaches_the_caller),
         RIG_TEST(failures_to_open_are_told_apart),
         RIG_TEST(the_interface_is_the_port_s_and_not_the_environment_s),
         RIG_TEST(chap_works_both_ways),

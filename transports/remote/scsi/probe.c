@@ -162,15 +162,17 @@ void probe_abandon(struct probe *probe)
 
 static void conclude(struct probe *probe, enum remote_failure failure, const char *cause)
 {
-    struct problem problem = { "" };
-    if (failure == REMOTE_OK)
+    struct probe_result result = { .failure = failure };
+    if (failure == REMOTE_OK) {
         facts_conclude(&probe->facts, probe->link->max_transfer_bytes);
-    else if (failure == REMOTE_BAD_UNIT)
-        problem_set(&problem, 0, "%s: %s", steps[probe->step].name, cause);
-    else
-        problem_set(&problem, 0, "%s", cause);
-    probe->listener->done(probe->listener, failure == REMOTE_OK ? &probe->facts : NULL, failure,
-                          &problem);
+        result.facts = &probe->facts;
+    } else if (failure == REMOTE_BAD_UNIT) {
+        problem_set(&result.problem, 0, "%s: %s", steps[probe->step].name, cause);
+        result.is_reserved = probe->exchange.reply.status == STATUS_RESERVATION_CONFLICT;
+    } else {
+        problem_set(&result.problem, 0, "%s", cause);
+    }
+    probe->listener->done(probe->listener, &result);
     free(probe);
 }
 

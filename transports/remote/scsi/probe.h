@@ -7,13 +7,19 @@
 
 struct probe;
 
+struct probe_result {
+    enum remote_failure failure;
+    struct problem problem;
+    bool is_reserved;
+    const struct unit_facts *facts; /* unless it failed */
+};
+
 struct probe_listener {
     /* Each unit attention that the probe took, which nobody else will now get. */
     void (*attention)(struct probe_listener *, enum verdict verdict);
-    /* Runs once, later, and the probe is gone. @facts is NULL on failure. It does not run if the
+    /* Runs once, later, and the probe is gone. It does not run if the
      * link goes down: abandon the probe then. */
-    void (*done)(struct probe_listener *, const struct unit_facts *facts,
-                 enum remote_failure failure, const struct problem *problem);
+    void (*done)(struct probe_listener *, const struct probe_result *result);
 };
 
 /* NULL when out of memory. */
