@@ -29,6 +29,7 @@ struct isns_query {
     int socket;
     uint16_t transaction;
     uint32_t status; /* of the last response */
+    bool found_anything;
 };
 
 /* The loop keeps the deadline, and tells us through @given_up. */
@@ -144,7 +145,7 @@ static int receive_response(struct isns_query *query, uint16_t function, struct 
     return 0;
 }
 
-/* Uses up @request. @targets is NULL if only the status matters. */
+/* Uses up @request. @targets is NULL unless portals are asked for. */
 static int call(struct isns_query *query, uint16_t function, struct builder *request,
                 struct builder *targets)
 {
@@ -159,7 +160,8 @@ static int call(struct isns_query *query, uint16_t function, struct builder *req
         error = -EBADMSG;
     if (error == 0)
         query->status = get_be32(status.data);
-    if (error == 0 && targets && query->status == ISNS_SUCCESS)
+    query->found_anything = query->status == ISNS_SUCCESS && isns_found_anything(rest);
+    if (error == 0 && targets && query->found_anything)
         error = isns_parse_targets(rest, targets);
     builder_done(&response);
     return error;
@@ -178,7 +180,7 @@ static int register_initiator(struct isns_query *query)
     struct builder check = { 0 };
     isns_build_registration_check(query->initiator, &check);
     int error = call(query, ISNS_DEVICE_ATTRIBUTE_QUERY, &check, NULL);
-    if (error < 0 || query->status == ISNS_SUCCESS)
+    if (error < 0 || query->found_anything)
         return error;
     struct builder request = { 0 };
     isns_build_registration(query->initiator, &request);

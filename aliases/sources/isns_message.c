@@ -114,22 +114,35 @@ static int decode_attribute(struct view bytes, struct remote_target *target,
     return status == ISNS_SUCCESS ? 0 : -EBADMSG;
 }
 
+static bool take_attribute(struct view *rest, struct view *out)
+{
+    struct view header;
+    if (!view_slice(*rest, 0, ATTRIBUTE_HEADER_LEN, &header))
+        return false;
+    uint32_t len = get_be32(header.data + 4);
+    return len % 4 == 0 && len <= rest->len &&
+           view_take(rest, ATTRIBUTE_HEADER_LEN + (size_t)len, out);
+}
+
+bool isns_found_anything(struct view attributes)
+{
+    for (struct view attribute; take_attribute(&attributes, &attribute);)
+        if (get_be32(attribute.data) == ISNS_TAG_DELIMITER)
+            return attributes.len > 0;
+    return false;
+}
+
 /* libisns 0.101 frees a string twice if it is cut short, so it only sees whole attributes. */
 int isns_parse_targets(struct view attributes, struct builder *targets)
 {
     struct remote_target target = { 0 };
     int error = 0;
     while (error == 0 && attributes.len > 0) {
-        struct view header;
         struct view whole;
-        if (!view_slice(attributes, 0, ATTRIBUTE_HEADER_LEN, &header))
+        if (!take_attribute(&attributes, &whole))
             return -EBADMSG;
-        uint32_t tag = get_be32(header.data);
-        uint32_t len = get_be32(header.data + 4);
-        if (len % 4 != 0 || len > attributes.len ||
-            !view_take(&attributes, ATTRIBUTE_HEADER_LEN + (size_t)len, &whole))
-            return -EBADMSG;
-        if (is_wanted(tag, len))
+        uint32_t tag = get_be32(whole.data);
+        if (is_wanted(tag, whole.len - ATTRIBUTE_HEADER_LEN))
             error = decode_attribute(whole, &target, targets);
         else if (tag == ISNS_TAG_ISCSI_NAME)
             target = (struct remote_target){ 0 };

@@ -21,8 +21,8 @@ start_fabric() {
     modprobe -a configfs target_core_file libfc fcoe tcm_fc veth sg
     mount -t configfs none /sys/kernel/config
     ip link add fc0 mtu 2500 type veth peer name fc1 mtu 2500
-    ip link set fc0 address 02:00:00:00:00:0a up
-    ip link set fc1 address 02:00:00:00:00:0b up
+    ip link set fc0 address 02:00:00:00:00:0a
+    ip link set fc1 address 02:00:00:00:00:0b
 
     mkdir -p "$store" /sys/kernel/config/target/fc
     echo "fd_dev_name=$fc_image,fd_dev_size=$disk_bytes" >"$store/control"
@@ -33,6 +33,9 @@ start_fabric() {
     ln -s "$group/lun/lun_0" "$group/acls/$hba_wwpn/lun_1/disk"
     echo fc0 >/sys/module/libfcoe/parameters/create_vn2vn
     echo fc1 >/sys/module/libfcoe/parameters/create_vn2vn
+    # Only now: libfcoe crashes on a frame that arrives while it is setting a port up.
+    ip link set fc0 up
+    ip link set fc1 up
 }
 
 find_fc_disk() {

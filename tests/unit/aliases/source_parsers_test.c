@@ -64,6 +64,14 @@ static void an_isns_response_gives_each_tcp_portal_of_each_target(void **state)
                                                          "iqn.two=192.0.2.3:3260 ");
 }
 
+static void an_echo_of_the_key_is_no_find(void **state)
+{
+    (void)state;
+    assert_true(isns_found_anything(BYTES(RESPONSE)));
+    assert_false(isns_found_anything(BYTES(NAME("one\0") DELIMITER)));
+    assert_false(isns_found_anything(BYTES("")));
+}
+
 static void portals_after_a_bad_name_belong_to_nobody(void **state)
 {
     (void)state;
@@ -141,6 +149,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_isns_query_asks_for_the_portals_of_a_name),
         cmocka_unit_test(an_isns_response_gives_each_tcp_portal_of_each_target),
+        cmocka_unit_test(an_echo_of_the_key_is_no_find),
         cmocka_unit_test(portals_after_a_bad_name_belong_to_nobody),
         cmocka_unit_test(an_isns_response_may_be_cut_at_any_byte),
         cmocka_unit_test(an_isns_response_has_a_limit),
