@@ -2,6 +2,7 @@
 #include "daemon/cli/client.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/control/request.h"
+#include "daemon/jobs/local_disk.h"
 
 #include <errno.h>
 #include <pwd.h>
@@ -132,8 +133,12 @@ static json_t *start_request(const struct plan *plan)
                        json_pack("{ss so}", "command", "start", "user", json_shown(user)));
 }
 
-static int run_in_daemon(const struct options *options, const struct plan *plan)
+static int run_in_daemon(const struct options *options, struct plan *plan)
 {
+    for (size_t i = 0; i <= plan->source_count; i++) {
+        if (plan->disks[i].name[0] == '/')
+            local_disk_sight(plan->disks[i].name, plan->disks[i].sighting);
+    }
     struct client client;
     int status = client_init(&client, options);
     if (status != EXIT_DONE)

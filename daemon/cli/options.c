@@ -216,6 +216,22 @@ static int refuse_option(int code, const char *argument, struct problem *problem
                        argument);
 }
 
+static int take_option(int code, const char *argument, struct options *options, bool *given,
+                       struct problem *problem)
+{
+    if (code == 'h') {
+        options->help = true;
+        return 0;
+    }
+    if (code < FIRST_OPTION_CODE)
+        return refuse_option(code, argument, problem);
+    const struct option_row *row = &option_rows[code - FIRST_OPTION_CODE];
+    if (given[row - option_rows] && row->kind != LIST && row->kind != FLAG)
+        return problem_set(problem, -EINVAL, "--%s is given twice", row->name);
+    given[row - option_rows] = true;
+    return set_option(row, optarg, options, problem);
+}
+
 static int read_options(int argc, char **argv, struct options *options, bool *given,
                         struct problem *problem)
 {
@@ -224,22 +240,14 @@ static int read_options(int argc, char **argv, struct options *options, bool *gi
         table[i] = (struct option){ .name = option_rows[i].name,
                                     .has_arg = option_rows[i].kind != FLAG,
                                     .val = FIRST_OPTION_CODE + i };
+    /* It reads on after a mistake, so that a later --json is heeded in reporting it. */
+    int error = 0;
     optind = 0;
     for (int code; (code = getopt_long(argc, argv, ":h", table, NULL)) != -1;) {
-        if (code == 'h') {
-            options->help = true;
-            continue;
-        }
-        if (code < FIRST_OPTION_CODE)
-            return refuse_option(code, argv[optind - 1], problem);
-        const struct option_row *row = &option_rows[code - FIRST_OPTION_CODE];
-        if (given[row - option_rows] && row->kind != LIST && row->kind != FLAG)
-            return problem_set(problem, -EINVAL, "--%s is given twice", row->name);
-        given[row - option_rows] = true;
-        if (set_option(row, optarg, options, problem) < 0)
-            return -EINVAL;
+        if (take_option(code, argv[optind - 1], options, given, error ? NULL : problem) < 0)
+            error = -EINVAL;
     }
-    return 0;
+    return error;
 }
 
 static int check_combination(const struct command_row *command, const struct options *options,

@@ -248,12 +248,27 @@ static void inspect(struct work *work)
         local_disk_inspect(opening->path, at_destination(opening), &disk->local, &opening->problem);
 }
 
+static int check_sighting(struct opening *opening)
+{
+    const struct plan *plan = opening->disks.plan;
+    const char *clients = plan->disks[opening->index].sighting;
+    const struct open_disk *disk = &opening->each[opening->index];
+    if (plan->identified || opening->grown || !disk->by_path || !clients[0] ||
+        strcmp(clients, disk->local.sighting) == 0)
+        return 0;
+    return problem_set(&opening->problem, -ENOENT,
+                       "the daemon does not see what you see at %s, as it runs in a sandbox; use a "
+                       "place that it is allowed, or --standalone",
+                       opening->path);
+}
+
 static void inspected(struct work *work)
 {
     struct opening *opening = CONTAINER_OF(work, struct opening, inspection);
     const struct open_disk *disk = &opening->each[opening->index];
     const struct local_disk *local = &disk->local;
-    if (ends(opening, work->skipped ? -ENOMEM : opening->error))
+    if (ends(opening, work->skipped ? -ENOMEM : opening->error) ||
+        ends(opening, check_sighting(opening)))
         return;
     bool blank = !local->exists || (local->regular && local->size_bytes == 0);
     if (!disk->by_path || (at_destination(opening) && blank)) {

@@ -22,8 +22,8 @@ struct job {
     struct run *run;
     enum job_state state; /* as shown; it becomes @goal once that is saved */
     enum job_state goal;
-    bool holds_disks; /* it was admitted, so later jobs must keep off them */
-    struct problem error;
+    bool holds_disks;     /* it was admitted, so later jobs must keep off them */
+    struct problem error; /* why it failed, or while it runs, the outage last logged */
     TAILQ_HEAD(, job_waiter) waiters;
 
     bool saving;

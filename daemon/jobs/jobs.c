@@ -163,8 +163,9 @@ static void under_way(void *context)
 {
     struct job *job = context;
     const char *outage = run_status(job->plan, job->run).outage;
-    if (outage)
+    if (outage && strcmp(outage, job->error.text) != 0)
         log_warning("job %" PRId64 " waits: %s", job->id, outage);
+    problem_set(&job->error, 0, "%s", outage ? outage : "");
     if (job->goal == JOB_RUNNING)
         answer(job, NULL);
 }

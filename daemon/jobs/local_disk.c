@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
+#include <libgen.h>
 #include <limits.h>
 #include <string.h>
 #include <sys/file.h>
@@ -93,10 +94,26 @@ static void lock_file(const char *path, struct local_disk *out)
         out->locked_by_another = errno == EWOULDBLOCK;
 }
 
+void local_disk_sight(const char *path, char out[SIGHTING_SIZE])
+{
+    char folder[PATH_MAX];
+    struct stat status;
+    bool exists = stat(path, &status) == 0;
+    text_copy(folder, sizeof(folder), path);
+    if (!exists && (errno != ENOENT || stat(dirname(folder), &status) < 0))
+        text_copy(out, SIGHTING_SIZE, errno == ENOENT ? "nothing" : "");
+    else if (S_ISBLK(status.st_mode))
+        text_format(out, SIGHTING_SIZE, "device %llx", (unsigned long long)status.st_rdev);
+    else
+        text_format(out, SIGHTING_SIZE, "%s %llx:%llx", exists ? "file" : "nothing in",
+                    (unsigned long long)status.st_dev, (unsigned long long)status.st_ino);
+}
+
 int local_disk_inspect(const char *path, bool to_write, struct local_disk *out,
                        struct problem *problem)
 {
     *out = (struct local_disk){ .lock_fd = -1 };
+    local_disk_sight(path, out->sighting);
     struct statx status;
     if (statx(AT_FDCWD, path, 0, STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BTIME, &status) < 0) {
         int error = errno;

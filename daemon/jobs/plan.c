@@ -27,7 +27,7 @@ static json_t *disk_to_json(const struct plan_disk *disk, bool identified)
     json_t *json =
         json_pack("{so so}", "name", json_exact(disk->name), "offset", json_count(disk->at_bytes));
     if (!identified)
-        return json;
+        return json_merged(json, json_pack("{so}", "sighting", json_shown(disk->sighting)));
     /* clang-format off */
     return json_merged(json, json_pack("{so so so so so so}",
                                        "key", json_exact(identity->key),
@@ -93,6 +93,7 @@ static int read_disk(const json_t *json, struct plan_disk *disk, struct problem 
     disk->name = json_exact_text(json_object_get(json, "name"));
     if (!disk->name || !read_bytes(json, "offset", &disk->at_bytes))
         return problem_set(problem, -EINVAL, "a device has no valid name or offset");
+    text_copy(disk->sighting, sizeof(disk->sighting), json_text_at(json, "sighting"));
     struct locator locator;
     if (locator_parse(disk->name, &locator, problem) < 0)
         return -EINVAL;

@@ -6,6 +6,7 @@
 
 #define PLAN_MAX_SOURCES 255
 #define MARK_SIZE 320
+#define SIGHTING_SIZE 64
 
 /* What tells a disk from any other, also after a restart of the machine. */
 struct disk_identity {
@@ -19,6 +20,7 @@ struct disk_identity {
 struct plan_disk {
     char *name;
     uint64_t at_bytes;
+    char sighting[SIGHTING_SIZE];  /* what the client saw at this path; may be empty */
     struct disk_identity identity; /* once the plan is @identified */
 };
 

@@ -178,13 +178,16 @@ static void resolve_shows_each_source_and_the_choice(void **state)
     assert_int_equal(json_count_at(result, "port"), 7);
     assert_string_equal(json_text_at(result, "path"), array->portal);
     assert_int_equal(json_count_at(result, "size_bytes"), 2 * MIB);
-    assert_true(json_array_size(json_object_get(result, "steps")) >= 2);
-    assert_contains(XCOPYCTL_OK(daemon_, "resolve", name), stale);
+
+    const json_t *step = json_array_get(json_object_get(result, "steps"), 0);
+    assert_contains(json_text_at(step, "answer"), "127.0.0.1");
     assert_contains(XCOPYCTL_OK(daemon_, "resolve", array->name), array->portal);
     assert_contains(XCOPYCTL_OK(daemon_, "resolve", "lun:1"), "1.0 MiB");
 
-    struct output output = XCOPYCTL(daemon_, "resolve", "iscsi:///iqn.2026-12.org.example:none/1");
+    struct output output = XCOPYCTL(
+        daemon_, "resolve", scratch_text("iscsi://%s/iqn.2026-12.org.example:none/1", stale));
     assert_fails(output, 1, "iqn.2026-12.org.example:none");
+    assert_contains(output.out, stale);
     assert_contains(output.out, array->portal);
 }
 

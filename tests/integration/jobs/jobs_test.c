@@ -24,6 +24,7 @@ static const char *configuration(const char *more)
 static int set_up(void **state)
 {
     (void)state;
+    assert_int_equal(chdir(scratch_dir()), 0);
     alpha = tgt_start(&(struct tgt_options){ .same_ids = true });
     beta = tgt_start(&(struct tgt_options){ .same_ids = true });
     source = new_lun(alpha, SIZE, SOURCE_SEED);
@@ -86,7 +87,6 @@ static void files_of_any_size_are_copied_and_extended(void **state)
     (void)state;
     const char *odd = new_image(100001, SOURCE_SEED);
     const char *to = new_image(5000, PREFILL_SEED);
-    assert_int_equal(chdir(scratch_dir()), 0);
     XCOPYCTL_OK(daemon_, "copy", basename(odd), scratch_text("./%s", basename(to)), "--verify",
                 "--source-offset", "7", "--destination-offset", "1001");
     assert_int_equal(image_size(to), 1001 + 100001 - 7);
@@ -168,6 +168,15 @@ static void refuses_what_does_not_fit(void **state)
                  "No such file");
     assert_int_equal(access(scratch_path("unmade"), F_OK), -1);
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, daemon_->state_path), 1, "own database");
+}
+
+/* Such a path differs between two processes, as /tmp does under the service's sandbox. */
+static void refuses_a_path_that_leads_the_daemon_elsewhere(void **state)
+{
+    (void)state;
+    assert_int_equal(chdir(scratch_subdir("client")), 0);
+    assert_fails(XCOPYCTL(daemon_, "copy", source.url, "/proc/self/cwd/lost.img"), 1,
+                 "does not see what you see");
 }
 
 static void refuses_the_source_itself_by_any_name(void **state)
@@ -266,6 +275,7 @@ int main(void)
         cmocka_unit_test(copies_within_a_disk_and_beyond_block_two_to_the_32),
         cmocka_unit_test(rebuilds_a_lost_member),
         cmocka_unit_test(refuses_what_does_not_fit),
+        cmocka_unit_test(refuses_a_path_that_leads_the_daemon_elsewhere),
         cmocka_unit_test(refuses_the_source_itself_by_any_name),
         cmocka_unit_test(refuses_read_only_luns_by_any_name),
         cmocka_unit_test(refuses_reserved_destinations),

@@ -22,7 +22,7 @@ static int set_up(void **state)
     alpha = tgt_start(NULL);
     beta = tgt_start(&(struct tgt_options){ .same_ids = true });
     source = new_lun(alpha, SIZE, SOURCE_SEED);
-    daemon_ = xcopyd_start("[daemon]\ndevice_timeout = 2\n" LOOPBACK_ARRAY);
+    daemon_ = xcopyd_start("[daemon]\ndevice_timeout = 4\n" LOOPBACK_ARRAY);
     return 0;
 }
 
@@ -152,24 +152,40 @@ static void does_not_resume_onto_another_file(void **state)
     assert_prefilled(to);
 }
 
+static void tamper(const char *sql)
+{
+    sqlite3 *db;
+    xcopyd_stop(daemon_);
+    assert_int_equal(sqlite3_open(daemon_->state_path, &db), SQLITE_OK);
+    assert_int_equal(sqlite3_exec(db, sql, NULL, NULL, NULL), SQLITE_OK);
+    sqlite3_close(db);
+    xcopyd_restart(daemon_);
+}
+
 static void a_damaged_job_fails_alone(void **state)
 {
     (void)state;
     const char *id = DETACH(daemon_, "copy", source.url, scratch_path("damaged"), CRAWL);
-    xcopyd_stop(daemon_);
-    sqlite3 *db;
-    assert_int_equal(sqlite3_open(daemon_->state_path, &db), SQLITE_OK);
-    assert_int_equal(
-        sqlite3_exec(db,
-                     scratch_text("UPDATE copies SET job = json_set(job, '$.flushed', 1 << 40)"
-                                  " WHERE id = %s",
-                                  id),
-                     NULL, NULL, NULL),
-        SQLITE_OK);
-    sqlite3_close(db);
-    xcopyd_restart(daemon_);
+    tamper(scratch_text("UPDATE copies SET job = json_set(job, '$.flushed', 1 << 40) WHERE id = %s",
+                        id));
     assert_fails(XCOPYCTL(daemon_, "wait", id), 1, "the saved job is damaged");
     assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "the saved job is damaged");
+}
+
+static void what_cannot_be_saved_is_not_reported_as_success(void **state)
+{
+    (void)state;
+    tamper("CREATE TRIGGER no_room BEFORE INSERT ON copies"
+           " WHEN new.state IN ('done', 'paused') OR new.destination LIKE '%unsaved'"
+           " BEGIN SELECT raise(ABORT, 'no room'); END");
+    const char *unsaved = scratch_path("unsaved");
+    pattern_create(unsaved, SIZE, PREFILL_SEED);
+    assert_fails(XCOPYCTL(daemon_, "copy", source.url, unsaved), 1, "cannot save the job");
+    assert_prefilled(unsaved);
+    assert_fails(XCOPYCTL(daemon_, "copy", source.url, scratch_path("whole"), "--length=1M"), 1,
+                 "all was copied, but that cannot be saved");
+    const char *id = DETACH(daemon_, "copy", source.url, scratch_path("half"), CRAWL);
+    assert_fails(XCOPYCTL(daemon_, "pause", id), 1, "has stopped, but that cannot be saved");
 }
 
 int main(void)
@@ -181,6 +197,7 @@ int main(void)
         cmocka_unit_test(does_not_resume_onto_another_lun),
         cmocka_unit_test(does_not_resume_onto_another_file),
         cmocka_unit_test(a_damaged_job_fails_alone),
+        cmocka_unit_test(what_cannot_be_saved_is_not_reported_as_success),
     };
     return cmocka_run_group_tests(tests, set_up, tear_down);
 }

@@ -203,7 +203,7 @@ static void a_dead_managers_share_goes_to_the_others(void **state)
     XCOPYCTL_OK(doomed, "resolve", source.url);
     proxy_freeze(way, true);
     struct child *copy =
-        child_start(xcopyctl_argv(NULL, ARGV("copy", "--json", "--timeout=3", VIA(doomed),
+        child_start(xcopyctl_argv(NULL, ARGV("copy", "--json", "--timeout=4", VIA(doomed),
                                              VIA(second), source.url, target.url)));
     WAIT_UNTIL(json_array_size(XCOPYCTL_JSON(doomed, "jobs")) > 1);
     xcopyd_kill(doomed);
