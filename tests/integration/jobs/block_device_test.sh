@@ -6,13 +6,13 @@ source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
 
 cd "$SCRATCH"
 modprobe -a loop ext4
-pattern_create source.img $MIB 1
-pattern_create backing.img $((4 * MIB)) 2
+pattern_create "$SCRATCH/source.img" $MIB 1
+pattern_create "$SCRATCH/backing.img" $((4 * MIB)) 2
 device=$(losetup --find --show backing.img)
 
 block_device_is_written() {
     assert_status 0 xcopyctl copy --standalone source.img "$device" --destination-offset 4K
-    assert_image_copied backing.img 4096 $MIB 1 0 2
+    assert_image_copied "$SCRATCH/backing.img" 4096 $MIB 1 0 2
 }
 
 mounted_destination_is_refused() {

@@ -8,7 +8,7 @@ source "$XCOPYD_SOURCE/daemon/cli/xcopyctl.bash"
 cd "$SCRATCH"
 commands=$(xcopyctl --help | awk '/^  [a-z]/ { print $1 }' | sort)
 options=$(xcopyctl --help | awk '/^  --/ { print $1 }' | sort)
-pattern_create source.img $((16 * MIB)) 1
+pattern_create "$SCRATCH/source.img" $((16 * MIB)) 1
 xcopyd_start d
 config=$(get d.config)
 
