@@ -116,19 +116,30 @@ static inline uint64_t capacity_blocks(struct initiator *host, uint16_t lun)
     return initiator_get(data, 8) + 1;
 }
 
-/* Sends to @lun an EXTENDED COPY from the start of one LUN of 512-byte blocks to another's. */
-static inline uint32_t send_copy(struct initiator *host, uint16_t lun, uint16_t from, uint16_t to,
+#define COPY_BODY_LEN 92
+
+/* The descriptors of a copy from the start of one LUN of 512-byte blocks to that of another. */
+static inline void put_copy_body(uint8_t *body, struct initiator *host, uint16_t from, uint16_t to,
                                  uint16_t blocks)
 {
-    uint8_t list[108] = { 0,        0x18,    BE16(64), [11] = 28, [80] = 0x02, 0,
-                          BE16(24), BE16(0), BE16(1),  0,         0,           BE16(blocks) };
+    const uint8_t segment[] = { 0x02, 0, BE16(24), BE16(0), BE16(1), 0, 0, BE16(blocks) };
 
     for (size_t i = 0; i < 2; i++) {
-        uint8_t *descriptor = list + 16 + 32 * i;
+        uint8_t *descriptor = body + 32 * i;
 
         descriptor[0] = 0xe4;
         memcpy(descriptor + 4, vpd_page(host, i == 0 ? from : to, 0x83) + 4, 20);
         initiator_put(descriptor + 29, 3, BLOCK);
     }
+    memcpy(body + 64, segment, sizeof(segment));
+}
+
+/* Sends that copy to @lun, as EXTENDED COPY (LID1). */
+static inline uint32_t send_copy(struct initiator *host, uint16_t lun, uint16_t from, uint16_t to,
+                                 uint16_t blocks)
+{
+    uint8_t list[16 + COPY_BODY_LEN] = { 0, 0x18, BE16(64), [11] = 28 };
+
+    put_copy_body(list + 16, host, from, to, blocks);
     return SEND(host, lun, CDB(0x83, [13] = sizeof(list)), OUT(list, sizeof(list)));
 }

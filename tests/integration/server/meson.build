@@ -1,5 +1,6 @@
 programs += files(
   'disk_commands_test.c',
+  'pass_through_test.c',
   'provisioning_test.c',
   'task_set_test.c',
   'unit_recovery_test.c',

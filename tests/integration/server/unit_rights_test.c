@@ -269,6 +269,81 @@ static void a_copy_stops_when_its_host_loses_either_disk(void **state)
     assert_image_copied(remote.path, 0, 64 * BLOCK, FRESH, 0, PREFILL);
 }
 
+static void a_copy_stops_when_its_host_may_no_longer_write_to_the_array(void **state)
+{
+    (void)state;
+    struct tgt *far = tgt_start(NULL);
+    const char *hosts =
+        scratch_text("[array far]\nportal = %s\n" HOST("b", "1") HOST("a", "1"), far->portal);
+    const uint8_t by_address[28] = {
+        0xe5, [5] = 1, [12] = 127, 0, 0, 1, [22] = BE16(far->port), [27] = 6
+    };
+    uint8_t list[16 + COPY_BODY_LEN] = { 0, 0x18, BE16(64), [11] = 28 };
+    struct initiator_command copy = { CDB(0x83, [13] = sizeof(list)), OUT(list, sizeof(list)) };
+
+    tgt_add_disk(far, (struct tgt_disk){ .size_bytes = MIB });
+    start(scratch_text("%sarrays = far\n", hosts));
+    put_copy_body(list + 16, host, 1, 1, 8);
+    memcpy(list + 48, by_address, sizeof(by_address));
+    assert_scsi_good(initiator_run(host, &copy));
+    tgt_freeze(far);
+
+    uint32_t tag = initiator_send(host, &copy);
+
+    assert_false(initiator_answered(host, tag, QUIET_MS));
+    xcopyd_reload(xcopyd, "%s%sarrays = far:ro\n", disks, hosts);
+    tgt_thaw(far);
+    assert_scsi_sense(initiator_collect(host, tag), 0xa, 0x0d02);
+}
+
+/* Host a leaves a copy behind, which waits for a range that host b holds on the frozen array. */
+static uint32_t leave_background_copy(void)
+{
+    uint8_t list[48 + COPY_BODY_LEN] = { 1, 0, BE16(32), [15] = 1, 0xff, [43] = 64, [45] = 28 };
+
+    start(HOST("a", "1, 2") HOST("b", "1, 2"));
+    put_copy_body(list + 48, host, 1, 2, 1);
+    tgt_freeze(array);
+
+    uint32_t holder = SEND(other, 2, CDB(0x8b, 0, BE64(0), BE32(1)), OUT(pattern(BLOCK, 0), BLOCK));
+
+    initiator_ping(other);
+    assert_scsi_good(RUN(host, 0, CDB(0x83, 1, [13] = sizeof(list)), OUT(list, sizeof(list))));
+    initiator_logout(host);
+    host = NULL;
+    return holder;
+}
+
+static bool first_block_is_copied(void)
+{
+    uint8_t block[BLOCK];
+
+    assert_scsi_good(RUN(other, 2, READ_16(0, 1), IN(block, BLOCK)));
+    return memcmp(block, pattern(BLOCK, FRESH), BLOCK) == 0;
+}
+
+static void a_background_copy_outlives_its_session(void **state)
+{
+    (void)state;
+    uint32_t holder = leave_background_copy();
+
+    xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "1, 2") HOST("b", "1, 2"));
+    tgt_thaw(array);
+    assert_scsi_good(initiator_collect(other, holder));
+    WAIT_UNTIL(first_block_is_copied());
+}
+
+static void a_background_copy_does_not_outlive_its_hosts_rights(void **state)
+{
+    (void)state;
+    uint32_t holder = leave_background_copy();
+
+    xcopyd_reload(xcopyd, "%s%s", disks, HOST("b", "1, 2"));
+    tgt_thaw(array);
+    assert_scsi_good(initiator_collect(other, holder));
+    assert_false(first_block_is_copied());
+}
+
 static void a_host_that_is_removed_loses_its_session_and_its_reserve(void **state)
 {
     (void)state;
@@ -295,6 +370,9 @@ int main(void)
         THEN_STOP(a_withdrawn_right_to_write_stops_its_writes),
         THEN_STOP(a_command_never_follows_its_lun_to_another_disk),
         THEN_STOP(a_copy_stops_when_its_host_loses_either_disk),
+        THEN_STOP(a_copy_stops_when_its_host_may_no_longer_write_to_the_array),
+        THEN_STOP(a_background_copy_outlives_its_session),
+        THEN_STOP(a_background_copy_does_not_outlive_its_hosts_rights),
         THEN_STOP(a_host_that_is_removed_loses_its_session_and_its_reserve),
     };
 
