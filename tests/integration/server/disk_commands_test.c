@@ -94,7 +94,7 @@ static void every_size_of_read_and_write_moves_its_blocks(void **state)
         { 0x8e, 2, BE64(259), BE32(3) },
     };
 
-    for (uint16_t lun = FILE_LUN; lun <= REMOTE_LUN; lun++) {
+    for (uint16_t lun = FILE_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
         size_t len = 3 * block_len(lun);
 
         for (size_t i = 0; i < COUNT_OF(reads); i++) {
@@ -128,7 +128,7 @@ static void the_transfer_limit_works_and_one_more_block_fails(void **state)
     (void)state;
     uint8_t *data = pattern(8 * MIB, FRESH), *back = scratch_alloc(8 * MIB);
 
-    for (uint16_t lun = LARGE_BLOCK_LUN; lun <= REMOTE_LUN; lun++) {
+    for (uint16_t lun = LARGE_BLOCK_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
         uint64_t limit = initiator_get(vpd_page(host, lun, 0xb0) + 8, 4);
 
         assert_int_equal(limit * block_len(lun), 8 * MIB);
@@ -225,7 +225,7 @@ static void verify_names_the_first_byte_that_differs(void **state)
     size_t len = 2 * MIB;
     uint8_t *data = pattern(len, PREFILL);
 
-    for (uint16_t lun = FILE_LUN; lun <= REMOTE_LUN; lun++) {
+    for (uint16_t lun = FILE_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
         struct initiator_command verify = { .lun = lun,
                                             CDB(0x8f, 2, BE64(0), BE32(len / block_len(lun))),
                                             OUT(data, len) };
@@ -244,7 +244,7 @@ static void verify_names_the_first_byte_that_differs(void **state)
 static void compare_and_write_writes_only_after_a_match(void **state)
 {
     (void)state;
-    for (uint16_t lun = FILE_LUN; lun <= REMOTE_LUN; lun++) {
+    for (uint16_t lun = FILE_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
         size_t len = vpd_page(host, lun, 0xb0)[5] * block_len(lun);
         uint8_t *data = scratch_alloc(2 * len);
         struct initiator_command swap = { .lun = lun,

@@ -4,8 +4,8 @@
 
 enum {
     WITH_FUA = 0x08,
-    ARRAY_READ = 0x28,
-    ARRAY_WRITE = 0x2a,
+    ARRAY_READ = 0x88,
+    ARRAY_WRITE = 0x8a,
     ARRAY_FLUSH = 0x35,
 };
 

@@ -103,12 +103,12 @@ static void write_same_of_zeros_unmaps_only_if_asked(void **state)
     (void)state;
     uint8_t zeros[BLOCK] = { 0 };
 
-    for (uint16_t lun = FILE_LUN; lun <= FULL_LUN; lun++) {
+    for (uint16_t lun = FILE_LUN; lun <= (uint16_t)FULL_LUN; lun++) {
         assert_scsi_good(RUN(host, lun, CDB(0x93, 0, BE64(3), BE32(4099)), OUT(zeros, BLOCK)));
         assert_image_copied(paths[lun], 3 * BLOCK, 4099 * BLOCK, 0, 0, PREFILL);
         assert_true(image_allocated_bytes(paths[lun]) >= DISK_BYTES);
     }
-    for (uint16_t lun = FILE_LUN; lun <= THIN_LUN; lun++) {
+    for (uint16_t lun = FILE_LUN; lun <= (uint16_t)THIN_LUN; lun++) {
         assert_scsi_good(RUN(host, lun, CDB(0x93, 0x09, BE64(3), BE32(5000))));
         assert_image_copied(paths[lun], 3 * BLOCK, 5000 * BLOCK, 0, 0, PREFILL);
         assert_true(image_allocated_bytes(paths[lun]) < DISK_BYTES - 2 * MIB);
@@ -152,7 +152,7 @@ static void unmap_makes_holes_that_the_status_shows(void **state)
     (void)state;
     const uint64_t ranges[][2] = { { 3072, 1024 }, { 5, 0 }, { 2048, 1024 } };
 
-    for (uint16_t lun = FILE_LUN; lun <= THIN_LUN; lun++) {
+    for (uint16_t lun = FILE_LUN; lun <= (uint16_t)THIN_LUN; lun++) {
         uint8_t status[256];
         struct initiator_command query = { .lun = lun,
                                            CDB(0x9e, 0x12, BE64(3), BE32(256)),
