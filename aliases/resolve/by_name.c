@@ -384,9 +384,9 @@ static void start_next_stage(struct lookup *lookup)
         timer_stop(&lookup->timer);
 }
 
-static size_t count_pending(struct lookup *lookup)
+static bool is_busy(struct lookup *lookup)
 {
-    return search_of(lookup)->open_attempts + asker_is_waiting(&lookup->asker);
+    return search_of(lookup)->open_attempts > 0 || asker_is_waiting(&lookup->asker);
 }
 
 static void on_head_start_over(struct timer *timer)
@@ -401,7 +401,7 @@ static void on_head_start_over(struct timer *timer)
 
 static void advance(struct lookup *lookup)
 {
-    while (!lookup->ended && count_pending(lookup) == 0) {
+    while (!lookup->ended && !is_busy(lookup)) {
         if (search_of(lookup)->next_stage < COUNT_OF(stages))
             start_next_stage(lookup);
         else

@@ -311,6 +311,19 @@ static void nothing_outside_the_rights_of_a_host_is_connected_to(void **state)
     xcopyd_wait_for_log(xcopyd, scratch_text("no [array] covers %s", outside->portal));
 }
 
+static void a_write_by_designator_never_lands_on_a_twin_of_a_read_only_disk(void **state)
+{
+    (void)state;
+    start_daemon(scratch_text("[array source]\nportal = %s\n[host tester]\n"
+                              "initiator = " INITIATOR_DEFAULT_NAME "\n"
+                              "arrays = source:ro, destination",
+                              source->portal));
+    set_alias(SOURCE_ALIAS, source->name, source->portal);
+    uint32_t tag = begin_copy(by_alias(SOURCE_ALIAS, 0), by_naa("\x30\0\0\x01\0\0\0\x01", 8), 64);
+    assert_scsi_sense(initiator_collect(host, tag), 0x0a, 0x0d02);
+    assert_image_pattern(destination_lun.path, 0, MIB, PREFILL, 0);
+}
+
 #define TEST(name) cmocka_unit_test_teardown(name, stop_daemon)
 
 int main(void)
@@ -321,6 +334,7 @@ int main(void)
         TEST(a_portal_dies_in_mid_copy),
         TEST(only_an_unnamed_initiator_port_fails_over),
         TEST(nothing_outside_the_rights_of_a_host_is_connected_to),
+        TEST(a_write_by_designator_never_lands_on_a_twin_of_a_read_only_disk),
     };
     return cmocka_run_group_tests(tests, start_arrays, NULL);
 }
