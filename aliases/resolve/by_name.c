@@ -128,15 +128,15 @@ static const struct endpoint *hint_of(const struct lookup *lookup)
 }
 
 static void remember(struct lookup *lookup, const struct attempt *attempt,
-                     const struct netaddr *portal)
+                     const struct route *route)
 {
     struct memory *memory = &lookup->resolver->memory;
     const struct endpoint *hint = hint_of(lookup);
-    memory_keep(memory, attempt->name, NULL, portal);
+    memory_keep(memory, route->target, NULL, &route->portal);
     if (!hint || lookup->parent || search_of(lookup)->hint_barred)
         return;
     if (attempt->source != FROM_HINT || hint->host[0] != '\0')
-        memory_keep(memory, attempt->name, hint, &attempt->address);
+        memory_keep(memory, route->target, hint, &attempt->address);
 }
 
 static void forget(struct lookup *lookup, const struct netaddr *portal)
@@ -169,7 +169,7 @@ static void on_opened(void *context, const struct remote_result *result)
     attempt->request = NULL;
     search_of(lookup)->open_attempts--;
     if (result->device && !lookup->ended)
-        remember(lookup, attempt, &result->route->portal);
+        remember(lookup, attempt, result->route);
     if (result->device || result->failure == REMOTE_NO_UNIT || result->failure == REMOTE_BAD_UNIT ||
         result->failure == REMOTE_NO_MEMORY)
         lookup_conclude(lookup, source_names[attempt->source], result);
