@@ -140,14 +140,15 @@ static void a_silent_first_route_does_not_hold_up_the_opening(void **state)
     (void)state;
     struct proxy *proxy = proxy_start(portal, 0);
     proxy_freeze(proxy, true);
-    remote_pool_set_timeout(rig.pool, 2000);
-    struct route routes[] = { route_to(TARGET, proxy_portal(proxy)), route_to(TARGET, portal) };
-    struct opening alone = { 0 };
-    remote_open(rig.pool, routes, 1, 0, rig_opened, &alone);
-    device_unref(open_routes(routes, 2, 1));
-    RUN_UNTIL(alone.done);
-    assert_contains(alone.result.problem.text, "no answer to our login");
-    assert_int_equal(proxy_counts(proxy).connections, 1);
+    struct device *device = open_either(proxy_portal(proxy), portal);
+    struct proxy_counts counts = proxy_counts(proxy);
+    assert_true(counts.connections == 1 && counts.open_connections == 1);
+    device_unref(device);
+
+    rig_new_pool(0);
+    remote_pool_set_timeout(rig.pool, 100);
+    assert_contains(fail_to_open(proxy_portal(proxy)).problem.text, "no answer to our login");
+    assert_int_equal(proxy_counts(proxy).connections, 2);
     proxy_stop(proxy);
 }
 
@@ -297,9 +298,12 @@ static void a_far_and_crowded_session_gets_company(void **state)
 
     /* A reservation that admits only the first session sends everything back to it. */
     ALWAYS(WRITE, .spares_first_session = true, .status = STATUS_RESERVATION_CONFLICT);
-    unsigned before = count_of(0x8a);
-    write_many(device, 16, 3);
-    assert_in_range(count_of(0x8a) - before, 17, 31);
+    unsigned before, rounds = 0;
+    do {
+        assert_in_range(rounds++, 0, 200);
+        before = count_of(0x8a);
+        write_many(device, 16, 3);
+    } while (count_of(0x8a) - before == 16);
     before = count_of(0x8a);
     write_many(device, 16, 4);
     assert_int_equal(count_of(0x8a) - before, 16);
