@@ -123,10 +123,10 @@ static const uint8_t *token_with_timeout(uint8_t seconds)
 static void a_token_expires_unless_it_is_used(void **state)
 {
     (void)state;
-    const uint8_t *idle = token_with_timeout(2), *busy = token_with_timeout(2);
+    const uint8_t *idle = token_with_timeout(3), *busy = token_with_timeout(3);
     const uint8_t *lasting = token_with_timeout(0);
 
-    for (double began = now_s(); now_s() < began + 2.2; poll(NULL, 0, 50))
+    for (double began = now_s(); now_s() < began + 3.1; poll(NULL, 0, 50))
         assert_scsi_good(try_token(host, 2, busy));
     assert_scsi_good(try_token(host, 2, busy));
     assert_scsi_good(try_token(host, 2, lasting));

@@ -44,6 +44,7 @@ static int start(void **state)
     smart = disk_in_file(0, DISK_BYTES, 512, 6);
     peer = xcopyd_start("[lun 0]\ndevice = %s\n", smart.path);
     daemon_ = xcopyd_start(
+        "[daemon]\nmemory = 64M\n"
         "[array near]\nportal = %s\n[array far]\nportal = %s\n[array vault]\nportal = %s\n"
         "[array peer]\nportal = %s\n"
         "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n[lun 3]\ndevice = %s\n"
@@ -202,6 +203,28 @@ static void only_what_stays_in_memory_is_limited(void **state)
     assert_scsi_points(host_run(host, from_sources(REBUILD, 32, 0, most, set)), 5, 0x2400, 24);
     set.intermediate = NULL;
     assert_scsi_points(host_run(host, from_sources(REGENERATE, 16, 0, most, set)), 5, 0x2400, 6);
+}
+
+/* Each load is several times the budget. An odd number of equal terms sums to one of them. */
+static void the_smallest_memory_budget_stalls_nothing(void **state)
+{
+    (void)state;
+    struct extent extent = { &large, 0, 256 }, most = { &large, 0, 1024 };
+    struct other sources[255];
+    struct source_set set = { .sources = sources, .count = COUNT_OF(sources) };
+
+    for (size_t i = 0; i < set.count; i++)
+        sources[i] = on_far(&far_large, 1);
+    check_sum(REBUILD, 32, 0, extent, set, copy_of(model_at(&far_large, 1), MIB));
+
+    const uint8_t *data = fresh_data(4 * MIB);
+    uint32_t tags[17];
+    for (size_t i = 0; i < COUNT_OF(tags); i++)
+        tags[i] = host_send(host, extended(64, DISABLE_WRITE, most, on_far(&far_small, 0), data));
+    for (size_t i = 0; i < COUNT_OF(tags); i++)
+        assert_scsi_good(initiator_collect(host, tags[i]));
+    xor_bytewise(far_small.model, data, 4 * MIB);
+    xor_bytewise(far_small.model, large.model, 4 * MIB);
 }
 
 static void a_disk_may_be_its_own_source(void **state)
@@ -459,6 +482,7 @@ int main(void)
         TEST(random_sums_match_a_bytewise_xor),
         TEST(there_may_be_255_sources_and_intermediate_data),
         TEST(only_what_stays_in_memory_is_limited),
+        TEST(the_smallest_memory_budget_stalls_nothing),
         TEST(a_disk_may_be_its_own_source),
         TEST(malformed_lists_are_refused),
         TEST(every_form_of_xdwrite_extended_updates_the_parity),
