@@ -129,6 +129,9 @@ struct session *pool_session(struct remote_pool *pool, const struct route *route
         if (session->lane == lane && same_way(&session->route, route))
             found = session;
     }
+    /* Some targets do mind letter case, so a spelling that failed must not outlive its opening. */
+    if (found && found->state == SESSION_DOWN && found->paths == 0 && !found->fence.needed)
+        text_copy(found->route.target, sizeof(found->route.target), route->target);
     return found ? found : add_session(pool, target, route, lane);
 }
 

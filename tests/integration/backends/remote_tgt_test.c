@@ -199,6 +199,25 @@ static void failures_to_open_are_told_apart(void **state)
     assert_int_equal(opening.result.failure, REMOTE_NO_UNIT);
 }
 
+static void open_with_true_name(void *context, const struct remote_result *result)
+{
+    struct route route = route_to(tgt->name, tgt->portal);
+    assert_int_equal(result->failure, REMOTE_NO_TARGET);
+    remote_open(rig.pool, &route, 1, 0, rig_opened, context);
+}
+
+static void a_spelling_that_failed_is_not_used_again(void **state)
+{
+    (void)state;
+    struct route route = route_to(tgt->name, tgt->portal);
+    struct opening opening = { 0 };
+    route.target[0] = 'I';
+    remote_open(rig.pool, &route, 1, 0, open_with_true_name, &opening);
+    RUN_UNTIL(opening.done);
+    assert_int_equal(opening.result.failure, REMOTE_OK);
+    device_unref(opening.result.device);
+}
+
 static void the_interface_is_the_port_s_and_not_the_environment_s(void **state)
 {
     (void)state;
@@ -383,6 +402,7 @@ int main(void)
         RIG_TEST(only_unused_sessions_are_closed),
         RIG_TEST(another_port_s_reservation_reaches_the_caller),
         RIG_TEST(failures_to_open_are_told_apart),
+        RIG_TEST(a_spelling_that_failed_is_not_used_again),
         RIG_TEST(the_interface_is_the_port_s_and_not_the_environment_s),
         RIG_TEST(chap_works_both_ways),
         RIG_TEST(targets_are_discovered),
