@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #define DEFAULT_INITIATOR "iqn.2026-12.org.xcopyd:xcopyctl"
+#define HBA_NAME_FILES "/sys/class/fc_host/*/port_name"
 #define SECRET_FILE_MAX_BYTES 4096
 
 /* The file's one line, in any of the encodings that the daemon accepts for a secret. */
@@ -152,11 +153,19 @@ bool is_self_contained(const struct locator *locator)
            (locator->kind == LOCATE_ISCSI && locator_has_hint(locator));
 }
 
+bool host_has_fibre_channel(void)
+{
+    glob_t found = { 0 };
+    bool has_port = glob(HBA_NAME_FILES, 0, NULL, &found) == 0;
+    globfree(&found);
+    return has_port;
+}
+
 static bool add_every_hba(struct fabric *fabric, const struct locator *locator)
 {
     struct array *array = fabric->arrays;
     glob_t found = { 0 };
-    glob("/sys/class/fc_host/*/port_name", 0, NULL, &found);
+    glob(HBA_NAME_FILES, 0, NULL, &found);
     fabric->ports = calloc(found.gl_pathc + 1, sizeof(*fabric->ports));
     for (size_t i = 0; fabric->ports && i < found.gl_pathc; i++) {
         struct initiator_port *port = &fabric->ports[fabric->port_count];

@@ -38,6 +38,7 @@ void client_session_close(struct client_session *session);
 
 /* Whether this host could reach it with no configuration. */
 bool is_self_contained(const struct locator *locator);
+bool host_has_fibre_channel(void);
 /* A resolver for that one target, so that no other is sent its secret or taken for it. The session
  * owns it. NULL when out of memory. */
 struct resolver *client_session_reach(struct client_session *session, const struct locator *locator,

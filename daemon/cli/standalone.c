@@ -38,6 +38,10 @@ static int reach_disks(struct standalone *standalone)
                         "only the daemon can find %s; with --standalone give an address, a WWPN "
                         "or a path",
                         plan->disks[i].name);
+        if (locator.kind == LOCATE_FC && !host_has_fibre_channel())
+            return fail(standalone->options, EXIT_FAILED,
+                        "cannot reach %s: this host has no Fibre Channel port",
+                        plan->disks[i].name);
         standalone->resolvers[i] =
             client_session_reach(&standalone->session, &locator,
                                  i < plan->source_count ? PEER_SOURCE : PEER_DESTINATION);

@@ -85,8 +85,10 @@ static void show_goal(struct job *job)
     if (job->state == job->goal)
         return;
     job->state = job->goal;
-    log_info("job %" PRId64 " is %s%s%s", job->id, state_names[job->state],
-             job->state == JOB_FAILED ? ": " : "", job->state == JOB_FAILED ? job->error.text : "");
+    if (job->state == JOB_FAILED)
+        log_warning("job %" PRId64 " failed: %s", job->id, job->error.text);
+    else
+        log_info("job %" PRId64 " is %s", job->id, state_names[job->state]);
     if (job->state == JOB_PAUSED)
         return;
     job->holds_disks = false;

@@ -69,10 +69,12 @@ static void log_in_to_disk(struct via *via, enum peer_role role)
             return;
         }
     }
-    if (is_self_contained(&peer->locator))
+    if (peer->locator.kind == LOCATE_FC && !host_has_fibre_channel())
+        problem_set(&peer->problem, 0, "it has no Fibre Channel port");
+    else if (is_self_contained(&peer->locator))
         log_in(peer, client_session_reach(&via->session, &peer->locator, role));
     else
-        problem_set(&peer->problem, 0, "its name holds no address");
+        problem_set(&peer->problem, 0, "the name holds no address");
 }
 
 static void log_in_everywhere(struct via *via)

@@ -51,8 +51,10 @@ static void goes_on_from_its_checkpoint_after_kill_9(void **state)
 {
     (void)state;
     struct tgt_lun to = new_lun(beta, SIZE, PREFILL_SEED);
-    const char *id = DETACH(daemon_, "copy", source.url, to.url, CRAWL);
-    struct child *waiter = child_start(xcopyctl_argv(daemon_, ARGV("wait", id)));
+    const char *id = "1";
+    struct child *waiter =
+        child_start(xcopyctl_argv(daemon_, ARGV("copy", source.url, to.url, CRAWL)));
+    WAIT_UNTIL(has_arrived(to.path, 0));
     WAIT_UNTIL(job_count(daemon_, id, "bytes_checkpointed") > 2 * SAMPLE_BYTES);
     /* The checkpoint is saved just after it is shown, and the list is read after that. */
     uint64_t checkpoint = job_count(daemon_, id, "bytes_checkpointed");
