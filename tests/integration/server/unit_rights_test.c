@@ -354,6 +354,66 @@ static void a_host_that_is_removed_loses_its_session_and_its_reserve(void **stat
     assert_scsi_good(test_unit_ready(other, 1));
 }
 
+static unsigned draw(uint64_t *seed, unsigned limit)
+{
+    *seed = *seed * UINT64_C(6364136223846793005) + 1;
+    return (unsigned)(*seed >> 33) % limit;
+}
+
+static void send_anything(struct initiator *from, uint64_t *seed)
+{
+    static const uint8_t opcodes[] = { 0x88, 0x89, 0x8a, 0x8b, 0x8e, 0x8f, 0x91, 0x93 };
+    static const enum initiator_attribute attributes[] = { INITIATOR_SIMPLE, INITIATOR_SIMPLE,
+                                                           INITIATOR_ORDERED,
+                                                           INITIATOR_HEAD_OF_QUEUE };
+    static uint8_t data[2 * BLOCK];
+    uint8_t opcode = opcodes[draw(seed, COUNT_OF(opcodes))];
+    struct initiator_command command = { CDB(opcode, [13] = 1) };
+
+    command.lun = (uint16_t)(1 + draw(seed, 2));
+    command.attribute = attributes[draw(seed, COUNT_OF(attributes))];
+    command.in = data;
+    command.in_len = opcode == 0x88 ? BLOCK : 0;
+    command.out = data;
+    command.out_len = opcode == 0x89 ? 2 * BLOCK : BLOCK - command.in_len;
+
+    uint32_t tag = initiator_send(from, &command);
+
+    if (draw(seed, 8) == 0)
+        initiator_send_manage(from, 1 + (int)draw(seed, WARM_RESET), command.lun, tag);
+}
+
+/* Each way to end a command, on top of the others. The sanitizers judge the daemon as it stops. */
+static void a_storm_of_aborts_logouts_and_reloads_leaves_nothing_stuck(void **state)
+{
+    (void)state;
+    const char *spare = new_image("spare", MIB, 0);
+    const char *layouts[] = {
+        scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", spare, remote.url),
+        scratch_text("[lun 2]\ndevice = %s\n[lun 1]\ndevice = %s\n", spare, remote.url),
+        scratch_text("[lun 1]\ndevice = @DIR@/1\nsize = 1M\n[lun 2]\ndevice = %s\n", remote.url),
+    };
+    const char *rights[] = { "", HOST("a", "1, 2") HOST("b", "1:ro"),
+                             HOST("a", "2") HOST("b", "1, 2") };
+    uint64_t seed = 1;
+
+    start("");
+    for (int round = 0; round < 16; round++) {
+        xcopyd_reload(xcopyd, "%s%s", layouts[draw(&seed, 3)], rights[draw(&seed, 3)]);
+        tgt_thaw(array);
+        initiator_close(host);
+        host = log_in(xcopyd, "a", 2);
+        tgt_freeze(array);
+        for (int i = 0; i < 16; i++)
+            send_anything(i % 4 ? host : other, &seed);
+        initiator_ping(host);
+    }
+    tgt_thaw(array);
+    xcopyd_reload(xcopyd, "%s", layouts[0]);
+    for (uint16_t lun = 1; lun <= 2; lun++)
+        WAIT_UNTIL(RUN(other, lun, CDB(0x35), .attribute = INITIATOR_ORDERED).status == 0);
+}
+
 #define THEN_STOP(test) cmocka_unit_test_teardown(test, stop)
 
 int main(void)
@@ -374,6 +434,7 @@ int main(void)
         THEN_STOP(a_background_copy_outlives_its_session),
         THEN_STOP(a_background_copy_does_not_outlive_its_hosts_rights),
         THEN_STOP(a_host_that_is_removed_loses_its_session_and_its_reserve),
+        THEN_STOP(a_storm_of_aborts_logouts_and_reloads_leaves_nothing_stuck),
     };
 
     return cmocka_run_group_tests(tests, start_array, NULL);
