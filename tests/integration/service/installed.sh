@@ -72,6 +72,7 @@ package_installs_and_starts_the_service() {
     dpkg --no-triggers --install /mnt/xcopyd.deb >/run/dpkg.log 2>&1 || { cat /run/dpkg.log && false; }
     systemctl is-active --quiet xcopyd
     has xcopyd stat -c %U "/proc/$(systemctl show --value -p MainPID xcopyd)"
+    has WatchdogUSec=1min systemctl show -p WatchdogUSec xcopyd
     has 700 stat -c %a /etc/xcopyd/credentials
     ls /usr/share/man/man{8/xcopyd.8,5/xcopyd.conf.5,1/xcopyctl.1}.gz \
         /usr/share/bash-completion/completions/xcopyctl >/dev/null
@@ -156,6 +157,7 @@ meson_installation_does_the_job() {
     userdel xcopyd
     hash -r
     cp -a /mnt/staged/usr/local /usr/
+    rmdir /usr/local/etc/xcopyd/credentials # which is optional
     systemd-sysusers xcopyd.conf 2>/dev/null
     systemctl daemon-reload
     systemctl start xcopyd

@@ -58,6 +58,22 @@ static void systemd_hears_of_each_state_and_of_life(void **unused)
     assert_lacks(xcopyd_log(xcopyd), "stopping");
 }
 
+static void found_name_is_remembered_across_a_restart(void **unused)
+{
+    struct site site = site_new();
+    struct xcopyd *xcopyd = xcopyd_start("[array a]\nportal = %s\n", site.array->portal);
+    const char *name = scratch_text("iscsi:///%s/1", site.array->name);
+
+    (void)unused;
+    XCOPYCTL_OK(xcopyd, "resolve", name);
+    /* A network gives no address to ask, so only the memory can find it now. */
+    xcopyd_configure(xcopyd, "[array a]\nnetwork = 127.0.0.1/32\n");
+    xcopyd_restart(xcopyd);
+    assert_contains(XCOPYCTL_OK(xcopyd, "resolve", name), "remembered");
+    xcopyd_stop(xcopyd);
+    tgt_kill(site.array);
+}
+
 static void stop_does_not_wait_for_a_disk_that_is_still_being_opened(void **unused)
 {
     struct site site = site_new();
@@ -99,7 +115,8 @@ static void stop_is_bounded_even_if_an_array_never_answers(void **unused)
 
     xcopyd_configure(site.xcopyd, "%s", "");
     xcopyd_restart(site.xcopyd);
-    assert_contains(XCOPYCTL_OK(site.xcopyd, "jobs"), "the daemon stopped while the copy was running");
+    assert_contains(XCOPYCTL_OK(site.xcopyd, "jobs"),
+                    "the daemon stopped while the copy was running");
     xcopyd_stop(site.xcopyd);
 }
 
@@ -167,6 +184,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(systemd_hears_of_each_state_and_of_life),
+        cmocka_unit_test(found_name_is_remembered_across_a_restart),
         cmocka_unit_test(stop_does_not_wait_for_a_disk_that_is_still_being_opened),
         cmocka_unit_test(stop_is_bounded_even_if_an_array_never_answers),
         cmocka_unit_test(full_disk_fails_what_must_be_saved_and_nothing_else),
