@@ -68,9 +68,11 @@ become_ordinary_user() {
     pattern_create "$SCRATCH/home/a.img" $MIB 1
     pattern_create "$SCRATCH/home/b.img" $MIB 2
     pattern_create "$SCRATCH/home/c.img" $((2 * MIB)) 3
-    as_user=(env -C "$SCRATCH/home" -u XDG_STATE_HOME -u XDG_RUNTIME_DIR "HOME=$SCRATCH/home"
+    hiding_system=()
+    as_user=(env -C "$SCRATCH/home" -u XDG_STATE_HOME "HOME=$SCRATCH/home"
         "XDG_RUNTIME_DIR=$SCRATCH/home/run")
     ((EUID == 0)) || return 0
+    hiding_system=(unshare --mount sh -c 'mount -t tmpfs run /run && exec "$@"' sh)
     chmod 711 "$SCRATCH"
     chown -R 65534:65534 home
     as_user=(setpriv --reuid 65534 --regid 65534 --clear-groups --pdeathsig keep "${as_user[@]}")
@@ -83,22 +85,25 @@ start_for_user() {
 
 target_of() { xcopyd_log "$1" | sed -n 's/^xcopyd: ready: \([^ ]*\) .*/\1/p'; }
 socket_of() { xcopyd_log "$1" | sed -n 's/.*; control socket //p'; }
+user_ctl() { "${as_user[@]}" ./xcopyctl --control "$(socket_of "$1")" "${@:2}"; }
+# Only ever for a status: left to itself, xcopyctl would prefer a daemon of the system.
+find_daemon() { "${hiding_system[@]}" "${as_user[@]}" ./xcopyctl status; }
 
 # naa_of DAEMON LUN: as a host sees it.
 naa_of() {
     iscsi-inq -e 1 -c 128 "iscsi://$(get "$1.portal")/$(target_of "$1")/$2"
-    "${as_user[@]}" ./xcopyctl --control "$(socket_of "$1")" --json luns |
-        jq -er ".[] | select(.lun == $2) | .designator"
+    user_ctl "$1" --json luns | jq -er ".[] | select(.lun == $2) | .designator"
 }
 
 ordinary_user_needs_no_file() {
     become_ordinary_user
     xcopyd_new one
     start_for_user one --lun a.img --lun c.img
-    assert_status 0 "${as_user[@]}" ./xcopyctl copy lun:1 lun:2
+    assert_contains "$(find_daemon)" "$(target_of one)"
+    assert_status 0 user_ctl one copy lun:1 lun:2
     assert_image_copied "$SCRATCH/home/c.img" 0 $MIB 1 0 3
     assert_contains "$(ls home/.local/state/xcopyd)" "127.0.0.1-$(get one.port).db"
-    assert_status 2 "${as_user[@]}" ./xcopyctl reload
+    assert_status 2 user_ctl one reload
     assert_contains "$RUN_ERR" "started without a file"
 }
 
@@ -107,7 +112,7 @@ daemons_run_side_by_side() {
     start_for_user two --lun b.img
     [[ $(target_of one) != "$(target_of two)" ]] || fail "the two have one name"
     [[ $(naa_of one 1) != "$(naa_of two 1)" ]] || fail "the two have one designator"
-    run "${as_user[@]}" ./xcopyctl status
+    run find_daemon
     assert_contains "$RUN_ERR" "choose one with --control"
     xcopyd_stop two
 }
