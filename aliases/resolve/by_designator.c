@@ -37,7 +37,7 @@ static void evaluate(struct lookup *lookup);
 
 static struct designator_search *search_of(struct lookup *lookup)
 {
-    return (struct designator_search *)lookup->state;
+    return lookup->state;
 }
 
 static bool may_search(const struct lookup *lookup, const struct array *array)

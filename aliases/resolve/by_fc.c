@@ -78,7 +78,8 @@ static uint64_t choose_port(struct lookup *lookup, const struct fc_path *paths, 
 static void on_opened(void *context, const struct remote_result *result)
 {
     struct lookup *lookup = context;
-    ((struct fc_search *)lookup->state)->request = NULL;
+    struct fc_search *search = lookup->state;
+    search->request = NULL;
     lookup_conclude(lookup, SOURCE, result);
 }
 
@@ -108,7 +109,7 @@ static void open_unit(struct lookup *lookup, uint64_t wwpn, const struct fc_path
         lookup_fail(lookup, "no such LUN");
         return;
     }
-    struct fc_search *search = (struct fc_search *)lookup->state;
+    struct fc_search *search = lookup->state;
     search->request = remote_open(lookup->resolver->sources.pool, routes->each, routes->count,
                                   locator->lun, on_opened, lookup);
     lookup_check(lookup, search->request ? 0 : -ENOMEM);
@@ -138,7 +139,7 @@ static void start(struct lookup *lookup)
 
 static void stop(struct lookup *lookup)
 {
-    struct fc_search *search = (struct fc_search *)lookup->state;
+    struct fc_search *search = lookup->state;
     if (search->request)
         remote_abandon(search->request);
 }

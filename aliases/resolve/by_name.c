@@ -54,7 +54,7 @@ static void on_targets(struct asker *asker, const struct answer *answer);
 
 static struct search *search_of(struct lookup *lookup)
 {
-    return (struct search *)lookup->state;
+    return lookup->state;
 }
 
 /* An attempt goes through all the portals of its chassis. Another is worth while only if the first

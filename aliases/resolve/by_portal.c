@@ -53,7 +53,7 @@ static void open_target(struct lookup *lookup, const char *target)
 
 static void add_target(struct lookup *lookup, const char *name)
 {
-    struct portal_search *search = (struct portal_search *)lookup->state;
+    struct portal_search *search = lookup->state;
     if (search->target[0] == '\0')
         text_copy(search->target, sizeof(search->target), name);
     if (lookup->ended || iscsi_name_equal(search->target, name))
@@ -84,7 +84,7 @@ static void add_targets(struct lookup *lookup, const struct answer *answer)
 
 static void decide(struct lookup *lookup)
 {
-    struct portal_search *search = (struct portal_search *)lookup->state;
+    struct portal_search *search = lookup->state;
     asker_cancel(&lookup->asker);
     timer_stop(&lookup->timer);
     if (search->target[0] == '\0')

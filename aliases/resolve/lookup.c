@@ -230,6 +230,7 @@ struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_re
     struct lookup *lookup = calloc(1, sizeof(*lookup) + (finder ? finder->state_size : 0));
     if (!lookup)
         return NULL;
+    lookup->state = lookup->room;
     lookup->resolver = resolver;
     lookup->request = *request;
     lookup->locator = *request->locator;

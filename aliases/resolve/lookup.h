@@ -78,7 +78,8 @@ struct lookup {
     enum weight weight;
     struct lookup_result result;
 
-    max_align_t state[]; /* the finder's, zeroed */
+    void *state; /* the finder's, zeroed; it points to @room */
+    max_align_t room[];
 };
 
 static inline struct lookup *lookup_of(struct asker *asker)

@@ -91,6 +91,13 @@ resolves_a_url() {
     assert_contains "$RUN_OUT" "$fc_node"
 }
 
+jobs_use_the_url() {
+    pattern_write "$iscsi_image" 0 "$disk_bytes" 4
+    assert_status 0 ctl d copy "$(get disk.url)" "fc://$wwpn/1"
+    assert_status 0 xcopyctl copy --standalone "fc://$wwpn/1" "$SCRATCH/saved.img"
+    assert_image_pattern "$SCRATCH/saved.img" 0 "$disk_bytes" 4 0
+}
+
 pattern_create "$fc_image" "$disk_bytes" 1
 start_fabric
 tgt_start array stock=1
@@ -130,4 +137,5 @@ check "an alias with another ID is refused" is_unreachable "$(alias_cscd 3)"
 check "an HBA that does not see the port is refused" is_unreachable "$(cscd e0 4 "$wwpn $zeros")"
 check "both alias formats copy, to iSCSI and back" copies_there_and_back
 check "a URL resolves to the SG device" resolves_a_url
+check "jobs and --standalone use an FC disk" jobs_use_the_url
 xcopyd_stop d
