@@ -24,7 +24,7 @@ static void append_designator(struct builder *page, const struct designator *des
     builder_bytes(page, designator->value, designator->len);
 }
 
-static struct designator port_number(enum designator_type type, uint16_t number)
+static struct designator port_number(uint8_t type, uint16_t number)
 {
     struct designator designator = {
         .code_set = CODE_SET_BINARY, .association = ASSOCIATION_PORT, .type = type, .len = 4

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# A LUN on a real block device, which only a guest can be relied on to offer.
+[[ ${XCOPYD_IN_GUEST:-} ]] || exec "$XCOPYD_SOURCE/tests/lib/guest" "$0"
+# shellcheck source=tests/lib/fixtures/fixtures.sh
+source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
+
+modprobe loop
+image=$SCRATCH/backing.img
+pattern_create "$image" $((4 * MIB)) 1
+pattern_create "$SCRATCH/fresh.img" "$MIB" 2
+device=$(losetup --find --show --sector-size 4096 "$image")
+configuration="[lun 1]
+device = $device"
+xcopyd_start d "$configuration"
+url=$(get d.url)/1
+
+has_size() { [[ $(iscsi-readcapacity16 --size "$url" 2>&1) == "$1" ]]; }
+
+writes_reach_the_device() {
+    assert_contains "$(iscsi-readcapacity16 "$url")" "LOGICAL BLOCK LENGTH IN BYTES:4096"
+    qemu-img convert -n -t writeback -f raw -O raw "$SCRATCH/fresh.img" "$url"
+    assert_image_copied "$image" 0 "$MIB" 2 0 1
+}
+
+a_reload_finds_the_new_size() {
+    has_size $((4 * MIB))
+    truncate --size 6M "$image"
+    losetup --set-capacity "$device"
+    xcopyd_reload d "$configuration"
+    wait_until has_size $((6 * MIB))
+}
+
+check "writes reach the device" writes_reach_the_device
+check "a reload finds the new size" a_reload_finds_the_new_size
+xcopyd_stop d
