@@ -1,0 +1,35 @@
+fuzzlib = static_library(
+  'fuzzlib',
+  files('lib/fuzz.c', 'lib/site.c', 'lib/wire.c'),
+  dependencies: testlib,
+)
+player = static_library('player', 'lib/player.c', dependencies: testlib)
+own_link_args = {'control': ['-Wl,--wrap=request_reply', '-Wl,--wrap=request_fail']}
+
+foreach name : ['commands', 'config', 'control', 'copy_lists', 'lists', 'pdus', 'replies']
+  link_args = own_link_args.get(name, [])
+  replay = executable(
+    'replay_' + name,
+    'targets' / name + '.c',
+    link_with: [player, fuzzlib],
+    dependencies: testlib,
+    link_args: link_args,
+  )
+  test(
+    name + '_corpus_test',
+    replay,
+    args: files('corpus' / name + '.txt'),
+    suite: 'unit',
+    env: test_environment,
+    timeout: 300,
+  )
+  if '-fsanitize=fuzzer-no-link' in get_option('c_args')
+    executable(
+      'fuzz_' + name,
+      objects: replay.extract_all_objects(recursive: false),
+      link_with: fuzzlib,
+      dependencies: testlib,
+      link_args: link_args + ['-fsanitize=fuzzer'],
+    )
+  endif
+endforeach
