@@ -58,7 +58,6 @@ int main(void)
     double seconds = now_s() - began_s;
     struct proxy_counts counts = proxy_counts(link);
 
-    printf("4. What the daemon recorded\n   $ xcopyctl jobs\n%s", XCOPYCTL_OK(xcopyd, "jobs"));
     assert_image_pattern(destination.path, 0, DISK_BYTES, SEED_DATA, 0);
     printf("\nCopied %s in %.2f s (%s/s), and verified every byte in the destination's file.\n"
            "The host's link carried %s.\n",
