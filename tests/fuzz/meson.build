@@ -4,7 +4,10 @@ fuzzlib = static_library(
   dependencies: testlib,
 )
 player = static_library('player', 'lib/player.c', dependencies: testlib)
-own_link_args = {'control': ['-Wl,--wrap=request_reply', '-Wl,--wrap=request_fail']}
+own_link_args = {
+  'commands': ['-Wl,--wrap=file_open'],
+  'control': ['-Wl,--wrap=file_open,--wrap=request_reply,--wrap=request_fail'],
+}
 
 foreach name : ['commands', 'config', 'control', 'copy_lists', 'lists', 'pdus', 'replies']
   link_args = own_link_args.get(name, [])

@@ -7,12 +7,15 @@
 #include "daemon/state/state.h"
 #include "daemon/tokens/tokens.h"
 #include "tests/fuzz/lib/wire.h"
+#include "tests/lib/fakes/fake_device.h"
 #include "tests/lib/fixtures/fixtures.h"
+#include "transports/file/file.h"
 
 #include <assert.h>
 #include <signal.h>
 #include <string.h>
 
+#define DISKS 3
 #define DISK_BYTES (32 * KIB)
 
 static const char settings[] =
@@ -23,8 +26,55 @@ static const char settings[] =
     "[lun 3]\ndevice = 3.img\nnaa = 60000000000000000000000000000003\nread_only = yes\n";
 
 static struct services services;
-static const char *read_only_path;
 static struct problem problem;
+static struct fake_world world;
+
+static struct disk {
+    struct fake_device fake;
+    uint8_t bytes[DISK_BYTES], at_first[DISK_BYTES];
+    const char *path;
+    struct deferred opening;
+    device_opened_fn *opened;
+    void *context;
+} disks[DISKS];
+
+static void announce(struct deferred *call)
+{
+    struct disk *disk = CONTAINER_OF(call, struct disk, opening);
+
+    disk->opened(disk->context, device_ref(&disk->fake.device), NULL);
+}
+
+/* The linker puts this in the place of file_open(). Real files would need new threads each time. */
+int __wrap_file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,
+                     void *context);
+
+int __wrap_file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,
+                     void *context)
+{
+    struct disk *disk = disks;
+
+    while (strcmp(disk->path, spec->path) != 0) {
+        disk++;
+        assert(disk < disks + DISKS);
+    }
+    disk->opened = opened;
+    disk->context = context;
+    loop_defer(loop, &disk->opening, announce);
+    return 0;
+}
+
+static void make_disk(struct disk *disk, uint32_t block_len)
+{
+    struct device_info *info = &disk->fake.device.info;
+
+    memcpy(disk->bytes, disk->at_first, DISK_BYTES);
+    fake_disk_init(&disk->fake, &world, basename(disk->path), disk->bytes, DISK_BYTES, block_len);
+    info->thin = info->holes_read_zero = true;
+    info->max_zero_blocks = info->max_unmap_blocks = 16;
+    info->unmap_granularity_blocks = 1;
+    fake_device_open(&disk->fake);
+}
 
 static void must(bool worked)
 {
@@ -49,9 +99,11 @@ static void open_lasting_parts(void)
     bool identified = false;
 
     signal(SIGPIPE, SIG_IGN);
-    for (unsigned lun = 1; lun <= 3; lun++)
-        pattern_create(scratch_path("%u.img", lun), DISK_BYTES, lun);
-    read_only_path = scratch_path("3.img");
+    for (unsigned i = 0; i < DISKS; i++) {
+        disks[i].path = scratch_path("%u.img", i + 1);
+        pattern_create(disks[i].path, DISK_BYTES, 0); /* jobs look at it */
+        pattern_fill(disks[i].at_first, DISK_BYTES, i + 1, 0);
+    }
     services.loop = loop_new();
     must(
         !config_parse(text, scratch_path("conf"), CONFIG_SKIP_SECRETS, &services.config, &problem));
@@ -72,6 +124,9 @@ struct services *site_open(void)
 
     if (!services.loop)
         open_lasting_parts();
+    world = (struct fake_world){ .loop = services.loop };
+    for (size_t i = 0; i < DISKS; i++)
+        make_disk(&disks[i], i == 1 ? 4096 : 512);
     services.tokens = tokens_new(&services);
     services.server = server_new(&services);
     must(!server_configure(services.server, &problem));
@@ -88,12 +143,7 @@ void site_close(void)
     loop_run_until(services.loop, &closed);
     assert(closed && buffer_pool_in_use(services.buffers) == 0);
     tokens_free(services.tokens);
-
-    static uint8_t before[DISK_BYTES], now[DISK_BYTES];
-    static bool filled;
-    if (!filled)
-        pattern_fill(before, DISK_BYTES, 3, 0);
-    filled = true;
-    image_read(read_only_path, 0, now, DISK_BYTES);
-    assert(memcmp(before, now, DISK_BYTES) == 0);
+    assert(memcmp(disks[2].bytes, disks[2].at_first, DISK_BYTES) == 0);
+    for (size_t i = 0; i < DISKS; i++)
+        fake_device_close(&disks[i].fake);
 }

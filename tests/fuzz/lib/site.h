@@ -1,10 +1,10 @@
-/* The daemon's parts in this process, with no port and no array. LUNs 1 to 3 are small files in a
- * private folder, and LUN 3 is read-only. */
+/* The daemon's parts in this process, with no port and no array. LUNs 1 to 3 are small fake disks,
+ * and LUN 3 is read-only. */
 #pragma once
 
 #include "daemon/services.h"
 
 /* The server, its tokens and its sessions are new each time; the database stays. */
 struct services *site_open(void);
-/* Also checks that no buffer is left, and that LUN 3 is unchanged. */
+/* Also checks that no buffer or reference is left, and that LUN 3 is unchanged. */
 void site_close(void);
