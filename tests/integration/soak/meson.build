@@ -1,7 +1,9 @@
-test(
-  'soak_test',
-  executable('soak_test', files('faults.c', 'soak_test.c', 'work.c', 'world.c'), dependencies: testlib),
-  suite: 'integration',
-  env: test_environment,
-  timeout: 300,
-)
+soak_programs = {
+  'soak_test': files('control.c', 'faults.c', 'soak_test.c', 'work.c', 'world.c'),
+  'past_limits_test': files('control.c', 'past_limits_test.c'),
+}
+
+foreach name, parts : soak_programs
+  program = executable(name, parts, dependencies: testlib)
+  test(name, program, suite: 'integration', env: test_environment, timeout: 300)
+endforeach

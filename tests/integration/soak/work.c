@@ -218,7 +218,7 @@ static void start_job(struct world *world, struct work *work)
     json_t *request = job_request(world, work);
 
     for (double began_s = now_s(); !work->job;) {
-        json_t *answer = world_ask(world, json_incref(request));
+        json_t *answer = control_ask(world->daemon, json_incref(request));
         const char *error = json_string_value(json_object_get(answer, "error"));
 
         if (!error)
@@ -232,7 +232,7 @@ static void start_job(struct world *world, struct work *work)
 
 static json_t *ask_about(const struct world *world, const struct work *work, const char *command)
 {
-    return world_ask(world, json_pack("{ss sI}", "command", command, "id", work->job));
+    return control_ask(world->daemon, json_pack("{ss sI}", "command", command, "id", work->job));
 }
 
 static void poll_job(struct world *world, struct work *work)

@@ -1,6 +1,7 @@
 /* The copies that a fault strikes, and what the destination must hold after them. */
 #pragma once
 
+#include "tests/integration/soak/control.h"
 #include "tests/integration/soak/world.h"
 
 /* Each has a third of the destination to itself. */

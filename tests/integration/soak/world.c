@@ -1,11 +1,6 @@
 #include "tests/integration/soak/world.h"
 
-#include "transports/support/text.h"
-
 #include <stdlib.h>
-#include <sys/socket.h>
-#include <sys/un.h>
-#include <unistd.h>
 
 #define IMPOSTOR_SEED 99
 
@@ -78,29 +73,6 @@ uint64_t world_traffic_bytes(const struct world *world)
 {
     return proxy_counts(world->arrays[SOURCE_ARRAY].proxy).bytes_to_client +
            proxy_counts(world->arrays[DESTINATION_ARRAY].proxy).bytes_to_server;
-}
-
-json_t *world_ask(const struct world *world, json_t *request)
-{
-    struct sockaddr_un address = { .sun_family = AF_UNIX };
-    struct timeval patience = { .tv_sec = PATIENCE_S };
-    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    char *line = json_dumps(request, JSON_COMPACT);
-
-    text_copy(address.sun_path, sizeof(address.sun_path), world->daemon->control_path);
-    setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience));
-    if (connect(fd, (struct sockaddr *)&address, sizeof(address)) < 0)
-        fixture_fail("the daemon is gone:\n%s", xcopyd_log(world->daemon));
-    assert_true(dprintf(fd, "%s\n", line) > 0);
-
-    FILE *stream = fdopen(fd, "r");
-    json_t *answer = json_loadf(stream, JSON_DISABLE_EOF_CHECK, NULL);
-    if (!answer)
-        fixture_fail("no answer to %s", line);
-    fclose(stream);
-    free(line);
-    json_decref(request);
-    return answer;
 }
 
 void assert_impostors_untouched(const struct world *world)

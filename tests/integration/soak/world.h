@@ -6,8 +6,6 @@
 #include "tests/lib/initiator/initiator.h"
 #include "tests/lib/proxy/proxy.h"
 
-#include <jansson.h>
-
 #define BLOCK_LEN 512
 #define DISK_BYTES (4 * MIB)
 #define DEVICE_TIMEOUT_MS 1000
@@ -52,6 +50,4 @@ void world_log_in(struct world *world);
 /* Breaks the array's connections, and leads its portal to @tgt from now on. */
 void array_lead_to(struct array *array, const struct tgt *tgt);
 uint64_t world_traffic_bytes(const struct world *world);
-/* Takes over @request, and returns the whole answer of the control socket. */
-json_t *world_ask(const struct world *world, json_t *request);
 void assert_impostors_untouched(const struct world *world);
