@@ -3,6 +3,7 @@ subdir('fakes')
 subdir('fixtures')
 subdir('initiator')
 subdir('proxy')
+subdir('wire')
 
 testlib = declare_dependency(
   link_with: static_library('testlib', sources, dependencies: [daemon, cmocka]),

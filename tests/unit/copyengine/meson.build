@@ -1,3 +1,5 @@
+programs += files('list_parse_test.c', 'list_run_test.c', 'pipeline_test.c', 'xor_buffers_test.c')
+
 # These two make allocations fail, for which the linker has to put them in between.
 foreach name : ['segment_model_test', 'transfer_simulation_test']
   program = executable(

@@ -1,1 +1,1 @@
-programs += files()
+programs += files('device_test.c')

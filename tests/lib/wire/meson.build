@@ -1,0 +1,1 @@
+sources += files('copy_list.c', 'hex.c')
