@@ -122,10 +122,18 @@ static void stop_waiting(struct lane *lane, struct rider *rider)
         timer_stop(&lane->stall);
 }
 
+static uint64_t turns_for(uint64_t bytes, uint64_t weight)
+{
+    return bytes * TURN_SCALE / KIB / weight;
+}
+
+/* The lane's time runs as if all riders were served at once, so a newcomer with a small request
+ * comes before the rest of the round, and a stream of newcomers still cannot hold the rest up. */
 static void admit(struct lane *lane, struct rider *rider)
 {
     stop_waiting(lane, rider);
-    lane->turn = max_u64(lane->turn, rider->turn);
+    lane->turn = max_u64(lane->turn + turns_for(rider->wanted_bytes, lane->weights),
+                         rider->turn - turns_for(rider->wanted_bytes, rider->weight));
     lane->flight_bytes += rider->wanted_bytes;
     rider->flight_bytes += rider->wanted_bytes;
     rider->admitted(rider);
@@ -184,7 +192,7 @@ void lane_enter(struct lane *lane, struct rider *rider, uint64_t bytes)
     }
     count_rider(rider, true);
     rider->wanted_bytes = bytes;
-    rider->turn = max_u64(rider->turn, lane->turn) + bytes / KIB * TURN_SCALE / rider->weight;
+    rider->turn = max_u64(rider->turn, lane->turn) + turns_for(bytes, rider->weight);
     wait_in_turn(lane, rider);
     dispatch(lane);
 }
