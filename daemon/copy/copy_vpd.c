@@ -5,7 +5,7 @@
 
 struct opcode_list {
     struct builder *page;
-    uint8_t opcode;
+    unsigned opcode;
 };
 
 static void append_types(const struct command *command, struct builder *out)
@@ -50,7 +50,7 @@ static void append_action(void *context, const struct command_type *type)
 static void describe_commands(const struct command *command, struct builder *page)
 {
     size_t length_at = builder_zeros(page, 1);
-    for (uint8_t opcode = OP_COPY_OUT; opcode <= OP_COPY_IN; opcode++) {
+    for (unsigned opcode = OP_COPY_OUT; opcode <= OP_COPY_IN; opcode++) {
         builder_be(page, 1, opcode);
         size_t count_at = builder_zeros(page, 1);
         unit_each_command(command->unit, append_action, &(struct opcode_list){ page, opcode });

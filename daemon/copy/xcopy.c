@@ -40,11 +40,19 @@ static void finish(struct xcopy *xcopy, struct outcome outcome, const char *reas
     command_finish(command, outcome);
 }
 
+/* Clients learn a disk's size by asking to copy no blocks at one address after another. The
+ * answers are neither copies nor failures. */
+static bool only_probes(const struct xcopy_list *list)
+{
+    return list->segment_count == 1 && list->segments[0].descriptor.data[0] == 0x02 &&
+           list->segments[0].count == 0;
+}
+
 static void on_ran(struct operation *operation, const struct copy_result *result)
 {
     struct xcopy *xcopy = xcopy_of(operation);
     if (result->ending != COPY_DONE) {
-        if (!operation->stopping)
+        if (!operation->stopping && !only_probes(&xcopy->list))
             log_warning("copy for %s failed in segment %zu: %s",
                         operation->command->nexus->info.initiator, result->progress.segment,
                         result->problem.text);
@@ -69,7 +77,8 @@ static void run_bound_list(struct xcopy *xcopy)
     }
     struct problem problem;
     struct outcome outcome = xcopy_list_check_devices(list, &problem);
-    operation_record(&xcopy->operation, "xcopy", list->counted_bytes);
+    if (!only_probes(list))
+        operation_record(&xcopy->operation, "xcopy", list->counted_bytes);
     if (!outcome_is_good(&outcome)) {
         finish(xcopy, outcome, problem.text);
         return;

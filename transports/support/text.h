@@ -19,7 +19,8 @@ static inline int problem_error(int returned, int error)
     (void)returned;
     return error;
 }
-#define problem_set(problem, error, ...) problem_error(problem_set(problem, error, __VA_ARGS__), error)
+#define problem_set(problem, error, ...) \
+    problem_error(problem_set(problem, error, __VA_ARGS__), error)
 #endif
 
 /* These always terminate @out, and return false if they had to cut it. */

@@ -168,8 +168,8 @@ static void both_forms_of_the_limits_agree(void **state)
                types);
     reply = copy_host_in(host, hex("12 01 8f 0400 00"), 1024);
     assert_hex(reply.data + 1, reply.len - 1,
-               "8f 00b0  0001 0010 0e 83 03 00011c 84 07 00010304050607 00"
-               "0004 001c 00000000 0100 0400 0000f000 0000f000 00*12"
+               "8f 00b4  0001 0010 0e 83 03 00011c 84 07 00010304050607 00"
+               "0004 001c 00000000 0100 0400 0000f000 0000f000 00*12 "
                "0008 001c %s  000c 0008 0004 c000 c001 0000"
                "8001 0020 00000080 00000080 10000000 00*20  9101 000c 00100000 00*8  c001 001c "
                "00040000 00*24",
@@ -268,7 +268,7 @@ static void a_background_copy_reports_by_status_and_outlives_its_nexus(void **st
     assert_scsi_good(run(failing));
     WAIT_UNTIL(ask(5, 5, 64).data[5] != 0x12);
     assert_hex(ask(5, 5, 64).data, 52,
-               "00000030 01 02 0000 fffffffe 02 14 12 00 00*16"
+               "00000030 01 02 0000 fffffffe 02 14 12 00 00*16 "
                "70 00 0a 00000000 0a 00000000 0d02 00 800030 0000");
 
     proxy_freeze(to_alpha, true);

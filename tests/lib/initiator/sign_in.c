@@ -70,6 +70,9 @@ __attribute__((format(printf, 3, 4))) static bool exchange(struct attempt *attem
     initiator->stat_sn = (uint32_t)initiator_get(pdu.header + 24, 4) + 1;
     initiator->max_cmd_sn = (uint32_t)initiator_get(pdu.header + 32, 4);
     link_append_text(initiator->login_text, sizeof initiator->login_text, &pdu);
+    /* tgt offers keys of its own, and moves on only after another request. */
+    if (flags == OPERATIONAL_TO_FULL && !(pdu.header[1] & 0x80) && text[0])
+        return exchange(attempt, flags, "%s", "");
     if (!answered_with(initiator, "AuthMethod", "CHAP") || flags != SECURITY_TO_OPERATIONAL ||
         initiator_login_value(initiator, "CHAP_C"))
         assert_int_equal(pdu.header[1], flags);

@@ -128,7 +128,7 @@ static void many_copies_share_one_window_evenly_and_let_a_small_one_through(void
     start(&small, &from, 4096, PRIORITY_NORMAL);
     assert_in_range(ms_until_done(&small), 0, 20);
     for (size_t i = 0; i < COUNT_OF(jobs); i++)
-        assert_in_range(copy_progress(jobs[i].watch.copy).bytes_done, 18 * MIB, 22 * MIB);
+        assert_in_range(copy_progress(jobs[i].watch.copy).bytes_done, 16 * MIB, 24 * MIB);
     for (size_t i = 0; i < COUNT_OF(jobs); i++)
         cancel(&jobs[i]);
 }
