@@ -7,6 +7,7 @@ player = static_library('player', 'lib/player.c', dependencies: testlib)
 own_link_args = {
   'commands': ['-Wl,--wrap=file_open'],
   'control': ['-Wl,--wrap=file_open,--wrap=request_reply,--wrap=request_fail'],
+  'pdus': ['-Wl,--wrap=RAND_bytes'],
 }
 
 foreach name : ['commands', 'config', 'control', 'copy_lists', 'lists', 'pdus', 'replies']

@@ -116,6 +116,7 @@ static void open_lasting_parts(void)
     services.engine = engine_new(services.loop, services.buffers);
     services.resolver = resolver_new(services.loop, services.config->fabric,
                                      &(struct resolver_settings){ .sysfs = scratch_dir() });
+    services.tokens = tokens_new(&services);
 }
 
 struct services *site_open(void)
@@ -127,7 +128,6 @@ struct services *site_open(void)
     world = (struct fake_world){ .loop = services.loop };
     for (size_t i = 0; i < DISKS; i++)
         make_disk(&disks[i], i == 1 ? 4096 : 512);
-    services.tokens = tokens_new(&services);
     services.server = server_new(&services);
     must(!server_configure(services.server, &problem));
     server_await_units(services.server, set_flag, &settled);
@@ -142,7 +142,6 @@ void site_close(void)
     server_close(services.server, set_flag, &closed);
     loop_run_until(services.loop, &closed);
     assert(closed && buffer_pool_in_use(services.buffers) == 0);
-    tokens_free(services.tokens);
     assert(memcmp(disks[2].bytes, disks[2].at_first, DISK_BYTES) == 0);
     for (size_t i = 0; i < DISKS; i++)
         fake_device_close(&disks[i].fake);

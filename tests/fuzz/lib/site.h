@@ -4,7 +4,7 @@
 
 #include "daemon/services.h"
 
-/* The server, its tokens and its sessions are new each time; the database stays. */
+/* The server and its disks are new each time; the database stays. */
 struct services *site_open(void);
 /* Also checks that no buffer or reference is left, and that LUN 3 is unchanged. */
 void site_close(void);

@@ -87,6 +87,8 @@ bool wire_receive_pdu(struct wire *wire, uint8_t header[PDU_HEADER_LEN])
     }
     size_t len = first_pdu_len(received);
     memcpy(header, received->data, PDU_HEADER_LEN);
+    memcpy(wire->last_data, received->data + PDU_HEADER_LEN,
+           min_u64(len - PDU_HEADER_LEN, sizeof(wire->last_data)));
     received->len -= len;
     memmove(received->data, received->data + len, received->len);
     return true;

@@ -10,6 +10,7 @@ struct wire {
     int fd;
     bool closed; /* by the other end */
     struct builder received;
+    uint8_t last_data[1024]; /* how the latest data segment began */
 };
 
 struct wire wire_open(struct loop *loop, struct target *target);
@@ -21,7 +22,7 @@ void wire_wait(struct wire *wire);
 void wire_send(struct wire *wire, struct view bytes);
 /* Adds the data segment's length and padding. */
 void wire_send_pdu(struct wire *wire, uint8_t header[PDU_HEADER_LEN], struct view data);
-/* Waits for a whole PDU, and drops its data. Returns false if the other end closed first. */
+/* Waits for a whole PDU. Returns false if the other end closed first. */
 bool wire_receive_pdu(struct wire *wire, uint8_t header[PDU_HEADER_LEN]);
 /* As iqn.a:host, with the next CmdSN 0. @keys has a space after each pair. */
 void wire_log_in(struct wire *wire, uint8_t isid, const char *keys);

@@ -1,6 +1,7 @@
 /* SCSI commands from two hosts into the whole device server. Each is a byte that picks the host
  * and the LUN, a piece for the CDB, and a piece for its data. Each must get an answer. */
 #include "daemon/server/internal.h"
+#include "daemon/tokens/lists.h"
 #include "tests/fuzz/lib/fuzz.h"
 #include "tests/fuzz/lib/site.h"
 #include "tests/fuzz/lib/wire.h"
@@ -11,9 +12,11 @@
 #define PICK_LUN 0x03
 #define PICK_HOST 0x04
 #define PICK_RESET 0x08
+#define PICK_TOKEN 0x10
 #define AHS_EXTENDED_CDB 1
 #define AHS_READ_LENGTH 2
 #define READ_BYTES 8192
+#define REPLY_AT_TOKEN 38
 
 struct host {
     struct wire wire;
@@ -90,6 +93,10 @@ void fuzz_one(struct view input)
         if (!host->knows[lun]) /* takes the first unit attention away */
             run(host, lun, (struct view){ (const uint8_t[6]){ 0 }, 6 }, (struct view){ 0 });
         host->logged_in = host->knows[lun] = true;
+        /* No input could guess a token, so it may ask for the one in the latest reply. */
+        if (pick & PICK_TOKEN && data.len >= WRITE_LIST_AT_TOKEN + TOKEN_LEN)
+            memcpy((uint8_t *)data.data + WRITE_LIST_AT_TOKEN,
+                   host->wire.last_data + REPLY_AT_TOKEN, TOKEN_LEN);
         run(host, lun, cdb, data);
         if (pick & PICK_RESET)
             reset(host, lun);

@@ -27,6 +27,15 @@ static const char *const logins[] = {
 static uint8_t mode;
 static struct task *tasks[MAX_TASKS];
 
+/* The linker puts this in the place of libcrypto's, so that an input can answer a challenge. */
+int __wrap_RAND_bytes(uint8_t *bytes, int len);
+
+int __wrap_RAND_bytes(uint8_t *bytes, int len)
+{
+    memset(bytes, 1, (size_t)len);
+    return 1;
+}
+
 static bool admit(void *server, const struct session_info *info, struct chap *chap,
                   struct chap *mutual)
 {
