@@ -87,7 +87,8 @@ static struct usage measure(void)
     size_t descriptors = SIZE_MAX;
 
     for (size_t i = 0; i < ARRAYS; i++)
-        WAIT_UNTIL(proxy_counts(world.arrays[i].proxy).open_connections == 1);
+        WAIT_UNTIL((world_revive_arrays(&world),
+                    proxy_counts(world.arrays[i].proxy).open_connections == 1));
     /* The least of several counts, since the last control connection takes a moment to close. */
     for (int i = 0; i < 20; i++, usleep(10000))
         descriptors = min_u64(descriptors, child_descriptor_count(daemon));
@@ -116,12 +117,13 @@ static void report(const unsigned *tally, const double *seconds)
 
     for (size_t i = 0; i < fault_kinds; i++)
         print_message("%5u in %4.0f s  %s\n", tally[i], seconds[i], faults[i].name);
-    print_message("completed: %u jobs, %u EXTENDED COPY, %u REBUILD; failures on the way: %u, %u, "
-                  "%u\n%u reports of progress checked; %u held writes delivered late\n",
-                  counts->completed[WORK_JOB], counts->completed[WORK_EXTENDED_COPY],
-                  counts->completed[WORK_REBUILD], counts->failed[WORK_JOB],
-                  counts->failed[WORK_EXTENDED_COPY], counts->failed[WORK_REBUILD],
-                  counts->partial_reports, late_deliveries);
+    print_message(
+        "completed: %u jobs, %u EXTENDED COPY, %u REBUILD; failures on the way: %u, %u, "
+        "%u\n%u reports of progress checked; %u held writes delivered late; %u crashes of tgtd\n",
+        counts->completed[WORK_JOB], counts->completed[WORK_EXTENDED_COPY],
+        counts->completed[WORK_REBUILD], counts->failed[WORK_JOB],
+        counts->failed[WORK_EXTENDED_COPY], counts->failed[WORK_REBUILD], counts->partial_reports,
+        late_deliveries, world.array_crashes);
 }
 
 static void faults_lose_nothing(void **state)

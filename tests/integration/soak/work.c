@@ -217,7 +217,7 @@ static void start_job(struct world *world, struct work *work)
 {
     json_t *request = job_request(world, work);
 
-    for (double began_s = now_s(); !work->job;) {
+    for (double began_s = now_s(); !work->job; world_revive_arrays(world)) {
         json_t *answer = control_ask(world->daemon, json_incref(request));
         const char *error = json_string_value(json_object_get(answer, "error"));
 
@@ -281,6 +281,7 @@ bool round_poll(struct round *round)
 {
     bool open = false;
 
+    world_revive_arrays(round->world);
     for (struct work *work = round->works; work < round->works + WORK_KINDS; work++) {
         if (work->open)
             (work->kind == WORK_JOB ? poll_job : poll_command)(round->world, work);

@@ -69,6 +69,19 @@ void array_lead_to(struct array *array, const struct tgt *tgt)
     array->proxy = proxy_start(tgt->portal, port);
 }
 
+void world_revive_arrays(struct world *world)
+{
+    for (size_t i = 0; i < 2 * ARRAYS; i++) {
+        struct tgt *tgt = i % 2 ? world->arrays[i / 2].impostor : world->arrays[i / 2].tgt;
+
+        if (child_running(tgt->child))
+            continue;
+        print_message("tgtd ended by itself with status %d\n", tgt->child->status);
+        world->array_crashes++;
+        tgt_restart(tgt);
+    }
+}
+
 uint64_t world_traffic_bytes(const struct world *world)
 {
     return proxy_counts(world->arrays[SOURCE_ARRAY].proxy).bytes_to_client +

@@ -41,6 +41,7 @@ struct world {
     struct disk disks[DISKS];
     struct xcopyd *daemon;
     struct initiator *host;
+    unsigned array_crashes;
 };
 
 void world_start(struct world *world, uint64_t seed);
@@ -49,5 +50,7 @@ void world_stop(struct world *world);
 void world_log_in(struct world *world);
 /* Breaks the array's connections, and leads its portal to @tgt from now on. */
 void array_lead_to(struct array *array, const struct tgt *tgt);
+/* tgtd can crash when it loses a connection. That is one more fault, and is mended here. */
+void world_revive_arrays(struct world *world);
 uint64_t world_traffic_bytes(const struct world *world);
 void assert_impostors_untouched(const struct world *world);
