@@ -8,6 +8,7 @@ sources += files(
   'link/link.c',
   'link/login_reply.c',
   'link/sg.c',
+  'link/tap.c',
   'nexus.c',
   'operation.c',
   'pool.c',

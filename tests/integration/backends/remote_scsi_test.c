@@ -161,6 +161,50 @@ static void the_device_s_own_answer_reaches_the_caller(void **state)
     device_unref(device);
 }
 
+static void a_target_failure_is_never_good(void **state)
+{
+    (void)state;
+    struct device *device = open_scripted();
+    ONCE(WRITE, .act = ACT_TARGET_FAILURE);
+    assert_done(await(submit_write(device, 8, 8, 2)));
+    assert_disk(8, 8, 2);
+
+    ONCE(XPWRITE, .act = ACT_TARGET_FAILURE);
+    assert_int_equal(await(submit_xor(device, 0, 8))->fault, FAULT_UNANSWERED);
+    assert_int_equal(count_of(0x51), 1);
+
+    remote_pool_set_timeout(rig.pool, 100);
+    ALWAYS(WRITE, .act = ACT_TARGET_FAILURE);
+    assert_int_equal(await(submit_write(device, 8, 8, 3))->fault, FAULT_UNANSWERED);
+    device_unref(device);
+}
+
+static void a_request_for_data_that_is_not_there_ends_the_connection(void **state)
+{
+    (void)state;
+    struct device *device = open_at(
+        TARGET,
+        scripted_listen(array,
+                        (struct scripted_portal){ .keys = KEYS("MaxRecvDataSegmentLength=512") }),
+        1);
+    ONCE(WRITE, .act = ACT_ASK_TOO_MUCH);
+    assert_done(await(submit_write(device, 8, 1, 2)));
+    assert_disk(8, 1, 2);
+    ONCE(READ, .act = ACT_ASK_TOO_MUCH);
+    assert_reads(device, 8, 1, 2);
+    assert_int_equal(scripted_logins(array), 3);
+    device_unref(device);
+}
+
+static void a_read_that_lacks_one_block_is_a_fault(void **state)
+{
+    (void)state;
+    struct device *device = open_scripted();
+    ONCE(READ, .act = ACT_PINHOLE);
+    assert_int_equal(await(submit_read(device, 0, 64))->fault, FAULT_UNDERRUN);
+    device_unref(device);
+}
+
 static void passing_trouble_is_ridden_out(void **state)
 {
     (void)state;
@@ -426,6 +470,9 @@ int main(void)
         SCRIPTED_TEST(fua_is_a_bit_or_else_a_flush),
         SCRIPTED_TEST(good_with_the_wrong_amount_of_data_is_a_fault),
         SCRIPTED_TEST(the_device_s_own_answer_reaches_the_caller),
+        SCRIPTED_TEST(a_target_failure_is_never_good),
+        SCRIPTED_TEST(a_request_for_data_that_is_not_there_ends_the_connection),
+        SCRIPTED_TEST(a_read_that_lacks_one_block_is_a_fault),
         SCRIPTED_TEST(passing_trouble_is_ridden_out),
         SCRIPTED_TEST(retries_have_bounds),
         SCRIPTED_TEST(a_changed_disk_is_never_written),

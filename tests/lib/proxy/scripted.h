@@ -22,9 +22,13 @@ enum scripted_act {
     ACT_GAP,         /* GOOD, without the second quarter of the data */
     ACT_OVERFLOW,    /* GOOD, with an overflow residual */
     ACT_FLOOD,       /* sends more data than was asked for */
-    ACT_IGNORE,      /* never answers, though it answers pings */
     ACT_RUN_AND_DROP,
-    ACT_ASK_LOGOUT, /* in place of an answer */
+    ACT_PINHOLE, /* GOOD, without the second block of the data */
+    /* With the rest, the command does not run. */
+    ACT_IGNORE,         /* never answers, though it answers pings */
+    ACT_ASK_LOGOUT,     /* in place of an answer */
+    ACT_TARGET_FAILURE, /* in the Response field, beside a status of 0 */
+    ACT_ASK_TOO_MUCH,   /* an R2T for 4 GiB */
 };
 
 /* The newest rule that fits a command decides. Its bytes are copied. */

@@ -170,7 +170,7 @@ void scripted_execute(struct scripted *array, struct scripted_command *command)
     command->act = rule ? rule->act : ACT_ANSWER;
     if (rule && rule->act == ACT_ANSWER)
         answer(command, rule);
-    else if (command->act != ACT_IGNORE && command->act != ACT_ASK_LOGOUT)
+    else if (command->act < ACT_IGNORE)
         run(array, command);
     pthread_mutex_unlock(&array->lock);
 }

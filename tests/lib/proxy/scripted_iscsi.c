@@ -138,6 +138,9 @@ static void respond(struct socket_thread *self, const struct scripted_command *c
     if (command->act == ACT_GAP) {
         send_data(self, 0, len / 4);
         send_data(self, len / 2, len / 2);
+    } else if (command->act == ACT_PINHOLE) {
+        send_data(self, 0, 512);
+        send_data(self, 1024, len - 1024);
     } else if (!command->sends_data || command->act == ACT_FLOOD) {
         send_data(self, 0, command->act == ACT_FLOOD ? len + 512 : len);
     }
@@ -193,6 +196,11 @@ static bool serve_command(struct socket_thread *self)
         return false;
     if (command.act == ACT_ASK_LOGOUT)
         reply(self, (uint8_t[HEADER_LEN]){ 0x32, FINAL, [36] = 1 }, (struct view){ 0 });
+    else if (command.act == ACT_TARGET_FAILURE)
+        reply(self, (uint8_t[HEADER_LEN]){ 0x21, FINAL, 1 }, (struct view){ 0 });
+    else if (command.act == ACT_ASK_TOO_MUCH)
+        reply(self, (uint8_t[HEADER_LEN]){ 0x31, FINAL, [44] = 0xff, 0xff, 0xff, 0xff },
+              (struct view){ 0 });
     else if (command.act != ACT_IGNORE)
         respond(self, &command);
     return true;

@@ -77,7 +77,10 @@ static void service(struct connection *connection, int events)
 {
     if (connection->failed)
         return;
-    if (iscsi_service(connection->context, events) < 0)
+    tap_begin(&connection->tap, connection->fd);
+    int error = iscsi_service(connection->context, events);
+    tap_end();
+    if (error < 0)
         connection_fail(connection, REMOTE_NO_CONNECTION, "the connection was lost");
     else if (connection->phase == PHASE_WORKING && !iscsi_is_logged_in(connection->context))
         connection_fail(connection, REMOTE_NO_CONNECTION, "the target asked us to log out");
@@ -267,6 +270,7 @@ static bool connection_open(struct link *link)
     if (!connection)
         return link_set_failure(link, REMOTE_NO_MEMORY, "out of memory");
     connection->channel.link = link;
+    connection->tap.admit = tasks_admit;
     connection->context = iscsi_create_context(link->route->initiator);
     if (!connection->context)
         link_set_failure(link, REMOTE_NO_MEMORY, "cannot make an iSCSI context");

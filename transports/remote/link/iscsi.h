@@ -5,6 +5,7 @@
 #pragma once
 
 #include "transports/remote/link/link.h"
+#include "transports/remote/link/tap.h"
 
 #include <iscsi/iscsi.h>
 #include <iscsi/scsi-lowlevel.h>
@@ -17,6 +18,8 @@ struct task {
     struct scsi_task *scsi;
     struct scsi_iovec in, out;
     uint64_t serial;
+    uint64_t received_bytes; /* the unbroken run from the start */
+    uint64_t solicited_bytes;
     bool has_seen_tick;
     uint32_t age_ms, hurried_ms;
 };
@@ -33,6 +36,7 @@ struct connection {
     struct channel channel;
     struct iscsi_context *context; /* NULL once it is discarded */
     int fd;
+    struct tap tap;
     uv_poll_t poll;
     int polled_events;
     struct deferred flush;
@@ -64,6 +68,8 @@ bool login_advance(struct connection *connection);
 int tasks_send(struct channel *channel, struct exchange *exchange);
 /* Hands queued tasks to libiscsi, as far as there is room. */
 void tasks_issue(struct connection *connection);
+/* For the connection's tap. Fails the connection if libiscsi would be misled by this PDU. */
+bool tasks_admit(struct tap *tap, const uint8_t header[ISCSI_HEADER_LEN]);
 void tasks_deliver(struct connection *connection);
 /* Returns false if one is overdue. */
 bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_timeout_ms);

@@ -8,19 +8,76 @@
 /* libiscsi walks its lists for every PDU, so they must stay short. */
 #define MAX_SENT 256
 
+enum {
+    PDU_SCSI_RESPONSE = 0x21,
+    PDU_DATA_IN = 0x25,
+    PDU_R2T = 0x31,
+};
+
 static void task_free(struct task *task)
 {
     scsi_free_scsi_task(task->scsi);
     free(task);
 }
 
-static void take_answer(struct exchange *exchange, const struct scsi_task *scsi, int status)
+static uint32_t tag_of(const uint8_t *header)
 {
+    return get_be32(header + 16);
+}
+
+static struct task *find_task(struct connection *connection, const uint8_t *header)
+{
+    struct task *task;
+    TAILQ_FOREACH (task, &connection->sent, link)
+        if (task->scsi->itt == tag_of(header))
+            return task;
+    return NULL;
+}
+
+/* libiscsi takes a read for complete whatever has arrived. */
+static void count_data(struct task *task, const uint8_t *header)
+{
+    uint64_t at = get_be32(header + 40);
+    if (task && at <= task->received_bytes)
+        task->received_bytes = max_u64(task->received_bytes, at + get_be24(header + 5));
+}
+
+/* libiscsi queues all that is asked for. Without error recovery, nothing is asked for twice. */
+static bool request_fits(struct task *task, const uint8_t *header)
+{
+    if (!task || !task->exchange->sends_data)
+        return false;
+    uint32_t len = get_be32(header + 44), whole_len = task->exchange->len_bytes;
+    task->solicited_bytes += len;
+    return range_fits(get_be32(header + 40), len, whole_len) && task->solicited_bytes <= whole_len;
+}
+
+bool tasks_admit(struct tap *tap, const uint8_t header[ISCSI_HEADER_LEN])
+{
+    struct connection *connection = CONTAINER_OF(tap, struct connection, tap);
+    uint8_t opcode = header[0] & 0x3f;
+    if (opcode == PDU_DATA_IN)
+        count_data(find_task(connection, header), header);
+    else if (opcode == PDU_R2T && !request_fits(find_task(connection, header), header))
+        connection_fail(connection, REMOTE_NO_CONNECTION,
+                        "the target asked for data that the command does not have");
+    /* The status means nothing then (RFC 7143 11.4.3), but libiscsi would report it. */
+    else if (opcode == PDU_SCSI_RESPONSE && header[2] != 0)
+        connection_fail(connection, REMOTE_NO_CONNECTION, "the target reported a failure");
+    return !connection->failed;
+}
+
+static void take_answer(const struct task *task, int status)
+{
+    struct exchange *exchange = task->exchange;
+    const struct scsi_task *scsi = task->scsi;
     exchange->answered = true;
     exchange->overrun = scsi->residual_status == SCSI_RESIDUAL_OVERFLOW && scsi->residual > 0;
     exchange->moved_bytes = exchange->len_bytes;
     if (scsi->residual_status == SCSI_RESIDUAL_UNDERFLOW)
         exchange->moved_bytes -= (uint32_t)min_u64(scsi->residual, exchange->len_bytes);
+    if (!exchange->sends_data)
+        exchange->moved_bytes = (uint32_t)min_u64(exchange->moved_bytes, task->received_bytes);
     exchange->reply.status = status == SCSI_STATUS_CONDITION_MET ? STATUS_GOOD : (uint8_t)status;
 
     struct view rest = { scsi->datain.data, (size_t)scsi->datain.size }, length;
@@ -41,7 +98,12 @@ static void on_answer(struct iscsi_context *context, int status, void *data, voi
                                                         : iscsi_get_error(context));
         return;
     }
-    take_answer(task->exchange, task->scsi, status);
+    /* A libiscsi that reads by other means must not go unchecked. */
+    if (tag_of(connection->tap.header) != task->scsi->itt) {
+        connection_fail(connection, REMOTE_NO_CONNECTION, "libiscsi read an answer unchecked");
+        return;
+    }
+    take_answer(task, status);
     /* If the answer came early, libiscsi still has data queued for this task. It will find none
      * to send, which ends the connection. */
     task->scsi->iovector_out.niov = 0;
