@@ -27,6 +27,7 @@ static struct tgt *alpha, *beta;
 static struct tgt_lun target;
 static struct proxy *to_alpha, *to_beta;
 static struct xcopyd *xcopyd;
+static const char *configuration;
 static struct copy_host host;
 
 static int start_all(void **state)
@@ -38,9 +39,10 @@ static int start_all(void **state)
     target = tgt_add_disk(beta, (struct tgt_disk){ .size_bytes = DISK_BYTES });
     to_alpha = proxy_start(alpha->portal, 0);
     to_beta = proxy_start(beta->portal, 0);
-    xcopyd = xcopyd_start("[array alpha]\nportal = %s\n[array beta]\nportal = %s\n"
-                          "[lun 1]\ndevice = @DIR@/1.img\nsize = 1M\n",
-                          proxy_portal(to_alpha), proxy_portal(to_beta));
+    configuration = scratch_text("[array alpha]\nportal = %s\n[array beta]\nportal = %s\n"
+                                 "[lun 1]\ndevice = @DIR@/1.img\nsize = 1M\n",
+                                 proxy_portal(to_alpha), proxy_portal(to_beta));
+    xcopyd = xcopyd_start("%s", configuration);
     return 0;
 }
 
@@ -335,9 +337,16 @@ static void an_abort_or_reset_is_answered_only_when_no_write_can_land(void **sta
     }
 }
 
+/* In the last two tests the array stays silent, so the daemon has to give up on it. */
+static void shorten_the_timeout(void)
+{
+    xcopyd_reload(xcopyd, "[daemon]\ndevice_timeout = 4\n%s", configuration);
+}
+
 static void a_lost_connection_ends_its_copy(void **state)
 {
     (void)state;
+    shorten_the_timeout();
     proxy_freeze(to_alpha, true);
     start(blocks(32768, 1));
     initiator_close(host.link);

@@ -2,15 +2,19 @@
 #include "tests/lib/proxy/proxy.h"
 #include "tests/lib/wire/copy_host.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 #define DISK_BYTES (8 * MIB)
 #define RECORD 65536U
+#define EXAMPLE_ORG \
+    "69716e2e323032362d31322e6f72672e6578616d706c653a" /* iqn.2026-12.org.example: */
 #define NO_DATA ((struct view){ 0 })
 
 enum {
     DISKS = 1,
-    TAPES
+    TAPES,
+    LENDER
 };
 enum {
     SOURCE_SEED = 1,
@@ -29,7 +33,7 @@ enum {
 static struct tgt *disks, *tapes;
 static struct tgt_lun target;
 static struct proxy *to_tapes;
-static struct xcopyd *xcopyd;
+static struct xcopyd *xcopyd, *lender;
 static struct copy_host host, drive, other_drive;
 
 static int start_all(void **state)
@@ -43,12 +47,15 @@ static int start_all(void **state)
     tgt_add_tape(tapes, 64);
     tgt_add_tape(tapes, 1);
     to_tapes = proxy_start(tapes->portal, 0);
+    lender = xcopyd_start("[lun 1]\ndevice = @DIR@/1.img\nsize = 1M\n");
     xcopyd = xcopyd_start("[port 2]\ninitiator = iqn.2026-12.org.example:mover\n"
-                          "[array disks]\nportal = %s\n[array tapes]\nportal = %s\n",
-                          disks->portal, proxy_portal(to_tapes));
+                          "[array disks]\nportal = %s\n[array tapes]\nportal = %s\n"
+                          "[array lender]\nportal = %s\n",
+                          disks->portal, proxy_portal(to_tapes), lender->portal);
     host = copy_host_login(xcopyd->port, xcopyd->name, NULL, 0);
     copy_host_alias(host, DISKS, disks->name, disks->port);
     copy_host_alias(host, TAPES, tapes->name, proxy_port(to_tapes));
+    copy_host_alias(host, LENDER, lender->name, lender->port);
     drive = copy_host_login(tapes->port, tapes->name, NULL, 1);
     other_drive = copy_host_on(drive, 2);
     return 0;
@@ -60,6 +67,7 @@ static int stop_all(void **state)
     initiator_logout(drive.link);
     initiator_logout(host.link);
     xcopyd_stop(xcopyd);
+    xcopyd_stop(lender);
     proxy_stop(to_tapes);
     return 0;
 }
@@ -141,7 +149,7 @@ static void a_backup_with_headers_is_read_by_another_host_and_restored(void **st
     assert_filemark(drive);
     assert_end_of_data(drive);
 
-    /* Space back to the start, hold the header, restore, and drop the padding. */
+    /* Hold the header, restore the blocks, drop the padding, and go on to the next file. */
     rewind_tape(drive);
     assert_scsi_good(
         run(hex("07 00 0008 0002 0000 01 000000"
@@ -159,15 +167,52 @@ static void a_backup_with_headers_is_read_by_another_host_and_restored(void **st
     assert_image_copied(target.path, 1536, 6 * MIB, SOURCE_SEED, 8192, PREFILL);
 }
 
-static void the_longest_record_works_and_locate_finds_it(void **state)
+/* The next block of hex in the manual, without its comments. */
+static struct view next_example(const char **page)
+{
+    const char *start = strstr(*page, "```text\n") + 8;
+    *page = strstr(start, "```") + 3;
+    struct view bytes = { 0 };
+    for (const char *line = start; *line != '`'; line = strchr(line, '\n') + 1)
+        bytes = joined(bytes, hex("%.*s", (int)strcspn(line, "#\n"), line));
+    return bytes;
+}
+
+static void the_worked_example_runs_as_written(void **state)
+{
+    (void)state;
+    const char *page =
+        read_text_file(scratch_text("%s/docs/backup-software.md", getenv("XCOPYD_SOURCE")));
+    struct copy_host reader = copy_host_login(xcopyd->port, xcopyd->name, NULL, 0);
+    struct view aliases = next_example(&page);
+    assert_scsi_good(copy_host_out(reader, hex("a4 0b 00000000 00000080 0000"), aliases));
+    assert_int_equal(copy_host_in(reader, hex("a3 0b 00000000 00001000 0000"), 4096).len,
+                     aliases.len);
+    initiator_logout(reader.link);
+
+    /* Our own aliases 1 and 2 stand for the arrays of the example. */
+    assert_scsi_good(copy_host_out(host, hex("83 00 00*8 00000090 0000"), next_example(&page)));
+    rewind_tape(drive);
+    assert_memory_equal(read_record(drive, RECORD).data, "BACKUP01", 8);
+    for (unsigned i = 1; i < 97; i++)
+        assert_pattern(read_record(drive, RECORD).data, 8, SOURCE_SEED, MIB + i * RECORD - 8);
+    assert_filemark(drive);
+}
+
+static void the_longest_record_works_and_space_finds_it(void **state)
 {
     (void)state;
     assert_scsi_good(
         run(joined(segment_to_tape(SOURCE, TAPE, 1048576, 6144, 0), segment_filemarks(TAPE, 1))));
-    assert_scsi_good(
-        run(joined(hex("12 00 0008 0000 0002 00000000  11 00 0008 0000 0002 00 000002"),
-                   segment_from_tape(TAPE, TARGET, 1048576, 2048, 0))));
+    rewind_tape(drive);
+    assert_scsi_good(run(joined(hex("11 00 0008 0000 0002 00 000002"),
+                                segment_from_tape(TAPE, TARGET, 1048576, 2048, 0))));
     assert_image_copied(target.path, 0, MIB, SOURCE_SEED, 2 * MIB, PREFILL);
+
+    /* tgt has no LOCATE, and says so. */
+    struct initiator_result result = run(hex("12 00 0008 0000 0002 00000000"));
+    assert_scsi_sense(result, 0x0a, 0x0d01);
+    assert_hex(result.sense + 19 + 12, 2, "2000");
 }
 
 static void tape_to_tape_changes_the_record_size_and_mode(void **state)
@@ -261,19 +306,34 @@ static void a_write_whose_answer_is_lost_is_not_sent_again(void **state)
     assert_end_of_data(drive);
 }
 
+/* The array is a second xcopyd, since tgt refuses REGISTER AND MOVE. */
 static void a_key_is_registered_and_a_lent_reservation_goes_back(void **state)
 {
     (void)state;
-    struct copy_host owner = copy_host_login(disks->port, disks->name, NULL, 2);
+    struct copy_host owner = copy_host_login(lender->port, lender->name, NULL, 1);
+    struct copy_list list =
+        one_segment(cscd_disk(DISKS, 1, 512), cscd_disk(LENDER, 1, 512), 8, 0, 0);
+    struct view copy = list.segments;
+    assert_scsi_good(copy_host_out(owner, hex("5f 00 00 0000 00000018 00"), hex("00*8 11*8 00*8")));
+    assert_scsi_good(copy_host_out(owner, hex("5f 01 01 0000 00000018 00"), hex("11*8 00*16")));
+    assert_scsi_sense(copy_host_run(host, &list), 0x0a, 0x0d01);
+
+    assert_scsi_good(copy_host_out(
+        owner, hex("5f 07 00 0000 0000003c 00"),
+        hex("11*8 22*8 0000 0001 00000024 05 00 0020 " EXAMPLE_ORG "6d6f766572 000000")));
+    list.segments =
+        joined(hex("15 00 0040 0000 0001 22*8 11*8 0002 0001 00000024 05 00 0020 " EXAMPLE_ORG
+                   "746573746572 0000"),
+               copy);
+    assert_scsi_good(copy_host_run(host, &list));
+    assert_image_copied(scratch_text("%s/1.img", lender->dir), 0, 4096, SOURCE_SEED, 0, 0);
+    assert_hex(copy_host_in(owner, hex("5e 01 00*5 0100 00"), 256).data + 8, 8, "11*8");
+    initiator_logout(owner.link);
+
+    owner = copy_host_login(disks->port, disks->name, NULL, 2);
     assert_scsi_good(run(hex("14 00 0018 0000 0001 00*8 22*8 00*4")));
     struct view keys = copy_host_in(owner, hex("5e 00 00*5 0100 00"), 256);
     assert_hex(keys.data + 4, keys.len - 4, "00000008 22*8");
-    /* With nothing lent, the array's refusal shows that REGISTER AND MOVE reached it. */
-    struct initiator_result result = run(hex("15 00 001c 0000 0001 22*8 11*8 0002 0001 00000000"
-                                             "02 00 0018 0000 0001 0000 0008 00*16"));
-    assert_scsi_sense(result, 0x0a, 0x0d01);
-    assert_hex(result.sense + 8, 4, "00 12 0000");
-    assert_image_copied(target.path, 0, 4096, SOURCE_SEED, 0, PREFILL);
     initiator_logout(owner.link);
 }
 
@@ -282,7 +342,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(a_backup_with_headers_is_read_by_another_host_and_restored,
                                         start_afresh, NULL),
-        cmocka_unit_test_setup_teardown(the_longest_record_works_and_locate_finds_it, start_afresh,
+        cmocka_unit_test_setup_teardown(the_worked_example_runs_as_written, start_afresh, NULL),
+        cmocka_unit_test_setup_teardown(the_longest_record_works_and_space_finds_it, start_afresh,
                                         NULL),
         cmocka_unit_test_setup_teardown(tape_to_tape_changes_the_record_size_and_mode, start_afresh,
                                         NULL),
