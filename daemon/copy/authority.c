@@ -73,10 +73,25 @@ bool authority_may_visit(const struct command *command, const struct route_grant
     return command_may_use_array(command, array, write);
 }
 
+/* Of a disk that it has not been able to open yet, a unit knows only the configured name. */
+static bool is_configured_as(const struct unit *unit, const struct device *device)
+{
+    const struct locator *configured = &unit->config->locator;
+    struct locator found;
+    struct problem problem;
+    if (!unit_has_medium(unit))
+        return false;
+    if (configured->kind == LOCATE_DESIGNATOR)
+        return device_info_has_designator(&device->info, &configured->designator);
+    return locator_parse(device->info.name, &found, &problem) == 0 &&
+           locator_same_unit(configured, &found);
+}
+
 static bool exports(const struct unit *unit, const struct device *device)
 {
-    return unit->device ? device_same_medium(unit->device, device)
-                        : device_info_same_unit(&unit->disk, &device->info);
+    if (unit->device)
+        return device_same_medium(unit->device, device);
+    return device_info_same_unit(&unit->disk, &device->info) || is_configured_as(unit, device);
 }
 
 static bool reserved_against(const struct command *command, const struct unit *unit, bool write)

@@ -412,6 +412,34 @@ static void each_disk_is_checked_against_the_hosts_rights(void **state)
     initiator_logout(reader);
 }
 
+/* The LUN is on a second portal, which is down, so all that is known of its disk is the name. */
+static void a_lun_guards_its_disk_before_it_has_been_opened(void **state)
+{
+    (void)state;
+    struct disk own = disk_in_file(1, MIB, 512, 7);
+    struct xcopyd *fresh =
+        xcopyd_start("[array far]\nportal = %s\n[lun 1]\ndevice = %s\n[lun 2]\ndevice = "
+                     "iscsi://127.0.0.1:%u/%s/1\n"
+                     "[host tester]\ninitiator = %s\nluns = 1, 2:ro\narrays = far\n",
+                     far->portal, own.path, free_port(), far->name, HOST_NAME("tester"));
+    struct initiator *tester = initiator_login(&(struct initiator_options){
+        .port = fresh->port, .target = fresh->name, .name = HOST_NAME("tester") });
+    uint8_t by_portal[32] = { 0xe5, [5] = 1, [12] = 127, [15] = 1, [27] = 6 };
+    struct other disk = { .cscd = by_portal };
+    struct extent extent = { &own, 0, 8 };
+
+    initiator_put(by_portal + 22, 2, far->port);
+    WAIT_UNTIL(initiator_clear_attentions(tester, 1).status == 0);
+    assert_scsi_sense(host_run(tester, extended(64, 0, extent, disk, fresh_data(4096))), 0xa,
+                      0x0d02);
+    assert_disk(&far_small);
+    assert_scsi_good(host_run(tester, from_sources(REBUILD, 32, 0, extent, SOURCES(disk))));
+    memcpy(own.model, far_small.model, 4096);
+    assert_disk(&own);
+    initiator_logout(tester);
+    xcopyd_stop(fresh);
+}
+
 static void reservations_guard_sources_and_secondaries(void **state)
 {
     (void)state;
@@ -490,6 +518,7 @@ int main(void)
         TEST(addresses_have_64_bits),
         TEST(unfit_disks_are_refused_before_any_write),
         TEST(each_disk_is_checked_against_the_hosts_rights),
+        TEST(a_lun_guards_its_disk_before_it_has_been_opened),
         TEST(reservations_guard_sources_and_secondaries),
         TEST(a_source_that_fails_midway_is_reported_at_its_very_block),
         TEST(a_failed_block_beyond_32_bits_is_still_reported),
