@@ -18,6 +18,7 @@ struct place {
     uint8_t *memory;
     /* Not 0 for a tape: what each command moves, and its block length in fixed mode. */
     uint32_t record_bytes, fixed_block_len;
+    bool told_apart; /* from the other disks of the copy with which it only shares a designator */
 };
 
 enum transfer_mode {
@@ -82,6 +83,9 @@ struct copy_options {
     unsigned priority;   /* 0, the highest, to 7 */
     uint64_t rate_bytes; /* per second; 0 for no limit */
     bool fua;
+    /* By the loop's clock; 0 for none. The copy keeps so little in flight that a slow destination
+     * can finish it by then. Ending the copy in time is still up to the caller. */
+    uint64_t deadline_ns;
     /* Runs exactly once, later, when no request of the copy is left. The copy is freed after it. */
     void (*done)(void *context, const struct copy_result *result);
     void *context;

@@ -24,7 +24,8 @@ bool places_may_overlap(const struct place *a, uint64_t a_len, const struct plac
     if (!ranges_overlap(place_address(a), a_len, place_address(b), b_len))
         return false;
     if (place_is_disk(a) && place_is_disk(b))
-        return device_may_overlap(a->device, b->device);
+        return a->told_apart || b->told_apart ? device_same_medium(a->device, b->device)
+                                              : device_may_overlap(a->device, b->device);
     return !a->device && !b->device && a->memory && b->memory;
 }
 

@@ -47,6 +47,7 @@ struct chunk {
 
     struct lane *lane;
     uint64_t lane_bytes;
+    uint64_t work_bytes; /* what it asks of the destination, as if it were a plain write */
     bool paced, admitted;
     struct buffer *buffer;
     size_t slice_bytes;

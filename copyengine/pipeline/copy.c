@@ -68,6 +68,8 @@ static bool retire(struct copy *copy)
     copy_count_chunk(copy, chunk);
     TAILQ_REMOVE(&copy->chunks, chunk, link);
     copy->chunk_count--;
+    copy->backlog_bytes -= chunk->work_bytes;
+    copy->worked_bytes += chunk->written_bytes > 0 ? chunk->work_bytes : 0;
     lane_unref(chunk->lane);
     free(chunk);
     return true;
@@ -128,6 +130,7 @@ struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
     copy->engine = engine;
     copy->plan = plan;
     copy->options = *options;
+    copy->start_ns = loop_now_ns(engine->loop);
     copy->rider.weight =
         1 + LOWEST_PRIORITY - (unsigned)min_u64(options->priority, LOWEST_PRIORITY);
     copy->rider.admitted = copy_on_admitted;

@@ -27,6 +27,7 @@ struct copy {
     struct io map;
     bool mapping;
     uint64_t next_sequence;
+    uint64_t start_ns, backlog_bytes, worked_bytes; /* in the chunks' work_bytes */
 
     /* The chunks, in order. Each stage has a cursor, which is NULL when nothing waits for it. */
     TAILQ_HEAD(chunk_list, chunk) chunks;

@@ -178,7 +178,9 @@ static enum cut_answer cut_hole(struct cutter *cutter, uint64_t hole_bytes, uint
                   device->info.max_zero_blocks > 0 && !device->zero_declined;
     uint64_t grain = round_down(unmaps ? LONGEST_UNMAP_BYTES : long_bytes, block_len);
     uint64_t len = min_u64(round_down(hole_bytes, block_len), grain - to.at_bytes % grain);
-    return take(cutter, CHUNK_ZEROS, len, out);
+    enum cut_answer answer = take(cutter, CHUNK_ZEROS, len, out);
+    out->unmaps = unmaps;
+    return answer;
 }
 
 /* An array may get an overlap wrong and still answer GOOD, so it is never given one. */

@@ -20,6 +20,7 @@ struct piece {
     enum chunk_kind kind;
     uint64_t offset, len_bytes;
     bool must_follow;
+    bool unmaps; /* so the time that it takes says nothing of its length */
 };
 
 struct cutter {

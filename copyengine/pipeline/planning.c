@@ -8,6 +8,8 @@
 #define LEAST_LANE_BYTES (64 * KIB)
 #define BUFFERLESS_LANE_BYTES (256 * KIB)
 #define PIECES_PER_SECOND 8
+/* What a copy with a deadline dares before it knows how fast the destination is. */
+#define FIRST_BACKLOG_BYTES (512 * KIB)
 
 static bool out_of_memory(struct copy *copy, size_t segment)
 {
@@ -45,6 +47,9 @@ static bool add_chunk(struct copy *copy, const struct piece *piece)
     chunk->lane = lane_ref(copy->lane);
     chunk->lane_bytes =
         chunk->slice_count ? max_u64(piece->len_bytes, LEAST_LANE_BYTES) : BUFFERLESS_LANE_BYTES;
+    chunk->work_bytes =
+        piece->unmaps ? chunk->lane_bytes : max_u64(piece->len_bytes, LEAST_LANE_BYTES);
+    copy->backlog_bytes += chunk->work_bytes;
     TAILQ_INSERT_TAIL(&copy->chunks, chunk, link);
     copy->chunk_count++;
     copy->unread_bytes += chunk->lane_bytes;
@@ -95,11 +100,29 @@ static bool refuse(struct copy *copy, uint16_t code, const char *reason)
     return true;
 }
 
-/* A copy with a rate limit moves in small pieces, so that it keeps an even pace. */
+/* A write that was sent cannot be called back, so a copy with a deadline begins only what would
+ * take half of the time that is left, at its speed so far. A backward step is finished regardless.
+ */
+static uint64_t backlog_limit(const struct copy *copy)
+{
+    uint64_t deadline_ns = copy->options.deadline_ns;
+    if (deadline_ns == 0 || copy->cutter.backward)
+        return UINT64_MAX;
+    if (copy->worked_bytes == 0)
+        return FIRST_BACKLOG_BYTES;
+    uint64_t now_ns = loop_now_ns(copy->engine->loop);
+    uint64_t spent_ms = (now_ns - copy->start_ns) / NS_PER_MS + 1;
+    uint64_t left_ms = (deadline_ns - min_u64(deadline_ns, now_ns)) / NS_PER_MS;
+    return max_u64(copy->worked_bytes / spent_ms * left_ms / 2, 1);
+}
+
+/* Small pieces let a copy keep an even pace under a rate limit, and stay near its backlog limit. */
 static uint64_t paced_size(const struct copy *copy, uint64_t bytes)
 {
-    while (copy->options.rate_bytes && bytes > copy->options.rate_bytes / PIECES_PER_SECOND &&
-           bytes > DEVICE_MAX_BLOCK_LEN)
+    uint64_t most_bytes = backlog_limit(copy) / 4;
+    if (copy->options.rate_bytes)
+        most_bytes = min_u64(most_bytes, copy->options.rate_bytes / PIECES_PER_SECOND);
+    while (bytes > most_bytes && bytes > DEVICE_MAX_BLOCK_LEN)
         bytes /= 2;
     return bytes;
 }
@@ -118,7 +141,7 @@ bool copy_plan_ahead(struct copy *copy)
         return false;
     if (!copy->lane || copy->cutter.ended)
         return begin_step(copy);
-    if (copy->chunk_count >= MAX_CHUNKS ||
+    if (copy->chunk_count >= MAX_CHUNKS || copy->backlog_bytes >= backlog_limit(copy) ||
         copy->unread_bytes >= lane_setting(copy->lane).window_bytes)
         return false;
     struct piece piece;

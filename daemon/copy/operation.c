@@ -77,7 +77,11 @@ int operation_run(struct operation *operation, const struct transfer *transfers,
                   bool fua, void (*ran)(struct operation *, const struct copy_result *))
 {
     struct copy_options options = {
-        .priority = PRIORITY_NORMAL, .fua = fua, .done = on_copy_done, .context = operation
+        .priority = PRIORITY_NORMAL,
+        .fua = fua,
+        .deadline_ns = operation->deadline_ns,
+        .done = on_copy_done,
+        .context = operation,
     };
     struct engine *engine = operation->command->services->engine;
     return follow(operation, copy_start(engine, transfers, count, &options), ran);

@@ -39,6 +39,7 @@ struct operation {
     struct copy *copy;             /* while the engine runs */
     struct copy_progress progress; /* of the last run, once it has ended */
     bool stopping;
+    uint64_t deadline_ns; /* optional, for operation_run(); see struct copy_options */
 
     struct binding *binding;
     struct record *record;

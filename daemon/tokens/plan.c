@@ -1,5 +1,8 @@
 #include "daemon/tokens/plan.h"
 
+/* No more than the engine moves in one piece, so that a probe never shows as progress. */
+#define PROBE_BYTES (128 * KIB)
+
 /* A position in the bytes of a list of ranges. */
 struct cursor {
     struct disk_ranges disk;
@@ -42,6 +45,21 @@ static bool runs_backwards(struct place from, struct place to, uint64_t len)
            device_may_overlap(from.device, to.device);
 }
 
+static void plan_probe(struct token_plan *plan, const struct transfer *transfer)
+{
+    uint64_t at = transfer->destination.at_bytes;
+
+    plan->runs_backwards = true;
+    plan->probed = (struct place){ .device = transfer->sources->device, .at_bytes = at };
+    plan->probe = (struct transfer){
+        .sources = &plan->probed,
+        .source_count = 1,
+        .destination = transfer->destination,
+        .len_bytes = min_u64(transfer->sources->at_bytes + transfer->len_bytes - at, PROBE_BYTES),
+        .mode = TRANSFER_COMPARE,
+    };
+}
+
 /* With no @from, zeros are written. */
 static void add_transfer(struct token_plan *plan, struct cursor *from, struct cursor *to,
                          uint64_t len)
@@ -54,7 +72,8 @@ static void add_transfer(struct token_plan *plan, struct cursor *from, struct cu
         plan->sources[plan->count] = cursor_place(from);
         transfer->sources = &plan->sources[plan->count];
         transfer->source_count = 1;
-        plan->runs_backwards |= runs_backwards(*transfer->sources, transfer->destination, len);
+        if (!plan->runs_backwards && runs_backwards(*transfer->sources, transfer->destination, len))
+            plan_probe(plan, transfer);
         cursor_advance(from, len);
     }
     plan->count++;
@@ -73,6 +92,13 @@ void plan_token_copy(struct token_plan *out, struct disk_ranges source, uint64_t
     uint64_t whole_bytes = round_up(out->total_bytes, destination.device->info.block_len);
     if (whole_bytes > out->total_bytes)
         add_transfer(out, NULL, &to, whole_bytes - out->total_bytes);
+}
+
+void plan_tell_apart(struct token_plan *plan)
+{
+    plan->runs_backwards = false;
+    for (size_t i = 0; i < plan->count; i++)
+        plan->sources[i].told_apart = true;
 }
 
 void plan_zeros(struct token_plan *out, struct disk_ranges destination)

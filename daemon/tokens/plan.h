@@ -19,11 +19,16 @@ struct token_plan {
     /* Two arrays report one designator, so the engine orders a transfer as if it overlapped itself.
      * Cut short, it would have no progress to show, and if the disks are one it would lose data. */
     bool runs_backwards;
-    uint64_t
-        total_bytes; /* whole blocks of the destination; less than its ranges if data is short */
+    /* Then this compares the two disks at one address. If they differ there, they are two. */
+    struct transfer probe;
+    struct place probed;
+    /* Whole blocks of the destination; less than its ranges if data is short. */
+    uint64_t total_bytes;
 };
 
 /* @out must be zeroed. @skip_bytes is less than the source's total. */
 void plan_token_copy(struct token_plan *out, struct disk_ranges source, uint64_t skip_bytes,
                      struct disk_ranges destination);
+/* The probe has found a difference, so every transfer may run forwards. */
+void plan_tell_apart(struct token_plan *plan);
 void plan_zeros(struct token_plan *out, struct disk_ranges destination);

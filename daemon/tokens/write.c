@@ -28,7 +28,8 @@ struct token_write {
     uint64_t unspoiled_bytes;
 
     struct timer deadline;
-    bool out_of_time;
+    uint64_t deadline_ns;
+    bool probing, out_of_time;
     struct hold last_writes;
     bool answered; /* and waiting only for reads that were cancelled */
     const char *reason;
@@ -171,7 +172,7 @@ static void on_give_up(struct timer *timer)
     const struct range_list *destination = &write->list.destination;
     uint32_t block_len = block_len_of(write);
 
-    if (write->plan.runs_backwards)
+    if (write->plan.runs_backwards && !write->probing)
         return;
     copy_cancel(write->operation.copy);
     device_hold(write->operation.command->device, &write->last_writes,
@@ -221,6 +222,49 @@ static struct outcome make_plan(struct token_write *write)
     return check_apart(write, token);
 }
 
+/* Returns false if it has failed the command instead. */
+static bool run(struct token_write *write, const struct transfer *transfers, size_t count,
+                void (*ran)(struct operation *, const struct copy_result *))
+{
+    write->operation.deadline_ns = write->probing ? 0 : write->deadline_ns;
+    if (operation_run(&write->operation, transfers, count, false, ran) == 0)
+        return true;
+    fail(write, outcome_illegal(ASC_INSUFFICIENT_RESOURCES), 0, "out of memory");
+    return false;
+}
+
+static void on_probed(struct operation *operation, const struct copy_result *result)
+{
+    struct token_write *write = write_of(operation);
+    bool compared = result->ending == COPY_DONE || result->ending == COPY_MISMATCH;
+    struct copy_result nothing_written = *result;
+
+    write->probing = false;
+    operation->progress = nothing_written.progress = (struct copy_progress){ 0 };
+    if (result->ending == COPY_MISMATCH)
+        plan_tell_apart(&write->plan);
+    if (compared && !write->spoiled && !write->out_of_time) {
+        run(write, write->plan.transfers, write->plan.count, on_ran);
+        return;
+    }
+    if (compared)
+        nothing_written.ending = COPY_WOUND_DOWN;
+    on_ran(operation, &nothing_written);
+}
+
+static void start_in_foreground(struct token_write *write)
+{
+    struct loop *loop = write->operation.command->services->loop;
+
+    write->deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
+    timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
+    write->probing = write->plan.runs_backwards;
+    if (write->probing)
+        run(write, &write->plan.probe, 1, on_probed);
+    else
+        run(write, write->plan.transfers, write->plan.count, on_ran);
+}
+
 static void start_copy(struct token_write *write)
 {
     struct operation *operation = &write->operation;
@@ -232,14 +276,10 @@ static void start_copy(struct token_write *write)
         return;
     }
     operation_record(operation, "token", write->plan.total_bytes);
-    if (operation_run(operation, write->plan.transfers, write->plan.count, false, on_ran) < 0) {
-        fail(write, outcome_illegal(ASC_INSUFFICIENT_RESOURCES), 0, "out of memory");
-        return;
-    }
-    if (write->list.immediate)
+    if (!write->list.immediate)
+        start_in_foreground(write);
+    else if (run(write, write->plan.transfers, write->plan.count, on_ran))
         command_to_background(command);
-    else
-        timer_start(command->services->loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
 }
 
 static void on_bound(struct operation *operation, const struct bind_failure *failure)

@@ -1,4 +1,4 @@
-/* Tokens while their source is slow, stuck, failing or being written. The two arrays keep tgt's
+/* Tokens while their source is slow, stuck, failing or being written. The arrays keep tgt's
  * designators, which are alike. */
 #include "tests/integration/tokens/token_host.h"
 #include "tests/lib/proxy/proxy.h"
@@ -12,7 +12,7 @@ static struct xcopyd *daemon_;
 static struct proxy *to_source;
 static struct initiator *host;
 static struct disk source;                       /* LUN 1, behind the proxy */
-static const char *target_path, *without_source; /* LUN 2 */
+static const char *target_path, *without_source; /* LUN 2, and by another array LUN 3 */
 
 static int start(void **state)
 {
@@ -20,12 +20,15 @@ static int start(void **state)
     struct tgt *alpha = tgt_start(&(struct tgt_options){ .same_ids = true });
     struct tgt *beta = tgt_start(&(struct tgt_options){ .same_ids = true });
     struct tgt_lun target = tgt_add_disk(beta, (struct tgt_disk){ .size_bytes = DISK_BYTES });
+    struct tgt *gamma = tgt_start(&(struct tgt_options){ .same_ids = true });
+    struct tgt_lun twin = tgt_add_disk(gamma, (struct tgt_disk){ .path = target.path });
 
     source = disk_on_tgt(alpha, DISK_BYTES, 512, 1);
     target_path = target.path;
     to_source = proxy_start(alpha->portal, 0);
     without_source =
-        scratch_text("[daemon]\ndevice_timeout = 200\n[lun 2]\ndevice = %s\n", target.url);
+        scratch_text("[daemon]\ndevice_timeout = 200\n[lun 2]\ndevice = %s\n[lun 3]\ndevice = %s\n",
+                     target.url, twin.url);
     daemon_ = xcopyd_start("%s[lun 1]\ndevice = iscsi://%s/%s/1\n", without_source,
                            proxy_portal(to_source), alpha->name);
     host = host_login(daemon_, NULL);
@@ -76,44 +79,75 @@ static uint64_t believed_blocks(struct initiator_command write, struct initiator
     return information.blocks;
 }
 
+/* The ranges would overlap if the two disks were one, as their designators say. */
 static void a_slow_copy_returns_progress_from_which_the_host_goes_on(void **state)
 {
     (void)state;
-    const uint8_t *token = make_token(host, 1, RANGES({ 0, BLOCKS }));
+    const uint32_t total = 12 * MIB / 512, shift = 8;
+    const uint8_t *token = make_token(host, 1, RANGES({ 0, total }));
     uint64_t done = 0;
     size_t parts = 0;
 
-    proxy_set_round_trip(to_source, 900);
-    for (double began = now_s(); done < BLOCKS && now_s() < began + PATIENCE_S;) {
-        struct initiator_command write =
-            write_using(token, done, 2, DEL_TKN, RANGES({ done, (uint32_t)(BLOCKS - done) }));
+    proxy_set_round_trip(to_source, 600);
+    for (double began = now_s(); done < total && now_s() < began + PATIENCE_S;) {
+        struct initiator_command write = write_using(
+            token, done, 2, DEL_TKN, RANGES({ shift + done, (uint32_t)(total - done) }));
         uint64_t blocks = believed_blocks(write, initiator_run(host, &write));
-        assert_target_holds(done, blocks, model_at(&source, done));
+        assert_target_holds(shift + done, blocks, model_at(&source, done));
         done += blocks;
         parts += blocks > 0;
         if (done > 0)
             proxy_set_round_trip(to_source, 0);
     }
-    assert_int_equal(done, BLOCKS);
+    assert_int_equal(done, total);
     assert_true(parts >= 2);
     assert_scsi_sense(try_token(host, 2, token), 5, 0x2309);
+}
+
+static void one_disk_behind_two_arrays_is_not_taken_for_two(void **state)
+{
+    (void)state;
+    const uint32_t total = 2 * MIB / 512;
+
+    image_write(target_path, 0, source.model, (size_t)total * 512);
+    const uint8_t *token = make_token(host, 2, RANGES({ 0, total }));
+    struct initiator_command write = write_using(token, 0, 3, 0, RANGES({ 8, total }));
+    WAIT_UNTIL(believed_blocks(write, initiator_run(host, &write)) > 0);
+    assert_target_holds(0, 8, source.model);
+    assert_target_holds(8, total, source.model);
+}
+
+/* Starts a background write with a token that would last for just a second, unless it has expired
+ * already. */
+static bool use_a_brief_token(const uint8_t **token, struct initiator_command *write)
+{
+    struct initiator_command brief = populate(1, 0, RANGES({ 0, 8 }));
+
+    list_of(brief)[7] = 1;
+    *token = token_from(host, brief);
+    *write = write_using(*token, 0, 2, IMMED, RANGES({ 200, 8 }));
+    struct initiator_result result = initiator_run(host, write);
+    if (result.status != 0)
+        assert_scsi_sense(result, 5, 0x2307);
+    return result.status == 0;
 }
 
 /* The array stays frozen, and the device timeout is longer than the initiator's patience. */
 static void a_stuck_source_delays_neither_command(void **state)
 {
     (void)state;
-    struct initiator_command brief = populate(1, 0, RANGES({ 0, 8 }));
-    list_of(brief)[7] = 3;
-    const uint8_t *token = token_from(host, brief);
-    struct initiator_command write = write_using(token, 0, 2, 0, RANGES({ 100, 8 }));
-    struct initiator_command patient = write_using(token, 0, 2, IMMED, RANGES({ 200, 8 }));
+    const uint8_t *token;
+    struct initiator_command patient;
 
     proxy_freeze(to_source, true);
-    assert_scsi_good(initiator_run(host, &patient));
+    WAIT_UNTIL(use_a_brief_token(&token, &patient));
+    struct initiator_command write = write_using(token, 0, 2, 0, RANGES({ 100, 8 }));
+    struct initiator_command probing = write_using(token, 0, 2, 0, RANGES({ 4, 8 }));
+    uint32_t probe = initiator_send(host, &probing);
     uint32_t stuck = host_send(host, plain_write(&source, (struct range){ 50, 1 }));
     uint32_t waiting = host_send(host, populate(1, 0, RANGES({ 50, 1 })));
     assert_int_equal(believed_blocks(write, initiator_run(host, &write)), 0);
+    assert_int_equal(believed_blocks(probing, initiator_collect(host, probe)), 0);
     assert_scsi_sense(initiator_collect(host, waiting), 5, 0x550c);
 
     /* The token is past its timeout but in use, and IMMED has no time limit. */
@@ -123,7 +157,7 @@ static void a_stuck_source_delays_neither_command(void **state)
     assert_scsi_good(initiator_collect(host, stuck));
     assert_int_equal(await_ending(host, patient).state, STATE_DONE);
     assert_target_holds(200, 8, source.model);
-    assert_image_pattern(target_path, 100 * 512, 8 * 512, 0, 0);
+    assert_image_pattern(target_path, 0, 200 * 512, 0, 0);
 }
 
 static void a_token_is_made_only_after_writes_that_are_under_way(void **state)
@@ -162,7 +196,7 @@ static void a_write_cancels_a_token_in_the_middle_of_its_use(void **state)
     const uint8_t *token = make_token(host, 1, RANGES({ 0, BLOCKS }));
     struct initiator_command write = write_using(token, 0, 2, IMMED, RANGES({ 0, BLOCKS }));
 
-    proxy_set_round_trip(to_source, 300);
+    proxy_set_round_trip(to_source, 200);
     assert_scsi_good(initiator_run(host, &write));
     WAIT_UNTIL(information_on(host, write).blocks > 0);
     proxy_freeze(to_source, true);
@@ -276,6 +310,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         TEST(a_slow_copy_returns_progress_from_which_the_host_goes_on),
+        TEST(one_disk_behind_two_arrays_is_not_taken_for_two),
         TEST(a_stuck_source_delays_neither_command),
         TEST(a_token_is_made_only_after_writes_that_are_under_way),
         TEST(a_write_cancels_a_token_in_the_middle_of_its_use),

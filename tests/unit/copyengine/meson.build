@@ -10,3 +10,5 @@ foreach name : ['segment_model_test', 'transfer_simulation_test']
   )
   test(name, program, suite: 'unit', timeout: 300)
 endforeach
+
+programs += files('deadline_test.c')
