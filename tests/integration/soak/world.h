@@ -50,7 +50,7 @@ void world_stop(struct world *world);
 void world_log_in(struct world *world);
 /* Breaks the array's connections, and leads its portal to @tgt from now on. */
 void array_lead_to(struct array *array, const struct tgt *tgt);
-/* tgtd can crash when it loses a connection. That is one more fault, and is mended here. */
+/* A tgtd that ends by itself is one more fault: it is reported and restarted. */
 void world_revive_arrays(struct world *world);
 uint64_t world_traffic_bytes(const struct world *world);
 void assert_impostors_untouched(const struct world *world);
