@@ -4,6 +4,7 @@
 #include "daemon/server/backing.h"
 #include "daemon/server/primary/primary.h"
 #include "daemon/server/task_set.h"
+#include "transports/support/log.h"
 
 #include <stdlib.h>
 
@@ -25,6 +26,11 @@ void nexus_command(struct nexus *nexus, struct task *task)
 {
     struct unit *unit = nexus_find_unit(nexus, task->lun);
 
+    if (task->overlapped) {
+        log_warning("%s reused the tag of an unanswered command, so all its commands are aborted",
+                    nexus->info.initiator);
+        server_abort(nexus->server, &(struct scope){ .nexus = nexus }, nexus);
+    }
     if (!unit) {
         absent_unit_answer(nexus, task);
         return;
@@ -109,8 +115,30 @@ static void run(struct task *task, const struct outcome *failure)
     entry->command.type->run(&entry->command);
 }
 
+static void report_overlap(struct stop *stop)
+{
+    struct entry *entry = CONTAINER_OF(stop, struct entry, preemption);
+
+    command_finish(&entry->command, outcome_check(KEY_ABORTED_COMMAND, ASC_OVERLAPPED_COMMANDS));
+}
+
+/* The status tells the host that its other commands are over (SAM-5 5.10), so it waits for that. */
+static void refuse_overlapped(struct entry *entry)
+{
+    struct nexus *nexus = entry->command.nexus;
+
+    entry->phase = PHASE_RUNNING;
+    stop_await(nexus->server, &entry->preemption,
+               &(struct scope){ .nexus = nexus, .no_waiters = true }, report_overlap);
+}
+
 void entry_start(struct entry *entry)
 {
+    if (entry->task->overlapped && !entry->command.aborted) {
+        refuse_overlapped(entry);
+        return;
+    }
+
     struct transfer_lengths lengths = { 0 };
     struct outcome outcome = entry->command.aborted ? outcome_good() : admit(entry, &lengths);
 

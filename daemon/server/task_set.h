@@ -62,7 +62,7 @@ struct entry {
 
     struct use *uses;
     size_t use_count;
-    struct stop preemption;
+    struct stop preemption; /* for the commands that this one has aborted */
     void (*preempted)(struct command *);
 };
 

@@ -24,6 +24,7 @@ enum task_attribute {
 struct task {
     uint64_t lun;
     uint32_t tag;
+    bool overlapped; /* an unanswered command of the session has the same tag */
     enum task_attribute attribute;
     uint8_t cdb[CDB_MAX]; /* zero-filled */
     size_t cdb_len;       /* as carried: 16 for every shorter CDB */
@@ -85,7 +86,7 @@ struct target_ops {
     /* The session has ended. The server ends its tasks and TMFs, then calls session_release();
      * a logout's response, or a login that reinstates the session, waits for that. */
     void (*nexus_lost)(void *nexus);
-    /* In CmdSN order. The tag may be one that is still in use. */
+    /* In CmdSN order. */
     void (*command)(void *nexus, struct task *task);
     void (*manage)(void *nexus, struct tmf *tmf);
 };

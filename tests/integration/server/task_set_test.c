@@ -170,6 +170,28 @@ static void abort_task_waits_for_its_write_alone(void **state)
     assert_no_status(host, doomed);
 }
 
+static void a_reused_tag_aborts_the_commands_of_that_host(void **state)
+{
+    (void)state;
+    struct initiator_pdu twin = { .header = { 0x01, 0x81, [9] = FILE_LUN } };
+
+    tgt_freeze(array);
+
+    uint32_t write = send_write(host, INITIATOR_SIMPLE, 0, FRESH);
+    uint32_t dormant = send_write(host, INITIATOR_ORDERED, 1, FRESH);
+    uint32_t foreign = send_probe(other, INITIATOR_SIMPLE);
+
+    initiator_put(twin.header + 16, 4, write);
+    initiator_put(twin.header + 24, 4, (*initiator_cmd_sn(host))++);
+    initiator_send_pdu(host, &twin);
+    assert_scsi_good(initiator_collect(other, foreign));
+    assert_no_status(host, write);
+    tgt_thaw(array);
+    assert_scsi_sense(initiator_collect(host, write), 0x0b, 0x4e00);
+    assert_no_status(host, dormant);
+    assert_image_pattern(remote.path, BLOCK, BLOCK, PREFILL, BLOCK);
+}
+
 static void an_abort_stops_a_command_between_its_steps(void **state)
 {
     (void)state;
@@ -400,6 +422,7 @@ int main(void)
         WITH_HOSTS(attributes_order_the_commands_of_all_hosts),
         WITH_HOSTS(an_aborted_dormant_command_never_runs),
         WITH_HOSTS(abort_task_waits_for_its_write_alone),
+        WITH_HOSTS(a_reused_tag_aborts_the_commands_of_that_host),
         WITH_HOSTS(an_abort_stops_a_command_between_its_steps),
         WITH_HOSTS(abort_task_set_spares_other_hosts),
         WITH_HOSTS(clear_task_set_aborts_for_every_host),

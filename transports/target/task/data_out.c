@@ -54,7 +54,7 @@ static void fail(struct transfer *transfer, uint16_t code)
     transfer_fail(transfer, STATUS_CHECK_CONDITION, code);
 }
 
-static struct transfer *find_transfer(const struct session *session, uint32_t tag)
+struct transfer *transfer_find(const struct session *session, uint32_t tag)
 {
     struct transfer *transfer;
     LIST_FOREACH (transfer, &session->transfers, link) {
@@ -68,7 +68,7 @@ void transfer_begin_data(struct session *session)
 {
     const uint8_t *header = session->framer.header;
     uint32_t transfer_tag = get_be32(header + AT_TRANSFER_TAG);
-    struct transfer *transfer = find_transfer(session, get_be32(header + AT_TAG));
+    struct transfer *transfer = transfer_find(session, get_be32(header + AT_TAG));
 
     /* Data for an aborted task may have been under way. */
     if (!transfer)

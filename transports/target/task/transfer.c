@@ -145,6 +145,7 @@ void transfer_begin_command(struct session *session)
         return;
     }
     transfer->task = task;
+    transfer->task.overlapped = transfer_find(session, task.tag) != NULL;
     transfer->session = session;
     transfer->writes = header[AT_FLAGS] & PDU_WRITE;
     transfer->reads = header[AT_FLAGS] & PDU_READ;

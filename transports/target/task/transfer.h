@@ -80,6 +80,8 @@ void transfers_abandon(struct session *session);
 /* Opens the unsolicited sequence, if any. Returns false if the host may not send it. */
 bool transfer_expect_unsolicited(struct transfer *transfer, const uint8_t *header);
 void transfer_solicit(struct transfer *transfer);
+/* The newest with that tag, or NULL. */
+struct transfer *transfer_find(const struct session *session, uint32_t tag);
 void transfer_begin_data(struct session *session);
 struct iovec transfer_room(struct transfer *transfer, size_t at);
 void transfer_end_data(struct transfer *transfer, bool intact);
