@@ -1,33 +1,27 @@
-/* From the bytes of a file to a document. inih splits keys from values, a line at a time. Section
- * headers and comments are read here, because inih cuts long section names, reports no empty
- * section, and finds comments inside quotes. */
+/* From the bytes of a file to a document. inih reads the keys, a line at a time. Section headers,
+ * values and comments are read here, because inih cuts long lines and section names, reports no
+ * empty section, and finds comments inside quotes; only Debian's build has options against that. */
 #include "daemon/config/document.h"
 #include "daemon/config/textfile.h"
 
 #include <errno.h>
 #include <ini.h>
-#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 
 /* Past this many it is some other kind of file. */
 #define MAX_MISTAKES 100
+/* More than any key needs, and less than a line of inih. */
+#define KEY_SIZE 128
 
 struct parser {
     struct document *document;
     struct section *section;
     unsigned line;
+    char *value; /* of that line */
     int error;
     struct problem problem;
 };
-
-static void configure_inih(void)
-{
-    ini_allow_inline_comments = false;
-    ini_allow_multiline = false;
-    ini_use_stack = true;
-    ini_max_line = (int)CONFIG_MAX_LINE_BYTES + 3;
-}
 
 static int store_setting(struct parser *parser, const char *key, const char *value)
 {
@@ -40,19 +34,31 @@ static int store_setting(struct parser *parser, const char *key, const char *val
     return section_set(parser->section, key, value, parser->line, &parser->problem);
 }
 
-static int on_setting(void *context, const char *section, const char *key, const char *value)
+static int on_key(void *context, const char *section, const char *key, const char *empty)
 {
     struct parser *parser = context;
-    char *key_copy = strdup(key), *value_copy = strdup(value);
+    char copy[KEY_SIZE];
 
     (void)section;
-    if (key_copy && value_copy)
-        parser->error = store_setting(parser, trim(key_copy), unquote(strip_comment(value_copy)));
-    else
-        parser->error = problem_set(&parser->problem, -ENOMEM, "out of memory");
-    free(key_copy);
-    free(value_copy);
+    (void)empty;
+    text_copy(copy, sizeof(copy), key);
+    parser->error = store_setting(parser, trim(copy), unquote(strip_comment(parser->value)));
     return 1;
+}
+
+/* Returns false if the line is no setting at all. */
+static bool parse_setting(struct parser *parser, char *line)
+{
+    size_t key_len = strcspn(line, "=:");
+    char head[KEY_SIZE + 1];
+
+    if (!line[key_len])
+        return false;
+    line[key_len] = '\0';
+    parser->value = trim(line + key_len + 1);
+    parser->error = 0;
+    text_format(head, sizeof(head), "%.*s=", KEY_SIZE - 1, line);
+    return ini_parse_string(head, on_key, parser) == 0;
 }
 
 static int parse_header(struct parser *parser, char *line)
@@ -79,8 +85,7 @@ static int parse_line(struct parser *parser, char *line)
         parser->section = NULL;
         return parse_header(parser, line);
     }
-    parser->error = 0;
-    if (ini_parse_string(line, on_setting, parser) != 0)
+    if (!parse_setting(parser, line))
         return problem_set(&parser->problem, -EINVAL,
                            "expected \"key = value\", a [section] or a # comment");
     return parser->error;
@@ -88,7 +93,6 @@ static int parse_line(struct parser *parser, char *line)
 
 int document_parse(struct document *document, struct view bytes, struct problem *problem)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
     struct parser parser = { .document = document };
     unsigned bad_line;
     char *text;
@@ -104,7 +108,6 @@ int document_parse(struct document *document, struct view bytes, struct problem 
     if (first_error)
         return problem_set(problem, -EINVAL, "%s:%u: this is not UTF-8 or UTF-16 text",
                            document->path, bad_line);
-    pthread_once(&once, configure_inih);
 
     unsigned mistakes = 0;
 
