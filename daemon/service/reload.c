@@ -85,17 +85,20 @@ void reloader_free(struct reloader *reloader)
 
 static void report(struct reloader *reloader, const struct problem *failure)
 {
+    /* A fresh site has no rate limit to meet: scripts wait for the outcome of each reload. */
+    struct log_site site = { .file = __FILE__, .line = __LINE__ };
     char message[3 * sizeof(failure->text)];
 
     if (failure) {
         text_format(message, sizeof(message), "reload failed, so the old configuration stays: %s",
                     failure->text);
-        log_error("%s", message);
+        log_write(&site, LEVEL_ERROR, "%s", message);
     } else {
         text_format(message, sizeof(message), "reloaded %s%s",
                     describe_config(reloader->services->config).text,
                     reloader->deferred_changes.text);
-        LOG_AT(*reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s", message);
+        log_write(&site, *reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s",
+                  message);
     }
     notify_ready(message);
     for (struct reload_wait *wait; (wait = take_wait(&reloader->waits));)

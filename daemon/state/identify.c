@@ -52,12 +52,15 @@ static void done(struct state_task *task, const struct problem *problem)
 
     for (size_t i = 0; !problem && i < work->config->lun_count; i++) {
         const struct lun_config *lun = &work->config->luns[i];
+        /* One for each LUN, so that the rate limit hides no new identity. */
+        struct log_site site = { .file = __FILE__, .line = __LINE__ };
         char naa[2 * NAA6_LEN + 1];
 
         text_hex(naa, sizeof(naa), lun->naa, NAA6_LEN);
         if (work->is_new[i] && lun->device)
-            log_info("LUN %u has the new identity naa.%s, since %s was not exported before",
-                     lun->number, naa, lun->device);
+            log_write(&site, LEVEL_INFO,
+                      "LUN %u has the new identity naa.%s, since %s was not exported before",
+                      lun->number, naa, lun->device);
     }
     work->saved(work->context, problem);
     free(work);

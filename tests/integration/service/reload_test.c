@@ -173,6 +173,21 @@ static void last_of_many_signals_is_not_lost(void **unused)
     xcopyd_stop(xcopyd);
 }
 
+static void rate_limit_hides_no_reload_and_no_new_identity(void **unused)
+{
+    struct xcopyd *xcopyd = xcopyd_start("%s", "");
+    const char *luns = "";
+
+    (void)unused;
+    for (int n = 1; n <= 22; n++) {
+        luns = scratch_text("%s[lun %d]\ndevice = @DIR@/%d.img\nsize = 1M\n", luns, n, n);
+        xcopyd_reload(xcopyd, "%s", luns);
+    }
+    assert_contains(xcopyd_log(xcopyd), "reloaded 22 disks");
+    assert_contains(xcopyd_log(xcopyd), "LUN 22 has the new identity");
+    xcopyd_stop(xcopyd);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -184,6 +199,7 @@ int main(void)
         cmocka_unit_test(changed_secret_file_takes_effect),
         cmocka_unit_test(stuck_read_holds_up_neither_hosts_nor_a_stop),
         cmocka_unit_test(last_of_many_signals_is_not_lost),
+        cmocka_unit_test(rate_limit_hides_no_reload_and_no_new_identity),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
