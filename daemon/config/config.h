@@ -35,6 +35,7 @@ struct lun_config {
 
     /* From the state database, before the configuration is put to use. */
     uint8_t naa[NAA6_LEN];
+    bool has_no_record; /* the database does not know this unit, so nothing of it can be saved */
     char *saved_reservations; /* NULL if none */
     char *saved_disk;         /* what state_save_disk() was given; NULL if nothing */
 };
@@ -64,6 +65,7 @@ struct config {
     char *state_path;
     char *control_path;
     size_t memory_bytes;
+    uint32_t stop_timeout_ms;
     enum log_level log_level;
     struct target_port *target_ports;
     size_t target_port_count;

@@ -129,6 +129,8 @@ static struct outcome do_register(struct change *change)
 
     if (((change->flags & FLAG_IGNORE_TARGET_PORT) != 0) != ignoring_ports(change))
         return outcome_bad_parameter(LIST_FLAGS, 1);
+    if ((change->flags & FLAG_APTPL) && registry->cannot_persist)
+        return outcome_bad_parameter(LIST_FLAGS, 0);
     if (checks_key && change->key != (change->own ? change->own->key : 0))
         return conflict();
     if (!change->own && change->action_key == 0 && (checks_key || !on_every_port(change)))
@@ -275,6 +277,8 @@ static struct outcome do_move(struct change *change)
         return outcome_bad_cdb(1, 4);
     if (!change->own->holder)
         return conflict();
+    if ((flags & FLAG_APTPL) && registry->cannot_persist)
+        return outcome_bad_parameter(MOVE_FLAGS, 0);
     struct outcome outcome = read_heir(change, &who);
     if (!outcome_is_good(&outcome))
         return outcome;

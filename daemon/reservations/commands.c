@@ -189,6 +189,8 @@ static void take_turn(struct command *command)
 {
     if (command->aborted)
         command_finish(command, outcome_status(STATUS_TASK_ABORTED));
+    else if (command->attachment->right != RIGHT_WRITE) /* a reload came while it waited */
+        command_finish(command, outcome_check(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED));
     else if (command->cdb[0] == OP_PR_OUT)
         reserve_out(command);
     else

@@ -37,7 +37,8 @@ struct registry {
     size_t count, capacity;
     enum reservation_type type;
     uint32_t generation;
-    bool persists;      /* APTPL */
+    bool persists; /* APTPL */
+    bool cannot_persist;
     bool ignores_ports; /* the draft's mode, which always persists */
 };
 

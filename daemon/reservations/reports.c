@@ -25,7 +25,8 @@ static void report_capabilities(const struct registry *registry, struct builder 
 {
     uint8_t data[8] = { 0, sizeof data };
 
-    data[2] = COMPATIBLE_RESERVE | CAN_SPECIFY_PORTS | CAN_ALL_TARGET_PORTS | CAN_PERSIST;
+    data[2] = COMPATIBLE_RESERVE | CAN_SPECIFY_PORTS | CAN_ALL_TARGET_PORTS |
+              (registry->cannot_persist ? 0 : CAN_PERSIST);
     data[3] = TYPE_MASK_VALID | ALLOWS_QUERIES | (registry->persists ? PERSISTING : 0);
     for (unsigned type = 0; type < 16; type++)
         data[4 + type / 8] |= (uint8_t)(reservation_type_valid(type) << type % 8);

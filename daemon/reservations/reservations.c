@@ -19,6 +19,7 @@ int reservations_new(struct unit *unit, struct reservations **out, struct proble
             error == -ENOMEM ? "out of memory" : "their record in the state database is damaged");
     }
     reservations->unit = unit;
+    reservations->registry.cannot_persist = unit->config->has_no_record;
     TAILQ_INIT(&reservations->waiting);
     *out = reservations;
     return 0;

@@ -85,6 +85,7 @@ static int add_stand_in(struct server *server, struct inventory *inventory, stru
     /* It is another unit than the disk, so it needs another name, and one that lasts. */
     for (size_t i = 0; i < NAA6_LEN; i++)
         server->stand_in_config.naa[i] = i < NAA6_LEN / 2 ? disk->naa[i] : (uint8_t)~disk->naa[i];
+    server->stand_in_config.has_no_record = true;
     return unit_new(server, inventory->config, &server->stand_in_config, &inventory->stand_in,
                     problem);
 }

@@ -24,6 +24,7 @@ struct service {
     uv_signal_t signals[COUNT_OF(signal_numbers)];
     size_t signal_count;
     struct timer start_limit, stop_limit;
+    uint32_t stop_timeout_ms;
     bool settled, serving, stop_asked, reload_asked;
 };
 
@@ -52,11 +53,9 @@ void service_prepare_process(void)
 
 static void give_up_stopping(struct timer *timer)
 {
-    (void)timer;
-    log_error(
-        "a device has not answered for %d seconds; stopping without it. Jobs go on from their "
-        "last checkpoint",
-        STOP_LIMIT_S);
+    log_error("a device has not answered within stop_timeout (%u s); stopping without it. Jobs go "
+              "on from their last checkpoint",
+              CONTAINER_OF(timer, struct service, stop_limit)->stop_timeout_ms / 1000);
     _exit(EXIT_FAILURE);
 }
 
@@ -64,10 +63,11 @@ static void begin_stop(struct service *service)
 {
     if (service->stop_asked)
         return;
+    if (service->serving)
+        service->stop_timeout_ms = service->parts.services.config->stop_timeout_ms;
     service->stop_asked = true;
     service->serving = false;
-    timer_start(service->loop, &service->stop_limit, UINT64_C(1000) * STOP_LIMIT_S,
-                give_up_stopping);
+    timer_start(service->loop, &service->stop_limit, service->stop_timeout_ms, give_up_stopping);
 }
 
 static void on_signal(uv_signal_t *handle, int number)
@@ -182,7 +182,7 @@ static void stop(struct service *service)
 
 int service_run(struct config *config, const char *config_path)
 {
-    struct service service = { .loop = loop_new() };
+    struct service service = { .loop = loop_new(), .stop_timeout_ms = config->stop_timeout_ms };
     struct problem problem = { "" };
 
     if (!service.loop) {

@@ -3,9 +3,8 @@
 
 #include "daemon/config/config.h"
 
-/* How long start-up waits for the disks' first try, and how long a stop may take. */
+/* How long start-up waits for the disks' first try. */
 #define START_WAIT_S 20
-#define STOP_LIMIT_S 20
 
 /* Call it first: keeps a SIGHUP for later, and sets signals and limits to suit a server. */
 void service_prepare_process(void);

@@ -12,6 +12,7 @@
 #define DEFAULT_MEMORY_BYTES (160 * MIB)
 #define MAX_MEMORY_BYTES (64 * GIB)
 #define DEFAULT_TIMEOUT_S 30
+#define DEFAULT_STOP_TIMEOUT_S 20
 #define MAX_TIMEOUT_S 86400
 #define ISNS_TCP_PORT 3205
 #define DEFAULT_NAME_PREFIX "iqn.2026-12.local.xcopyd:"
@@ -58,7 +59,7 @@ static unsigned seconds_in(const char *unit)
     return 0;
 }
 
-static int apply_device_timeout(struct draft *draft, char *value)
+static int read_timeout(struct draft *draft, char *value, uint32_t *out_ms)
 {
     size_t digits = strspn(value, "0123456789");
     uint64_t seconds = digits <= 9 ? strtoull(value, NULL, 10) : 0;
@@ -67,8 +68,18 @@ static int apply_device_timeout(struct draft *draft, char *value)
     if (digits == 0 || seconds == 0 || seconds > MAX_TIMEOUT_S)
         return draft_fail(draft, "\"%.64s\" is not a whole number of seconds from 1 to %d", value,
                           MAX_TIMEOUT_S);
-    draft->config->fabric->device_timeout_ms = (uint32_t)seconds * 1000;
+    *out_ms = (uint32_t)seconds * 1000;
     return 0;
+}
+
+static int apply_device_timeout(struct draft *draft, char *value)
+{
+    return read_timeout(draft, value, &draft->config->fabric->device_timeout_ms);
+}
+
+static int apply_stop_timeout(struct draft *draft, char *value)
+{
+    return read_timeout(draft, value, &draft->config->stop_timeout_ms);
 }
 
 static int apply_memory(struct draft *draft, char *value)
@@ -110,6 +121,7 @@ static const struct key keys[SECTION_MAX_KEYS + 1] = {
     { "control", apply_control },
     { "isns", apply_isns },
     { "device_timeout", apply_device_timeout },
+    { "stop_timeout", apply_stop_timeout },
     { "memory", apply_memory },
     { "log_level", apply_log_level },
 };
@@ -137,6 +149,8 @@ int complete_daemon(struct draft *draft)
         name_after_host(config->name);
     if (!config->memory_bytes)
         config->memory_bytes = DEFAULT_MEMORY_BYTES;
+    if (!config->stop_timeout_ms)
+        config->stop_timeout_ms = DEFAULT_STOP_TIMEOUT_S * 1000;
     if (!config->log_level)
         config->log_level = LEVEL_INFO;
     if (!draft->section || !section_get(draft->section, "device_timeout"))

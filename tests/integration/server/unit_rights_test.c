@@ -136,6 +136,43 @@ static void a_disk_at_lun_0_is_hidden_behind_a_copy_manager(void **state)
     assert_scsi_good(initiator_collect(host, send_copy(host, 0, 1, 2, 8)));
 }
 
+static void the_copy_manager_at_a_hidden_lun_0_does_not_offer_aptpl(void **state)
+{
+    (void)state;
+    uint8_t list[24] = { [15] = 0x77, [20] = 0x01 }, capabilities[8];
+
+    start("[lun 0]\ndevice = @DIR@/0\nsize = 1M\n" HOST("a", "1, 2") HOST("b", "0"));
+    assert_bad_list(RUN(host, 0, CDB(0x5f, 0, [8] = 24), OUT(list, 24)), 0x2600, 20, 0);
+    assert_scsi_good(RUN(other, 0, CDB(0x5f, 0, [8] = 24), OUT(list, 24)));
+    list[20] = 0;
+    assert_scsi_good(RUN(host, 0, CDB(0x5f, 0, [8] = 24), OUT(list, 24)));
+    assert_scsi_good(RUN(host, 0, CDB(0x5e, 2, [8] = 8), IN(capabilities, 8)));
+    assert_int_equal(capabilities[2], 0x1c);
+}
+
+static void a_registration_whose_data_comes_after_the_right_has_gone_fails(void **state)
+{
+    (void)state;
+    const uint8_t list[24] = { [15] = 0x77 };
+    struct initiator_pdu command = {
+        .header = { 0x01, 0xa1, [9] = 1, [16] = 0x55, [23] = 24, [32] = 0x5f, [40] = 24 }
+    };
+    struct initiator_pdu data = { .header = { 0x05, 0x80, [9] = 1 }, .data = list, .data_len = 24 };
+    struct initiator_pdu answer;
+
+    start(HOST("a", "1, 2") HOST("b", "1, 2"));
+    initiator_put(command.header + 24, 4, (*initiator_cmd_sn(host))++);
+    initiator_send_pdu(host, &command);
+    assert_true(initiator_receive_pdu(host, &answer));
+    assert_int_equal(answer.header[0], 0x31);
+    xcopyd_reload(xcopyd, "%s" HOST("a", "1:ro, 2") HOST("b", "1, 2"), disks);
+    memcpy(data.header + 16, answer.header + 16, 8);
+    initiator_send_pdu(host, &data);
+    assert_true(initiator_receive_pdu(host, &answer));
+    assert_bytes(answer.header + 2, 0, 0x02);
+    assert_bytes(answer.data + 2, 0x70, 0, 0x07);
+}
+
 static void a_reload_tells_each_host_what_changed_for_it(void **state)
 {
     (void)state;
@@ -422,6 +459,8 @@ int main(void)
         THEN_STOP(a_host_sees_only_its_luns),
         THEN_STOP(a_host_that_may_only_read_cannot_disturb_the_writers),
         THEN_STOP(a_disk_at_lun_0_is_hidden_behind_a_copy_manager),
+        THEN_STOP(the_copy_manager_at_a_hidden_lun_0_does_not_offer_aptpl),
+        THEN_STOP(a_registration_whose_data_comes_after_the_right_has_gone_fails),
         THEN_STOP(a_reload_tells_each_host_what_changed_for_it),
         THEN_STOP(a_port_that_comes_or_goes_changes_the_inquiry_data),
         THEN_STOP(a_reload_that_fails_changes_nothing),

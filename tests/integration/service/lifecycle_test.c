@@ -93,7 +93,7 @@ static void stop_is_bounded_even_if_an_array_never_answers(void **unused)
     struct site site = site_new();
 
     (void)unused;
-    site.xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 1000\n%s", site.luns);
+    site.xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 1000\nstop_timeout = 1\n%s", site.luns);
 
     struct initiator *host = log_in(site.xcopyd);
     uint8_t block[512] = { 1 };
@@ -109,7 +109,7 @@ static void stop_is_bounded_even_if_an_array_never_answers(void **unused)
     struct output output = child_wait(site.xcopyd->child);
 
     assert_int_equal(output.status, 1);
-    assert_contains(output.err, "has not answered for 20 seconds");
+    assert_contains(output.err, "has not answered within stop_timeout (1 s)");
     initiator_close(host);
     tgt_kill(site.array);
 

@@ -118,6 +118,7 @@ static void empty_file_gives_the_defaults(void **unused)
     assert_int_equal(config->memory_bytes, 160 << 20);
     assert_int_equal(config->log_level, LEVEL_INFO);
     assert_int_equal(config->fabric->device_timeout_ms, 30000);
+    assert_int_equal(config->stop_timeout_ms, 20000);
     assert_int_equal(config->target_ports[0].id, 1);
     assert_string_equal(netaddr_text(&config->target_ports[0].listen).text, "127.0.0.1:3260");
     assert_int_equal(config->fabric->ports[0].id, 2);
