@@ -1,7 +1,7 @@
 /* One timer drives it all. While the unit has no disk, it paces the attempts to open one. While it
  * has a remote one, it repeats the look-up, which costs no traffic as long as the session stands,
  * so that an idle unit notices an array that has gone. A local disk is looked at again only on a
- * reload, for its size.
+ * reload, for its size and identity.
  *
  * When a new disk is likely to be there in a moment (a new LUN, a resize), commands wait for it
  * instead of failing. */
@@ -212,14 +212,15 @@ static void attempt_succeeded(struct backing *backing, struct device *device)
     device_unref(device);
 }
 
+/* Going on with a file that has been replaced would acknowledge writes that no restart finds. */
 static void remeasured(struct backing *backing, struct device *device)
 {
     const struct device_info *known = &backing->unit->disk;
-    bool resized =
-        device && identity_same_disk(known, &device->info) && device->info.blocks != known->blocks;
+    bool changed = device && (!identity_same_disk(known, &device->info) ||
+                              device->info.blocks != known->blocks);
 
     device_unref(device);
-    if (resized)
+    if (changed)
         reopen(backing);
 }
 

@@ -158,6 +158,24 @@ static void a_file_that_shrinks_is_never_read_past_its_end(void **state)
     assert_scsi_sense(RUN(host, FILE_LUN, READ_16(2047, 1), IN(data, BLOCK)), 5, 0x2100);
 }
 
+static void a_replaced_file_is_not_served_after_a_reload(void **state)
+{
+    (void)state;
+    const char *aside = scratch_path("original");
+
+    start();
+    assert_int_equal(rename(file, aside), 0);
+    pattern_create(file, MIB, 3);
+    xcopyd_reload(xcopyd, "%s", configuration);
+    xcopyd_wait_for_log(xcopyd, "is now another disk");
+    assert_scsi_sense(write_block(FILE_LUN), 2, 0x0403);
+    assert_image_pattern(file, 0, MIB, 3, 0);
+
+    assert_int_equal(rename(aside, file), 0);
+    WAIT_UNTIL(write_block(FILE_LUN).status == 0);
+    assert_image_copied(file, BLOCK, BLOCK, FRESH, 0, PREFILL);
+}
+
 static void a_reload_makes_a_file_read_only_and_writable(void **state)
 {
     (void)state;
@@ -240,6 +258,7 @@ int main(void)
         WITH_ARRAY(a_remote_resize_raises_the_attention),
         WITH_ARRAY(a_file_is_resized_by_a_reload),
         WITH_ARRAY(a_file_that_shrinks_is_never_read_past_its_end),
+        WITH_ARRAY(a_replaced_file_is_not_served_after_a_reload),
         WITH_ARRAY(a_reload_makes_a_file_read_only_and_writable),
         WITH_ARRAY(another_disk_at_the_same_address_is_not_served),
         WITH_ARRAY(a_swap_while_the_daemon_was_down_needs_a_new_identity),
