@@ -36,6 +36,7 @@ struct lookup_result {
     struct device *device; /* the callee's to unref; NULL on failure */
     struct problem problem;
     bool ambiguous; /* it failed because more than one device fits */
+    bool reserved;  /* it failed because a reservation on the array keeps us out */
     uint16_t port;
     char path[128]; /* the portal or the SG device in use */
 };

@@ -97,6 +97,8 @@ void lookup_adopt(struct lookup *lookup, const struct lookup_result *result)
 void lookup_conclude(struct lookup *lookup, const char *source, const struct remote_result *opened)
 {
     if (!opened->device) {
+        if (!lookup->ended)
+            lookup->result.reserved = opened->is_reserved;
         lookup_note(lookup, WEIGHT_DECISIVE, source, "%s", opened->problem.text);
         lookup_fail(lookup, opened->problem.text);
         return;

@@ -1,6 +1,6 @@
 /* When a connection is lost with a write on it, that write may still be on its way, or waiting in
- * the target. Until the old session is known to be dead, its target is in doubt, and nothing is
- * written to it by any session. These end the doubt:
+ * the target. Until the old session is known to be dead, no session writes to those bytes of any of
+ * its LUNs, as two LUNs may be one disk, and this session writes nothing. These end the doubt:
  *
  * - A login with the old ISID in the old portal group, through any portal. The target must end the
  *   old session and its tasks before it answers (RFC 7143 6.3.5).
@@ -13,7 +13,6 @@
 
 #include <string.h>
 
-#define SEGMENT_LIFETIME_NS (120 * NS_PER_S)
 #define ROUND_PAUSE_MS 250
 
 static void try_next_approach(struct session *session);
@@ -22,6 +21,7 @@ void fence_stop(struct session *session)
 {
     struct fence *fence = &session->fence;
     timer_stop(&fence->pause);
+    timer_stop(&fence->expiry);
     link_close(&fence->link);
     fence->dialling = false;
     session->target->doubts -= fence->needed;
@@ -37,6 +37,24 @@ static void lift(struct session *session)
     if (session->state == SESSION_WANTED)
         session_connect(session);
     session_review(session);
+}
+
+static void on_expiry(struct timer *expiry)
+{
+    lift(CONTAINER_OF(expiry, struct session, fence.expiry));
+}
+
+bool fences_cover(const struct target *target, struct reach reach)
+{
+    if (target->doubts == 0)
+        return false;
+    const struct session *session;
+    LIST_FOREACH (session, &target->sessions, in_target) {
+        const struct fence *fence = &session->fence;
+        if (fence->needed && fence->reach.at < reach.end && reach.at < fence->reach.end)
+            return true;
+    }
+    return false;
 }
 
 static bool is_approach(const struct approach *approach, const struct netaddr *portal,
@@ -84,8 +102,7 @@ static void after_pause(struct timer *pause)
 {
     struct session *session = CONTAINER_OF(pause, struct session, fence.pause);
     struct fence *fence = &session->fence;
-    if ((fence->peer_let_go && fence->other_group_is_up) ||
-        loop_now_ns(session->link.loop) - fence->since_ns >= SEGMENT_LIFETIME_NS)
+    if (fence->peer_let_go && fence->other_group_is_up)
         lift(session);
     else
         begin_round(session);
@@ -188,7 +205,7 @@ void fence_after_down(struct session *session, bool was_up)
     struct fence *fence = &session->fence;
     const struct link *link = &session->link;
     if (fence->needed) {
-        /* No write is sent while there is doubt, so this loss adds none. */
+        /* It sends no write while in doubt, so this loss adds none. */
         if (!was_up)
             note_answer(fence, link, link->failure.by_peer);
         try_next_approach(session);
@@ -199,7 +216,8 @@ void fence_after_down(struct session *session, bool was_up)
                                  .address = link->address,
                                  .portal_group = link->portal_group,
                                  .peer_let_go = link->failure.by_peer,
-                                 .since_ns = loop_now_ns(link->loop) };
+                                 .reach = link->failure.reach };
+        timer_start(link->loop, &fence->expiry, link->settings->linger_ms, on_expiry);
         session->target->doubts++;
         begin_round(session);
     }

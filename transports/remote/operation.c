@@ -3,7 +3,8 @@
  * Normally it is sent at once, and its answer ends it. Otherwise it waits in the unit's queue: for
  * a route, for its target's doubts to end, or for a pause after BUSY. From its first trouble it has
  * the device timeout to succeed. One that was lost in flight neither ends nor is sent again until
- * the old session is dead, unless that time runs out. */
+ * the old session is dead, unless that time runs out. While a route is up and only the fence is
+ * awaited, the clock stands still, since a fence ends by itself. */
 #include "transports/device/backend.h"
 #include "transports/remote/scsi/commands.h"
 #include "transports/remote/unit.h"
@@ -26,11 +27,13 @@ struct operation {
     uint64_t epoch, mark;
 
     uint64_t give_up_ns, not_before_ns;
-    uint64_t first_round; /* the first search that began after it did */
+    uint64_t held_since_ns, held_ns; /* with the clock standing still */
+    uint64_t first_round;            /* the first search that began after it did */
     unsigned pauses, attentions, aborts;
-    bool lost;     /* once, it went unanswered */
-    bool spent;    /* and it will not be sent again */
-    bool flushing; /* in place of a FUA bit that the unit does not have */
+    unsigned interruptions; /* the device's, when the write that is being flushed ended */
+    bool lost;              /* once, it went unanswered */
+    bool spent;             /* and it will not be sent again */
+    bool flushing;          /* in place of a FUA bit that the unit does not have */
     bool may_have_run, cancelled;
     uint8_t scratch[];
 };
@@ -122,7 +125,8 @@ static void send_now(struct operation *op, struct unit_path *path)
 
 static bool awaits_fence(const struct operation *op)
 {
-    return op->exchange.changes && op->unit->target->doubts > 0;
+    return op->exchange.changes && (remote_unit_nexus(op->unit)->session->fence.needed ||
+                                    fences_cover(op->unit->target, op->exchange.reach));
 }
 
 static bool awaits_turn(const struct operation *op)
@@ -217,6 +221,19 @@ static void take_loss(struct operation *op)
     enqueue(op);
 }
 
+/* The array may have lost its cache between a write and the flush that stands for its FUA. */
+static void write_again(struct operation *op)
+{
+    note_trouble(op, 0);
+    if (op->io->part.op == IO_XOR_WRITE || clock_ns(op) >= op->give_up_ns) {
+        finish(op, FAULT_UNANSWERED, 0);
+        return;
+    }
+    op->flushing = false;
+    command_build(&op->exchange, op->io, &op->unit->facts, op->scratch);
+    enqueue(op);
+}
+
 static void succeed(struct operation *op)
 {
     struct io *io = op->io;
@@ -236,8 +253,11 @@ static void succeed(struct operation *op)
         finish(op, FAULT_OVERRUN, 0);
     } else if (writes && io->fua && !op->unit->facts.has_fua && !op->flushing) {
         op->flushing = op->may_have_run = true;
+        op->interruptions = op->unit->device.interruptions;
         command_build_flush(exchange);
         enqueue(op);
+    } else if (op->flushing && op->interruptions != op->unit->device.interruptions) {
+        write_again(op);
     } else {
         finish(op, FAULT_NONE, exchange->moved_bytes);
     }
@@ -388,6 +408,20 @@ static void end_waiting(struct operation *op, enum io_fault fault)
     remote_unit_wake(unit);
 }
 
+/* Puts the deadline off by the time spent @held, up to the life of one fence. Returns when the
+ * deadline comes if nothing changes. */
+static uint64_t stop_clock(struct operation *op, bool held, uint64_t now_ns)
+{
+    uint64_t limit_ns = op->unit->pool->settings.linger_ms * NS_PER_MS;
+    if (op->held_since_ns) {
+        uint64_t more_ns = min_u64(now_ns - op->held_since_ns, limit_ns - op->held_ns);
+        op->held_ns += more_ns;
+        op->give_up_ns += more_ns;
+    }
+    op->held_since_ns = held ? now_ns : 0;
+    return op->give_up_ns + (held ? limit_ns - op->held_ns : 0);
+}
+
 uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
 {
     uint64_t due_ns = UINT64_MAX;
@@ -397,11 +431,13 @@ uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
         bool can_send = path && !awaits_fence(op);
         if (!can_send)
             note_trouble(op, 0);
+        bool held = path && !can_send && !op->cancelled && !op->spent;
+        uint64_t deadline_ns = stop_clock(op, held, now_ns);
         enum io_fault fault = reason_to_end(op, can_send, now_ns);
         if (fault != FAULT_NONE) {
             end_waiting(op, fault);
         } else if (!can_send) {
-            due_ns = min_u64(due_ns, op->give_up_ns);
+            due_ns = min_u64(due_ns, deadline_ns);
         } else if (now_ns < op->not_before_ns) {
             due_ns = min_u64(due_ns, op->not_before_ns);
         } else if (!awaits_turn(op)) {

@@ -8,6 +8,7 @@
 
 #define DEFAULT_IDLE_MS 60000
 #define DEFAULT_TRUST_MS 5000
+#define SEGMENT_LIFETIME_MS 120000
 #define HASH_START UINT32_C(2166136261)
 /* The upper half of the 24 bits is left to discovery sessions. */
 #define ISID_MASK 0x7fffff
@@ -165,6 +166,8 @@ struct remote_pool *remote_pool_new(struct loop *loop, const struct remote_setti
         pool->settings.idle_ms = DEFAULT_IDLE_MS;
     if (pool->settings.trust_ms == 0)
         pool->settings.trust_ms = DEFAULT_TRUST_MS;
+    if (pool->settings.linger_ms == 0)
+        pool->settings.linger_ms = SEGMENT_LIFETIME_MS;
     TAILQ_INIT(&pool->idle);
     if (getrandom(&pool->next_mark, sizeof(pool->next_mark), GRND_NONBLOCK) < 0)
         pool->next_mark = loop_now_ns(loop) * UINT64_C(0x9e3779b97f4a7c15);

@@ -37,7 +37,7 @@ struct target {
     LIST_ENTRY(target) link;
     struct remote_pool *pool;
     LIST_HEAD(, session) sessions; /* never empty; their routes hold the name */
-    unsigned doubts;               /* while there is one, nothing may be written; see fence.c */
+    unsigned doubts;               /* its sessions that need a fence */
 };
 
 /* Where a login can be made, and from where. */
@@ -51,7 +51,8 @@ struct fence {
     struct netaddr address; /* of the lost connection */
     int portal_group;
     bool peer_let_go, other_group_is_up;
-    uint64_t since_ns;
+    struct reach reach; /* of the lost writes, on any LUN */
+    struct timer expiry;
 
     struct approach approaches[FENCE_MAX_APPROACHES]; /* those of this round */
     size_t approach_count, next_approach;
@@ -144,6 +145,8 @@ void session_free(struct session *session);
 void fence_after_up(struct session *session);
 void fence_after_down(struct session *session, bool was_up);
 void fence_stop(struct session *session);
+/* Whether a lost write to @target may still land within @reach. */
+bool fences_cover(const struct target *target, struct reach reach);
 
 /* nexus.c */
 /* Set path->notify first. Connects to nothing. Returns 0 or -ENOMEM. */

@@ -48,8 +48,9 @@ struct remote_settings {
      * also decides which redirects the pool follows by itself. */
     bool (*covers)(void *context, const char *array, const struct netaddr *address);
     void *context;
-    uint32_t idle_ms;  /* how long a session that nothing uses stays open; 0 for a minute */
-    uint32_t trust_ms; /* a disk that was quiet for longer is probed before use; 0 for 5 s */
+    uint32_t idle_ms;   /* how long a session that nothing uses stays open; 0 for a minute */
+    uint32_t trust_ms;  /* a disk that was quiet for longer is probed before use; 0 for 5 s */
+    uint32_t linger_ms; /* how long a lost write may stay on its way; 0 for two minutes */
 };
 
 /* NULL when out of memory. Makes the process ignore SIGPIPE, which libiscsi can raise. */
@@ -75,6 +76,7 @@ struct remote_result {
     enum remote_failure failure;
     struct problem problem;
     struct netaddr redirect;
+    bool is_reserved;          /* it failed since a reservation forbids even the probe */
     struct device *device;     /* the callee's to unref */
     const struct route *route; /* the one in use; valid during the callback */
 };

@@ -247,7 +247,8 @@ struct unit_path *routes_pick_lane(struct remote_unit *unit)
     for (unsigned lane = LANES - 1; lane > 0; lane--) {
         if (!is_usable(&lanes[lane]))
             spare = lane;
-        else if (load_of(&lanes[lane]) < load_of(best))
+        else if (!lanes[lane].path.nexus->session->fence.needed &&
+                 load_of(&lanes[lane]) < load_of(best))
             best = &lanes[lane];
     }
     if (spare && load_of(best) >= LANE_FULL_BYTES)

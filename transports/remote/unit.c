@@ -81,6 +81,7 @@ static void fail_to_open(struct remote_unit *unit, enum remote_failure failure, 
     struct route route = *route_in_use(unit);
     struct remote_result result = { .failure = failure,
                                     .redirect = unit->search.failure.redirect,
+                                    .is_reserved = unit->kept_out,
                                     .route = &route };
     set_names(&unit->device.info, &route, unit->lun);
     problem_set(&result.problem, 0, "%s: %s", unit->device.info.name, why);

@@ -152,27 +152,73 @@ static void a_silent_first_route_does_not_hold_up_the_opening(void **state)
     proxy_stop(proxy);
 }
 
-static void writes_wait_for_a_silent_portal_group(void **state)
+/* Returns once a write of pattern 2 to the first 8 blocks is lost in a portal that has gone silent,
+ * and the device has moved to another portal group. */
+static struct request *lose_a_write(struct proxy *proxy, struct device **device)
+{
+    device_unref(open_at(TARGET, proxy_portal(proxy), 1));
+    *device = open_either(proxy_portal(proxy), LISTEN(.group = 2));
+    remote_pool_set_timeout(rig.pool, 600);
+    proxy_hold(proxy);
+    proxy_freeze(proxy, true);
+    struct request *lost = submit_write(*device, 0, 8, 2);
+    RUN_UNTIL((*device)->interruptions == 2 || lost->done);
+    return lost;
+}
+
+static void only_the_blocks_of_a_lost_write_wait_for_a_silent_portal_group(void **state)
 {
     (void)state;
     struct proxy *proxy = proxy_start(portal, 0);
-    device_unref(open_at(TARGET, proxy_portal(proxy), 1));
-    struct device *device = open_either(proxy_portal(proxy), LISTEN(.group = 2));
-    remote_pool_set_timeout(rig.pool, 2000);
-    proxy_hold(proxy);
-    proxy_freeze(proxy, true);
-    assert_int_equal(await(submit_write(device, 0, 8, 2))->fault, FAULT_UNANSWERED);
+    struct device *device;
+    struct request *lost = lose_a_write(proxy, &device);
+    device_cancel(&lost->io);
+    assert_int_equal(await(lost)->fault, FAULT_UNANSWERED);
 
     remote_pool_set_timeout(rig.pool, LONG_TIMEOUT_MS);
-    struct request *newer = submit_write(device, 0, 8, 3);
-    assert_reads(device, 100, 8, 1);
-    assert_int_equal(count_of(0x8a), 0);
+    struct request *newer = submit_write(device, 7, 1, 3);
+    assert_done(await(submit_write(device, 8, 8, 3)));
+    assert_reads(device, 0, 8, 1);
+    assert_int_equal(count_of(0x8a), 1);
 
     proxy_freeze(proxy, false);
     assert_done(await(newer));
     proxy_release(proxy);
-    assert_disk(0, 8, 3);
+    assert_disk(7, 9, 3);
     device_unref(device);
+    proxy_stop(proxy);
+}
+
+static void a_lost_write_outwaits_a_portal_group_that_stays_silent(void **state)
+{
+    (void)state;
+    rig.linger_ms = 1500;
+    rig_new_pool(0);
+    struct proxy *proxy = proxy_start(portal, 0);
+    struct device *device;
+    double began = now_s();
+    assert_done(await(lose_a_write(proxy, &device)));
+    assert_true(now_s() - began >= 1.5);
+    assert_disk(0, 8, 2);
+    device_unref(device);
+    proxy_stop(proxy);
+}
+
+static void a_login_ends_when_its_address_is_no_longer_covered(void **state)
+{
+    (void)state;
+    struct proxy *proxy = proxy_start(portal, 0);
+    struct route route = route_to(TARGET, proxy_portal(proxy));
+    struct opening opening = { 0 };
+    proxy_freeze(proxy, true);
+    assert_non_null(remote_open(rig.pool, &route, 1, lun_from_number(1), rig_opened, &opening));
+    RUN_UNTIL(proxy_counts(proxy).connections == 1);
+    rig.forbidden_port = proxy_port(proxy);
+    remote_pool_recheck(rig.pool);
+    proxy_freeze(proxy, false);
+    RUN_UNTIL(opening.done);
+    assert_contains(opening.result.problem.text, "no longer covers");
+    assert_int_equal(scripted_logins(array), 0);
     proxy_stop(proxy);
 }
 
@@ -348,7 +394,9 @@ int main(void)
         SCRIPTED_TEST(a_standby_port_is_passed_over),
         SCRIPTED_TEST(a_route_to_another_disk_is_not_failed_over_to),
         SCRIPTED_TEST(a_silent_first_route_does_not_hold_up_the_opening),
-        SCRIPTED_TEST(writes_wait_for_a_silent_portal_group),
+        SCRIPTED_TEST(only_the_blocks_of_a_lost_write_wait_for_a_silent_portal_group),
+        SCRIPTED_TEST(a_lost_write_outwaits_a_portal_group_that_stays_silent),
+        SCRIPTED_TEST(a_login_ends_when_its_address_is_no_longer_covered),
         SCRIPTED_TEST(writes_move_on_from_a_portal_group_that_has_let_go),
         SCRIPTED_TEST(a_stuck_command_ends_with_its_session),
         SCRIPTED_TEST(a_slow_command_outlasts_the_device_timeout_while_pings_are_answered),

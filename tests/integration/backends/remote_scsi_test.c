@@ -97,6 +97,13 @@ static void fua_is_a_bit_or_else_a_flush(void **state)
     assert_done(PERFORM(device, .op = IO_WRITE, .blocks = 1, .data = block, .fua = true));
     assert_last_cdb(BYTES(0x8a, 0x00));
     assert_int_equal(count_of(0x35), 1);
+
+    /* A reset before the flush may have taken the write out of the cache. */
+    unsigned writes = count_of(0x8a);
+    ONCE(BYTES(0x35), .sense_code = 0x062900);
+    assert_done(PERFORM(device, .op = IO_WRITE, .blocks = 1, .data = block, .fua = true));
+    assert_int_equal(count_of(0x8a), writes + 2);
+
     ONCE(BYTES(0x35), .sense_code = 0x030c00);
     assert_sense(PERFORM(device, .op = IO_WRITE, .blocks = 1, .data = block, .fua = true), 3,
                  0x0c00);
@@ -308,6 +315,10 @@ static void a_reservation_that_stops_the_probe_is_reported(void **state)
     const struct io *io = await(submit_write(device, 0, 8, 2));
     assert_int_equal(io->fault, FAULT_STATUS);
     assert_int_equal(io->reply.status, 0x18);
+    struct route route = route_to(TARGET, portal);
+    assert_true(try_open(&route, 1, 2).result.is_reserved);
+    ALWAYS(CAPACITY, .sense_code = 0x023a00);
+    assert_false(try_open(&route, 1, 2).result.is_reserved);
     scripted_clear(array);
     assert_reads(device, 0, 8, 1);
     device_unref(device);

@@ -26,7 +26,7 @@ static struct {
     struct remote_pool *pool;
     struct timer heartbeat;
     uint16_t forbidden_port;
-    uint32_t trust_ms; /* for the next pool */
+    uint32_t trust_ms, linger_ms; /* for the next pool */
 } rig;
 
 struct request {
@@ -75,6 +75,7 @@ static inline void rig_new_pool(uint32_t idle_ms)
                                              .covers = rig_covers,
                                              .idle_ms = idle_ms,
                                              .trust_ms = rig.trust_ms,
+                                             .linger_ms = rig.linger_ms,
                                          });
     assert_non_null(rig.pool);
 }

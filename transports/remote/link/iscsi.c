@@ -50,12 +50,22 @@ static bool peer_has_closed(int fd)
            info.tcpi_state == TCP_CLOSE_WAIT;
 }
 
+static void add_doubt(struct link_failure *failure, struct reach reach)
+{
+    if (failure->in_doubt)
+        reach = (struct reach){ min_u64(reach.at, failure->reach.at),
+                                max_u64(reach.end, failure->reach.end) };
+    failure->in_doubt = true;
+    failure->reach = reach;
+}
+
 static void end(struct connection *connection)
 {
     struct link *link = connection->channel.link;
     struct task *task;
     TAILQ_FOREACH (task, &connection->sent, link)
-        link->failure.in_doubt |= task->exchange->changes;
+        if (task->exchange->changes)
+            add_doubt(&link->failure, task->exchange->reach);
     link->failure.by_peer |= peer_has_closed(connection->fd);
     discard(connection, true);
     link_lost(link);
@@ -139,7 +149,10 @@ static void on_flush(struct deferred *flush)
 static void progress_login(struct connection *connection, int events)
 {
     struct link *link = connection->channel.link;
-    if (connection->phase == PHASE_CONNECTING)
+    /* A reload may have come since we dialled. */
+    if (!link_covers(link, &link->address))
+        connection_fail(connection, REMOTE_NO_CONNECTION, "the configuration no longer covers it");
+    else if (connection->phase == PHASE_CONNECTING)
         service(connection, POLLOUT);
     else if ((events & UV_READABLE) && login_vet_reply(connection))
         service(connection, POLLIN);

@@ -28,7 +28,7 @@ bool link_set_failure(struct link *link, enum remote_failure kind, const char *f
     return false;
 }
 
-static bool is_covered(const struct link *link, const struct netaddr *address)
+bool link_covers(const struct link *link, const struct netaddr *address)
 {
     const struct remote_settings *settings = link->settings;
     return settings->covers(settings->context, link->route->array, address);
@@ -37,7 +37,7 @@ static bool is_covered(const struct link *link, const struct netaddr *address)
 static void dial(struct deferred *step)
 {
     struct link *link = CONTAINER_OF(step, struct link, step);
-    if (link->route->kind == ROUTE_ISCSI && !is_covered(link, &link->address))
+    if (link->route->kind == ROUTE_ISCSI && !link_covers(link, &link->address))
         link_set_failure(link, REMOTE_NO_CONNECTION, "not an address of array %s",
                          link->route->array);
     else if (link->ops->open(link))
@@ -64,7 +64,7 @@ void link_lost(struct link *link)
         loop_defer(link->loop, &link->step, dial);
         return;
     }
-    if (link->failure.kind == REMOTE_REDIRECTED && is_covered(link, &link->failure.redirect)) {
+    if (link->failure.kind == REMOTE_REDIRECTED && link_covers(link, &link->failure.redirect)) {
         if (link->redirects++ < MAX_REDIRECTS) {
             link->address = link->failure.redirect;
             link->skips_security = false;

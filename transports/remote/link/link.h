@@ -11,6 +11,11 @@ struct channel {
     struct link *link; /* NULL once it has parted from its link */
 };
 
+/* Bytes of a disk, from @at up to @end. */
+struct reach {
+    uint64_t at, end;
+};
+
 /* One command and its answer. It and its data are borrowed until @done runs. */
 struct exchange {
     uint64_t lun;
@@ -21,9 +26,10 @@ struct exchange {
     uint32_t len_bytes;
     /* 0 for the device timeout, counted from when no older command is ahead of it. */
     uint32_t timeout_ms;
-    bool changes;      /* it would do harm by running late */
-    bool unrepeatable; /* so the link is patient for as long as it can be */
-    bool hurried;      /* may be set in flight: wait no longer than the device timeout */
+    bool changes;       /* it would do harm by running late */
+    struct reach reach; /* where it would; everywhere, if that is not known */
+    bool unrepeatable;  /* so the link is patient for as long as it can be */
+    bool hurried;       /* may be set in flight: wait no longer than the device timeout */
     void (*done)(struct exchange *);
 
     bool answered;      /* otherwise it may or may not have run, and the link is down */
@@ -40,7 +46,8 @@ struct link_failure {
     struct netaddr redirect;
     bool by_peer; /* the other end closed, or turned us away, so it is not merely silent */
     bool try_without_security;
-    bool in_doubt; /* a command that changes something may still be on its way */
+    bool in_doubt;      /* a command that changes something may still be on its way */
+    struct reach reach; /* encloses that of each such command */
 };
 
 struct link {
@@ -89,6 +96,7 @@ struct link_ops {
 
 extern const struct link_ops iscsi_link_ops, sg_link_ops;
 
+bool link_covers(const struct link *link, const struct netaddr *address);
 /* Fills in link->failure. Returns false, for the use of @open. */
 PRINTF_LIKE(3)
 bool link_set_failure(struct link *link, enum remote_failure kind, const char *format, ...);

@@ -160,9 +160,18 @@ void command_build_flush(struct exchange *exchange)
     begin(exchange, OP_SYNC_CACHE_10, 10, 0);
 }
 
+/* What a late copy writes depends on its source too. */
+static struct reach reach_of(const struct io *io, uint64_t block_len)
+{
+    if (io->part.op == IO_COMMAND || io->part.op == IO_COPY)
+        return (struct reach){ 0, UINT64_MAX };
+    return (struct reach){ io->part.lba * block_len, (io->part.lba + io->part.blocks) * block_len };
+}
+
 void command_build(struct exchange *exchange, const struct io *io, const struct unit_facts *facts,
                    uint8_t *scratch)
 {
+    exchange->reach = reach_of(io, facts->info.block_len);
     switch (io->part.op) {
     case IO_READ:
     case IO_WRITE:
