@@ -79,3 +79,9 @@ bool disk_work_failed(struct disk_work *work);
 void disk_work_done(struct io *io);
 /* Logs a failed request, and says what to tell the host. */
 struct outcome disk_fault(const struct command *command, const struct io *io);
+
+/* WSNZ. Clients disagree on what "unmap to the end" leaves behind, so a thin disk does without. */
+static inline bool write_same_needs_count(const struct device_info *info)
+{
+    return info->thin;
+}

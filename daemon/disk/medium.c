@@ -6,6 +6,7 @@
 #define VPD_BODY_LEN 60
 #define OPTIMAL_TRANSFER_BYTES (1 * MIB)
 #define PMI 0x01
+#define WSNZ 0x01
 #define DEFECT_REQUEST 0x1f
 
 enum {
@@ -59,7 +60,7 @@ void disk_append_limits(const struct command *command, struct builder *page)
     size_t start = page->len;
 
     /* Zeros state no limit, which is all that can be said of a disk that was never open. */
-    builder_zeros(page, 1);
+    builder_be(page, 1, write_same_needs_count(info) ? WSNZ : 0);
     if (info->block_len > 0) {
         builder_be(page, 1, compare_and_write_max_blocks(info->block_len));
         builder_be(page, 2, 1U << info->physical_exponent);
@@ -87,13 +88,15 @@ void disk_append_provisioning(const struct command *command, struct builder *pag
     enum {
         LBPU = 0x80,
         LBPWS = 0x40,
+        LBPWS10 = 0x20,
         LBPRZ = 0x04,
         THIN = 0x02
     };
     const struct device_info *info = &command->unit->disk;
 
     builder_zeros(page, 1);
-    builder_be(page, 1, info->thin ? LBPU | LBPWS | (info->holes_read_zero ? LBPRZ : 0U) : 0);
+    builder_be(page, 1,
+               info->thin ? LBPU | LBPWS | LBPWS10 | (info->holes_read_zero ? LBPRZ : 0U) : 0);
     builder_be(page, 1, info->thin ? THIN : 0);
     builder_zeros(page, 1);
 }

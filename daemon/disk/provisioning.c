@@ -16,7 +16,7 @@ struct fill {
     uint64_t end_lba;
 };
 
-/* A count of 0 reaches to the end of the disk. */
+/* A count of 0, where it is allowed, reaches to the end of the disk. */
 static struct block_range same_range(const struct command *command)
 {
     struct block_range range = block_range_of(command);
@@ -34,6 +34,8 @@ static struct outcome measure_write_same(const struct command *command,
 
     if (command->cdb[1] & UNMAP && !command->device->info.thin)
         return outcome_bad_cdb(1, 3);
+    if (block_range_of(command).blocks == 0 && write_same_needs_count(&command->device->info))
+        return outcome_bad_cdb(range.blocks_at, NO_BIT);
     if (!(command->cdb[1] & NDOB)) {
         lengths->out = block_len_of(command);
         lengths->in = chunk_bytes(command, range.blocks);
@@ -237,7 +239,7 @@ static void run_get_lba_status(struct command *command)
 static const struct command_type types[] = {
     { .name = "WRITE SAME(10)",
       .opcode = OP_WRITE_SAME_10,
-      BLOCK_CDB_10(0),
+      BLOCK_CDB_10(UNMAP),
       WRITES_DISK,
       .measure = measure_write_same,
       .run = run_write_same },

@@ -72,10 +72,11 @@ static void the_pages_say_whether_a_disk_is_thin(void **state)
     (void)state;
     uint8_t capacity[32];
 
-    assert_bytes(vpd_page(host, FILE_LUN, 0xb0), 0, 0xb0, 0, 0x3c, 0, 255, BE16(8), BE32(16384),
+    assert_bytes(vpd_page(host, FILE_LUN, 0xb0), 0, 0xb0, 0, 0x3c, 1, 255, BE16(8), BE32(16384),
                  BE32(2048), BE32(8192), BE32(1048576), BE32(256), BE32(8), BE32(0), BE64(65535));
+    assert_int_equal(vpd_page(host, FULL_LUN, 0xb0)[4], 0);
     assert_bytes(vpd_page(host, FULL_LUN, 0xb0) + 20, BE32(0), BE32(0), BE32(0));
-    assert_bytes(vpd_page(host, THIN_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0xc4, 2, 0);
+    assert_bytes(vpd_page(host, THIN_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0xe4, 2, 0);
     assert_bytes(vpd_page(host, FULL_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0, 0, 0);
     assert_scsi_good(RUN(host, THIN_LUN, CDB(0x9e, 0x10, [13] = 32), IN(capacity, 32)));
     assert_bytes(capacity, BE64(DISK_BLOCKS - 1), BE32(512), 0, 0, 0xc0, 0);
@@ -91,7 +92,8 @@ static void write_same_repeats_its_block(void **state)
     /* UNMAP must not turn data into a hole. */
     assert_scsi_good(RUN(host, FILE_LUN, CDB(0x93, 0x08, BE64(3), BE32(5001)), OUT(block, BLOCK)));
     assert_repeated(FILE_LUN, 3, 5001);
-    assert_scsi_good(RUN(host, THIN_LUN, CDB(0x41, 0, BE32(7), 0, BE16(2049)), OUT(block, BLOCK)));
+    assert_scsi_good(
+        RUN(host, THIN_LUN, CDB(0x41, 0x08, BE32(7), 0, BE16(2049)), OUT(block, BLOCK)));
     assert_repeated(THIN_LUN, 7, 2049);
     assert_scsi_good(
         RUN(host, FULL_LUN, CDB(0x93, 0, BE64(DISK_BLOCKS - 5), BE32(0)), OUT(block, BLOCK)));
@@ -113,6 +115,19 @@ static void write_same_of_zeros_unmaps_only_if_asked(void **state)
         assert_image_copied(paths[lun], 3 * BLOCK, 5000 * BLOCK, 0, 0, PREFILL);
         assert_true(image_allocated_bytes(paths[lun]) < DISK_BYTES - 2 * MIB);
     }
+}
+
+static void write_same_10_unmaps_too(void **state)
+{
+    (void)state;
+    uint8_t zeros[BLOCK] = { 0 };
+
+    assert_bad_cdb(RUN(host, FILE_LUN, CDB(0x41, 0x08, BE32(DISK_BLOCKS - 5)), OUT(zeros, BLOCK)),
+                   0x2400, 7, WHOLE_BYTE);
+    assert_scsi_good(
+        RUN(host, FILE_LUN, CDB(0x41, 0x08, BE32(3), 0, BE16(5000)), OUT(zeros, BLOCK)));
+    assert_image_copied(paths[FILE_LUN], 3 * BLOCK, 5000 * BLOCK, 0, 0, PREFILL);
+    assert_true(image_allocated_bytes(paths[FILE_LUN]) < DISK_BYTES - 2 * MIB);
 }
 
 static void write_same_refuses_what_it_cannot_do(void **state)
@@ -202,6 +217,7 @@ int main(void)
         cmocka_unit_test(the_pages_say_whether_a_disk_is_thin),
         cmocka_unit_test_setup(write_same_repeats_its_block, prefill),
         cmocka_unit_test_setup(write_same_of_zeros_unmaps_only_if_asked, prefill),
+        cmocka_unit_test_setup(write_same_10_unmaps_too, prefill),
         cmocka_unit_test_setup(write_same_refuses_what_it_cannot_do, prefill),
         cmocka_unit_test_setup(unmap_makes_holes_that_the_status_shows, prefill),
         cmocka_unit_test_setup(a_bad_unmap_changes_nothing, prefill),
