@@ -31,6 +31,7 @@ void copy_on_admitted(struct rider *rider)
 {
     struct copy *copy = CONTAINER_OF(rider, struct copy, rider);
     copy->next_to_read->admitted = true;
+    copy->next_to_read->lane_ticket = rider->ticket;
     copy_wake(copy);
 }
 
@@ -81,6 +82,6 @@ void copy_dismiss(struct copy *copy, struct chunk *chunk)
     buffer_release(chunk->buffer);
     chunk->buffer = NULL;
     if (chunk->admitted)
-        lane_exit(chunk->lane, &copy->rider, chunk->lane_bytes);
+        lane_exit(chunk->lane, &copy->rider, chunk->lane_bytes, chunk->lane_ticket);
     chunk->admitted = false;
 }

@@ -46,7 +46,7 @@ struct chunk {
     bool cancelled;
 
     struct lane *lane;
-    uint64_t lane_bytes;
+    uint64_t lane_bytes, lane_ticket;
     uint64_t work_bytes; /* what it asks of the destination, as if it were a plain write */
     bool paced, admitted;
     struct buffer *buffer;

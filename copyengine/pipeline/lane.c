@@ -15,6 +15,8 @@ struct lane {
     struct tuner tuner;
 
     uint64_t flight_bytes;
+    /* What was in flight at the last stall, and has an older ticket, is outside the window. */
+    uint64_t stuck_bytes, ticket;
     uint64_t weights; /* of the riders that wait or have something in flight */
     uint64_t turn;
     TAILQ_HEAD(rider_list, rider) waiting; /* by turn */
@@ -136,11 +138,11 @@ static void admit(struct lane *lane, struct rider *rider)
                          rider->turn - turns_for(rider->wanted_bytes, rider->weight));
     lane->flight_bytes += rider->wanted_bytes;
     rider->flight_bytes += rider->wanted_bytes;
+    rider->ticket = lane->ticket;
     rider->admitted(rider);
 }
 
-/* Copies on a disk that hangs may fill the window. Others on the same arrays still get their turn.
- */
+/* A copy on a disk that hangs may fill the window. Others on the same arrays then get a new one. */
 static void on_stall(struct timer *timer)
 {
     struct lane *lane = CONTAINER_OF(timer, struct lane, stall);
@@ -150,6 +152,8 @@ static void on_stall(struct timer *timer)
     struct rider *rider;
     TAILQ_FOREACH (rider, &lane->waiting, link) {
         if (stalled && rider->flight_bytes == 0) {
+            lane->stuck_bytes = lane->flight_bytes;
+            lane->ticket++;
             admit(lane, rider);
             return;
         }
@@ -162,7 +166,7 @@ static void dispatch(struct lane *lane)
     uint64_t window_bytes = lane->tuner.now.window_bytes;
     struct rider *rider, *next;
     TAILQ_FOREACH_SAFE (rider, &lane->waiting, link, next) {
-        if (lane->flight_bytes >= window_bytes)
+        if (lane->flight_bytes - lane->stuck_bytes >= window_bytes)
             break;
         if (rider->flight_bytes * lane->weights < window_bytes * rider->weight)
             admit(lane, rider);
@@ -197,9 +201,13 @@ void lane_enter(struct lane *lane, struct rider *rider, uint64_t bytes)
     dispatch(lane);
 }
 
-void lane_exit(struct lane *lane, struct rider *rider, uint64_t bytes)
+void lane_exit(struct lane *lane, struct rider *rider, uint64_t bytes, uint64_t ticket)
 {
-    tuner_note(&lane->tuner, loop_now_ns(lane->lanes->loop), bytes, lane->flight_bytes);
+    if (ticket == lane->ticket)
+        tuner_note(&lane->tuner, loop_now_ns(lane->lanes->loop), bytes,
+                   lane->flight_bytes - lane->stuck_bytes);
+    else
+        lane->stuck_bytes -= bytes;
     lane->moved = true;
     lane->flight_bytes -= bytes;
     rider->flight_bytes -= bytes;

@@ -21,7 +21,8 @@ struct rider {
     struct lane *lane;
     TAILQ_ENTRY(rider) link;
     uint64_t flight_bytes, wanted_bytes;
-    uint64_t turn; /* the lane's virtual time at which its latest request is served */
+    uint64_t ticket; /* of the request that was admitted last, for lane_exit() */
+    uint64_t turn;   /* the lane's virtual time at which its latest request is served */
     bool waiting, counted;
 };
 
@@ -38,7 +39,7 @@ struct setting lane_setting(const struct lane *lane);
 /* Asks for @bytes of the window. rider->admitted runs when it has them, perhaps from inside this
  * call, and must not call back into the lanes. */
 void lane_enter(struct lane *lane, struct rider *rider, uint64_t bytes);
-void lane_exit(struct lane *lane, struct rider *rider, uint64_t bytes);
+void lane_exit(struct lane *lane, struct rider *rider, uint64_t bytes, uint64_t ticket);
 /* Withdraws the request that is waiting, if there is one. */
 void rider_withdraw(struct rider *rider);
 /* Once nothing of its is in flight. */

@@ -122,13 +122,15 @@ static void many_copies_share_one_window_evenly_and_let_a_small_one_through(void
     static struct job jobs[256], small;
     for (size_t i = 0; i < COUNT_OF(jobs); i++)
         start(&jobs[i], &from, GIB, PRIORITY_NORMAL);
-    while (copy_progress(jobs[0].watch.copy).bytes_done < 20 * MIB)
+    /* The first has the lane to itself for a moment, and keeps that window as a head start. */
+    while (copy_progress(jobs[1].watch.copy).bytes_done < 20 * MIB)
         loop_step(rig.world.loop);
     assert_in_range(buffer_pool_in_use(rig.buffers), 1, 17 * MIB);
     start(&small, &from, 4096, PRIORITY_NORMAL);
     assert_in_range(ms_until_done(&small), 0, 20);
-    for (size_t i = 0; i < COUNT_OF(jobs); i++)
-        assert_in_range(copy_progress(jobs[i].watch.copy).bytes_done, 16 * MIB, 24 * MIB);
+    assert_in_range(copy_progress(jobs[0].watch.copy).bytes_done, 18 * MIB, 26 * MIB);
+    for (size_t i = 1; i < COUNT_OF(jobs); i++)
+        assert_in_range(copy_progress(jobs[i].watch.copy).bytes_done, 18 * MIB, 22 * MIB);
     for (size_t i = 0; i < COUNT_OF(jobs); i++)
         cancel(&jobs[i]);
 }
