@@ -120,15 +120,29 @@ static const uint8_t *token_with_timeout(uint8_t seconds)
     return token_from(host, command);
 }
 
+/* Returns false if the machine stalled for so long that the token was right to expire. */
+static bool use_keeps_a_token_alive(void)
+{
+    double last_use = now_s();
+    const uint8_t *token = token_with_timeout(1);
+
+    for (double made = now_s(); last_use < made + 1; poll(NULL, 0, 50)) {
+        double this_use = now_s();
+        struct initiator_result result = try_token(host, 2, token);
+        if (result.status != 0 && now_s() >= last_use + 1)
+            return false;
+        assert_scsi_good(result);
+        last_use = this_use;
+    }
+    return true;
+}
+
 static void a_token_expires_unless_it_is_used(void **state)
 {
     (void)state;
-    const uint8_t *idle = token_with_timeout(3), *busy = token_with_timeout(3);
-    const uint8_t *lasting = token_with_timeout(0);
+    const uint8_t *idle = token_with_timeout(1), *lasting = token_with_timeout(0);
 
-    for (double began = now_s(); now_s() < began + 3.1; poll(NULL, 0, 50))
-        assert_scsi_good(try_token(host, 2, busy));
-    assert_scsi_good(try_token(host, 2, busy));
+    WAIT_UNTIL(use_keeps_a_token_alive());
     assert_scsi_good(try_token(host, 2, lasting));
     assert_token_ended(idle, 0x2307);
     assert_scsi_good(host_run(host, plain_write(&source, (struct range){ 0, 1 })));

@@ -190,16 +190,31 @@ static void spoil(uint64_t lba)
     assert_scsi_good(initiator_collect(host, tag));
 }
 
+/* Returns false if the copy had come too near its end by the time that the source was frozen. */
+static bool freeze_midway(struct initiator_command write, unsigned round_trip_ms)
+{
+    uint64_t before = proxy_counts(to_source).bytes_to_client;
+
+    proxy_set_round_trip(to_source, round_trip_ms);
+    assert_scsi_good(initiator_run(host, &write));
+    WAIT_UNTIL(information_on(host, write).blocks > 0);
+    proxy_freeze(to_source, true);
+    if (proxy_counts(to_source).bytes_to_client - before < DISK_BYTES - 8 * MIB)
+        return true;
+    proxy_freeze(to_source, false);
+    await_ending(host, write);
+    reset(NULL);
+    return false;
+}
+
 static void a_write_cancels_a_token_in_the_middle_of_its_use(void **state)
 {
     (void)state;
     const uint8_t *token = make_token(host, 1, RANGES({ 0, BLOCKS }));
     struct initiator_command write = write_using(token, 0, 2, IMMED, RANGES({ 0, BLOCKS }));
 
-    proxy_set_round_trip(to_source, 200);
-    assert_scsi_good(initiator_run(host, &write));
-    WAIT_UNTIL(information_on(host, write).blocks > 0);
-    proxy_freeze(to_source, true);
+    for (unsigned round_trip_ms = 100; !freeze_midway(write, round_trip_ms); round_trip_ms *= 4)
+        assert_true(round_trip_ms < 5000);
     spoil(BLOCKS - 1);
 
     struct information information = await_ending(host, write);

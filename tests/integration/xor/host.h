@@ -66,11 +66,15 @@ static inline void assert_same_bytes(const uint8_t *got, const uint8_t *wanted, 
 /* The whole disk, so that a stray write shows too. */
 static inline void assert_disk(const struct disk *disk)
 {
-    uint8_t *content = malloc(disk->size);
+    static uint8_t piece[256 * KIB];
 
-    image_read(disk->path, 0, content, disk->size);
-    assert_same_bytes(content, disk->model, disk->size);
-    free(content);
+    for (size_t at = 0; at < disk->size; at += sizeof(piece)) {
+        size_t len = min_u64(sizeof(piece), disk->size - at);
+        image_read(disk->path, at, piece, len);
+        if (memcmp(piece, disk->model + at, len) != 0)
+            print_error("%s, from byte %zu:\n", disk->path, at);
+        assert_same_bytes(piece, disk->model + at, len);
+    }
 }
 
 /* For a disk whose content a test has left undefined. */

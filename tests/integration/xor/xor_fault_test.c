@@ -7,7 +7,9 @@
 #include <unistd.h>
 
 #define DISK_BYTES (2 * MIB)
-#define LONG_BYTES (48 * MIB)
+/* Mostly a hole, and so long that a rebuild of it is still running when the test comes to it. */
+#define LONG_BYTES (16 * GIB)
+#define PATTERN_BYTES (48 * MIB)
 #define PATIENT_S 80
 
 static struct xcopyd *daemon_, *peer;
@@ -16,7 +18,7 @@ static struct proxy *to_far, *to_peer;
 static struct initiator *host;
 /* LUN 1 is near; LUN 2 is far; LUN 3 is the peer's, and has XPWRITE. */
 static struct disk data, parity, smart;
-static struct tgt_lun long_target, long_source;
+static struct tgt_lun long_target;
 
 static int start_arrays(void **state)
 {
@@ -28,7 +30,10 @@ static int start_arrays(void **state)
     parity.lun = 2;
     smart = disk_in_file(3, DISK_BYTES, 512, 3);
     long_target = tgt_add_disk(near, (struct tgt_disk){ .size_bytes = LONG_BYTES });
-    long_source = tgt_add_disk(far, (struct tgt_disk){ .size_bytes = LONG_BYTES, .seed = 4 });
+    const char *long_path = scratch_path("long.img");
+    pattern_create(long_path, PATTERN_BYTES, 4);
+    assert_int_equal(truncate(long_path, LONG_BYTES), 0);
+    tgt_add_disk(far, (struct tgt_disk){ .path = long_path });
     peer = xcopyd_start("[lun 1]\ndevice = %s\n", smart.path);
     to_far = proxy_start(far->portal, 0);
     to_peer = proxy_start(peer->portal, 0);
@@ -44,15 +49,36 @@ static int stop_arrays(void **state)
     return 0;
 }
 
-/* Each test has a daemon of its own, and so an empty history. */
-static void start_daemon(unsigned device_timeout_s)
+static const char *luns;
+
+static const char *configuration(unsigned device_timeout_s)
 {
-    daemon_ = xcopyd_start(
-        "[daemon]\ndevice_timeout = %u\n[lun 1]\ndevice = %s\n[lun 2]\ndevice = iscsi://%s/%s/1\n"
-        "[lun 3]\ndevice = iscsi://%s/%s/1\n[lun 4]\ndevice = %s\n[lun 5]\ndevice = "
-        "iscsi://%s/%s/2\n",
-        device_timeout_s, data.url, proxy_portal(to_far), far->name, proxy_portal(to_peer),
-        peer->name, long_target.url, proxy_portal(to_far), far->name);
+    return scratch_text("[daemon]\ndevice_timeout = %u\n%s", device_timeout_s, luns);
+}
+
+/* A test is impatient only while the far array is gone, and then has the near disks as files, so a
+ * busy machine cannot make anything else time out. */
+static void set_timeout(unsigned device_timeout_s)
+{
+    xcopyd_reload(daemon_, "%s", configuration(device_timeout_s));
+}
+
+enum near_disks {
+    ON_THE_ARRAY,
+    AS_FILES
+};
+
+/* Each test has a daemon of its own, and so an empty history. */
+static void start_daemon(enum near_disks near_disks)
+{
+    luns = scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = iscsi://%s/%s/1\n"
+                        "[lun 3]\ndevice = iscsi://%s/%s/1\n[lun 4]\ndevice = %s\n"
+                        "[lun 5]\ndevice = iscsi://%s/%s/2\n",
+                        near_disks == AS_FILES ? data.path : data.url, proxy_portal(to_far),
+                        far->name, proxy_portal(to_peer), peer->name,
+                        near_disks == AS_FILES ? long_target.path : long_target.url,
+                        proxy_portal(to_far), far->name);
+    daemon_ = xcopyd_start("%s", configuration(PATIENT_S));
     host = host_login(daemon_, NULL);
     for (uint16_t lun = 1; lun <= 5; lun++)
         WAIT_UNTIL(initiator_clear_attentions(host, lun).status == 0);
@@ -110,7 +136,7 @@ static bool data_is_written(struct initiator_command command)
 static void only_a_secondary_without_xpwrite_is_read(void **state)
 {
     (void)state;
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     struct initiator_command by_xpwrite = update_of(&smart), by_reading = update_of(&parity);
     uint64_t from_peer = proxy_counts(to_peer).bytes_to_client;
     uint64_t from_far = proxy_counts(to_far).bytes_to_client;
@@ -139,7 +165,7 @@ static struct initiator_result lose_the_write(struct initiator_command command)
 static void an_xpwrite_of_unknown_outcome_is_never_sent_again(void **state)
 {
     (void)state;
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     struct initiator_command command = update_of(&smart);
     struct extent direct = { &smart, 300, 8 };
     const uint8_t *delta = fresh_data(4096);
@@ -156,7 +182,7 @@ static void an_xpwrite_of_unknown_outcome_is_never_sent_again(void **state)
 static void the_secondarys_own_answer_reaches_the_host(void **state)
 {
     (void)state;
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     struct initiator_command command = update_of(&parity);
 
     assert_int_equal(truncate(parity.path, 0), 0);
@@ -172,7 +198,7 @@ static void the_secondarys_own_answer_reaches_the_host(void **state)
 static void a_primary_that_refuses_leaves_the_parity_alone(void **state)
 {
     (void)state;
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     struct initiator_command command = update_of(&parity);
 
     assert_int_equal(truncate(data.path, 0), 0);
@@ -189,14 +215,18 @@ static void a_primary_that_refuses_leaves_the_parity_alone(void **state)
 static void a_dead_secondary_stops_further_updates(void **state)
 {
     (void)state;
-    start_daemon(2);
+    start_daemon(AS_FILES);
     struct initiator_command first = update_of(&parity), second = update_of(&parity);
 
     proxy_freeze(to_far, true);
-    assert_parity_stale(initiator_run(host, &first), first);
+    uint32_t tag = initiator_send(host, &first);
+    WAIT_UNTIL(data_is_written(first));
+    set_timeout(1);
+    assert_parity_stale(initiator_collect(host, tag), first);
     assert_scsi_sense(initiator_run(host, &second), 0xa, 0x0d02);
     assert_disk(&data);
 
+    set_timeout(PATIENT_S);
     proxy_freeze(to_far, false);
     WAIT_UNTIL(initiator_run(host, &second).status == 0);
     model_update(&parity, second);
@@ -219,7 +249,7 @@ static void an_abort_or_a_reset_waits_for_the_parity(void **state)
     (void)state;
     const int functions[] = { TMF_ABORT_TASK, TMF_LUN_RESET };
 
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     for (size_t i = 0; i < COUNT_OF(functions); i++) {
         uint32_t request = initiator_send_manage(host, functions[i], 1, stall_before_the_parity());
         initiator_ping(host);
@@ -234,7 +264,7 @@ static void an_abort_or_a_reset_waits_for_the_parity(void **state)
 static void a_lost_session_or_a_shutdown_finishes_the_parity(void **state)
 {
     (void)state;
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     stall_before_the_parity();
     initiator_close(host);
     host = host_login(daemon_, NULL);
@@ -251,7 +281,7 @@ static void a_lost_session_or_a_shutdown_finishes_the_parity(void **state)
 static void an_abort_before_the_write_changes_nothing(void **state)
 {
     (void)state;
-    start_daemon(PATIENT_S);
+    start_daemon(ON_THE_ARRAY);
     struct extent extent = { &parity, 0, 8 };
     struct other secondary = { .cscd = cscd_of_lun(host, 1) };
     const uint8_t *blocks = fresh_data(4096);
@@ -272,15 +302,13 @@ static void an_abort_before_the_write_changes_nothing(void **state)
     assert_lacks(history(), "stale");
 }
 
-static void an_xdwrite_that_is_aborted_too_late_is_recorded(void **state)
+/* Aborts an XDWRITE while its write is on the way. Returns false if it had ended by then. */
+static bool abort_during_the_write(struct extent extent, const uint8_t *blocks,
+                                   unsigned round_trip_ms)
 {
-    (void)state;
-    start_daemon(PATIENT_S);
-    struct extent extent = { &parity, 40, 8 };
-    const uint8_t *blocks = fresh_data(4096);
     uint64_t sent = proxy_counts(to_far).bytes_to_server;
 
-    proxy_set_round_trip(to_far, 1000);
+    proxy_set_round_trip(to_far, round_trip_ms);
     uint32_t tag = host_send(host, plain(XDWRITE, 10, 0, extent, blocks, NULL));
     WAIT_UNTIL(proxy_counts(to_far).bytes_to_server > sent + 4096);
     proxy_freeze(to_far, true);
@@ -288,8 +316,27 @@ static void an_xdwrite_that_is_aborted_too_late_is_recorded(void **state)
     uint32_t request = initiator_send_manage(host, TMF_ABORT_TASK, 2, tag);
     initiator_ping(host);
     proxy_freeze(to_far, false);
-    assert_scsi_status(initiator_collect(host, request), 0);
+    struct initiator_result answer = initiator_collect(host, request);
+    if (!initiator_answered(host, tag, 0)) {
+        assert_scsi_status(answer, 0);
+        return true;
+    }
+    assert_scsi_good(initiator_collect(host, tag));
+    assert_scsi_good(host_run(host, plain(XDREAD, 10, 0, extent, NULL, scratch_alloc(4096))));
+    return false;
+}
 
+static void an_xdwrite_that_is_aborted_too_late_is_recorded(void **state)
+{
+    (void)state;
+    start_daemon(ON_THE_ARRAY);
+    struct extent extent = { &parity, 40, 8 };
+    const uint8_t *blocks = fresh_data(4096);
+
+    for (unsigned round_trip_ms = 100; !abort_during_the_write(extent, blocks, round_trip_ms);) {
+        round_trip_ms *= 4;
+        assert_true(round_trip_ms < 10000);
+    }
     memcpy(extent_model(extent), blocks, 4096);
     assert_nothing_kept(host, extent);
     assert_contains(history(), "parity may be stale for blocks 40 to 47");
@@ -298,7 +345,7 @@ static void an_xdwrite_that_is_aborted_too_late_is_recorded(void **state)
 static void a_rebuild_whose_source_vanishes_says_how_far_it_came(void **state)
 {
     (void)state;
-    start_daemon(2);
+    start_daemon(AS_FILES);
     struct disk target = { .lun = 4, .block_len = 512 };
     struct extent whole = { &target, 0, LONG_BYTES / 512 };
     struct source_set set = SOURCES({ .cscd = cscd_of_lun(host, 5) });
@@ -306,13 +353,17 @@ static void a_rebuild_whose_source_vanishes_says_how_far_it_came(void **state)
     proxy_set_round_trip(to_far, 200);
     uint32_t tag = host_send(host, from_sources(REBUILD, 32, 0, whole, set));
     WAIT_UNTIL(image_allocated_bytes(long_target.path) >= 2 * MIB);
+    proxy_freeze(to_far, true);
+    set_timeout(1);
     tgt_kill(far);
+    proxy_freeze(to_far, false);
     struct initiator_result result = initiator_collect(host, tag);
     proxy_set_round_trip(to_far, 0);
 
     assert_scsi_sense(result, 0xb, 0x0d00);
     assert_in_range(sense_information(result), 1, whole.blocks - 1);
-    assert_image_pattern(long_target.path, 0, sense_information(result) * 512, 4, 0);
+    assert_image_pattern(long_target.path, 0,
+                         min_u64(sense_information(result) * 512, PATTERN_BYTES), 4, 0);
     assert_contains(history(), "\"failed\"");
 }
 
