@@ -412,16 +412,15 @@ static void each_disk_is_checked_against_the_hosts_rights(void **state)
     initiator_logout(reader);
 }
 
-/* The LUN is on a second portal, which is down, so all that is known of its disk is the name. */
+/* A wrong block size keeps LUN 2 from opening its disk, as an array that was down would. */
 static void a_lun_guards_its_disk_before_it_has_been_opened(void **state)
 {
     (void)state;
     struct disk own = disk_in_file(1, MIB, 512, 7);
-    struct xcopyd *fresh =
-        xcopyd_start("[array far]\nportal = %s\n[lun 1]\ndevice = %s\n[lun 2]\ndevice = "
-                     "iscsi://127.0.0.1:%u/%s/1\n"
-                     "[host tester]\ninitiator = %s\nluns = 1, 2:ro\narrays = far\n",
-                     far->portal, own.path, free_port(), far->name, HOST_NAME("tester"));
+    struct xcopyd *fresh = xcopyd_start(
+        "[array far]\nportal = %s\n[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\nblock_size = 4096\n"
+        "[host tester]\ninitiator = %s\nluns = 1, 2:ro\narrays = far\n",
+        far->portal, own.path, far_small.url, HOST_NAME("tester"));
     struct initiator *tester = initiator_login(&(struct initiator_options){
         .port = fresh->port, .target = fresh->name, .name = HOST_NAME("tester") });
     uint8_t by_portal[32] = { 0xe5, [5] = 1, [12] = 127, [15] = 1, [27] = 6 };
