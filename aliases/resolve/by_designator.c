@@ -171,6 +171,7 @@ static void on_opened(struct lookup *lookup, const struct lookup_result *result)
     if (search->next_place < search->place_count) {
         open_next_place(lookup);
     } else if (search->needs_fresh) {
+        lookup->result.reserved = result->reserved;
         lookup_fail(lookup, "the unit cannot be opened");
     } else {
         search->needs_fresh = true;

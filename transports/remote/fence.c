@@ -24,16 +24,22 @@ void fence_stop(struct session *session)
     timer_stop(&fence->expiry);
     link_close(&fence->link);
     fence->dialling = false;
-    session->target->doubts -= fence->needed;
+    session->target->pool->fences -= fence->needed;
     fence->needed = false;
+}
+
+static void wake_writers(const struct target *target)
+{
+    struct session *session;
+    for (const struct target *each = NULL; (each = pool_next_namesake(target, each));)
+        LIST_FOREACH (session, &each->sessions, in_target)
+            nexuses_notify(session);
 }
 
 static void lift(struct session *session)
 {
     fence_stop(session);
-    struct session *sibling;
-    LIST_FOREACH (sibling, &session->target->sessions, in_target)
-        nexuses_notify(sibling);
+    wake_writers(session->target);
     if (session->state == SESSION_WANTED)
         session_connect(session);
     session_review(session);
@@ -44,16 +50,21 @@ static void on_expiry(struct timer *expiry)
     lift(CONTAINER_OF(expiry, struct session, fence.expiry));
 }
 
+static bool covers(const struct fence *fence, struct reach reach)
+{
+    return fence->needed && fence->reach.at < reach.end && reach.at < fence->reach.end;
+}
+
+/* A namesake stands for another portal group: it is free once the old portal has let go. */
 bool fences_cover(const struct target *target, struct reach reach)
 {
-    if (target->doubts == 0)
+    if (target->pool->fences == 0)
         return false;
     const struct session *session;
-    LIST_FOREACH (session, &target->sessions, in_target) {
-        const struct fence *fence = &session->fence;
-        if (fence->needed && fence->reach.at < reach.end && reach.at < fence->reach.end)
-            return true;
-    }
+    for (const struct target *each = NULL; (each = pool_next_namesake(target, each));)
+        LIST_FOREACH (session, &each->sessions, in_target)
+            if (covers(&session->fence, reach) && (each == target || !session->fence.peer_let_go))
+                return true;
     return false;
 }
 
@@ -102,6 +113,8 @@ static void after_pause(struct timer *pause)
 {
     struct session *session = CONTAINER_OF(pause, struct session, fence.pause);
     struct fence *fence = &session->fence;
+    if (fence->peer_let_go)
+        wake_writers(session->target);
     if (fence->peer_let_go && fence->other_group_is_up)
         lift(session);
     else
@@ -218,7 +231,7 @@ void fence_after_down(struct session *session, bool was_up)
                                  .peer_let_go = link->failure.by_peer,
                                  .reach = link->failure.reach };
         timer_start(link->loop, &fence->expiry, link->settings->linger_ms, on_expiry);
-        session->target->doubts++;
+        session->target->pool->fences++;
         begin_round(session);
     }
 }

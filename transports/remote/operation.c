@@ -1,7 +1,7 @@
 /* Carries out one part of a request.
  *
  * Normally it is sent at once, and its answer ends it. Otherwise it waits in the unit's queue: for
- * a route, for its target's doubts to end, or for a pause after BUSY. From its first trouble it has
+ * a route, for a fence to be lifted, or for a pause after BUSY. From its first trouble it has
  * the device timeout to succeed. One that was lost in flight neither ends nor is sent again until
  * the old session is dead, unless that time runs out. While a route is up and only the fence is
  * awaited, the clock stands still, since a fence ends by itself. */

@@ -31,12 +31,16 @@ static const struct route *route_of(const struct target *target)
     return &LIST_FIRST(&target->sessions)->route;
 }
 
-static bool same_target(const struct route *a, const struct route *b)
+static bool same_name(const struct route *a, const struct route *b)
 {
-    if (a->kind != b->kind || strcmp(a->array, b->array) != 0 ||
-        strcmp(a->chassis, b->chassis) != 0)
+    if (a->kind != b->kind || strcmp(a->array, b->array) != 0)
         return false;
     return a->kind == ROUTE_SG ? a->wwpn == b->wwpn : iscsi_name_equal(a->target, b->target);
+}
+
+static bool same_target(const struct route *a, const struct route *b)
+{
+    return same_name(a, b) && strcmp(a->chassis, b->chassis) == 0;
 }
 
 static bool same_way(const struct route *a, const struct route *b)
@@ -53,6 +57,16 @@ static size_t bucket_of(const struct route *route)
 {
     return (route->kind == ROUTE_SG ? route->wwpn : hash_text(HASH_START, route->target)) %
            TARGET_BUCKETS;
+}
+
+const struct target *pool_next_namesake(const struct target *target, const struct target *after)
+{
+    const struct route *route = route_of(target);
+    const struct target *next =
+        after ? LIST_NEXT(after, link) : LIST_FIRST(&target->pool->targets[bucket_of(route)]);
+    while (next && !same_name(route_of(next), route))
+        next = LIST_NEXT(next, link);
+    return next;
 }
 
 /* In any chassis, since one box can be known to us as two. */

@@ -30,6 +30,7 @@ struct remote_pool {
     size_t idle_count;
     uint64_t next_mark;
     uint32_t discoveries;
+    unsigned fences; /* that are needed */
 };
 
 /* One iSCSI name or WWPN in one chassis. */
@@ -37,7 +38,6 @@ struct target {
     LIST_ENTRY(target) link;
     struct remote_pool *pool;
     LIST_HEAD(, session) sessions; /* never empty; their routes hold the name */
-    unsigned doubts;               /* its sessions that need a fence */
 };
 
 /* Where a login can be made, and from where. */
@@ -117,7 +117,7 @@ struct nexus {
 };
 
 enum path_event {
-    PATH_CHANGED,     /* its nexus or its target's doubts: look again */
+    PATH_CHANGED,     /* its nexus or a fence: look again */
     PATH_FAILED,      /* nexus_prepare() came to nothing; see nexus->failure */
     PATH_INTERRUPTED, /* the unit may have lost its cache */
 };
@@ -133,6 +133,9 @@ struct path {
 /* Finds or makes the session; NULL when out of memory. Follow it with session_review(). */
 struct session *pool_session(struct remote_pool *pool, const struct route *route, unsigned lane);
 void pool_remove(struct session *session);
+/* Walks the targets of one array that bear the name of @target, itself included; begin with NULL.
+ * One box may be known to us as several, by addresses that its array does not list. */
+const struct target *pool_next_namesake(const struct target *target, const struct target *after);
 
 /* session.c */
 void session_init(struct session *session, uint32_t isid);

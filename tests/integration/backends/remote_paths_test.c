@@ -177,14 +177,21 @@ static void only_the_blocks_of_a_lost_write_wait_for_a_silent_portal_group(void 
 
     remote_pool_set_timeout(rig.pool, LONG_TIMEOUT_MS);
     struct request *newer = submit_write(device, 7, 1, 3);
+    struct route unlisted = route_to(TARGET, LISTEN(.group = 2));
+    text_copy(unlisted.chassis, sizeof(unlisted.chassis), "known by its address");
+    struct device *namesake = open_routes(&unlisted, 1, 1);
+    struct request *by_namesake = submit_write(namesake, 6, 1, 3);
+    assert_done(await(submit_write(namesake, 16, 8, 3)));
     assert_done(await(submit_write(device, 8, 8, 3)));
     assert_reads(device, 0, 8, 1);
-    assert_int_equal(count_of(0x8a), 1);
+    assert_int_equal(count_of(0x8a), 2);
 
     proxy_freeze(proxy, false);
     assert_done(await(newer));
+    assert_done(await(by_namesake));
     proxy_release(proxy);
-    assert_disk(7, 9, 3);
+    assert_disk(6, 18, 3);
+    device_unref(namesake);
     device_unref(device);
     proxy_stop(proxy);
 }

@@ -54,6 +54,15 @@ static void check_transfers(struct tgt *array)
     device_unref(device);
 }
 
+static void data_moves_with_header_digests(void **state)
+{
+    (void)state;
+    struct tgt *array = tgt_start(&(struct tgt_options){ .stock = true });
+    tgt_admin(array, "--op update --mode target --tid 1 --name HeaderDigest --value CRC32C");
+    check_transfers(array);
+    tgt_kill(array);
+}
+
 static void data_moves_both_ways(void **state)
 {
     (void)state;
@@ -394,6 +403,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         RIG_TEST(a_disk_is_described),
         RIG_TEST(data_moves_both_ways),
+        RIG_TEST(data_moves_with_header_digests),
         RIG_TEST(data_moves_over_ipv6_in_small_segments),
         RIG_TEST(addresses_have_64_bits),
         RIG_TEST(a_thin_disk_is_mapped_zeroed_and_unmapped),

@@ -1,5 +1,6 @@
 /* Finding units by designator, in the inventories of real arrays. */
 #include "tests/integration/resolver/rig.h"
+#include "tests/lib/initiator/initiator.h"
 
 /* Of LUN 1 on any tgt that was left as it comes. The short one cannot be changed. */
 #define STOCK_NAA "naa.60000000000000000e00000000010001"
@@ -213,11 +214,31 @@ static void the_targets_of_a_network_come_from_isns(void **state)
     isnsd_kill(isnsd);
 }
 
+static void a_reserved_disk_is_told_from_an_absent_one(void **state)
+{
+    (void)state;
+    use_both_arrays();
+    struct initiator *holder =
+        initiator_login(&(struct initiator_options){ .port = stock->port, .target = stock->name });
+    initiator_clear_attentions(holder, 1);
+    assert_scsi_good(
+        initiator_run(holder, &(struct initiator_command){ .lun = 1, .cdb = { 0x16 } }));
+    struct finding *by_name = look_up(unit_at(stock->portal, stock->name));
+    struct finding *by_designator = look_up(named(STOCK_NAA));
+    assert_scsi_good(
+        initiator_run(holder, &(struct initiator_command){ .lun = 1, .cdb = { 0x17 } }));
+    initiator_close(holder);
+    assert_true(assert_not_found(by_name, "READ CAPACITY")->result.reserved);
+    assert_true(assert_not_found(by_designator, "READ CAPACITY")->result.reserved);
+    assert_false(look_up(unit_at(stock->portal, "iqn.2026-12.org.example:none"))->result.reserved);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         RIG_TEST(naa_and_t10_designators_match_exactly_or_not_at_all),
         RIG_TEST(the_inventory_is_taken_once),
+        RIG_TEST(a_reserved_disk_is_told_from_an_absent_one),
         RIG_TEST(a_designator_that_two_arrays_claim_is_refused),
         RIG_TEST(a_write_to_a_read_only_array_does_not_land_on_its_twin),
         RIG_TEST(two_servers_in_one_array_are_not_taken_for_one_disk),
