@@ -25,6 +25,7 @@ struct buffer {
     struct buffer_pool *pool;
     enum buffer_share share;
     LIST_ENTRY(buffer) link;
+    TAILQ_ENTRY(buffer) by_age;
 };
 
 /* Zero it before first use. */
@@ -40,6 +41,8 @@ struct buffer_pool *buffer_pool_new(struct loop *loop, size_t budget_bytes);
 void buffer_pool_free(struct buffer_pool *pool);
 void buffer_pool_set_budget(struct buffer_pool *pool, size_t budget_bytes);
 size_t buffer_pool_in_use(const struct buffer_pool *pool);
+/* What is in use, and the spares. */
+size_t buffer_pool_mapped(const struct buffer_pool *pool);
 
 /* The size of the buffer that a request for @size, at most BUFFER_MAX_BYTES, yields. */
 size_t buffer_size_for(size_t size);

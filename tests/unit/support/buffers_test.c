@@ -44,6 +44,20 @@ static void buffers_are_aligned_and_used_again(void **state)
     buffer_release(buffer);
 }
 
+static void spares_of_a_size_that_is_out_of_use_go_back(void **state)
+{
+    (void)state;
+    struct buffer *taken[32];
+    for (size_t size = 128 * KIB; size <= MIB; size *= 2) {
+        size_t count = min_u64(16 * MIB / size, COUNT_OF(taken));
+        for (size_t i = 0; i < count; i++)
+            assert_non_null(taken[i] = buffer_try(pool, SHARE_COPIES, size));
+        for (size_t i = 0; i < count; i++)
+            buffer_release(taken[i]);
+    }
+    assert_in_range(buffer_pool_mapped(pool), 16 * MIB, 20 * MIB);
+}
+
 static void one_share_leaves_a_quarter_to_the_other(void **state)
 {
     (void)state;
@@ -85,6 +99,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(buffers_are_aligned_and_used_again, make_pool, free_pool),
+        cmocka_unit_test_setup_teardown(spares_of_a_size_that_is_out_of_use_go_back, make_pool,
+                                        free_pool),
         cmocka_unit_test_setup_teardown(one_share_leaves_a_quarter_to_the_other, make_pool,
                                         free_pool),
         cmocka_unit_test_setup_teardown(small_requests_do_not_overtake_a_large_one, make_pool,
