@@ -8,6 +8,7 @@
 #include <stdlib.h>
 
 #define LOWEST_PRIORITY 7
+#define SMALL_COPY_BYTES (64 * KIB)
 
 void copy_chunk_moved_on(struct chunk *chunk, enum chunk_state state)
 {
@@ -82,6 +83,7 @@ static void complete(struct copy *copy)
     rider_done(&copy->rider);
     lane_unref(copy->lane);
     engine_release_drives(copy);
+    copy->engine->copy_count--;
     copy->options.done(copy->options.context, &copy->result);
     if (release)
         release(plan);
@@ -112,6 +114,9 @@ static void pump(struct deferred *call)
            (start_write(copy) || retire(copy) || start_read(copy) || copy_plan_ahead(copy)))
         continue;
     deferred_cancel(&copy->pump);
+    if (copy->engine->copy_count == 1 && copy->next_sequence == 1 &&
+        copy->worked_bytes + copy->backlog_bytes <= SMALL_COPY_BYTES)
+        loop_expect_event(copy->engine->loop);
     if (copy->end_sequence != NO_SEQUENCE && copy->chunk_count == 0 && !copy->mapping)
         finish_or_resume(copy);
 }
@@ -136,6 +141,7 @@ struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
     copy->rider.admitted = copy_on_admitted;
     copy->end_sequence = NO_SEQUENCE;
     TAILQ_INIT(&copy->chunks);
+    engine->copy_count++;
     engine_queue_for_drives(copy);
     copy_wake(copy);
     return copy;

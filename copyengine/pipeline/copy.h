@@ -10,6 +10,7 @@ struct engine {
     struct loop *loop;
     struct buffer_pool *buffers;
     struct lanes lanes;
+    size_t copy_count;
     TAILQ_HEAD(copy_list, copy) tape_copies; /* in order of arrival */
 };
 

@@ -1,10 +1,13 @@
 #include "transports/support/loop.h"
 
+#include <sched.h>
 #include <stdlib.h>
 #include <uv.h>
 
 /* Calls that keep deferring themselves must not keep sockets and timers waiting. */
 #define CALLS_PER_ROUND 256
+#define VIGIL_NS 200000
+#define MOST_VIGILS_SKIPPED 1024
 
 struct loop {
     TAILQ_HEAD(, deferred) calls;
@@ -17,6 +20,11 @@ struct loop {
     uv_idle_t awake;       /* active while calls are queued, so that the poll does not sleep */
     uv_timer_t alarm;
     uint64_t alarm_ns; /* 0 while the alarm is off */
+    struct vigil {
+        uint64_t end_ns; /* 0 while the loop may sleep */
+        bool polled;
+        unsigned to_skip, penalty;
+    } vigil;
     struct loop *next_abandoned;
 };
 
@@ -169,9 +177,39 @@ static bool step_simulated(struct loop *loop)
     return !TAILQ_EMPTY(&loop->calls) || !TAILQ_EMPTY(&loop->timers);
 }
 
+void loop_expect_event(struct loop *loop)
+{
+    struct vigil *vigil = &loop->vigil;
+    if (vigil->polled)
+        vigil->penalty /= 2;
+    vigil->polled = false;
+    if (vigil->to_skip > 0)
+        vigil->to_skip--;
+    else
+        vigil->end_ns = loop_now_ns(loop) + VIGIL_NS;
+}
+
+/* Each wait that was in vain makes the next ones rarer, so a slow array costs next to nothing. */
+static bool keeps_vigil(struct vigil *vigil)
+{
+    if (vigil->end_ns == 0)
+        return false;
+    vigil->polled = uv_hrtime() < vigil->end_ns;
+    if (vigil->polled) {
+        sched_yield();
+        return true;
+    }
+    vigil->end_ns = 0;
+    vigil->penalty = (unsigned)min_u64(4 * vigil->penalty + 1, MOST_VIGILS_SKIPPED);
+    vigil->to_skip = vigil->penalty;
+    return false;
+}
+
 bool loop_step(struct loop *loop)
 {
-    return loop->simulated ? step_simulated(loop) : uv_run(&loop->uv, UV_RUN_ONCE) != 0;
+    if (loop->simulated)
+        return step_simulated(loop);
+    return uv_run(&loop->uv, keeps_vigil(&loop->vigil) ? UV_RUN_NOWAIT : UV_RUN_ONCE) != 0;
 }
 
 bool loop_run_until(struct loop *loop, const bool *flag)

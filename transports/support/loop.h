@@ -39,6 +39,9 @@ uint64_t loop_now_ns(const struct loop *loop);
 
 /* Waits for one round of events. Returns false if nothing is left that could cause one. */
 bool loop_step(struct loop *loop);
+/* Polls for a moment instead of sleeping, as waking up can take longer than a small request. Call
+ * it again when the event has come: that tells the loop that polling pays. */
+void loop_expect_event(struct loop *loop);
 /* Steps until *@flag is set or nothing is left, and returns *@flag. */
 bool loop_run_until(struct loop *loop, const bool *flag);
 

@@ -103,6 +103,20 @@ static void running_until_a_flag_does_not_sleep_on_a_later_timer(void **state)
     loop_free(soon.loop);
 }
 
+static void polling_for_an_event_that_stays_away_ends_in_sleep(void **state)
+{
+    (void)state;
+    struct probe probe = { .loop = loop_new() };
+    unsigned steps = 0;
+    last_due_ns = 0;
+    timer_start(probe.loop, &probe.timer, 200, on_timer);
+    for (loop_expect_event(probe.loop); !probe.done; steps++)
+        loop_step(probe.loop);
+    /* No step with two system calls takes less than 100 ns. */
+    assert_in_range(steps, 1, 2000);
+    loop_free(probe.loop);
+}
+
 static void a_stuck_set_of_workers_holds_up_only_its_own_work(void **state)
 {
     (void)state;
@@ -134,6 +148,7 @@ int main(void)
         cmocka_unit_test(timers_fire_in_order_unless_stopped),
         cmocka_unit_test(a_call_that_keeps_deferring_itself_does_not_starve_timers),
         cmocka_unit_test(running_until_a_flag_does_not_sleep_on_a_later_timer),
+        cmocka_unit_test(polling_for_an_event_that_stays_away_ends_in_sleep),
         cmocka_unit_test(a_stuck_set_of_workers_holds_up_only_its_own_work),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
