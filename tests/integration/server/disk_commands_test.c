@@ -182,6 +182,7 @@ static void missing_data_is_never_made_up(void **state)
     uint8_t *data = pattern(4 * BLOCK, FRESH);
 
     assert_scsi_sense(RUN(host, FILE_LUN, WRITE_16(4, 2), OUT(data, 700)), 5, 0x0e03);
+    assert_scsi_sense(RUN(host, FILE_LUN, WRITE_16(4, 2), IN(data, 1024)), 5, 0x0e03);
     assert_scsi_sense(RUN(host, FILE_LUN, CDB(0x8b, 0, BE64(4), BE32(2)), OUT(data, 700)), 5,
                       0x0e03);
     assert_scsi_sense(RUN(host, FILE_LUN, CDB(0x8f, 2, BE64(4), BE32(2)), OUT(data, BLOCK)), 5,

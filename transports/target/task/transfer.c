@@ -68,8 +68,10 @@ void transfer_turn_away(struct transfer *transfer)
 
 static void report_failure(struct transfer *transfer)
 {
+    uint16_t code = transfer->failure.code;
+    uint8_t key = code == ASC_INVALID_FIELD_IN_IU ? KEY_ILLEGAL_REQUEST : KEY_ABORTED_COMMAND;
     struct outcome failure = transfer->failure.status == STATUS_CHECK_CONDITION
-                                 ? outcome_check(KEY_ABORTED_COMMAND, transfer->failure.code)
+                                 ? outcome_check(key, code)
                                  : outcome_status(transfer->failure.status);
     transfer_stop_waiting(transfer);
     transfer->state = TRANSFER_READY;
@@ -172,6 +174,9 @@ void task_prepare(struct task *task, size_t out_len, size_t in_len,
     transfer->out_len = out_len;
     transfer->in_len = in_len;
     task->data_out_len = min_u64(out_len, task->expected_out);
+    /* A host that marks a write as a read would take the residual for a short read, and go on. */
+    if (out_len > 0 && !transfer->writes && task->expected_in > 0)
+        transfer_fail(transfer, STATUS_CHECK_CONDITION, ASC_INVALID_FIELD_IN_IU);
     if (transfer->failure.status != STATUS_GOOD)
         transfer_advance(transfer);
     else if (transfer->session->phase == PHASE_RUNNING)

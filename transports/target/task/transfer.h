@@ -66,7 +66,7 @@ struct transfer {
 void transfer_begin_command(struct session *session);
 /* Takes whatever step has become possible. The transfer may be gone afterwards. */
 void transfer_advance(struct transfer *transfer);
-/* Only the first failure counts. @code is for CHECK CONDITION, with ABORTED COMMAND. */
+/* Only the first failure counts. @code is for CHECK CONDITION. */
 void transfer_fail(struct transfer *transfer, uint8_t status, uint16_t code);
 /* For lack of memory. */
 void transfer_turn_away(struct transfer *transfer);
