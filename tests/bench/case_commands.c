@@ -88,19 +88,20 @@ static bool any_copying(const struct crowd *crowd)
     return false;
 }
 
-/* Jain's index of the hosts' speeds: 1 when all are equal, and under 0.1 if served in turn. */
+/* Jain's index of the hosts' speeds: 1 when all are equal, and under 0.1 if served in turn.
+ * The first host is left out: its whole share fits the window before another has arrived. */
 static double fairness(const struct crowd *crowd)
 {
     double sum = 0;
     double sum_of_squares = 0;
 
-    for (size_t i = 0; i < HOST_COUNT; i++) {
+    for (size_t i = 1; i < HOST_COUNT; i++) {
         double speed = 1 / (crowd->hosts[i]->answered_s - crowd->hosts[i]->sent_s);
 
         sum += speed;
         sum_of_squares += speed * speed;
     }
-    return sum * sum / (HOST_COUNT * sum_of_squares);
+    return sum * sum / ((HOST_COUNT - 1) * sum_of_squares);
 }
 
 static void run_crowd(struct runner *runner)
