@@ -6,6 +6,7 @@
 #define SMALLEST_MAPPED_BYTES (4 * MIB + 1)
 #define SMALLEST_HOLE_BYTES (64 * KIB)
 #define LONGEST_UNMAP_BYTES GIB
+#define MAP_AHEAD_BYTES GIB
 
 enum side {
     SIDE_SAME = 1,
@@ -44,11 +45,37 @@ static void find_direction(struct cutter *cutter)
     cutter->backward = sides & SIDE_BELOW;
 }
 
+static bool reads_one_disk(const struct step *step)
+{
+    return step->kind == STEP_MOVE && step->source_count == 1 &&
+           place_is_disk(step_source(step, 0));
+}
+
+static uint64_t bytes_beyond(const struct place *place)
+{
+    return device_bytes(place->device) - min_u64(place->at_bytes, device_bytes(place->device));
+}
+
+/* Some arrays scan the whole disk for each map, so one map serves all the steps that read on from
+ * one another, for as long as none of them may write ahead in the source. */
+static void carry_map_over(struct cutter *cutter, const struct step *step)
+{
+    const struct place *from = reads_one_disk(step) ? step_source(step, 0) : NULL;
+    if (!from || from->device != cutter->onward.device || from->at_bytes != cutter->onward.at_bytes)
+        cutter->run_end = cutter->run_count = cutter->next_run = 0;
+    cutter->onward = (struct place){ 0 };
+    if (!from)
+        return;
+    struct place onward = place_after(from, step->len_bytes);
+    if (!places_may_overlap(&onward, bytes_beyond(&onward), &step->destination, step->len_bytes))
+        cutter->onward = onward;
+}
+
 void cutter_begin(struct cutter *cutter, const struct step *step)
 {
+    carry_map_over(cutter, step);
     cutter->step = *step;
-    cutter->cut_bytes = cutter->run_end = 0;
-    cutter->run_count = cutter->next_run = 0;
+    cutter->cut_bytes = 0;
     cutter->filemarks = 0;
     cutter->waiting = cutter->in_hole = false;
     cutter->ended = step->kind == STEP_MOVE && step->len_bytes == 0;
@@ -127,8 +154,7 @@ static bool may_bypass(const struct cutter *cutter)
 
 static bool is_disk_copy(const struct cutter *cutter)
 {
-    return may_bypass(cutter) && cutter->step.source_count == 1 &&
-           place_is_disk(step_source(&cutter->step, 0));
+    return may_bypass(cutter) && reads_one_disk(&cutter->step);
 }
 
 static bool uses_map(const struct cutter *cutter)
@@ -240,10 +266,13 @@ enum cut_answer cutter_next(struct cutter *cutter, uint64_t chunk_bytes, uint64_
 struct place cutter_map_request(struct cutter *cutter, struct io *io)
 {
     struct place from = next_source(cutter);
-    struct block_span span = block_span(&from, left_bytes(cutter));
+    uint64_t ahead_bytes =
+        cutter->onward.device ? min_u64(bytes_beyond(&cutter->onward), MAP_AHEAD_BYTES) : 0;
+    struct block_span span = block_span(&from, left_bytes(cutter) + ahead_bytes);
     *io = (struct io){
         .op = IO_MAP, .lba = span.lba, .blocks = span.blocks, .map = { cutter->runs, MAP_RUNS, 0 }
     };
+    from.at_bytes -= span.lead_bytes;
     return from;
 }
 

@@ -34,6 +34,7 @@ struct cutter {
     size_t run_count, next_run;
     uint64_t run_end; /* on the source, in bytes */
     bool in_hole;
+    struct place onward; /* where the next step must read from to keep the map; or no device */
 };
 
 void cutter_begin(struct cutter *cutter, const struct step *step);

@@ -45,8 +45,9 @@ static bool add_chunk(struct copy *copy, const struct piece *piece)
     chunk->sequence = copy->next_sequence++;
     chunk->must_follow = piece->must_follow;
     chunk->lane = lane_ref(copy->lane);
-    chunk->lane_bytes =
-        chunk->slice_count ? max_u64(piece->len_bytes, LEAST_LANE_BYTES) : BUFFERLESS_LANE_BYTES;
+    chunk->lane_bytes = chunk->slice_count
+                            ? max_u64(piece->len_bytes * chunk->slice_count, LEAST_LANE_BYTES)
+                            : BUFFERLESS_LANE_BYTES;
     chunk->work_bytes =
         piece->unmaps ? chunk->lane_bytes : max_u64(piece->len_bytes, LEAST_LANE_BYTES);
     copy->backlog_bytes += chunk->work_bytes;
@@ -79,7 +80,7 @@ static void on_mapped(struct io *io)
 static bool fetch_map(struct copy *copy)
 {
     struct place from = cutter_map_request(&copy->cutter, &copy->map);
-    uint64_t len_bytes = copy->cutter.step.len_bytes - copy->cutter.cut_bytes;
+    uint64_t len_bytes = copy->map.blocks * place_unit(&from);
     const struct chunk *chunk;
     TAILQ_FOREACH (chunk, &copy->chunks, link)
         if (chunk_affects_read(chunk, &from, len_bytes))
@@ -127,11 +128,13 @@ static uint64_t paced_size(const struct copy *copy, uint64_t bytes)
     return bytes;
 }
 
+/* A chunk has a slice for each source, and several chunks must fit in the window. */
 static uint64_t chunk_size(const struct copy *copy)
 {
-    uint64_t bytes = lane_setting(copy->lane).chunk_bytes;
-    if (copy->cutter.step.source_count > CHUNK_MAX_SLICES / 2)
-        bytes = min_u64(bytes, CHUNK_MAX_BYTES / 2);
+    uint64_t plain_bytes = lane_setting(copy->lane).chunk_bytes, bytes = plain_bytes;
+    size_t slices = min_u64(copy->cutter.step.source_count, CHUNK_MAX_SLICES);
+    while (bytes * slices > 2 * plain_bytes && bytes > CHUNK_MIN_BYTES)
+        bytes /= 2;
     return paced_size(copy, bytes);
 }
 

@@ -6,15 +6,16 @@
 #define FIRST_GUESS_BYTES_PER_US 2000
 #define LONGEST_REST_EPOCHS 32
 
-/* A smaller window is kept unless it costs speed; anything else has to earn more than noise. */
+/* A smaller window is kept unless it costs speed; anything else has to beat the noise twice. */
 static const struct move {
     int window_shift, chunk_shift;
     double needed_ratio;
+    unsigned needed_wins;
 } moves[] = {
-    { .window_shift = 1, .needed_ratio = 1.15 },
-    { .window_shift = -1, .needed_ratio = 0.97 },
-    { .chunk_shift = 1, .needed_ratio = 1.05 },
-    { .chunk_shift = -1, .needed_ratio = 1.15 },
+    { .window_shift = 1, .needed_ratio = 1.15, .needed_wins = 2 },
+    { .window_shift = -1, .needed_ratio = 0.97, .needed_wins = 1 },
+    { .chunk_shift = 1, .needed_ratio = 1.1, .needed_wins = 2 },
+    { .chunk_shift = -1, .needed_ratio = 1.15, .needed_wins = 2 },
 };
 
 static uint64_t shifted(uint64_t value, int shift, uint64_t least, uint64_t most)
@@ -41,6 +42,10 @@ void tuner_init(struct tuner *tuner, uint64_t round_trip_us)
     }
     *tuner = (struct tuner){ .now = first, .settled = first };
     use(tuner, first);
+    /* tgt runs at half speed on requests of the largest size that it has seen, as it maps fresh
+     * memory for each. So a near lane opens with the largest chunk, and then settles below it. */
+    if (first.chunk_bytes == CHUNK_MAX_BYTES)
+        tuner->settled.chunk_bytes /= 2;
 }
 
 static void next_move(struct tuner *tuner)
@@ -67,10 +72,16 @@ static void begin_try(struct tuner *tuner)
 
 static void end_try(struct tuner *tuner, double rate)
 {
+    bool won = rate >= tuner->settled_rate * moves[tuner->move].needed_ratio;
     tuner->trying = false;
-    if (rate >= tuner->settled_rate * moves[tuner->move].needed_ratio) {
+    tuner->wins = won ? tuner->wins + 1 : 0;
+    if (tuner->wins == moves[tuner->move].needed_wins) {
         tuner->settled = tuner->now;
-        tuner->fruitless_tries = 0;
+        tuner->fruitless_tries = tuner->wins = 0;
+        return;
+    }
+    if (won) {
+        use(tuner, tuner->settled);
         return;
     }
     next_move(tuner);
@@ -99,6 +110,8 @@ static void end_epoch(struct tuner *tuner, uint64_t now_ns)
 void tuner_note(struct tuner *tuner, uint64_t now_ns, uint64_t bytes, uint64_t flight_bytes)
 {
     struct epoch *epoch = &tuner->epoch;
+    if (!tuner->trying && tuner->now.chunk_bytes != tuner->settled.chunk_bytes)
+        use(tuner, tuner->settled);
     bool drained = flight_bytes == bytes;
     if (epoch->skip_bytes > 0 || epoch->start_ns == 0 || drained) {
         uint64_t skip_bytes = epoch->skip_bytes - min_u64(epoch->skip_bytes, bytes);

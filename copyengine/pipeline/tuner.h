@@ -22,7 +22,7 @@ struct tuner {
     struct setting settled;
     double settled_rate;
     bool trying;
-    unsigned move, rest_epochs, fruitless_tries;
+    unsigned move, wins, rest_epochs, fruitless_tries;
     struct epoch {
         uint64_t skip_bytes; /* still to come from the setting before */
         uint64_t start_ns, bytes, slack_bytes;

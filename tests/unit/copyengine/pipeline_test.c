@@ -226,13 +226,57 @@ static void holes_are_not_read_and_only_promised_zeros_are_trusted(void **state)
 
     to.device.info.thin = true;
     assert_int_equal(run(&job).progress.bytes_by_method[METHOD_ZEROED], 6 * MIB);
-    assert_int_equal(rig.world.started_by_op[IO_READ], 16);
 
     from.device.info.holes_read_zero = true;
     memset(to_bytes, 0xee, ROOM);
+    rig.world.started_by_op[IO_READ] = 0;
     assert_int_equal(run(&job).progress.bytes_by_method[METHOD_ZEROED], 6 * MIB);
-    assert_int_equal(rig.world.started_by_op[IO_READ], 18);
+    assert_int_equal(rig.world.started_by_op[IO_READ], 4); /* of 512 KiB */
     assert_true(memcmp(from_bytes, to_bytes, ROOM) == 0);
+}
+
+#define PART (5 * MIB)
+
+/* Each is { source disk, its part, destination disk, its part }. Only the first part has data. */
+static void copy_parts(const unsigned moves[][4], size_t count)
+{
+    static uint8_t bytes[2][3 * PART], model[2][3 * PART];
+    struct fake_device *disks[] = { &from, &to };
+    struct place sources[3];
+    struct transfer transfers[3];
+    struct copy_watch watch;
+    memset(bytes[0], 0, sizeof(bytes[0]));
+    fill_randomly(&rig.world.dice, from.bytes = bytes[0], PART);
+    fill_randomly(&rig.world.dice, to.bytes = bytes[1], 3 * PART);
+    from.device.info.blocks = to.device.info.blocks = 3 * PART / 512;
+    memcpy(model, bytes, sizeof(model));
+    for (size_t i = 0; i < count; i++) {
+        const unsigned *move = moves[i];
+        struct place destination = { .device = &disks[move[2]]->device,
+                                     .at_bytes = move[3] * PART };
+        sources[i] =
+            (struct place){ .device = &disks[move[0]]->device, .at_bytes = move[1] * PART };
+        transfers[i] = (struct transfer){ &sources[i], 1, destination, PART, TRANSFER_WRITE };
+        memcpy(model[move[2]] + move[3] * PART, model[move[0]] + move[1] * PART, PART);
+    }
+    struct copy_options options = copy_watch_options(&watch, &rig);
+    watch.copy = copy_start(rig.engine, transfers, count, &options);
+    copy_watch_wait(&watch);
+    assert_int_equal(watch.result.ending, COPY_DONE);
+    assert_true(memcmp(bytes, model, sizeof(model)) == 0);
+}
+
+static void one_map_serves_several_steps_unless_the_copy_writes_ahead(void **state)
+{
+    (void)state;
+    static const unsigned plain[][4] = { { 0, 0, 1, 0 }, { 0, 1, 1, 1 }, { 0, 2, 1, 2 } };
+    static const unsigned by_the_step[][4] = { { 0, 0, 0, 2 }, { 0, 1, 1, 1 }, { 0, 2, 1, 2 } };
+    static const unsigned from_before[][4] = { { 1, 2, 0, 1 }, { 0, 0, 1, 0 }, { 0, 1, 1, 1 } };
+    from.device.info.thin = from.device.info.holes_read_zero = true;
+    copy_parts(plain, COUNT_OF(plain));
+    assert_int_equal(rig.world.started_by_op[IO_MAP], 1);
+    copy_parts(by_the_step, COUNT_OF(by_the_step));
+    copy_parts(from_before, COUNT_OF(from_before));
 }
 
 static void an_array_is_handed_a_copy_unless_it_overlaps_or_is_declined(void **state)
@@ -311,6 +355,8 @@ int main(void)
         cmocka_unit_test_setup_teardown(the_most_sources_need_no_more_memory_than_a_few, open_disks,
                                         close_disks),
         cmocka_unit_test_setup_teardown(holes_are_not_read_and_only_promised_zeros_are_trusted,
+                                        open_disks, close_disks),
+        cmocka_unit_test_setup_teardown(one_map_serves_several_steps_unless_the_copy_writes_ahead,
                                         open_disks, close_disks),
         cmocka_unit_test_setup_teardown(an_array_is_handed_a_copy_unless_it_overlaps_or_is_declined,
                                         open_disks, close_disks),
