@@ -17,6 +17,7 @@
 
 #define MAX_CLIENTS 128
 #define PATIENCE_MS 10000
+#define ACCEPT_RETRY_MS 250
 
 struct client {
     TAILQ_ENTRY(client) link;
@@ -31,7 +32,8 @@ struct client {
 
 struct control {
     struct services *services;
-    uv_pipe_t listener;
+    int fd;
+    uv_poll_t listener;
     struct sockaddr_un address;
     uint64_t opened_ns;
     TAILQ_HEAD(, client) clients;
@@ -128,16 +130,9 @@ static void received(uv_stream_t *stream, ssize_t len, const uv_buf_t *buffer)
         request_dispatch(&client->request, (const char *)line->data, line->len);
 }
 
-static void accept_client(struct timer *timer)
+static void admit(struct control *control, struct client *client, int fd)
 {
-    struct control *control = CONTAINER_OF(timer, struct control, accept_again);
     struct loop *loop = control->services->loop;
-    /* libuv holds the connection, and takes no other, until it is accepted. */
-    struct client *client = calloc(1, sizeof(*client));
-    if (!client) {
-        timer_start(loop, timer, 100, accept_client);
-        return;
-    }
     client->control = control;
     client->request.services = control->services;
     client->request.uptime_s = (loop_now_ns(loop) - control->opened_ns) / NS_PER_S;
@@ -145,13 +140,11 @@ static void accept_client(struct timer *timer)
     control->client_count++;
     uv_pipe_init(loop_uv(loop), &client->pipe, 0);
 
-    uv_stream_t *stream = (uv_stream_t *)&client->pipe;
     struct ucred peer;
     socklen_t peer_len = sizeof(peer);
-    int fd;
-    if (uv_accept((uv_stream_t *)&control->listener, stream) < 0 ||
-        uv_fileno((uv_handle_t *)stream, &fd) < 0 ||
-        getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &peer_len) < 0) {
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &peer_len) < 0 ||
+        uv_pipe_open(&client->pipe, fd) < 0) {
+        close(fd);
         drop(client);
         return;
     }
@@ -159,16 +152,44 @@ static void accept_client(struct timer *timer)
     timer_start(loop, &client->deadline, PATIENCE_MS, too_slow);
     if (control->client_count > MAX_CLIENTS)
         request_fail(&client->request, "the daemon has too many control connections", NULL);
-    else if (uv_read_start(stream, lend_buffer, received) < 0)
+    else if (uv_read_start((uv_stream_t *)&client->pipe, lend_buffer, received) < 0)
         drop(client);
 }
 
-static void connected(uv_stream_t *listener, int status)
+static void connected(uv_poll_t *listener, int status, int events);
+
+static void resume(struct timer *timer)
 {
-    if (status < 0)
-        log_warning("cannot accept a control connection: %s", uv_strerror(status));
-    else
-        accept_client(&CONTAINER_OF(listener, struct control, listener)->accept_again);
+    struct control *control = CONTAINER_OF(timer, struct control, accept_again);
+    uv_poll_start(&control->listener, UV_READABLE, connected);
+}
+
+/* The socket stays readable, so trying again at once would spin. */
+static void rest(struct control *control, int error)
+{
+    log_warning("cannot accept a control connection: %s", strerror(-error));
+    uv_poll_stop(&control->listener);
+    timer_start(control->services->loop, &control->accept_again, ACCEPT_RETRY_MS, resume);
+}
+
+/* uv_listen() would retry a failing accept() for ever, without returning to the loop. */
+static void connected(uv_poll_t *listener, int status, int events)
+{
+    struct control *control = CONTAINER_OF(listener, struct control, listener);
+    struct client *client = status < 0 ? NULL : calloc(1, sizeof(*client));
+    (void)events;
+    if (!client) {
+        rest(control, status < 0 ? status : -ENOMEM);
+        return;
+    }
+    int fd = accept4(control->fd, NULL, NULL, SOCK_CLOEXEC);
+    if (fd >= 0) {
+        admit(control, client, fd);
+        return;
+    }
+    if (errno != EAGAIN && errno != ECONNABORTED && errno != EINTR)
+        rest(control, -errno);
+    free(client);
 }
 
 static int remove_stale_socket(const struct sockaddr_un *address, struct problem *problem)
@@ -222,24 +243,19 @@ int control_open(struct services *services, struct control **out, struct problem
     if (fd < 0)
         return fd;
     struct control *control = calloc(1, sizeof(*control));
-    if (!control) {
+    error = control ? uv_poll_init(loop_uv(services->loop), &control->listener, fd) : -ENOMEM;
+    if (error < 0) {
+        free(control);
+        unlink(path);
         close(fd);
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return problem_set(problem, error, "cannot listen on %s: %s", path, strerror(-error));
     }
     control->services = services;
+    control->fd = fd;
     control->address = address;
     control->opened_ns = loop_now_ns(services->loop);
     TAILQ_INIT(&control->clients);
-    uv_pipe_init(loop_uv(services->loop), &control->listener, 0);
-    error = uv_pipe_open(&control->listener, fd);
-    if (error < 0)
-        close(fd);
-    else
-        error = uv_listen((uv_stream_t *)&control->listener, MAX_CLIENTS, connected);
-    if (error < 0) {
-        control_close(control);
-        return problem_set(problem, error, "cannot listen on %s: %s", path, uv_strerror(error));
-    }
+    resume(&control->accept_again);
     *out = control;
     return 0;
 }
@@ -260,4 +276,5 @@ void control_close(struct control *control)
     timer_stop(&control->accept_again);
     unlink(control->address.sun_path);
     uv_close((uv_handle_t *)&control->listener, listener_closed);
+    close(control->fd);
 }

@@ -4,6 +4,7 @@
 
 #include <regex.h>
 #include <stdio.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -103,6 +104,31 @@ static void clients_are_limited_and_may_vanish(void **state)
         close(idle[i]);
     }
     WAIT_UNTIL(XCOPYCTL(daemon_, "status").status == 0);
+}
+
+static void a_lack_of_descriptors_delays_clients_and_no_host(void **state)
+{
+    (void)state;
+    static const char request[] = "{\"command\":\"status\"}\n";
+    struct initiator *host = initiator_login(
+        &(struct initiator_options){ .port = daemon_->port, .target = daemon_->name });
+    initiator_clear_attentions(host, 0);
+    pid_t pid = daemon_->child->pid;
+    struct rlimit files;
+    assert_int_equal(prlimit(pid, RLIMIT_NOFILE, NULL, &files), 0);
+    assert_int_equal(prlimit(pid, RLIMIT_NOFILE, &(struct rlimit){ 3, files.rlim_max }, NULL), 0);
+
+    int fd = connect_raw();
+    send(fd, request, strlen(request), MSG_NOSIGNAL);
+    WAIT_UNTIL(strstr(xcopyd_log(daemon_), "cannot accept a control connection"));
+    assert_scsi_good(initiator_run(host, &(struct initiator_command){ .cdb = { 0 } }));
+
+    assert_int_equal(prlimit(pid, RLIMIT_NOFILE, &files, NULL), 0);
+    char answer[64] = "";
+    assert_true(recv(fd, answer, sizeof(answer) - 1, 0) > 0);
+    assert_contains(answer, "result");
+    close(fd);
+    initiator_logout(host);
 }
 
 static void luns_and_ports_are_listed(void **state)
@@ -293,6 +319,7 @@ int main(void)
         cmocka_unit_test(only_the_daemons_user_and_group_may_connect),
         cmocka_unit_test(bad_requests_get_an_error),
         cmocka_unit_test(clients_are_limited_and_may_vanish),
+        cmocka_unit_test(a_lack_of_descriptors_delays_clients_and_no_host),
         cmocka_unit_test(luns_and_ports_are_listed),
         cmocka_unit_test(sessions_and_their_aliases_are_listed),
         cmocka_unit_test(resolve_shows_each_source_and_the_choice),
