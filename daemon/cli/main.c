@@ -14,6 +14,7 @@ static void discard(enum log_level level, const struct log_site *site, const cha
 
 int main(int argc, char **argv)
 {
+    reserve_standard_streams();
     (void)signal(SIGPIPE, SIG_IGN);
     (void)signal(SIGXFSZ, SIG_IGN);
     log_set_sink(discard);

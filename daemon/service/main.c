@@ -28,6 +28,7 @@ int main(int argc, char **argv)
     struct config *config;
     struct problem problem;
 
+    reserve_standard_streams();
     use_journal_if_connected();
     if (daemon_options_parse(argc, argv, &options, &problem) < 0) {
         log_error("%s; see xcopyd --help", problem.text);

@@ -3,13 +3,25 @@
 #include "transports/support/text.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <time.h>
+#include <unistd.h>
 
 #define PERIOD_S 10
 #define MESSAGES_PER_PERIOD 20
 #define MESSAGE_SIZE 1024
+
+/* Reading and writing an O_PATH descriptor fail just as they do on a closed one. */
+void reserve_standard_streams(void)
+{
+    int fd = open("/", O_PATH | O_CLOEXEC);
+    while (fd >= 0 && fd <= STDERR_FILENO)
+        fd = open("/", O_PATH | O_CLOEXEC);
+    if (fd >= 0)
+        close(fd);
+}
 
 static void write_to_stderr(enum log_level level, const struct log_site *site, const char *message)
 {

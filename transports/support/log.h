@@ -21,6 +21,10 @@ struct log_site {
 
 typedef void log_sink_fn(enum log_level level, const struct log_site *site, const char *message);
 
+/* Call it before opening anything. A closed standard stream's number would go to the next file,
+ * which would then receive our messages, and libuv aborts when it closes such a number. */
+void reserve_standard_streams(void);
+
 /* The defaults are LEVEL_INFO and standard error. */
 void log_set_level(enum log_level level);
 void log_set_sink(log_sink_fn *sink);

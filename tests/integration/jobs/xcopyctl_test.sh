@@ -90,8 +90,18 @@ progress_bar() {
     assert_equal "$RUN_ERR" ''
 }
 
+closed_streams() {
+    xcopyctl copy --standalone source.img no-input.img <&- >/dev/null
+    cmp source.img no-input.img
+    assert_status 1 sh -c 'exec "$@" >&-' sh "$XCOPYD_BUILD/daemon/xcopyctl" \
+        copy --standalone --json source.img no-output.img
+    assert_contains "$RUN_ERR" "cannot write to standard output"
+    cmp source.img no-output.img
+}
+
 check "wrong usage gives status 2 and says why" wrong_usage
 check "the man page agrees with --help" man_page_agrees_with_help
 check "completion agrees with --help" completion_agrees_with_help
 check "the progress bar shows on a terminal only" progress_bar
+check "a copy needs no standard streams" closed_streams
 xcopyd_stop d

@@ -149,6 +149,13 @@ second_daemon_is_refused_and_harms_nothing() {
     xcopyd_stop d
 }
 
+closed_streams_do_no_harm() {
+    xcopyd_restart d sh -c 'exec "$@" <&- >&-' sh "$XCOPYD_BUILD/daemon/xcopyd" \
+        --config "$(get d.config)"
+    assert_status 0 ctl d status
+    xcopyd_stop d
+}
+
 damaged_state_stops_the_start() {
     truncate -s 5000 "$(get d.state)"
     start_fails "is damaged" --config "$(get d.config)"
@@ -160,6 +167,6 @@ for name in manual_lists_exactly_the_options wrong_usage_exits_with_2 \
     bad_file_is_named_and_stays_text check_changes_nothing examples_are_valid \
     ordinary_user_needs_no_file daemons_run_side_by_side \
     identities_survive_a_crash_and_follow_the_disk second_daemon_is_refused_and_harms_nothing \
-    damaged_state_stops_the_start; do
+    closed_streams_do_no_harm damaged_state_stops_the_start; do
     check "$name" "$name"
 done
