@@ -163,16 +163,11 @@ static void adopt(struct backing *backing, struct device *device)
     settle(backing);
 }
 
-static bool is_local(const struct backing *backing)
-{
-    return backing->unit->config->locator.kind == LOCATE_PATH;
-}
-
 static void watch(struct backing *backing)
 {
     uint64_t period_ms = device_timeout_ms(backing) / 4;
 
-    if (!is_local(backing))
+    if (!unit_is_local(backing->unit))
         attempt_after(backing, min_u64(max_u64(period_ms, WATCH_MIN_MS), WATCH_MAX_MS));
 }
 
@@ -250,6 +245,7 @@ static bool start_file_attempt(struct backing *backing)
     struct file_spec spec = { .path = lun->locator.path,
                               .block_len = lun->block_len,
                               .size_bytes = backing->may_create ? lun->size_bytes : 0,
+                              .must_exist = lun->saved_disk != NULL,
                               .read_only = lun->read_only || only_measures,
                               .exclusive = !only_measures };
     struct file_attempt *file_attempt = malloc(sizeof(*file_attempt));
@@ -288,7 +284,7 @@ static void attempt(struct timer *timer)
 {
     struct backing *backing = CONTAINER_OF(timer, struct backing, next_attempt);
 
-    if (!(is_local(backing) ? start_file_attempt(backing) : start_lookup(backing)))
+    if (!(unit_is_local(backing->unit) ? start_file_attempt(backing) : start_lookup(backing)))
         attempt_failed(backing, &(struct problem){ "out of memory" });
 }
 
@@ -314,7 +310,7 @@ void unit_configure_disk(struct unit *unit, const struct lun_config *previous)
     bool grows = !backing->started || lun->size_bytes > previous->size_bytes;
     bool opens_otherwise = strcmp(lun->device, previous->device) != 0 ||
                            lun->block_len != previous->block_len ||
-                           (previous->read_only && !lun->read_only && is_local(backing));
+                           (previous->read_only && !lun->read_only && unit_is_local(backing->unit));
 
     if (!backing->started) {
         backing->started = backing->unsettled = true;
@@ -323,7 +319,7 @@ void unit_configure_disk(struct unit *unit, const struct lun_config *previous)
     backing->may_create |= grows;
     if (grows || opens_otherwise) {
         reopen(backing);
-    } else if (is_local(backing) && unit->device) {
+    } else if (unit_is_local(backing->unit) && unit->device) {
         abandon_attempt(backing);
         attempt_after(backing, 0);
     }

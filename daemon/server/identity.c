@@ -7,6 +7,9 @@
 #include <inttypes.h>
 #include <string.h>
 
+/* Saved for a file or block device, which has no designator. */
+#define LOCAL_DISK "local"
+
 struct designator_text {
     char text[2 * UINT8_MAX + 16];
 };
@@ -45,11 +48,17 @@ bool identity_same_disk(const struct device_info *known, const struct device_inf
     return has_designator(found, text_of(&known->designators[0]).text);
 }
 
+bool unit_is_local(const struct unit *unit)
+{
+    return unit->config->locator.kind == LOCATE_PATH;
+}
+
 static bool is_expected(const struct unit *unit, const struct device_info *found)
 {
     if (unit->disk.blocks > 0)
         return identity_same_disk(&unit->disk, found);
-    return !unit->config->saved_disk || has_designator(found, unit->config->saved_disk);
+    return unit_is_local(unit) || !unit->config->saved_disk ||
+           has_designator(found, unit->config->saved_disk);
 }
 
 bool identity_accepts(const struct unit *unit, const struct device_info *found,
@@ -83,9 +92,12 @@ static void report_unsaved(void *context, const struct problem *problem)
 
 void identity_remember(const struct unit *unit, const struct device_info *disk)
 {
-    if (unit->config->saved_disk || disk->designator_count == 0)
+    if (unit->config->saved_disk || (disk->designator_count == 0 && !unit_is_local(unit)))
         return;
-    if (state_save_disk(unit->server->services->state, unit->config->naa,
-                        text_of(&disk->designators[0]).text, report_unsaved, NULL) != 0)
+    struct designator_text saved = { LOCAL_DISK };
+    if (!unit_is_local(unit))
+        saved = text_of(&disk->designators[0]);
+    if (state_save_disk(unit->server->services->state, unit->config->naa, saved.text,
+                        report_unsaved, NULL) != 0)
         report_unsaved(NULL, &(struct problem){ "out of memory" });
 }

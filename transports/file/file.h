@@ -7,6 +7,7 @@ struct file_spec {
     const char *path;
     uint32_t block_len;  /* a power of two, even 1; 0 for a block device's own, or 512 */
     uint64_t size_bytes; /* if not 0, create or extend a regular file to this; never shrink it */
+    bool must_exist;     /* it has held data, so a blank one would not do */
     bool read_only;
     bool exclusive; /* refuse a block device that is mounted or otherwise claimed */
 };

@@ -84,6 +84,10 @@ static int open_path(const struct file_spec *spec, struct problem *problem)
         if (S_ISBLK(status.st_mode) && spec->exclusive)
             flags |= O_EXCL;
     } else if (spec->size_bytes > 0 && !spec->read_only) {
+        if (spec->must_exist && errno == ENOENT)
+            return problem_set(
+                problem, -ENOENT,
+                "%s has gone; put it back, or make an empty file there to begin anew", spec->path);
         flags |= O_CREAT;
     }
 

@@ -93,6 +93,26 @@ static void a_missing_file_is_opened_once_it_is_there(void **state)
     assert_int_equal(capacity_blocks(host, FILE_LUN), 2048);
 }
 
+static void a_lost_file_is_not_made_again_under_its_old_identity(void **state)
+{
+    (void)state;
+    configuration =
+        scratch_text("[lun 2]\ndevice = %s\n[lun 1]\ndevice = %s\nsize = 2M\n", remote.url, file);
+    start();
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+    assert_int_equal(unlink(file), 0);
+    xcopyd_restart(xcopyd);
+    host = log_in(xcopyd, "a", REMOTE_LUN);
+    xcopyd_wait_for_log(xcopyd, "has gone; put it back");
+    assert_scsi_sense(test_unit_ready(host, FILE_LUN), 2, 0x0401);
+    assert_int_equal(access(file, F_OK), -1);
+
+    pattern_create(file, 0, 0);
+    WAIT_UNTIL(is_ready(host, FILE_LUN));
+    assert_int_equal(capacity_blocks(host, FILE_LUN), 4096);
+}
+
 static void a_write_to_a_lost_array_fails_and_the_lun_recovers(void **state)
 {
     (void)state;
@@ -253,6 +273,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         WITH_ARRAY(a_lun_that_is_down_at_the_start_comes_up_by_itself),
         WITH_ARRAY(a_missing_file_is_opened_once_it_is_there),
+        WITH_ARRAY(a_lost_file_is_not_made_again_under_its_old_identity),
         WITH_ARRAY(a_write_to_a_lost_array_fails_and_the_lun_recovers),
         WITH_ARRAY(an_idle_lun_notices_that_its_array_has_gone),
         WITH_ARRAY(a_remote_resize_raises_the_attention),
