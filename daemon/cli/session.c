@@ -13,35 +13,15 @@
 
 #define DEFAULT_INITIATOR "iqn.2026-12.org.xcopyd:xcopyctl"
 #define HBA_NAME_FILES "/sys/class/fc_host/*/port_name"
-#define SECRET_FILE_MAX_BYTES 4096
 
-/* The file's one line, in any of the encodings that the daemon accepts for a secret. */
 static int read_line_of(const char *path, char *out, size_t size, struct problem *problem)
 {
-    uint8_t *bytes = NULL;
-    size_t len = 0;
     int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
-    int error = fd < 0 ? -errno : textfile_read(fd, SECRET_FILE_MAX_BYTES, &bytes, &len);
-    if (fd >= 0)
-        close(fd);
-    if (error < 0)
+    int error = fd < 0 ? -errno : 0;
+    if (fd < 0)
         return problem_set(problem, error, "cannot read %s: %s", path, strerror(-error));
-
-    char *text;
-    unsigned line;
-    error = textfile_decode((struct view){ bytes, len }, &text, &line);
-    if (len > 0)
-        explicit_bzero(bytes, len);
-    free(bytes);
-    if (error < 0)
-        return problem_set(problem, error, "%s is not a text file", path);
-    len = strcspn(text, "\n");
-    if (len == 0 || text[len + strspn(text + len, "\n")] ||
-        !text_format(out, size, "%.*s", (int)len, text))
-        error = problem_set(problem, -EINVAL, "%s must hold one line of 1 to %zu bytes", path,
-                            size - 1);
-    explicit_bzero(text, strlen(text));
-    free(text);
+    error = textfile_read_line(fd, path, out, size, problem);
+    close(fd);
     return error;
 }
 

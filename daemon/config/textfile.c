@@ -6,6 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#define ONE_LINE_FILE_MAX_BYTES 4096
 #define UTF8_MARK "\xef\xbb\xbf"
 #define DOS_END_OF_FILE '\x1a'
 
@@ -109,6 +110,38 @@ int textfile_decode(struct view bytes, char **out, unsigned *bad_line)
     }
     *out = text;
     return 0;
+}
+
+int textfile_read_line(int fd, const char *path, char *out, size_t size, struct problem *problem)
+{
+    uint8_t *bytes = NULL;
+    size_t len = 0;
+    int error = textfile_read(fd, ONE_LINE_FILE_MAX_BYTES, &bytes, &len);
+
+    if (error)
+        return problem_set(problem, error, "cannot read %s: %s", path, strerror(-error));
+
+    char *text;
+    unsigned line;
+
+    error = textfile_decode((struct view){ bytes, len }, &text, &line);
+    if (len > 0)
+        explicit_bzero(bytes, len);
+    free(bytes);
+    if (error == -ENOMEM)
+        return problem_set(problem, error, "out of memory");
+    if (error)
+        return problem_set(problem, error, "%s is not a text file", path);
+
+    len = strcspn(text, "\n");
+    if (len == 0 || len >= size || text[len + strspn(text + len, "\n")])
+        error = problem_set(problem, -EINVAL, "%s must hold one line of 1 to %zu bytes", path,
+                            size - 1);
+    else
+        text_format(out, size, "%.*s", (int)len, text);
+    explicit_bzero(text, strlen(text));
+    free(text);
+    return error;
 }
 
 /* No-break, narrow no-break, zero-width and ideographic spaces follow the plain ones. */

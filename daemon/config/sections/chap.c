@@ -10,7 +10,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#define SECRET_FILE_MAX_BYTES 2048
 /* RFC 7143 9.2.1 asks for 96 bits. */
 #define SECRET_ADVISED_LEN 12
 
@@ -26,50 +25,29 @@ int apply_chap_user(struct draft *draft, char *value)
     return 0;
 }
 
-static int store_secret(struct draft *draft, const char *path, struct view bytes)
-{
-    unsigned line;
-    char *text;
-    int error = textfile_decode(bytes, &text, &line);
-
-    if (error)
-        return error == -ENOMEM ? draft_no_memory(draft)
-                                : draft_fail(draft, "%s is not a text file", path);
-
-    size_t len = strcspn(text, "\n");
-
-    if (len == 0 || len >= SECRET_SIZE || text[len + strspn(text + len, "\n")])
-        error = draft_fail(draft, "%s must hold one line of 1 to %d bytes", path, SECRET_SIZE - 1);
-    else
-        text_format(chap_of_key(draft)->secret, SECRET_SIZE, "%.*s", (int)len, text);
-    if (!error && len < SECRET_ADVISED_LEN)
-        draft_warn(draft, "the secret is shorter than %d bytes", SECRET_ADVISED_LEN);
-    if (!error && (*text == ' ' || text[len - 1] == ' '))
-        draft_warn(draft, "the secret starts or ends with a space, which counts as part of it");
-    explicit_bzero(text, strlen(text));
-    free(text);
-    return error;
-}
-
 static int read_open_secret(struct draft *draft, const char *path, int fd)
 {
     struct stat status;
-    uint8_t *bytes;
-    size_t len;
+    struct problem problem;
+    char *secret = chap_of_key(draft)->secret;
 
     if (fstat(fd, &status) < 0 || !S_ISREG(status.st_mode))
         return draft_fail(draft, "%s is not a regular file", path);
     if (status.st_mode & S_IROTH)
         draft_warn(draft, "every user can read %s", path);
 
-    int error = textfile_read(fd, SECRET_FILE_MAX_BYTES, &bytes, &len);
+    int error = textfile_read_line(fd, path, secret, SECRET_SIZE, &problem);
 
     if (error)
-        return draft_fail(draft, "cannot read %s: %s", path, strerror(-error));
-    error = store_secret(draft, path, (struct view){ bytes, len });
-    explicit_bzero(bytes, len);
-    free(bytes);
-    return error;
+        return error == -ENOMEM ? draft_no_memory(draft) : draft_fail(draft, "%s", problem.text);
+
+    size_t len = strlen(secret);
+
+    if (len < SECRET_ADVISED_LEN)
+        draft_warn(draft, "the secret is shorter than %d bytes", SECRET_ADVISED_LEN);
+    if (*secret == ' ' || secret[len - 1] == ' ')
+        draft_warn(draft, "the secret starts or ends with a space, which counts as part of it");
+    return 0;
 }
 
 static int read_secret(struct draft *draft, const char *path)
