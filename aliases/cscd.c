@@ -16,7 +16,6 @@
 #define AT_EXTENSION 32
 #define AT_IPV6_PORT 36
 #define AT_IPV6_PROTOCOL 38
-#define DESIGNATOR_ROOM 20
 #define EXTENSION_TYPE 0xff
 
 struct cscd_format {
@@ -57,7 +56,7 @@ static struct outcome check_wwpn(const uint8_t *cscd, size_t offset)
 
 static struct outcome check_designator(const uint8_t *cscd, size_t offset)
 {
-    if (cscd[AT_DESIGNATOR_LEN] > DESIGNATOR_ROOM)
+    if (cscd[AT_DESIGNATOR_LEN] > CSCD_DESIGNATOR_MAX_LEN)
         return outcome_bad_parameter(offset + AT_DESIGNATOR_LEN, NO_BIT);
     return outcome_good();
 }
@@ -69,7 +68,7 @@ static void read_designator(const uint8_t *cscd, struct locator *out)
     out->designator.code_set = cscd[4] & 0x0f;
     out->designator.association = cscd[5] >> 4 & 0x03;
     out->designator.type = cscd[5] & 0x0f;
-    out->designator.len = (uint8_t)min_u64(cscd[AT_DESIGNATOR_LEN], DESIGNATOR_ROOM);
+    out->designator.len = (uint8_t)min_u64(cscd[AT_DESIGNATOR_LEN], CSCD_DESIGNATOR_MAX_LEN);
     memcpy(out->designator.value, cscd + 8, out->designator.len);
 }
 

@@ -1,8 +1,9 @@
 #include "copyengine/pipeline/tuner.h"
 
+#include "transports/device/device.h"
+
 #define EPOCH_MIN_NS (40 * NS_PER_MS)
 #define EPOCH_MIN_WINDOWS 3
-#define FAR_ROUND_TRIP_US 2000
 #define FIRST_GUESS_BYTES_PER_US 2000
 #define LONGEST_REST_EPOCHS 32
 

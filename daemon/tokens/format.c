@@ -15,21 +15,6 @@
 #define SECRET_LEN 32
 #define AT_SECRET (TOKEN_LEN - SECRET_LEN)
 
-#define CSCD_DESIGNATOR 0xe4
-#define CSCD_DESIGNATOR_MAX 20
-
-static void put_creator(uint8_t *cscd, const struct designator *unit, uint32_t block_len)
-{
-    uint8_t len = (uint8_t)min_u64(unit->len, CSCD_DESIGNATOR_MAX);
-
-    cscd[0] = CSCD_DESIGNATOR;
-    cscd[4] = unit->code_set;
-    cscd[5] = unit->type;
-    cscd[7] = len;
-    memcpy(cscd + 8, unit->value, len);
-    put_be(cscd + 29, 3, block_len);
-}
-
 /* Returns the length of the designation descriptor. */
 static size_t put_target(uint8_t *descriptor, const char *name)
 {
@@ -49,7 +34,7 @@ bool token_encode(const struct token_fields *fields, uint8_t out[TOKEN_LEN])
     put_be(out, 4, fields->rod_type);
     put_be(out + AT_LENGTH, 2, TOKEN_LEN - 8);
     put_be(out + AT_NUMBER, 8, fields->number);
-    put_creator(out + AT_CREATOR, fields->unit, fields->block_len);
+    designator_put_cscd(out + AT_CREATOR, fields->unit, fields->block_len);
     put_be(out + AT_BYTES_LOW, 8, fields->len_bytes);
     put_be(out + AT_BLOCK_LEN, 4, fields->block_len);
     put_target(out + AT_TARGET, fields->target_name);

@@ -14,6 +14,8 @@
 #define DEVICE_MAX_BLOCK_LEN (64 * KIB)
 /* Back ends refuse larger disks, so byte offsets and their sums never wrap. */
 #define DEVICE_MAX_BYTES (UINT64_C(1) << 62)
+/* From here on a link counts as far, and needs more in flight to be filled. */
+#define FAR_ROUND_TRIP_US 2000
 
 struct device;
 struct device_ops;

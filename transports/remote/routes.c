@@ -10,7 +10,6 @@
 #define HEAD_START_MAX_MS 1000
 #define PAUSE_MIN_MS 50
 #define PAUSE_MAX_MS 1000
-#define FAR_ROUND_TRIP_US 2000
 /* Twice what the kernel lets one socket keep unacknowledged by default. */
 #define LANE_FULL_BYTES (8 * MIB)
 #define LANE_REST_NS (30 * NS_PER_S)

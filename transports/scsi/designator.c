@@ -45,6 +45,16 @@ void designator_format(const struct designator *designator, char *out, size_t si
                 prefixes[designator->type < COUNT_OF(prefixes) ? designator->type : 0], hex);
 }
 
+void designator_put_cscd(uint8_t *cscd, const struct designator *designator, uint32_t block_len)
+{
+    cscd[0] = CSCD_DESIGNATOR;
+    cscd[4] = designator->code_set;
+    cscd[5] = (uint8_t)(designator->association << 4 | designator->type);
+    cscd[7] = (uint8_t)min_u64(designator->len, CSCD_DESIGNATOR_MAX_LEN);
+    memcpy(cscd + 8, designator->value, cscd[7]);
+    put_be(cscd + 29, 3, block_len);
+}
+
 uint64_t lun_from_number(uint16_t number)
 {
     return (uint64_t)(number < 256 ? number : FLAT_ADDRESSING | number) << 48;

@@ -38,6 +38,12 @@ struct designator designator_naa(const uint8_t *value, uint8_t len);
 /* "naa.6001...", "eui.", "t10." or "id.", and the value in hex. */
 void designator_format(const struct designator *designator, char *out, size_t size);
 
+/* The copy descriptor that names a unit by its designator (SPC-4 6.4.5.6), and the room in it. */
+#define CSCD_DESIGNATOR 0xe4
+#define CSCD_DESIGNATOR_MAX_LEN 20
+/* Fills in such a descriptor for a disk, over 32 zero bytes. A longer designator is cut. */
+void designator_put_cscd(uint8_t *cscd, const struct designator *designator, uint32_t block_len);
+
 /* A LUN is its 8-byte field, read as a big-endian number, unless it is called a number. */
 #define LUN_NUMBER_MAX 16383
 uint64_t lun_from_number(uint16_t number);

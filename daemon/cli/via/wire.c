@@ -3,8 +3,6 @@
 #include <errno.h>
 #include <string.h>
 
-#define CSCD_DESIGNATOR 0xe4
-#define CSCD_DESIGNATOR_MAX_LEN 20
 #define SEGMENT_BLOCKS 0x02
 #define SEGMENT_BYTES 0x0a
 #define SEGMENT_MAX_LEN 32
@@ -94,11 +92,8 @@ bool cscd_for_designator(const struct designator *designator, struct cscd *out)
 {
     if (designator->len > CSCD_DESIGNATOR_MAX_LEN)
         return false;
-    *out = (struct cscd){ { CSCD_DESIGNATOR } };
-    out->bytes[4] = designator->code_set;
-    out->bytes[5] = (uint8_t)(designator->association << 4 | designator->type);
-    out->bytes[7] = designator->len;
-    memcpy(out->bytes + 8, designator->value, designator->len);
+    *out = (struct cscd){ 0 };
+    designator_put_cscd(out->bytes, designator, 0);
     return true;
 }
 

@@ -10,7 +10,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#define FAR_ROUND_TRIP_US 2000
 #define FAR_BUFFER_BYTES (16 * (int)MIB)
 #define KEEPALIVE_S 30
 #define KEEPALIVE_PROBES 3

@@ -10,7 +10,6 @@
 #define COPY_CSCD_LEN ((size_t)32)
 #define COPY_SEGMENT_LEN 28
 #define COPY_LIST_LEN (COPY_HEADER_LEN + 2 * COPY_CSCD_LEN + COPY_SEGMENT_LEN)
-#define COPY_DESIGNATOR_MAX 20
 #define MARK_SPACING (8 * KIB)
 
 /* These only ask, so they may run late or twice. */
@@ -107,19 +106,13 @@ const struct designator *copy_designator(const struct device_info *info)
 {
     const struct designator *first = &info->designators[0];
     bool fits = info->designator_count > 0 && first->type == DESIGNATOR_NAA &&
-                first->len <= COPY_DESIGNATOR_MAX;
+                first->len <= CSCD_DESIGNATOR_MAX_LEN;
     return fits ? first : NULL;
 }
 
 static void put_cscd(uint8_t *cscd, const struct device_info *info)
 {
-    const struct designator *designator = copy_designator(info);
-    cscd[0] = 0xe4;
-    cscd[4] = designator->code_set;
-    cscd[5] = designator->type;
-    cscd[7] = designator->len;
-    memcpy(cscd + 8, designator->value, designator->len);
-    put_be(cscd + 29, 3, info->block_len);
+    designator_put_cscd(cscd, copy_designator(info), info->block_len);
 }
 
 /* EXTENDED COPY (LID1) with one segment, which is all that some arrays take. An array that needs
