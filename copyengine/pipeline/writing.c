@@ -93,7 +93,10 @@ static void on_written(struct io *io)
 {
     struct chunk *chunk = CONTAINER_OF(io, struct chunk, write);
     chunk->written_bytes = min_u64(io->done_bytes, chunk->len_bytes);
-    if (io->op == IO_XOR_WRITE && io->fault == FAULT_UNSUPPORTED && !chunk->cancelled)
+    bool declined = io->op == IO_XOR_WRITE && io->fault == FAULT_UNSUPPORTED;
+    if (declined && chunk->cancelled)
+        io->fault = FAULT_CANCELLED;
+    if (declined && !chunk->cancelled)
         update_blocks(chunk);
     else
         end_with(chunk, io);

@@ -303,6 +303,26 @@ static void an_array_is_handed_a_copy_unless_it_overlaps_or_is_declined(void **s
     assert_true(memcmp(from_bytes, to_bytes, ROOM) == 0);
 }
 
+/* The fake may or may not heed a cancel, so this takes several tries. */
+static void a_cancel_is_not_blamed_on_a_disk_that_declines_xpwrite(void **state)
+{
+    (void)state;
+    give_disks_data();
+    to.declines_xor = true;
+    for (int i = 0; i < 20; i++) {
+        struct job job;
+        to.device.info.can_xor_write = true;
+        rig.world.started_by_op[IO_XOR_WRITE] = 0;
+        prepare(&job, &from, 4 * KIB);
+        job.transfer.mode = TRANSFER_XOR_INTO;
+        launch(&job, PRIORITY_NORMAL, 0);
+        while (rig.world.started_by_op[IO_XOR_WRITE] == 0)
+            assert_true(loop_step(rig.world.loop));
+        assert_int_equal(cancel(&job), 0);
+        assert_int_equal(job.watch.result.ending, COPY_CANCELLED);
+    }
+}
+
 static void a_comparison_ends_at_the_first_difference(void **state)
 {
     (void)state;
@@ -359,6 +379,8 @@ int main(void)
         cmocka_unit_test_setup_teardown(one_map_serves_several_steps_unless_the_copy_writes_ahead,
                                         open_disks, close_disks),
         cmocka_unit_test_setup_teardown(an_array_is_handed_a_copy_unless_it_overlaps_or_is_declined,
+                                        open_disks, close_disks),
+        cmocka_unit_test_setup_teardown(a_cancel_is_not_blamed_on_a_disk_that_declines_xpwrite,
                                         open_disks, close_disks),
         cmocka_unit_test_setup_teardown(a_comparison_ends_at_the_first_difference, open_disks,
                                         close_disks),
