@@ -11,10 +11,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
+#include <uv.h>
 
-#define POLL_FIRST_US 2000
-#define POLL_LONGEST_US 100000
-#define RESTART_PATIENCE_US 30000000
+#define RESTART_PATIENCE_MS 30000
 #define RECENT_ENTRIES 50
 
 static volatile sig_atomic_t interrupted;
@@ -79,31 +78,41 @@ static void mention_standstill(const json_t *entry, struct problem *mentioned)
     *mentioned = now;
 }
 
+/* A daemon that is busy or away does not linger, so then the wait is ours. */
+static void await_turn(uint64_t *next_ns)
+{
+    uint64_t now_ns = uv_hrtime();
+    if (now_ns < *next_ns)
+        usleep((useconds_t)((*next_ns - now_ns) / 1000));
+    *next_ns = max_u64(now_ns, *next_ns) + REQUEST_LINGER_MS * NS_PER_MS;
+}
+
 /* Once the job has been @seen, this sits out a restart of the daemon, as the job does. */
 static int follow(const struct client *client, json_int_t id, bool seen)
 {
     const struct options *options = client->options;
     struct problem mentioned = { "" };
-    uint64_t absent_us = 0;
+    uint64_t absent_ms = 0;
     sigaction(SIGINT,
               &(struct sigaction){ .sa_handler = note_interrupt, .sa_flags = (int)SA_RESETHAND },
               NULL);
-    for (unsigned pause_us = POLL_FIRST_US; !interrupted; usleep(pause_us)) {
+    for (uint64_t next_ns = 0; !interrupted;) {
         struct problem problem;
         json_t *entry;
-        int error =
-            client_ask(client, json_pack("{ss sI}", "command", "job", "id", id), &entry, &problem);
-        pause_us = (unsigned)min_u64(pause_us + pause_us / 4, POLL_LONGEST_US);
+        if (seen)
+            await_turn(&next_ns);
+        json_t *request = json_pack("{ss sI sb}", "command", "job", "id", id, "linger", seen);
+        int error = client_ask(client, request, &entry, &problem);
         if (error < 0) {
             json_decref(entry);
             if (error == -EREMOTE || !seen)
                 return fail(options, EXIT_FAILED, "%s", problem.text);
-            if (absent_us > RESTART_PATIENCE_US)
+            if (absent_ms > RESTART_PATIENCE_MS)
                 return fail(options, EXIT_FAILED, "%s; job %lld goes on when it is back",
                             problem.text, id);
-            if (absent_us == 0)
+            if (absent_ms == 0)
                 say("%s; waiting for it to come back", problem.text);
-            absent_us += pause_us;
+            absent_ms += REQUEST_LINGER_MS;
             continue;
         }
         if (!is_unfinished(entry)) {
@@ -112,7 +121,7 @@ static int follow(const struct client *client, json_int_t id, bool seen)
             return status;
         }
         seen = true;
-        absent_us = 0;
+        absent_ms = 0;
         mention_standstill(entry, &mentioned);
         progress_show_entry(options, entry);
         json_decref(entry);

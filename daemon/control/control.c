@@ -136,6 +136,7 @@ static void admit(struct control *control, struct client *client, int fd)
     client->control = control;
     client->request.services = control->services;
     client->request.uptime_s = (loop_now_ns(loop) - control->opened_ns) / NS_PER_S;
+    client->request.may_linger = control->client_count < MAX_CLIENTS / 4;
     TAILQ_INSERT_TAIL(&control->clients, client, link);
     control->client_count++;
     uv_pipe_init(loop_uv(loop), &client->pipe, 0);

@@ -220,9 +220,42 @@ static void revive_row(struct request *request, struct query *query)
         apply_rate(request);
 }
 
+static void stop_lingering(struct request *request)
+{
+    timer_stop(&request->linger);
+    job_waiter_cancel(&request->waiter);
+}
+
+static void job_changed(struct job_waiter *waiter, const struct job *job,
+                        const struct problem *problem)
+{
+    struct request *request = CONTAINER_OF(waiter, struct request, waiter);
+    (void)problem; /* another request's, and the description has the job's own */
+    stop_lingering(request);
+    request_reply(request, job_describe(job));
+}
+
+static void lingered(struct timer *timer)
+{
+    struct request *request = CONTAINER_OF(timer, struct request, linger);
+    job_changed(&request->waiter, request->waiter.job, NULL);
+}
+
+static bool linger(struct request *request)
+{
+    struct job *job = jobs_find(request->services->jobs, requested_id(request));
+    request->waiter.answered = job_changed;
+    if (!job || !request->may_linger || !json_is_true(json_object_get(request->json, "linger")) ||
+        job_watch(job, &request->waiter) < 0)
+        return false;
+    request->abandon = stop_lingering;
+    timer_start(request->services->loop, &request->linger, REQUEST_LINGER_MS, lingered);
+    return true;
+}
+
 void handle_job(struct request *request)
 {
-    if (!act_in_memory(request, NULL))
+    if (!linger(request) && !act_in_memory(request, NULL))
         query_rows(request, requested_id(request), 1, describe_row);
 }
 

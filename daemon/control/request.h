@@ -5,18 +5,23 @@
 
 #include "daemon/jobs/jobs.h"
 #include "daemon/jobs/json.h"
+#include "transports/support/loop.h"
 
 #define REQUEST_MAX_BYTES (256 * KIB)
 /* Long lists are fetched a page at a time, so no answer holds up the loop or grows with them. */
 #define REQUEST_PAGE_ENTRIES 200
+/* "job" with "linger" is answered after this long, or as soon as the job ends. */
+#define REQUEST_LINGER_MS 100
 
 struct request {
     struct services *services;
     json_t *json;
     unsigned uid;
     uint64_t uptime_s;
+    bool may_linger; /* there are connections to spare */
 
     struct job_waiter waiter; /* cancelled if the socket is closed first */
+    struct timer linger;
     /* Set by a handler that answers later in another way. After it, the request is gone. */
     void (*abandon)(struct request *request);
     void *context;

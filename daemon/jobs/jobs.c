@@ -71,6 +71,11 @@ static int add_waiter(struct job *job, struct job_waiter *waiter)
     return 0;
 }
 
+int job_watch(struct job *job, struct job_waiter *waiter)
+{
+    return job->state > JOB_PAUSED ? -EALREADY : add_waiter(job, waiter);
+}
+
 static void answer(struct job *job, const struct problem *problem)
 {
     struct job_waiter *waiter;

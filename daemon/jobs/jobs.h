@@ -48,6 +48,8 @@ int jobs_revive(struct jobs *jobs, int64_t id, const char *saved, struct job_wai
 int job_resume(struct job *job, struct job_waiter *waiter, struct problem *problem);
 int job_pause(struct job *job, struct job_waiter *waiter, struct problem *problem);
 int job_cancel(struct job *job, struct job_waiter *waiter, struct problem *problem);
+/* Asks for nothing, and is answered when the job next gets under way or stops. */
+int job_watch(struct job *job, struct job_waiter *waiter);
 
 /* Takes effect at once, and is saved with the next checkpoint. */
 void job_set_rate(struct job *job, uint64_t rate_bytes);

@@ -73,7 +73,7 @@ static bool stays_in_the_site(struct view line)
 
 static void ask(struct services *services, struct view line)
 {
-    struct request request = { .services = services };
+    struct request request = { .services = services, .may_linger = true };
 
     answered = false;
     request_dispatch(&request, (const char *)line.data, line.len);

@@ -313,6 +313,27 @@ static void reload_says_whether_it_worked(void **state)
     assert_int_equal(json_array_size(XCOPYCTL_JSON(daemon_, "luns")), 4);
 }
 
+static void lingering_clients_are_answered_or_may_vanish(void **state)
+{
+    (void)state;
+    const char *id = DETACH(daemon_, "copy", "--rate", "1K", disk.url, scratch_path("slow.img"));
+    const char *request = scratch_text("{\"command\":\"job\",\"id\":%s,\"linger\":true}\n", id);
+    int clients[60];
+    assert_contains(ask_raw(request), "\"running\"");
+    for (size_t i = 0; i < COUNT_OF(clients); i++)
+        assert_true(send(clients[i] = connect_raw(), request, strlen(request), 0) > 0);
+    for (size_t i = 0; i < COUNT_OF(clients); i += 2)
+        close(clients[i]);
+    XCOPYCTL_OK(daemon_, "cancel", id);
+    for (size_t i = 1; i < COUNT_OF(clients); i += 2) {
+        char answer[4096] = "";
+        assert_true(recv(clients[i], answer, sizeof(answer) - 1, 0) > 0);
+        assert_contains(answer, "{\"result\":");
+        close(clients[i]);
+    }
+    assert_contains(ask_raw(request), "\"cancelled\"");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -327,6 +348,7 @@ int main(void)
         cmocka_unit_test(hostile_names_stay_text),
         cmocka_unit_test(a_long_history_is_paged_and_keeps_unfinished_jobs_in_view),
         cmocka_unit_test(reload_says_whether_it_worked),
+        cmocka_unit_test(lingering_clients_are_answered_or_may_vanish),
     };
     return cmocka_run_group_tests(tests, set_up, tear_down);
 }
