@@ -7,6 +7,7 @@
 /* What a request costs a lane however little it moves; it bounds the requests in flight. */
 #define LEAST_LANE_BYTES (64 * KIB)
 #define BUFFERLESS_LANE_BYTES (256 * KIB)
+#define SMALLEST_SLICE_BYTES (256 * KIB)
 #define PIECES_PER_SECOND 8
 /* What a copy with a deadline dares before it knows how fast the destination is. */
 #define FIRST_BACKLOG_BYTES (512 * KIB)
@@ -133,7 +134,7 @@ static uint64_t chunk_size(const struct copy *copy)
 {
     uint64_t plain_bytes = lane_setting(copy->lane).chunk_bytes, bytes = plain_bytes;
     size_t slices = min_u64(copy->cutter.step.source_count, CHUNK_MAX_SLICES);
-    while (bytes * slices > 2 * plain_bytes && bytes > CHUNK_MIN_BYTES)
+    while (bytes * slices > 2 * plain_bytes && bytes > SMALLEST_SLICE_BYTES)
         bytes /= 2;
     return paced_size(copy, bytes);
 }
