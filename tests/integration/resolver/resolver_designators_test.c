@@ -214,23 +214,27 @@ static void the_targets_of_a_network_come_from_isns(void **state)
     isnsd_kill(isnsd);
 }
 
+/* The array is an xcopyd, since tgt tells its capacity even when it is reserved. */
 static void a_reserved_disk_is_told_from_an_absent_one(void **state)
 {
     (void)state;
-    use_both_arrays();
+    const char *naa = "600102030405060708090a0b0c0d0e0f";
+    struct xcopyd *array =
+        xcopyd_start("[lun 1]\ndevice = @DIR@/1.img\nsize = 1M\nnaa = %s\n", naa);
     struct initiator *holder =
-        initiator_login(&(struct initiator_options){ .port = stock->port, .target = stock->name });
+        initiator_login(&(struct initiator_options){ .port = array->port, .target = array->name });
+    rig_array("reserved", array->portal);
+    rig_apply();
     initiator_clear_attentions(holder, 1);
     assert_scsi_good(
         initiator_run(holder, &(struct initiator_command){ .lun = 1, .cdb = { 0x16 } }));
-    struct finding *by_name = look_up(unit_at(stock->portal, stock->name));
-    struct finding *by_designator = look_up(named(STOCK_NAA));
-    assert_scsi_good(
-        initiator_run(holder, &(struct initiator_command){ .lun = 1, .cdb = { 0x17 } }));
-    initiator_close(holder);
+    struct finding *by_name = look_up(unit_at(array->portal, array->name));
+    struct finding *by_designator = look_up(named(scratch_text("naa.%s", naa)));
     assert_true(assert_not_found(by_name, "READ CAPACITY")->result.reserved);
     assert_true(assert_not_found(by_designator, "READ CAPACITY")->result.reserved);
-    assert_false(look_up(unit_at(stock->portal, "iqn.2026-12.org.example:none"))->result.reserved);
+    assert_false(look_up(unit_at(array->portal, "iqn.2026-12.org.example:none"))->result.reserved);
+    initiator_close(holder);
+    xcopyd_stop(array);
 }
 
 int main(void)
