@@ -4,6 +4,7 @@
 
 #include "daemon/config/config.h"
 #include "daemon/control/request.h"
+#include "transports/support/acceptor.h"
 #include "transports/support/log.h"
 
 #include <errno.h>
@@ -17,7 +18,6 @@
 
 #define MAX_CLIENTS 128
 #define PATIENCE_MS 10000
-#define ACCEPT_RETRY_MS 250
 
 struct client {
     TAILQ_ENTRY(client) link;
@@ -32,13 +32,11 @@ struct client {
 
 struct control {
     struct services *services;
-    int fd;
-    uv_poll_t listener;
+    struct acceptor acceptor;
     struct sockaddr_un address;
     uint64_t opened_ns;
     TAILQ_HEAD(, client) clients;
     size_t client_count;
-    struct timer accept_again;
     char incoming[16 * KIB];
 };
 
@@ -157,40 +155,25 @@ static void admit(struct control *control, struct client *client, int fd)
         drop(client);
 }
 
-static void connected(uv_poll_t *listener, int status, int events);
-
-static void resume(struct timer *timer)
+static void accept_failed(struct acceptor *acceptor, int error)
 {
-    struct control *control = CONTAINER_OF(timer, struct control, accept_again);
-    uv_poll_start(&control->listener, UV_READABLE, connected);
-}
-
-/* The socket stays readable, so trying again at once would spin. */
-static void rest(struct control *control, int error)
-{
+    (void)acceptor;
     log_warning("cannot accept a control connection: %s", strerror(-error));
-    uv_poll_stop(&control->listener);
-    timer_start(control->services->loop, &control->accept_again, ACCEPT_RETRY_MS, resume);
 }
 
-/* uv_listen() would retry a failing accept() for ever, without returning to the loop. */
-static void connected(uv_poll_t *listener, int status, int events)
+static int take_client(struct acceptor *acceptor)
 {
-    struct control *control = CONTAINER_OF(listener, struct control, listener);
-    struct client *client = status < 0 ? NULL : calloc(1, sizeof(*client));
-    (void)events;
-    if (!client) {
-        rest(control, status < 0 ? status : -ENOMEM);
-        return;
+    struct client *client = calloc(1, sizeof(*client));
+    if (!client)
+        return -ENOMEM;
+    int fd = accept4(acceptor->fd, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0) {
+        int error = -errno;
+        free(client);
+        return error;
     }
-    int fd = accept4(control->fd, NULL, NULL, SOCK_CLOEXEC);
-    if (fd >= 0) {
-        admit(control, client, fd);
-        return;
-    }
-    if (errno != EAGAIN && errno != ECONNABORTED && errno != EINTR)
-        rest(control, -errno);
-    free(client);
+    admit(CONTAINER_OF(acceptor, struct control, acceptor), client, fd);
+    return 0;
 }
 
 static int remove_stale_socket(const struct sockaddr_un *address, struct problem *problem)
@@ -244,7 +227,7 @@ int control_open(struct services *services, struct control **out, struct problem
     if (fd < 0)
         return fd;
     struct control *control = calloc(1, sizeof(*control));
-    error = control ? uv_poll_init(loop_uv(services->loop), &control->listener, fd) : -ENOMEM;
+    error = control ? acceptor_start(&control->acceptor, services->loop, fd) : -ENOMEM;
     if (error < 0) {
         free(control);
         unlink(path);
@@ -252,18 +235,18 @@ int control_open(struct services *services, struct control **out, struct problem
         return problem_set(problem, error, "cannot listen on %s: %s", path, strerror(-error));
     }
     control->services = services;
-    control->fd = fd;
+    control->acceptor.take = take_client;
+    control->acceptor.failed = accept_failed;
     control->address = address;
     control->opened_ns = loop_now_ns(services->loop);
     TAILQ_INIT(&control->clients);
-    resume(&control->accept_again);
     *out = control;
     return 0;
 }
 
 static void listener_closed(uv_handle_t *handle)
 {
-    free(CONTAINER_OF(handle, struct control, listener));
+    free(CONTAINER_OF(handle, struct control, acceptor.poll));
 }
 
 void control_close(struct control *control)
@@ -274,8 +257,6 @@ void control_close(struct control *control)
     struct client *next;
     TAILQ_FOREACH_SAFE (client, &control->clients, link, next)
         drop(client);
-    timer_stop(&control->accept_again);
     unlink(control->address.sun_path);
-    uv_close((uv_handle_t *)&control->listener, listener_closed);
-    close(control->fd);
+    acceptor_close(&control->acceptor, listener_closed);
 }

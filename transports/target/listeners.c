@@ -1,4 +1,5 @@
 /* The listening sockets. One whose address stays is kept across a change of ports. */
+#include "transports/support/acceptor.h"
 #include "transports/support/log.h"
 #include "transports/target/portal.h"
 
@@ -9,55 +10,30 @@
 #include <unistd.h>
 #include <uv.h>
 
-#define ACCEPTS_PER_TURN 32
-#define ACCEPT_RETRY_MS 250
-
 struct listener {
     struct target *target;
     struct target_port port;
-    int fd;
-    uv_poll_t poll;
-    struct timer retry;
+    struct acceptor acceptor;
 };
 
-static void on_connection(uv_poll_t *poll, int status, int events);
-
-static void resume(struct timer *timer)
+static void accept_failed(struct acceptor *acceptor, int error)
 {
-    struct listener *listener = CONTAINER_OF(timer, struct listener, retry);
-    uv_poll_start(&listener->poll, UV_READABLE, on_connection);
-}
-
-/* The socket stays readable, so trying again at once would spin. */
-static void rest(struct listener *listener, const char *cause)
-{
+    const struct listener *listener = CONTAINER_OF(acceptor, struct listener, acceptor);
     log_warning("cannot accept a connection on %s: %s", netaddr_text(&listener->port.listen).text,
-                cause);
-    uv_poll_stop(&listener->poll);
-    timer_start(listener->target->loop, &listener->retry, ACCEPT_RETRY_MS, resume);
+                strerror(-error));
 }
 
-static void on_connection(uv_poll_t *poll, int status, int events)
+static int take_connection(struct acceptor *acceptor)
 {
-    struct listener *listener = CONTAINER_OF(poll, struct listener, poll);
-    (void)events;
-    if (status < 0) {
-        rest(listener, uv_strerror(status));
-        return;
-    }
-    for (int i = 0; i < ACCEPTS_PER_TURN; i++) {
-        struct sockaddr_storage from = { 0 };
-        socklen_t len = sizeof from;
-        int fd =
-            accept4(listener->fd, (struct sockaddr *)&from, &len, SOCK_NONBLOCK | SOCK_CLOEXEC);
-        if (fd < 0) {
-            if (errno != EAGAIN && errno != ECONNABORTED && errno != EINTR)
-                rest(listener, strerror(errno));
-            return;
-        }
-        struct netaddr peer = netaddr_from_sockaddr((struct sockaddr *)&from);
-        target_accept(listener->target, &listener->port, fd, &peer);
-    }
+    struct listener *listener = CONTAINER_OF(acceptor, struct listener, acceptor);
+    struct sockaddr_storage from = { 0 };
+    socklen_t len = sizeof from;
+    int fd = accept4(acceptor->fd, (struct sockaddr *)&from, &len, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    if (fd < 0)
+        return -errno;
+    struct netaddr peer = netaddr_from_sockaddr((struct sockaddr *)&from);
+    target_accept(listener->target, &listener->port, fd, &peer);
+    return 0;
 }
 
 static int open_socket(const struct netaddr *address)
@@ -87,7 +63,7 @@ static int listener_new(struct target *target, const struct target_port *port,
     if (fd < 0)
         return fd;
     struct listener *listener = calloc(1, sizeof *listener);
-    int error = listener ? uv_poll_init(loop_uv(target->loop), &listener->poll, fd) : -ENOMEM;
+    int error = listener ? acceptor_start(&listener->acceptor, target->loop, fd) : -ENOMEM;
     if (error) {
         free(listener);
         close(fd);
@@ -95,16 +71,16 @@ static int listener_new(struct target *target, const struct target_port *port,
     }
     listener->target = target;
     listener->port = *port;
-    listener->fd = fd;
+    listener->acceptor.take = take_connection;
+    listener->acceptor.failed = accept_failed;
     target->open_listeners++;
-    resume(&listener->retry);
     *out = listener;
     return 0;
 }
 
 static void on_closed(uv_handle_t *handle)
 {
-    struct listener *listener = CONTAINER_OF(handle, struct listener, poll);
+    struct listener *listener = CONTAINER_OF(handle, struct listener, acceptor.poll);
     listener->target->open_listeners--;
     target_part_gone(listener->target);
     free(listener);
@@ -125,9 +101,7 @@ static void close_all_but(struct listener **set, size_t count, struct listener *
     for (size_t i = 0; i < count; i++) {
         if (!set[i] || holds(kept, kept_count, set[i]))
             continue;
-        timer_stop(&set[i]->retry);
-        uv_close((uv_handle_t *)&set[i]->poll, on_closed);
-        close(set[i]->fd);
+        acceptor_close(&set[i]->acceptor, on_closed);
     }
     free(set);
 }
@@ -151,15 +125,15 @@ static void stand_aside(const struct target *target, struct listener *const *wan
 {
     for (size_t i = 0; i < target->port_count; i++) {
         const struct listener *old = target->listeners[i];
-        if (old->port.listen.port == tcp_port && !holds(wanted, count, old))
-            shutdown(old->fd, SHUT_RD);
+        if (target->ports[i].listen.port == tcp_port && !holds(wanted, count, old))
+            shutdown(old->acceptor.fd, SHUT_RD);
     }
 }
 
 static void put_back(const struct target *target)
 {
     for (size_t i = 0; i < target->port_count; i++) {
-        if (listen(target->listeners[i]->fd, SOMAXCONN) < 0)
+        if (listen(target->listeners[i]->acceptor.fd, SOMAXCONN) < 0)
             log_error("cannot listen on %s again: %s", netaddr_text(&target->ports[i].listen).text,
                       strerror(errno));
     }
