@@ -51,7 +51,7 @@ void transfer_solicit(struct transfer *transfer)
 
 static void fail(struct transfer *transfer, uint16_t code)
 {
-    transfer_fail(transfer, STATUS_CHECK_CONDITION, code);
+    transfer_fail(transfer, STATUS_CHECK_CONDITION, KEY_ABORTED_COMMAND, code);
 }
 
 struct transfer *transfer_find(const struct session *session, uint32_t tag)

@@ -47,11 +47,12 @@ void transfers_abandon(struct session *session)
     }
 }
 
-void transfer_fail(struct transfer *transfer, uint8_t status, uint16_t code)
+void transfer_fail(struct transfer *transfer, uint8_t status, uint8_t key, uint16_t code)
 {
     if (transfer->failure.status != STATUS_GOOD)
         return;
     transfer->failure.status = status;
+    transfer->failure.key = key;
     transfer->failure.code = code;
 }
 
@@ -63,15 +64,13 @@ static uint8_t refusal_status(const struct session *session)
 
 void transfer_turn_away(struct transfer *transfer)
 {
-    transfer_fail(transfer, refusal_status(transfer->session), ASC_NONE);
+    transfer_fail(transfer, refusal_status(transfer->session), KEY_NO_SENSE, ASC_NONE);
 }
 
 static void report_failure(struct transfer *transfer)
 {
-    uint16_t code = transfer->failure.code;
-    uint8_t key = code == ASC_INVALID_FIELD_IN_IU ? KEY_ILLEGAL_REQUEST : KEY_ABORTED_COMMAND;
     struct outcome failure = transfer->failure.status == STATUS_CHECK_CONDITION
-                                 ? outcome_check(key, code)
+                                 ? outcome_check(transfer->failure.key, transfer->failure.code)
                                  : outcome_status(transfer->failure.status);
     transfer_stop_waiting(transfer);
     transfer->state = TRANSFER_READY;
@@ -176,7 +175,8 @@ void task_prepare(struct task *task, size_t out_len, size_t in_len,
     task->data_out_len = min_u64(out_len, task->expected_out);
     /* A host that marks a write as a read would take the residual for a short read, and go on. */
     if (out_len > 0 && !transfer->writes && task->expected_in > 0)
-        transfer_fail(transfer, STATUS_CHECK_CONDITION, ASC_INVALID_FIELD_IN_IU);
+        transfer_fail(transfer, STATUS_CHECK_CONDITION, KEY_ILLEGAL_REQUEST,
+                      ASC_INVALID_FIELD_IN_IU);
     if (transfer->failure.status != STATUS_GOOD)
         transfer_advance(transfer);
     else if (transfer->session->phase == PHASE_RUNNING)

@@ -41,6 +41,7 @@ struct transfer {
     void (*ready)(struct task *task, const struct outcome *failure);
     struct {
         uint8_t status; /* GOOD while there is none */
+        uint8_t key;
         uint16_t code;
     } failure;
 
@@ -66,8 +67,8 @@ struct transfer {
 void transfer_begin_command(struct session *session);
 /* Takes whatever step has become possible. The transfer may be gone afterwards. */
 void transfer_advance(struct transfer *transfer);
-/* Only the first failure counts. @code is for CHECK CONDITION. */
-void transfer_fail(struct transfer *transfer, uint8_t status, uint16_t code);
+/* Only the first failure counts. @key and @code are for CHECK CONDITION. */
+void transfer_fail(struct transfer *transfer, uint8_t status, uint8_t key, uint16_t code);
 /* For lack of memory. */
 void transfer_turn_away(struct transfer *transfer);
 /* Ends one that the server does not hold, without a response. */
