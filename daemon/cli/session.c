@@ -13,6 +13,7 @@
 
 #define DEFAULT_INITIATOR "iqn.2026-12.org.xcopyd:xcopyctl"
 #define HBA_NAME_FILES "/sys/class/fc_host/*/port_name"
+#define SECRET_FILE_MAX_BYTES 4096
 
 static int read_line_of(const char *path, char *out, size_t size, struct problem *problem)
 {
@@ -20,7 +21,7 @@ static int read_line_of(const char *path, char *out, size_t size, struct problem
     int error = fd < 0 ? -errno : 0;
     if (fd < 0)
         return problem_set(problem, error, "cannot read %s: %s", path, strerror(-error));
-    error = textfile_read_line(fd, path, out, size, problem);
+    error = textfile_read_line(fd, path, SECRET_FILE_MAX_BYTES, out, size, problem);
     close(fd);
     return error;
 }

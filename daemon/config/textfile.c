@@ -6,7 +6,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#define ONE_LINE_FILE_MAX_BYTES 4096
 #define UTF8_MARK "\xef\xbb\xbf"
 #define DOS_END_OF_FILE '\x1a'
 
@@ -112,11 +111,12 @@ int textfile_decode(struct view bytes, char **out, unsigned *bad_line)
     return 0;
 }
 
-int textfile_read_line(int fd, const char *path, char *out, size_t size, struct problem *problem)
+int textfile_read_line(int fd, const char *path, size_t max_bytes, char *out, size_t size,
+                       struct problem *problem)
 {
     uint8_t *bytes = NULL;
     size_t len = 0;
-    int error = textfile_read(fd, ONE_LINE_FILE_MAX_BYTES, &bytes, &len);
+    int error = textfile_read(fd, max_bytes, &bytes, &len);
 
     if (error)
         return problem_set(problem, error, "cannot read %s: %s", path, strerror(-error));

@@ -12,7 +12,8 @@ int textfile_read(int fd, size_t max_bytes, uint8_t **out, size_t *out_len);
 int textfile_decode(struct view bytes, char **out, unsigned *bad_line);
 /* Reads the one line of the open file @path, which may be a secret: copies of it are wiped, and
  * @problem never quotes it. Returns 0 or a negative errno. */
-int textfile_read_line(int fd, const char *path, char *out, size_t size, struct problem *problem);
+int textfile_read_line(int fd, const char *path, size_t max_bytes, char *out, size_t size,
+                       struct problem *problem);
 
 /* Cuts white space off both ends, in place, the kinds that word processors leave included. */
 char *trim(char *text);

@@ -10,6 +10,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#define SECRET_FILE_MAX_BYTES 2048
 /* RFC 7143 9.2.1 asks for 96 bits. */
 #define SECRET_ADVISED_LEN 12
 
@@ -36,7 +37,7 @@ static int read_open_secret(struct draft *draft, const char *path, int fd)
     if (status.st_mode & S_IROTH)
         draft_warn(draft, "every user can read %s", path);
 
-    int error = textfile_read_line(fd, path, secret, SECRET_SIZE, &problem);
+    int error = textfile_read_line(fd, path, SECRET_FILE_MAX_BYTES, secret, SECRET_SIZE, &problem);
 
     if (error)
         return error == -ENOMEM ? draft_no_memory(draft) : draft_fail(draft, "%s", problem.text);
