@@ -1,6 +1,7 @@
 /* The table of XOR commands, and the checks of their CDBs. */
 #include "daemon/xor/commands.h"
 
+#include "daemon/disk/blocks.h"
 #include "daemon/xor/saved.h"
 #include "daemon/xor/xor_limits.h"
 
@@ -67,8 +68,7 @@ static struct outcome measure_list(const struct command *command, struct transfe
 }
 
 /* The bits of the flags byte. Protection information and TABLE ADDRESS are refused. */
-#define DPO_FUA 0x18
-#define FUA_NV 0x02
+#define DPO_FUA (DPO | FUA)
 #define DISABLE_WRITE 0x04
 #define INTDATA 0x04
 #define PORT_CONTROL 0x03
@@ -78,9 +78,6 @@ static struct outcome measure_list(const struct command *command, struct transfe
 #define EXTENDED_FLAGS (DPO_FUA | DISABLE_WRITE | PORT_CONTROL)
 #define REBUILD_FLAGS (DPO_FUA | INTDATA | PORT_CONTROL)
 
-#define GROUP 0x3f
-#define ANY_4 0xff, 0xff, 0xff, 0xff
-#define ANY_8 ANY_4, ANY_4
 #define ANY_16 ANY_8, ANY_8
 
 #define FIXED(opcode_, len, ...) .opcode = (opcode_), .cdb_len = (len), .usage = { 0, __VA_ARGS__ }
