@@ -226,6 +226,7 @@ static void holes_are_not_read_and_only_promised_zeros_are_trusted(void **state)
 
     to.device.info.thin = true;
     assert_int_equal(run(&job).progress.bytes_by_method[METHOD_ZEROED], 6 * MIB);
+    assert_int_equal(rig.world.started_by_op[IO_READ], 24); /* 8 of 1 MiB, then 16 of 512 KiB */
 
     from.device.info.holes_read_zero = true;
     memset(to_bytes, 0xee, ROOM);
