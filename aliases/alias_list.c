@@ -122,30 +122,30 @@ static bool take_entry(struct view *rest, struct entry *out)
 }
 
 /* Only the frame: a designation is not validated until a command uses it. */
-static struct outcome check_entry(const struct entry *entry, size_t offset)
+static struct scsi_result check_entry(const struct entry *entry, size_t offset)
 {
     const struct designation *designation = &entry->designation;
     if (designation->protocol > PROTOCOL_LAST_TRANSPORT && !is_null(entry))
-        return outcome_bad_parameter(offset + ENTRY_PROTOCOL, NO_BIT);
+        return scsi_bad_parameter(offset + ENTRY_PROTOCOL, NO_BIT);
     if (is_null(entry) && designation->format != 0)
-        return outcome_bad_parameter(offset + ENTRY_FORMAT, NO_BIT);
+        return scsi_bad_parameter(offset + ENTRY_FORMAT, NO_BIT);
     if (designation->bytes.len % 4 != 0 || (is_null(entry) && designation->bytes.len != 0))
-        return outcome_bad_parameter(offset + ENTRY_LENGTH, NO_BIT);
-    return outcome_good();
+        return scsi_bad_parameter(offset + ENTRY_LENGTH, NO_BIT);
+    return scsi_good();
 }
 
-static struct outcome check_entries(struct view entries, size_t *count)
+static struct scsi_result check_entries(struct view entries, size_t *count)
 {
     for (struct view rest = entries; rest.len > 0; ++*count) {
         size_t offset = HEADER_LEN + entries.len - rest.len;
         struct entry entry;
         if (!take_entry(&rest, &entry))
-            return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
-        struct outcome outcome = check_entry(&entry, offset);
-        if (!outcome_is_good(&outcome))
-            return outcome;
+            return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
+        struct scsi_result result = check_entry(&entry, offset);
+        if (!scsi_is_good(&result))
+            return result;
     }
-    return outcome_good();
+    return scsi_good();
 }
 
 /* Makes a list of its own from the entries of @draft that are not null. */
@@ -196,25 +196,25 @@ static bool apply_entries(struct alias_list *list, struct view entries, size_t c
     return fits;
 }
 
-struct outcome alias_list_change(struct alias_list *list, struct view parameters, bool in_use)
+struct scsi_result alias_list_change(struct alias_list *list, struct view parameters, bool in_use)
 {
     if (parameters.len == 0)
-        return outcome_good();
+        return scsi_good();
     if (parameters.len > ALIAS_MAX_LIST_BYTES)
-        return outcome_illegal(ASC_INSUFFICIENT_RESOURCES);
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     struct view header;
     if (!view_take(&parameters, HEADER_LEN, &header))
-        return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
 
     size_t count = 0;
-    struct outcome outcome = check_entries(parameters, &count);
-    if (!outcome_is_good(&outcome) || count == 0)
-        return outcome;
+    struct scsi_result result = check_entries(parameters, &count);
+    if (!scsi_is_good(&result) || count == 0)
+        return result;
     if (in_use)
-        return outcome_illegal(ASC_OPERATION_IN_PROGRESS);
+        return scsi_illegal_request(ASC_OPERATION_IN_PROGRESS);
     if (!apply_entries(list, parameters, count))
-        return outcome_illegal(ASC_INSUFFICIENT_RESOURCES);
-    return outcome_good();
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
+    return scsi_good();
 }
 
 size_t alias_list_count(const struct alias_list *list)

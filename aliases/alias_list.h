@@ -2,7 +2,7 @@
 #pragma once
 
 #include "aliases/designation.h"
-#include "transports/scsi/outcome.h"
+#include "transports/scsi/result.h"
 
 #define ALIAS_MAX_ENTRIES 1024
 #define ALIAS_MAX_LIST_BYTES (1 * MIB)
@@ -13,7 +13,7 @@ struct alias_list *alias_list_new(void);
 void alias_list_free(struct alias_list *list);
 
 /* Applies a parameter list, whole or not at all. @in_use: a running command uses an alias of it. */
-struct outcome alias_list_change(struct alias_list *list, struct view parameters, bool in_use);
+struct scsi_result alias_list_change(struct alias_list *list, struct view parameters, bool in_use);
 /* The rest take NULL for an empty list. Entries stay in the order in which they were added. */
 void alias_list_report(const struct alias_list *list, struct builder *out);
 size_t alias_list_count(const struct alias_list *list);

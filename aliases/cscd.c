@@ -23,8 +23,8 @@ struct cscd_format {
     uint8_t len;
     bool fibre_channel;
     bool has_lun;
-    struct outcome (*check)(const uint8_t *cscd, size_t offset); /* optional */
-    void (*read)(const uint8_t *cscd, struct locator *out);      /* none for an alias */
+    struct scsi_result (*check)(const uint8_t *cscd, size_t offset); /* optional */
+    void (*read)(const uint8_t *cscd, struct locator *out);          /* none for an alias */
 };
 
 static void read_wwpn(const uint8_t *cscd, struct locator *out)
@@ -47,18 +47,18 @@ static void read_wwpn_and_id(const uint8_t *cscd, struct locator *out)
 }
 
 /* A locator takes a WWPN of 0 for none, which would switch the N_Port check off. */
-static struct outcome check_wwpn(const uint8_t *cscd, size_t offset)
+static struct scsi_result check_wwpn(const uint8_t *cscd, size_t offset)
 {
     if (get_be64(cscd + AT_TARGET) == 0)
-        return outcome_bad_parameter(offset + AT_TARGET, NO_BIT);
-    return outcome_good();
+        return scsi_bad_parameter(offset + AT_TARGET, NO_BIT);
+    return scsi_good();
 }
 
-static struct outcome check_designator(const uint8_t *cscd, size_t offset)
+static struct scsi_result check_designator(const uint8_t *cscd, size_t offset)
 {
     if (cscd[AT_DESIGNATOR_LEN] > CSCD_DESIGNATOR_MAX_LEN)
-        return outcome_bad_parameter(offset + AT_DESIGNATOR_LEN, NO_BIT);
-    return outcome_good();
+        return scsi_bad_parameter(offset + AT_DESIGNATOR_LEN, NO_BIT);
+    return scsi_good();
 }
 
 /* Clients leave the protocol identifier and PIV of the VPD page in the bits beside these. */
@@ -72,23 +72,24 @@ static void read_designator(const uint8_t *cscd, struct locator *out)
     memcpy(out->designator.value, cscd + 8, out->designator.len);
 }
 
-static struct outcome check_tcp(const uint8_t *cscd, size_t offset, size_t at)
+static struct scsi_result check_tcp(const uint8_t *cscd, size_t offset, size_t at)
 {
     if (!ip_protocol_is_tcp(get_be16(cscd + at)))
-        return outcome_bad_parameter(offset + at, NO_BIT);
-    return outcome_good();
+        return scsi_bad_parameter(offset + at, NO_BIT);
+    return scsi_good();
 }
 
-static struct outcome check_ipv4(const uint8_t *cscd, size_t offset)
+static struct scsi_result check_ipv4(const uint8_t *cscd, size_t offset)
 {
     return check_tcp(cscd, offset, AT_IPV4_PROTOCOL);
 }
 
-static struct outcome check_ipv6(const uint8_t *cscd, size_t offset)
+static struct scsi_result check_ipv6(const uint8_t *cscd, size_t offset)
 {
     if (cscd[AT_EXTENSION] != EXTENSION_TYPE)
-        return outcome_pointing(outcome_check(KEY_COPY_ABORTED, ASC_INVALID_FIELD_IN_LIST),
-                                FIELD_IN_LIST, offset + AT_EXTENSION, NO_BIT);
+        return scsi_with_field_pointer(
+            scsi_check_condition(KEY_COPY_ABORTED, ASC_INVALID_FIELD_IN_LIST), FIELD_IN_LIST,
+            offset + AT_EXTENSION, NO_BIT);
     return check_tcp(cscd, offset, AT_IPV6_PROTOCOL);
 }
 
@@ -153,42 +154,42 @@ size_t cscd_types(bool with_fibre_channel, uint8_t out[32])
     return count;
 }
 
-struct outcome cscd_check(struct view descriptor, size_t offset)
+struct scsi_result cscd_check(struct view descriptor, size_t offset)
 {
     const struct cscd_format *format = format_of(descriptor);
     if (!format)
-        return outcome_pointing(outcome_illegal(ASC_UNSUPPORTED_CSCD), FIELD_IN_LIST, offset,
-                                NO_BIT);
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_UNSUPPORTED_CSCD), FIELD_IN_LIST,
+                                       offset, NO_BIT);
     if (format->has_lun && descriptor.data[AT_LU_ID_TYPE] >> 6 != 0)
-        return outcome_bad_parameter(offset + AT_LU_ID_TYPE, 7);
-    return format->check ? format->check(descriptor.data, offset) : outcome_good();
+        return scsi_bad_parameter(offset + AT_LU_ID_TYPE, 7);
+    return format->check ? format->check(descriptor.data, offset) : scsi_good();
 }
 
 int locator_from_alias(const struct alias_list *aliases, uint64_t alias, uint64_t lun,
-                       struct locator *out, struct problem *problem)
+                       struct locator *out, struct errmsg *errmsg)
 {
     struct designation designation;
-    struct problem cause;
+    struct errmsg cause;
     if (!alias_list_find(aliases, alias, &designation))
-        return problem_set(problem, -ENOENT, "alias 0x%" PRIx64 " is not in the list", alias);
+        return errmsg_set(errmsg, -ENOENT, "alias 0x%" PRIx64 " is not in the list", alias);
     if (designation_parse(&designation, out, &cause) < 0)
-        return problem_set(problem, -ENOENT, "alias 0x%" PRIx64 ": %s", alias, cause.text);
+        return errmsg_set(errmsg, -ENOENT, "alias 0x%" PRIx64 ": %s", alias, cause.text);
     out->lun = lun;
     return 0;
 }
 
 int locator_from_cscd(struct view descriptor, const struct alias_list *aliases, struct locator *out,
-                      struct problem *problem)
+                      struct errmsg *errmsg)
 {
     const struct cscd_format *format = format_of(descriptor);
     if (!format)
-        return problem_set(problem, -ENOENT, "unsupported CSCD descriptor");
+        return errmsg_set(errmsg, -ENOENT, "unsupported CSCD descriptor");
     const uint8_t *cscd = descriptor.data;
     uint64_t lun = format->has_lun ? get_be64(cscd + AT_LUN) : 0;
     if (format->read) {
         *out = (struct locator){ .lun = lun };
         format->read(cscd, out);
-    } else if (locator_from_alias(aliases, get_be64(cscd + AT_TARGET), lun, out, problem) < 0) {
+    } else if (locator_from_alias(aliases, get_be64(cscd + AT_TARGET), lun, out, errmsg) < 0) {
         return -ENOENT;
     }
     out->port = get_be16(cscd + AT_RELATIVE_PORT);

@@ -137,7 +137,7 @@ static const struct format formats[] = {
 };
 
 int designation_parse(const struct designation *designation, struct locator *out,
-                      struct problem *problem)
+                      struct errmsg *errmsg)
 {
     const char *fault = "unsupported";
     for (size_t i = 0; i < COUNT_OF(formats); i++) {
@@ -150,16 +150,16 @@ int designation_parse(const struct designation *designation, struct locator *out
         }
         fault = "malformed";
     }
-    return problem_set(problem, -ENOENT, "%s designation (protocol %02Xh, format %02Xh, %zu bytes)",
-                       fault, designation->protocol, designation->format, designation->bytes.len);
+    return errmsg_set(errmsg, -ENOENT, "%s designation (protocol %02Xh, format %02Xh, %zu bytes)",
+                      fault, designation->protocol, designation->format, designation->bytes.len);
 }
 
 void designation_describe(const struct designation *designation, char *out, size_t size)
 {
     struct locator locator;
-    struct problem problem;
-    if (designation_parse(designation, &locator, &problem) == 0)
+    struct errmsg errmsg;
+    if (designation_parse(designation, &locator, &errmsg) == 0)
         locator_format_target(&locator, out, size);
     else
-        text_copy(out, size, problem.text);
+        text_copy(out, size, errmsg.text);
 }

@@ -90,45 +90,44 @@ static bool percent_decode(char *text)
     return true;
 }
 
-static int parse_lun(const char *text, struct locator *out, struct problem *problem)
+static int parse_lun(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     uint64_t number;
     if (text_parse_number(text, LUN_NUMBER_MAX, &number) < 0)
-        return problem_set(problem, -EINVAL, "the LUN must be a number from 0 to %d",
-                           LUN_NUMBER_MAX);
+        return errmsg_set(errmsg, -EINVAL, "the LUN must be a number from 0 to %d", LUN_NUMBER_MAX);
     out->lun = lun_from_number((uint16_t)number);
     return 0;
 }
 
-static int parse_iscsi(const char *text, struct locator *out, struct problem *problem)
+static int parse_iscsi(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     char host[HOST_NAME_SIZE + 8];
     char name[3 * ISCSI_NAME_SIZE];
     if (strpbrk(text, "@?"))
-        return problem_set(problem, -EINVAL,
-                           "an iSCSI URL takes no credentials or options; set chap_user and "
-                           "chap_secret_file in an [array]");
+        return errmsg_set(errmsg, -EINVAL,
+                          "an iSCSI URL takes no credentials or options; set chap_user and "
+                          "chap_secret_file in an [array]");
     if (!take_part(&text, host, sizeof(host)) || !take_part(&text, name, sizeof(name)))
-        return problem_set(problem, -EINVAL,
-                           "expected iscsi://HOST[:PORT]/NAME/LUN or iscsi:///NAME/LUN");
+        return errmsg_set(errmsg, -EINVAL,
+                          "expected iscsi://HOST[:PORT]/NAME/LUN or iscsi:///NAME/LUN");
     if (host[0] != '\0' && endpoint_parse(host, ISCSI_TCP_PORT, &out->hint) < 0)
-        return problem_set(problem, -EINVAL, "'%s' is not a host with an optional port", host);
+        return errmsg_set(errmsg, -EINVAL, "'%s' is not a host with an optional port", host);
     if (!percent_decode(name) || !iscsi_name_valid(name))
-        return problem_set(problem, -EINVAL,
-                           "an iSCSI name has 1 to %d bytes and no space or control character",
-                           ISCSI_NAME_SIZE - 1);
+        return errmsg_set(errmsg, -EINVAL,
+                          "an iSCSI name has 1 to %d bytes and no space or control character",
+                          ISCSI_NAME_SIZE - 1);
     text_copy(out->name, sizeof(out->name), name);
-    return parse_lun(text, out, problem);
+    return parse_lun(text, out, errmsg);
 }
 
-static int parse_fc(const char *text, struct locator *out, struct problem *problem)
+static int parse_fc(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     char wwpn[64];
     if (!take_part(&text, wwpn, sizeof(wwpn)))
-        return problem_set(problem, -EINVAL, "expected fc://WWPN/LUN");
+        return errmsg_set(errmsg, -EINVAL, "expected fc://WWPN/LUN");
     if (wwpn_parse(wwpn, &out->wwpn) < 0)
-        return problem_set(problem, -EINVAL, "'%s' is not a WWPN, which has 16 hex digits", wwpn);
-    return parse_lun(text, out, problem);
+        return errmsg_set(errmsg, -EINVAL, "'%s' is not a WWPN, which has 16 hex digits", wwpn);
+    return parse_lun(text, out, errmsg);
 }
 
 static size_t read_designator(const char *text, uint8_t code_set, uint8_t type, struct locator *out)
@@ -140,43 +139,43 @@ static size_t read_designator(const char *text, uint8_t code_set, uint8_t type, 
     return designator->len;
 }
 
-static int parse_naa(const char *text, struct locator *out, struct problem *problem)
+static int parse_naa(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     size_t len = read_designator(text, CODE_SET_BINARY, DESIGNATOR_NAA, out);
     if (len != 8 && len != 16)
-        return problem_set(problem, -EINVAL, "expected 16 or 32 hex digits after 'naa.'");
+        return errmsg_set(errmsg, -EINVAL, "expected 16 or 32 hex digits after 'naa.'");
     return 0;
 }
 
-static int parse_eui(const char *text, struct locator *out, struct problem *problem)
+static int parse_eui(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     size_t len = read_designator(text, CODE_SET_BINARY, DESIGNATOR_EUI64, out);
     if (len != 8 && len != 12 && len != 16)
-        return problem_set(problem, -EINVAL, "expected 16, 24 or 32 hex digits after 'eui.'");
+        return errmsg_set(errmsg, -EINVAL, "expected 16, 24 or 32 hex digits after 'eui.'");
     return 0;
 }
 
-static int parse_t10(const char *text, struct locator *out, struct problem *problem)
+static int parse_t10(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     if (read_designator(text, CODE_SET_ASCII, DESIGNATOR_T10, out) == 0)
-        return problem_set(problem, -EINVAL, "expected pairs of hex digits after 't10.'");
+        return errmsg_set(errmsg, -EINVAL, "expected pairs of hex digits after 't10.'");
     return 0;
 }
 
-static int parse_path(const char *text, struct locator *out, struct problem *problem)
+static int parse_path(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     size_t scheme_len = strcspn(text, ":/");
     if (text[0] == '\0')
-        return problem_set(problem, -EINVAL, "the device's name is empty");
+        return errmsg_set(errmsg, -EINVAL, "the device's name is empty");
     /* A mistyped URL must not be taken for a file to create. */
     if (strncmp(text + scheme_len, "://", 3) == 0 || strncasecmp(text, "iscsi:", 6) == 0 ||
         strncasecmp(text, "fc:", 3) == 0)
-        return problem_set(problem, -EINVAL,
-                           "expected iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, "
-                           "fc://WWPN/LUN, lun:N or a path");
+        return errmsg_set(errmsg, -EINVAL,
+                          "expected iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, "
+                          "fc://WWPN/LUN, lun:N or a path");
     if (strlen(text) >= LOCATOR_PATH_SIZE)
-        return problem_set(problem, -EINVAL, "the path is longer than %d bytes",
-                           LOCATOR_PATH_SIZE - 1);
+        return errmsg_set(errmsg, -EINVAL, "the path is longer than %d bytes",
+                          LOCATOR_PATH_SIZE - 1);
     out->path = text;
     return 0;
 }
@@ -184,7 +183,7 @@ static int parse_path(const char *text, struct locator *out, struct problem *pro
 static const struct form {
     const char *prefix;
     enum locator_kind kind;
-    int (*parse)(const char *text, struct locator *out, struct problem *problem);
+    int (*parse)(const char *text, struct locator *out, struct errmsg *errmsg);
 } forms[] = {
     { .prefix = "iscsi://", .kind = LOCATE_ISCSI, .parse = parse_iscsi },
     { .prefix = "fc://", .kind = LOCATE_FC, .parse = parse_fc },
@@ -195,13 +194,13 @@ static const struct form {
     { .prefix = "", .kind = LOCATE_PATH, .parse = parse_path },
 };
 
-int locator_parse(const char *text, struct locator *out, struct problem *problem)
+int locator_parse(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     const struct form *form = forms;
     while (strncasecmp(text, form->prefix, strlen(form->prefix)) != 0)
         form++;
     struct locator locator = { .kind = form->kind };
-    int error = form->parse(text + strlen(form->prefix), &locator, problem);
+    int error = form->parse(text + strlen(form->prefix), &locator, errmsg);
     if (error == 0)
         *out = locator;
     return error;

@@ -31,7 +31,7 @@ struct locator {
 
 /* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, t10.HEX,
  * lun:N or a path. Returns 0 or -EINVAL. */
-int locator_parse(const char *text, struct locator *out, struct problem *problem);
+int locator_parse(const char *text, struct locator *out, struct errmsg *errmsg);
 void locator_format(const struct locator *locator, char *out, size_t size);
 /* The same without the LUN. */
 void locator_format_target(const struct locator *locator, char *out, size_t size);
@@ -61,11 +61,11 @@ size_t cscd_types(bool with_fibre_channel, uint8_t out[32]);
 size_t cscd_len(uint8_t type, bool with_fibre_channel);
 /* Checks the fields that name the device, in a descriptor of a supported type and full length
  * that stands at @offset in a parameter list. */
-struct outcome cscd_check(struct view descriptor, size_t offset);
+struct scsi_result cscd_check(struct view descriptor, size_t offset);
 /* For a descriptor that passed cscd_check(). Returns 0, or -ENOENT for an alias that is missing
  * or whose designation is not valid. @aliases may be NULL. */
 int locator_from_cscd(struct view descriptor, const struct alias_list *aliases, struct locator *out,
-                      struct problem *problem);
+                      struct errmsg *errmsg);
 /* The same for an alias value alone. */
 int locator_from_alias(const struct alias_list *aliases, uint64_t alias, uint64_t lun,
-                       struct locator *out, struct problem *problem);
+                       struct locator *out, struct errmsg *errmsg);

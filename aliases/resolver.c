@@ -1,6 +1,6 @@
 /* The resolver's own life, and the host names of the configured portals. Look-ups are in resolve/,
  * and the name services that they ask are in sources/. */
-#include "aliases/resolve/inventory.h"
+#include "aliases/resolve/designator_cache.h"
 #include "aliases/resolve/lookup.h"
 #include "transports/support/log.h"
 
@@ -44,7 +44,7 @@ static void on_portal_name(struct asker *asker, const struct answer *answer)
 {
     struct resolver *resolver = CONTAINER_OF(asker, struct resolver, portal_names);
     if (answer->failure != REMOTE_OK)
-        log_warning("portal %s does not resolve: %s", answer->subject.host, answer->problem.text);
+        log_warning("portal %s does not resolve: %s", answer->subject.host, answer->errmsg.text);
     coverage_learn(&resolver->coverage, answer);
     if (!coverage_is_settled(&resolver->coverage))
         return;

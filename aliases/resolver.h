@@ -34,7 +34,7 @@ void resolver_free(struct resolver *resolver);
 
 struct lookup_result {
     struct device *device; /* the callee's to unref; NULL on failure */
-    struct problem problem;
+    struct errmsg errmsg;
     bool ambiguous; /* it failed because more than one device fits */
     bool reserved;  /* it failed because a reservation on the array keeps us out */
     uint16_t port;

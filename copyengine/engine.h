@@ -12,7 +12,7 @@ struct engine;
 struct copy;
 
 /* Bytes on a disk, or in the caller's memory if @device is NULL. With neither, they are dropped. */
-struct place {
+struct location {
     struct device *device;
     uint64_t at_bytes; /* any byte of the disk or of @memory */
     uint8_t *memory;
@@ -31,9 +31,9 @@ enum transfer_mode {
  * Overlaps give the result of memmove; past 1 MiB, sources that overlap the destination from both
  * sides are refused. A destination block that is written in part keeps its other bytes. */
 struct transfer {
-    const struct place *sources;
+    const struct location *sources;
     size_t source_count;
-    struct place destination;
+    struct location destination;
     uint64_t len_bytes;
     enum transfer_mode mode;
 };
@@ -67,7 +67,7 @@ struct copy_progress {
 struct copy_result {
     enum copy_ending ending;
     struct copy_progress progress; /* after COPY_MISMATCH it ends at the first differing byte */
-    struct problem problem;
+    struct errmsg errmsg;
 
     /* With COPY_DEVICE_FAILED. */
     struct device *device;
@@ -76,7 +76,7 @@ struct copy_result {
     struct reply reply;
 
     /* How EXTENDED COPY reports this ending: GOOD, or COPY ABORTED in full. */
-    struct outcome outcome;
+    struct scsi_result scsi_result;
 };
 
 struct copy_options {

@@ -24,8 +24,8 @@ struct tap {
 struct step {
     enum step_kind kind;
     size_t segment;
-    struct place source, destination;
-    const struct place *sources; /* used instead of @source if set */
+    struct location source, destination;
+    const struct location *sources; /* used instead of @source if set */
     size_t source_count;
     uint64_t len_bytes;
     enum transfer_mode mode;
@@ -76,30 +76,30 @@ struct plan {
 struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
                              const struct copy_options *options);
 
-static inline const struct place *step_source(const struct step *step, size_t index)
+static inline const struct location *step_source(const struct step *step, size_t index)
 {
     return step->sources ? &step->sources[index] : &step->source;
 }
 
-static inline bool place_is_tape(const struct place *place)
+static inline bool location_is_tape(const struct location *location)
 {
-    return place->record_bytes > 0;
+    return location->record_bytes > 0;
 }
 
-static inline bool place_is_disk(const struct place *place)
+static inline bool location_is_disk(const struct location *location)
 {
-    return place->device && !place_is_tape(place);
+    return location->device && !location_is_tape(location);
 }
 
 /* The smallest amount that the place can move without a read, change and write. */
-uint64_t place_unit(const struct place *place);
+uint64_t location_block_bytes(const struct location *location);
 /* Whether @len_bytes from the place lie inside its disk. True for any other place. */
-bool place_fits(const struct place *place, uint64_t len_bytes);
+bool location_fits(const struct location *location, uint64_t len_bytes);
 /* Whether @a_len bytes from @a may be some of the @b_len bytes from @b. */
-bool places_may_overlap(const struct place *a, uint64_t a_len, const struct place *b,
-                        uint64_t b_len);
+bool locations_may_overlap(const struct location *a, uint64_t a_len, const struct location *b,
+                           uint64_t b_len);
 /* A number that orders two places that overlap. */
-uint64_t place_address(const struct place *place);
+uint64_t location_address(const struct location *location);
 /* The place, @bytes further on. */
-struct place place_after(const struct place *place, uint64_t bytes);
+struct location location_after(const struct location *location, uint64_t bytes);
 uint64_t least_common_multiple(uint64_t a, uint64_t b);

@@ -9,12 +9,13 @@ struct transfer_plan {
     size_t count, next;
 };
 
-static const struct place *first_out_of_range(const struct transfer *transfer)
+static const struct location *first_out_of_range(const struct transfer *transfer)
 {
     for (size_t i = 0; i < transfer->source_count; i++)
-        if (!place_fits(&transfer->sources[i], transfer->len_bytes))
+        if (!location_fits(&transfer->sources[i], transfer->len_bytes))
             return &transfer->sources[i];
-    return place_fits(&transfer->destination, transfer->len_bytes) ? NULL : &transfer->destination;
+    return location_fits(&transfer->destination, transfer->len_bytes) ? NULL
+                                                                      : &transfer->destination;
 }
 
 static enum plan_answer next_transfer(struct plan *plan, struct step *step,
@@ -25,12 +26,12 @@ static enum plan_answer next_transfer(struct plan *plan, struct step *step,
     if (own->next == own->count)
         return PLAN_END;
     const struct transfer *transfer = &own->transfers[own->next++];
-    const struct place *outside = first_out_of_range(transfer);
+    const struct location *outside = first_out_of_range(transfer);
     if (outside) {
-        refusal->outcome = outcome_check(KEY_COPY_ABORTED, ASC_NONE);
+        refusal->scsi_result = scsi_check_condition(KEY_COPY_ABORTED, ASC_NONE);
         refusal->device = outside->device;
-        problem_set(&refusal->problem, 0, "%s: the range runs past the end of the disk",
-                    outside->device->info.name);
+        errmsg_set(&refusal->errmsg, 0, "%s: the range runs past the end of the disk",
+                   outside->device->info.name);
         return PLAN_REFUSAL;
     }
     step->sources = transfer->sources;

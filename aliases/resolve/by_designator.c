@@ -4,7 +4,7 @@
  * Stock servers hand out equal designators, so a match counts only if every array is accounted for
  * and no other has it. Recent inventories may say yes, but only fresh ones may say no: after any
  * other result, all are taken again and judged once more. */
-#include "aliases/resolve/inventory.h"
+#include "aliases/resolve/designator_cache.h"
 
 #include <errno.h>
 #include <string.h>
@@ -14,7 +14,7 @@
 #define MAX_AGE_NS (60 * NS_PER_S)
 /* How long to wait for an array that did not answer the last time either. */
 #define PATIENCE_MS 2000
-#define MAX_PLACES 8
+#define MAX_LOCATIONS 8
 
 struct designator_search {
     struct inventory_watch watch;
@@ -22,12 +22,12 @@ struct designator_search {
     uint64_t fresh_serial;
     bool needs_fresh, out_of_patience;
     char array[ARRAY_NAME_SIZE];
-    struct unit_place places[MAX_PLACES]; /* paths to one unit */
-    size_t place_count, next_place;
+    struct unit_address addresses[MAX_LOCATIONS]; /* paths to one unit */
+    size_t location_count, next_location;
 };
 
 /* What all the inventories say together. */
-struct verdict {
+struct decision {
     const struct inventory *holder, *rival, *unknown;
     const struct listing *listings; /* the holder's */
     size_t count;
@@ -64,7 +64,7 @@ static struct inventory *next_inventory(struct lookup *lookup, size_t *index)
     return NULL;
 }
 
-/* Starts the surveys that are due, and returns whether any must be waited for. */
+/* Starts the scans that are due, and returns whether any must be waited for. */
 static bool refresh_inventories(struct lookup *lookup)
 {
     const struct designator_search *search = search_of(lookup);
@@ -89,14 +89,14 @@ static bool refresh_inventories(struct lookup *lookup)
 static bool is_one_unit(const struct listing *listings, size_t count)
 {
     for (size_t i = 1; i < count; i++)
-        if (listings[i].place.wwpn == listings[i - 1].place.wwpn)
+        if (listings[i].where.wwpn == listings[i - 1].where.wwpn)
             return false;
     return true;
 }
 
-static struct verdict consult_inventories(struct lookup *lookup)
+static struct decision consult_inventories(struct lookup *lookup)
 {
-    struct verdict verdict = { 0 };
+    struct decision decision = { 0 };
     size_t index = 0;
     for (const struct inventory *inventory; (inventory = next_inventory(lookup, &index));) {
         const struct listing *listings = NULL;
@@ -106,40 +106,40 @@ static struct verdict consult_inventories(struct lookup *lookup)
         lookup_note(lookup, WEIGHT_NONE, SOURCE, "array %s has %s%s%s", inventory->array->name,
                     count > 0 ? "the designator" : "no such unit",
                     inventory->failed ? ", as far as is known: " : "",
-                    inventory->failed ? inventory->problem.text : "");
+                    inventory->failed ? inventory->errmsg.text : "");
         if (!inventory->complete)
-            verdict.unknown = inventory;
-        if (count > 0 && verdict.holder) {
-            verdict.rival = inventory;
+            decision.unknown = inventory;
+        if (count > 0 && decision.holder) {
+            decision.rival = inventory;
         } else if (count > 0) {
-            verdict.holder = inventory;
-            verdict.listings = listings;
-            verdict.count = count;
-            verdict.rival = is_one_unit(listings, count) ? NULL : inventory;
+            decision.holder = inventory;
+            decision.listings = listings;
+            decision.count = count;
+            decision.rival = is_one_unit(listings, count) ? NULL : inventory;
         }
     }
-    return verdict;
+    return decision;
 }
 
-static void refuse(struct lookup *lookup, const struct verdict *verdict)
+static void refuse(struct lookup *lookup, const struct decision *decision)
 {
-    if (verdict->rival == verdict->holder && verdict->holder)
+    if (decision->rival == decision->holder && decision->holder)
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "several units of array %s have this designator; name one with an alias",
-                    verdict->holder->array->name);
-    else if (verdict->rival && verdict->holder)
+                    decision->holder->array->name);
+    else if (decision->rival && decision->holder)
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "arrays %s and %s both have this designator; name the unit with an alias",
-                    verdict->holder->array->name, verdict->rival->array->name);
-    else if (verdict->holder && !lookup_may_use(lookup, verdict->holder->array))
+                    decision->holder->array->name, decision->rival->array->name);
+    else if (decision->holder && !lookup_may_use(lookup, decision->holder->array))
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "the unit is in array %s, which the caller may not use",
-                    verdict->holder->array->name);
-    else if (verdict->unknown)
+                    decision->holder->array->name);
+    else if (decision->unknown)
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "array %s may have this designator, but could not be searched: %s",
-                    verdict->unknown->array->name, verdict->unknown->problem.text);
-    lookup->result.ambiguous = verdict->rival != NULL;
+                    decision->unknown->array->name, decision->unknown->errmsg.text);
+    lookup->result.ambiguous = decision->rival != NULL;
     lookup_fail(lookup, "no array that may be used has a unit with this designator");
 }
 
@@ -152,7 +152,7 @@ static bool is_the_unit(struct lookup *lookup, const struct device *device)
     return false;
 }
 
-static void open_next_place(struct lookup *lookup);
+static void open_next_location(struct lookup *lookup);
 
 static void on_opened(struct lookup *lookup, const struct lookup_result *result)
 {
@@ -164,12 +164,12 @@ static void on_opened(struct lookup *lookup, const struct lookup_result *result)
     if (result->device)
         remote_doubt(result->device);
     device_unref(result->device);
-    lookup_note(lookup, search->needs_fresh ? WEIGHT_PLACE_FAILED : WEIGHT_NONE, SOURCE, "%s",
-                result->device ? "another unit is in its place now" : result->problem.text);
+    lookup_note(lookup, search->needs_fresh ? WEIGHT_LOCATION_FAILED : WEIGHT_NONE, SOURCE, "%s",
+                result->device ? "another unit is in its place now" : result->errmsg.text);
     if (lookup->ended)
         return;
-    if (search->next_place < search->place_count) {
-        open_next_place(lookup);
+    if (search->next_location < search->location_count) {
+        open_next_location(lookup);
     } else if (search->needs_fresh) {
         lookup->result.reserved = result->reserved;
         lookup_fail(lookup, "the unit cannot be opened");
@@ -179,30 +179,30 @@ static void on_opened(struct lookup *lookup, const struct lookup_result *result)
     }
 }
 
-static void open_next_place(struct lookup *lookup)
+static void open_next_location(struct lookup *lookup)
 {
     struct designator_search *search = search_of(lookup);
-    const struct unit_place *place = &search->places[search->next_place++];
+    const struct unit_address *where = &search->addresses[search->next_location++];
     struct locator locator = {
-        .kind = place->wwpn != 0 ? LOCATE_FC : LOCATE_ISCSI,
-        .lun = place->lun,
+        .kind = where->wwpn != 0 ? LOCATE_FC : LOCATE_ISCSI,
+        .lun = where->lun,
         .port = lookup->locator.port,
-        .hint.address = place->portal,
-        .wwpn = place->wwpn,
+        .hint.address = where->portal,
+        .wwpn = where->wwpn,
     };
-    text_copy(locator.name, sizeof(locator.name), place->target);
+    text_copy(locator.name, sizeof(locator.name), where->target);
     lookup_delegate(lookup, &locator, on_opened);
 }
 
-static void open_unit(struct lookup *lookup, const struct verdict *verdict)
+static void open_unit(struct lookup *lookup, const struct decision *decision)
 {
     struct designator_search *search = search_of(lookup);
-    text_copy(search->array, sizeof(search->array), verdict->holder->array->name);
-    search->place_count = min_u64(verdict->count, MAX_PLACES);
-    search->next_place = 0;
-    for (size_t i = 0; i < search->place_count; i++)
-        search->places[i] = verdict->listings[i].place;
-    open_next_place(lookup);
+    text_copy(search->array, sizeof(search->array), decision->holder->array->name);
+    search->location_count = min_u64(decision->count, MAX_LOCATIONS);
+    search->next_location = 0;
+    for (size_t i = 0; i < search->location_count; i++)
+        search->addresses[i] = decision->listings[i].where;
+    open_next_location(lookup);
 }
 
 static void on_inventory_changed(struct deferred *notice)
@@ -217,7 +217,7 @@ static void on_patience_over(struct timer *timer)
     evaluate(lookup);
 }
 
-static void await_surveys(struct lookup *lookup)
+static void await_scans(struct lookup *lookup)
 {
     struct designator_search *search = search_of(lookup);
     inventories_watch(lookup->resolver->inventories, &search->watch, on_inventory_changed);
@@ -230,19 +230,19 @@ static void evaluate(struct lookup *lookup)
     struct designator_search *search = search_of(lookup);
     while (!lookup->ended) {
         if (refresh_inventories(lookup)) {
-            await_surveys(lookup);
+            await_scans(lookup);
             return;
         }
         inventory_watch_stop(&search->watch);
         timer_stop(&lookup->timer);
-        struct verdict verdict = consult_inventories(lookup);
-        if (verdict.holder && !verdict.rival && !verdict.unknown &&
-            lookup_may_use(lookup, verdict.holder->array)) {
-            open_unit(lookup, &verdict);
+        struct decision decision = consult_inventories(lookup);
+        if (decision.holder && !decision.rival && !decision.unknown &&
+            lookup_may_use(lookup, decision.holder->array)) {
+            open_unit(lookup, &decision);
             return;
         }
         if (search->needs_fresh)
-            refuse(lookup, &verdict);
+            refuse(lookup, &decision);
         search->needs_fresh = true;
     }
 }

@@ -17,11 +17,11 @@ static const struct array *admit_wwpn(struct lookup *lookup, uint64_t wwpn)
     if (array && lookup_may_use(lookup, array))
         return array;
     if (array)
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, SOURCE,
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, SOURCE,
                     "%s is in array %s, which the caller may not use", wwpn_text(wwpn).text,
                     array->name);
     else
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, SOURCE, "no [array] lists %s",
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, SOURCE, "no [array] lists %s",
                     wwpn_text(wwpn).text);
     return NULL;
 }
@@ -41,7 +41,7 @@ static bool port_fits(struct lookup *lookup, const struct fc_path *path)
     if (!array)
         return false;
     if (!fc_port_of(lookup_fabric(lookup), array, path, locator->port)) {
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, SOURCE,
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, SOURCE,
                     "HBA %s sees the port, but is not the [port] to use for it",
                     wwpn_text(path->hba_wwpn).text);
         return false;
@@ -119,7 +119,7 @@ static void on_paths(struct asker *asker, const struct answer *answer)
 {
     struct lookup *lookup = lookup_of(asker);
     if (answer->failure != REMOTE_OK)
-        lookup_note(lookup, WEIGHT_DECISIVE, SOURCE, "sysfs: %s", answer->problem.text);
+        lookup_note(lookup, WEIGHT_DECISIVE, SOURCE, "sysfs: %s", answer->errmsg.text);
     uint64_t wwpn = choose_port(lookup, answer->items, answer->count);
     if (!lookup->ended)
         open_unit(lookup, wwpn, answer->items, answer->count);

@@ -37,7 +37,7 @@ struct attempt {
     enum source source;
     char name[ISCSI_NAME_SIZE]; /* some targets insist on their own use of capitals */
     struct netaddr address;
-    char chassis[ARRAY_NAME_SIZE];
+    char subsystem[ARRAY_NAME_SIZE];
     struct remote_request *request; /* NULL once it has failed */
 };
 
@@ -57,13 +57,13 @@ static struct search *search_of(struct lookup *lookup)
     return lookup->state;
 }
 
-/* An attempt goes through all the portals of its chassis. Another is worth while only if the first
- * may be hanging on a dead portal. */
+/* An attempt goes through all the portals of its subsystem. Another is worth while only if the
+ * first may be hanging on a dead portal. */
 static bool is_redundant(const struct search *search, const struct attempt *next)
 {
     for (size_t i = 0; i < search->attempt_count; i++) {
         const struct attempt *earlier = search->attempts[i];
-        if (strcmp(earlier->chassis, next->chassis) == 0 &&
+        if (strcmp(earlier->subsystem, next->subsystem) == 0 &&
             strcmp(earlier->name, next->name) == 0 &&
             (netaddr_equal(&earlier->address, &next->address) || next->source != FROM_PORTAL ||
              (earlier->request && earlier->source == FROM_PORTAL)))
@@ -81,8 +81,8 @@ static int start_attempt(struct lookup *lookup, const struct attempt *plan)
         return -ENOMEM;
     *attempt = *plan;
     search->attempts[search->attempt_count++] = attempt;
-    routes_to_chassis(&resolver->routes, &resolver->coverage, &attempt->address, attempt->name,
-                      lookup->locator.port);
+    routes_to_subsystem(&resolver->routes, &resolver->coverage, &attempt->address, attempt->name,
+                        lookup->locator.port);
     attempt->request = remote_open(resolver->sources.pool, resolver->routes.each,
                                    resolver->routes.count, lookup->locator.lun, on_opened, attempt);
     if (!attempt->request)
@@ -105,7 +105,7 @@ static void try_address(struct lookup *lookup, enum source source, const char *n
     }
     struct attempt plan = { .lookup = lookup, .source = source, .address = *address };
     text_copy(plan.name, sizeof(plan.name), name);
-    chassis_name(&owner, address, plan.chassis);
+    subsystem_name(&owner, address, plan.subsystem);
     if (!is_redundant(search, &plan))
         lookup_check(lookup, start_attempt(lookup, &plan));
 }
@@ -150,8 +150,9 @@ static void forget(struct lookup *lookup, const struct netaddr *portal)
 static void pass_over(struct lookup *lookup, const struct attempt *attempt,
                       const struct remote_result *result)
 {
-    enum weight weight = result->failure == REMOTE_REFUSED ? WEIGHT_REFUSED : WEIGHT_PLACE_FAILED;
-    lookup_note(lookup, weight, source_names[attempt->source], "%s", result->problem.text);
+    enum weight weight =
+        result->failure == REMOTE_REFUSED ? WEIGHT_REFUSED : WEIGHT_LOCATION_FAILED;
+    lookup_note(lookup, weight, source_names[attempt->source], "%s", result->errmsg.text);
     forget(lookup, &attempt->address);
     if (result->failure == REMOTE_REDIRECTED)
         try_address(lookup, FROM_REDIRECT, attempt->name, &result->redirect);
@@ -185,7 +186,7 @@ static size_t note_dns(struct lookup *lookup, const struct answer *answer, enum 
     coverage_learn(&lookup->resolver->coverage, answer);
     if (answer->failure != REMOTE_OK)
         lookup_note(lookup, weight, "DNS", "%s does not resolve: %s", answer->subject.host,
-                    answer->problem.text);
+                    answer->errmsg.text);
     for (size_t i = 0; i < answer->count; i++)
         lookup_note(lookup, WEIGHT_NONE, "DNS", "%s is %s", answer->subject.host,
                     netaddr_text(&addresses[i]).text);
@@ -195,7 +196,7 @@ static size_t note_dns(struct lookup *lookup, const struct answer *answer, enum 
 static void try_addresses(struct lookup *lookup, enum source source, const struct answer *answer)
 {
     const struct netaddr *addresses = answer->items;
-    size_t count = note_dns(lookup, answer, WEIGHT_PLACE_FAILED);
+    size_t count = note_dns(lookup, answer, WEIGHT_LOCATION_FAILED);
     for (size_t i = 0; i < count; i++)
         try_address(lookup, source, lookup->locator.name, &addresses[i]);
     advance(lookup);
@@ -247,9 +248,9 @@ static const struct remote_target *find_offer(struct lookup *lookup, enum source
     if (answer->failure == REMOTE_OK)
         lookup_note(lookup, WEIGHT_NONE, label, "%s does not know the name", server);
     else if (source == FROM_ISNS)
-        lookup_note(lookup, WEIGHT_SOURCE_FAILED, label, "%s: %s", server, answer->problem.text);
+        lookup_note(lookup, WEIGHT_SOURCE_FAILED, label, "%s: %s", server, answer->errmsg.text);
     else
-        lookup_note(lookup, WEIGHT_SOURCE_FAILED, label, "%s", answer->problem.text);
+        lookup_note(lookup, WEIGHT_SOURCE_FAILED, label, "%s", answer->errmsg.text);
     return NULL;
 }
 
@@ -303,10 +304,10 @@ static bool try_memory(struct lookup *lookup, enum source source, const struct e
         memory_find(&resolver->memory, lookup->locator.name, hint);
     if (!found)
         return false;
-    struct remembered_name place = *found;
-    try_address(lookup, source, place.name, &place.portal);
-    if (!coverage_owner(&resolver->coverage, &place.portal).array)
-        forget(lookup, &place.portal);
+    struct remembered_name where = *found;
+    try_address(lookup, source, where.name, &where.portal);
+    if (!coverage_owner(&resolver->coverage, &where.portal).array)
+        forget(lookup, &where.portal);
     return true;
 }
 

@@ -105,7 +105,7 @@ static void on_targets(struct asker *asker, const struct answer *answer)
 {
     struct lookup *lookup = lookup_of(asker);
     if (answer->failure != REMOTE_OK)
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, SOURCE, "%s", answer->problem.text);
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, SOURCE, "%s", answer->errmsg.text);
     add_targets(lookup, answer);
     if (!asker_is_waiting(asker))
         decide(lookup);

@@ -49,9 +49,9 @@ void lookup_abandon(struct lookup *lookup)
 }
 
 /* As the back ends' problems do. */
-static bool names_device(const struct problem *problem)
+static bool names_device(const struct errmsg *errmsg)
 {
-    return strncmp(problem->text, "iscsi://", 8) == 0 || strncmp(problem->text, "fc://", 5) == 0;
+    return strncmp(errmsg->text, "iscsi://", 8) == 0 || strncmp(errmsg->text, "fc://", 5) == 0;
 }
 
 /* The look-up goes first, since the callback may free the resolver. */
@@ -62,10 +62,10 @@ static void deliver(struct deferred *step)
     struct lookup_result result = lookup->result;
     struct lookup *parent = lookup->parent;
     void (*parent_hears)(struct lookup *, const struct lookup_result *) = lookup->parent_hears;
-    if (!result.device && !parent && !names_device(&result.problem)) {
+    if (!result.device && !parent && !names_device(&result.errmsg)) {
         char name[DEVICE_NAME_SIZE];
         locator_format(&lookup->locator, name, sizeof(name));
-        problem_set(&result.problem, 0, "%s: %s", name, result.problem.text);
+        errmsg_set(&result.errmsg, 0, "%s: %s", name, result.errmsg.text);
     }
     lookup->result.device = NULL;
     lookup_abandon(lookup);
@@ -99,8 +99,8 @@ void lookup_conclude(struct lookup *lookup, const char *source, const struct rem
     if (!opened->device) {
         if (!lookup->ended)
             lookup->result.reserved = opened->is_reserved;
-        lookup_note(lookup, WEIGHT_DECISIVE, source, "%s", opened->problem.text);
-        lookup_fail(lookup, opened->problem.text);
+        lookup_note(lookup, WEIGHT_DECISIVE, source, "%s", opened->errmsg.text);
+        lookup_fail(lookup, opened->errmsg.text);
         return;
     }
     const struct route *route = opened->route;
@@ -117,11 +117,11 @@ void lookup_fail(struct lookup *lookup, const char *otherwise)
 {
     if (lookup->ended)
         return;
-    struct problem *problem = &lookup->result.problem;
+    struct errmsg *errmsg = &lookup->result.errmsg;
     if (lookup->weight == WEIGHT_NONE)
-        problem_set(problem, 0, "%s", otherwise);
+        errmsg_set(errmsg, 0, "%s", otherwise);
     else if (lookup->weight == WEIGHT_SOURCE_FAILED)
-        problem_set(problem, 0, "%s (%s)", otherwise, problem->text);
+        errmsg_set(errmsg, 0, "%s (%s)", otherwise, errmsg->text);
     end(lookup);
 }
 
@@ -138,7 +138,7 @@ void lookup_note(struct lookup *lookup, enum weight weight, const char *source, 
 {
     if (lookup->ended || (weight <= lookup->weight && !lookup->request.trace))
         return;
-    struct problem note;
+    struct errmsg note;
     va_list arguments;
     va_start(arguments, format);
     (void)vsnprintf(note.text, sizeof(note.text), format, arguments);
@@ -149,8 +149,8 @@ void lookup_note(struct lookup *lookup, enum weight weight, const char *source, 
         return;
     lookup->weight = weight;
     if (weight == WEIGHT_SOURCE_FAILED)
-        problem_set(&note, 0, "%s: %s", source, note.text);
-    lookup->result.problem = note;
+        errmsg_set(&note, 0, "%s: %s", source, note.text);
+    lookup->result.errmsg = note;
 }
 
 bool lookup_may_use(const struct lookup *lookup, const struct array *array)
@@ -164,19 +164,19 @@ struct owner lookup_admit(struct lookup *lookup, const char *source, const struc
     struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
     uint16_t port = lookup->locator.port;
     if (!owner.array)
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, source, "no [array] covers %s",
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, source, "no [array] covers %s",
                     netaddr_text(address).text);
     else if (!lookup_may_use(lookup, owner.array))
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, source,
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, source,
                     "%s is in array %s, which the caller may not use", netaddr_text(address).text,
                     owner.array->name);
     else if (array_has_iscsi_port(lookup_fabric(lookup), owner.array, port))
         return owner;
     else if (port != 0)
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, source, "port %u does not lead to array %s", port,
-                    owner.array->name);
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, source, "port %u does not lead to array %s",
+                    port, owner.array->name);
     else
-        lookup_note(lookup, WEIGHT_PLACE_FAILED, source, "no iSCSI port leads to array %s",
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, source, "no iSCSI port leads to array %s",
                     owner.array->name);
     return (struct owner){ 0 };
 }

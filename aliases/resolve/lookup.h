@@ -4,8 +4,8 @@
  * never a pointer into the fabric, and asks again who owns an address just before it connects. */
 #pragma once
 
-#include "aliases/resolve/memory.h"
-#include "aliases/resolve/routes.h"
+#include "aliases/resolve/name_cache.h"
+#include "aliases/resolve/route_list.h"
 
 #define RECENT_PORTALS 16
 /* How long the other paths to an array may take to answer SendTargets, once one has. */
@@ -52,7 +52,7 @@ extern const struct finder name_finder, portal_finder, fc_finder, designator_fin
 enum weight {
     WEIGHT_NONE,
     WEIGHT_SOURCE_FAILED,
-    WEIGHT_PLACE_FAILED,
+    WEIGHT_LOCATION_FAILED,
     WEIGHT_REFUSED,
     WEIGHT_DECISIVE,
 };

@@ -98,7 +98,7 @@ void answer_fail(struct answer *answer, const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    (void)vsnprintf(answer->problem.text, sizeof(answer->problem.text), format, arguments);
+    (void)vsnprintf(answer->errmsg.text, sizeof(answer->errmsg.text), format, arguments);
     va_end(arguments);
     answer->failure = REMOTE_NO_CONNECTION;
 }

@@ -12,7 +12,7 @@
 /* Valid during the callback. The type of @items depends on the question. */
 struct answer {
     enum remote_failure failure;
-    struct problem problem;
+    struct errmsg errmsg;
     struct endpoint subject; /* the name that was resolved, or the server that was asked */
     void *items;
     size_t count;

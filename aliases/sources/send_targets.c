@@ -22,7 +22,7 @@ static void on_targets(void *context, const struct remote_result *result,
     struct discovery *discovery = context;
     struct answer answer = {
         .failure = result->failure,
-        .problem = result->problem,
+        .errmsg = result->errmsg,
         .subject.address = discovery->portal,
         .items = (void *)targets,
         .count = count,

@@ -3,33 +3,34 @@
 #include <assert.h>
 
 /* A disk can start and stop at any byte. */
-static uint64_t stride(const struct place *place)
+static uint64_t stride(const struct location *location)
 {
-    return place_is_tape(place) ? place->record_bytes : 1;
+    return location_is_tape(location) ? location->record_bytes : 1;
 }
 
-static struct place take_from_place(struct place *place, uint64_t len)
+static struct location take_from_location(struct location *location, uint64_t len)
 {
-    struct place taken = *place;
-    place->at_bytes += len;
+    struct location taken = *location;
+    location->at_bytes += len;
     return taken;
 }
 
-static struct place take_from_queue(struct queue *queue, uint64_t len)
+static struct location take_from_queue(struct queue *queue, uint64_t len)
 {
     queue->start += len;
     queue->len -= len;
-    return (struct place){ .memory = queue->memory, .at_bytes = queue->start - len };
+    return (struct location){ .memory = queue->memory, .at_bytes = queue->start - len };
 }
 
-static struct place add_to_queue(struct queue *queue, uint64_t len)
+static struct location add_to_queue(struct queue *queue, uint64_t len)
 {
     assert(range_fits(queue->start + queue->len, len, queue->size));
     queue->len += len;
-    return (struct place){ .memory = queue->memory, .at_bytes = queue->start + queue->len - len };
+    return (struct location){ .memory = queue->memory,
+                              .at_bytes = queue->start + queue->len - len };
 }
 
-static bool move(struct step *step, struct place from, struct place to, uint64_t len)
+static bool move(struct step *step, struct location from, struct location to, uint64_t len)
 {
     step->source = from;
     step->source_count = 1;
@@ -43,9 +44,9 @@ static bool rewind_queue(struct queue *queue, struct step *step)
 {
     uint64_t len = queue->len;
     bool moves = len > 0 && queue->start > 0;
-    struct place from = take_from_queue(queue, len);
+    struct location from = take_from_queue(queue, len);
     queue->start = 0;
-    struct place to = add_to_queue(queue, len);
+    struct location to = add_to_queue(queue, len);
     return moves && move(step, from, to, len);
 }
 
@@ -54,17 +55,17 @@ static bool make_room(struct queue *queue, uint64_t len, struct step *step)
     return !range_fits(queue->start + queue->len, len, queue->size) && rewind_queue(queue, step);
 }
 
-static struct place from_source(struct flow *flow, uint64_t len)
+static struct location from_source(struct flow *flow, uint64_t len)
 {
     flow->left.read_bytes -= len;
-    return take_from_place(&flow->left.source, len);
+    return take_from_location(&flow->left.source, len);
 }
 
-static struct place to_destination(struct flow *flow, uint64_t len, struct step *step)
+static struct location to_destination(struct flow *flow, uint64_t len, struct step *step)
 {
     flow->left.write_bytes -= len;
     step->counts = flow->left.destination.device != NULL;
-    return take_from_place(&flow->left.destination, len);
+    return take_from_location(&flow->left.destination, len);
 }
 
 static void count_processed(struct flow *flow, uint64_t len, struct step *step)
@@ -90,7 +91,7 @@ static bool write_queued(struct flow *flow, struct step *step)
                               stride(&flow->left.destination));
     if (len == 0)
         return false;
-    struct place from = take_from_queue(&flow->processed, len);
+    struct location from = take_from_queue(&flow->processed, len);
     return move(step, from, to_destination(flow, len, step), len);
 }
 
@@ -106,7 +107,7 @@ static bool process_across(struct flow *flow, struct step *step)
     if (len == 0 || queued_processed(flow) > 0 || unit > TAPE_MAX_COMMON_BYTES)
         return false;
     count_processed(flow, len, step);
-    struct place from = queued ? take_from_queue(&flow->read, len) : from_source(flow, len);
+    struct location from = queued ? take_from_queue(&flow->read, len) : from_source(flow, len);
     return move(step, from, to_destination(flow, len, step), len);
 }
 
@@ -115,7 +116,7 @@ static bool process_into_queue(struct flow *flow, struct step *step)
 {
     const struct flow_sizes *left = &flow->left;
     uint64_t queued = queued_read(flow), len = left->process_bytes;
-    if (len == 0 || (queued == 0 && place_is_tape(&left->source)))
+    if (len == 0 || (queued == 0 && location_is_tape(&left->source)))
         return false;
     if (left->write_bytes > 0)
         len = min_u64(len, stride(&left->destination) - flow->processed.len);
@@ -124,7 +125,7 @@ static bool process_into_queue(struct flow *flow, struct step *step)
     if (make_room(&flow->processed, len, step))
         return true;
     count_processed(flow, len, step);
-    struct place from = queued ? take_from_queue(&flow->read, len) : from_source(flow, len);
+    struct location from = queued ? take_from_queue(&flow->read, len) : from_source(flow, len);
     return move(step, from, add_to_queue(&flow->processed, len), len);
 }
 
@@ -133,10 +134,10 @@ static bool read_into_queue(struct flow *flow, struct step *step)
     const struct flow_sizes *left = &flow->left;
     if (left->read_bytes == 0)
         return false;
-    uint64_t len = place_is_tape(&left->source) ? left->source.record_bytes : left->read_bytes;
+    uint64_t len = location_is_tape(&left->source) ? left->source.record_bytes : left->read_bytes;
     if (make_room(&flow->read, len, step))
         return true;
-    struct place from = from_source(flow, len);
+    struct location from = from_source(flow, len);
     return move(step, from, add_to_queue(&flow->read, len), len);
 }
 
@@ -210,8 +211,8 @@ bool flow_next(struct flow *flow, struct step *step)
         if (rewind_queue(&flow->read, step) || rewind_queue(&flow->processed, step))
             return true;
         flow->fresh = false;
-        if (places_may_overlap(&left->source, left->read_bytes, &left->destination,
-                               left->write_bytes))
+        if (locations_may_overlap(&left->source, left->read_bytes, &left->destination,
+                                  left->write_bytes))
             sort_for_overlap(flow);
     }
     if (flow->sorted_next == flow->sorted_count)

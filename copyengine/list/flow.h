@@ -18,7 +18,7 @@ struct queue {
 
 /* What one segment does, in bytes. */
 struct flow_sizes {
-    struct place source, destination;
+    struct location source, destination;
     bool skips_read_queue, skips_processed_queue;
     uint64_t read_bytes, process_bytes, pad_bytes;
     uint64_t write_bytes; /* the padding included */

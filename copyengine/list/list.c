@@ -37,41 +37,42 @@ static size_t offset_of(const struct parser *parser, struct view part)
     return (size_t)(part.data - parser->list->bytes);
 }
 
-static struct outcome illegal_at(uint16_t code, size_t byte)
+static struct scsi_result illegal_at(uint16_t code, size_t byte)
 {
-    return outcome_pointing(outcome_illegal(code), FIELD_IN_LIST, byte, NO_BIT);
+    return scsi_with_field_pointer(scsi_illegal_request(code), FIELD_IN_LIST, byte, NO_BIT);
 }
 
-static struct outcome parse_lid4_flags(struct xcopy_list *list)
+static struct scsi_result parse_lid4_flags(struct xcopy_list *list)
 {
     const uint8_t *bytes = list->bytes;
     if (bytes[0] != 0x01)
-        return outcome_bad_parameter(0, NO_BIT);
+        return scsi_bad_parameter(0, NO_BIT);
     if (get_be16(bytes + 2) != 0x20)
-        return outcome_bad_parameter(2, NO_BIT);
+        return scsi_bad_parameter(2, NO_BIT);
     if (bytes[16] != SECOND_HALF)
-        return outcome_bad_parameter(16, NO_BIT);
+        return scsi_bad_parameter(16, NO_BIT);
     list->good_sense = bytes[15] & 0x02;
     list->immediate = bytes[15] & 0x01;
     if (list->immediate && (list->good_sense || list->usage == LIST_ID_NONE))
-        return outcome_pointing(outcome_illegal(ASC_INVALID_FIELD_IN_CDB), FIELD_IN_LIST, 15, 0);
-    return outcome_good();
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_INVALID_FIELD_IN_CDB),
+                                       FIELD_IN_LIST, 15, 0);
+    return scsi_good();
 }
 
-static struct outcome parse_flags(struct parser *parser)
+static struct scsi_result parse_flags(struct parser *parser)
 {
     struct xcopy_list *list = parser->list;
     list->list_id = (uint32_t)get_field(list->bytes, parser->header->list_id);
     list->usage = list->bytes[1] >> 3 & 3;
     list->priority = list->bytes[1] & 7;
     if (list->usage == 1)
-        return outcome_bad_parameter(1, 4);
+        return scsi_bad_parameter(1, 4);
     if (list->usage == LIST_ID_NONE && list->list_id != 0)
-        return outcome_bad_parameter(parser->header->list_id.at, NO_BIT);
-    return list->lid4 ? parse_lid4_flags(list) : outcome_good();
+        return scsi_bad_parameter(parser->header->list_id.at, NO_BIT);
+    return list->lid4 ? parse_lid4_flags(list) : scsi_good();
 }
 
-static struct outcome split_parts(struct parser *parser, struct view rest)
+static struct scsi_result split_parts(struct parser *parser, struct view rest)
 {
     const struct header_layout *layout = parser->header;
     const uint8_t *header = parser->list->bytes;
@@ -80,19 +81,19 @@ static struct outcome split_parts(struct parser *parser, struct view rest)
     if (cscd_bytes + segment_bytes > XCOPY_MAX_DESCRIPTOR_BYTES || cscd_bytes % CSCD_LEN != 0 ||
         !view_take(&rest, cscd_bytes, &parser->cscds) ||
         !view_take(&rest, segment_bytes, &parser->segments))
-        return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     uint64_t inline_bytes = get_field(header, layout->inline_bytes);
     if (inline_bytes > XCOPY_MAX_INLINE_BYTES)
         return illegal_at(ASC_INLINE_DATA_EXCEEDED, layout->inline_bytes.at);
     if (!view_take(&rest, inline_bytes, &parser->list->inline_data))
-        return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     parser->slots = cscd_bytes / CSCD_LEN;
     if (parser->slots > XCOPY_MAX_CSCDS)
         return illegal_at(ASC_TOO_MANY_CSCDS, layout->cscd_bytes.at);
-    return outcome_good();
+    return scsi_good();
 }
 
-static struct outcome parse_cscd(struct parser *parser, struct view *rest, struct cscd *cscd)
+static struct scsi_result parse_cscd(struct parser *parser, struct view *rest, struct cscd *cscd)
 {
     const uint8_t *bytes = rest->data;
     cscd->offset = offset_of(parser, *rest);
@@ -100,7 +101,7 @@ static struct outcome parse_cscd(struct parser *parser, struct view *rest, struc
     if (len == 0)
         return illegal_at(ASC_UNSUPPORTED_CSCD, cscd->offset);
     if (!view_take(rest, len, &cscd->descriptor))
-        return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     if (len > CSCD_LEN)
         cscd[1].second_half = true;
     cscd->type = bytes[1] & 0x1f;
@@ -109,30 +110,31 @@ static struct outcome parse_cscd(struct parser *parser, struct view *rest, struc
     cscd->fixed = cscd->type == TYPE_STREAM && (bytes[28] & 0x01);
     cscd->block_len = cscd->type == TYPE_COPY_MANAGER ? 0 : get_be24(bytes + 29);
     if (cscd->type == TYPE_STREAM && cscd->fixed != (cscd->block_len > 0))
-        return outcome_bad_parameter(cscd->offset + 28, 0);
-    return cscd->null ? outcome_good() : cscd_check(cscd->descriptor, cscd->offset);
+        return scsi_bad_parameter(cscd->offset + 28, 0);
+    return cscd->null ? scsi_good() : cscd_check(cscd->descriptor, cscd->offset);
 }
 
-static struct outcome parse_cscds(struct parser *parser)
+static struct scsi_result parse_cscds(struct parser *parser)
 {
     struct xcopy_list *list = parser->list;
     list->cscds = calloc(parser->slots + SPECIAL_CSCDS, sizeof(*list->cscds));
     if (!list->cscds)
-        return outcome_illegal(ASC_INSUFFICIENT_RESOURCES);
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     list->cscd_count = parser->slots + SPECIAL_CSCDS;
     struct cscd *special = list->cscds + parser->slots;
     special[0] = (struct cscd){ .type = TYPE_BLOCK, .null = true, .pad = true };
     special[1] = (struct cscd){ .type = TYPE_STREAM, .null = true, .pad = true };
     special[2] = (struct cscd){ .type = TYPE_BLOCK, .receiver = true };
     for (struct view rest = parser->cscds; rest.len > 0;) {
-        struct outcome outcome = parse_cscd(parser, &rest, special - rest.len / CSCD_LEN);
-        if (!outcome_is_good(&outcome))
-            return outcome;
+        struct scsi_result result = parse_cscd(parser, &rest, special - rest.len / CSCD_LEN);
+        if (!scsi_is_good(&result))
+            return result;
     }
-    return outcome_good();
+    return scsi_good();
 }
 
-static struct outcome frame_segment(struct parser *parser, struct view *rest, struct segment *out)
+static struct scsi_result frame_segment(struct parser *parser, struct view *rest,
+                                        struct segment *out)
 {
     const uint8_t *bytes = rest->data;
     out->offset = offset_of(parser, *rest);
@@ -140,30 +142,31 @@ static struct outcome frame_segment(struct parser *parser, struct view *rest, st
     if (!out->type)
         return illegal_at(ASC_UNSUPPORTED_SEGMENT, out->offset);
     if (rest->len < 4 || !view_take(rest, 4 + (size_t)get_be16(bytes + 2), &out->descriptor))
-        return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     size_t len = out->descriptor.len;
     if (out->type->open_ended ? len < out->type->len || len % 4 != 0 : len != out->type->len)
-        return outcome_bad_parameter(out->offset + 2, NO_BIT);
+        return scsi_bad_parameter(out->offset + 2, NO_BIT);
     out->source.id = get_be16(bytes + SEGMENT_SOURCE_AT);
     out->destination.id = get_be16(bytes + SEGMENT_DESTINATION_AT);
-    return outcome_good();
+    return scsi_good();
 }
 
-static struct outcome frame_segments(struct parser *parser)
+static struct scsi_result frame_segments(struct parser *parser)
 {
     struct xcopy_list *list = parser->list;
     size_t most = min_u64(parser->segments.len / SHORTEST_SEGMENT + 1, XCOPY_MAX_SEGMENTS);
     list->segments = calloc(most, sizeof(*list->segments));
     if (!list->segments)
-        return outcome_illegal(ASC_INSUFFICIENT_RESOURCES);
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     for (struct view rest = parser->segments; rest.len > 0; list->segment_count++) {
         if (list->segment_count == most)
             return illegal_at(ASC_TOO_MANY_SEGMENTS, offset_of(parser, rest));
-        struct outcome outcome = frame_segment(parser, &rest, &list->segments[list->segment_count]);
-        if (!outcome_is_good(&outcome))
-            return outcome;
+        struct scsi_result result =
+            frame_segment(parser, &rest, &list->segments[list->segment_count]);
+        if (!scsi_is_good(&result))
+            return result;
     }
-    return outcome_good();
+    return scsi_good();
 }
 
 static bool uses_id_between(const struct xcopy_list *list, size_t lowest, size_t highest)
@@ -200,8 +203,8 @@ static struct cscd *find_cscd(const struct parser *parser, uint16_t id, size_t f
     return id >= first && id - first < parser->slots ? &cscds[id - first] : NULL;
 }
 
-static struct outcome parse_end(const struct parser *parser, struct segment *segment,
-                                struct segment_end *end, size_t first)
+static struct scsi_result parse_end(const struct parser *parser, struct segment *segment,
+                                    struct segment_end *end, size_t first)
 {
     bool is_source = end == &segment->source;
     const struct end_layout *layout =
@@ -213,20 +216,20 @@ static struct outcome parse_end(const struct parser *parser, struct segment *seg
     struct cscd *cscd = end_is_device(layout) ? find_cscd(parser, end->id, first) : NULL;
     end->cscd = cscd;
     if (!cscd || cscd->second_half)
-        return outcome_good();
+        return scsi_good();
     cscd->used = true;
     cscd->read |= is_source;
     cscd->written |= !is_source && !segment->type->only_looks;
     if (cscd->null && cscd->type == TYPE_BLOCK && cscd->block_len == 0)
         cscd->block_len = NULL_BLOCK_LEN;
     if (cscd->type != TYPE_BLOCK && !cscd_is_stream(cscd))
-        return outcome_bad_parameter(cscd->offset + 1, 4);
+        return scsi_bad_parameter(cscd->offset + 1, 4);
     if (cscd->null && cscd->block_len > TAPE_MAX_RECORD_BYTES)
-        return outcome_bad_parameter(cscd->offset + 29, NO_BIT);
+        return scsi_bad_parameter(cscd->offset + 29, NO_BIT);
     if (cscd_is_stream(cscd) &&
         end->transfer_len * max_u64(cscd->block_len, 1) > TAPE_MAX_RECORD_BYTES)
-        return outcome_bad_parameter(segment->offset + layout->transfer_len_at, NO_BIT);
-    return outcome_good();
+        return scsi_bad_parameter(segment->offset + layout->transfer_len_at, NO_BIT);
+    return scsi_good();
 }
 
 static bool is_disk(const struct cscd *cscd)
@@ -234,7 +237,7 @@ static bool is_disk(const struct cscd *cscd)
     return cscd && cscd->used && cscd->type == TYPE_BLOCK;
 }
 
-static struct outcome check_fields(struct xcopy_list *list, const struct segment *segment)
+static struct scsi_result check_fields(struct xcopy_list *list, const struct segment *segment)
 {
     const struct segment_type *type = segment->type;
     bool streams = type->source.kind == END_STREAM || type->destination.kind == END_STREAM;
@@ -242,47 +245,47 @@ static struct outcome check_fields(struct xcopy_list *list, const struct segment
         return illegal_at(ASC_UNSUPPORTED_SEGMENT, segment->offset);
     if (type->source.kind == END_INLINE &&
         get_be32(segment->descriptor.data + INLINE_OFFSET_AT) % 4)
-        return outcome_bad_parameter(segment->offset + INLINE_OFFSET_AT, NO_BIT);
+        return scsi_bad_parameter(segment->offset + INLINE_OFFSET_AT, NO_BIT);
     if (type->source.kind == END_EMBEDDED &&
         segment->count > segment->descriptor.len - EMBEDDED_DATA_AT)
-        return outcome_bad_parameter(segment->offset + type->count.at, NO_BIT);
+        return scsi_bad_parameter(segment->offset + type->count.at, NO_BIT);
     if (segment_holds_data(segment) && list->usage == LIST_ID_NONE)
-        return outcome_bad_parameter(segment->offset, NO_BIT);
+        return scsi_bad_parameter(segment->offset, NO_BIT);
     list->holds_data |= segment_holds_data(segment);
-    return outcome_good();
+    return scsi_good();
 }
 
-static struct outcome parse_segment(const struct parser *parser, struct segment *segment,
-                                    size_t first)
+static struct scsi_result parse_segment(const struct parser *parser, struct segment *segment,
+                                        size_t first)
 {
     const uint8_t *bytes = segment->descriptor.data;
     segment->count = (uint32_t)get_field(bytes, segment->type->count);
     segment->cat = bytes[1] & 0x01;
     segment->counts_destination = segment->type->has_dc && (bytes[1] & 0x02);
     segment->fast_only = segment->type->rule != COUNT_NO_DATA && (bytes[1] & 0x04);
-    struct outcome outcome = parse_end(parser, segment, &segment->source, first);
-    if (outcome_is_good(&outcome))
-        outcome = parse_end(parser, segment, &segment->destination, first);
-    return outcome_is_good(&outcome) ? check_fields(parser->list, segment) : outcome;
+    struct scsi_result result = parse_end(parser, segment, &segment->source, first);
+    if (scsi_is_good(&result))
+        result = parse_end(parser, segment, &segment->destination, first);
+    return scsi_is_good(&result) ? check_fields(parser->list, segment) : result;
 }
 
-static struct outcome parse_segments(struct parser *parser)
+static struct scsi_result parse_segments(struct parser *parser)
 {
     struct xcopy_list *list = parser->list;
     int first = first_id(parser);
     if (first < 0)
-        return outcome_bad_parameter(list->segments[0].offset + SEGMENT_SOURCE_AT, NO_BIT);
-    struct outcome outcome = outcome_good();
-    for (size_t i = 0; i < list->segment_count && outcome_is_good(&outcome); i++)
-        outcome = parse_segment(parser, &list->segments[i], (size_t)first);
-    return outcome;
+        return scsi_bad_parameter(list->segments[0].offset + SEGMENT_SOURCE_AT, NO_BIT);
+    struct scsi_result result = scsi_good();
+    for (size_t i = 0; i < list->segment_count && scsi_is_good(&result); i++)
+        result = parse_segment(parser, &list->segments[i], (size_t)first);
+    return result;
 }
 
-struct outcome xcopy_list_parse(struct view parameters, bool lid4, bool with_fibre_channel,
-                                struct xcopy_list *out)
+struct scsi_result xcopy_list_parse(struct view parameters, bool lid4, bool with_fibre_channel,
+                                    struct xcopy_list *out)
 {
-    static struct outcome (*const stages[])(struct parser *) = { parse_flags, parse_cscds,
-                                                                 frame_segments, parse_segments };
+    static struct scsi_result (*const stages[])(
+        struct parser *) = { parse_flags, parse_cscds, frame_segments, parse_segments };
     struct parser parser = {
         .list = out,
         .header = lid4 ? &lid4_header : &lid1_header,
@@ -291,16 +294,16 @@ struct outcome xcopy_list_parse(struct view parameters, bool lid4, bool with_fib
     *out = (struct xcopy_list){ .lid4 = lid4 };
     size_t len = min_u64(parameters.len, XCOPY_MAX_LIST_BYTES);
     if (len < parser.header->len)
-        return outcome_illegal(ASC_PARAMETER_LIST_LENGTH);
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     out->bytes = malloc(len);
     if (!out->bytes)
-        return outcome_illegal(ASC_INSUFFICIENT_RESOURCES);
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     memcpy(out->bytes, parameters.data, len);
     struct view rest = { out->bytes + parser.header->len, len - parser.header->len };
-    struct outcome outcome = split_parts(&parser, rest);
-    for (size_t i = 0; i < COUNT_OF(stages) && outcome_is_good(&outcome); i++)
-        outcome = stages[i](&parser);
-    return outcome;
+    struct scsi_result result = split_parts(&parser, rest);
+    for (size_t i = 0; i < COUNT_OF(stages) && scsi_is_good(&result); i++)
+        result = stages[i](&parser);
+    return result;
 }
 
 void xcopy_list_done(struct xcopy_list *list)
@@ -311,9 +314,9 @@ void xcopy_list_done(struct xcopy_list *list)
     *list = (struct xcopy_list){ 0 };
 }
 
-struct outcome outcome_at_cscd(struct outcome outcome, const struct cscd *cscd)
+struct scsi_result result_at_cscd(struct scsi_result result, const struct cscd *cscd)
 {
     if (!cscd || cscd->descriptor.len == 0)
-        return outcome;
-    return outcome_pointing(outcome, FIELD_IN_LIST, cscd->offset, NO_BIT);
+        return result;
+    return scsi_with_field_pointer(result, FIELD_IN_LIST, cscd->offset, NO_BIT);
 }

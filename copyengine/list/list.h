@@ -72,16 +72,16 @@ struct xcopy_list {
 };
 
 /* @out needs xcopy_list_done() whatever the outcome. */
-struct outcome xcopy_list_parse(struct view parameters, bool lid4, bool with_fibre_channel,
-                                struct xcopy_list *out);
+struct scsi_result xcopy_list_parse(struct view parameters, bool lid4, bool with_fibre_channel,
+                                    struct xcopy_list *out);
 void xcopy_list_done(struct xcopy_list *list);
 /* Writes the supported segment types and then the CSCD types, ascending. Returns their count. */
 size_t xcopy_descriptor_types(bool with_fibre_channel, uint8_t out[64]);
 
 /* Checks the descriptors against their devices, and the limits that depend on them. */
-struct outcome xcopy_list_check_devices(struct xcopy_list *list, struct problem *problem);
-/* Makes @outcome point at @cscd, if it stands in the list. */
-struct outcome outcome_at_cscd(struct outcome outcome, const struct cscd *cscd);
+struct scsi_result xcopy_list_check_devices(struct xcopy_list *list, struct errmsg *errmsg);
+/* Makes @result point at @cscd, if it stands in the list. */
+struct scsi_result result_at_cscd(struct scsi_result result, const struct cscd *cscd);
 
 struct list_run;
 

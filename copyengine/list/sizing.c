@@ -4,9 +4,9 @@
 
 bool segment_refuse(struct copy_result *refusal, uint16_t code, size_t byte, const char *reason)
 {
-    refusal->outcome =
-        outcome_pointing(outcome_check(KEY_COPY_ABORTED, code), FIELD_IN_SEGMENT, byte, NO_BIT);
-    problem_set(&refusal->problem, 0, "%s", reason);
+    refusal->scsi_result = scsi_with_field_pointer(scsi_check_condition(KEY_COPY_ABORTED, code),
+                                                   FIELD_IN_SEGMENT, byte, NO_BIT);
+    errmsg_set(&refusal->errmsg, 0, "%s", reason);
     return false;
 }
 
@@ -14,9 +14,9 @@ bool segment_needs_device(const struct cscd *cscd, struct copy_result *refusal)
 {
     if (cscd->device)
         return true;
-    refusal->outcome =
-        outcome_at_cscd(outcome_check(KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE), cscd);
-    problem_set(&refusal->problem, 0, "a segment needs to send a command to a null device");
+    refusal->scsi_result =
+        result_at_cscd(scsi_check_condition(KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE), cscd);
+    errmsg_set(&refusal->errmsg, 0, "a segment needs to send a command to a null device");
     return false;
 }
 
@@ -72,7 +72,7 @@ static uint64_t whole_unit(const struct end_layout *layout, const struct segment
 }
 
 static bool locate_end(const struct end_layout *layout, const struct segment_end *end,
-                       uint64_t len_bytes, struct place *out, struct copy_result *refusal)
+                       uint64_t len_bytes, struct location *out, struct copy_result *refusal)
 {
     const struct cscd *cscd = end->cscd;
     if (!cscd || (len_bytes == 0 && !cscd->device))
@@ -90,13 +90,13 @@ static bool locate_end(const struct end_layout *layout, const struct segment_end
                               "a byte offset lies beyond its block");
     const struct device_info *info = &cscd->device->info;
     out->at_bytes = end->lba * cscd->block_len + end->byte_offset;
-    if (end->lba <= info->blocks && place_fits(out, len_bytes))
+    if (end->lba <= info->blocks && location_fits(out, len_bytes))
         return true;
     segment_refuse(refusal, ASC_NONE, layout->lba_at, "");
-    problem_set(&refusal->problem, 0,
-                "%s: the range from block %" PRIu64
-                " runs past the end of the disk, at block %" PRIu64,
-                info->name, end->lba, info->blocks);
+    errmsg_set(&refusal->errmsg, 0,
+               "%s: the range from block %" PRIu64
+               " runs past the end of the disk, at block %" PRIu64,
+               info->name, end->lba, info->blocks);
     return false;
 }
 
@@ -110,7 +110,7 @@ static bool locate_ends(const struct segment *segment, struct flow_sizes *sizes,
 }
 
 static bool locate_list_data(const struct xcopy_list *list, const struct segment *segment,
-                             struct place *out, struct copy_result *refusal)
+                             struct location *out, struct copy_result *refusal)
 {
     size_t at = segment->offset + EMBEDDED_DATA_AT;
     if (segment->type->source.kind == END_INLINE) {
@@ -120,7 +120,7 @@ static bool locate_list_data(const struct xcopy_list *list, const struct segment
                                   "a segment runs past the inline data");
         at = (size_t)(list->inline_data.data - list->bytes) + offset;
     }
-    *out = (struct place){ .memory = list->bytes, .at_bytes = at };
+    *out = (struct location){ .memory = list->bytes, .at_bytes = at };
     return true;
 }
 
@@ -239,34 +239,34 @@ bool segment_size_block_image(const struct segment *segment, struct flow_sizes *
     return true;
 }
 
-static struct outcome check_device(struct cscd *cscd, struct problem *problem)
+static struct scsi_result check_device(struct cscd *cscd, struct errmsg *errmsg)
 {
     const struct device_info *info = &cscd->device->info;
-    struct outcome wrong =
-        outcome_at_cscd(outcome_check(KEY_COPY_ABORTED, ASC_WRONG_COPY_TARGET_TYPE), cscd);
+    struct scsi_result wrong =
+        result_at_cscd(scsi_check_condition(KEY_COPY_ABORTED, ASC_WRONG_COPY_TARGET_TYPE), cscd);
     if (info->type != cscd->type) {
-        problem_set(problem, 0, "%s: the device is of type %02Xh, not %02Xh", info->name,
-                    info->type, cscd->type);
+        errmsg_set(errmsg, 0, "%s: the device is of type %02Xh, not %02Xh", info->name, info->type,
+                   cscd->type);
         return wrong;
     }
     if (cscd->type != TYPE_BLOCK)
-        return outcome_good();
+        return scsi_good();
     if (cscd->block_len != 0 && cscd->block_len != info->block_len) {
-        problem_set(problem, 0, "%s: its blocks have %" PRIu32 " bytes, not %" PRIu32, info->name,
-                    info->block_len, cscd->block_len);
+        errmsg_set(errmsg, 0, "%s: its blocks have %" PRIu32 " bytes, not %" PRIu32, info->name,
+                   info->block_len, cscd->block_len);
         return wrong;
     }
     cscd->block_len = info->block_len;
-    return outcome_good();
+    return scsi_good();
 }
 
-struct outcome xcopy_list_check_devices(struct xcopy_list *list, struct problem *problem)
+struct scsi_result xcopy_list_check_devices(struct xcopy_list *list, struct errmsg *errmsg)
 {
     for (size_t i = 0; i < list->cscd_count; i++) {
-        struct outcome outcome =
-            list->cscds[i].device ? check_device(&list->cscds[i], problem) : outcome_good();
-        if (!outcome_is_good(&outcome))
-            return outcome;
+        struct scsi_result result =
+            list->cscds[i].device ? check_device(&list->cscds[i], errmsg) : scsi_good();
+        if (!scsi_is_good(&result))
+            return result;
     }
     for (size_t i = 0; i < list->segment_count; i++) {
         const struct segment *segment = &list->segments[i];
@@ -274,10 +274,10 @@ struct outcome xcopy_list_check_devices(struct xcopy_list *list, struct problem 
                                    ? segment->count * segment_end_unit(&segment->source)
                                    : counted_bytes(segment);
         if (counted_bytes(segment) > XCOPY_MAX_SEGMENT_BYTES) {
-            problem_set(problem, 0, "segment %zu is longer than %s", i,
-                        text_size(XCOPY_MAX_SEGMENT_BYTES).text);
-            return outcome_bad_parameter(segment->offset + segment->type->count.at, NO_BIT);
+            errmsg_set(errmsg, 0, "segment %zu is longer than %s", i,
+                       text_size(XCOPY_MAX_SEGMENT_BYTES).text);
+            return scsi_bad_parameter(segment->offset + segment->type->count.at, NO_BIT);
         }
     }
-    return outcome_good();
+    return scsi_good();
 }

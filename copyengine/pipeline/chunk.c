@@ -4,27 +4,28 @@
 
 #define SLICE_ALIGNMENT 4096
 
-struct block_span block_span(const struct place *place, uint64_t len_bytes)
+struct block_span block_span(const struct location *location, uint64_t len_bytes)
 {
-    uint64_t block_len = place->device->info.block_len;
-    size_t lead_bytes = place->at_bytes % block_len;
+    uint64_t block_len = location->device->info.block_len;
+    size_t lead_bytes = location->at_bytes % block_len;
     size_t bytes = round_up(lead_bytes + len_bytes, block_len);
-    return (struct block_span){ place->at_bytes / block_len, bytes / block_len, lead_bytes, bytes };
+    return (struct block_span){ location->at_bytes / block_len, bytes / block_len, lead_bytes,
+                                bytes };
 }
 
-struct place chunk_source(const struct chunk *chunk, size_t index)
+struct location chunk_source(const struct chunk *chunk, size_t index)
 {
-    return place_after(step_source(&chunk->step, index), chunk->offset);
+    return location_after(step_source(&chunk->step, index), chunk->offset);
 }
 
-struct place chunk_destination(const struct chunk *chunk)
+struct location chunk_destination(const struct chunk *chunk)
 {
-    return place_after(&chunk->step.destination, chunk->offset);
+    return location_after(&chunk->step.destination, chunk->offset);
 }
 
-static size_t room_for(struct place place, uint64_t len_bytes)
+static size_t room_for(struct location location, uint64_t len_bytes)
 {
-    return place_is_disk(&place) ? block_span(&place, len_bytes).bytes : len_bytes;
+    return location_is_disk(&location) ? block_span(&location, len_bytes).bytes : len_bytes;
 }
 
 struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t offset,
@@ -50,9 +51,9 @@ struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t 
 /* After the slices comes room for the destination's old blocks, if they may be needed. */
 size_t chunk_buffer_bytes(const struct chunk *chunk)
 {
-    struct place to = chunk_destination(chunk);
+    struct location to = chunk_destination(chunk);
     size_t bytes = chunk->slice_count * chunk->slice_bytes;
-    if (bytes == 0 || !place_is_disk(&to))
+    if (bytes == 0 || !location_is_disk(&to))
         return bytes;
     size_t old_bytes = block_span(&to, chunk->len_bytes).bytes;
     bool overwrites = chunk->step.mode == TRANSFER_WRITE && old_bytes == chunk->len_bytes;

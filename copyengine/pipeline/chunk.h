@@ -27,7 +27,7 @@ enum chunk_state {
 struct slice {
     struct io io;
     struct chunk *chunk;
-    struct place place;
+    struct location location;
     uint8_t *data; /* the first byte that is wanted, which may lie inside a block */
     uint64_t got_bytes;
 };
@@ -70,9 +70,9 @@ struct block_span {
 struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t offset,
                         uint64_t len);
 size_t chunk_buffer_bytes(const struct chunk *chunk);
-struct place chunk_source(const struct chunk *chunk, size_t index);
-struct place chunk_destination(const struct chunk *chunk);
-struct block_span block_span(const struct place *place, uint64_t len_bytes);
+struct location chunk_source(const struct chunk *chunk, size_t index);
+struct location chunk_destination(const struct chunk *chunk);
+struct block_span block_span(const struct location *location, uint64_t len_bytes);
 /* Asks its requests to end early. It still reaches the end of the stage that it is in. */
 void chunk_cancel(struct chunk *chunk);
 
@@ -84,4 +84,5 @@ void chunk_write(struct chunk *chunk);
 bool chunk_read_must_wait(const struct chunk *chunk);
 bool chunk_write_must_wait(const struct chunk *chunk);
 /* Whether @chunk has yet to do something that a read of these bytes would see. */
-bool chunk_affects_read(const struct chunk *chunk, const struct place *place, uint64_t len_bytes);
+bool chunk_affects_read(const struct chunk *chunk, const struct location *location,
+                        uint64_t len_bytes);

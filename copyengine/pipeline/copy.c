@@ -100,7 +100,7 @@ static void finish_or_resume(struct copy *copy)
         return;
     }
     copy->end_sequence = NO_SEQUENCE;
-    copy->cutter.ended = true;
+    copy->splitter.ended = true;
     if (copy->cancelled)
         copy_end_plan(copy, copy->end_segment, COPY_CANCELLED);
     copy_wake(copy);
@@ -150,7 +150,7 @@ struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
 void copy_cancel(struct copy *copy)
 {
     copy->cancelled = true;
-    copy_end_plan(copy, copy->cutter.step.segment, COPY_CANCELLED);
+    copy_end_plan(copy, copy->splitter.step.segment, COPY_CANCELLED);
     struct chunk *chunk;
     TAILQ_FOREACH (chunk, &copy->chunks, link)
         chunk_cancel(chunk);

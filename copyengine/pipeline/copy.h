@@ -1,8 +1,8 @@
 /* A running copy, as the files of this folder share it. */
 #pragma once
 
-#include "copyengine/pipeline/cutter.h"
 #include "copyengine/pipeline/lane.h"
+#include "copyengine/pipeline/splitter.h"
 
 #define NO_SEQUENCE UINT64_MAX
 
@@ -23,7 +23,7 @@ struct copy {
     bool has_drives, cancelled, winding_down;
 
     /* Planning. */
-    struct cutter cutter;
+    struct splitter splitter;
     struct lane *lane; /* of the step being cut */
     struct io map;
     bool mapping;

@@ -38,7 +38,7 @@ void result_set_failure(struct copy_result *result, enum reply_origin origin, st
     result->origin = origin;
     result->fault = io->fault;
     result->reply = io->reply;
-    result->problem = io_describe(device, io);
+    result->errmsg = io_describe(device, io);
 }
 
 void copy_io_failed(struct chunk *chunk, enum reply_origin origin, struct device *device,
@@ -84,7 +84,7 @@ void copy_count_chunk(struct copy *copy, const struct chunk *chunk)
     }
 }
 
-static struct outcome device_outcome(const struct copy_result *result)
+static struct scsi_result device_result(const struct copy_result *result)
 {
     static const uint16_t codes[] = {
         [FAULT_STATUS] = ASC_THIRD_PARTY_FAILURE,
@@ -95,12 +95,12 @@ static struct outcome device_outcome(const struct copy_result *result)
         [FAULT_STALE] = ASC_COPY_TARGET_NOT_REACHABLE,
         [FAULT_UNSUPPORTED] = ASC_INVALID_COPY_OPERATION,
     };
-    struct outcome outcome = outcome_check(KEY_COPY_ABORTED, codes[result->fault]);
+    struct scsi_result scsi_result = scsi_check_condition(KEY_COPY_ABORTED, codes[result->fault]);
     if (result->fault == FAULT_STATUS) {
-        outcome.origin = result->origin;
-        outcome.forwarded = result->reply;
+        scsi_result.origin = result->origin;
+        scsi_result.forwarded = result->reply;
     }
-    return outcome;
+    return scsi_result;
 }
 
 static void word_ending(struct copy_result *result)
@@ -115,12 +115,12 @@ static void word_ending(struct copy_result *result)
         [COPY_NO_MEMORY] = { ASC_INSUFFICIENT_RESOURCES, "out of memory" },
     };
     if (result->ending == COPY_DEVICE_FAILED)
-        result->outcome = device_outcome(result);
+        result->scsi_result = device_result(result);
     else if (result->ending != COPY_REFUSED)
-        result->outcome = outcome_check(KEY_COPY_ABORTED, endings[result->ending].code);
+        result->scsi_result = scsi_check_condition(KEY_COPY_ABORTED, endings[result->ending].code);
     if (endings[result->ending].words)
-        problem_set(&result->problem, 0, "%s", endings[result->ending].words);
-    result->outcome.specific = (uint32_t)min_u64(result->progress.segment, UINT16_MAX);
+        errmsg_set(&result->errmsg, 0, "%s", endings[result->ending].words);
+    result->scsi_result.specific = (uint32_t)min_u64(result->progress.segment, UINT16_MAX);
 }
 
 void copy_conclude(struct copy *copy)

@@ -45,19 +45,21 @@ void lanes_done(struct lanes *lanes)
 }
 
 /* A drive has a pace of its own, whatever box it is in. */
-static const char *end_name(const struct place *place)
+static const char *end_name(const struct location *location)
 {
-    if (!place->device)
+    if (!location->device)
         return "";
-    return place_is_tape(place) ? place->device->info.unit_key : place->device->info.chassis;
+    return location_is_tape(location) ? location->device->info.unit_key
+                                      : location->device->info.subsystem;
 }
 
-static uint64_t round_trip_us(const struct place *place)
+static uint64_t round_trip_us(const struct location *location)
 {
-    return place->device ? place->device->info.round_trip_us : 0;
+    return location->device ? location->device->info.round_trip_us : 0;
 }
 
-static struct lane *new_lane(struct lanes *lanes, const struct place *from, const struct place *to)
+static struct lane *new_lane(struct lanes *lanes, const struct location *from,
+                             const struct location *to)
 {
     struct lane *oldest = TAILQ_LAST(&lanes->all, lane_list);
     if (lanes->count >= IDLE_LANES_KEPT && oldest->references == 0)
@@ -74,7 +76,8 @@ static struct lane *new_lane(struct lanes *lanes, const struct place *from, cons
     return lane;
 }
 
-struct lane *lane_between(struct lanes *lanes, const struct place *from, const struct place *to)
+struct lane *lane_between(struct lanes *lanes, const struct location *from,
+                          const struct location *to)
 {
     struct lane *lane;
     TAILQ_FOREACH (lane, &lanes->all, link)

@@ -30,7 +30,8 @@ void lanes_init(struct lanes *lanes, struct loop *loop);
 void lanes_done(struct lanes *lanes);
 
 /* Returns a reference, or NULL when out of memory. Either place may be memory. */
-struct lane *lane_between(struct lanes *lanes, const struct place *from, const struct place *to);
+struct lane *lane_between(struct lanes *lanes, const struct location *from,
+                          const struct location *to);
 struct lane *lane_ref(struct lane *lane);
 /* Accepts NULL. */
 void lane_unref(struct lane *lane);

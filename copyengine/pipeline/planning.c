@@ -29,8 +29,8 @@ static bool begin_step(struct copy *copy)
             *result = refusal;
         return true;
     }
-    cutter_begin(&copy->cutter, &step);
-    const struct place *from = step.source_count ? step_source(&step, 0) : &step.destination;
+    splitter_begin(&copy->splitter, &step);
+    const struct location *from = step.source_count ? step_source(&step, 0) : &step.destination;
     lane_unref(copy->lane);
     copy->lane = lane_between(&copy->engine->lanes, from, &step.destination);
     return copy->lane || out_of_memory(copy, step.segment);
@@ -38,7 +38,7 @@ static bool begin_step(struct copy *copy)
 
 static bool add_chunk(struct copy *copy, const struct piece *piece)
 {
-    const struct step *step = &copy->cutter.step;
+    const struct step *step = &copy->splitter.step;
     struct chunk *chunk = chunk_new(step, piece->kind, piece->offset, piece->len_bytes);
     if (!chunk)
         return out_of_memory(copy, step->segment);
@@ -66,10 +66,10 @@ static bool add_chunk(struct copy *copy, const struct piece *piece)
 static void on_mapped(struct io *io)
 {
     struct copy *copy = CONTAINER_OF(io, struct copy, map);
-    const struct step *step = &copy->cutter.step;
+    const struct step *step = &copy->splitter.step;
     copy->mapping = false;
     copy_count_io(copy, io);
-    cutter_note_map(&copy->cutter, io);
+    splitter_note_map(&copy->splitter, io);
     if (io->fault == FAULT_UNREACHABLE || io->fault == FAULT_UNANSWERED) {
         struct copy_result *result = copy_end_plan(copy, step->segment, COPY_DEVICE_FAILED);
         if (result)
@@ -80,8 +80,8 @@ static void on_mapped(struct io *io)
 
 static bool fetch_map(struct copy *copy)
 {
-    struct place from = cutter_map_request(&copy->cutter, &copy->map);
-    uint64_t len_bytes = copy->map.blocks * place_unit(&from);
+    struct location from = splitter_map_request(&copy->splitter, &copy->map);
+    uint64_t len_bytes = copy->map.blocks * location_block_bytes(&from);
     const struct chunk *chunk;
     TAILQ_FOREACH (chunk, &copy->chunks, link)
         if (chunk_affects_read(chunk, &from, len_bytes))
@@ -94,10 +94,10 @@ static bool fetch_map(struct copy *copy)
 
 static bool refuse(struct copy *copy, uint16_t code, const char *reason)
 {
-    struct copy_result *result = copy_end_plan(copy, copy->cutter.step.segment, COPY_REFUSED);
+    struct copy_result *result = copy_end_plan(copy, copy->splitter.step.segment, COPY_REFUSED);
     if (result) {
-        result->outcome = outcome_check(KEY_COPY_ABORTED, code);
-        problem_set(&result->problem, 0, "%s", reason);
+        result->scsi_result = scsi_check_condition(KEY_COPY_ABORTED, code);
+        errmsg_set(&result->errmsg, 0, "%s", reason);
     }
     return true;
 }
@@ -108,7 +108,7 @@ static bool refuse(struct copy *copy, uint16_t code, const char *reason)
 static uint64_t backlog_limit(const struct copy *copy)
 {
     uint64_t deadline_ns = copy->options.deadline_ns;
-    if (deadline_ns == 0 || copy->cutter.backward)
+    if (deadline_ns == 0 || copy->splitter.backward)
         return UINT64_MAX;
     if (copy->worked_bytes == 0)
         return FIRST_BACKLOG_BYTES;
@@ -133,7 +133,7 @@ static uint64_t paced_size(const struct copy *copy, uint64_t bytes)
 static uint64_t chunk_size(const struct copy *copy)
 {
     uint64_t plain_bytes = lane_setting(copy->lane).chunk_bytes, bytes = plain_bytes;
-    size_t slices = min_u64(copy->cutter.step.source_count, CHUNK_MAX_SLICES);
+    size_t slices = min_u64(copy->splitter.step.source_count, CHUNK_MAX_SLICES);
     while (bytes * slices > 2 * plain_bytes && bytes > SMALLEST_SLICE_BYTES)
         bytes /= 2;
     return paced_size(copy, bytes);
@@ -143,14 +143,14 @@ bool copy_plan_ahead(struct copy *copy)
 {
     if (copy->end_sequence != NO_SEQUENCE || copy->mapping)
         return false;
-    if (!copy->lane || copy->cutter.ended)
+    if (!copy->lane || copy->splitter.ended)
         return begin_step(copy);
     if (copy->chunk_count >= MAX_CHUNKS || copy->backlog_bytes >= backlog_limit(copy) ||
         copy->unread_bytes >= lane_setting(copy->lane).window_bytes)
         return false;
     struct piece piece;
-    switch (
-        cutter_next(&copy->cutter, chunk_size(copy), paced_size(copy, LONG_PIECE_BYTES), &piece)) {
+    switch (splitter_next(&copy->splitter, chunk_size(copy), paced_size(copy, LONG_PIECE_BYTES),
+                          &piece)) {
     case CUT_PIECE:
         return add_chunk(copy, &piece);
     case CUT_NEEDS_MAP:

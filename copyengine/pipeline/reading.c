@@ -10,12 +10,13 @@ static void read_batch(struct chunk *chunk);
 
 static uint64_t writable_part(const struct chunk *chunk, uint64_t got_bytes)
 {
-    struct place to = chunk_destination(chunk);
+    struct location to = chunk_destination(chunk);
     if (chunk->step.out_of_order || !chunk->step.counts)
         return 0;
-    if (!place_is_disk(&to))
-        return round_down(got_bytes, place_unit(&to));
-    return max_u64(round_down(to.at_bytes + got_bytes, place_unit(&to)), to.at_bytes) - to.at_bytes;
+    if (!location_is_disk(&to))
+        return round_down(got_bytes, location_block_bytes(&to));
+    return max_u64(round_down(to.at_bytes + got_bytes, location_block_bytes(&to)), to.at_bytes) -
+           to.at_bytes;
 }
 
 /* Of several sources, the one that fails at the lowest address is reported. */
@@ -24,7 +25,7 @@ static void slice_failed(struct slice *slice)
     struct chunk *chunk = slice->chunk;
     if (slice->got_bytes > chunk->len_bytes)
         return;
-    copy_io_failed(chunk, ORIGIN_SOURCE, slice->place.device, &slice->io);
+    copy_io_failed(chunk, ORIGIN_SOURCE, slice->location.device, &slice->io);
     chunk->len_bytes = writable_part(chunk, slice->got_bytes);
 }
 
@@ -66,21 +67,21 @@ static void on_disk_read(struct io *io)
 
 static void read_disk(struct slice *slice)
 {
-    struct block_span span = block_span(&slice->place, slice->chunk->len_bytes);
+    struct block_span span = block_span(&slice->location, slice->chunk->len_bytes);
     slice->io = (struct io){ .op = IO_READ,
                              .lba = span.lba,
                              .blocks = span.blocks,
                              .data = slice->data,
                              .done = on_disk_read };
     slice->data += span.lead_bytes;
-    device_submit(slice->place.device, &slice->io);
+    device_submit(slice->location.device, &slice->io);
 }
 
 static void take_tape_object(struct slice *slice, uint64_t moved_bytes)
 {
     struct chunk *chunk = slice->chunk;
     enum tape_object object = tape_object_read(&slice->io, moved_bytes);
-    cutter_note_object(&chunk->copy->cutter, object);
+    splitter_note_object(&chunk->copy->splitter, object);
     chunk->kind = object == TAPE_FILEMARK ? CHUNK_COMMAND : CHUNK_DATA;
     chunk->len_bytes = object == TAPE_RECORD ? moved_bytes : 0;
     if (object == TAPE_RECORD && !chunk->step.destination.fixed_block_len)
@@ -97,7 +98,7 @@ static void on_record_read(struct io *io)
 {
     struct slice *slice = CONTAINER_OF(io, struct slice, io);
     struct chunk *chunk = slice->chunk;
-    uint64_t moved_bytes = tape_settle(io, &slice->place);
+    uint64_t moved_bytes = tape_settle(io, &slice->location);
     copy_count_io(chunk->copy, io);
     if (chunk->kind == CHUNK_TAPE_OBJECT) {
         take_tape_object(slice, moved_bytes);
@@ -115,9 +116,9 @@ static void on_record_read(struct io *io)
 
 static void read_record(struct slice *slice)
 {
-    tape_request(&slice->io, &slice->place, false, slice->data + slice->got_bytes);
+    tape_request(&slice->io, &slice->location, false, slice->data + slice->got_bytes);
     slice->io.done = on_record_read;
-    device_submit(slice->place.device, &slice->io);
+    device_submit(slice->location.device, &slice->io);
 }
 
 static void read_next_source(struct chunk *chunk)
@@ -125,15 +126,15 @@ static void read_next_source(struct chunk *chunk)
     size_t index = chunk->batch_slices++;
     struct slice *slice = &chunk->slices[index];
     slice->chunk = chunk;
-    slice->place = chunk_source(chunk, chunk->sources_begun++);
+    slice->location = chunk_source(chunk, chunk->sources_begun++);
     slice->data = chunk->buffer->data + index * chunk->slice_bytes;
     slice->got_bytes = 0;
-    if (!slice->place.device) {
-        memcpy(slice->data, slice->place.memory + slice->place.at_bytes, chunk->len_bytes);
+    if (!slice->location.device) {
+        memcpy(slice->data, slice->location.memory + slice->location.at_bytes, chunk->len_bytes);
         return;
     }
     chunk->reads_pending++;
-    if (place_is_tape(&slice->place))
+    if (location_is_tape(&slice->location))
         read_record(slice);
     else
         read_disk(slice);

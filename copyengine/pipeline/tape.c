@@ -4,12 +4,12 @@
 
 #define RECORD_TIMEOUT_MS (15U * 60 * 1000)
 
-static uint32_t count_unit(const struct place *tape)
+static uint32_t count_unit(const struct location *tape)
 {
     return tape->fixed_block_len ? tape->fixed_block_len : 1;
 }
 
-void tape_request(struct io *io, const struct place *tape, bool writing, uint8_t *data)
+void tape_request(struct io *io, const struct location *tape, bool writing, uint8_t *data)
 {
     *io = (struct io){
         .op = IO_COMMAND,
@@ -28,7 +28,8 @@ void tape_request(struct io *io, const struct place *tape, bool writing, uint8_t
 }
 
 /* INFORMATION is what was asked for less what moved, and negative for a record that was longer. */
-static uint64_t moved_by_sense(const struct outcome *sense, const struct place *tape, bool writing)
+static uint64_t moved_by_sense(const struct scsi_result *sense, const struct location *tape,
+                               bool writing)
 {
     bool warning = sense->key == KEY_NO_SENSE || sense->key == KEY_RECOVERED_ERROR;
     bool stopped = sense->filemark || sense->wrong_length || sense->end_of_medium ||
@@ -44,13 +45,13 @@ static uint64_t moved_by_sense(const struct outcome *sense, const struct place *
     return (asked - sense->information) * count_unit(tape);
 }
 
-uint64_t tape_settle(struct io *io, const struct place *tape)
+uint64_t tape_settle(struct io *io, const struct location *tape)
 {
     if (io->fault == FAULT_NONE && io->done_bytes < tape->record_bytes)
         io->fault = FAULT_UNDERRUN;
     if (io->fault != FAULT_STATUS)
         return io->fault == FAULT_NONE ? tape->record_bytes : 0;
-    struct outcome sense = reply_decode(&io->reply);
+    struct scsi_result sense = reply_decode(&io->reply);
     uint64_t moved = moved_by_sense(&sense, tape, io->command.sends_data);
     return io->command.sends_data || moved <= io->done_bytes ? moved : 0;
 }
@@ -59,7 +60,7 @@ enum tape_object tape_object_read(const struct io *io, uint64_t moved_bytes)
 {
     if (io->fault == FAULT_NONE)
         return TAPE_RECORD;
-    struct outcome sense = reply_decode(&io->reply);
+    struct scsi_result sense = reply_decode(&io->reply);
     if (io->fault != FAULT_STATUS || sense.status != STATUS_CHECK_CONDITION || sense.deferred)
         return TAPE_FAULT;
     if (sense.key == KEY_BLANK_CHECK ||

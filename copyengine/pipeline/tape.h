@@ -11,10 +11,10 @@ enum tape_object {
 };
 
 /* Fills in all of @io but its callback. */
-void tape_request(struct io *io, const struct place *tape, bool writing, uint8_t *data);
+void tape_request(struct io *io, const struct location *tape, bool writing, uint8_t *data);
 /* Returns the bytes that an ended request moved, even if it failed. A GOOD that moved too few
  * becomes FAULT_UNDERRUN. */
-uint64_t tape_settle(struct io *io, const struct place *tape);
+uint64_t tape_settle(struct io *io, const struct location *tape);
 /* What a settled read of a record of unknown length has met. */
 enum tape_object tape_object_read(const struct io *io, uint64_t moved_bytes);
 /* Turns @step into a command. */

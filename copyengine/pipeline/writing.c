@@ -26,7 +26,8 @@ static void end_with(struct chunk *chunk, const struct io *io)
 /* The blocks of the part that is not written yet. */
 static struct block_span remaining_span(const struct chunk *chunk)
 {
-    struct place to = place_after(&chunk->step.destination, chunk->offset + chunk->written_bytes);
+    struct location to =
+        location_after(&chunk->step.destination, chunk->offset + chunk->written_bytes);
     return block_span(&to, chunk->len_bytes - chunk->written_bytes);
 }
 
@@ -112,8 +113,8 @@ static void compare(struct chunk *chunk, const uint8_t *found)
         chunk->written_bytes++;
     struct copy_result *result = copy_end_at(chunk, COPY_MISMATCH);
     if (result)
-        problem_set(&result->problem, 0, "the data differs at byte %" PRIu64 " of the destination",
-                    chunk_destination(chunk).at_bytes + chunk->written_bytes);
+        errmsg_set(&result->errmsg, 0, "the data differs at byte %" PRIu64 " of the destination",
+                   chunk_destination(chunk).at_bytes + chunk->written_bytes);
 }
 
 static void on_read_back(struct io *io)
@@ -159,19 +160,19 @@ static void on_offloaded(struct io *io)
         io->fault = FAULT_CANCELLED;
     } else if (declined) {
         chunk->len_bytes = 0;
-        cutter_note_offload(&chunk->copy->cutter, 0);
+        splitter_note_offload(&chunk->copy->splitter, 0);
         copy_chunk_moved_on(chunk, CHUNK_ENDED);
         return;
     } else if (io->fault == FAULT_NONE) {
         chunk->written_bytes = chunk->len_bytes;
-        cutter_note_offload(&chunk->copy->cutter, chunk->len_bytes);
+        splitter_note_offload(&chunk->copy->splitter, chunk->len_bytes);
     }
     end_with(chunk, io);
 }
 
 static void offload(struct chunk *chunk)
 {
-    struct place from = chunk_source(chunk, 0);
+    struct location from = chunk_source(chunk, 0);
     chunk->method = METHOD_OFFLOADED;
     chunk->write.source.device = from.device;
     chunk->write.source.lba = block_span(&from, chunk->len_bytes).lba;
@@ -223,7 +224,7 @@ static void send_command(struct chunk *chunk)
 
 static void write_memory(struct chunk *chunk)
 {
-    struct place to = chunk_destination(chunk);
+    struct location to = chunk_destination(chunk);
     if (to.memory && chunk->step.mode == TRANSFER_COMPARE) {
         compare(chunk, to.memory + to.at_bytes);
     } else {
@@ -255,9 +256,9 @@ void chunk_write(struct chunk *chunk)
         copy_chunk_moved_on(chunk, CHUNK_ENDED);
     else if (chunk->kind == CHUNK_OFFLOAD)
         offload(chunk);
-    else if (place_is_tape(&chunk->step.destination))
+    else if (location_is_tape(&chunk->step.destination))
         write_record(chunk);
-    else if (place_is_disk(&chunk->step.destination))
+    else if (location_is_disk(&chunk->step.destination))
         write_disk(chunk);
     else
         write_memory(chunk);

@@ -12,16 +12,16 @@
 
 int client_init(struct client *client, const struct options *options)
 {
-    struct problem problem;
+    struct errmsg errmsg;
     client->options = options;
     if (options->control && !text_copy(client->path, sizeof(client->path), options->control))
         return fail(options, EXIT_USAGE, "the path after --control is too long for a socket");
-    if (!options->control && config_control_path(options->config, client->path, &problem) < 0)
-        return fail(options, EXIT_USAGE, "%s", problem.text);
+    if (!options->control && config_control_path(options->config, client->path, &errmsg) < 0)
+        return fail(options, EXIT_USAGE, "%s", errmsg.text);
     return EXIT_DONE;
 }
 
-static int connect_to(const char *path, struct problem *problem)
+static int connect_to(const char *path, struct errmsg *errmsg)
 {
     struct sockaddr_un address = { .sun_family = AF_UNIX };
     struct timeval patience = { .tv_sec = PATIENCE_S };
@@ -35,10 +35,10 @@ static int connect_to(const char *path, struct problem *problem)
     if (fd >= 0)
         close(fd);
     if (error == ENOENT || error == ECONNREFUSED)
-        return problem_set(problem, -ECONNREFUSED, "xcopyd is not running: nothing listens on %s",
-                           path);
-    return problem_set(problem, -error, "cannot connect to %s: %s%s", path, strerror(error),
-                       error == EACCES ? "; it is only for members of the daemon's group" : "");
+        return errmsg_set(errmsg, -ECONNREFUSED, "xcopyd is not running: nothing listens on %s",
+                          path);
+    return errmsg_set(errmsg, -error, "cannot connect to %s: %s%s", path, strerror(error),
+                      error == EACCES ? "; it is only for members of the daemon's group" : "");
 }
 
 /* A failure shows when the answer is read, and the daemon may have said why before it hung up. */
@@ -70,14 +70,12 @@ static json_t *receive_answer(int fd)
     return answer;
 }
 
-int client_ask(const struct client *client, json_t *request, json_t **result,
-               struct problem *problem)
+int client_ask(const struct client *client, json_t *request, json_t **result, struct errmsg *errmsg)
 {
     *result = NULL;
     char *text = json_dumps(request, JSON_COMPACT);
     json_decref(request);
-    int fd =
-        text ? connect_to(client->path, problem) : problem_set(problem, -ENOMEM, "out of memory");
+    int fd = text ? connect_to(client->path, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
     if (fd < 0) {
         free(text);
         return fd;
@@ -91,20 +89,20 @@ int client_ask(const struct client *client, json_t *request, json_t **result,
     int error = 0;
     *result = json_incref(json_object_get(answer, "result"));
     if (json_object_get(answer, "error"))
-        error = problem_set(problem, -EREMOTE, "%s", json_text_at(answer, "error"));
+        error = errmsg_set(errmsg, -EREMOTE, "%s", json_text_at(answer, "error"));
     else if (!*result)
-        error = problem_set(problem, -ECONNRESET, "the daemon at %s did not answer", client->path);
+        error = errmsg_set(errmsg, -ECONNRESET, "the daemon at %s did not answer", client->path);
     json_decref(answer);
     return error;
 }
 
 json_t *client_fetch(const struct client *client, json_t *request)
 {
-    struct problem problem;
+    struct errmsg errmsg;
     json_t *result;
-    if (client_ask(client, request, &result, &problem) == 0)
+    if (client_ask(client, request, &result, &errmsg) == 0)
         return result;
     json_decref(result);
-    fail(client->options, EXIT_FAILED, "%s", problem.text);
+    fail(client->options, EXIT_FAILED, "%s", errmsg.text);
     return NULL;
 }

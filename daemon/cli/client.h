@@ -15,6 +15,6 @@ int client_init(struct client *client, const struct options *options);
 /* Takes over @request. Returns 0; -EREMOTE if the daemon answered with an error, which may come
  * with a result; or another negative errno if it did not answer. The caller releases *@result. */
 int client_ask(const struct client *client, json_t *request, json_t **result,
-               struct problem *problem);
+               struct errmsg *errmsg);
 /* The same, but it reports any error and returns NULL. */
 json_t *client_fetch(const struct client *client, json_t *request);

@@ -1,8 +1,8 @@
 /* copy, rebuild, jobs, wait, pause, resume and cancel. */
 #include "daemon/cli/client.h"
 #include "daemon/cli/transfer.h"
-#include "daemon/control/request.h"
 #include "daemon/jobs/local_disk.h"
+#include "daemon/service/control/request.h"
 
 #include <errno.h>
 #include <pwd.h>
@@ -19,10 +19,10 @@
 static volatile sig_atomic_t interrupted;
 
 /* The daemon has another working folder than ours. */
-static int name_disk(struct plan_disk *disk, const char *text, struct problem *problem)
+static int name_disk(struct job_disk *disk, const char *text, struct errmsg *errmsg)
 {
     struct locator locator;
-    if (locator_parse(text, &locator, problem) < 0)
+    if (locator_parse(text, &locator, errmsg) < 0)
         return -EINVAL;
     if (locator.kind != LOCATE_PATH || locator.path[0] == '/') {
         disk->name = strdup(text);
@@ -33,24 +33,24 @@ static int name_disk(struct plan_disk *disk, const char *text, struct problem *p
             disk->name = NULL;
         free(folder);
     }
-    return disk->name ? 0 : problem_set(problem, -errno, "%s: %s", text, strerror(errno));
+    return disk->name ? 0 : errmsg_set(errmsg, -errno, "%s: %s", text, strerror(errno));
 }
 
-static int fill_plan(const struct options *options, struct plan *plan, struct problem *problem)
+static int fill_plan(const struct options *options, struct job_spec *spec, struct errmsg *errmsg)
 {
-    plan->rebuild = options->from.count > 0;
-    plan->verify = options->verify;
-    plan->len_bytes = options->len_bytes;
-    plan->rate_bytes = options->rate_bytes;
-    for (size_t i = 0; i < plan->source_count; i++) {
-        const char *name = plan->rebuild ? options->from.each[i] : options->operands[0];
-        plan->disks[i].at_bytes = options->source_at;
-        if (name_disk(&plan->disks[i], name, problem) < 0)
+    spec->rebuild = options->from.count > 0;
+    spec->verify = options->verify;
+    spec->len_bytes = options->len_bytes;
+    spec->rate_bytes = options->rate_bytes;
+    for (size_t i = 0; i < spec->source_count; i++) {
+        const char *name = spec->rebuild ? options->from.each[i] : options->operands[0];
+        spec->disks[i].at_bytes = options->source_at;
+        if (name_disk(&spec->disks[i], name, errmsg) < 0)
             return -EINVAL;
     }
-    struct plan_disk *destination = &plan->disks[plan->source_count];
+    struct job_disk *destination = &spec->disks[spec->source_count];
     destination->at_bytes = options->destination_at;
-    return name_disk(destination, options->operands[plan->rebuild ? 0 : 1], problem);
+    return name_disk(destination, options->operands[spec->rebuild ? 0 : 1], errmsg);
 }
 
 static bool is_unfinished(const json_t *entry)
@@ -65,14 +65,14 @@ static void note_interrupt(int signal_number)
 }
 
 /* Says each new reason why the job stands still, once. */
-static void mention_standstill(const json_t *entry, struct problem *mentioned)
+static void mention_standstill(const json_t *entry, struct errmsg *mentioned)
 {
     unsigned long long id = json_count_at(entry, "id");
-    struct problem now = { "" };
+    struct errmsg now = { "" };
     if (strcmp(json_text_at(entry, "state"), "paused") == 0)
-        problem_set(&now, 0, "job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
+        errmsg_set(&now, 0, "job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
     else if (json_text_at(entry, "waiting_for")[0])
-        problem_set(&now, 0, "job %llu waits: %s", id, json_text_at(entry, "waiting_for"));
+        errmsg_set(&now, 0, "job %llu waits: %s", id, json_text_at(entry, "waiting_for"));
     if (now.text[0] && strcmp(now.text, mentioned->text) != 0)
         say("%s", now.text);
     *mentioned = now;
@@ -91,27 +91,27 @@ static void await_turn(uint64_t *next_ns)
 static int follow(const struct client *client, json_int_t id, bool seen)
 {
     const struct options *options = client->options;
-    struct problem mentioned = { "" };
+    struct errmsg mentioned = { "" };
     uint64_t absent_ms = 0;
     sigaction(SIGINT,
               &(struct sigaction){ .sa_handler = note_interrupt, .sa_flags = (int)SA_RESETHAND },
               NULL);
     for (uint64_t next_ns = 0; !interrupted;) {
-        struct problem problem;
+        struct errmsg errmsg;
         json_t *entry;
         if (seen)
             await_turn(&next_ns);
         json_t *request = json_pack("{ss sI sb}", "command", "job", "id", id, "linger", seen);
-        int error = client_ask(client, request, &entry, &problem);
+        int error = client_ask(client, request, &entry, &errmsg);
         if (error < 0) {
             json_decref(entry);
             if (error == -EREMOTE || !seen)
-                return fail(options, EXIT_FAILED, "%s", problem.text);
+                return fail(options, EXIT_FAILED, "%s", errmsg.text);
             if (absent_ms > RESTART_PATIENCE_MS)
                 return fail(options, EXIT_FAILED, "%s; job %lld goes on when it is back",
-                            problem.text, id);
+                            errmsg.text, id);
             if (absent_ms == 0)
-                say("%s; waiting for it to come back", problem.text);
+                say("%s; waiting for it to come back", errmsg.text);
             absent_ms += REQUEST_LINGER_MS;
             continue;
         }
@@ -132,35 +132,35 @@ static int follow(const struct client *client, json_int_t id, bool seen)
                 id, id, id);
 }
 
-static json_t *start_request(const struct plan *plan)
+static json_t *start_request(const struct job_spec *spec)
 {
     const char *user = getuid() == 0 ? getenv("SUDO_USER") : NULL;
     const struct passwd *account = user ? NULL : getpwuid(getuid());
     if (!user)
         user = account ? account->pw_name : "";
-    return json_merged(plan_to_json(plan),
+    return json_merged(job_spec_to_json(spec),
                        json_pack("{ss so}", "command", "start", "user", json_shown(user)));
 }
 
-static int run_in_daemon(const struct options *options, struct plan *plan)
+static int run_in_daemon(const struct options *options, struct job_spec *spec)
 {
-    for (size_t i = 0; i <= plan->source_count; i++) {
-        if (plan->disks[i].name[0] == '/')
-            local_disk_sight(plan->disks[i].name, plan->disks[i].sighting);
+    for (size_t i = 0; i <= spec->source_count; i++) {
+        if (spec->disks[i].name[0] == '/')
+            local_disk_sight(spec->disks[i].name, spec->disks[i].sighting);
     }
     struct client client;
     int status = client_init(&client, options);
     if (status != EXIT_DONE)
         return status;
-    struct problem problem;
+    struct errmsg errmsg;
     json_t *entry;
-    int error = client_ask(&client, start_request(plan), &entry, &problem);
+    int error = client_ask(&client, start_request(spec), &entry, &errmsg);
     json_int_t id = (json_int_t)json_count_at(entry, "id");
     if (error < 0 && entry && !is_unfinished(entry))
         status = report_ending(options, entry);
     else if (error < 0)
         status =
-            fail(options, EXIT_FAILED, "%s%s", problem.text,
+            fail(options, EXIT_FAILED, "%s%s", errmsg.text,
                  error == -ECONNREFUSED ? "; start it, or add --standalone to do without" : "");
     else if (!options->detach)
         status = follow(&client, id, true);
@@ -174,20 +174,20 @@ static int run_in_daemon(const struct options *options, struct plan *plan)
 
 int run_copy(const struct options *options)
 {
-    struct problem problem;
-    struct plan *plan = plan_new(max_u64(options->from.count, 1));
-    if (!plan)
+    struct errmsg errmsg;
+    struct job_spec *spec = job_spec_new(max_u64(options->from.count, 1));
+    if (!spec)
         return fail(options, EXIT_FAILED, "out of memory");
     int status;
-    if (fill_plan(options, plan, &problem) < 0)
-        status = fail(options, EXIT_USAGE, "%s", problem.text);
+    if (fill_plan(options, spec, &errmsg) < 0)
+        status = fail(options, EXIT_USAGE, "%s", errmsg.text);
     else if (options->via.count > 0)
-        status = run_via(options, plan);
+        status = run_via(options, spec);
     else if (options->standalone)
-        status = run_standalone(options, plan);
+        status = run_standalone(options, spec);
     else
-        status = run_in_daemon(options, plan);
-    plan_free(plan);
+        status = run_in_daemon(options, spec);
+    job_spec_free(spec);
     return status;
 }
 

@@ -5,15 +5,15 @@ sources += files(
   'output.c',
   'progress.c',
   'report_commands.c',
-  'session.c',
+  'initiator.c',
   'standalone.c',
-  'via/dispatch.c',
+  'via/distribution.c',
   'via/link_meter.c',
   'via/setup.c',
   'via/via.c',
   'via/wire.c',
 )
-mains += {'xcopyctl': files('main.c')}
+mains += {'xcopyctl': files('xcopyctl.c')}
 
 install_data(
   'xcopyctl.bash',

@@ -160,13 +160,13 @@ void command_line_print_help(void)
 }
 
 static int set_number(const struct option_row *row, const char *text, uint64_t *out,
-                      struct problem *problem)
+                      struct errmsg *errmsg)
 {
     if (row->kind == SECONDS) {
         if (text_parse_number(text, MAX_TIMEOUT_S, out) == 0 && *out > 0)
             return 0;
-        return problem_set(problem, -EINVAL, "--%s takes 1 to %d seconds, not \"%s\"", row->name,
-                           MAX_TIMEOUT_S, text);
+        return errmsg_set(errmsg, -EINVAL, "--%s takes 1 to %d seconds, not \"%s\"", row->name,
+                          MAX_TIMEOUT_S, text);
     }
     char size[64];
     size_t len = strlen(text);
@@ -174,15 +174,15 @@ static int set_number(const struct option_row *row, const char *text, uint64_t *
     if (whole && row->offset == AT(rate_bytes) && len > 2 && strcmp(text + len - 2, "/s") == 0)
         size[len - 2] = '\0';
     if (!whole || text_parse_size(size, out) < 0 || *out > DEVICE_MAX_BYTES)
-        return problem_set(problem, -EINVAL, "--%s takes a size such as 4096 or 100M, not \"%s\"",
-                           row->name, text);
+        return errmsg_set(errmsg, -EINVAL, "--%s takes a size such as 4096 or 100M, not \"%s\"",
+                          row->name, text);
     if (row->kind == SIZE && *out == 0)
-        return problem_set(problem, -EINVAL, "--%s must be more than 0", row->name);
+        return errmsg_set(errmsg, -EINVAL, "--%s must be more than 0", row->name);
     return 0;
 }
 
 static int set_option(const struct option_row *row, const char *text, struct options *options,
-                      struct problem *problem)
+                      struct errmsg *errmsg)
 {
     void *member = (char *)options + row->offset;
     struct text_list *list = member;
@@ -195,45 +195,44 @@ static int set_option(const struct option_row *row, const char *text, struct opt
         return 0;
     case LIST:
         if (list->count == MAX_LISTED)
-            return problem_set(problem, -EINVAL, "--%s may be given at most %d times", row->name,
-                               MAX_LISTED);
+            return errmsg_set(errmsg, -EINVAL, "--%s may be given at most %d times", row->name,
+                              MAX_LISTED);
         list->each[list->count++] = text;
         return 0;
     default:
-        return set_number(row, text, member, problem);
+        return set_number(row, text, member, errmsg);
     }
 }
 
-static int refuse_option(int code, const char *argument, struct problem *problem)
+static int refuse_option(int code, const char *argument, struct errmsg *errmsg)
 {
     if (optopt >= FIRST_OPTION_CODE)
-        return problem_set(problem, -EINVAL, "--%s %s",
-                           option_rows[optopt - FIRST_OPTION_CODE].name,
-                           code == ':' ? "needs a value" : "takes no value");
+        return errmsg_set(errmsg, -EINVAL, "--%s %s", option_rows[optopt - FIRST_OPTION_CODE].name,
+                          code == ':' ? "needs a value" : "takes no value");
     if (optopt != 0)
-        return problem_set(problem, -EINVAL, "unknown option -%c", optopt);
-    return problem_set(problem, -EINVAL, "unknown option %.*s", (int)strcspn(argument, "="),
-                       argument);
+        return errmsg_set(errmsg, -EINVAL, "unknown option -%c", optopt);
+    return errmsg_set(errmsg, -EINVAL, "unknown option %.*s", (int)strcspn(argument, "="),
+                      argument);
 }
 
 static int take_option(int code, const char *argument, struct options *options, bool *given,
-                       struct problem *problem)
+                       struct errmsg *errmsg)
 {
     if (code == 'h') {
         options->help = true;
         return 0;
     }
     if (code < FIRST_OPTION_CODE)
-        return refuse_option(code, argument, problem);
+        return refuse_option(code, argument, errmsg);
     const struct option_row *row = &option_rows[code - FIRST_OPTION_CODE];
     if (given[row - option_rows] && row->kind != LIST && row->kind != FLAG)
-        return problem_set(problem, -EINVAL, "--%s is given twice", row->name);
+        return errmsg_set(errmsg, -EINVAL, "--%s is given twice", row->name);
     given[row - option_rows] = true;
-    return set_option(row, optarg, options, problem);
+    return set_option(row, optarg, options, errmsg);
 }
 
 static int read_options(int argc, char **argv, struct options *options, bool *given,
-                        struct problem *problem)
+                        struct errmsg *errmsg)
 {
     struct option table[COUNT_OF(option_rows) + 1] = { 0 };
     for (int i = 0; i < (int)COUNT_OF(option_rows); i++)
@@ -244,14 +243,14 @@ static int read_options(int argc, char **argv, struct options *options, bool *gi
     int error = 0;
     optind = 0;
     for (int code; (code = getopt_long(argc, argv, ":h", table, NULL)) != -1;) {
-        if (take_option(code, argv[optind - 1], options, given, error ? NULL : problem) < 0)
+        if (take_option(code, argv[optind - 1], options, given, error ? NULL : errmsg) < 0)
             error = -EINVAL;
     }
     return error;
 }
 
 static int check_combination(const struct command_row *command, const struct options *options,
-                             const bool *given, struct problem *problem)
+                             const bool *given, struct errmsg *errmsg)
 {
     unsigned scope = command->scope;
     if (scope & IN_TRANSFERS)
@@ -259,36 +258,36 @@ static int check_combination(const struct command_row *command, const struct opt
     for (size_t i = 0; i < COUNT_OF(option_rows); i++) {
         const struct option_row *row = &option_rows[i];
         if (given[i] && row->scope != EVERYWHERE && !(row->scope & scope))
-            return problem_set(problem, -EINVAL, "--%s is only for %s", row->name,
-                               scope_in_words(row->scope));
+            return errmsg_set(errmsg, -EINVAL, "--%s is only for %s", row->name,
+                              scope_in_words(row->scope));
     }
     if (command->scope == IN_REBUILD && options->from.count == 0)
-        return problem_set(problem, -EINVAL, "rebuild needs a --from for each surviving member");
+        return errmsg_set(errmsg, -EINVAL, "rebuild needs a --from for each surviving member");
     return 0;
 }
 
-int command_line_parse(int argc, char **argv, struct options *out, struct problem *problem)
+int command_line_parse(int argc, char **argv, struct options *out, struct errmsg *errmsg)
 {
     bool given[COUNT_OF(option_rows)] = { 0 };
     *out = (struct options){ 0 };
-    int error = read_options(argc, argv, out, given, problem);
+    int error = read_options(argc, argv, out, given, errmsg);
     out->help |= error == 0 && optind < argc && strcmp(argv[optind], "help") == 0;
     if (error < 0 || out->help || out->version)
         return error;
     if (optind >= argc)
-        return problem_set(problem, -EINVAL, "no command is given");
+        return errmsg_set(errmsg, -EINVAL, "no command is given");
 
     const struct command_row *command = commands;
     while (strcmp(command->name, argv[optind]) != 0) {
         if (++command == commands + COUNT_OF(commands))
-            return problem_set(problem, -EINVAL, "unknown command \"%s\"", argv[optind]);
+            return errmsg_set(errmsg, -EINVAL, "unknown command \"%s\"", argv[optind]);
     }
     if ((size_t)(argc - optind - 1) != command->operand_count)
-        return problem_set(problem, -EINVAL, "%s takes %s", command->name,
-                           command->operand_count > 0 ? command->operands : "no operand");
+        return errmsg_set(errmsg, -EINVAL, "%s takes %s", command->name,
+                          command->operand_count > 0 ? command->operands : "no operand");
     for (size_t i = 0; i < command->operand_count; i++)
         out->operands[i] = argv[(size_t)optind + 1 + i];
     out->command = command->name;
     out->run = command->run;
-    return check_combination(command, out, given, problem);
+    return check_combination(command, out, given, errmsg);
 }

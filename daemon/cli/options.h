@@ -36,7 +36,7 @@ struct options {
 };
 
 /* Returns 0 or -EINVAL. May reorder @argv. */
-int command_line_parse(int argc, char **argv, struct options *out, struct problem *problem);
+int command_line_parse(int argc, char **argv, struct options *out, struct errmsg *errmsg);
 void command_line_print_help(void);
 
 int run_copy(const struct options *options); /* and rebuild */

@@ -1,6 +1,6 @@
 /* status, ports, luns, aliases, resolve, metrics and reload. */
 #include "daemon/cli/client.h"
-#include "daemon/control/request.h"
+#include "daemon/service/control/request.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -117,7 +117,7 @@ static void format_lun_device(const json_t *row, const char *key, struct cell *o
     text_copy(out->text, sizeof(out->text), device[0] ? device : "(copy manager)");
 }
 
-static void print_lun_problem(const json_t *row)
+static void print_lun_errmsg(const json_t *row)
 {
     if (json_text_at(row, "problem")[0])
         print_line("    %s", json_text_at(row, "problem"));
@@ -133,7 +133,7 @@ static void print_luns(const json_t *luns)
         { "DESIGNATOR", "designator", NULL },
         { "DEVICE", "device", format_lun_device },
     };
-    print_table(luns, columns, COUNT_OF(columns), print_lun_problem);
+    print_table(luns, columns, COUNT_OF(columns), print_lun_errmsg);
 }
 
 int run_luns(const struct options *options)
@@ -193,10 +193,10 @@ int run_resolve(const struct options *options)
 {
     char name[LOCATOR_PATH_SIZE];
     struct locator locator;
-    struct problem problem;
+    struct errmsg errmsg;
     complete_name(options->operands[0], name, sizeof(name));
-    if (locator_parse(name, &locator, &problem) < 0)
-        return fail(options, EXIT_USAGE, "%s", problem.text);
+    if (locator_parse(name, &locator, &errmsg) < 0)
+        return fail(options, EXIT_USAGE, "%s", errmsg.text);
     if (locator.kind == LOCATE_PATH)
         return fail(options, EXIT_USAGE, "\"%s\" is not the name of a target or a LUN", name);
     struct client client;
@@ -207,14 +207,14 @@ int run_resolve(const struct options *options)
     json_t *result;
     int error =
         client_ask(&client, json_pack("{ss so}", "command", "resolve", "name", json_exact(name)),
-                   &result, &problem);
+                   &result, &errmsg);
     if (!result)
-        return fail(options, EXIT_FAILED, "%s", problem.text);
-    json_object_set_new(result, "error", json_shown(error < 0 ? problem.text : NULL));
+        return fail(options, EXIT_FAILED, "%s", errmsg.text);
+    json_object_set_new(result, "error", json_shown(error < 0 ? errmsg.text : NULL));
     (options->json ? print_json : print_resolution)(result);
     json_decref(result);
     if (error < 0)
-        say("%s", problem.text);
+        say("%s", errmsg.text);
     return error < 0 ? EXIT_FAILED : EXIT_DONE;
 }
 

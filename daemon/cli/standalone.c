@@ -1,8 +1,8 @@
 /* --standalone: the daemon's own job code, with nothing saved. */
-#include "daemon/cli/session.h"
+#include "daemon/cli/initiator.h"
 #include "daemon/cli/transfer.h"
-#include "daemon/jobs/entry.h"
 #include "daemon/jobs/history.h"
+#include "daemon/jobs/history_row.h"
 
 #include <inttypes.h>
 
@@ -12,13 +12,13 @@
 struct standalone {
     struct client_session session;
     const struct options *options;
-    struct plan *plan;
-    struct resolver *resolvers[PLAN_MAX_SOURCES + 1];
+    struct job_spec *spec;
+    struct resolver *resolvers[JOB_MAX_SOURCES + 1];
     struct run *run;
     struct timer redraw;
     bool ended;
     enum run_ending ending;
-    struct problem problem;
+    struct errmsg errmsg;
 };
 
 static struct resolver *resolver_for(void *context, size_t index)
@@ -28,23 +28,23 @@ static struct resolver *resolver_for(void *context, size_t index)
 
 static int reach_disks(struct standalone *standalone)
 {
-    const struct plan *plan = standalone->plan;
-    for (size_t i = 0; i <= plan->source_count; i++) {
+    const struct job_spec *spec = standalone->spec;
+    for (size_t i = 0; i <= spec->source_count; i++) {
         struct locator locator;
-        if (locator_parse(plan->disks[i].name, &locator, NULL) < 0 || locator.kind == LOCATE_PATH)
+        if (locator_parse(spec->disks[i].name, &locator, NULL) < 0 || locator.kind == LOCATE_PATH)
             continue;
         if (!is_self_contained(&locator))
             return fail(standalone->options, EXIT_USAGE,
                         "only the daemon can find %s; with --standalone give an address, a WWPN "
                         "or a path",
-                        plan->disks[i].name);
+                        spec->disks[i].name);
         if (locator.kind == LOCATE_FC && !host_has_fibre_channel())
             return fail(standalone->options, EXIT_FAILED,
                         "cannot reach %s: this host has no Fibre Channel port",
-                        plan->disks[i].name);
+                        spec->disks[i].name);
         standalone->resolvers[i] =
             client_session_reach(&standalone->session, &locator,
-                                 i < plan->source_count ? PEER_SOURCE : PEER_DESTINATION);
+                                 i < spec->source_count ? PEER_SOURCE : PEER_DESTINATION);
         if (!standalone->resolvers[i])
             return fail(standalone->options, EXIT_FAILED, "out of memory");
     }
@@ -54,10 +54,10 @@ static int reach_disks(struct standalone *standalone)
 static json_t *describe(const struct standalone *standalone, const char *state, const char *error)
 {
     struct entry entry;
-    entry_init(&entry, standalone->plan, standalone->run);
+    entry_init(&entry, standalone->spec, standalone->run);
     entry.row.state = state;
     entry.row.error = error;
-    return entry_to_json(&entry, standalone->plan);
+    return entry_to_json(&entry, standalone->spec);
 }
 
 static void redraw(struct timer *timer)
@@ -76,15 +76,14 @@ static void interrupt(struct client_session *session)
         run_stop(standalone->run);
 }
 
-static void ended(void *context, enum run_ending ending, const struct problem *problem)
+static void ended(void *context, enum run_ending ending, const struct errmsg *errmsg)
 {
     struct standalone *standalone = context;
     timer_stop(&standalone->redraw);
     standalone->run = NULL;
     standalone->ended = true;
     standalone->ending = ending;
-    problem_set(&standalone->problem, 0, "%s",
-                ending == RUN_STOPPED ? "interrupted" : problem->text);
+    errmsg_set(&standalone->errmsg, 0, "%s", ending == RUN_STOPPED ? "interrupted" : errmsg->text);
 }
 
 static int report(const struct standalone *standalone)
@@ -92,17 +91,17 @@ static int report(const struct standalone *standalone)
     static const char *const states[] = {
         [RUN_DONE] = "done", [RUN_STOPPED] = "cancelled", [RUN_FAILED] = "failed"
     };
-    const struct plan *plan = standalone->plan;
+    const struct job_spec *spec = standalone->spec;
     json_t *entry = describe(standalone, states[standalone->ending],
-                             standalone->ending == RUN_DONE ? NULL : standalone->problem.text);
+                             standalone->ending == RUN_DONE ? NULL : standalone->errmsg.text);
     int status = report_ending(standalone->options, entry);
     json_decref(entry);
-    uint64_t done = plan->bytes_flushed;
-    if (done > 0 && done < plan->len_bytes)
+    uint64_t done = spec->bytes_flushed;
+    if (done > 0 && done < spec->len_bytes)
         say("%s is copied; to go on, use --source-offset %" PRIu64 " --destination-offset %" PRIu64
             " --length %" PRIu64,
-            text_size(done).text, plan->disks[0].at_bytes + done,
-            plan_destination(plan)->at_bytes + done, plan->len_bytes - done);
+            text_size(done).text, spec->disks[0].at_bytes + done,
+            job_spec_destination(spec)->at_bytes + done, spec->len_bytes - done);
     return status;
 }
 
@@ -110,12 +109,12 @@ static int run_plan(struct standalone *standalone)
 {
     static const struct run_events events = { .ended = ended };
     struct client_session *session = &standalone->session;
-    struct job_site site = { .loop = session->loop,
-                             .engine = session->engine,
-                             .context = standalone,
-                             .resolver = resolver_for };
-    standalone->plan->started_unix_ms = history_now_unix_ms();
-    standalone->run = run_start(&site, standalone->plan, &events);
+    struct job_env env = { .loop = session->loop,
+                           .engine = session->engine,
+                           .context = standalone,
+                           .resolver = resolver_for };
+    standalone->spec->started_unix_ms = history_now_unix_ms();
+    standalone->run = run_start(&env, standalone->spec, &events);
     if (!standalone->run)
         return fail(standalone->options, EXIT_FAILED, "out of memory");
     session->on_interrupt = interrupt;
@@ -124,9 +123,9 @@ static int run_plan(struct standalone *standalone)
     return report(standalone);
 }
 
-int run_standalone(const struct options *options, struct plan *plan)
+int run_standalone(const struct options *options, struct job_spec *spec)
 {
-    struct standalone standalone = { .options = options, .plan = plan };
+    struct standalone standalone = { .options = options, .spec = spec };
     int status = client_session_open(&standalone.session, options, DEVICE_TIMEOUT_S);
     if (status != EXIT_DONE)
         return status;

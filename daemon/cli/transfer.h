@@ -3,7 +3,7 @@
 #pragma once
 
 #include "daemon/cli/output.h"
-#include "daemon/jobs/plan.h"
+#include "daemon/jobs/job_spec.h"
 
-int run_standalone(const struct options *options, struct plan *plan);
-int run_via(const struct options *options, struct plan *plan);
+int run_standalone(const struct options *options, struct job_spec *spec);
+int run_via(const struct options *options, struct job_spec *spec);

@@ -80,7 +80,7 @@ struct config {
      * one of its kind, and is last in its list. */
     bool automatic_name, automatic_target_port, automatic_initiator_port;
     /* What is allowed but probably not meant. */
-    struct problem warnings[CONFIG_MAX_WARNINGS];
+    struct errmsg warnings[CONFIG_MAX_WARNINGS];
     size_t warning_count;
     unsigned references;
 };
@@ -102,18 +102,17 @@ enum config_secrets {
 extern const char config_default_path[];
 
 /* These three block, may run on any thread, and give one reference. They return 0, -ENOMEM, or
- * another negative errno with a @problem that names file, line and cause. */
-int config_load(const char *path, struct config **out, struct problem *problem);
+ * another negative errno with a @errmsg that names file, line and cause. */
+int config_load(const char *path, struct config **out, struct errmsg *errmsg);
 /* @path is for messages, and relative paths in @text start from its folder. */
 int config_parse(struct view text, const char *path, enum config_secrets secrets,
-                 struct config **out, struct problem *problem);
-int config_from_flags(const struct config_flags *flags, struct config **out,
-                      struct problem *problem);
+                 struct config **out, struct errmsg *errmsg);
+int config_from_flags(const struct config_flags *flags, struct config **out, struct errmsg *errmsg);
 
 /* Where a client finds the daemon. Reads no secret, and bears with mistakes elsewhere in the file,
  * since the daemon may be running on an earlier version of it. With a NULL @path: the system's
  * daemon if it runs, otherwise the one that this user started without a file. */
-int config_control_path(const char *path, char out[CONTROL_PATH_SIZE], struct problem *problem);
+int config_control_path(const char *path, char out[CONTROL_PATH_SIZE], struct errmsg *errmsg);
 
 /* Whether a portal or WWPN of @array is the one in @locator. */
 bool array_lists(const struct array *array, const struct locator *locator);

@@ -25,21 +25,21 @@ static bool has_daemon(const char *path)
     return found;
 }
 
-static int path_in_file(const char *path, char out[CONTROL_PATH_SIZE], struct problem *problem)
+static int path_in_file(const char *path, char out[CONTROL_PATH_SIZE], struct errmsg *errmsg)
 {
     struct document document;
 
     document_init(&document, path);
 
-    int error = document_load(&document, problem);
+    int error = document_load(&document, errmsg);
     const struct section *daemon = TAILQ_FIRST(&document.sections[SECTION_DAEMON]);
     const struct setting *control = daemon ? section_get(daemon, "control") : NULL;
 
     if (!control)
         text_copy(out, CONTROL_PATH_SIZE, SYSTEM_CONTROL_PATH);
     else if (!*control->value || path_resolve(path, control->value, out, CONTROL_PATH_SIZE) < 0)
-        error = problem_set(problem, -EINVAL, "%s:%u: control: a socket's path has 1 to %d bytes",
-                            path, control->line, CONTROL_PATH_SIZE - 1);
+        error = errmsg_set(errmsg, -EINVAL, "%s:%u: control: a socket's path has 1 to %d bytes",
+                           path, control->line, CONTROL_PATH_SIZE - 1);
     else
         error = 0;
     document_done(&document);
@@ -47,12 +47,12 @@ static int path_in_file(const char *path, char out[CONTROL_PATH_SIZE], struct pr
 }
 
 /* Leaves @out alone if this user runs none. */
-static int find_user_daemon(char out[CONTROL_PATH_SIZE], struct problem *problem)
+static int find_user_daemon(char out[CONTROL_PATH_SIZE], struct errmsg *errmsg)
 {
     char folder[LOCATOR_PATH_SIZE], path[CONTROL_PATH_SIZE];
     unsigned found = 0;
 
-    if (user_control_folder(folder, sizeof(folder), problem) < 0)
+    if (user_control_folder(folder, sizeof(folder), errmsg) < 0)
         return 0;
 
     DIR *listing = opendir(folder);
@@ -70,18 +70,18 @@ static int find_user_daemon(char out[CONTROL_PATH_SIZE], struct problem *problem
     }
     closedir(listing);
     if (found > 1)
-        return problem_set(problem, -EINVAL,
-                           "%u daemons have a socket in %s; choose one with --control", found,
-                           folder);
+        return errmsg_set(errmsg, -EINVAL,
+                          "%u daemons have a socket in %s; choose one with --control", found,
+                          folder);
     return 0;
 }
 
-int config_control_path(const char *path, char out[CONTROL_PATH_SIZE], struct problem *problem)
+int config_control_path(const char *path, char out[CONTROL_PATH_SIZE], struct errmsg *errmsg)
 {
     if (path)
-        return path_in_file(path, out, problem);
+        return path_in_file(path, out, errmsg);
     /* The system's file may be missing, closed to this user, or halfway through an edit. */
-    if (path_in_file(config_default_path, out, problem) < 0)
+    if (path_in_file(config_default_path, out, errmsg) < 0)
         text_copy(out, CONTROL_PATH_SIZE, SYSTEM_CONTROL_PATH);
-    return has_daemon(out) ? 0 : find_user_daemon(out, problem);
+    return has_daemon(out) ? 0 : find_user_daemon(out, errmsg);
 }

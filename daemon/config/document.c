@@ -78,23 +78,23 @@ static int find_key(const struct section_type *type, const char *name)
 }
 
 static int unknown_key(const struct section *section, const char *typed, const char *folded,
-                       struct problem *problem)
+                       struct errmsg *errmsg)
 {
     const struct key *keys = section_types[section->kind]->keys, *nearest = keys;
 
     for (const struct key *key = keys; key->name; key++)
         if (distance(folded, key->name) < distance(folded, nearest->name))
             nearest = key;
-    problem_set(problem, 0, "unknown key \"%.*s\" in %s; ", WORD_SIZE, typed, section->title);
+    errmsg_set(errmsg, 0, "unknown key \"%.*s\" in %s; ", WORD_SIZE, typed, section->title);
     for (size_t kind = 0; kind < SECTION_KINDS; kind++)
         if (distance(folded, nearest->name) > 1 && find_key(section_types[kind], folded) >= 0)
-            return problem_set(problem, -EINVAL, "%sit belongs in a [%s] section", problem->text,
-                               section_types[kind]->name);
-    return problem_set(problem, -EINVAL, "%sthe nearest is \"%s\"", problem->text, nearest->name);
+            return errmsg_set(errmsg, -EINVAL, "%sit belongs in a [%s] section", errmsg->text,
+                              section_types[kind]->name);
+    return errmsg_set(errmsg, -EINVAL, "%sthe nearest is \"%s\"", errmsg->text, nearest->name);
 }
 
 int section_set(struct section *section, const char *key, const char *value, unsigned line,
-                struct problem *problem)
+                struct errmsg *errmsg)
 {
     char folded[WORD_SIZE] = "";
 
@@ -103,15 +103,15 @@ int section_set(struct section *section, const char *key, const char *value, uns
     int index = find_key(section_types[section->kind], folded);
 
     if (index < 0)
-        return unknown_key(section, key, folded, problem);
+        return unknown_key(section, key, folded, errmsg);
 
     struct setting *setting = &section->settings[index];
 
     if (setting->value)
-        return problem_set(problem, -EINVAL, "\"%s\" is repeated in %s; it was set on line %u",
-                           folded, section->title, setting->line);
+        return errmsg_set(errmsg, -EINVAL, "\"%s\" is repeated in %s; it was set on line %u",
+                          folded, section->title, setting->line);
     *setting = (struct setting){ .value = strdup(value), .line = line };
-    return setting->value ? 0 : problem_set(problem, -ENOMEM, "out of memory");
+    return setting->value ? 0 : errmsg_set(errmsg, -ENOMEM, "out of memory");
 }
 
 const struct setting *section_get(const struct section *section, const char *key)
@@ -121,7 +121,7 @@ const struct setting *section_get(const struct section *section, const char *key
     return index >= 0 && section->settings[index].value ? &section->settings[index] : NULL;
 }
 
-static int read_kind(const char *word, size_t len, enum section_kind *out, struct problem *problem)
+static int read_kind(const char *word, size_t len, enum section_kind *out, struct errmsg *errmsg)
 {
     char folded[WORD_SIZE] = "";
     enum section_kind nearest = SECTION_DAEMON;
@@ -132,13 +132,13 @@ static int read_kind(const char *word, size_t len, enum section_kind *out, struc
             distance(folded, section_types[nearest]->name))
             nearest = kind;
     if (strcmp(folded, section_types[nearest]->name) != 0)
-        return problem_set(problem, -EINVAL, "unknown section [%.*s]; the nearest is [%s]",
-                           WORD_SIZE, word, section_types[nearest]->name);
+        return errmsg_set(errmsg, -EINVAL, "unknown section [%.*s]; the nearest is [%s]", WORD_SIZE,
+                          word, section_types[nearest]->name);
     *out = nearest;
     return 0;
 }
 
-static int read_label(struct section *section, const char *label, struct problem *problem)
+static int read_label(struct section *section, const char *label, struct errmsg *errmsg)
 {
     const struct section_type *type = section_types[section->kind];
     uint64_t number;
@@ -146,33 +146,33 @@ static int read_label(struct section *section, const char *label, struct problem
     switch (type->label) {
     case LABEL_NONE:
         if (*label)
-            return problem_set(problem, -EINVAL, "[%s] takes no name or number", type->name);
+            return errmsg_set(errmsg, -EINVAL, "[%s] takes no name or number", type->name);
         text_format(section->title, sizeof(section->title), "[%s]", type->name);
         break;
     case LABEL_NUMBER:
         if (text_parse_number(label, type->max_number, &number) < 0 || number < type->min_number)
-            return problem_set(problem, -EINVAL, "[%s] needs a number from %u to %u, as in [%s 1]",
-                               type->name, type->min_number, type->max_number, type->name);
+            return errmsg_set(errmsg, -EINVAL, "[%s] needs a number from %u to %u, as in [%s 1]",
+                              type->name, type->min_number, type->max_number, type->name);
         section->number = (uint16_t)number;
         text_format(section->title, sizeof(section->title), "[%s %u]", type->name, section->number);
         break;
     case LABEL_NAME:
         if (!*label || label[strspn(label, LETTERS "0123456789._-")] ||
             strcasecmp(label, "all") == 0 || !text_copy(section->name, ARRAY_NAME_SIZE, label))
-            return problem_set(problem, -EINVAL,
-                               "[%s] needs a name of 1 to %d ASCII letters, digits, dots, dashes "
-                               "and underscores, other than \"all\"",
-                               type->name, ARRAY_NAME_SIZE - 1);
+            return errmsg_set(errmsg, -EINVAL,
+                              "[%s] needs a name of 1 to %d ASCII letters, digits, dots, dashes "
+                              "and underscores, other than \"all\"",
+                              type->name, ARRAY_NAME_SIZE - 1);
         text_format(section->title, sizeof(section->title), "[%s %s]", type->name, label);
         break;
     }
     return 0;
 }
 
-static int read_header(struct section *section, char *header, struct problem *problem)
+static int read_header(struct section *section, char *header, struct errmsg *errmsg)
 {
     size_t word_len = strspn(header, LETTERS);
-    int error = read_kind(header, word_len, &section->kind, problem);
+    int error = read_kind(header, word_len, &section->kind, errmsg);
 
     if (error)
         return error;
@@ -180,30 +180,29 @@ static int read_header(struct section *section, char *header, struct problem *pr
     char *label = trim(header + word_len);
     const char *bare = unquote(label);
 
-    return read_label(section, bare ? bare : label, problem);
+    return read_label(section, bare ? bare : label, errmsg);
 }
 
 int document_add_section(struct document *document, char *header, unsigned line,
-                         struct section **out, struct problem *problem)
+                         struct section **out, struct errmsg *errmsg)
 {
     struct section read = { .line = line }, *section;
-    int error = read_header(&read, trim(header), problem);
+    int error = read_header(&read, trim(header), errmsg);
 
     if (error)
         return error;
     TAILQ_FOREACH (section, &document->sections[read.kind], link)
         if (section->number == read.number && strcasecmp(section->name, read.name) == 0)
-            return problem_set(problem, -EINVAL, "%s is repeated; it began on line %u", read.title,
-                               section->line);
+            return errmsg_set(errmsg, -EINVAL, "%s is repeated; it began on line %u", read.title,
+                              section->line);
 
     const struct section_type *type = section_types[read.kind];
 
     if (document->counts[read.kind] == type->limit)
-        return problem_set(problem, -EINVAL, "more than %zu [%s] sections", type->limit,
-                           type->name);
+        return errmsg_set(errmsg, -EINVAL, "more than %zu [%s] sections", type->limit, type->name);
     section = malloc(sizeof(*section));
     if (!section)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     *section = read;
     TAILQ_INSERT_TAIL(&document->sections[read.kind], section, link);
     document->counts[read.kind]++;

@@ -68,13 +68,13 @@ void document_init(struct document *document, const char *path);
 void document_done(struct document *document);
 
 /* Reports the first mistake, and keeps what it could read all the same. */
-int document_parse(struct document *document, struct view bytes, struct problem *problem);
+int document_parse(struct document *document, struct view bytes, struct errmsg *errmsg);
 /* The same for the file at document->path. */
-int document_load(struct document *document, struct problem *problem);
+int document_load(struct document *document, struct errmsg *errmsg);
 /* @header is what stands between the brackets, and is cut up. These two name no file or line. */
 int document_add_section(struct document *document, char *header, unsigned line,
-                         struct section **out, struct problem *problem);
+                         struct section **out, struct errmsg *errmsg);
 int section_set(struct section *section, const char *key, const char *value, unsigned line,
-                struct problem *problem);
+                struct errmsg *errmsg);
 /* NULL unless @key was given. */
 const struct setting *section_get(const struct section *section, const char *key);

@@ -14,7 +14,7 @@ static int (*const completions[SECTION_KINDS])(struct draft *) = {
 };
 
 __attribute__((format(printf, 3, 0))) static void
-describe(const struct draft *draft, struct problem *out, const char *format, va_list arguments)
+describe(const struct draft *draft, struct errmsg *out, const char *format, va_list arguments)
 {
     const char *path = draft->document->path;
     char cause[sizeof(out->text)];
@@ -22,14 +22,14 @@ describe(const struct draft *draft, struct problem *out, const char *format, va_
     (void)vsnprintf(cause, sizeof(cause), format, arguments);
     out->text[0] = '\0';
     if (path && draft->line)
-        problem_set(out, 0, "%s:%u: ", path, draft->line);
+        errmsg_set(out, 0, "%s:%u: ", path, draft->line);
     else if (path)
-        problem_set(out, 0, "%s: ", path);
+        errmsg_set(out, 0, "%s: ", path);
     if (draft->key && path)
-        problem_set(out, 0, "%s%s: ", out->text, draft->key);
+        errmsg_set(out, 0, "%s%s: ", out->text, draft->key);
     else if (draft->key)
-        problem_set(out, 0, "--%s: ", draft->section->kind == SECTION_LUN ? "lun" : draft->key);
-    problem_set(out, 0, "%s%s", out->text, cause);
+        errmsg_set(out, 0, "--%s: ", draft->section->kind == SECTION_LUN ? "lun" : draft->key);
+    errmsg_set(out, 0, "%s%s", out->text, cause);
 }
 
 int draft_fail(struct draft *draft, const char *format, ...)
@@ -37,7 +37,7 @@ int draft_fail(struct draft *draft, const char *format, ...)
     va_list arguments;
 
     va_start(arguments, format);
-    describe(draft, draft->problem, format, arguments);
+    describe(draft, draft->errmsg, format, arguments);
     va_end(arguments);
     return -EINVAL;
 }
@@ -56,7 +56,7 @@ void draft_warn(struct draft *draft, const char *format, ...)
 
 int draft_no_memory(struct draft *draft)
 {
-    return problem_set(draft->problem, -ENOMEM, "out of memory");
+    return errmsg_set(draft->errmsg, -ENOMEM, "out of memory");
 }
 
 static int build_section(struct draft *draft, const struct section *section)
@@ -114,11 +114,11 @@ static bool allocate_lists(struct config *config, const size_t *counts)
 }
 
 int config_build(const struct document *document, enum config_secrets secrets, struct config **out,
-                 struct problem *problem)
+                 struct errmsg *errmsg)
 {
     struct config *config = calloc(1, sizeof(*config));
     struct draft draft = {
-        .document = document, .secrets = secrets, .config = config, .problem = problem
+        .document = document, .secrets = secrets, .config = config, .errmsg = errmsg
     };
 
     if (!config)

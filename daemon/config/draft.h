@@ -8,7 +8,7 @@ struct draft {
     const struct document *document;
     enum config_secrets secrets;
     struct config *config;
-    struct problem *problem;
+    struct errmsg *errmsg;
 
     /* Where a mistake is reported. @key is NULL outside a key's apply(). */
     const struct section *section;
@@ -24,7 +24,7 @@ struct draft {
 };
 
 int config_build(const struct document *document, enum config_secrets secrets, struct config **out,
-                 struct problem *problem);
+                 struct errmsg *errmsg);
 
 /* Returns -EINVAL. Both put file, line and key before the text. */
 PRINTF_LIKE(2) int draft_fail(struct draft *draft, const char *format, ...);

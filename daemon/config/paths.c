@@ -70,19 +70,19 @@ static const char *own_folder(const char *variable)
 }
 
 /* Anyone could have made it first, so it is made here and then checked. */
-static int shared_folder(char *out, size_t size, struct problem *problem)
+static int shared_folder(char *out, size_t size, struct errmsg *errmsg)
 {
     struct stat status;
 
     text_format(out, size, "/var/tmp/xcopyd-%u", geteuid());
     if ((mkdir(out, 0700) < 0 && errno != EEXIST) || lstat(out, &status) < 0)
-        return problem_set(problem, -EACCES, "cannot make %s: %s", out, strerror(errno));
+        return errmsg_set(errmsg, -EACCES, "cannot make %s: %s", out, strerror(errno));
     if (!S_ISDIR(status.st_mode) || status.st_uid != geteuid() || (status.st_mode & 077))
-        return problem_set(problem, -EACCES, "%s is not a private folder of this user", out);
+        return errmsg_set(errmsg, -EACCES, "%s is not a private folder of this user", out);
     return 0;
 }
 
-int user_state_folder(char *out, size_t size, struct problem *problem)
+int user_state_folder(char *out, size_t size, struct errmsg *errmsg)
 {
     const char *state = own_folder("XDG_STATE_HOME"), *home = own_folder("HOME");
 
@@ -90,17 +90,17 @@ int user_state_folder(char *out, size_t size, struct problem *problem)
         return 0;
     if (home && text_format(out, size, "%s/.local/state/xcopyd", home))
         return 0;
-    return shared_folder(out, size, problem);
+    return shared_folder(out, size, errmsg);
 }
 
-int user_control_folder(char *out, size_t size, struct problem *problem)
+int user_control_folder(char *out, size_t size, struct errmsg *errmsg)
 {
     const char *runtime = own_folder("XDG_RUNTIME_DIR");
     size_t room = min_u64(size, CONTROL_PATH_SIZE - SOCKET_NAME_ROOM);
 
     if (runtime && text_format(out, room, "%s/xcopyd", runtime))
         return 0;
-    if (user_state_folder(out, size, problem) == 0 && strlen(out) < room)
+    if (user_state_folder(out, size, errmsg) == 0 && strlen(out) < room)
         return 0;
-    return shared_folder(out, size, problem);
+    return shared_folder(out, size, errmsg);
 }

@@ -16,5 +16,5 @@ int path_make_parents(const char *path, unsigned mode);
 
 /* The folders of the daemons that this user starts without a file. Neither need exist yet. Both
  * fail if the only place left belongs to somebody else. */
-int user_state_folder(char *out, size_t size, struct problem *problem);
-int user_control_folder(char *out, size_t size, struct problem *problem);
+int user_state_folder(char *out, size_t size, struct errmsg *errmsg);
+int user_control_folder(char *out, size_t size, struct errmsg *errmsg);

@@ -20,18 +20,18 @@ struct parser {
     unsigned line;
     char *value; /* of that line */
     int error;
-    struct problem problem;
+    struct errmsg errmsg;
 };
 
 static int store_setting(struct parser *parser, const char *key, const char *value)
 {
     if (!parser->section)
-        return problem_set(&parser->problem, -EINVAL,
-                           "\"%.48s\" stands before any section, such as [daemon]", key);
+        return errmsg_set(&parser->errmsg, -EINVAL,
+                          "\"%.48s\" stands before any section, such as [daemon]", key);
     if (!value)
-        return problem_set(&parser->problem, -EINVAL, "the value of \"%.48s\" has no closing quote",
-                           key);
-    return section_set(parser->section, key, value, parser->line, &parser->problem);
+        return errmsg_set(&parser->errmsg, -EINVAL, "the value of \"%.48s\" has no closing quote",
+                          key);
+    return section_set(parser->section, key, value, parser->line, &parser->errmsg);
 }
 
 static int on_key(void *context, const char *section, const char *key, const char *empty)
@@ -66,11 +66,11 @@ static int parse_header(struct parser *parser, char *line)
     char *close = strchr(line, ']');
 
     if (!close || *strip_comment(close + 1))
-        return problem_set(&parser->problem, -EINVAL,
-                           "a section header stands alone on its line, and ends with ]");
+        return errmsg_set(&parser->errmsg, -EINVAL,
+                          "a section header stands alone on its line, and ends with ]");
     *close = '\0';
     return document_add_section(parser->document, line + 1, parser->line, &parser->section,
-                                &parser->problem);
+                                &parser->errmsg);
 }
 
 /* No message quotes a line that makes no sense: it could be a secret. */
@@ -79,35 +79,35 @@ static int parse_line(struct parser *parser, char *line)
     if (!*line || *line == '#' || *line == ';')
         return 0;
     if (strlen(line) > CONFIG_MAX_LINE_BYTES)
-        return problem_set(&parser->problem, -EINVAL, "the line is longer than %s",
-                           text_size(CONFIG_MAX_LINE_BYTES).text);
+        return errmsg_set(&parser->errmsg, -EINVAL, "the line is longer than %s",
+                          text_size(CONFIG_MAX_LINE_BYTES).text);
     if (*line == '[') {
         parser->section = NULL;
         return parse_header(parser, line);
     }
     if (!parse_setting(parser, line))
-        return problem_set(&parser->problem, -EINVAL,
-                           "expected \"key = value\", a [section] or a # comment");
+        return errmsg_set(&parser->errmsg, -EINVAL,
+                          "expected \"key = value\", a [section] or a # comment");
     return parser->error;
 }
 
-int document_parse(struct document *document, struct view bytes, struct problem *problem)
+int document_parse(struct document *document, struct view bytes, struct errmsg *errmsg)
 {
     struct parser parser = { .document = document };
     unsigned bad_line;
     char *text;
 
     if (bytes.len > CONFIG_MAX_BYTES)
-        return problem_set(problem, -EFBIG, "%s: the file is larger than %s", document->path,
-                           text_size(CONFIG_MAX_BYTES).text);
+        return errmsg_set(errmsg, -EFBIG, "%s: the file is larger than %s", document->path,
+                          text_size(CONFIG_MAX_BYTES).text);
 
     int first_error = textfile_decode(bytes, &text, &bad_line);
 
     if (first_error == -ENOMEM)
-        return problem_set(problem, first_error, "out of memory");
+        return errmsg_set(errmsg, first_error, "out of memory");
     if (first_error)
-        return problem_set(problem, -EINVAL, "%s:%u: this is not UTF-8 or UTF-16 text",
-                           document->path, bad_line);
+        return errmsg_set(errmsg, -EINVAL, "%s:%u: this is not UTF-8 or UTF-16 text",
+                          document->path, bad_line);
 
     unsigned mistakes = 0;
 
@@ -117,8 +117,8 @@ int document_parse(struct document *document, struct view bytes, struct problem 
         int error = parse_line(&parser, trim(strsep(&rest, "\n")));
 
         if (error && mistakes++ == 0)
-            first_error = problem_set(problem, error, "%s:%u: %s", document->path, parser.line,
-                                      parser.problem.text);
+            first_error = errmsg_set(errmsg, error, "%s:%u: %s", document->path, parser.line,
+                                     parser.errmsg.text);
     }
     free(text);
     return first_error;

@@ -112,14 +112,14 @@ int textfile_decode(struct view bytes, char **out, unsigned *bad_line)
 }
 
 int textfile_read_line(int fd, const char *path, size_t max_bytes, char *out, size_t size,
-                       struct problem *problem)
+                       struct errmsg *errmsg)
 {
     uint8_t *bytes = NULL;
     size_t len = 0;
     int error = textfile_read(fd, max_bytes, &bytes, &len);
 
     if (error)
-        return problem_set(problem, error, "cannot read %s: %s", path, strerror(-error));
+        return errmsg_set(errmsg, error, "cannot read %s: %s", path, strerror(-error));
 
     char *text;
     unsigned line;
@@ -129,14 +129,14 @@ int textfile_read_line(int fd, const char *path, size_t max_bytes, char *out, si
         explicit_bzero(bytes, len);
     free(bytes);
     if (error == -ENOMEM)
-        return problem_set(problem, error, "out of memory");
+        return errmsg_set(errmsg, error, "out of memory");
     if (error)
-        return problem_set(problem, error, "%s is not a text file", path);
+        return errmsg_set(errmsg, error, "%s is not a text file", path);
 
     len = strcspn(text, "\n");
     if (len == 0 || len >= size || text[len + strspn(text + len, "\n")])
-        error = problem_set(problem, -EINVAL, "%s must hold one line of 1 to %zu bytes", path,
-                            size - 1);
+        error =
+            errmsg_set(errmsg, -EINVAL, "%s must hold one line of 1 to %zu bytes", path, size - 1);
     else
         text_format(out, size, "%.*s", (int)len, text);
     explicit_bzero(text, strlen(text));

@@ -11,9 +11,9 @@ int textfile_read(int fd, size_t max_bytes, uint8_t **out, size_t *out_len);
  * pass through. Returns 0, -ENOMEM, or -EILSEQ with the line at which @bytes stop being text. */
 int textfile_decode(struct view bytes, char **out, unsigned *bad_line);
 /* Reads the one line of the open file @path, which may be a secret: copies of it are wiped, and
- * @problem never quotes it. Returns 0 or a negative errno. */
+ * @errmsg never quotes it. Returns 0 or a negative errno. */
 int textfile_read_line(int fd, const char *path, size_t max_bytes, char *out, size_t size,
-                       struct problem *problem);
+                       struct errmsg *errmsg);
 
 /* Cuts white space off both ends, in place, the kinds that word processors leave included. */
 char *trim(char *text);

@@ -4,9 +4,9 @@
 #include "daemon/jobs/disks.h"
 
 /* Once the sources are open. Sets @disks->len_bytes. */
-int check_sources(struct disks *disks, struct problem *problem);
+int check_sources(struct disks *disks, struct errmsg *errmsg);
 /* Once the destination is open too, or known to be missing. Sets @unit_bytes and @must_grow. */
-int check_destination(struct disks *disks, struct problem *problem);
+int check_destination(struct disks *disks, struct errmsg *errmsg);
 /* Whether it would harm the job if source @index were the destination under another name, and it
  * may be. */
 bool may_be_twins(const struct disks *disks, size_t index);

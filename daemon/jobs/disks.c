@@ -22,7 +22,7 @@ struct opening {
     size_t index; /* the disk in hand */
     bool aborted, grown;
     int error;
-    struct problem problem;
+    struct errmsg errmsg;
 
     struct deferred step;
     struct lookup *lookup;
@@ -41,23 +41,23 @@ bool fault_is_outage(enum io_fault fault, const struct reply *reply)
 {
     if (fault != FAULT_STATUS)
         return fault == FAULT_UNREACHABLE || fault == FAULT_UNANSWERED || fault == FAULT_STALE;
-    struct outcome outcome = reply_decode(reply);
-    return outcome.status == STATUS_BUSY || outcome.status == STATUS_TASK_SET_FULL ||
-           outcome.status == STATUS_TASK_ABORTED || outcome.key == KEY_NOT_READY ||
-           outcome.key == KEY_UNIT_ATTENTION || outcome.code == ASC_LUN_NOT_SUPPORTED;
+    struct scsi_result scsi_result = reply_decode(reply);
+    return scsi_result.status == STATUS_BUSY || scsi_result.status == STATUS_TASK_SET_FULL ||
+           scsi_result.status == STATUS_TASK_ABORTED || scsi_result.key == KEY_NOT_READY ||
+           scsi_result.key == KEY_UNIT_ATTENTION || scsi_result.code == ASC_LUN_NOT_SUPPORTED;
 }
 
 static void report(struct deferred *step)
 {
     struct opening *opening = CONTAINER_OF(step, struct opening, step);
-    struct problem problem = opening->problem;
-    opening->ready(opening->context, opening->error, &problem);
+    struct errmsg errmsg = opening->errmsg;
+    opening->ready(opening->context, opening->error, &errmsg);
 }
 
 static void finish(struct opening *opening, int error)
 {
     opening->error = error;
-    loop_defer(opening->disks.site->loop, &opening->step, report);
+    loop_defer(opening->disks.env->loop, &opening->step, report);
 }
 
 /* Ends the opening if a step failed or it was aborted meanwhile. */
@@ -66,7 +66,7 @@ static bool ends(struct opening *opening, int error)
     if (opening->aborted)
         error = -ECANCELED;
     if (error == -ENOMEM)
-        problem_set(&opening->problem, error, "out of memory");
+        errmsg_set(&opening->errmsg, error, "out of memory");
     if (error < 0)
         finish(opening, error);
     return error < 0;
@@ -74,7 +74,7 @@ static bool ends(struct opening *opening, int error)
 
 static bool at_destination(const struct opening *opening)
 {
-    return opening->index == opening->disks.plan->source_count;
+    return opening->index == opening->disks.spec->source_count;
 }
 
 static void close_disk(struct open_disk *disk)
@@ -90,28 +90,28 @@ static void close_disk(struct open_disk *disk)
 static void accept_disks(struct opening *opening)
 {
     struct disks *disks = &opening->disks;
-    struct plan *plan = disks->plan;
-    if (ends(opening, check_destination(disks, &opening->problem)))
+    struct job_spec *spec = disks->spec;
+    if (ends(opening, check_destination(disks, &opening->errmsg)))
         return;
-    for (size_t i = 0; i <= plan->source_count; i++)
-        plan->disks[i].identity = disks->each[i].identity;
-    plan->len_bytes = disks->len_bytes;
-    plan->identified = true;
-    if (disks->site->accepted)
-        disks->site->accepted(disks->site->context);
+    for (size_t i = 0; i <= spec->source_count; i++)
+        spec->disks[i].identity = disks->each[i].identity;
+    spec->len_bytes = disks->len_bytes;
+    spec->identified = true;
+    if (disks->env->accepted)
+        disks->env->accepted(disks->env->context);
     finish(opening, 0);
 }
 
-static void twins_known(void *context, int error, const struct problem *problem)
+static void twins_known(void *context, int error, const struct errmsg *errmsg)
 {
     struct opening *opening = context;
-    const struct plan *plan = opening->disks.plan;
-    opening->problem = *problem;
+    const struct job_spec *spec = opening->disks.spec;
+    opening->errmsg = *errmsg;
     if (error == -EEXIST)
-        problem_set(&opening->problem, error,
-                    "the destination %s is the same disk as the source %s under another name, and "
-                    "the ranges overlap",
-                    plan_destination(plan)->name, plan->disks[opening->index].name);
+        errmsg_set(&opening->errmsg, error,
+                   "the destination %s is the same disk as the source %s under another name, and "
+                   "the ranges overlap",
+                   job_spec_destination(spec)->name, spec->disks[opening->index].name);
     if (ends(opening, error))
         return;
     opening->index++;
@@ -121,17 +121,17 @@ static void twins_known(void *context, int error, const struct problem *problem)
 static void test_twins(struct opening *opening)
 {
     const struct disks *disks = &opening->disks;
-    const struct plan *plan = disks->plan;
+    const struct job_spec *spec = disks->spec;
     while (!at_destination(opening) && !may_be_twins(disks, opening->index))
         opening->index++;
-    if (plan->identified || at_destination(opening)) {
+    if (spec->identified || at_destination(opening)) {
         accept_disks(opening);
         return;
     }
     /* The end of the destination's range that lies outside the source's, if there is one. */
     struct device *destination = disks_destination(disks)->device;
-    uint64_t at = plan_destination(plan)->at_bytes;
-    if (at > plan->disks[opening->index].at_bytes)
+    uint64_t at = job_spec_destination(spec)->at_bytes;
+    if (at > spec->disks[opening->index].at_bytes)
         at += disks->len_bytes - min_u64(disks->len_bytes, destination->info.block_len);
     if (twins_test(disks->each[opening->index].device, destination,
                    at / destination->info.block_len, twins_known, opening) < 0)
@@ -140,17 +140,17 @@ static void test_twins(struct opening *opening)
 
 static int judge_reservation(struct opening *opening, const struct io *io)
 {
-    const char *name = plan_destination(opening->disks.plan)->name;
-    struct problem *problem = &opening->problem;
+    const char *name = job_spec_destination(opening->disks.spec)->name;
+    struct errmsg *errmsg = &opening->errmsg;
     if (io->fault == FAULT_NONE && io->done_bytes >= 16 && get_be32(opening->reservation + 4) > 0)
-        return problem_set(problem, -EBUSY, "the destination %s is reserved, under the key 0x%llx",
-                           name, (unsigned long long)get_be64(opening->reservation + 8));
+        return errmsg_set(errmsg, -EBUSY, "the destination %s is reserved, under the key 0x%llx",
+                          name, (unsigned long long)get_be64(opening->reservation + 8));
     if (io->fault == FAULT_STATUS && io->reply.status == STATUS_RESERVATION_CONFLICT)
-        return problem_set(problem, -EBUSY, "the destination %s is reserved", name);
+        return errmsg_set(errmsg, -EBUSY, "the destination %s is reserved", name);
     if (io->fault == FAULT_NONE || io->fault == FAULT_UNSUPPORTED ||
         (io->fault == FAULT_STATUS && reply_decode(&io->reply).key == KEY_ILLEGAL_REQUEST))
         return 0;
-    *problem = io_describe(disks_destination(&opening->disks)->device, io);
+    *errmsg = io_describe(disks_destination(&opening->disks)->device, io);
     return fault_is_outage(io->fault, &io->reply) ? -EAGAIN : -EIO;
 }
 
@@ -179,17 +179,17 @@ static void read_reservation(struct opening *opening)
 /* A file is addressed by the byte if its size or the range asks for that. */
 static uint32_t file_block_len(const struct opening *opening, uint64_t size_bytes)
 {
-    const struct plan *plan = opening->disks.plan;
+    const struct job_spec *spec = opening->disks.spec;
     uint64_t len_bytes = at_destination(opening) ? opening->disks.len_bytes : 0;
-    uint64_t numbers = size_bytes | plan->disks[opening->index].at_bytes | len_bytes;
+    uint64_t numbers = size_bytes | spec->disks[opening->index].at_bytes | len_bytes;
     return numbers % FILE_BLOCK_LEN == 0 ? FILE_BLOCK_LEN : 1;
 }
 
-static void file_grown(void *context, struct device *device, const struct problem *problem)
+static void file_grown(void *context, struct device *device, const struct errmsg *errmsg)
 {
     struct opening *opening = context;
     if (!device)
-        opening->problem = *problem;
+        opening->errmsg = *errmsg;
     int error = device ? 0 : -EIO;
     device_unref(device);
     if (ends(opening, error))
@@ -202,14 +202,14 @@ static int grow_file(struct opening *opening)
 {
     const struct disks *disks = &opening->disks;
     if (opening->grown)
-        return problem_set(&opening->problem, -EIO, "cannot extend %s", opening->path);
+        return errmsg_set(&opening->errmsg, -EIO, "cannot extend %s", opening->path);
     opening->grown = true;
     struct file_spec spec = {
         .path = opening->path,
-        .size_bytes = plan_destination(disks->plan)->at_bytes + disks->len_bytes,
+        .size_bytes = job_spec_destination(disks->spec)->at_bytes + disks->len_bytes,
     };
     spec.block_len = file_block_len(opening, disks_destination(disks)->local.size_bytes);
-    return file_open(disks->site->loop, &spec, file_grown, opening);
+    return file_open(disks->env->loop, &spec, file_grown, opening);
 }
 
 static void disk_opened(struct opening *opening)
@@ -220,9 +220,9 @@ static void disk_opened(struct opening *opening)
         disk->identity = disk_identity_of(disk->device, disk->local.mark);
     if (!at_destination(opening)) {
         opening->index++;
-        if (!at_destination(opening) || !ends(opening, check_sources(disks, &opening->problem)))
+        if (!at_destination(opening) || !ends(opening, check_sources(disks, &opening->errmsg)))
             open_disk(opening);
-    } else if (!ends(opening, check_destination(disks, &opening->problem))) {
+    } else if (!ends(opening, check_destination(disks, &opening->errmsg))) {
         if (disks->must_grow)
             ends(opening, grow_file(opening));
         else
@@ -230,12 +230,12 @@ static void disk_opened(struct opening *opening)
     }
 }
 
-static void file_opened(void *context, struct device *device, const struct problem *problem)
+static void file_opened(void *context, struct device *device, const struct errmsg *errmsg)
 {
     struct opening *opening = context;
     opening->each[opening->index].device = device;
     if (!device)
-        opening->problem = *problem;
+        opening->errmsg = *errmsg;
     if (!ends(opening, device ? 0 : -EIO))
         disk_opened(opening);
 }
@@ -245,21 +245,21 @@ static void inspect(struct work *work)
     struct opening *opening = CONTAINER_OF(work, struct opening, inspection);
     struct open_disk *disk = &opening->each[opening->index];
     opening->error =
-        local_disk_inspect(opening->path, at_destination(opening), &disk->local, &opening->problem);
+        local_disk_inspect(opening->path, at_destination(opening), &disk->local, &opening->errmsg);
 }
 
 static int check_sighting(struct opening *opening)
 {
-    const struct plan *plan = opening->disks.plan;
-    const char *clients = plan->disks[opening->index].sighting;
+    const struct job_spec *spec = opening->disks.spec;
+    const char *clients = spec->disks[opening->index].sighting;
     const struct open_disk *disk = &opening->each[opening->index];
-    if (plan->identified || opening->grown || !disk->by_path || !clients[0] ||
+    if (spec->identified || opening->grown || !disk->by_path || !clients[0] ||
         strcmp(clients, disk->local.sighting) == 0)
         return 0;
-    return problem_set(&opening->problem, -ENOENT,
-                       "the daemon does not see what you see at %s, as it runs in a sandbox; use a "
-                       "place that it is allowed, or --standalone",
-                       opening->path);
+    return errmsg_set(&opening->errmsg, -ENOENT,
+                      "the daemon does not see what you see at %s, as it runs in a sandbox; use a "
+                      "place that it is allowed, or --standalone",
+                      opening->path);
 }
 
 static void inspected(struct work *work)
@@ -281,13 +281,13 @@ static void inspected(struct work *work)
         .read_only = !at_destination(opening),
         .exclusive = at_destination(opening),
     };
-    ends(opening, file_open(opening->disks.site->loop, &spec, file_opened, opening));
+    ends(opening, file_open(opening->disks.env->loop, &spec, file_opened, opening));
 }
 
 static int inspect_path(struct opening *opening, const char *path)
 {
     if (!opening->workers)
-        opening->workers = workers_new(opening->disks.site->loop, "inspect", 1);
+        opening->workers = workers_new(opening->disks.env->loop, "inspect", 1);
     if (!opening->workers)
         return -ENOMEM;
     text_copy(opening->path, sizeof(opening->path), path);
@@ -299,14 +299,14 @@ static int inspect_path(struct opening *opening, const char *path)
 /* Goes on with the disk behind one of the site's own LUNs, if @locator names one. */
 static int take_unit(struct opening *opening, const struct locator *locator)
 {
-    const struct job_site *site = opening->disks.site;
+    const struct job_env *env = opening->disks.env;
     struct open_disk *disk = &opening->each[opening->index];
     struct device *device;
     const char *path;
-    if (!site->find_unit)
-        return problem_set(&opening->problem, -ENOENT, "only the daemon knows what %s is",
-                           opening->disks.plan->disks[opening->index].name);
-    int error = site->find_unit(site->context, locator, &device, &path, &opening->problem);
+    if (!env->find_unit)
+        return errmsg_set(&opening->errmsg, -ENOENT, "only the daemon knows what %s is",
+                          opening->disks.spec->disks[opening->index].name);
+    int error = env->find_unit(env->context, locator, &device, &path, &opening->errmsg);
     if (error < 0)
         return error;
     device_unref(disk->device);
@@ -323,7 +323,7 @@ static void looked_up(void *context, const struct lookup_result *result)
     struct device *device = result->device;
     opening->lookup = NULL;
     opening->each[opening->index].device = device;
-    opening->problem = result->problem;
+    opening->errmsg = result->errmsg;
     if (ends(opening, device ? 0 : -EAGAIN) || !device)
         return;
 
@@ -344,7 +344,7 @@ static void looked_up(void *context, const struct lookup_result *result)
 
 static int start_opening(struct opening *opening, const struct locator *locator)
 {
-    const struct job_site *site = opening->disks.site;
+    const struct job_env *env = opening->disks.env;
     struct open_disk *disk = &opening->each[opening->index];
     disk->by_path = locator->kind == LOCATE_PATH;
     disk->by_lun = locator->kind == LOCATE_LUN;
@@ -357,16 +357,16 @@ static int start_opening(struct opening *opening, const struct locator *locator)
             return error;
     }
     struct lookup_request request = { .locator = locator, .done = looked_up, .context = opening };
-    opening->lookup = resolver_lookup(site->resolver(site->context, opening->index), &request);
+    opening->lookup = resolver_lookup(env->resolver(env->context, opening->index), &request);
     return opening->lookup ? 0 : -ENOMEM;
 }
 
 static void open_step(struct deferred *step)
 {
     struct opening *opening = CONTAINER_OF(step, struct opening, step);
-    const char *name = opening->disks.plan->disks[opening->index].name;
+    const char *name = opening->disks.spec->disks[opening->index].name;
     struct locator locator;
-    if (ends(opening, locator_parse(name, &locator, &opening->problem)))
+    if (ends(opening, locator_parse(name, &locator, &opening->errmsg)))
         return;
     int error = start_opening(opening, &locator);
     if (error < 0)
@@ -375,19 +375,19 @@ static void open_step(struct deferred *step)
 
 static void open_disk(struct opening *opening)
 {
-    loop_defer(opening->disks.site->loop, &opening->step, open_step);
+    loop_defer(opening->disks.env->loop, &opening->step, open_step);
 }
 
-struct disks *disks_open(const struct job_site *site, struct plan *plan, disks_ready_fn *ready,
+struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_ready_fn *ready,
                          void *context)
 {
-    size_t count = plan->source_count + 1;
+    size_t count = spec->source_count + 1;
     struct opening *opening = calloc(1, sizeof(*opening) + count * sizeof(opening->each[0]));
     if (!opening)
         return NULL;
     for (size_t i = 0; i < count; i++)
         opening->each[i].local.lock_fd = -1;
-    opening->disks = (struct disks){ .site = site, .plan = plan, .each = opening->each };
+    opening->disks = (struct disks){ .env = env, .spec = spec, .each = opening->each };
     opening->ready = ready;
     opening->context = context;
     open_disk(opening);
@@ -411,7 +411,7 @@ void disks_close(struct disks *disks)
     if (!disks)
         return;
     struct opening *opening = CONTAINER_OF(disks, struct opening, disks);
-    for (size_t i = 0; i <= disks->plan->source_count; i++)
+    for (size_t i = 0; i <= disks->spec->source_count; i++)
         close_disk(&disks->each[i]);
     if (opening->workers)
         workers_free(opening->workers);

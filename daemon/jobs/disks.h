@@ -9,7 +9,7 @@
 struct disks;
 
 /* Where a job runs: in the daemon, or in `xcopyctl --standalone`. */
-struct job_site {
+struct job_env {
     struct loop *loop;
     struct engine *engine;
     void *context;
@@ -18,9 +18,9 @@ struct job_site {
     /* Optional. Finds the exported LUN that a LOCATE_LUN or LOCATE_DESIGNATOR names, and lends its
      * device and, if that is local, its path. Returns 0, -ENOENT or -EAGAIN. */
     int (*find_unit)(void *context, const struct locator *locator, struct device **device,
-                     const char **path, struct problem *problem);
+                     const char **path, struct errmsg *errmsg);
     /* Optional. The site's own rules, asked before the first write and often afterwards. */
-    int (*admit)(void *context, const struct disks *disks, struct problem *problem);
+    int (*admit)(void *context, const struct disks *disks, struct errmsg *errmsg);
     /* Optional. Follows the last admit() before the first write, with nothing in between. */
     void (*accepted)(void *context);
 };
@@ -35,8 +35,8 @@ struct open_disk {
 };
 
 struct disks {
-    const struct job_site *site;
-    struct plan *plan;
+    const struct job_env *env;
+    struct job_spec *spec;
     struct open_disk *each; /* as plan->disks */
     uint64_t len_bytes;
     uint64_t unit_bytes; /* the least common multiple of the block lengths */
@@ -45,14 +45,14 @@ struct disks {
 
 static inline struct open_disk *disks_destination(const struct disks *disks)
 {
-    return &disks->each[disks->plan->source_count];
+    return &disks->each[disks->spec->source_count];
 }
 
-typedef void disks_ready_fn(void *context, int error, const struct problem *problem);
+typedef void disks_ready_fn(void *context, int error, const struct errmsg *errmsg);
 
-/* The first success creates or extends a destination file, and makes @plan identified; later calls
+/* The first success creates or extends a destination file, and makes @spec identified; later calls
  * accept only the same disks. NULL when out of memory. Otherwise @ready runs once, later. */
-struct disks *disks_open(const struct job_site *site, struct plan *plan, disks_ready_fn *ready,
+struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_ready_fn *ready,
                          void *context);
 /* Asks for an early end, with -ECANCELED. */
 void disks_abort(struct disks *disks);

@@ -124,13 +124,13 @@ static int batch_run(struct state_task *task, struct sqlite3 *db)
     return copies_put(db, (const struct copy_row *const *)batch->rows, batch->count);
 }
 
-static void batch_done(struct state_task *task, const struct problem *problem)
+static void batch_done(struct state_task *task, const struct errmsg *errmsg)
 {
     struct batch *batch = CONTAINER_OF(task, struct batch, task);
     struct history *history = batch->history;
-    if (problem) {
+    if (errmsg) {
         history->totals.records_lost += batch->count;
-        log_error("cannot record copies in the history: %s", problem->text);
+        log_error("cannot record copies in the history: %s", errmsg->text);
     }
     for (size_t i = 0; i < batch->count; i++)
         free(batch->rows[i]);
@@ -282,7 +282,7 @@ int64_t history_now_unix_ms(void)
 struct recovery {
     struct state_task task;
     int64_t last_id;
-    struct problem *problem;
+    struct errmsg *errmsg;
     int error;
     bool ended;
 };
@@ -292,20 +292,20 @@ static int recovery_run(struct state_task *task, struct sqlite3 *db)
     return copies_recover(db, &CONTAINER_OF(task, struct recovery, task)->last_id);
 }
 
-static void recovery_done(struct state_task *task, const struct problem *problem)
+static void recovery_done(struct state_task *task, const struct errmsg *errmsg)
 {
     struct recovery *recovery = CONTAINER_OF(task, struct recovery, task);
-    if (problem)
+    if (errmsg)
         recovery->error =
-            problem_set(recovery->problem, -EIO, "cannot read the history: %s", problem->text);
+            errmsg_set(recovery->errmsg, -EIO, "cannot read the history: %s", errmsg->text);
     recovery->ended = true;
 }
 
 int history_open(struct loop *loop, struct state *state, struct history **out,
-                 struct problem *problem)
+                 struct errmsg *errmsg)
 {
     struct recovery recovery = { .task = { .run = recovery_run, .done = recovery_done },
-                                 .problem = problem };
+                                 .errmsg = errmsg };
     state_submit(state, &recovery.task);
     loop_run_until(loop, &recovery.ended);
     if (recovery.error)
@@ -313,7 +313,7 @@ int history_open(struct loop *loop, struct state *state, struct history **out,
 
     struct history *history = calloc(1, sizeof(*history));
     if (!history)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     history->loop = loop;
     history->state = state;
     history->last_id = recovery.last_id;

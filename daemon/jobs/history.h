@@ -10,7 +10,7 @@ struct state;
 /* Marks the commands that a crash cut short as failed. For start-up only: it runs @loop until the
  * database has answered. Returns 0 or a negative errno. */
 int history_open(struct loop *loop, struct state *state, struct history **out,
-                 struct problem *problem);
+                 struct errmsg *errmsg);
 /* Every record must have ended. Submits what is not written yet, so close the state afterwards. */
 void history_close(struct history *history);
 

@@ -1,7 +1,7 @@
 /* Private to this folder: a job in the daemon, and the daemon as the site where it runs. */
 #pragma once
 
-#include "daemon/jobs/entry.h"
+#include "daemon/jobs/history_row.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/state/state.h"
 
@@ -17,19 +17,19 @@ struct job {
     TAILQ_ENTRY(job) link;
     struct jobs *jobs;
     int64_t id;
-    struct plan *plan;
-    struct job_site site;
+    struct job_spec *spec;
+    struct job_env env;
     struct run *run;
     enum job_state state; /* as shown; it becomes @goal once that is saved */
     enum job_state goal;
-    bool holds_disks;     /* it was admitted, so later jobs must keep off them */
-    struct problem error; /* why it failed, or while it runs, the outage last logged */
+    bool holds_disks;    /* it was admitted, so later jobs must keep off them */
+    struct errmsg error; /* why it failed, or while it runs, the outage last logged */
     TAILQ_HEAD(, job_waiter) waiters;
 
     bool saving;
     struct state_task task;
     struct entry saved;
-    char *saved_plan;
+    char *saved_spec;
     struct timer retry;
 };
 
@@ -46,5 +46,5 @@ struct jobs {
 };
 
 /* Blocks briefly, so it is for start-up. */
-void site_learn_state_files(struct jobs *jobs);
-struct job_site site_for_job(struct job *job);
+void env_learn_state_files(struct jobs *jobs);
+struct job_env env_for_job(struct job *job);

@@ -21,16 +21,16 @@ static const char *const state_names[] = { [JOB_RUNNING] = "running",
 
 static void save(void *context);
 
-static struct job *job_new(struct jobs *jobs, int64_t id, struct plan *plan)
+static struct job *job_new(struct jobs *jobs, int64_t id, struct job_spec *spec)
 {
     struct job *job = calloc(1, sizeof(*job));
     if (!job) {
-        plan_free(plan);
+        job_spec_free(spec);
         return NULL;
     }
     job->jobs = jobs;
     job->id = id;
-    job->plan = plan;
+    job->spec = spec;
     TAILQ_INIT(&job->waiters);
     TAILQ_INSERT_TAIL(&jobs->all, job, link);
     jobs->count++;
@@ -51,7 +51,7 @@ static void job_free(struct job *job)
     struct jobs *jobs = job->jobs;
     TAILQ_REMOVE(&jobs->all, job, link);
     timer_stop(&job->retry);
-    plan_free(job->plan);
+    job_spec_free(job->spec);
     free(job);
     if (--jobs->count == 0 && jobs->closed)
         loop_defer(jobs->services->loop, &jobs->closing, finish_closing);
@@ -76,12 +76,12 @@ int job_watch(struct job *job, struct job_waiter *waiter)
     return job->state > JOB_PAUSED ? -EALREADY : add_waiter(job, waiter);
 }
 
-static void answer(struct job *job, const struct problem *problem)
+static void answer(struct job *job, const struct errmsg *errmsg)
 {
     struct job_waiter *waiter;
     while ((waiter = TAILQ_FIRST(&job->waiters))) {
         job_waiter_cancel(waiter);
-        waiter->answered(waiter, job, problem);
+        waiter->answered(waiter, job, errmsg);
     }
 }
 
@@ -107,24 +107,24 @@ static void save_again(struct timer *timer)
     save(CONTAINER_OF(timer, struct job, retry));
 }
 
-static void goal_saved(struct job *job, const struct problem *problem)
+static void goal_saved(struct job *job, const struct errmsg *errmsg)
 {
     /* Were it shown as done, a restart would write to a disk that has been put to use. */
-    if (problem && job->goal == JOB_DONE) {
+    if (errmsg && job->goal == JOB_DONE) {
         job->goal = JOB_FAILED;
-        problem_set(&job->error, 0, "all was copied, but that cannot be saved: %s", problem->text);
+        errmsg_set(&job->error, 0, "all was copied, but that cannot be saved: %s", errmsg->text);
     }
     show_goal(job);
-    struct problem unsaved;
-    if (problem) {
-        problem_set(&unsaved, 0, "job %" PRId64 " has stopped, but that cannot be saved: %s",
-                    job->id, problem->text);
+    struct errmsg unsaved;
+    if (errmsg) {
+        errmsg_set(&unsaved, 0, "job %" PRId64 " has stopped, but that cannot be saved: %s",
+                   job->id, errmsg->text);
         log_error("%s", unsaved.text);
     }
-    answer(job, job->state == JOB_FAILED ? &job->error : problem ? &unsaved : NULL);
-    if (job->jobs->closed || (!problem && job->state != JOB_PAUSED))
+    answer(job, job->state == JOB_FAILED ? &job->error : errmsg ? &unsaved : NULL);
+    if (job->jobs->closed || (!errmsg && job->state != JOB_PAUSED))
         job_free(job);
-    else if (problem)
+    else if (errmsg)
         timer_start(job->jobs->services->loop, &job->retry, SAVE_RETRY_MS, save_again);
 }
 
@@ -134,32 +134,32 @@ static int write_row(struct state_task *task, sqlite3 *db)
     return row->job ? copies_put(db, &row, 1) : SQLITE_NOMEM;
 }
 
-static void row_written(struct state_task *task, const struct problem *problem)
+static void row_written(struct state_task *task, const struct errmsg *errmsg)
 {
     struct job *job = CONTAINER_OF(task, struct job, task);
     job->saving = false;
-    free(job->saved_plan);
-    job->saved_plan = NULL;
+    free(job->saved_spec);
+    job->saved_spec = NULL;
     if (job->run)
-        run_saved(job->run, problem);
+        run_saved(job->run, errmsg);
     else
-        goal_saved(job, problem);
+        goal_saved(job, errmsg);
 }
 
 static void save(void *context)
 {
     struct job *job = context;
-    entry_init(&job->saved, job->plan, job->run);
-    json_t *plan = plan_to_json(job->plan);
-    job->saved_plan = json_dumps(plan, JSON_COMPACT);
-    json_decref(plan);
+    entry_init(&job->saved, job->spec, job->run);
+    json_t *spec = job_spec_to_json(job->spec);
+    job->saved_spec = json_dumps(spec, JSON_COMPACT);
+    json_decref(spec);
 
     struct copy_row *row = &job->saved.row;
     row->id = job->id;
     row->state = state_names[job->run ? JOB_RUNNING : job->goal];
     row->error = !job->run && job->goal == JOB_FAILED ? job->error.text : NULL;
-    row->bytes_done = job->plan->bytes_flushed;
-    row->job = job->saved_plan;
+    row->bytes_done = job->spec->bytes_flushed;
+    row->job = job->saved_spec;
     job->saving = true;
     timer_stop(&job->retry);
     job->task = (struct state_task){ .durable = true, .run = write_row, .done = row_written };
@@ -169,10 +169,10 @@ static void save(void *context)
 static void under_way(void *context)
 {
     struct job *job = context;
-    const char *outage = run_status(job->plan, job->run).outage;
+    const char *outage = run_status(job->spec, job->run).outage;
     if (outage && strcmp(outage, job->error.text) != 0)
         log_warning("job %" PRId64 " waits: %s", job->id, outage);
-    problem_set(&job->error, 0, "%s", outage ? outage : "");
+    errmsg_set(&job->error, 0, "%s", outage ? outage : "");
     if (job->goal == JOB_RUNNING)
         answer(job, NULL);
 }
@@ -182,7 +182,7 @@ static void worked(void *context, const struct copy_progress *progress)
     history_count_work(((struct job *)context)->jobs->services->history, progress);
 }
 
-static void run_ended(void *context, enum run_ending ending, const struct problem *problem)
+static void run_ended(void *context, enum run_ending ending, const struct errmsg *errmsg)
 {
     struct job *job = context;
     job->run = NULL;
@@ -190,69 +190,69 @@ static void run_ended(void *context, enum run_ending ending, const struct proble
         job->goal = JOB_DONE;
     } else if (ending == RUN_FAILED) {
         job->goal = JOB_FAILED;
-        job->error = *problem;
+        job->error = *errmsg;
     } else if (job->goal != JOB_CANCELLED && !job->holds_disks) {
         job->goal = JOB_FAILED;
-        problem_set(&job->error, 0, "it was stopped before its disks had been checked");
+        errmsg_set(&job->error, 0, "it was stopped before its disks had been checked");
     }
     save(job);
 }
 
-static int start_run(struct job *job, struct problem *problem)
+static int start_run(struct job *job, struct errmsg *errmsg)
 {
     static const struct run_events events = {
         .save = save, .under_way = under_way, .worked = worked, .ended = run_ended
     };
-    job->site = site_for_job(job);
-    job->run = run_start(&job->site, job->plan, &events);
+    job->env = env_for_job(job);
+    job->run = run_start(&job->env, job->spec, &events);
     if (!job->run)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     timer_stop(&job->retry);
     job->state = job->goal = JOB_RUNNING;
     return 0;
 }
 
-static int add_running(struct jobs *jobs, int64_t id, struct plan *plan, struct job_waiter *waiter,
-                       struct problem *problem)
+static int add_running(struct jobs *jobs, int64_t id, struct job_spec *spec,
+                       struct job_waiter *waiter, struct errmsg *errmsg)
 {
     if (jobs->count >= JOBS_MAX_UNFINISHED) {
-        plan_free(plan);
-        return problem_set(problem, -EBUSY, "there are %d unfinished jobs, which is the limit",
-                           JOBS_MAX_UNFINISHED);
+        job_spec_free(spec);
+        return errmsg_set(errmsg, -EBUSY, "there are %d unfinished jobs, which is the limit",
+                          JOBS_MAX_UNFINISHED);
     }
-    struct job *job = job_new(jobs, id, plan);
+    struct job *job = job_new(jobs, id, spec);
     if (!job)
-        return problem_set(problem, -ENOMEM, "out of memory");
-    if (start_run(job, problem) < 0) {
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    if (start_run(job, errmsg) < 0) {
         job_free(job);
         return -ENOMEM;
     }
-    log_info("job %" PRId64 " of %s writes to %s", id, plan->requester,
-             plan_destination(plan)->name);
+    log_info("job %" PRId64 " of %s writes to %s", id, spec->requester,
+             job_spec_destination(spec)->name);
     return add_waiter(job, waiter);
 }
 
-int jobs_start(struct jobs *jobs, struct plan *plan, struct job_waiter *waiter,
-               struct problem *problem)
+int jobs_start(struct jobs *jobs, struct job_spec *spec, struct job_waiter *waiter,
+               struct errmsg *errmsg)
 {
-    plan->started_unix_ms = history_now_unix_ms();
-    return add_running(jobs, history_take_id(jobs->services->history), plan, waiter, problem);
+    spec->started_unix_ms = history_now_unix_ms();
+    return add_running(jobs, history_take_id(jobs->services->history), spec, waiter, errmsg);
 }
 
 int jobs_revive(struct jobs *jobs, int64_t id, const char *saved, struct job_waiter *waiter,
-                struct problem *problem)
+                struct errmsg *errmsg)
 {
-    struct plan *plan;
-    int error = plan_from_saved(saved, &plan, problem);
-    return error < 0 ? error : add_running(jobs, id, plan, waiter, problem);
+    struct job_spec *spec;
+    int error = job_spec_from_saved(saved, &spec, errmsg);
+    return error < 0 ? error : add_running(jobs, id, spec, waiter, errmsg);
 }
 
-static int refuse(const struct job *job, struct problem *problem)
+static int refuse(const struct job *job, struct errmsg *errmsg)
 {
     if (job->state > JOB_PAUSED)
-        return problem_set(problem, -EINVAL, "job %" PRId64 " has ended: its state is %s", job->id,
-                           state_names[job->state]);
-    return problem_set(problem, -EBUSY, "job %" PRId64 " is just stopping; try again", job->id);
+        return errmsg_set(errmsg, -EINVAL, "job %" PRId64 " has ended: its state is %s", job->id,
+                          state_names[job->state]);
+    return errmsg_set(errmsg, -EBUSY, "job %" PRId64 " is just stopping; try again", job->id);
 }
 
 static bool is_changing(const struct job *job)
@@ -260,25 +260,25 @@ static bool is_changing(const struct job *job)
     return job->goal != job->state || (job->saving && !job->run);
 }
 
-int job_resume(struct job *job, struct job_waiter *waiter, struct problem *problem)
+int job_resume(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
 {
     if (is_changing(job) || job->state == JOB_DONE || job->state == JOB_CANCELLED)
-        return refuse(job, problem);
+        return refuse(job, errmsg);
     if (job->run)
         return -EALREADY;
-    int error = start_run(job, problem);
+    int error = start_run(job, errmsg);
     return error < 0 ? error : add_waiter(job, waiter);
 }
 
 static int stop(struct job *job, enum job_state goal, struct job_waiter *waiter,
-                struct problem *problem)
+                struct errmsg *errmsg)
 {
     if (job->goal == goal && is_changing(job))
         return add_waiter(job, waiter);
     if (job->goal == goal && !timer_armed(&job->retry))
         return -EALREADY;
     if (job->goal != goal && (job->goal > JOB_PAUSED || (job->saving && !job->run)))
-        return refuse(job, problem);
+        return refuse(job, errmsg);
     job->goal = goal;
     if (job->run)
         run_stop(job->run);
@@ -287,19 +287,19 @@ static int stop(struct job *job, enum job_state goal, struct job_waiter *waiter,
     return add_waiter(job, waiter);
 }
 
-int job_pause(struct job *job, struct job_waiter *waiter, struct problem *problem)
+int job_pause(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
 {
-    return stop(job, JOB_PAUSED, waiter, problem);
+    return stop(job, JOB_PAUSED, waiter, errmsg);
 }
 
-int job_cancel(struct job *job, struct job_waiter *waiter, struct problem *problem)
+int job_cancel(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
 {
-    return stop(job, JOB_CANCELLED, waiter, problem);
+    return stop(job, JOB_CANCELLED, waiter, errmsg);
 }
 
 void job_set_rate(struct job *job, uint64_t rate_bytes)
 {
-    job->plan->rate_bytes = rate_bytes;
+    job->spec->rate_bytes = rate_bytes;
     if (job->run)
         run_apply_rate(job->run);
 }
@@ -320,11 +320,11 @@ struct job *jobs_find(struct jobs *jobs, int64_t id)
 json_t *job_describe(const struct job *job)
 {
     struct entry entry;
-    entry_init(&entry, job->plan, job->run);
+    entry_init(&entry, job->spec, job->run);
     entry.row.id = job->id;
     entry.row.state = state_names[job->state];
     entry.row.error = job->state == JOB_FAILED ? job->error.text : NULL;
-    return entry_to_json(&entry, job->plan);
+    return entry_to_json(&entry, job->spec);
 }
 
 /* The loop does nothing but wait for this, so the database's thread may build the list. */
@@ -334,23 +334,23 @@ struct loading {
     int64_t damaged[JOBS_MAX_UNFINISHED];
     size_t damaged_count;
     bool ended, failed;
-    struct problem *problem;
+    struct errmsg *errmsg;
 };
 
 static bool load_job(void *context, const struct copy_row *row)
 {
     struct loading *loading = context;
-    struct plan *plan;
-    int error = plan_from_saved(row->job, &plan, NULL);
+    struct job_spec *spec;
+    int error = job_spec_from_saved(row->job, &spec, NULL);
     if (error == -EINVAL && loading->damaged_count < COUNT_OF(loading->damaged))
         loading->damaged[loading->damaged_count++] = row->id;
     if (error < 0)
         return error == -EINVAL;
-    struct job *job = job_new(loading->jobs, row->id, plan);
+    struct job *job = job_new(loading->jobs, row->id, spec);
     if (!job)
         return false;
     job->state = job->goal = strcmp(row->state, "paused") == 0 ? JOB_PAUSED : JOB_RUNNING;
-    job->holds_disks = plan->identified;
+    job->holds_disks = spec->identified;
     return true;
 }
 
@@ -363,13 +363,13 @@ static int load_jobs(struct state_task *task, sqlite3 *db)
     return result;
 }
 
-static void jobs_loaded(struct state_task *task, const struct problem *problem)
+static void jobs_loaded(struct state_task *task, const struct errmsg *errmsg)
 {
     struct loading *loading = CONTAINER_OF(task, struct loading, task);
     loading->ended = true;
-    loading->failed = problem != NULL;
-    if (problem)
-        problem_set(loading->problem, 0, "cannot read the saved jobs: %s", problem->text);
+    loading->failed = errmsg != NULL;
+    if (errmsg)
+        errmsg_set(loading->errmsg, 0, "cannot read the saved jobs: %s", errmsg->text);
     for (size_t i = 0; i < loading->damaged_count; i++)
         log_error("job %" PRId64 " has failed: the saved job is damaged", loading->damaged[i]);
 }
@@ -389,17 +389,17 @@ static void stop_all(struct jobs *jobs)
     }
 }
 
-int jobs_open(struct services *services, struct jobs **out, struct problem *problem)
+int jobs_open(struct services *services, struct jobs **out, struct errmsg *errmsg)
 {
     struct jobs *jobs = calloc(1, sizeof(*jobs));
     if (!jobs)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     jobs->services = services;
     TAILQ_INIT(&jobs->all);
 
     struct loading loading = { .task = { .run = load_jobs, .done = jobs_loaded },
                                .jobs = jobs,
-                               .problem = problem };
+                               .errmsg = errmsg };
     state_submit(services->state, &loading.task);
     loop_run_until(services->loop, &loading.ended);
     if (loading.failed) {
@@ -407,7 +407,7 @@ int jobs_open(struct services *services, struct jobs **out, struct problem *prob
         free(jobs);
         return -EIO;
     }
-    site_learn_state_files(jobs);
+    env_learn_state_files(jobs);
     *out = jobs;
     return 0;
 }
@@ -418,7 +418,7 @@ void jobs_resume_saved(struct jobs *jobs)
     TAILQ_FOREACH (job, &jobs->all, link) {
         if (job->goal != JOB_RUNNING || job->run)
             continue;
-        log_info("job %" PRId64 " goes on from byte %" PRIu64, job->id, job->plan->bytes_flushed);
+        log_info("job %" PRId64 " goes on from byte %" PRIu64, job->id, job->spec->bytes_flushed);
         if (start_run(job, &job->error) < 0) {
             job->goal = JOB_FAILED;
             save(job);

@@ -110,7 +110,7 @@ void local_disk_sight(const char *path, char out[SIGHTING_SIZE])
 }
 
 int local_disk_inspect(const char *path, bool to_write, struct local_disk *out,
-                       struct problem *problem)
+                       struct errmsg *errmsg)
 {
     *out = (struct local_disk){ .lock_fd = -1 };
     local_disk_sight(path, out->sighting);
@@ -119,8 +119,8 @@ int local_disk_inspect(const char *path, bool to_write, struct local_disk *out,
         int error = errno;
         char words[128];
         return error == ENOENT ? 0
-                               : problem_set(problem, -error, "cannot open %s: %s", path,
-                                             strerror_r(error, words, sizeof(words)));
+                               : errmsg_set(errmsg, -error, "cannot open %s: %s", path,
+                                            strerror_r(error, words, sizeof(words)));
     }
     out->exists = true;
     out->regular = S_ISREG(status.stx_mode);

@@ -1,7 +1,7 @@
 /* What a job must know of a path before it opens it as a disk. */
 #pragma once
 
-#include "daemon/jobs/plan.h"
+#include "daemon/jobs/job_spec.h"
 
 struct local_disk {
     bool exists, regular;
@@ -19,7 +19,7 @@ struct local_disk {
 
 /* Blocks, so it is for a worker. A missing file is no error. The caller closes @out->lock_fd. */
 int local_disk_inspect(const char *path, bool to_write, struct local_disk *out,
-                       struct problem *problem);
+                       struct errmsg *errmsg);
 /* Says what is at @path or, if nothing is, which folder it would be in; empty if this process may
  * not look. In a sandbox, with its own /tmp, a path can lead elsewhere than it does for the user.
  */

@@ -1,13 +1,13 @@
 sources += files(
   'checks.c',
   'disks.c',
-  'entry.c',
+  'history_row.c',
   'history.c',
   'jobs.c',
   'json.c',
   'local_disk.c',
-  'plan.c',
+  'job_spec.c',
   'run.c',
-  'site.c',
+  'daemon_env.c',
   'twins.c',
 )

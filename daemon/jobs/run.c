@@ -18,7 +18,7 @@
 #define MAX_FRUITLESS_ATTEMPTS 10
 
 /* Why the attempt is ending. A later one overrides an earlier one. */
-enum verdict {
+enum decision {
     GO_ON,
     START_OVER,
     OUTAGE,
@@ -27,12 +27,12 @@ enum verdict {
 };
 
 struct run {
-    const struct job_site *site;
+    const struct job_env *env;
     const struct run_events *events;
-    struct plan *plan;
+    struct job_spec *spec;
     enum run_phase phase;
-    enum verdict verdict;
-    struct problem problem, outage;
+    enum decision decision;
+    struct errmsg errmsg, outage;
     struct disks *disks;
     bool opening;
     struct timer tick, flush_deadline;
@@ -42,7 +42,7 @@ struct run {
     uint64_t reported_ns;
     struct copy_progress reported; /* of the present leg */
     struct transfer transfers[LEG_MAX_TRANSFERS];
-    struct place *places;
+    struct location *locations;
 
     bool checkpointing;
     bool cache_lost; /* no flush can vouch for what was written since the checkpoint */
@@ -64,39 +64,39 @@ static uint64_t reached(const struct run *run)
     return run->position + (run->copy ? copy_progress(run->copy).bytes_done : 0);
 }
 
-static void halt(struct run *run, enum verdict verdict, const struct problem *problem)
+static void halt(struct run *run, enum decision decision, const struct errmsg *errmsg)
 {
-    if (verdict <= run->verdict)
+    if (decision <= run->decision)
         return;
-    run->verdict = verdict;
-    if (problem)
-        run->problem = *problem;
+    run->decision = decision;
+    if (errmsg)
+        run->errmsg = *errmsg;
     if (run->copy)
         copy_cancel(run->copy);
 }
 
 static void halt_for_memory(struct run *run)
 {
-    halt(run, FAIL, &(struct problem){ "out of memory" });
+    halt(run, FAIL, &(struct errmsg){ "out of memory" });
 }
 
-static bool is_complete(const struct plan *plan)
+static bool is_complete(const struct job_spec *spec)
 {
-    return plan->identified && plan->bytes_flushed == plan->len_bytes &&
-           (!plan->verify || plan->bytes_verified == plan->len_bytes);
+    return spec->identified && spec->bytes_flushed == spec->len_bytes &&
+           (!spec->verify || spec->bytes_verified == spec->len_bytes);
 }
 
 static void end_run(struct run *run)
 {
-    enum run_ending ending = run->verdict == STOP ? RUN_STOPPED : RUN_FAILED;
-    if (run->verdict == GO_ON || (run->verdict == STOP && is_complete(run->plan)))
+    enum run_ending ending = run->decision == STOP ? RUN_STOPPED : RUN_FAILED;
+    if (run->decision == GO_ON || (run->decision == STOP && is_complete(run->spec)))
         ending = RUN_DONE;
-    struct problem problem = run->problem;
+    struct errmsg errmsg = run->errmsg;
     const struct run_events *events = run->events;
-    void *context = run->site->context;
-    free(run->places);
+    void *context = run->env->context;
+    free(run->locations);
     free(run);
-    events->ended(context, ending, &problem);
+    events->ended(context, ending, &errmsg);
 }
 
 static void end_attempt(struct run *run)
@@ -105,20 +105,20 @@ static void end_attempt(struct run *run)
     timer_stop(&run->flush_deadline);
     disks_close(run->disks);
     run->disks = NULL;
-    if (run->verdict == START_OVER && ++run->fruitless_attempts > MAX_FRUITLESS_ATTEMPTS)
-        run->verdict = OUTAGE;
-    bool waits = run->verdict == OUTAGE && run->events->save && run->plan->identified;
-    if (!waits && run->verdict != START_OVER) {
+    if (run->decision == START_OVER && ++run->fruitless_attempts > MAX_FRUITLESS_ATTEMPTS)
+        run->decision = OUTAGE;
+    bool waits = run->decision == OUTAGE && run->events->save && run->spec->identified;
+    if (!waits && run->decision != START_OVER) {
         end_run(run);
         return;
     }
-    run->verdict = GO_ON;
+    run->decision = GO_ON;
     run->phase = waits ? PHASE_WAITING : PHASE_CHECKING;
-    timer_start(run->site->loop, &run->tick, waits ? RETRY_MS : 0, attempt);
+    timer_start(run->env->loop, &run->tick, waits ? RETRY_MS : 0, attempt);
     if (waits) {
-        run->outage = run->problem;
+        run->outage = run->errmsg;
         if (run->events->under_way)
-            run->events->under_way(run->site->context);
+            run->events->under_way(run->env->context);
     }
 }
 
@@ -126,15 +126,15 @@ static void end_attempt(struct run *run)
 static void schedule_checkpoint(struct run *run)
 {
     uint64_t delay_ms = CHECKPOINT_MS >> min_u64(run->fruitless_attempts, 4);
-    run->checkpoint_due_ns = loop_now_ns(run->site->loop) + delay_ms * NS_PER_MS;
+    run->checkpoint_due_ns = loop_now_ns(run->env->loop) + delay_ms * NS_PER_MS;
 }
 
-void run_saved(struct run *run, const struct problem *problem)
+void run_saved(struct run *run, const struct errmsg *errmsg)
 {
     run->checkpointing = false;
-    if (problem) {
-        struct problem why;
-        problem_set(&why, 0, "cannot save the job: %s", problem->text);
+    if (errmsg) {
+        struct errmsg why;
+        errmsg_set(&why, 0, "cannot save the job: %s", errmsg->text);
         halt(run, FAIL, &why);
     }
     advance(run);
@@ -144,7 +144,7 @@ static void save(struct run *run)
 {
     run->checkpointing = true;
     if (run->events->save)
-        run->events->save(run->site->context);
+        run->events->save(run->env->context);
     else
         run_saved(run, NULL);
 }
@@ -154,21 +154,21 @@ static void notice_interruption(struct run *run)
 {
     if (run->phase != PHASE_COPYING || destination_of(run)->interruptions == run->interruptions)
         return;
-    struct problem problem;
-    problem_set(&problem, 0, "the connection to %s keeps breaking",
-                plan_destination(run->plan)->name);
+    struct errmsg errmsg;
+    errmsg_set(&errmsg, 0, "the connection to %s keeps breaking",
+               job_spec_destination(run->spec)->name);
     run->cache_lost = true;
-    halt(run, START_OVER, &problem);
+    halt(run, START_OVER, &errmsg);
 }
 
 static void flushed(struct io *io)
 {
     struct run *run = CONTAINER_OF(io, struct run, flush);
     if (io->fault != FAULT_NONE) {
-        struct problem problem = io_describe(destination_of(run), io);
+        struct errmsg errmsg = io_describe(destination_of(run), io);
         run->cache_lost = true;
         if (io->fault != FAULT_CANCELLED)
-            halt(run, fault_is_outage(io->fault, &io->reply) ? OUTAGE : FAIL, &problem);
+            halt(run, fault_is_outage(io->fault, &io->reply) ? OUTAGE : FAIL, &errmsg);
     }
     notice_interruption(run);
     if (run->cache_lost) {
@@ -176,7 +176,7 @@ static void flushed(struct io *io)
         advance(run);
         return;
     }
-    run->plan->bytes_flushed = run->noted_bytes;
+    run->spec->bytes_flushed = run->noted_bytes;
     run->fruitless_attempts = 0;
     save(run);
 }
@@ -184,22 +184,22 @@ static void flushed(struct io *io)
 static uint64_t resumable_bytes(const struct run *run)
 {
     uint64_t bytes = reached(run);
-    return bytes == run->plan->len_bytes ? bytes : round_down(bytes, run->disks->unit_bytes);
+    return bytes == run->spec->len_bytes ? bytes : round_down(bytes, run->disks->unit_bytes);
 }
 
 static bool checkpoint_is_behind(const struct run *run)
 {
     if (run->phase == PHASE_VERIFYING)
-        return resumable_bytes(run) > run->plan->bytes_verified;
+        return resumable_bytes(run) > run->spec->bytes_verified;
     return run->phase == PHASE_COPYING && !run->cache_lost &&
-           resumable_bytes(run) > run->plan->bytes_flushed;
+           resumable_bytes(run) > run->spec->bytes_flushed;
 }
 
 static void checkpoint(struct run *run)
 {
     schedule_checkpoint(run);
     if (run->phase == PHASE_VERIFYING) {
-        run->plan->bytes_verified = resumable_bytes(run);
+        run->spec->bytes_verified = resumable_bytes(run);
         save(run);
         return;
     }
@@ -211,13 +211,13 @@ static void checkpoint(struct run *run)
 
 void run_recheck(struct run *run)
 {
-    const struct job_site *site = run->site;
-    struct problem problem;
-    if (!run->disks || run->opening || !site->admit)
+    const struct job_env *env = run->env;
+    struct errmsg errmsg;
+    if (!run->disks || run->opening || !env->admit)
         return;
-    int error = site->admit(site->context, run->disks, &problem);
+    int error = env->admit(env->context, run->disks, &errmsg);
     if (error < 0)
-        halt(run, error == -EAGAIN ? OUTAGE : FAIL, &problem);
+        halt(run, error == -EAGAIN ? OUTAGE : FAIL, &errmsg);
 }
 
 static void report_work(struct run *run, const struct copy_progress *progress)
@@ -226,21 +226,21 @@ static void report_work(struct run *run, const struct copy_progress *progress)
                                        progress->device_commands - run->reported.device_commands };
     for (size_t i = 0; run->phase == PHASE_COPYING && i < METHOD_COUNT; i++) {
         fresh.bytes_by_method[i] = progress->bytes_by_method[i] - run->reported.bytes_by_method[i];
-        run->plan->bytes_by_method[i] += fresh.bytes_by_method[i];
+        run->spec->bytes_by_method[i] += fresh.bytes_by_method[i];
     }
     run->reported = *progress;
-    uint64_t now_ns = loop_now_ns(run->site->loop);
+    uint64_t now_ns = loop_now_ns(run->env->loop);
     if (run->phase == PHASE_COPYING)
-        run->plan->copying_us += (now_ns - run->reported_ns) / 1000;
+        run->spec->copying_us += (now_ns - run->reported_ns) / 1000;
     run->reported_ns = now_ns;
     if (run->events->worked)
-        run->events->worked(run->site->context, &fresh);
+        run->events->worked(run->env->context, &fresh);
 }
 
 static void tick(struct timer *timer)
 {
     struct run *run = CONTAINER_OF(timer, struct run, tick);
-    timer_start(run->site->loop, timer, TICK_MS, tick);
+    timer_start(run->env->loop, timer, TICK_MS, tick);
     if (run->copy) {
         struct copy_progress progress = copy_progress(run->copy);
         report_work(run, &progress);
@@ -248,40 +248,40 @@ static void tick(struct timer *timer)
     run_recheck(run);
     notice_interruption(run);
     if (run->copy && !run->checkpointing && checkpoint_is_behind(run) &&
-        loop_now_ns(run->site->loop) >= run->checkpoint_due_ns)
+        loop_now_ns(run->env->loop) >= run->checkpoint_due_ns)
         checkpoint(run);
 }
 
-static struct problem describe_mismatch(const struct run *run)
+static struct errmsg describe_mismatch(const struct run *run)
 {
-    const struct plan_disk *planned = plan_destination(run->plan);
+    const struct job_disk *planned = job_spec_destination(run->spec);
     uint64_t at = planned->at_bytes + run->position;
     uint64_t block_len = max_u64(destination_of(run)->info.block_len, 512);
-    struct problem problem;
+    struct errmsg errmsg;
     if (run->phase == PHASE_VERIFYING)
-        problem_set(&problem, 0,
-                    "verification failed: the first difference is in block %" PRIu64
-                    " of %s, at byte %" PRIu64,
-                    at / block_len, planned->name, at);
+        errmsg_set(&errmsg, 0,
+                   "verification failed: the first difference is in block %" PRIu64
+                   " of %s, at byte %" PRIu64,
+                   at / block_len, planned->name, at);
     else
-        problem_set(&problem, 0,
-                    "these are not the same disks as when the job stopped, or they were written "
-                    "since: block %" PRIu64 " of %s no longer holds what was copied",
-                    at / block_len, planned->name);
-    return problem;
+        errmsg_set(&errmsg, 0,
+                   "these are not the same disks as when the job stopped, or they were written "
+                   "since: block %" PRIu64 " of %s no longer holds what was copied",
+                   at / block_len, planned->name);
+    return errmsg;
 }
 
 static void judge_leg(struct run *run, const struct copy_result *result)
 {
     if (result->ending == COPY_MISMATCH) {
-        struct problem problem = describe_mismatch(run);
-        halt(run, FAIL, &problem);
+        struct errmsg errmsg = describe_mismatch(run);
+        halt(run, FAIL, &errmsg);
     } else if (result->ending == COPY_DEVICE_FAILED &&
                fault_is_outage(result->fault, &result->reply)) {
         run->cache_lost |= result->device == destination_of(run);
-        halt(run, OUTAGE, &result->problem);
+        halt(run, OUTAGE, &result->errmsg);
     } else if (result->ending != COPY_DONE && result->ending != COPY_CANCELLED) {
-        halt(run, FAIL, &result->problem);
+        halt(run, FAIL, &result->errmsg);
     }
 }
 
@@ -299,11 +299,11 @@ static void leg_done(void *context, const struct copy_result *result)
  * through. These disks are known to be distinct, so short transfers in rising order are right. */
 static uint64_t piece_bytes(const struct run *run)
 {
-    const struct plan *plan = run->plan;
-    for (size_t i = 0; i < plan->source_count; i++) {
-        if (plan->disks[i].at_bytes != plan_destination(plan)->at_bytes &&
+    const struct job_spec *spec = run->spec;
+    for (size_t i = 0; i < spec->source_count; i++) {
+        if (spec->disks[i].at_bytes != job_spec_destination(spec)->at_bytes &&
             device_may_overlap(run->disks->each[i].device, destination_of(run))) {
-            uint64_t bytes = plan->rate_bytes ? plan->rate_bytes / 2 + 1 : PIECE_MAX_BYTES;
+            uint64_t bytes = spec->rate_bytes ? spec->rate_bytes / 2 + 1 : PIECE_MAX_BYTES;
             return round_up(min_u64(bytes, PIECE_MAX_BYTES), run->disks->unit_bytes);
         }
     }
@@ -312,19 +312,19 @@ static uint64_t piece_bytes(const struct run *run)
 
 static size_t lay_out_leg(struct run *run, uint64_t end)
 {
-    const struct plan *plan = run->plan;
+    const struct job_spec *spec = run->spec;
     uint64_t piece = piece_bytes(run);
     size_t count = 0;
     for (uint64_t at = run->position; at < end && count < LEG_MAX_TRANSFERS; count++) {
-        struct place *sources = &run->places[count * plan->source_count];
-        for (size_t i = 0; i < plan->source_count; i++)
-            sources[i] = (struct place){ .device = run->disks->each[i].device,
-                                         .at_bytes = plan->disks[i].at_bytes + at };
+        struct location *sources = &run->locations[count * spec->source_count];
+        for (size_t i = 0; i < spec->source_count; i++)
+            sources[i] = (struct location){ .device = run->disks->each[i].device,
+                                            .at_bytes = spec->disks[i].at_bytes + at };
         run->transfers[count] = (struct transfer){
             .sources = sources,
-            .source_count = plan->source_count,
+            .source_count = spec->source_count,
             .destination = { .device = destination_of(run),
-                             .at_bytes = plan_destination(plan)->at_bytes + at },
+                             .at_bytes = job_spec_destination(spec)->at_bytes + at },
             .len_bytes = min_u64(piece, end - at),
             .mode = run->phase == PHASE_COPYING ? TRANSFER_WRITE : TRANSFER_COMPARE,
         };
@@ -335,21 +335,21 @@ static size_t lay_out_leg(struct run *run, uint64_t end)
 
 static uint64_t phase_end(const struct run *run)
 {
-    return run->phase == PHASE_CHECKING ? run->plan->bytes_flushed : run->plan->len_bytes;
+    return run->phase == PHASE_CHECKING ? run->spec->bytes_flushed : run->spec->len_bytes;
 }
 
 static void start_leg(struct run *run)
 {
     struct copy_options options = {
         .priority = PRIORITY_NORMAL,
-        .rate_bytes = run->phase == PHASE_CHECKING ? 0 : run->plan->rate_bytes,
+        .rate_bytes = run->phase == PHASE_CHECKING ? 0 : run->spec->rate_bytes,
         .done = leg_done,
         .context = run,
     };
     size_t count = lay_out_leg(run, phase_end(run));
     run->reported = (struct copy_progress){ 0 };
-    run->reported_ns = loop_now_ns(run->site->loop);
-    run->copy = copy_start(run->site->engine, run->transfers, count, &options);
+    run->reported_ns = loop_now_ns(run->env->loop);
+    run->copy = copy_start(run->env->engine, run->transfers, count, &options);
     if (!run->copy)
         halt_for_memory(run);
 }
@@ -357,49 +357,49 @@ static void start_leg(struct run *run)
 /* Returns false if there is no further phase. */
 static bool enter_next_phase(struct run *run)
 {
-    const struct plan *plan = run->plan;
-    if (is_complete(plan))
+    const struct job_spec *spec = run->spec;
+    if (is_complete(spec))
         return false;
     bool was_checking = run->phase == PHASE_CHECKING;
-    run->phase = plan->bytes_flushed < plan->len_bytes ? PHASE_COPYING : PHASE_VERIFYING;
-    run->position = run->phase == PHASE_COPYING ? plan->bytes_flushed : plan->bytes_verified;
+    run->phase = spec->bytes_flushed < spec->len_bytes ? PHASE_COPYING : PHASE_VERIFYING;
+    run->position = run->phase == PHASE_COPYING ? spec->bytes_flushed : spec->bytes_verified;
     run->interruptions = destination_of(run)->interruptions;
     run->outage.text[0] = '\0';
     schedule_checkpoint(run);
     start_leg(run);
     if (was_checking && run->events->under_way)
-        run->events->under_way(run->site->context);
+        run->events->under_way(run->env->context);
     return run->copy != NULL;
 }
 
 /* Called whenever a leg or a checkpoint has ended. May free the run. */
 static void advance(struct run *run)
 {
-    if (!run->copy && run->verdict == GO_ON && run->position < phase_end(run))
+    if (!run->copy && run->decision == GO_ON && run->position < phase_end(run))
         start_leg(run);
     if (run->copy || run->checkpointing)
         return;
     if (checkpoint_is_behind(run))
         checkpoint(run);
-    else if (run->verdict != GO_ON || !enter_next_phase(run))
+    else if (run->decision != GO_ON || !enter_next_phase(run))
         end_attempt(run);
 }
 
-static void disks_ready(void *context, int error, const struct problem *problem)
+static void disks_ready(void *context, int error, const struct errmsg *errmsg)
 {
     struct run *run = context;
     run->opening = false;
     if (error < 0 && error != -ECANCELED)
-        halt(run, error == -EAGAIN ? OUTAGE : FAIL, problem);
-    if (run->verdict != GO_ON) {
+        halt(run, error == -EAGAIN ? OUTAGE : FAIL, errmsg);
+    if (run->decision != GO_ON) {
         end_attempt(run);
         return;
     }
     /* Designators do not tell every two disks apart, but their content does. */
-    uint64_t flushed_bytes = run->plan->bytes_flushed;
+    uint64_t flushed_bytes = run->spec->bytes_flushed;
     run->position =
         round_down(flushed_bytes - min_u64(flushed_bytes, SAMPLE_BYTES), run->disks->unit_bytes);
-    timer_start(run->site->loop, &run->tick, TICK_MS, tick);
+    timer_start(run->env->loop, &run->tick, TICK_MS, tick);
     save(run);
 }
 
@@ -408,31 +408,31 @@ static void attempt(struct timer *timer)
     struct run *run = CONTAINER_OF(timer, struct run, tick);
     run->phase = PHASE_CHECKING;
     run->cache_lost = false;
-    if (run->verdict == GO_ON)
-        run->disks = disks_open(run->site, run->plan, disks_ready, run);
+    if (run->decision == GO_ON)
+        run->disks = disks_open(run->env, run->spec, disks_ready, run);
     run->opening = run->disks != NULL;
     if (run->opening)
         return;
-    if (run->verdict == GO_ON)
+    if (run->decision == GO_ON)
         halt_for_memory(run);
     end_run(run);
 }
 
-struct run *run_start(const struct job_site *site, struct plan *plan,
+struct run *run_start(const struct job_env *env, struct job_spec *spec,
                       const struct run_events *events)
 {
     struct run *run = calloc(1, sizeof(*run));
-    struct place *places = calloc(LEG_MAX_TRANSFERS * plan->source_count, sizeof(*places));
-    if (!run || !places) {
+    struct location *locations = calloc(LEG_MAX_TRANSFERS * spec->source_count, sizeof(*locations));
+    if (!run || !locations) {
         free(run);
-        free(places);
+        free(locations);
         return NULL;
     }
-    run->site = site;
-    run->plan = plan;
+    run->env = env;
+    run->spec = spec;
     run->events = events;
-    run->places = places;
-    timer_start(site->loop, &run->tick, 0, attempt);
+    run->locations = locations;
+    timer_start(env->loop, &run->tick, 0, attempt);
     return run;
 }
 
@@ -454,19 +454,19 @@ void run_stop(struct run *run)
 {
     halt(run, STOP, NULL);
     if (!run->disks)
-        timer_start(run->site->loop, &run->tick, 0, attempt);
+        timer_start(run->env->loop, &run->tick, 0, attempt);
     else if (run->opening)
         disks_abort(run->disks);
     else if (!timer_armed(&run->flush_deadline))
-        timer_start(run->site->loop, &run->flush_deadline, LAST_FLUSH_MS, give_up_flush);
+        timer_start(run->env->loop, &run->flush_deadline, LAST_FLUSH_MS, give_up_flush);
 }
 
-struct run_status run_status(const struct plan *plan, const struct run *run)
+struct run_status run_status(const struct job_spec *spec, const struct run *run)
 {
     struct run_status status = { .phase = run ? run->phase : PHASE_CHECKING,
-                                 .bytes_copied = plan->bytes_flushed,
-                                 .bytes_verified = plan->bytes_verified,
-                                 .copying_us = plan->copying_us };
+                                 .bytes_copied = spec->bytes_flushed,
+                                 .bytes_verified = spec->bytes_verified,
+                                 .copying_us = spec->copying_us };
     struct copy_progress work = { 0 };
     if (run && run->outage.text[0]) {
         status.phase = PHASE_WAITING;
@@ -476,10 +476,10 @@ struct run_status run_status(const struct plan *plan, const struct run *run)
     } else if (run && run->phase == PHASE_COPYING) {
         status.bytes_copied = reached(run);
         if (run->copy)
-            status.copying_us += (loop_now_ns(run->site->loop) - run->reported_ns) / 1000;
+            status.copying_us += (loop_now_ns(run->env->loop) - run->reported_ns) / 1000;
     }
     for (size_t i = 0; i < METHOD_COUNT; i++)
-        work.bytes_by_method[i] = plan->bytes_by_method[i];
+        work.bytes_by_method[i] = spec->bytes_by_method[i];
     copy_describe_methods(&work, status.method, sizeof(status.method));
     return status;
 }

@@ -27,7 +27,7 @@ struct run_events {
     void (*under_way)(void *context);
     void (*worked)(void *context, const struct copy_progress *progress);
     /* No request is left, and the disks are closed. The run is freed already. */
-    void (*ended)(void *context, enum run_ending ending, const struct problem *problem);
+    void (*ended)(void *context, enum run_ending ending, const struct errmsg *errmsg);
 };
 
 struct run_status {
@@ -39,9 +39,9 @@ struct run_status {
 };
 
 /* All three are borrowed until @events->ended, which runs once, later. NULL when out of memory. */
-struct run *run_start(const struct job_site *site, struct plan *plan,
+struct run *run_start(const struct job_env *env, struct job_spec *spec,
                       const struct run_events *events);
-void run_saved(struct run *run, const struct problem *problem);
+void run_saved(struct run *run, const struct errmsg *errmsg);
 /* Stops writing, takes a last checkpoint, and ends. */
 void run_stop(struct run *run);
 /* Puts a change of the plan's rate into effect. */
@@ -50,4 +50,4 @@ void run_apply_rate(struct run *run);
 void run_recheck(struct run *run);
 
 /* @run is NULL for a plan that is not running. */
-struct run_status run_status(const struct plan *plan, const struct run *run);
+struct run_status run_status(const struct job_spec *spec, const struct run *run);

@@ -12,14 +12,14 @@ struct test {
     struct io io;
     struct device *asked;
     int error;
-    struct problem problem;
+    struct errmsg errmsg;
     uint8_t block[DEVICE_MAX_BLOCK_LEN];
     uint8_t seen[3 * DEVICE_MAX_BLOCK_LEN]; /* the source's blocks that cover it */
 };
 
 static void finish(struct test *test)
 {
-    test->known(test->context, test->error, &test->problem);
+    test->known(test->context, test->error, &test->errmsg);
     free(test);
 }
 
@@ -28,7 +28,7 @@ static bool failed(struct test *test)
     if (test->io.fault == FAULT_NONE)
         return false;
     test->error = -EIO;
-    test->problem = io_describe(test->asked, &test->io);
+    test->errmsg = io_describe(test->asked, &test->io);
     return true;
 }
 

@@ -6,8 +6,8 @@
 
 #include "transports/device/device.h"
 
-/* @error is 0 for two disks, -EEXIST for one, and otherwise comes with a @problem. */
-typedef void twins_known_fn(void *context, int error, const struct problem *problem);
+/* @error is 0 for two disks, -EEXIST for one, and otherwise comes with a @errmsg. */
+typedef void twins_known_fn(void *context, int error, const struct errmsg *errmsg);
 
 /* The disks are of equal size, and the job may overwrite the destination's block @lba. After a
  * return of 0, @known runs once, later. The alternative is -ENOMEM. */

@@ -23,28 +23,28 @@ static void reap(struct deferred *call)
     struct server *server = CONTAINER_OF(call, struct server, reaper);
     struct entry *entry;
 
-    while ((entry = TAILQ_FIRST(&server->doomed))) {
-        TAILQ_REMOVE(&server->doomed, entry, doomed_link);
-        entry->doomed = false;
+    while ((entry = TAILQ_FIRST(&server->aborting))) {
+        TAILQ_REMOVE(&server->aborting, entry, aborting_link);
+        entry->aborting = false;
         if (entry->phase != PHASE_RUNNING)
-            command_finish(&entry->command, outcome_good());
+            command_finish(&entry->command, scsi_good());
         else if (entry->command.abort)
             entry->command.abort(&entry->command);
     }
 }
 
-void entry_abort(struct entry *entry, enum farewell farewell)
+void entry_abort(struct entry *entry, enum abort_status abort_status)
 {
     struct server *server = entry->command.nexus->server;
 
-    if (!entry->command.aborted || farewell == FAREWELL_SILENCE)
-        entry->farewell = farewell;
+    if (!entry->command.aborted || abort_status == ABORT_STATUS_SILENCE)
+        entry->abort_status = abort_status;
     if (entry->command.aborted)
         return;
     entry->command.aborted = true;
     entry->abort_number = ++server->abort_count;
-    entry->doomed = true;
-    TAILQ_INSERT_TAIL(&server->doomed, entry, doomed_link);
+    entry->aborting = true;
+    TAILQ_INSERT_TAIL(&server->aborting, entry, aborting_link);
     loop_defer(server->services->loop, &server->reaper, reap);
 }
 
@@ -61,7 +61,7 @@ size_t server_abort(struct server *server, const struct scope *scope, const stru
         bool asked_for =
             entry->command.nexus == asker && (!scope->unit || entry->command.unit == scope->unit);
 
-        entry_abort(entry, asked_for ? FAREWELL_SILENCE : FAREWELL_TASK_ABORTED);
+        entry_abort(entry, asked_for ? ABORT_STATUS_SILENCE : ABORT_STATUS_TASK_ABORTED);
         count++;
     }
     return count;
@@ -107,8 +107,8 @@ void entry_leave_stops(struct entry *entry)
     if (!entry->command.aborted)
         return;
 
-    if (entry->doomed)
-        TAILQ_REMOVE(&server->doomed, entry, doomed_link);
+    if (entry->aborting)
+        TAILQ_REMOVE(&server->aborting, entry, aborting_link);
     TAILQ_FOREACH_SAFE (stop, &server->stops, link, next) {
         if (stop_waits_for(stop, entry) && --stop->pending == 0) {
             TAILQ_REMOVE(&server->stops, stop, link);
@@ -134,7 +134,7 @@ void command_abort_others(struct command *preemptor,
 
     TAILQ_FOREACH (entry, &server->entries, link) {
         if (entry != own && scope_includes(&scope, entry) && matches(context, entry->command.nexus))
-            entry_abort(entry, FAREWELL_TASK_ABORTED);
+            entry_abort(entry, ABORT_STATUS_TASK_ABORTED);
     }
     /* Two hosts that preempt each other must not wait for each other. */
     scope.no_waiters = true;

@@ -8,9 +8,9 @@
 #include "daemon/server/backing.h"
 
 #include "aliases/resolver.h"
+#include "daemon/commands/tokens/tokens.h"
 #include "daemon/server/identity.h"
 #include "daemon/server/task_set.h"
-#include "daemon/tokens/tokens.h"
 #include "transports/file/file.h"
 #include "transports/support/log.h"
 
@@ -109,7 +109,7 @@ static void release_device(struct backing *backing)
     backing->retry_ms = RETRY_MIN_MS;
 }
 
-static void become_not_ready(struct backing *backing, const struct problem *reason)
+static void become_not_ready(struct backing *backing, const struct errmsg *reason)
 {
     struct unit *unit = backing->unit;
 
@@ -129,7 +129,7 @@ static void reopen(struct backing *backing)
 
     abandon_attempt(backing);
     release_device(backing);
-    problem_set(&unit->not_ready, 0, "%s is being opened", unit->config->device);
+    errmsg_set(&unit->not_ready, 0, "%s is being opened", unit->config->device);
     if (!timer_armed(&backing->patience))
         unit_pause(unit);
     timer_start(services_of(backing)->loop, &backing->patience, PATIENCE_MS, patience_ended);
@@ -172,7 +172,7 @@ static void watch(struct backing *backing)
 }
 
 /* An open disk has as long to come back as a request would give it. */
-static void attempt_failed(struct backing *backing, const struct problem *problem)
+static void attempt_failed(struct backing *backing, const struct errmsg *errmsg)
 {
     uint64_t now_ns = loop_now_ns(services_of(backing)->loop);
 
@@ -185,7 +185,7 @@ static void attempt_failed(struct backing *backing, const struct problem *proble
         return;
     }
     backing->needs_operator = false;
-    become_not_ready(backing, problem);
+    become_not_ready(backing, errmsg);
 }
 
 static void attempt_succeeded(struct backing *backing, struct device *device)
@@ -193,12 +193,12 @@ static void attempt_succeeded(struct backing *backing, struct device *device)
     const struct device *present = backing->unit->device;
     /* A path that has given no cause for doubt is not traded for another. */
     bool keep = present && !present->stale && (present == device || !backing->doubted);
-    struct problem problem;
+    struct errmsg errmsg;
 
     backing->doubted = false;
-    backing->needs_operator = !keep && !identity_accepts(backing->unit, &device->info, &problem);
+    backing->needs_operator = !keep && !identity_accepts(backing->unit, &device->info, &errmsg);
     if (backing->needs_operator) {
-        become_not_ready(backing, &problem);
+        become_not_ready(backing, &errmsg);
     } else {
         if (!keep)
             adopt(backing, device);
@@ -219,7 +219,7 @@ static void remeasured(struct backing *backing, struct device *device)
         reopen(backing);
 }
 
-static void file_opened(void *context, struct device *device, const struct problem *problem)
+static void file_opened(void *context, struct device *device, const struct errmsg *errmsg)
 {
     struct file_attempt *file_attempt = context;
     struct backing *backing = file_attempt->backing;
@@ -235,7 +235,7 @@ static void file_opened(void *context, struct device *device, const struct probl
     else if (device)
         attempt_succeeded(backing, device);
     else
-        attempt_failed(backing, problem);
+        attempt_failed(backing, errmsg);
 }
 
 static bool start_file_attempt(struct backing *backing)
@@ -267,7 +267,7 @@ static void looked_up(void *context, const struct lookup_result *result)
     if (result->device)
         attempt_succeeded(backing, result->device);
     else
-        attempt_failed(backing, &result->problem);
+        attempt_failed(backing, &result->errmsg);
 }
 
 static bool start_lookup(struct backing *backing)
@@ -285,7 +285,7 @@ static void attempt(struct timer *timer)
     struct backing *backing = CONTAINER_OF(timer, struct backing, next_attempt);
 
     if (!(unit_is_local(backing->unit) ? start_file_attempt(backing) : start_lookup(backing)))
-        attempt_failed(backing, &(struct problem){ "out of memory" });
+        attempt_failed(backing, &(struct errmsg){ "out of memory" });
 }
 
 struct backing *backing_new(struct unit *unit)
@@ -327,16 +327,16 @@ void unit_configure_disk(struct unit *unit, const struct lun_config *previous)
 
 void unit_check_disk(struct unit *unit)
 {
-    struct problem problem;
+    struct errmsg errmsg;
 
     if (!unit->device)
         return;
     if (unit->device->stale) {
         reopen(unit->backing);
     } else if (unit->device->unreachable) {
-        problem_set(&problem, 0, "%s does not answer", unit->disk.name);
+        errmsg_set(&errmsg, 0, "%s does not answer", unit->disk.name);
         abandon_attempt(unit->backing);
-        become_not_ready(unit->backing, &problem);
+        become_not_ready(unit->backing, &errmsg);
     }
 }
 
@@ -349,16 +349,16 @@ void unit_close_disk(struct unit *unit)
     abandon_attempt(backing);
     release_device(backing);
     settle(backing);
-    problem_set(&unit->not_ready, 0, "the LUN has been removed");
+    errmsg_set(&unit->not_ready, 0, "the LUN has been removed");
     unit->backing = NULL;
     free(backing);
 }
 
-struct outcome unit_readiness(const struct unit *unit)
+struct scsi_result unit_readiness(const struct unit *unit)
 {
     if (unit->device || !unit_has_medium(unit))
-        return outcome_good();
-    return outcome_check(KEY_NOT_READY, unit->backing && unit->backing->needs_operator
-                                            ? ASC_MANUAL_INTERVENTION
-                                            : ASC_BECOMING_READY);
+        return scsi_good();
+    return scsi_check_condition(KEY_NOT_READY, unit->backing && unit->backing->needs_operator
+                                                   ? ASC_MANUAL_INTERVENTION
+                                                   : ASC_BECOMING_READY);
 }

@@ -15,4 +15,4 @@ void unit_check_disk(struct unit *unit);
 /* For good. Commands that are running keep their own reference. */
 void unit_close_disk(struct unit *unit);
 /* What TEST UNIT READY answers. */
-struct outcome unit_readiness(const struct unit *unit);
+struct scsi_result unit_readiness(const struct unit *unit);

@@ -1,8 +1,8 @@
 /* The path of a command: into the task set, through the checks that all commands share, to its
  * handler, and back to the host. Any check may end it, and an abort replaces its status. */
-#include "daemon/reservations/reservations.h"
+#include "daemon/commands/primary/primary.h"
+#include "daemon/commands/reservations/reservations.h"
 #include "daemon/server/backing.h"
-#include "daemon/server/primary/primary.h"
 #include "daemon/server/task_set.h"
 #include "transports/support/log.h"
 
@@ -36,18 +36,18 @@ void nexus_command(struct nexus *nexus, struct task *task)
         return;
     }
 
-    struct attachment *attachment = nexus_attach(nexus, unit);
-    struct entry *entry = attachment ? calloc(1, sizeof(*entry)) : NULL;
+    struct itl_nexus *itl = nexus_open_itl(nexus, unit);
+    struct entry *entry = itl ? calloc(1, sizeof(*entry)) : NULL;
 
     if (!entry) {
         task_complete(task, &(struct reply){ .status = STATUS_BUSY }, 0);
         return;
     }
-    attachment->references++;
+    itl->references++;
     entry->command.services = nexus->server->services;
     entry->command.task = entry->task = task;
     entry->command.cdb = task->cdb;
-    entry->command.attachment = attachment;
+    entry->command.itl = itl;
     entry->command.nexus = nexus;
     entry->command.unit = unit;
     entry->tag = task->tag;
@@ -60,55 +60,55 @@ void nexus_command(struct nexus *nexus, struct task *task)
 
 bool command_may_write(const struct command *command)
 {
-    return command->attachment->right == RIGHT_WRITE && !unit_is_write_protected(command->unit);
+    return command->itl->right == RIGHT_WRITE && !unit_is_write_protected(command->unit);
 }
 
-static struct outcome check_access(const struct command *command)
+static struct scsi_result check_access(const struct command *command)
 {
     const struct command_type *type = command->type;
     const struct unit *unit = command->unit;
 
     if (!reservations_allow(unit->reservations, command->nexus, type->access))
-        return outcome_status(STATUS_RESERVATION_CONFLICT);
+        return scsi_status_only(STATUS_RESERVATION_CONFLICT);
     if (type->needs_disk && !unit->device)
         return unit_readiness(unit);
     if (type->writes_disk && !command_may_write(command))
-        return outcome_check(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
-    return outcome_good();
+        return scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
+    return scsi_good();
 }
 
-static struct outcome admit(struct entry *entry, struct transfer_lengths *lengths)
+static struct scsi_result admit(struct entry *entry, struct transfer_lengths *lengths)
 {
     struct command *command = &entry->command;
     struct unit *unit = command->unit;
 
     if (entry->attribute == TASK_ACA)
-        return outcome_illegal(ASC_INVALID_MESSAGE);
+        return scsi_illegal_request(ASC_INVALID_MESSAGE);
     if (!ignores_attentions(command->cdb[0])) {
-        uint16_t attention = attachment_take_attention(command->attachment);
+        uint16_t attention = itl_take_attention(command->itl);
 
         if (attention != ASC_NONE)
-            return outcome_check(KEY_UNIT_ATTENTION, attention);
+            return scsi_check_condition(KEY_UNIT_ATTENTION, attention);
     }
 
-    struct outcome outcome = command_table_find(&unit->server->table, entry->task,
-                                                unit_has_medium(unit), &command->type);
+    struct scsi_result result = command_table_find(&unit->server->table, entry->task,
+                                                   unit_has_medium(unit), &command->type);
 
-    if (outcome_is_good(&outcome))
-        outcome = check_access(command);
-    if (!outcome_is_good(&outcome))
-        return outcome;
+    if (scsi_is_good(&result))
+        result = check_access(command);
+    if (!scsi_is_good(&result))
+        return result;
     if (command->type->needs_disk)
         command->device = device_ref(unit->device);
-    return command->type->measure ? command->type->measure(command, lengths) : outcome;
+    return command->type->measure ? command->type->measure(command, lengths) : result;
 }
 
-static void run(struct task *task, const struct outcome *failure)
+static void run(struct task *task, const struct scsi_result *failure)
 {
     struct entry *entry = task->owner;
 
     if (failure || entry->command.aborted) {
-        command_finish(&entry->command, failure ? *failure : outcome_good());
+        command_finish(&entry->command, failure ? *failure : scsi_good());
         return;
     }
     entry->phase = PHASE_RUNNING;
@@ -119,7 +119,8 @@ static void report_overlap(struct stop *stop)
 {
     struct entry *entry = CONTAINER_OF(stop, struct entry, preemption);
 
-    command_finish(&entry->command, outcome_check(KEY_ABORTED_COMMAND, ASC_OVERLAPPED_COMMANDS));
+    command_finish(&entry->command,
+                   scsi_check_condition(KEY_ABORTED_COMMAND, ASC_OVERLAPPED_COMMANDS));
 }
 
 /* The status tells the host that its other commands are over (SAM-5 5.10), so it waits for that. */
@@ -140,58 +141,57 @@ void entry_start(struct entry *entry)
     }
 
     struct transfer_lengths lengths = { 0 };
-    struct outcome outcome = entry->command.aborted ? outcome_good() : admit(entry, &lengths);
+    struct scsi_result result = entry->command.aborted ? scsi_good() : admit(entry, &lengths);
 
-    if (!outcome_is_good(&outcome))
-        command_finish(&entry->command, outcome);
+    if (!scsi_is_good(&result))
+        command_finish(&entry->command, result);
     else if (lengths.out > 0 || lengths.in > 0)
         task_prepare(entry->task, lengths.out, lengths.in, run);
     else
         run(entry->task, NULL);
 }
 
-static bool wants_descriptor_sense(const struct unit *unit, const struct outcome *outcome)
+static bool wants_descriptor_sense(const struct unit *unit, const struct scsi_result *result)
 {
     /* A host that has yet to hear of a reset or of new mode parameters cannot know D_SENSE. */
-    if (outcome->key == KEY_UNIT_ATTENTION &&
-        (is_reset_attention(outcome->code) || outcome->code == ASC_MODE_PARAMETERS_CHANGED))
+    if (result->key == KEY_UNIT_ATTENTION &&
+        (is_reset_attention(result->code) || result->code == ASC_MODE_PARAMETERS_CHANGED))
         return false;
-    return unit->descriptor_sense ||
-           (outcome->has_information && outcome->information > UINT32_MAX);
+    return unit->descriptor_sense || (result->has_information && result->information > UINT32_MAX);
 }
 
-static void send_status(struct task *task, const struct unit *unit, const struct outcome *outcome,
-                        size_t in_len)
+static void send_status(struct task *task, const struct unit *unit,
+                        const struct scsi_result *result, size_t in_len)
 {
-    bool descriptor_format = wants_descriptor_sense(unit, outcome);
-    struct reply reply = { .status = outcome->status };
+    bool descriptor_format = wants_descriptor_sense(unit, result);
+    struct reply reply = { .status = result->status };
 
-    reply.sense_len = (uint8_t)outcome_encode(outcome, descriptor_format, reply.sense);
+    reply.sense_len = (uint8_t)scsi_encode_sense(result, descriptor_format, reply.sense);
     task_complete(task, &reply, in_len);
 }
 
-static void send_farewell(const struct entry *entry)
+static void send_abort_status(const struct entry *entry)
 {
     static const struct {
         uint8_t key;
         uint16_t code;
     } senses[] = {
-        [FAREWELL_NO_UNIT] = { KEY_ILLEGAL_REQUEST, ASC_LUN_NOT_SUPPORTED },
-        [FAREWELL_WRITE_PROTECTED] = { KEY_DATA_PROTECT, ASC_WRITE_PROTECTED },
-        [FAREWELL_NO_COPY_TARGET] = { KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE },
+        [ABORT_STATUS_NO_UNIT] = { KEY_ILLEGAL_REQUEST, ASC_LUN_NOT_SUPPORTED },
+        [ABORT_STATUS_WRITE_PROTECTED] = { KEY_DATA_PROTECT, ASC_WRITE_PROTECTED },
+        [ABORT_STATUS_NO_COPY_TARGET] = { KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE },
     };
 
-    if (entry->farewell == FAREWELL_SILENCE) {
+    if (entry->abort_status == ABORT_STATUS_SILENCE) {
         task_drop(entry->task);
         return;
     }
 
-    struct outcome outcome =
-        entry->farewell == FAREWELL_TASK_ABORTED
-            ? outcome_status(STATUS_TASK_ABORTED)
-            : outcome_check(senses[entry->farewell].key, senses[entry->farewell].code);
+    struct scsi_result result = entry->abort_status == ABORT_STATUS_TASK_ABORTED
+                                    ? scsi_status_only(STATUS_TASK_ABORTED)
+                                    : scsi_check_condition(senses[entry->abort_status].key,
+                                                           senses[entry->abort_status].code);
 
-    send_status(entry->task, entry->command.unit, &outcome, 0);
+    send_status(entry->task, entry->command.unit, &result, 0);
 }
 
 /* Comes before the status, since sending that may bring in new commands or end the session. */
@@ -208,25 +208,25 @@ static void entry_free(struct entry *entry)
 {
     device_unref(entry->command.device);
     entry_drop_uses(entry);
-    attachment_unref(entry->command.attachment);
+    itl_unref(entry->command.itl);
     free(entry);
 }
 
-void command_finish_data(struct command *command, struct outcome outcome, size_t in_len)
+void command_finish_data(struct command *command, struct scsi_result result, size_t in_len)
 {
     struct entry *entry = entry_of(command);
 
     withdraw(entry);
     if (entry->task && command->aborted)
-        send_farewell(entry);
+        send_abort_status(entry);
     else if (entry->task)
-        send_status(entry->task, command->unit, &outcome, in_len);
+        send_status(entry->task, command->unit, &result, in_len);
     entry_free(entry);
 }
 
-void command_finish(struct command *command, struct outcome outcome)
+void command_finish(struct command *command, struct scsi_result result)
 {
-    command_finish_data(command, outcome, 0);
+    command_finish_data(command, result, 0);
 }
 
 void command_reply(struct command *command, struct builder *data, size_t allocation_len)
@@ -236,7 +236,7 @@ void command_reply(struct command *command, struct builder *data, size_t allocat
 
     *data = (struct builder){ 0 };
     if (reply.failed || command->aborted || !entry->task) {
-        command_finish(command, outcome_illegal(ASC_INSUFFICIENT_RESOURCES));
+        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
     } else {
         withdraw(entry);
         task_reply(entry->task, (struct view){ reply.data, min_u64(reply.len, allocation_len) });
@@ -245,7 +245,7 @@ void command_reply(struct command *command, struct builder *data, size_t allocat
     builder_done(&reply);
 }
 
-void command_answer_early(struct command *command, struct outcome outcome)
+void command_answer_early(struct command *command, struct scsi_result result)
 {
     struct entry *entry = entry_of(command);
     struct task *task = entry->task;
@@ -257,10 +257,10 @@ void command_answer_early(struct command *command, struct outcome outcome)
     task_set_leave(entry);
     entry->task = NULL;
     command->cdb = NULL;
-    send_status(task, command->unit, &outcome, 0);
+    send_status(task, command->unit, &result, 0);
 }
 
 void command_to_background(struct command *command)
 {
-    command_answer_early(command, outcome_good());
+    command_answer_early(command, scsi_good());
 }

@@ -30,7 +30,7 @@ struct command_type {
     bool writes_disk; /* refused if the unit, or the host's right to it, is read-only */
     /* Optional. Checks the CDB and says what room the command needs in task->data_out and data_in,
      * each at most TASK_MAX_TRANSFER_BYTES. An outcome other than GOOD ends the command. */
-    struct outcome (*measure)(const struct command *command, struct transfer_lengths *lengths);
+    struct scsi_result (*measure)(const struct command *command, struct transfer_lengths *lengths);
     /* Ends with one command_finish(), command_finish_data() or command_reply(), now or later. */
     void (*run)(struct command *command);
 };
@@ -44,9 +44,9 @@ enum forget_reason {
 struct command_family {
     const struct command_type *types;
     size_t count;
-    /* Optional. Drops what the family keeps in @attachment. Called once the commands that the event
-     * aborts have ended, and with FORGET_NEXUS before the attachment is freed. */
-    void (*forget)(struct attachment *attachment, enum forget_reason reason);
+    /* Optional. Drops what the family keeps in @itl. Called once the commands that the event
+     * aborts have ended, and with FORGET_NEXUS before the I_T_L nexus is freed. */
+    void (*forget)(struct itl_nexus *itl, enum forget_reason reason);
 };
 
 extern const struct command_family alias_commands, xcopy_commands, copy_result_commands,
@@ -57,7 +57,7 @@ struct command {
     const struct command_type *type;
     struct task *task;  /* NULL once in the background */
     const uint8_t *cdb; /* the task's */
-    struct attachment *attachment;
+    struct itl_nexus *itl;
     struct nexus *nexus;
     struct unit *unit;     /* stays valid, even if a reload removes it */
     struct device *device; /* with needs_disk: the unit's disk, referenced for the command's life */
@@ -71,19 +71,19 @@ struct command {
 };
 
 /* Each of these three frees @command. */
-void command_finish(struct command *command, struct outcome outcome);
+void command_finish(struct command *command, struct scsi_result result);
 /* With the first @in_len bytes of task->data_in. */
-void command_finish_data(struct command *command, struct outcome outcome, size_t in_len);
+void command_finish_data(struct command *command, struct scsi_result result, size_t in_len);
 /* GOOD, with @data cut to @allocation_len; 05/55/03 if the builder failed. Releases @data. */
 void command_reply(struct command *command, struct builder *data, size_t allocation_len);
 
 /* Sends GOOD now, and lets the command run on until command_finish(). Only a reset, PREEMPT AND
  * ABORT, lost rights or shutdown abort it then. */
 void command_to_background(struct command *command);
-/* The same with any @outcome in place of GOOD. */
-void command_answer_early(struct command *command, struct outcome outcome);
+/* The same with any @result in place of GOOD. */
+void command_answer_early(struct command *command, struct scsi_result result);
 
-enum use_verdict {
+enum access_decision {
     USE_ALLOWED,
     USE_FORBIDDEN,
     USE_RESERVED,
@@ -94,9 +94,9 @@ enum use_verdict {
 /* Checks the host's rights to another unit, and its reservations. If allowed, the command is from
  * then on aborted when that unit is reset or removed, or the host is preempted or loses the right.
  */
-enum use_verdict command_use_unit(struct command *command, struct unit *unit, bool write);
+enum access_decision command_use_unit(struct command *command, struct unit *unit, bool write);
 /* The same for an array. */
-enum use_verdict command_use_array(struct command *command, const char *array, bool write);
+enum access_decision command_use_array(struct command *command, const char *array, bool write);
 /* Only asks. */
 bool command_may_use_array(const struct command *command, const char *array, bool write);
 
@@ -110,7 +110,7 @@ void command_abort_others(struct command *preemptor,
 bool command_may_write(const struct command *command);
 
 /* How a failed request on the unit's own disk is reported to the host. */
-struct outcome outcome_from_io(enum io_fault fault, const struct reply *reply);
+struct scsi_result scsi_result_from_io(enum io_fault fault, const struct reply *reply);
 /* Calls @visit for each command that @unit offers, in ascending order of opcode and action. */
 void unit_each_command(const struct unit *unit,
                        void (*visit)(void *context, const struct command_type *type),

@@ -1,8 +1,8 @@
 #include "daemon/server/command_table.h"
 
-#include "daemon/disk/disk.h"
+#include "daemon/commands/block/disk.h"
+#include "daemon/commands/primary/primary.h"
 #include "daemon/server/internal.h"
-#include "daemon/server/primary/primary.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -73,7 +73,7 @@ void command_type_usage(const struct command_type *type, uint8_t usage[CDB_MAX])
     }
 }
 
-static struct outcome check_usage(const struct command_type *type, const uint8_t *cdb)
+static struct scsi_result check_usage(const struct command_type *type, const uint8_t *cdb)
 {
     uint8_t usage[CDB_MAX];
 
@@ -82,9 +82,9 @@ static struct outcome check_usage(const struct command_type *type, const uint8_t
         unsigned stray = cdb[i] & ~(unsigned)usage[i];
 
         if (stray)
-            return outcome_bad_cdb(i, 31 - __builtin_clz(stray));
+            return scsi_bad_cdb(i, 31 - __builtin_clz(stray));
     }
-    return outcome_good();
+    return scsi_good();
 }
 
 /* How far a task agrees with a row that has its opcode. */
@@ -110,8 +110,8 @@ static enum match match_type(const struct command_type *type, const struct task 
     return MATCH_ALL;
 }
 
-struct outcome command_table_find(const struct command_table *table, const struct task *task,
-                                  bool has_medium, const struct command_type **out)
+struct scsi_result command_table_find(const struct command_table *table, const struct task *task,
+                                      bool has_medium, const struct command_type **out)
 {
     uint8_t opcode = task->cdb[0];
     enum match best = MATCH_NONE;
@@ -128,11 +128,12 @@ struct outcome command_table_find(const struct command_table *table, const struc
             best = match;
     }
     if (best == MATCH_NONE)
-        return outcome_pointing(outcome_illegal(ASC_INVALID_OPCODE), FIELD_IN_CDB, 0, NO_BIT);
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_INVALID_OPCODE), FIELD_IN_CDB, 0,
+                                       NO_BIT);
     if (best == MATCH_ACTION)
-        return outcome_bad_cdb(VARIABLE_LENGTH_AT, NO_BIT);
-    return opcode == OP_VARIABLE_LENGTH ? outcome_bad_cdb(VARIABLE_ACTION_AT, NO_BIT)
-                                        : outcome_bad_cdb(1, 4);
+        return scsi_bad_cdb(VARIABLE_LENGTH_AT, NO_BIT);
+    return opcode == OP_VARIABLE_LENGTH ? scsi_bad_cdb(VARIABLE_ACTION_AT, NO_BIT)
+                                        : scsi_bad_cdb(1, 4);
 }
 
 void unit_each_command(const struct unit *unit,
@@ -152,10 +153,10 @@ void unit_each_command(const struct unit *unit,
     }
 }
 
-void attachment_forget(struct attachment *attachment, enum forget_reason reason)
+void itl_forget(struct itl_nexus *itl, enum forget_reason reason)
 {
     for (size_t i = 0; i < COUNT_OF(families); i++) {
         if (families[i]->forget)
-            families[i]->forget(attachment, reason);
+            families[i]->forget(itl, reason);
     }
 }

@@ -13,9 +13,9 @@ int command_table_init(struct command_table *table);
 void command_table_done(struct command_table *table);
 
 /* Finds the command that a task holds, and checks its CDB for bits that it may not set. */
-struct outcome command_table_find(const struct command_table *table, const struct task *task,
-                                  bool has_medium, const struct command_type **out);
+struct scsi_result command_table_find(const struct command_table *table, const struct task *task,
+                                      bool has_medium, const struct command_type **out);
 /* CDB USAGE DATA, as REPORT SUPPORTED OPERATION CODES gives it. */
 void command_type_usage(const struct command_type *type, uint8_t usage[CDB_MAX]);
 /* Calls each family's forget(). */
-void attachment_forget(struct attachment *attachment, enum forget_reason reason);
+void itl_forget(struct itl_nexus *itl, enum forget_reason reason);

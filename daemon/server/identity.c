@@ -62,32 +62,32 @@ static bool is_expected(const struct unit *unit, const struct device_info *found
 }
 
 bool identity_accepts(const struct unit *unit, const struct device_info *found,
-                      struct problem *problem)
+                      struct errmsg *errmsg)
 {
     uint32_t block_len = unit->config->block_len;
 
     if (found->type != TYPE_BLOCK || found->blocks == 0)
-        problem_set(problem, 0, "%s is not a disk, or is empty", found->name);
+        errmsg_set(errmsg, 0, "%s is not a disk, or is empty", found->name);
     else if (block_len != 0 && found->block_len != block_len)
-        problem_set(problem, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
-                    found->name, found->block_len, block_len);
+        errmsg_set(errmsg, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
+                   found->name, found->block_len, block_len);
     else if (!is_expected(unit, found))
-        problem_set(problem, 0,
-                    "%s is now another disk, or has another block size; put the old one back, or "
-                    "export this one by giving the LUN a new naa",
-                    found->name);
+        errmsg_set(errmsg, 0,
+                   "%s is now another disk, or has another block size; put the old one back, or "
+                   "export this one by giving the LUN a new naa",
+                   found->name);
     else
         return true;
     return false;
 }
 
-static void report_unsaved(void *context, const struct problem *problem)
+static void report_unsaved(void *context, const struct errmsg *errmsg)
 {
     (void)context;
-    if (problem)
+    if (errmsg)
         log_warning("cannot record which disk a LUN exports, so a swap while the daemon is down "
                     "would go unnoticed: %s",
-                    problem->text);
+                    errmsg->text);
 }
 
 void identity_remember(const struct unit *unit, const struct device_info *disk)
@@ -99,5 +99,5 @@ void identity_remember(const struct unit *unit, const struct device_info *disk)
         saved = text_of(&disk->designators[0]);
     if (state_save_disk(unit->server->services->state, unit->config->naa, saved.text,
                         report_unsaved, NULL) != 0)
-        report_unsaved(NULL, &(struct problem){ "out of memory" });
+        report_unsaved(NULL, &(struct errmsg){ "out of memory" });
 }

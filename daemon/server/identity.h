@@ -8,9 +8,9 @@ bool unit_is_local(const struct unit *unit);
 /* Whether two configurations name one disk, perhaps at different addresses. */
 bool identity_same_name(const struct lun_config *a, const struct lun_config *b);
 bool identity_same_disk(const struct device_info *known, const struct device_info *found);
-/* Whether the unit may serve @found. If not, @problem says why. */
+/* Whether the unit may serve @found. If not, @errmsg says why. */
 bool identity_accepts(const struct unit *unit, const struct device_info *found,
-                      struct problem *problem);
+                      struct errmsg *errmsg);
 /* Saves a remote disk's designator, so that the check also works after a restart; of a local one,
  * only that it has existed. */
 void identity_remember(const struct unit *unit, const struct device_info *disk);

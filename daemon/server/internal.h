@@ -30,8 +30,8 @@ struct server {
     struct lun_config stand_in_config;
     TAILQ_HEAD(, nexus) nexuses;
 
-    TAILQ_HEAD(, entry) entries; /* every command that has not ended */
-    TAILQ_HEAD(, entry) doomed;  /* aborted, and not told yet */
+    TAILQ_HEAD(, entry) entries;  /* every command that has not ended */
+    TAILQ_HEAD(, entry) aborting; /* aborted, and not told yet */
     struct deferred reaper;
     uint64_t abort_count;
     TAILQ_HEAD(, stop) stops;
@@ -50,7 +50,7 @@ void server_review(struct server *server);
 
 /* Takes over, from the server's present inventory, the units that stay. Changes none of them. */
 int inventory_build(struct server *server, struct config *config, struct inventory *out,
-                    struct problem *problem);
+                    struct errmsg *errmsg);
 void inventory_done(struct inventory *inventory);
 struct unit *inventory_unit(const struct inventory *inventory, size_t number);
 /* @serial has UNIT_SERIAL_LEN characters, and needs no terminator. */
@@ -62,7 +62,7 @@ struct unit *inventory_unit_for(const struct inventory *inventory, const struct 
 /* unit.c */
 
 int unit_new(struct server *server, struct config *config, const struct lun_config *lun,
-             struct unit **out, struct problem *problem);
+             struct unit **out, struct errmsg *errmsg);
 struct unit *unit_ref(struct unit *unit);
 void unit_unref(struct unit *unit);
 void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
@@ -82,22 +82,22 @@ enum right nexus_right_to(const struct nexus *nexus, const struct unit *unit);
 /* NULL if the host finds no unit at @lun. */
 struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun);
 /* Ends the nexus's RESERVE(6)s, and lets go of all that it has on the units. */
-void nexus_detach_all(struct nexus *nexus);
+void nexus_close_itls(struct nexus *nexus);
 
-/* attachment.c */
+/* I_T_L nexus.c */
 
 static inline bool is_reset_attention(uint16_t code)
 {
     return code >> 8 == ASC_POWER_ON_OR_RESET >> 8;
 }
 
-struct attachment *nexus_attachment(const struct nexus *nexus, size_t number);
+struct itl_nexus *nexus_find_itl(const struct nexus *nexus, size_t number);
 /* Finds or makes it; NULL when out of memory. The reference is the nexus's. */
-struct attachment *nexus_attach(struct nexus *nexus, struct unit *unit);
-void attachment_detach(struct attachment *attachment);
-void attachment_unref(struct attachment *attachment);
+struct itl_nexus *nexus_open_itl(struct nexus *nexus, struct unit *unit);
+void itl_close(struct itl_nexus *itl);
+void itl_unref(struct itl_nexus *itl);
 /* Removes the most urgent unit attention, and returns its code; ASC_NONE if there is none. */
-uint16_t attachment_take_attention(struct attachment *attachment);
+uint16_t itl_take_attention(struct itl_nexus *itl);
 
 /* management.c */
 

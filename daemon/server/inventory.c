@@ -1,7 +1,7 @@
 /* The units of one configuration, indexed so that finding one does not depend on their number. */
+#include "daemon/commands/primary/primary.h"
 #include "daemon/server/identity.h"
 #include "daemon/server/internal.h"
-#include "daemon/server/primary/primary.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -52,7 +52,7 @@ static struct unit *present_unit(const struct server *server, const struct lun_c
     return unit && identity_same_name(unit->config, lun) ? unit : NULL;
 }
 
-static int add_units(struct server *server, struct inventory *inventory, struct problem *problem)
+static int add_units(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
 {
     struct config *config = inventory->config;
 
@@ -64,7 +64,7 @@ static int add_units(struct server *server, struct inventory *inventory, struct 
         if (unit)
             unit_ref(unit);
         else
-            error = unit_new(server, config, lun, &unit, problem);
+            error = unit_new(server, config, lun, &unit, errmsg);
         if (error)
             return error;
         inventory->by_number[lun->number] = inventory->by_serial[i] = unit;
@@ -72,7 +72,7 @@ static int add_units(struct server *server, struct inventory *inventory, struct 
     return 0;
 }
 
-static int add_stand_in(struct server *server, struct inventory *inventory, struct problem *problem)
+static int add_stand_in(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
 {
     const struct lun_config *disk = &inventory->config->luns[0];
 
@@ -87,7 +87,7 @@ static int add_stand_in(struct server *server, struct inventory *inventory, stru
         server->stand_in_config.naa[i] = i < NAA6_LEN / 2 ? disk->naa[i] : (uint8_t)~disk->naa[i];
     server->stand_in_config.has_no_record = true;
     return unit_new(server, inventory->config, &server->stand_in_config, &inventory->stand_in,
-                    problem);
+                    errmsg);
 }
 
 static int compare_serials(const void *a, const void *b)
@@ -96,7 +96,7 @@ static int compare_serials(const void *a, const void *b)
 }
 
 int inventory_build(struct server *server, struct config *config, struct inventory *out,
-                    struct problem *problem)
+                    struct errmsg *errmsg)
 {
     size_t limit = config->luns[config->lun_count - 1].number + 1U;
     struct inventory inventory = {
@@ -107,14 +107,14 @@ int inventory_build(struct server *server, struct config *config, struct invento
 
     if (!inventory.by_number || !inventory.by_serial) {
         inventory_done(&inventory);
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     }
     inventory.number_limit = limit;
 
-    int error = add_units(server, &inventory, problem);
+    int error = add_units(server, &inventory, errmsg);
 
     if (!error)
-        error = add_stand_in(server, &inventory, problem);
+        error = add_stand_in(server, &inventory, errmsg);
     if (error) {
         inventory_done(&inventory);
         return error;

@@ -19,7 +19,7 @@ void nexus_unref(struct nexus *nexus)
     TAILQ_REMOVE(&server->nexuses, nexus, link);
     for (size_t i = 0; i < COUNT_OF(nexus->pages); i++)
         free(nexus->pages[i]);
-    free(nexus->farewell);
+    free(nexus->abort_status);
     free(nexus);
     server_review(server);
 }
@@ -52,12 +52,12 @@ struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun)
     return inventory_unit_for(&nexus->server->inventory, &nexus->rights, number);
 }
 
-void nexus_detach_all(struct nexus *nexus)
+void nexus_close_itls(struct nexus *nexus)
 {
     for (size_t page = 0; page < COUNT_OF(nexus->pages); page++) {
-        for (size_t i = 0; nexus->pages[page] && i < ATTACHMENTS_PER_PAGE; i++) {
+        for (size_t i = 0; nexus->pages[page] && i < ITLS_PER_PAGE; i++) {
             if (nexus->pages[page][i])
-                attachment_detach(nexus->pages[page][i]);
+                itl_close(nexus->pages[page][i]);
         }
     }
 }
@@ -89,8 +89,8 @@ static void *nexus_open(void *context, struct session *session, const struct ses
     struct nexus *nexus = server->inventory.config ? calloc(1, sizeof(*nexus)) : NULL;
 
     if (nexus)
-        nexus->farewell = calloc(1, sizeof(*nexus->farewell));
-    if (!nexus || !nexus->farewell) {
+        nexus->abort_status = calloc(1, sizeof(*nexus->abort_status));
+    if (!nexus || !nexus->abort_status) {
         free(nexus);
         return NULL;
     }
@@ -107,7 +107,7 @@ static void nexus_drained(struct stop *stop)
 {
     struct nexus *nexus = stop->context;
 
-    nexus_detach_all(nexus);
+    nexus_close_itls(nexus);
     session_release(nexus->session);
     nexus_unref(nexus);
 }
@@ -120,8 +120,8 @@ static void nexus_lost(void *context)
     nexus->lost = true;
     nexus_disown_requests(nexus);
     server_abort(nexus->server, &scope, nexus);
-    nexus->farewell->context = nexus;
-    stop_await(nexus->server, nexus->farewell, &scope, nexus_drained);
+    nexus->abort_status->context = nexus;
+    stop_await(nexus->server, nexus->abort_status, &scope, nexus_drained);
 }
 
 static void take_command(void *nexus, struct task *task)

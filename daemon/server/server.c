@@ -17,7 +17,7 @@ struct server *server_new(struct services *services)
     server->services = services;
     TAILQ_INIT(&server->nexuses);
     TAILQ_INIT(&server->entries);
-    TAILQ_INIT(&server->doomed);
+    TAILQ_INIT(&server->aborting);
     TAILQ_INIT(&server->stops);
     TAILQ_INIT(&server->requests);
     return server;
@@ -55,15 +55,15 @@ static void retire_units(struct server *server, const struct inventory *old)
         const struct unit *unit = entry->command.unit;
 
         if (unit != new->stand_in && unit != inventory_unit(new, unit->config->number))
-            entry_abort(entry, FAREWELL_NO_UNIT);
+            entry_abort(entry, ABORT_STATUS_NO_UNIT);
     }
     for (size_t number = 0; number < old->number_limit; number++) {
         struct unit *unit = old->by_number[number];
 
         if (!unit || unit == inventory_unit(new, number))
             continue;
-        while (!TAILQ_EMPTY(&unit->attachments))
-            attachment_detach(TAILQ_FIRST(&unit->attachments));
+        while (!TAILQ_EMPTY(&unit->itls))
+            itl_close(TAILQ_FIRST(&unit->itls));
         if (unit != inventory_unit_by_serial(new, unit->serial))
             unit_close_disk(unit);
     }
@@ -82,20 +82,20 @@ static void update_unit(struct unit *unit, struct config *config, const struct l
     config_unref(previous_owner);
 }
 
-static void update_attachment(struct attachment *attachment, bool ports_changed)
+static void update_itl(struct itl_nexus *itl, bool ports_changed)
 {
-    enum right right = nexus_right_to(attachment->nexus, attachment->unit);
-    bool write_protection_changed = right != attachment->right;
+    enum right right = nexus_right_to(itl->nexus, itl->unit);
+    bool write_protection_changed = right != itl->right;
 
-    attachment->right = right;
+    itl->right = right;
     if (right == RIGHT_NONE) {
-        attachment_detach(attachment);
+        itl_close(itl);
         return;
     }
     if (write_protection_changed)
-        attachment_raise_attention(attachment, ASC_MODE_PARAMETERS_CHANGED);
+        itl_raise_attention(itl, ASC_MODE_PARAMETERS_CHANGED);
     if (ports_changed)
-        attachment_raise_attention(attachment, ASC_INQUIRY_DATA_CHANGED);
+        itl_raise_attention(itl, ASC_INQUIRY_DATA_CHANGED);
 }
 
 static void update_nexus(struct nexus *nexus, const struct inventory *old, bool ports_changed)
@@ -105,13 +105,13 @@ static void update_nexus(struct nexus *nexus, const struct inventory *old, bool 
 
     rights_init(&nexus->rights, new->config, &nexus->info);
     for (size_t number = 0; number < max_u64(old->number_limit, new->number_limit); number++) {
-        struct attachment *attachment = nexus_attachment(nexus, number);
+        struct itl_nexus *itl = nexus_find_itl(nexus, number);
 
         if (inventory_unit_for(old, &old_rights, number) !=
             inventory_unit_for(new, &nexus->rights, number))
             nexus->luns_changed = true;
-        if (attachment)
-            update_attachment(attachment, ports_changed);
+        if (itl)
+            update_itl(itl, ports_changed);
     }
 }
 
@@ -134,26 +134,26 @@ static void switch_to(struct server *server, const struct inventory *new)
     target_readmit(server->target);
 }
 
-int server_configure(struct server *server, struct problem *problem)
+int server_configure(struct server *server, struct errmsg *errmsg)
 {
     struct services *services = server->services;
     struct config *config = services->config;
     struct inventory inventory;
 
     if (server->inventory.config && strcmp(server->inventory.config->name, config->name) != 0)
-        return problem_set(problem, -EINVAL, "changing the daemon's name takes a restart");
+        return errmsg_set(errmsg, -EINVAL, "changing the daemon's name takes a restart");
     if (!server->target)
         server->target =
             target_new(services->loop, services->buffers, config->name, &server_target_ops, server);
     if (!server->target)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
 
-    int error = inventory_build(server, config, &inventory, problem);
+    int error = inventory_build(server, config, &inventory, errmsg);
 
     if (error)
         return error;
     error =
-        target_set_ports(server->target, config->target_ports, config->target_port_count, problem);
+        target_set_ports(server->target, config->target_ports, config->target_port_count, errmsg);
     if (error) {
         inventory_done(&inventory);
         return error;
@@ -218,7 +218,7 @@ void server_close(struct server *server, void (*closed)(void *context), void *co
     server->closed.context = context;
 
     TAILQ_FOREACH (entry, &server->entries, link)
-        entry_abort(entry, FAREWELL_SILENCE);
+        entry_abort(entry, ABORT_STATUS_SILENCE);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
         nexus->rights = (struct rights){ 0 };
     for (size_t number = 0; number < server->inventory.number_limit; number++) {

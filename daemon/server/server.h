@@ -11,7 +11,7 @@ struct unit;
 struct server *server_new(struct services *services);
 /* Puts services->config to use, or on failure changes nothing. Raises the unit attentions, and
  * stops every command whose rights or units are gone. Disks open in the background. */
-int server_configure(struct server *server, struct problem *problem);
+int server_configure(struct server *server, struct errmsg *errmsg);
 /* Calls @settled, later, once each unit's first attempt to open its disk has ended. */
 void server_await_units(struct server *server, void (*settled)(void *context), void *context);
 /* Stops every command, closes sessions and disks, frees @server, and calls @closed, later. */

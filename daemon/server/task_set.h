@@ -11,12 +11,12 @@ enum phase {
 };
 
 /* What the host is told of an aborted command. */
-enum farewell {
-    FAREWELL_SILENCE, /* it asked for the abort, or is gone */
-    FAREWELL_TASK_ABORTED,
-    FAREWELL_NO_UNIT,
-    FAREWELL_WRITE_PROTECTED,
-    FAREWELL_NO_COPY_TARGET,
+enum abort_status {
+    ABORT_STATUS_SILENCE, /* it asked for the abort, or is gone */
+    ABORT_STATUS_TASK_ABORTED,
+    ABORT_STATUS_NO_UNIT,
+    ABORT_STATUS_WRITE_PROTECTED,
+    ABORT_STATUS_NO_COPY_TARGET,
 };
 
 /* Another unit, or an array, that a command was allowed to use. */
@@ -50,15 +50,15 @@ struct stop {
 /* A command, with what only the server knows of it. */
 struct entry {
     struct command command;
-    TAILQ_ENTRY(entry) link, dormant_link, doomed_link;
+    TAILQ_ENTRY(entry) link, dormant_link, aborting_link;
     struct task *task; /* NULL once the host has had its status */
     uint32_t tag;
     enum task_attribute attribute;
     enum phase phase;
 
     uint64_t abort_number;
-    enum farewell farewell;
-    bool doomed;
+    enum abort_status abort_status;
+    bool aborting;
 
     struct use *uses;
     size_t use_count;
@@ -100,7 +100,7 @@ void entry_start(struct entry *entry);
 
 bool scope_includes(const struct scope *scope, const struct entry *entry);
 /* Never ends the command from inside this call. */
-void entry_abort(struct entry *entry, enum farewell farewell);
+void entry_abort(struct entry *entry, enum abort_status abort_status);
 /* The commands of @asker end in silence, and the others with TASK ABORTED. Returns their count. */
 size_t server_abort(struct server *server, const struct scope *scope, const struct nexus *asker);
 /* Calls @ended, later, once each command of @scope that has been aborted by now has ended. */

@@ -1,7 +1,7 @@
 /* A logical unit: its life and its names. */
-#include "daemon/reservations/reservations.h"
+#include "daemon/commands/primary/primary.h"
+#include "daemon/commands/reservations/reservations.h"
 #include "daemon/server/backing.h"
-#include "daemon/server/primary/primary.h"
 #include "daemon/server/task_set.h"
 
 #include <errno.h>
@@ -27,25 +27,25 @@ struct designator unit_vendor_designator(const struct unit *unit)
 }
 
 int unit_new(struct server *server, struct config *config, const struct lun_config *lun,
-             struct unit **out, struct problem *problem)
+             struct unit **out, struct errmsg *errmsg)
 {
     struct unit *unit = calloc(1, sizeof(*unit));
 
     if (!unit)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     unit->server = server;
     unit->references = 1;
     unit->config = lun;
     unit->config_owner = config_ref(config);
     unit->designator = designator_naa(lun->naa, NAA6_LEN);
     unit_serial_from_naa(lun->naa, unit->serial);
-    TAILQ_INIT(&unit->attachments);
+    TAILQ_INIT(&unit->itls);
     unit->task_set = task_set_new();
     unit->backing = lun->device ? backing_new(unit) : NULL;
 
     int error = !unit->task_set || (lun->device && !unit->backing)
-                    ? problem_set(problem, -ENOMEM, "out of memory")
-                    : reservations_new(unit, &unit->reservations, problem);
+                    ? errmsg_set(errmsg, -ENOMEM, "out of memory")
+                    : reservations_new(unit, &unit->reservations, errmsg);
 
     if (error) {
         unit_unref(unit);
@@ -75,11 +75,11 @@ void unit_unref(struct unit *unit)
 
 void unit_raise_attention(struct unit *unit, const struct nexus *except, uint16_t code)
 {
-    struct attachment *attachment;
+    struct itl_nexus *itl;
 
-    TAILQ_FOREACH (attachment, &unit->attachments, link) {
-        if (attachment->nexus != except)
-            attachment_raise_attention(attachment, code);
+    TAILQ_FOREACH (itl, &unit->itls, link) {
+        if (itl->nexus != except)
+            itl_raise_attention(itl, code);
     }
 }
 

@@ -6,7 +6,7 @@
 
 #define UNIT_SERIAL_LEN (2 * (size_t)NAA6_LEN)
 #define ATTENTIONS_MAX 16
-#define ATTACHMENTS_PER_PAGE 256
+#define ITLS_PER_PAGE 256
 
 struct nexus {
     TAILQ_ENTRY(nexus) link;
@@ -19,17 +19,17 @@ struct nexus {
     struct session *session;
     struct rights rights;
     bool luns_changed; /* a unit attention that any one unit reports */
-    struct attachment **pages[(LUN_NUMBER_MAX + 1) / ATTACHMENTS_PER_PAGE]; /* by LUN */
-    struct stop *farewell; /* made early, so that losing the session cannot fail */
+    struct itl_nexus **pages[(LUN_NUMBER_MAX + 1) / ITLS_PER_PAGE]; /* by LUN */
+    struct stop *abort_status; /* made early, so that losing the session cannot fail */
 };
 
 struct unit {
     struct server *server;
     const struct lun_config *config; /* replaced by a reload */
     struct designator designator;
-    struct device *device;    /* NULL with no medium, or while not ready */
-    struct problem not_ready; /* why */
-    struct device_info disk;  /* as it was last open; all zeros if it never was */
+    struct device *device;   /* NULL with no medium, or while not ready */
+    struct errmsg not_ready; /* why */
+    struct device_info disk; /* as it was last open; all zeros if it never was */
     struct reservations *reservations;
     bool descriptor_sense; /* control mode page: D_SENSE */
     bool write_protected;  /* and SWP */
@@ -40,12 +40,12 @@ struct unit {
     struct config *config_owner;
     char serial[UNIT_SERIAL_LEN + 1];
     struct backing *backing;
-    TAILQ_HEAD(, attachment) attachments;
+    TAILQ_HEAD(, itl_nexus) itls;
     struct task_set *task_set;
 };
 
 /* Made by the nexus's first command to the unit. Lives as long as any command that refers to it. */
-struct attachment {
+struct itl_nexus {
     struct nexus *nexus;
     struct unit *unit;
     /* Each belongs to one command family, which frees it in its forget(). */
@@ -55,7 +55,7 @@ struct attachment {
     unsigned alias_users; /* running commands that name a device by one of @aliases */
 
     /* The rest is the server's own. */
-    TAILQ_ENTRY(attachment) link;
+    TAILQ_ENTRY(itl_nexus) link;
     unsigned references;
     enum right right;
     uint16_t attentions[ATTENTIONS_MAX];
@@ -79,7 +79,7 @@ const struct host_config *nexus_host(const struct nexus *nexus);
 /* Iteration: pass NULL for the first; NULL comes back after the last. */
 struct unit *server_next_unit(struct server *server, struct unit *unit);
 struct nexus *server_next_nexus(struct server *server, struct nexus *nexus);
-struct attachment *unit_next_attachment(struct unit *unit, struct attachment *attachment);
+struct itl_nexus *unit_next_itl(struct unit *unit, struct itl_nexus *itl);
 
 struct unit *server_find_unit(struct server *server, uint64_t lun);
 /* By any designator that the unit itself reports in VPD page 83h. */
@@ -87,4 +87,4 @@ struct unit *server_find_unit_by_designator(struct server *server,
                                             const struct designator *designator);
 
 /* Queues a unit attention for that nexus on that unit. */
-void attachment_raise_attention(struct attachment *attachment, uint16_t code);
+void itl_raise_attention(struct itl_nexus *itl, uint16_t code);

@@ -1,5 +1,5 @@
 /* The other units and the arrays that a command works on, so that it stops when it loses one. */
-#include "daemon/reservations/reservations.h"
+#include "daemon/commands/reservations/reservations.h"
 #include "daemon/server/task_set.h"
 
 #include <stdlib.h>
@@ -45,7 +45,7 @@ void entry_drop_uses(struct entry *entry)
     free(entry->uses);
 }
 
-enum use_verdict command_use_unit(struct command *command, struct unit *unit, bool write)
+enum access_decision command_use_unit(struct command *command, struct unit *unit, bool write)
 {
     if (command->aborted || !right_allows(nexus_right_to(command->nexus, unit), write))
         return USE_FORBIDDEN;
@@ -61,7 +61,7 @@ bool command_may_use_array(const struct command *command, const char *array, boo
     return right_allows(rights_to_array(&command->nexus->rights, array), write);
 }
 
-enum use_verdict command_use_array(struct command *command, const char *array, bool write)
+enum access_decision command_use_array(struct command *command, const char *array, bool write)
 {
     if (command->aborted || !command_may_use_array(command, array, write))
         return USE_FORBIDDEN;
@@ -95,14 +95,14 @@ static void enforce_rights(struct entry *entry)
     const struct command *command = &entry->command;
 
     if (!may_go_on_with(command->nexus, command->unit, false))
-        entry_abort(entry, FAREWELL_NO_UNIT);
+        entry_abort(entry, ABORT_STATUS_NO_UNIT);
     else if (command->type && command->type->writes_disk &&
              !may_go_on_with(command->nexus, command->unit, true))
-        entry_abort(entry, FAREWELL_WRITE_PROTECTED);
+        entry_abort(entry, ABORT_STATUS_WRITE_PROTECTED);
 
     for (size_t i = 0; i < entry->use_count && !command->aborted; i++) {
         if (!use_stands(command, &entry->uses[i]))
-            entry_abort(entry, FAREWELL_NO_COPY_TARGET);
+            entry_abort(entry, ABORT_STATUS_NO_COPY_TARGET);
     }
 }
 

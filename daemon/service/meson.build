@@ -1,2 +1,2 @@
-sources += files('describe.c', 'options.c', 'parts.c', 'reload.c', 'service.c', 'systemd.c')
-mains += {'xcopyd': files('main.c')}
+sources += files('check.c', 'flags.c', 'parts.c', 'reload.c', 'service.c', 'systemd.c')
+mains += {'xcopyd': files('xcopyd.c')}

@@ -1,12 +1,12 @@
 #include "daemon/service/parts.h"
 #include "aliases/resolver.h"
+#include "daemon/commands/tokens/tokens.h"
 #include "daemon/config/paths.h"
-#include "daemon/control/control.h"
 #include "daemon/jobs/history.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/server/server.h"
+#include "daemon/service/control/control.h"
 #include "daemon/state/state.h"
-#include "daemon/tokens/tokens.h"
 
 #include <errno.h>
 #include <string.h>
@@ -14,31 +14,31 @@
 struct answer {
     bool given;
     int error;
-    struct problem *problem;
+    struct errmsg *errmsg;
 };
 
-static void on_identified(void *context, const struct problem *failure)
+static void on_identified(void *context, const struct errmsg *failure)
 {
     struct answer *answer = context;
 
     answer->given = true;
     if (failure)
-        answer->error = problem_set(answer->problem, -EIO, "%s", failure->text);
+        answer->error = errmsg_set(answer->errmsg, -EIO, "%s", failure->text);
 }
 
-static int open_state(struct services *services, struct problem *problem)
+static int open_state(struct services *services, struct errmsg *errmsg)
 {
-    struct answer answer = { .problem = problem };
-    int error = state_open(services->loop, services->config->state_path, &services->state, problem);
+    struct answer answer = { .errmsg = errmsg };
+    int error = state_open(services->loop, services->config->state_path, &services->state, errmsg);
 
     if (error)
         return error;
     if (state_identify(services->state, services->config, on_identified, &answer) < 0)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     loop_run_until(services->loop, &answer.given);
     if (answer.error)
         return answer.error;
-    return history_open(services->loop, services->state, &services->history, problem);
+    return history_open(services->loop, services->state, &services->history, errmsg);
 }
 
 static void recall_name(void *resolver, const struct remembered_name *name)
@@ -46,7 +46,7 @@ static void recall_name(void *resolver, const struct remembered_name *name)
     resolver_recall(resolver, name);
 }
 
-static int open_copying(struct services *services, struct problem *problem)
+static int open_copying(struct services *services, struct errmsg *errmsg)
 {
     const struct resolver_settings settings = {
         .isid_qualifier = state_isid_qualifier(services->state),
@@ -65,37 +65,37 @@ static int open_copying(struct services *services, struct problem *problem)
     if (services->tokens)
         services->server = server_new(services);
     if (!services->server)
-        return problem_set(problem, -ENOMEM, "out of memory");
-    return state_recall_names(services->state, recall_name, services->resolver, problem);
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    return state_recall_names(services->state, recall_name, services->resolver, errmsg);
 }
 
-static int open_control(struct parts *parts, struct problem *problem)
+static int open_control(struct parts *parts, struct errmsg *errmsg)
 {
     const char *path = parts->services.config->control_path;
     int error = path_make_parents(path, 0750);
 
     if (error)
-        return problem_set(problem, error, "cannot make the folder of the control socket %s: %s",
-                           path, strerror(-error));
-    return control_open(&parts->services, &parts->control, problem);
+        return errmsg_set(errmsg, error, "cannot make the folder of the control socket %s: %s",
+                          path, strerror(-error));
+    return control_open(&parts->services, &parts->control, errmsg);
 }
 
 /* The loop does not run between the last two steps, so nobody is served by half a daemon. */
-int parts_open(struct parts *parts, struct config *config, struct problem *problem)
+int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg)
 {
     struct services *services = &parts->services;
 
     services->config = config_ref(config);
 
-    int error = open_state(services, problem);
+    int error = open_state(services, errmsg);
 
     if (!error)
-        error = open_copying(services, problem);
+        error = open_copying(services, errmsg);
     if (!error)
-        error = jobs_open(services, &services->jobs, problem);
+        error = jobs_open(services, &services->jobs, errmsg);
     if (!error)
-        error = open_control(parts, problem);
-    return error ? error : server_configure(services->server, problem);
+        error = open_control(parts, errmsg);
+    return error ? error : server_configure(services->server, errmsg);
 }
 
 static void set_flag(void *flag)

@@ -14,5 +14,5 @@ struct parts {
 
 /* Both run the loop while they wait. After parts_open() the daemon listens; disks open, and saved
  * jobs wait, in the background. parts_close() also undoes a parts_open() that failed. */
-int parts_open(struct parts *parts, struct config *config, struct problem *problem);
+int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg);
 void parts_close(struct parts *parts);

@@ -12,7 +12,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-static const struct problem no_memory = { "out of memory" };
+static const struct errmsg no_memory = { "out of memory" };
 
 LIST_HEAD(wait_list, reload_wait);
 
@@ -25,8 +25,8 @@ struct reloader {
     struct wait_list waits, later_waits; /* for this reload, and for the one after it */
 
     struct config *fresh;
-    struct problem deferred_changes;
-    struct problem problem;
+    struct errmsg deferred_changes;
+    struct errmsg errmsg;
 };
 
 struct reloader *reloader_new(struct services *services, const char *path)
@@ -83,21 +83,21 @@ void reloader_free(struct reloader *reloader)
     free_if_idle(reloader);
 }
 
-static void report(struct reloader *reloader, const struct problem *failure)
+static void report(struct reloader *reloader, const struct errmsg *failure)
 {
     /* A fresh site has no rate limit to meet: scripts wait for the outcome of each reload. */
-    struct log_site site = { .file = __FILE__, .line = __LINE__ };
+    struct call_site env = { .file = __FILE__, .line = __LINE__ };
     char message[3 * sizeof(failure->text)];
 
     if (failure) {
         text_format(message, sizeof(message), "reload failed, so the old configuration stays: %s",
                     failure->text);
-        log_write(&site, LEVEL_ERROR, "%s", message);
+        log_write(&env, LEVEL_ERROR, "%s", message);
     } else {
         text_format(message, sizeof(message), "reloaded %s%s",
                     describe_config(reloader->services->config).text,
                     reloader->deferred_changes.text);
-        log_write(&site, *reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s",
+        log_write(&env, *reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s",
                   message);
     }
     notify_ready(message);
@@ -107,7 +107,7 @@ static void report(struct reloader *reloader, const struct problem *failure)
 
 static void begin(struct reloader *reloader);
 
-static void finish(struct reloader *reloader, const struct problem *failure)
+static void finish(struct reloader *reloader, const struct errmsg *failure)
 {
     config_unref(reloader->fresh);
     reloader->fresh = NULL;
@@ -123,7 +123,7 @@ static void finish(struct reloader *reloader, const struct problem *failure)
 static bool needs_restart(struct reloader *reloader, const char *key, const char *old,
                           const char *fresh)
 {
-    struct problem *changes = &reloader->deferred_changes;
+    struct errmsg *changes = &reloader->deferred_changes;
 
     if (strcmp(old, fresh) == 0)
         return false;
@@ -153,13 +153,13 @@ static bool keep_fixed_settings(struct reloader *reloader)
 }
 
 /* The server goes first, as it alone can fail, and it opens no disk before the loop runs again. */
-static int put_to_use(struct services *services, struct config *fresh, struct problem *problem)
+static int put_to_use(struct services *services, struct config *fresh, struct errmsg *errmsg)
 {
     struct config *old = services->config;
 
     services->config = fresh;
 
-    int error = server_configure(services->server, problem);
+    int error = server_configure(services->server, errmsg);
 
     if (error) {
         services->config = old;
@@ -174,7 +174,7 @@ static int put_to_use(struct services *services, struct config *fresh, struct pr
     return 0;
 }
 
-static void identified(void *context, const struct problem *failure)
+static void identified(void *context, const struct errmsg *failure)
 {
     struct reloader *reloader = context;
 
@@ -182,8 +182,8 @@ static void identified(void *context, const struct problem *failure)
         finish(reloader, failure);
     else if (!keep_fixed_settings(reloader))
         finish(reloader, &no_memory);
-    else if (put_to_use(reloader->services, reloader->fresh, &reloader->problem) < 0)
-        finish(reloader, &reloader->problem);
+    else if (put_to_use(reloader->services, reloader->fresh, &reloader->errmsg) < 0)
+        finish(reloader, &reloader->errmsg);
     else
         finish(reloader, NULL);
 }
@@ -193,9 +193,9 @@ static void read_files(struct work *work)
     struct reloader *reloader = CONTAINER_OF(work, struct reloader, work);
 
     if (reloader->path)
-        config_load(reloader->path, &reloader->fresh, &reloader->problem);
+        config_load(reloader->path, &reloader->fresh, &reloader->errmsg);
     else
-        problem_set(&reloader->problem, 0, "the daemon was started without a file");
+        errmsg_set(&reloader->errmsg, 0, "the daemon was started without a file");
 }
 
 static void files_read(struct work *work)
@@ -203,7 +203,7 @@ static void files_read(struct work *work)
     struct reloader *reloader = CONTAINER_OF(work, struct reloader, work);
 
     if (!reloader->services || !reloader->fresh) {
-        finish(reloader, work->skipped ? &no_memory : &reloader->problem);
+        finish(reloader, work->skipped ? &no_memory : &reloader->errmsg);
         return;
     }
     log_config_warnings(reloader->fresh);

@@ -82,7 +82,7 @@ static void on_signal(uv_signal_t *handle, int number)
         service->reload_asked = true;
 }
 
-static int catch_signals(struct service *service, struct problem *problem)
+static int catch_signals(struct service *service, struct errmsg *errmsg)
 {
     for (size_t i = 0; i < COUNT_OF(signal_numbers); i++) {
         uv_signal_t *handle = &service->signals[i];
@@ -94,7 +94,7 @@ static int catch_signals(struct service *service, struct problem *problem)
             error = uv_signal_start(handle, on_signal, signal_numbers[i]);
         }
         if (error)
-            return problem_set(problem, error, "cannot catch signals: %s", uv_strerror(error));
+            return errmsg_set(errmsg, error, "cannot catch signals: %s", uv_strerror(error));
         mask_signal(SIG_UNBLOCK, signal_numbers[i]);
     }
     return 0;
@@ -132,7 +132,7 @@ static void await_disks(struct service *service)
 /* Scripts wait for this line, so no log level hides it. */
 static void announce(const struct config *config)
 {
-    struct problem status = describe_config(config);
+    struct errmsg status = describe_config(config);
 
     log_set_level(LEVEL_INFO);
     log_info("ready: %s with %s; control socket %s", config->name, status.text,
@@ -155,9 +155,9 @@ static void serve(struct service *service)
 }
 
 static int start(struct service *service, struct config *config, const char *config_path,
-                 struct problem *problem)
+                 struct errmsg *errmsg)
 {
-    int error = catch_signals(service, problem);
+    int error = catch_signals(service, errmsg);
 
     if (error)
         return error;
@@ -165,8 +165,8 @@ static int start(struct service *service, struct config *config, const char *con
     service->parts.services.loop = service->loop;
     service->parts.services.reloader = reloader_new(&service->parts.services, config_path);
     if (!service->parts.services.reloader)
-        return problem_set(problem, -ENOMEM, "out of memory");
-    return parts_open(&service->parts, config, problem);
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    return parts_open(&service->parts, config, errmsg);
 }
 
 static void stop(struct service *service)
@@ -183,16 +183,16 @@ static void stop(struct service *service)
 int service_run(struct config *config, const char *config_path)
 {
     struct service service = { .loop = loop_new(), .stop_timeout_ms = config->stop_timeout_ms };
-    struct problem problem = { "" };
+    struct errmsg errmsg = { "" };
 
     if (!service.loop) {
         log_error("cannot make the event loop");
         return EXIT_FAILURE;
     }
     log_set_level(config->log_level);
-    if (start(&service, config, config_path, &problem) < 0) {
-        log_error("%s", problem.text);
-        notify_failed(problem.text);
+    if (start(&service, config, config_path, &errmsg) < 0) {
+        log_error("%s", errmsg.text);
+        notify_failed(errmsg.text);
         stop(&service);
         return EXIT_FAILURE;
     }

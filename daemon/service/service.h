@@ -13,5 +13,5 @@ void service_prepare_process(void);
 int service_run(struct config *config, const char *config_path);
 
 /* "2 disks, 1 array and 0 hosts on 127.0.0.1:3260". */
-struct problem describe_config(const struct config *config);
+struct errmsg describe_config(const struct config *config);
 void log_config_warnings(const struct config *config);

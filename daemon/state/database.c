@@ -23,20 +23,20 @@
 #define LOCK_PAUSE_US 50000
 #define DAMAGE_ADVICE "restore it, or move it away to start with new identities"
 
-static int fail_damaged(const struct database *database, const char *how, struct problem *problem)
+static int fail_damaged(const struct database *database, const char *how, struct errmsg *errmsg)
 {
-    return problem_set(problem, -EBADMSG, "the state database %s is damaged (%s); " DAMAGE_ADVICE,
-                       database->path, how);
+    return errmsg_set(errmsg, -EBADMSG, "the state database %s is damaged (%s); " DAMAGE_ADVICE,
+                      database->path, how);
 }
 
 static int fail_system(const struct database *database, const char *verb, int error,
-                       struct problem *problem)
+                       struct errmsg *errmsg)
 {
-    return problem_set(problem, -error, "cannot %s the state database %s: %s", verb, database->path,
-                       strerror(error));
+    return errmsg_set(errmsg, -error, "cannot %s the state database %s: %s", verb, database->path,
+                      strerror(error));
 }
 
-int database_problem(const struct database *database, int result, struct problem *problem)
+int database_errmsg(const struct database *database, int result, struct errmsg *errmsg)
 {
     sqlite3 *db = database->db;
     bool from_library = db && sqlite3_errcode(db) == result;
@@ -44,15 +44,15 @@ int database_problem(const struct database *database, int result, struct problem
     int error = from_library ? sqlite3_system_errno(db) : 0;
 
     if (result == SQLITE_CORRUPT || result == SQLITE_NOTADB)
-        return fail_damaged(database, cause, problem);
+        return fail_damaged(database, cause, errmsg);
     if (result == SQLITE_FULL)
-        return problem_set(problem, -ENOSPC, "cannot write the state database %s: the disk is full",
-                           database->path);
+        return errmsg_set(errmsg, -ENOSPC, "cannot write the state database %s: the disk is full",
+                          database->path);
     if ((result == SQLITE_IOERR || result == SQLITE_CANTOPEN) && error)
-        return problem_set(problem, -error, "the state database %s failed: %s: %s", database->path,
-                           cause, strerror(error));
-    return problem_set(problem, result == SQLITE_NOMEM ? -ENOMEM : -EIO,
-                       "the state database %s failed: %s", database->path, cause);
+        return errmsg_set(errmsg, -error, "the state database %s failed: %s: %s", database->path,
+                          cause, strerror(error));
+    return errmsg_set(errmsg, result == SQLITE_NOMEM ? -ENOMEM : -EIO,
+                      "the state database %s failed: %s", database->path, cause);
 }
 
 static bool has_log(const struct database *database)
@@ -79,7 +79,7 @@ static int sync_folder_of(const char *path)
     return error;
 }
 
-static int build_empty(struct database *database, const char *path, struct problem *problem)
+static int build_empty(struct database *database, const char *path, struct errmsg *errmsg)
 {
     int result = sqlite3_open_v2(path, &database->db, SQLITE_OPEN_READWRITE, NULL);
 
@@ -88,7 +88,7 @@ static int build_empty(struct database *database, const char *path, struct probl
     if (result == SQLITE_OK)
         result = schema_migrate(database->db, 0);
 
-    int error = result == SQLITE_OK ? 0 : database_problem(database, result, problem);
+    int error = result == SQLITE_OK ? 0 : database_errmsg(database, result, errmsg);
 
     sqlite3_close(database->db);
     database->db = NULL;
@@ -96,110 +96,110 @@ static int build_empty(struct database *database, const char *path, struct probl
 }
 
 /* Losing a race with another daemon is no failure here: the lock settles who runs. */
-static int move_into_place(struct database *database, const char *draft, struct problem *problem)
+static int move_into_place(struct database *database, const char *draft, struct errmsg *errmsg)
 {
     database->created =
         renameat2(AT_FDCWD, draft, AT_FDCWD, database->path, RENAME_NOREPLACE) == 0 ||
         (errno != EEXIST && link(draft, database->path) == 0);
     if (!database->created && errno != EEXIST)
-        return fail_system(database, "make", errno, problem);
+        return fail_system(database, "make", errno, errmsg);
 
     int error = sync_folder_of(database->path);
 
-    return error ? fail_system(database, "make", -error, problem) : 0;
+    return error ? fail_system(database, "make", -error, errmsg) : 0;
 }
 
-static int create_file(struct database *database, struct problem *problem)
+static int create_file(struct database *database, struct errmsg *errmsg)
 {
     char draft[PATH_ROOM];
 
     if (has_log(database))
-        return problem_set(problem, -EBADMSG,
-                           "the state database %s is missing, but its -wal file is there; restore "
-                           "it, or remove that too to start with new identities",
-                           database->path);
+        return errmsg_set(errmsg, -EBADMSG,
+                          "the state database %s is missing, but its -wal file is there; restore "
+                          "it, or remove that too to start with new identities",
+                          database->path);
 
     int error = path_make_parents(database->path, 0700);
 
     if (error)
-        return fail_system(database, "make the folder of", -error, problem);
+        return fail_system(database, "make the folder of", -error, errmsg);
     text_format(draft, sizeof(draft), "%s.XXXXXX", database->path);
 
     int fd = mkostemp(draft, O_CLOEXEC);
 
     if (fd < 0)
-        return fail_system(database, "make", errno, problem);
+        return fail_system(database, "make", errno, errmsg);
     close(fd);
-    error = build_empty(database, draft, problem);
+    error = build_empty(database, draft, errmsg);
     if (!error)
-        error = move_into_place(database, draft, problem);
+        error = move_into_place(database, draft, errmsg);
     unlink(draft);
     return error;
 }
 
 /* flock() does not meet SQLite's own locks, and follows the file under any name. */
-static int lock_file(struct database *database, struct problem *problem)
+static int lock_file(struct database *database, struct errmsg *errmsg)
 {
     database->lock_fd = open(database->path, O_RDWR | O_CLOEXEC | O_NOCTTY);
     if (database->lock_fd < 0)
-        return fail_system(database, "open", errno, problem);
+        return fail_system(database, "open", errno, errmsg);
     for (int tries = 1; flock(database->lock_fd, LOCK_EX | LOCK_NB) < 0; tries++) {
         if (errno != EWOULDBLOCK)
-            return fail_system(database, "lock", errno, problem);
+            return fail_system(database, "lock", errno, errmsg);
         if (tries == LOCK_TRIES)
-            return problem_set(problem, -EBUSY, "the state database %s is in use by another xcopyd",
-                               database->path);
+            return errmsg_set(errmsg, -EBUSY, "the state database %s is in use by another xcopyd",
+                              database->path);
         usleep(LOCK_PAUSE_US);
     }
     return 0;
 }
 
 /* Before SQLite sees the file, since merely opening another program's database can change it. */
-static int check_header(const struct database *database, struct problem *problem)
+static int check_header(const struct database *database, struct errmsg *errmsg)
 {
     uint8_t header[FILE_HEADER_LEN];
     ssize_t len = pread(database->lock_fd, header, sizeof(header), 0);
 
     if (len < 0)
-        return fail_system(database, "read", errno, problem);
+        return fail_system(database, "read", errno, errmsg);
     if (len == 0)
-        return fail_damaged(database, "the file is empty", problem);
+        return fail_damaged(database, "the file is empty", errmsg);
     if (len < FILE_HEADER_LEN || memcmp(header, FILE_MAGIC, sizeof(FILE_MAGIC)) != 0)
-        return fail_damaged(database, "the file is not a database", problem);
+        return fail_damaged(database, "the file is not a database", errmsg);
     if (get_be32(header + APPLICATION_ID_AT) != APPLICATION_ID)
-        return problem_set(problem, -EBADMSG,
-                           "%s is another program's database, not the state of xcopyd",
-                           database->path);
+        return errmsg_set(errmsg, -EBADMSG,
+                          "%s is another program's database, not the state of xcopyd",
+                          database->path);
     return 0;
 }
 
-static int check_content(const struct database *database, int64_t *version, struct problem *problem)
+static int check_content(const struct database *database, int64_t *version, struct errmsg *errmsg)
 {
-    char verdict[128] = "no verdict";
+    char decision[128] = "no verdict";
     int result = sql_get_integer(database->db, "PRAGMA user_version", NULL, version);
 
     if (result != SQLITE_OK)
-        return database_problem(database, result, problem);
+        return database_errmsg(database, result, errmsg);
     if (*version > schema_version())
-        return problem_set(problem, -EPROTONOSUPPORT,
-                           "the state database %s is of version %jd, from a newer release; this "
-                           "one reads up to version %d",
-                           database->path, (intmax_t)*version, schema_version());
+        return errmsg_set(errmsg, -EPROTONOSUPPORT,
+                          "the state database %s is of version %jd, from a newer release; this "
+                          "one reads up to version %d",
+                          database->path, (intmax_t)*version, schema_version());
     if (*version < 1)
-        return fail_damaged(database, "it has no version", problem);
+        return fail_damaged(database, "it has no version", errmsg);
     result =
-        sql_get_text(database->db, "PRAGMA integrity_check(1)", NULL, verdict, sizeof(verdict));
+        sql_get_text(database->db, "PRAGMA integrity_check(1)", NULL, decision, sizeof(decision));
     if (result != SQLITE_OK)
-        return database_problem(database, result, problem);
+        return database_errmsg(database, result, errmsg);
 
-    const char *last_line = strrchr(verdict, '\n');
+    const char *last_line = strrchr(decision, '\n');
 
-    if (strcmp(verdict, "ok") != 0)
-        return fail_damaged(database, last_line ? last_line + 1 : verdict, problem);
+    if (strcmp(decision, "ok") != 0)
+        return fail_damaged(database, last_line ? last_line + 1 : decision, errmsg);
     return 0;
 }
 
-static int put_to_use(struct database *database, int version, struct problem *problem)
+static int put_to_use(struct database *database, int version, struct errmsg *errmsg)
 {
     char mode[16] = "";
     int64_t qualifier = 0;
@@ -216,17 +216,17 @@ static int put_to_use(struct database *database, int version, struct problem *pr
         result =
             sql_get_integer(database->db, "SELECT isid_qualifier FROM daemon", NULL, &qualifier);
     if (result != SQLITE_OK)
-        return database_problem(database, result, problem);
+        return database_errmsg(database, result, errmsg);
     if (strcmp(mode, "wal") != 0)
-        return problem_set(problem, -ENOTSUP, "the file system of %s allows no write-ahead log",
-                           database->path);
+        return errmsg_set(errmsg, -ENOTSUP, "the file system of %s allows no write-ahead log",
+                          database->path);
     if (qualifier < 1 || qualifier > UINT16_MAX)
-        return fail_damaged(database, "the daemon's own row is missing", problem);
+        return fail_damaged(database, "the daemon's own row is missing", errmsg);
     database->isid_qualifier = (uint16_t)qualifier;
     return 0;
 }
 
-static int connect_to_file(struct database *database, struct problem *problem)
+static int connect_to_file(struct database *database, struct errmsg *errmsg)
 {
     bool had_log = has_log(database);
     int64_t version = 0;
@@ -234,34 +234,34 @@ static int connect_to_file(struct database *database, struct problem *problem)
                                  SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, NULL);
 
     if (result != SQLITE_OK)
-        return database_problem(database, result, problem);
+        return database_errmsg(database, result, errmsg);
     sqlite3_busy_timeout(database->db, 2000);
     sqlite3_db_config(database->db, SQLITE_DBCONFIG_TRUSTED_SCHEMA, 0, NULL);
 
-    int error = check_content(database, &version, problem);
+    int error = check_content(database, &version, errmsg);
 
     /* Closing would otherwise merge the log into a file that we have refused. */
     if (error && had_log)
         sqlite3_db_config(database->db, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
-    return error ? error : put_to_use(database, (int)version, problem);
+    return error ? error : put_to_use(database, (int)version, errmsg);
 }
 
-int database_open(struct database *database, const char *path, struct problem *problem)
+int database_open(struct database *database, const char *path, struct errmsg *errmsg)
 {
     struct stat status;
     int error = 0;
 
     *database = (struct database){ .path = strdup(path), .lock_fd = -1 };
     if (!database->path)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     if (lstat(path, &status) < 0 && errno == ENOENT)
-        error = create_file(database, problem);
+        error = create_file(database, errmsg);
     if (!error)
-        error = lock_file(database, problem);
+        error = lock_file(database, errmsg);
     if (!error)
-        error = check_header(database, problem);
+        error = check_header(database, errmsg);
     if (!error)
-        error = connect_to_file(database, problem);
+        error = connect_to_file(database, errmsg);
     if (error)
         database_close(database);
     return error;

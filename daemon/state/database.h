@@ -16,10 +16,10 @@ struct database {
     uint16_t isid_qualifier;
 };
 
-int database_open(struct database *database, const char *path, struct problem *problem);
+int database_open(struct database *database, const char *path, struct errmsg *errmsg);
 void database_close(struct database *database);
 /* Puts SQLite's @result, from the latest call, in words. Returns a negative errno. */
-int database_problem(const struct database *database, int result, struct problem *problem);
+int database_errmsg(const struct database *database, int result, struct errmsg *errmsg);
 
 /* The version that this release writes. */
 int schema_version(void);
@@ -27,7 +27,7 @@ int schema_version(void);
 int schema_migrate(sqlite3 *db, int from);
 
 /* Runs the loop until @task, whose @done is set here, has completed. Returns 0 or -EIO. */
-int state_run(struct state *state, struct state_task *task, struct problem *problem);
+int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg);
 
 /* These return SQLite's result codes. */
 int identify_units(sqlite3 *db, struct config *config, bool *is_new);

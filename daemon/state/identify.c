@@ -46,23 +46,23 @@ static int run(struct state_task *task, sqlite3 *db)
     return result;
 }
 
-static void done(struct state_task *task, const struct problem *problem)
+static void done(struct state_task *task, const struct errmsg *errmsg)
 {
     struct identification *work = CONTAINER_OF(task, struct identification, task);
 
-    for (size_t i = 0; !problem && i < work->config->lun_count; i++) {
+    for (size_t i = 0; !errmsg && i < work->config->lun_count; i++) {
         const struct lun_config *lun = &work->config->luns[i];
         /* One for each LUN, so that the rate limit hides no new identity. */
-        struct log_site site = { .file = __FILE__, .line = __LINE__ };
+        struct call_site env = { .file = __FILE__, .line = __LINE__ };
         char naa[2 * NAA6_LEN + 1];
 
         text_hex(naa, sizeof(naa), lun->naa, NAA6_LEN);
         if (work->is_new[i] && lun->device)
-            log_write(&site, LEVEL_INFO,
+            log_write(&env, LEVEL_INFO,
                       "LUN %u has the new identity naa.%s, since %s was not exported before",
                       lun->number, naa, lun->device);
     }
-    work->saved(work->context, problem);
+    work->saved(work->context, errmsg);
     free(work);
 }
 

@@ -3,7 +3,7 @@ sources += files(
   'identify.c',
   'names.c',
   'ports.c',
-  'saved.c',
+  'unit_texts.c',
   'schema.c',
   'sql.c',
   'state.c',

@@ -31,12 +31,12 @@ static int run_forget(struct state_task *task, sqlite3 *db)
                    SQL_ARGS(sql_text(CONTAINER_OF(task, struct name_change, task)->name.name)));
 }
 
-static void change_done(struct state_task *task, const struct problem *problem)
+static void change_done(struct state_task *task, const struct errmsg *errmsg)
 {
     struct name_change *change = CONTAINER_OF(task, struct name_change, task);
 
-    if (problem)
-        log_warning("cannot note where %s is: %s", change->name.name, problem->text);
+    if (errmsg)
+        log_warning("cannot note where %s is: %s", change->name.name, errmsg->text);
     free(change);
 }
 
@@ -107,7 +107,7 @@ static int run_recall(struct state_task *task, sqlite3 *db)
 
 int state_recall_names(struct state *state,
                        void (*visit)(void *context, const struct remembered_name *name),
-                       void *context, struct problem *problem)
+                       void *context, struct errmsg *errmsg)
 {
     struct recall recall = {
         .task.run = run_recall,
@@ -115,9 +115,9 @@ int state_recall_names(struct state *state,
     };
 
     if (!recall.names)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
 
-    int error = state_run(state, &recall.task, problem);
+    int error = state_run(state, &recall.task, errmsg);
 
     for (size_t i = 0; !error && i < recall.count; i++)
         visit(context, &recall.names[i]);

@@ -26,24 +26,24 @@ struct state {
 };
 
 static void fail_tasks(struct state_task *first, const struct state_task *end,
-                       const struct problem *problem)
+                       const struct errmsg *errmsg)
 {
     for (struct state_task *task = first; task != end; task = TAILQ_NEXT(task, link)) {
         if (!task->failed)
-            task->problem = *problem;
+            task->errmsg = *errmsg;
         task->failed = true;
     }
 }
 
-static int execute(const struct database *database, const char *sql, struct problem *problem)
+static int execute(const struct database *database, const char *sql, struct errmsg *errmsg)
 {
     int result = sqlite3_exec(database->db, sql, NULL, NULL, NULL);
 
-    return result == SQLITE_OK ? 0 : database_problem(database, result, problem);
+    return result == SQLITE_OK ? 0 : database_errmsg(database, result, errmsg);
 }
 
 static int begin(const struct database *database, const struct state_task *first,
-                 struct problem *problem)
+                 struct errmsg *errmsg)
 {
     bool durable = false;
     int moved = 0;
@@ -51,20 +51,19 @@ static int begin(const struct database *database, const struct state_task *first
     for (const struct state_task *task = first; task; task = TAILQ_NEXT(task, link))
         durable |= task->durable;
     if (!durable)
-        return execute(database, "PRAGMA synchronous = NORMAL; BEGIN IMMEDIATE", problem);
+        return execute(database, "PRAGMA synchronous = NORMAL; BEGIN IMMEDIATE", errmsg);
     /* A commit to a file that has lost its name would succeed, and be gone after a restart. */
     sqlite3_file_control(database->db, "main", SQLITE_FCNTL_HAS_MOVED, &moved);
     if (moved)
-        return problem_set(problem, -ENOENT, "the state database %s was removed or replaced",
-                           database->path);
-    return execute(database, "PRAGMA synchronous = FULL; BEGIN IMMEDIATE", problem);
+        return errmsg_set(errmsg, -ENOENT, "the state database %s was removed or replaced",
+                          database->path);
+    return execute(database, "PRAGMA synchronous = FULL; BEGIN IMMEDIATE", errmsg);
 }
 
 /* Returns 0 unless the whole transaction is lost. */
-static int run_task(const struct database *database, struct state_task *task,
-                    struct problem *problem)
+static int run_task(const struct database *database, struct state_task *task, struct errmsg *errmsg)
 {
-    int error = execute(database, "SAVEPOINT task", problem);
+    int error = execute(database, "SAVEPOINT task", errmsg);
 
     if (error)
         return error;
@@ -72,30 +71,30 @@ static int run_task(const struct database *database, struct state_task *task,
     int result = task->run(task, database->db);
 
     if (result == SQLITE_OK && !sqlite3_get_autocommit(database->db))
-        return execute(database, "RELEASE task", problem);
+        return execute(database, "RELEASE task", errmsg);
     task->failed = true;
-    if (!*task->problem.text)
-        database_problem(database, result == SQLITE_OK ? SQLITE_ABORT : result, &task->problem);
+    if (!*task->errmsg.text)
+        database_errmsg(database, result == SQLITE_OK ? SQLITE_ABORT : result, &task->errmsg);
     if (!sqlite3_get_autocommit(database->db))
-        return execute(database, "ROLLBACK TO task; RELEASE task", problem);
-    *problem = task->problem;
+        return execute(database, "ROLLBACK TO task; RELEASE task", errmsg);
+    *errmsg = task->errmsg;
     return -EIO;
 }
 
 /* Returns the first task that it did not get to. */
 static struct state_task *run_transaction(const struct database *database, struct state_task *first)
 {
-    struct problem problem;
-    int error = begin(database, first, &problem);
+    struct errmsg errmsg;
+    int error = begin(database, first, &errmsg);
     struct state_task *task = error ? NULL : first;
 
     for (; !error && task; task = TAILQ_NEXT(task, link))
-        error = run_task(database, task, &problem);
+        error = run_task(database, task, &errmsg);
     if (!error)
-        error = execute(database, "COMMIT", &problem);
+        error = execute(database, "COMMIT", &errmsg);
     if (error) {
         sqlite3_exec(database->db, "ROLLBACK", NULL, NULL, NULL);
-        fail_tasks(first, task, &problem);
+        fail_tasks(first, task, &errmsg);
     }
     return task;
 }
@@ -117,12 +116,12 @@ static void batch_done(struct work *work)
 
     if (work->skipped)
         fail_tasks(TAILQ_FIRST(&state->batch), NULL,
-                   &(struct problem){ "the state database has no thread to run on" });
+                   &(struct errmsg){ "the state database has no thread to run on" });
     while ((task = TAILQ_FIRST(&state->batch))) {
-        struct problem problem = task->problem; /* @done may free the task, or submit it again */
+        struct errmsg errmsg = task->errmsg; /* @done may free the task, or submit it again */
 
         TAILQ_REMOVE(&state->batch, task, link);
-        task->done(task, task->failed ? &problem : NULL);
+        task->done(task, task->failed ? &errmsg : NULL);
     }
     state->busy = false;
     start_batch(state);
@@ -146,15 +145,15 @@ static void start_batch(struct state *state)
 void state_submit(struct state *state, struct state_task *task)
 {
     task->failed = false;
-    task->problem.text[0] = '\0';
+    task->errmsg.text[0] = '\0';
     TAILQ_INSERT_TAIL(&state->waiting, task, link);
     start_batch(state);
 }
 
-static void ignore_ending(struct state_task *task, const struct problem *problem)
+static void ignore_ending(struct state_task *task, const struct errmsg *errmsg)
 {
     (void)task;
-    (void)problem;
+    (void)errmsg;
 }
 
 static void drain(struct state *state)
@@ -163,22 +162,22 @@ static void drain(struct state *state)
         loop_step(state->loop);
 }
 
-int state_run(struct state *state, struct state_task *task, struct problem *problem)
+int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg)
 {
     task->done = ignore_ending;
     state_submit(state, task);
     drain(state);
-    return task->failed ? problem_set(problem, -EIO, "%s", task->problem.text) : 0;
+    return task->failed ? errmsg_set(errmsg, -EIO, "%s", task->errmsg.text) : 0;
 }
 
-int state_open(struct loop *loop, const char *path, struct state **out, struct problem *problem)
+int state_open(struct loop *loop, const char *path, struct state **out, struct errmsg *errmsg)
 {
     struct state *state = calloc(1, sizeof(*state));
     struct workers *thread = workers_new(loop, "state", 1);
-    int error = state && thread ? database_open(&state->database, path, problem) : -ENOMEM;
+    int error = state && thread ? database_open(&state->database, path, errmsg) : -ENOMEM;
 
     if (!state || !thread)
-        problem_set(problem, error, "out of memory");
+        errmsg_set(errmsg, error, "out of memory");
     if (error) {
         if (thread)
             workers_free(thread);

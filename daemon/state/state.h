@@ -12,7 +12,7 @@ struct state;
 /* Opens and locks the database at @path, making it and its folder if need be. Refuses one that is
  * in use, damaged, foreign or from a newer release. For start-up only: it blocks. Returns 0 or a
  * negative errno, which is -EBUSY for a database in use. */
-int state_open(struct loop *loop, const char *path, struct state **out, struct problem *problem);
+int state_open(struct loop *loop, const char *path, struct state **out, struct errmsg *errmsg);
 /* For shutdown only: runs the loop until every task has completed, those that their callbacks
  * submit included. Accepts NULL. */
 void state_close(struct state *state);
@@ -25,17 +25,17 @@ struct state_task {
     bool durable; /* on stable storage before @done; otherwise it costs no fsync */
     /* On the database's thread. Any result but SQLITE_OK rolls the transaction back. */
     int (*run)(struct state_task *task, struct sqlite3 *db);
-    /* On the loop, exactly once, later. @problem is NULL if the transaction was committed. */
-    void (*done)(struct state_task *task, const struct problem *problem);
+    /* On the loop, exactly once, later. @errmsg is NULL if the transaction was committed. */
+    void (*done)(struct state_task *task, const struct errmsg *errmsg);
 
     TAILQ_ENTRY(state_task) link;
-    struct problem problem; /* @run may say here why it fails */
+    struct errmsg errmsg; /* @run may say here why it fails */
     bool failed;
 };
 
 void state_submit(struct state *state, struct state_task *task);
 
-typedef void state_saved_fn(void *context, const struct problem *problem);
+typedef void state_saved_fn(void *context, const struct errmsg *errmsg);
 
 /* Durably replaces what lun_config.saved_reservations will hold for the unit with this designator.
  * @json is copied, and may be NULL. After a return of 0, @saved runs once, later. */
@@ -60,4 +60,4 @@ void state_forget_name(void *state, const char *name);
  * loop until the database has answered. Returns 0 or a negative errno. */
 int state_recall_names(struct state *state,
                        void (*visit)(void *context, const struct remembered_name *name),
-                       void *context, struct problem *problem);
+                       void *context, struct errmsg *errmsg);

@@ -17,7 +17,7 @@ static const uint8_t naa_prefix[] = { 0x60, 0x27, 0x86, 0x30 };
 struct disk {
     char name[LOCATOR_PATH_SIZE]; /* a path, or a locator without its address */
     char address[HOST_NAME_SIZE + 8];
-    const char *chassis; /* the [array] that lists the address as a portal */
+    const char *subsystem; /* the [array] that lists the address as a portal */
 };
 
 static void lower_case(char *text)
@@ -38,7 +38,7 @@ static void describe_address(const struct config *config, const struct locator *
         text_copy(disk->address, sizeof(disk->address), netaddr_text(&hint->address).text);
     lower_case(disk->address);
     if (array && array_lists(array, locator))
-        disk->chassis = array->name;
+        disk->subsystem = array->name;
 }
 
 /* These spellings are stored, so they do not come from locator_format(), which is for people. */
@@ -121,7 +121,7 @@ static int claim(sqlite3 *db, struct lun_config *lun, const struct disk *disk)
                          " WHERE disk != ?2 OR lun != ?5"
                          "  OR (?3 NOT NULL AND (address IS NOT ?3 OR chassis IS NOT ?4))",
                          SQL_ARGS(naa, sql_text(disk->name), text_or_null(disk->address),
-                                  text_or_null(disk->chassis), sql_integer(lun->number)));
+                                  text_or_null(disk->subsystem), sql_integer(lun->number)));
     if (result == SQLITE_OK)
         result = sql_query(db, "SELECT reservations, disk_identity FROM units WHERE naa = ?1",
                            SQL_ARGS(naa), read_saved, lun);
@@ -135,7 +135,7 @@ enum rule {
     RULE_GIVEN,
     RULE_SAME_LUN,
     RULE_SAME_ADDRESS,
-    RULE_SAME_CHASSIS,
+    RULE_SAME_SUBSYSTEM,
     RULE_NEW,
     RULES
 };
@@ -148,9 +148,9 @@ static int find_naa(sqlite3 *db, struct lun_config *lun, const struct disk *disk
                      "  (address IS NULL OR ?2 IS NULL OR chassis = ?3 COLLATE NOCASE))"
                      " ORDER BY lun != ?4, rowid DESC LIMIT 1",
                      SQL_ARGS(sql_text(disk->name), text_or_null(disk->address),
-                              text_or_null(disk->chassis), sql_integer(lun->number),
+                              text_or_null(disk->subsystem), sql_integer(lun->number),
                               sql_integer(rule >= RULE_SAME_ADDRESS),
-                              sql_integer(rule >= RULE_SAME_CHASSIS)),
+                              sql_integer(rule >= RULE_SAME_SUBSYSTEM)),
                      read_naa, lun->naa);
 }
 

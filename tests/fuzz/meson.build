@@ -1,6 +1,6 @@
 fuzzlib = static_library(
   'fuzzlib',
-  files('lib/fuzz.c', 'lib/site.c', 'lib/wire.c'),
+  files('lib/fuzz.c', 'lib/fuzz_daemon.c', 'lib/wire.c'),
   dependencies: testlib,
 )
 player = static_library('player', 'lib/player.c', dependencies: testlib)

@@ -59,7 +59,7 @@ uint64_t device_copy_limit(const struct device *destination, const struct device
 static void announce_write(const struct io *io)
 {
     if (traits[io->op].writes)
-        medium_announce_write(io->device->medium, io->claim.at, io->claim.len);
+        medium_announce_write(io->device->medium, io->request.at, io->request.len);
 }
 
 static void complete(struct deferred *call)
@@ -70,7 +70,7 @@ static void complete(struct deferred *call)
     /* Once more, for a watch that began while this was in flight. */
     if (io->begun)
         announce_write(io);
-    medium_unclaim(device->medium, &io->claim);
+    medium_dequeue(device->medium, &io->request);
     io->device = NULL;
     io->done(io);
     device_unref(source);
@@ -149,7 +149,7 @@ static bool has_more_parts(const struct io *io)
 {
     if (!traits[io->op].ranged || io->part.op == IO_FLUSH)
         return false;
-    return io->done_bytes < io->claim.len || (io->fua && traits[io->op].needs_flush_for_fua);
+    return io->done_bytes < io->request.len || (io->fua && traits[io->op].needs_flush_for_fua);
 }
 
 static void count_moved(struct io *io, enum io_fault fault, uint64_t moved_bytes)
@@ -193,9 +193,9 @@ static void begin_deferred(struct deferred *call)
     begin(CONTAINER_OF(call, struct io, step));
 }
 
-static void wake(struct claim *claim)
+static void wake(struct range_request *request)
 {
-    struct io *io = CONTAINER_OF(claim, struct io, claim);
+    struct io *io = CONTAINER_OF(request, struct io, request);
     loop_defer(io->device->loop, &io->step, begin_deferred);
 }
 
@@ -210,7 +210,7 @@ static bool in_range(const struct device *device, const struct io *io)
 
 static void refuse(struct io *io, uint8_t key, uint16_t code)
 {
-    io->reply = reply_from_outcome(outcome_check(key, code));
+    io->reply = reply_from_result(scsi_check_condition(key, code));
     finish(io, FAULT_STATUS);
 }
 
@@ -221,7 +221,8 @@ void device_submit(struct device *device, struct io *io)
     io->device = device_ref(device);
     if (io->op == IO_COPY)
         device_ref(io->source.device);
-    io->claim = (struct claim){ .at = io->lba * block_len, .len = io->blocks * block_len };
+    io->request =
+        (struct range_request){ .at = io->lba * block_len, .len = io->blocks * block_len };
     io->done_bytes = 0;
     io->reply.status = STATUS_GOOD;
     io->reply.sense_len = 0;
@@ -233,7 +234,8 @@ void device_submit(struct device *device, struct io *io)
         refuse(io, KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
     else if (traits[io->op].ranged && io->blocks == 0)
         finish(io, FAULT_NONE);
-    else if (!traits[io->op].ranged || io->hold || medium_claim(device->medium, &io->claim, wake))
+    else if (!traits[io->op].ranged || io->lock ||
+             medium_enqueue(device->medium, &io->request, wake))
         begin(io);
 }
 
@@ -245,13 +247,13 @@ void device_cancel(struct io *io)
     io->cancelled = true;
     if (io->with_backend && device->ops->cancel) {
         device->ops->cancel(device, io);
-    } else if (io->claim.queued && !io->claim.granted) {
-        medium_unclaim(device->medium, &io->claim);
+    } else if (io->request.queued && !io->request.granted) {
+        medium_dequeue(device->medium, &io->request);
         finish(io, FAULT_CANCELLED);
     }
 }
 
-static struct problem fault_describe(const struct io *io)
+static struct errmsg fault_describe(const struct io *io)
 {
     static const char *const causes[] = {
         [FAULT_NONE] = "no error",
@@ -265,15 +267,15 @@ static struct problem fault_describe(const struct io *io)
         [FAULT_CANCELLED] = "cancelled",
     };
     if (io->fault == FAULT_STATUS) {
-        struct outcome outcome = reply_decode(&io->reply);
-        return outcome_describe(&outcome);
+        struct scsi_result result = reply_decode(&io->reply);
+        return scsi_describe(&result);
     }
-    struct problem problem;
-    problem_set(&problem, 0, "%s", causes[io->fault]);
-    return problem;
+    struct errmsg errmsg;
+    errmsg_set(&errmsg, 0, "%s", causes[io->fault]);
+    return errmsg;
 }
 
-struct problem io_describe(const struct device *device, const struct io *io)
+struct errmsg io_describe(const struct device *device, const struct io *io)
 {
     char where[48] = "";
     if (io->op == IO_COMMAND)
@@ -281,8 +283,8 @@ struct problem io_describe(const struct device *device, const struct io *io)
     else if (io->op != IO_FLUSH)
         text_format(where, sizeof(where), " at block %" PRIu64,
                     io->lba + io->done_bytes / max_u64(device->info.block_len, 1));
-    struct problem cause = fault_describe(io), problem;
-    problem_set(&problem, 0, "%s: %s%s: %s", device->info.name, traits[io->op].verb, where,
-                cause.text);
-    return problem;
+    struct errmsg cause = fault_describe(io), errmsg;
+    errmsg_set(&errmsg, 0, "%s: %s%s: %s", device->info.name, traits[io->op].verb, where,
+               cause.text);
+    return errmsg;
 }

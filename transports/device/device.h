@@ -5,7 +5,7 @@
 #pragma once
 
 #include "transports/scsi/designator.h"
-#include "transports/scsi/outcome.h"
+#include "transports/scsi/result.h"
 #include "transports/support/loop.h"
 
 #define DEVICE_NAME_SIZE 320
@@ -26,8 +26,8 @@ struct device_info {
     /* Equal for all paths that name one unit: "iscsi:NAME/LUN" in lower case, "fc:WWPN/LUN",
      * "file:DEV:INODE" or "block:RDEV". */
     char unit_key[DEVICE_NAME_SIZE];
-    char array[ARRAY_NAME_SIZE];   /* the configured array that covers it; empty if local */
-    char chassis[ARRAY_NAME_SIZE]; /* see struct route; empty if local */
+    char array[ARRAY_NAME_SIZE];     /* the configured array that covers it; empty if local */
+    char subsystem[ARRAY_NAME_SIZE]; /* see struct route; empty if local */
     /* The unit's NAA, EUI-64, T10 and name designators, the most telling first. */
     struct designator designators[DEVICE_MAX_DESIGNATORS];
     size_t designator_count;
@@ -78,19 +78,19 @@ struct block_run {
 };
 
 /* A place in a medium's queue of requests and holds. Private. */
-struct claim {
-    TAILQ_ENTRY(claim) link;
+struct range_request {
+    TAILQ_ENTRY(range_request) link;
     uint64_t at, len;
     bool exclusive, queued, granted;
-    void (*wake)(struct claim *);
+    void (*wake)(struct range_request *);
 };
 
 /* Sole use of a range, across all paths to the medium. Zero it before use. */
-struct hold {
-    struct claim claim;
-    struct device *device; /* set from device_hold() to hold_release() */
+struct range_lock {
+    struct range_request request;
+    struct device *device; /* set from device_lock_range() to range_unlock() */
     struct deferred notice;
-    void (*granted)(struct hold *);
+    void (*granted)(struct range_lock *);
 };
 
 /* Zero it, then fill in the request. It and its data are borrowed until @done runs. */
@@ -99,8 +99,8 @@ struct io {
     uint64_t lba, blocks; /* any length inside the disk: it is split to suit the device */
     uint8_t *data;
     bool fua;
-    bool keep_mapped;        /* IO_ZERO must not unmap */
-    const struct hold *hold; /* the caller's own hold on the range, if it has one */
+    bool keep_mapped;              /* IO_ZERO must not unmap */
+    const struct range_lock *lock; /* the caller's own hold on the range, if it has one */
     struct {
         struct device *device;
         uint64_t lba;
@@ -131,7 +131,7 @@ struct io {
     } part;
     void *backend;
     struct device *device;
-    struct claim claim;
+    struct range_request request;
     struct deferred step;
     bool begun, with_backend, cancelled;
 };
@@ -168,9 +168,9 @@ void device_cancel(struct io *io);
 /* The most blocks that one IO_COPY from @source may move; 0 if the two cannot do it. */
 uint64_t device_copy_limit(const struct device *destination, const struct device *source);
 /* Names the device and the cause of a failed request. */
-struct problem io_describe(const struct device *device, const struct io *io);
+struct errmsg io_describe(const struct device *device, const struct io *io);
 
-/* One name, or one designator within one chassis. Grounds for restrictions, never for sending
+/* One name, or one designator within one subsystem. Grounds for restrictions, never for sending
  * I/O down the other path. */
 bool device_same_medium(const struct device *a, const struct device *b);
 bool device_info_same_unit(const struct device_info *a, const struct device_info *b);
@@ -181,10 +181,10 @@ bool device_may_overlap(const struct device *a, const struct device *b);
 
 /* Calls @granted, later, once earlier requests and holds on the range have ended; later ones wait.
  * Never wait for a second hold, or for a buffer, while keeping one. */
-void device_hold(struct device *device, struct hold *hold, uint64_t lba, uint64_t blocks,
-                 void (*granted)(struct hold *));
+void device_lock_range(struct device *device, struct range_lock *lock, uint64_t lba,
+                       uint64_t blocks, void (*granted)(struct range_lock *));
 /* Also withdraws a hold that was not granted yet. Harmless on one that is not in use. */
-void hold_release(struct hold *hold);
+void range_unlock(struct range_lock *lock);
 
 /* Hears of each write to the medium, by any path, just before it starts and again when it has
  * ended. Zero it before use. */

@@ -6,8 +6,8 @@
 
 struct medium {
     size_t paths;
-    TAILQ_HEAD(claim_list, claim) claims; /* in order of arrival */
-    size_t holds, waiting;
+    TAILQ_HEAD(request_list, range_request) requests; /* in order of arrival */
+    size_t locks, waiting;
     TAILQ_HEAD(, write_watch) watches;
 };
 
@@ -34,7 +34,7 @@ bool device_info_same_unit(const struct device_info *a, const struct device_info
 {
     if (a->unit_key[0] && strcmp(a->unit_key, b->unit_key) == 0)
         return true;
-    return a->chassis[0] && strcmp(a->chassis, b->chassis) == 0 && share_designator(a, b);
+    return a->subsystem[0] && strcmp(a->subsystem, b->subsystem) == 0 && share_designator(a, b);
 }
 
 bool device_same_medium(const struct device *a, const struct device *b)
@@ -55,9 +55,9 @@ static void merge(struct medium *into, struct medium *from)
         if (device->medium == from)
             device->medium = into;
     into->paths += from->paths;
-    into->holds += from->holds;
+    into->locks += from->locks;
     into->waiting += from->waiting;
-    TAILQ_CONCAT(&into->claims, &from->claims, link);
+    TAILQ_CONCAT(&into->requests, &from->requests, link);
     TAILQ_CONCAT(&into->watches, &from->watches, link);
     free(from);
 }
@@ -68,7 +68,7 @@ int medium_join(struct device *device)
     if (!medium)
         return -ENOMEM;
     medium->paths = 1;
-    TAILQ_INIT(&medium->claims);
+    TAILQ_INIT(&medium->requests);
     TAILQ_INIT(&medium->watches);
     struct device *other;
     LIST_FOREACH (other, &open_devices, link)
@@ -86,43 +86,45 @@ void medium_leave(struct device *device)
         free(device->medium);
 }
 
-static bool conflict(const struct claim *a, const struct claim *b)
+static bool conflict(const struct range_request *a, const struct range_request *b)
 {
     return (a->exclusive || b->exclusive) && ranges_overlap(a->at, a->len, b->at, b->len);
 }
 
-static bool must_wait(const struct medium *medium, const struct claim *claim)
+static bool must_wait(const struct medium *medium, const struct range_request *request)
 {
-    if (medium->holds == 0)
+    if (medium->locks == 0)
         return false;
-    for (const struct claim *other = claim; (other = TAILQ_PREV(other, claim_list, link));)
-        if (conflict(other, claim))
+    for (const struct range_request *other = request;
+         (other = TAILQ_PREV(other, request_list, link));)
+        if (conflict(other, request))
             return true;
     return false;
 }
 
-bool medium_claim(struct medium *medium, struct claim *claim, void (*wake)(struct claim *))
+bool medium_enqueue(struct medium *medium, struct range_request *request,
+                    void (*wake)(struct range_request *))
 {
-    TAILQ_INSERT_TAIL(&medium->claims, claim, link);
-    medium->holds += claim->exclusive;
-    claim->wake = wake;
-    claim->queued = true;
-    claim->granted = !must_wait(medium, claim);
-    medium->waiting += !claim->granted;
-    return claim->granted;
+    TAILQ_INSERT_TAIL(&medium->requests, request, link);
+    medium->locks += request->exclusive;
+    request->wake = wake;
+    request->queued = true;
+    request->granted = !must_wait(medium, request);
+    medium->waiting += !request->granted;
+    return request->granted;
 }
 
-void medium_unclaim(struct medium *medium, struct claim *claim)
+void medium_dequeue(struct medium *medium, struct range_request *request)
 {
-    if (!claim->queued)
+    if (!request->queued)
         return;
-    struct claim *later = TAILQ_NEXT(claim, link);
-    TAILQ_REMOVE(&medium->claims, claim, link);
-    claim->queued = false;
-    medium->holds -= claim->exclusive;
-    medium->waiting -= !claim->granted;
+    struct range_request *later = TAILQ_NEXT(request, link);
+    TAILQ_REMOVE(&medium->requests, request, link);
+    request->queued = false;
+    medium->locks -= request->exclusive;
+    medium->waiting -= !request->granted;
     for (; later && medium->waiting > 0; later = TAILQ_NEXT(later, link)) {
-        if (later->granted || !conflict(claim, later) || must_wait(medium, later))
+        if (later->granted || !conflict(request, later) || must_wait(medium, later))
             continue;
         later->granted = true;
         medium->waiting--;
@@ -132,37 +134,37 @@ void medium_unclaim(struct medium *medium, struct claim *claim)
 
 static void tell_holder(struct deferred *call)
 {
-    struct hold *hold = CONTAINER_OF(call, struct hold, notice);
-    hold->granted(hold);
+    struct range_lock *lock = CONTAINER_OF(call, struct range_lock, notice);
+    lock->granted(lock);
 }
 
-static void wake_hold(struct claim *claim)
+static void wake_lock(struct range_request *request)
 {
-    struct hold *hold = CONTAINER_OF(claim, struct hold, claim);
-    loop_defer(hold->device->loop, &hold->notice, tell_holder);
+    struct range_lock *lock = CONTAINER_OF(request, struct range_lock, request);
+    loop_defer(lock->device->loop, &lock->notice, tell_holder);
 }
 
-void device_hold(struct device *device, struct hold *hold, uint64_t lba, uint64_t blocks,
-                 void (*granted)(struct hold *))
+void device_lock_range(struct device *device, struct range_lock *lock, uint64_t lba,
+                       uint64_t blocks, void (*granted)(struct range_lock *))
 {
     uint64_t block_len = device->info.block_len;
-    *hold = (struct hold){
-        .claim = { .at = lba * block_len, .len = blocks * block_len, .exclusive = true },
+    *lock = (struct range_lock){
+        .request = { .at = lba * block_len, .len = blocks * block_len, .exclusive = true },
         .device = device_ref(device),
         .granted = granted,
     };
-    if (medium_claim(device->medium, &hold->claim, wake_hold))
-        wake_hold(&hold->claim);
+    if (medium_enqueue(device->medium, &lock->request, wake_lock))
+        wake_lock(&lock->request);
 }
 
-void hold_release(struct hold *hold)
+void range_unlock(struct range_lock *lock)
 {
-    struct device *device = hold->device;
+    struct device *device = lock->device;
     if (!device)
         return;
-    deferred_cancel(&hold->notice);
-    medium_unclaim(device->medium, &hold->claim);
-    hold->device = NULL;
+    deferred_cancel(&lock->notice);
+    medium_dequeue(device->medium, &lock->request);
+    lock->device = NULL;
     device_unref(device);
 }
 

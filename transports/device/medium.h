@@ -7,8 +7,9 @@
 int medium_join(struct device *device);
 void medium_leave(struct device *device);
 
-/* Queues @claim, and returns whether it is granted already. If not, @wake runs when it is, from
+/* Queues @request, and returns whether it is granted already. If not, @wake runs when it is, from
  * inside the call that removes another claim. */
-bool medium_claim(struct medium *medium, struct claim *claim, void (*wake)(struct claim *));
-void medium_unclaim(struct medium *medium, struct claim *claim);
+bool medium_enqueue(struct medium *medium, struct range_request *request,
+                    void (*wake)(struct range_request *));
+void medium_dequeue(struct medium *medium, struct range_request *request);
 void medium_announce_write(struct medium *medium, uint64_t at_bytes, uint64_t len_bytes);

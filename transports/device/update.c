@@ -2,7 +2,7 @@
 
 static void finish(struct update *update)
 {
-    hold_release(&update->hold);
+    range_unlock(&update->lock);
     update->done(update);
 }
 
@@ -20,7 +20,7 @@ static void submit(struct update *update, enum io_op op, uint8_t *data, void (*d
     update->io.fua = op == IO_WRITE && update->fua;
     update->io.done = done;
     update->reading_or_writing = true;
-    device_submit(update->hold.device, &update->io);
+    device_submit(update->lock.device, &update->io);
 }
 
 static void on_read(struct io *io)
@@ -37,17 +37,17 @@ static void on_read(struct io *io)
         on_written(io);
 }
 
-static void on_granted(struct hold *hold)
+static void on_granted(struct range_lock *lock)
 {
-    struct update *update = CONTAINER_OF(hold, struct update, hold);
+    struct update *update = CONTAINER_OF(lock, struct update, lock);
     submit(update, IO_READ, update->old, on_read);
 }
 
 void update_start(struct device *device, struct update *update)
 {
-    update->io = (struct io){ .lba = update->lba, .blocks = update->blocks, .hold = &update->hold };
+    update->io = (struct io){ .lba = update->lba, .blocks = update->blocks, .lock = &update->lock };
     update->cancelled = false;
-    device_hold(device, &update->hold, update->lba, update->blocks, on_granted);
+    device_lock_range(device, &update->lock, update->lba, update->blocks, on_granted);
 }
 
 static void on_withdrawn(struct deferred *call)
@@ -59,13 +59,13 @@ static void on_withdrawn(struct deferred *call)
 
 void update_cancel(struct update *update)
 {
-    if (!update->hold.device)
+    if (!update->lock.device)
         return;
     update->cancelled = true;
     if (update->reading_or_writing) {
         device_cancel(&update->io);
         return;
     }
-    loop_defer(update->hold.device->loop, &update->withdrawal, on_withdrawn);
-    hold_release(&update->hold);
+    loop_defer(update->lock.device->loop, &update->withdrawal, on_withdrawn);
+    range_unlock(&update->lock);
 }

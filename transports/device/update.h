@@ -14,7 +14,7 @@ struct update {
 
     struct io io; /* the last request: its op, fault and reply tell how the update ended */
 
-    struct hold hold;
+    struct range_lock lock;
     struct deferred withdrawal;
     bool reading_or_writing, cancelled;
 };

@@ -27,7 +27,7 @@ struct file {
     device_opened_fn *opened;
     void *context;
     int open_error;
-    struct problem problem;
+    struct errmsg errmsg;
     char path[];
 };
 
@@ -92,22 +92,22 @@ static void job_run(struct work *work)
     }
 }
 
-static struct outcome sense_for(int error, enum io_op op)
+static struct scsi_result sense_for(int error, enum io_op op)
 {
     switch (-error) {
     case ENOSPC:
     case EDQUOT:
     case EFBIG:
-        return outcome_check(KEY_DATA_PROTECT, ASC_SPACE_ALLOCATION_FAILED);
+        return scsi_check_condition(KEY_DATA_PROTECT, ASC_SPACE_ALLOCATION_FAILED);
     case EROFS:
     case EPERM:
     case EBADF:
-        return outcome_check(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
+        return scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
     case ENOMEDIUM:
-        return outcome_check(KEY_NOT_READY, ASC_NO_MEDIUM);
+        return scsi_check_condition(KEY_NOT_READY, ASC_NO_MEDIUM);
     default:
-        return outcome_check(KEY_MEDIUM_ERROR,
-                             op == IO_READ || op == IO_MAP ? ASC_READ_ERROR : ASC_WRITE_ERROR);
+        return scsi_check_condition(
+            KEY_MEDIUM_ERROR, op == IO_READ || op == IO_MAP ? ASC_READ_ERROR : ASC_WRITE_ERROR);
     }
 }
 
@@ -133,10 +133,10 @@ static enum io_fault fault_for(struct file *file, struct io *io, int error, uint
         return FAULT_UNSUPPORTED;
 
     log_warning("%s: %s", file->path, strerror(-error));
-    struct outcome outcome = sense_for(error, io->part.op);
-    outcome.has_information = outcome.key == KEY_MEDIUM_ERROR && io->part.op != IO_FLUSH;
-    outcome.information = io->part.lba + moved / file->store.block_len;
-    io->reply = reply_from_outcome(outcome);
+    struct scsi_result result = sense_for(error, io->part.op);
+    result.has_information = result.key == KEY_MEDIUM_ERROR && io->part.op != IO_FLUSH;
+    result.information = io->part.lba + moved / file->store.block_len;
+    io->reply = reply_from_result(result);
     return FAULT_STATUS;
 }
 
@@ -182,7 +182,7 @@ static void answer_command(struct io *io)
         device_part_done(io, FAULT_NONE, 0);
         return;
     }
-    io->reply = reply_from_outcome(outcome_illegal(ASC_INVALID_OPCODE));
+    io->reply = reply_from_result(scsi_illegal_request(ASC_INVALID_OPCODE));
     device_part_done(io, FAULT_STATUS, 0);
 }
 
@@ -268,24 +268,24 @@ static const struct device_ops file_ops = {
 static void open_run(struct work *work)
 {
     struct file *file = CONTAINER_OF(work, struct file, work);
-    file->open_error = store_open(&file->store, &file->spec, &file->device.info, &file->problem);
+    file->open_error = store_open(&file->store, &file->spec, &file->device.info, &file->errmsg);
 }
 
 static void open_done(struct work *work)
 {
     struct file *file = CONTAINER_OF(work, struct file, work);
     if (work->skipped)
-        file->open_error = problem_set(&file->problem, -EAGAIN, "no thread to open %s", file->path);
+        file->open_error = errmsg_set(&file->errmsg, -EAGAIN, "no thread to open %s", file->path);
 
     if (file->open_error < 0) {
-        file->opened(file->context, NULL, &file->problem);
+        file->opened(file->context, NULL, &file->errmsg);
         file_free(work);
     } else if (device_init(&file->device, file->loop, &file_ops) < 0) {
-        problem_set(&file->problem, -ENOMEM, "out of memory while opening %s", file->path);
-        file->opened(file->context, NULL, &file->problem);
+        errmsg_set(&file->errmsg, -ENOMEM, "out of memory while opening %s", file->path);
+        file->opened(file->context, NULL, &file->errmsg);
         file_destroy(&file->device);
     } else {
-        file->opened(file->context, &file->device, &file->problem);
+        file->opened(file->context, &file->device, &file->errmsg);
     }
 }
 

@@ -12,8 +12,8 @@ struct file_spec {
     bool exclusive; /* refuse a block device that is mounted or otherwise claimed */
 };
 
-/* @device is the callee's to unref. If it is NULL, @problem says why. */
-typedef void device_opened_fn(void *context, struct device *device, const struct problem *problem);
+/* @device is the callee's to unref. If it is NULL, @errmsg says why. */
+typedef void device_opened_fn(void *context, struct device *device, const struct errmsg *errmsg);
 
 /* After a return of 0, @opened runs once, later. The alternative is -ENOMEM. @spec is copied. */
 int file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,

@@ -22,43 +22,43 @@
 #define CLAIM_ATTEMPTS 10
 #define CLAIM_PAUSE_US 20000
 
-static int system_problem(struct problem *problem, const char *action, const char *path)
+static int system_errmsg(struct errmsg *errmsg, const char *action, const char *path)
 {
     int error = errno;
     char words[128];
-    return problem_set(problem, -error, "cannot %s %s: %s", action, path,
-                       strerror_r(error, words, sizeof(words)));
+    return errmsg_set(errmsg, -error, "cannot %s %s: %s", action, path,
+                      strerror_r(error, words, sizeof(words)));
 }
 
-static int check_kind(const struct stat *status, const char *path, struct problem *problem)
+static int check_kind(const struct stat *status, const char *path, struct errmsg *errmsg)
 {
     if (S_ISREG(status->st_mode) || S_ISBLK(status->st_mode))
         return 0;
-    return problem_set(problem, -EINVAL, "%s is neither a regular file nor a block device", path);
+    return errmsg_set(errmsg, -EINVAL, "%s is neither a regular file nor a block device", path);
 }
 
-static int check_size(uint64_t size, uint32_t block_len, const char *path, struct problem *problem)
+static int check_size(uint64_t size, uint32_t block_len, const char *path, struct errmsg *errmsg)
 {
     if (size == 0)
-        return problem_set(problem, -EINVAL, "%s is empty", path);
+        return errmsg_set(errmsg, -EINVAL, "%s is empty", path);
     if (size > DEVICE_MAX_BYTES)
-        return problem_set(problem, -EFBIG, "%s is too large", path);
+        return errmsg_set(errmsg, -EFBIG, "%s is too large", path);
     /* Leaving the tail out would make a copy of the whole file silently short. */
     if (size % block_len != 0)
-        return problem_set(problem, -EINVAL,
-                           "the size of %s, %" PRIu64 " bytes, is not a multiple of the block "
-                           "size, %" PRIu32,
-                           path, size, block_len);
+        return errmsg_set(errmsg, -EINVAL,
+                          "the size of %s, %" PRIu64 " bytes, is not a multiple of the block "
+                          "size, %" PRIu32,
+                          path, size, block_len);
     return 0;
 }
 
-static int check_spec(const struct file_spec *spec, struct problem *problem)
+static int check_spec(const struct file_spec *spec, struct errmsg *errmsg)
 {
     uint32_t len = spec->block_len ? spec->block_len : DEFAULT_BLOCK_LEN;
     if (len > DEVICE_MAX_BLOCK_LEN || (len & (len - 1)) != 0)
-        return problem_set(problem, -EINVAL, "%s cannot have blocks of %" PRIu32 " bytes",
-                           spec->path, len);
-    return spec->size_bytes ? check_size(spec->size_bytes, len, spec->path, problem) : 0;
+        return errmsg_set(errmsg, -EINVAL, "%s cannot have blocks of %" PRIu32 " bytes", spec->path,
+                          len);
+    return spec->size_bytes ? check_size(spec->size_bytes, len, spec->path, errmsg) : 0;
 }
 
 /* A claim of our own may still be on its way out, as devices are closed in the background. */
@@ -72,22 +72,22 @@ static int open_patiently(const char *path, int flags)
     }
 }
 
-static int open_path(const struct file_spec *spec, struct problem *problem)
+static int open_path(const struct file_spec *spec, struct errmsg *errmsg)
 {
     int flags = O_CLOEXEC | O_NOCTTY | (spec->read_only ? O_RDONLY : O_RDWR);
     struct stat status;
 
     /* Look first: merely opening a FIFO or a tape drive has effects. */
     if (stat(spec->path, &status) == 0) {
-        if (check_kind(&status, spec->path, problem) < 0)
+        if (check_kind(&status, spec->path, errmsg) < 0)
             return -EINVAL;
         if (S_ISBLK(status.st_mode) && spec->exclusive)
             flags |= O_EXCL;
     } else if (spec->size_bytes > 0 && !spec->read_only) {
         if (spec->must_exist && errno == ENOENT)
-            return problem_set(
-                problem, -ENOENT,
-                "%s has gone; put it back, or make an empty file there to begin anew", spec->path);
+            return errmsg_set(errmsg, -ENOENT,
+                              "%s has gone; put it back, or make an empty file there to begin anew",
+                              spec->path);
         flags |= O_CREAT;
     }
 
@@ -95,8 +95,8 @@ static int open_path(const struct file_spec *spec, struct problem *problem)
     if (fd >= 0)
         return fd;
     if (errno == EBUSY)
-        return problem_set(problem, -EBUSY, "%s is mounted or otherwise in use", spec->path);
-    return system_problem(problem, flags & O_CREAT ? "create" : "open", spec->path);
+        return errmsg_set(errmsg, -EBUSY, "%s is mounted or otherwise in use", spec->path);
+    return system_errmsg(errmsg, flags & O_CREAT ? "create" : "open", spec->path);
 }
 
 /* Without this a crash could take a new file away, with all that was flushed to it. */
@@ -122,14 +122,14 @@ static uint8_t exponent_of(uint64_t physical_len, uint32_t block_len)
 
 static int describe_regular(struct store *store, const struct file_spec *spec,
                             const struct stat *status, struct device_info *info,
-                            struct problem *problem)
+                            struct errmsg *errmsg)
 {
     store->regular = true;
     store->block_len = spec->block_len ? spec->block_len : DEFAULT_BLOCK_LEN;
     store->size_bytes = (uint64_t)status->st_size;
     if (spec->size_bytes > store->size_bytes && !spec->read_only) {
         if (ftruncate(store->fd, (off_t)spec->size_bytes) < 0)
-            return system_problem(problem, "extend", spec->path);
+            return system_errmsg(errmsg, "extend", spec->path);
         if (store->size_bytes == 0)
             sync_folder(spec->path);
         store->size_bytes = spec->size_bytes;
@@ -171,7 +171,7 @@ static uint64_t discard_granularity(dev_t device)
 
 static int describe_block(struct store *store, const struct file_spec *spec,
                           const struct stat *status, struct device_info *info,
-                          struct problem *problem)
+                          struct errmsg *errmsg)
 {
     int logical_len = 0;
     int read_only = 0;
@@ -180,7 +180,7 @@ static int describe_block(struct store *store, const struct file_spec *spec,
         ioctl(store->fd, BLKSSZGET, &logical_len) < 0 ||
         ioctl(store->fd, BLKPBSZGET, &physical_len) < 0 ||
         ioctl(store->fd, BLKROGET, &read_only) < 0)
-        return system_problem(problem, "measure", spec->path);
+        return system_errmsg(errmsg, "measure", spec->path);
     store->block_len = spec->block_len ? spec->block_len : (uint32_t)logical_len;
 
     uint64_t granularity = discard_granularity(status->st_rdev);
@@ -193,19 +193,19 @@ static int describe_block(struct store *store, const struct file_spec *spec,
 }
 
 static int describe(struct store *store, const struct file_spec *spec, struct device_info *info,
-                    struct problem *problem)
+                    struct errmsg *errmsg)
 {
     struct stat status;
     if (fstat(store->fd, &status) < 0)
-        return system_problem(problem, "examine", spec->path);
+        return system_errmsg(errmsg, "examine", spec->path);
 
     *info = (struct device_info){ .type = TYPE_BLOCK, .read_only = spec->read_only };
-    int error = check_kind(&status, spec->path, problem);
+    int error = check_kind(&status, spec->path, errmsg);
     if (error == 0)
-        error = S_ISREG(status.st_mode) ? describe_regular(store, spec, &status, info, problem)
-                                        : describe_block(store, spec, &status, info, problem);
+        error = S_ISREG(status.st_mode) ? describe_regular(store, spec, &status, info, errmsg)
+                                        : describe_block(store, spec, &status, info, errmsg);
     if (error == 0)
-        error = check_size(store->size_bytes, store->block_len, spec->path, problem);
+        error = check_size(store->size_bytes, store->block_len, spec->path, errmsg);
     if (error < 0)
         return error;
 
@@ -219,15 +219,15 @@ static int describe(struct store *store, const struct file_spec *spec, struct de
 }
 
 int store_open(struct store *store, const struct file_spec *spec, struct device_info *info,
-               struct problem *problem)
+               struct errmsg *errmsg)
 {
-    int error = check_spec(spec, problem);
+    int error = check_spec(spec, errmsg);
     if (error < 0)
         return error;
-    store->fd = open_path(spec, problem);
+    store->fd = open_path(spec, errmsg);
     if (store->fd < 0)
         return store->fd;
-    error = describe(store, spec, info, problem);
+    error = describe(store, spec, info, errmsg);
     if (error < 0) {
         close(store->fd);
         return error;

@@ -26,9 +26,9 @@ struct store {
     struct extent long_extent; /* the last long run of data that was found */
 };
 
-/* Fills in @store and @info, or @problem. */
+/* Fills in @store and @info, or @errmsg. */
 int store_open(struct store *store, const struct file_spec *spec, struct device_info *info,
-               struct problem *problem);
+               struct errmsg *errmsg);
 void store_close(struct store *store);
 
 /* *@moved counts the bytes from the start that were done, also after a failure. */

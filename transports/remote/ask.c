@@ -1,6 +1,6 @@
 /* One question to a LUN that is not probed. Opening the target itself finds a route; if that turns
  * out dead, or the answer is "not now", it starts over a few times. */
-#include "transports/remote/unit.h"
+#include "transports/remote/remote_unit.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -16,7 +16,7 @@ struct question {
 
     struct remote_request *opening;
     struct device *device;
-    struct exchange exchange;
+    struct link_command exchange;
     bool in_flight;
     unsigned tries;
     struct timer pause;
@@ -45,7 +45,7 @@ static void question_free(struct question *question)
 
 static void conclude(struct question *question, const struct remote_result *result)
 {
-    const struct exchange *exchange = &question->exchange;
+    const struct link_command *exchange = &question->exchange;
     bool ok = result->failure == REMOTE_OK;
     let_go(question);
     question->answered(question->context, result, ok ? &exchange->reply : NULL,
@@ -56,11 +56,11 @@ static void conclude(struct question *question, const struct remote_result *resu
 static void give_up(struct question *question, enum remote_failure failure, const char *why)
 {
     struct remote_result result = { .failure = failure, .route = &question->routes[0] };
-    problem_set(&result.problem, 0, "array %s: %s", result.route->array, why);
+    errmsg_set(&result.errmsg, 0, "array %s: %s", result.route->array, why);
     conclude(question, &result);
 }
 
-static struct nexus *nexus_of(const struct question *question)
+static struct initiator_nexus *nexus_of(const struct question *question)
 {
     return remote_unit_nexus(remote_unit_of(question->device));
 }
@@ -102,9 +102,10 @@ static void after_pause(struct timer *pause)
 static void weigh_answer(struct deferred *step)
 {
     struct question *question = CONTAINER_OF(step, struct question, step);
-    const struct exchange *exchange = &question->exchange;
-    enum verdict verdict = verdict_of(&exchange->reply);
-    bool again = !exchange->answered || verdict == VERDICT_BUSY || verdict_is_attention(verdict);
+    const struct link_command *exchange = &question->exchange;
+    enum disposition disposition = disposition_of(&exchange->reply);
+    bool again = !exchange->answered || disposition == DISPOSITION_BUSY ||
+                 disposition_is_attention(disposition);
     /* An array that kept us waiting once gets no second chance to. */
     bool timed_out = exchange->waited_ms >= question->pool->settings.device_timeout_ms;
 
@@ -118,7 +119,7 @@ static void weigh_answer(struct deferred *step)
     }
 }
 
-static void on_answer(struct exchange *exchange)
+static void on_answer(struct link_command *exchange)
 {
     struct question *question = CONTAINER_OF(exchange, struct question, exchange);
     question->in_flight = false;
@@ -126,7 +127,8 @@ static void on_answer(struct exchange *exchange)
         question_free(question);
         return;
     }
-    if (exchange->cdb[0] == OP_REPORT_LUNS || verdict_is_attention(verdict_of(&exchange->reply)))
+    if (exchange->cdb[0] == OP_REPORT_LUNS ||
+        disposition_is_attention(disposition_of(&exchange->reply)))
         nexuses_forget(nexus_of(question)->session);
     loop_defer(question->pool->loop, &question->step, weigh_answer);
 }
@@ -156,7 +158,7 @@ struct remote_request *remote_ask(struct remote_pool *pool, const struct route *
     question->route_count = count;
     memcpy(question->routes, routes, count * sizeof(*routes));
 
-    struct exchange *exchange = &question->exchange;
+    struct link_command *exchange = &question->exchange;
     exchange->lun = lun;
     exchange->cdb_len = (uint8_t)min_u64(cdb.len, sizeof(exchange->cdb));
     memcpy(exchange->cdb, cdb.data, exchange->cdb_len);

@@ -39,7 +39,7 @@ static void conclude(struct discovery *discovery, const struct link_failure *fai
     struct remote_result result = { .route = &discovery->route };
     if (failure) {
         result.failure = failure->kind;
-        result.problem = failure->problem;
+        result.errmsg = failure->errmsg;
         result.redirect = failure->redirect;
     }
     discovery->answered = true;

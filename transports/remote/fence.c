@@ -15,9 +15,9 @@
 
 #define ROUND_PAUSE_MS 250
 
-static void try_next_approach(struct session *session);
+static void try_next_approach(struct initiator_session *session);
 
-void fence_stop(struct session *session)
+void fence_stop(struct initiator_session *session)
 {
     struct fence *fence = &session->fence;
     timer_stop(&fence->pause);
@@ -28,15 +28,15 @@ void fence_stop(struct session *session)
     fence->needed = false;
 }
 
-static void wake_writers(const struct target *target)
+static void wake_writers(const struct known_target *target)
 {
-    struct session *session;
-    for (const struct target *each = NULL; (each = pool_next_namesake(target, each));)
+    struct initiator_session *session;
+    for (const struct known_target *each = NULL; (each = pool_next_of_same_name(target, each));)
         LIST_FOREACH (session, &each->sessions, in_target)
             nexuses_notify(session);
 }
 
-static void lift(struct session *session)
+static void lift(struct initiator_session *session)
 {
     fence_stop(session);
     wake_writers(session->target);
@@ -47,7 +47,7 @@ static void lift(struct session *session)
 
 static void on_expiry(struct timer *expiry)
 {
-    lift(CONTAINER_OF(expiry, struct session, fence.expiry));
+    lift(CONTAINER_OF(expiry, struct initiator_session, fence.expiry));
 }
 
 static bool covers(const struct fence *fence, struct reach reach)
@@ -56,12 +56,12 @@ static bool covers(const struct fence *fence, struct reach reach)
 }
 
 /* A namesake stands for another portal group: it is free once the old portal has let go. */
-bool fences_cover(const struct target *target, struct reach reach)
+bool fences_cover(const struct known_target *target, struct reach reach)
 {
     if (target->pool->fences == 0)
         return false;
-    const struct session *session;
-    for (const struct target *each = NULL; (each = pool_next_namesake(target, each));)
+    const struct initiator_session *session;
+    for (const struct known_target *each = NULL; (each = pool_next_of_same_name(target, each));)
         LIST_FOREACH (session, &each->sessions, in_target)
             if (covers(&session->fence, reach) && (each == target || !session->fence.peer_let_go))
                 return true;
@@ -88,7 +88,7 @@ static void add_approach(struct fence *fence, const struct netaddr *portal, cons
 
 /* The fault may be at the portal or at our own interface, so the ways of the target's other
  * sessions are tried too. */
-static void begin_round(struct session *session)
+static void begin_round(struct initiator_session *session)
 {
     struct fence *fence = &session->fence;
     const struct route *own = &session->route;
@@ -96,7 +96,7 @@ static void begin_round(struct session *session)
     /* A way that went silent is likely to cost a whole timeout, so it comes last. */
     if (fence->peer_let_go)
         add_approach(fence, &own->portal, own->interface);
-    const struct session *sibling;
+    const struct initiator_session *sibling;
     LIST_FOREACH (sibling, &session->target->sessions, in_target) {
         const struct route *way = &sibling->route;
         bool differs = !netaddr_equal(&way->portal, &own->portal) ||
@@ -111,7 +111,7 @@ static void begin_round(struct session *session)
 
 static void after_pause(struct timer *pause)
 {
-    struct session *session = CONTAINER_OF(pause, struct session, fence.pause);
+    struct initiator_session *session = CONTAINER_OF(pause, struct initiator_session, fence.pause);
     struct fence *fence = &session->fence;
     if (fence->peer_let_go)
         wake_writers(session->target);
@@ -140,7 +140,7 @@ static bool note_login(struct fence *fence, const struct link *link)
     return same_group;
 }
 
-static void after_own_login(struct session *session)
+static void after_own_login(struct initiator_session *session)
 {
     session->fence.dialling = false;
     if (session->state == SESSION_WANTED)
@@ -150,7 +150,7 @@ static void after_own_login(struct session *session)
 
 static void on_up(struct link *link)
 {
-    struct session *session = CONTAINER_OF(link, struct session, fence.link);
+    struct initiator_session *session = CONTAINER_OF(link, struct initiator_session, fence.link);
     link_close(link);
     if (note_login(&session->fence, link))
         lift(session);
@@ -160,12 +160,12 @@ static void on_up(struct link *link)
 
 static void on_down(struct link *link)
 {
-    struct session *session = CONTAINER_OF(link, struct session, fence.link);
+    struct initiator_session *session = CONTAINER_OF(link, struct initiator_session, fence.link);
     note_answer(&session->fence, link, link->failure.by_peer);
     after_own_login(session);
 }
 
-static void dial(struct session *session, const struct approach *approach)
+static void dial(struct initiator_session *session, const struct approach *approach)
 {
     struct fence *fence = &session->fence;
     fence->dialling = true;
@@ -181,7 +181,7 @@ static void dial(struct session *session, const struct approach *approach)
 }
 
 /* Whichever login is under way calls this again when it ends. */
-static void try_next_approach(struct session *session)
+static void try_next_approach(struct initiator_session *session)
 {
     struct fence *fence = &session->fence;
     if (fence->dialling || session->state == SESSION_CONNECTING || timer_armed(&fence->pause))
@@ -203,7 +203,7 @@ static void try_next_approach(struct session *session)
     timer_start(session->link.loop, &fence->pause, ROUND_PAUSE_MS, after_pause);
 }
 
-void fence_after_up(struct session *session)
+void fence_after_up(struct initiator_session *session)
 {
     if (!session->fence.needed)
         return;
@@ -213,7 +213,7 @@ void fence_after_up(struct session *session)
         try_next_approach(session);
 }
 
-void fence_after_down(struct session *session, bool was_up)
+void fence_after_down(struct initiator_session *session, bool was_up)
 {
     struct fence *fence = &session->fence;
     const struct link *link = &session->link;

@@ -26,7 +26,7 @@ static uint32_t hash_text(uint32_t hash, const char *text)
     return hash_byte(hash, 0);
 }
 
-static const struct route *route_of(const struct target *target)
+static const struct route *route_of(const struct known_target *target)
 {
     return &LIST_FIRST(&target->sessions)->route;
 }
@@ -40,7 +40,7 @@ static bool same_name(const struct route *a, const struct route *b)
 
 static bool same_target(const struct route *a, const struct route *b)
 {
-    return same_name(a, b) && strcmp(a->chassis, b->chassis) == 0;
+    return same_name(a, b) && strcmp(a->subsystem, b->subsystem) == 0;
 }
 
 static bool same_way(const struct route *a, const struct route *b)
@@ -59,21 +59,22 @@ static size_t bucket_of(const struct route *route)
            TARGET_BUCKETS;
 }
 
-const struct target *pool_next_namesake(const struct target *target, const struct target *after)
+const struct known_target *pool_next_of_same_name(const struct known_target *target,
+                                                  const struct known_target *after)
 {
     const struct route *route = route_of(target);
-    const struct target *next =
+    const struct known_target *next =
         after ? LIST_NEXT(after, link) : LIST_FIRST(&target->pool->targets[bucket_of(route)]);
     while (next && !same_name(route_of(next), route))
         next = LIST_NEXT(next, link);
     return next;
 }
 
-/* In any chassis, since one box can be known to us as two. */
+/* In any subsystem, since one box can be known to us as two. */
 static bool isid_is_taken(const struct remote_pool *pool, const struct route *route, uint32_t isid)
 {
-    const struct target *target;
-    const struct session *session;
+    const struct known_target *target;
+    const struct initiator_session *session;
     LIST_FOREACH (target, &pool->targets[bucket_of(route)], link)
         LIST_FOREACH (session, &target->sessions, in_target)
             if (session->link.isid == isid &&
@@ -97,20 +98,20 @@ static uint32_t choose_isid(const struct remote_pool *pool, const struct route *
     return isid;
 }
 
-static struct target *find_target(const struct remote_pool *pool, const struct route *route)
+static struct known_target *find_target(const struct remote_pool *pool, const struct route *route)
 {
-    struct target *target;
+    struct known_target *target;
     LIST_FOREACH (target, &pool->targets[bucket_of(route)], link)
         if (same_target(route_of(target), route))
             return target;
     return NULL;
 }
 
-static struct session *add_session(struct remote_pool *pool, struct target *target,
-                                   const struct route *route, unsigned lane)
+static struct initiator_session *add_session(struct remote_pool *pool, struct known_target *target,
+                                             const struct route *route, unsigned lane)
 {
     uint32_t isid = choose_isid(pool, route, lane);
-    struct session *session = calloc(1, sizeof(*session));
+    struct initiator_session *session = calloc(1, sizeof(*session));
     if (!session)
         return NULL;
     if (!target) {
@@ -130,10 +131,11 @@ static struct session *add_session(struct remote_pool *pool, struct target *targ
     return session;
 }
 
-struct session *pool_session(struct remote_pool *pool, const struct route *route, unsigned lane)
+struct initiator_session *pool_session(struct remote_pool *pool, const struct route *route,
+                                       unsigned lane)
 {
-    struct target *target = find_target(pool, route);
-    struct session *found = NULL, *session;
+    struct known_target *target = find_target(pool, route);
+    struct initiator_session *found = NULL, *session;
     for (session = target ? LIST_FIRST(&target->sessions) : NULL; session;
          session = LIST_NEXT(session, in_target)) {
         /* The array's newest secrets serve the next login of each. */
@@ -150,9 +152,9 @@ struct session *pool_session(struct remote_pool *pool, const struct route *route
     return found ? found : add_session(pool, target, route, lane);
 }
 
-void pool_remove(struct session *session)
+void pool_remove(struct initiator_session *session)
 {
-    struct target *target = session->target;
+    struct known_target *target = session->target;
     LIST_REMOVE(session, in_target);
     explicit_bzero(session, sizeof(*session));
     free(session);
@@ -194,7 +196,7 @@ void remote_pool_set_timeout(struct remote_pool *pool, uint32_t device_timeout_m
     pool->settings.device_timeout_ms = device_timeout_ms;
 }
 
-static void recheck(struct session *session, const struct remote_settings *settings)
+static void recheck(struct initiator_session *session, const struct remote_settings *settings)
 {
     if (session->state == SESSION_UP && session->route.kind == ROUTE_ISCSI &&
         !settings->covers(settings->context, session->route.array, &session->link.address))
@@ -203,8 +205,8 @@ static void recheck(struct session *session, const struct remote_settings *setti
 
 void remote_pool_recheck(struct remote_pool *pool)
 {
-    struct target *target;
-    struct session *session;
+    struct known_target *target;
+    struct initiator_session *session;
     for (size_t i = 0; i < TARGET_BUCKETS; i++)
         LIST_FOREACH (target, &pool->targets[i], link)
             LIST_FOREACH (session, &target->sessions, in_target)

@@ -25,19 +25,19 @@ struct remote_request {
 struct remote_pool {
     struct loop *loop;
     struct remote_settings settings;
-    LIST_HEAD(, target) targets[TARGET_BUCKETS];
-    TAILQ_HEAD(, session) idle; /* the longest unused first */
+    LIST_HEAD(, known_target) targets[TARGET_BUCKETS];
+    TAILQ_HEAD(, initiator_session) idle; /* the longest unused first */
     size_t idle_count;
     uint64_t next_mark;
     uint32_t discoveries;
     unsigned fences; /* that are needed */
 };
 
-/* One iSCSI name or WWPN in one chassis. */
-struct target {
-    LIST_ENTRY(target) link;
+/* One iSCSI name or WWPN in one subsystem. */
+struct known_target {
+    LIST_ENTRY(known_target) link;
     struct remote_pool *pool;
-    LIST_HEAD(, session) sessions; /* never empty; their routes hold the name */
+    LIST_HEAD(, initiator_session) sessions; /* never empty; their routes hold the name */
 };
 
 /* Where a login can be made, and from where. */
@@ -69,15 +69,15 @@ enum session_state {
     SESSION_UP
 };
 
-struct session {
-    LIST_ENTRY(session) in_target;
-    struct target *target;
+struct initiator_session {
+    LIST_ENTRY(initiator_session) in_target;
+    struct known_target *target;
     struct route route;
     unsigned lane;
     enum session_state state;
     struct link link;
     struct fence fence;
-    LIST_HEAD(, nexus) nexuses[NEXUS_BUCKETS];
+    LIST_HEAD(, initiator_nexus) nexuses[NEXUS_BUCKETS];
 
     unsigned paths;
     unsigned commands_in_flight;
@@ -85,7 +85,7 @@ struct session {
     bool moved_tape;
     bool used; /* since the idle timer last fired */
     struct timer idle_timer;
-    TAILQ_ENTRY(session) in_idle;
+    TAILQ_ENTRY(initiator_session) in_idle;
     bool is_idle;
 };
 
@@ -95,9 +95,9 @@ enum nexus_state {
     NEXUS_READY
 };
 
-struct nexus {
-    LIST_ENTRY(nexus) link;
-    struct session *session;
+struct initiator_nexus {
+    LIST_ENTRY(initiator_nexus) link;
+    struct initiator_session *session;
     uint64_t lun;
     LIST_HEAD(, path) paths;
     enum nexus_state state;
@@ -124,32 +124,34 @@ enum path_event {
 
 struct path {
     LIST_ENTRY(path) link;
-    struct nexus *nexus;
+    struct initiator_nexus *nexus;
     /* May take notes and defer a call, and nothing else. */
     void (*notify)(struct path *, enum path_event event);
 };
 
 /* pool.c */
 /* Finds or makes the session; NULL when out of memory. Follow it with session_review(). */
-struct session *pool_session(struct remote_pool *pool, const struct route *route, unsigned lane);
-void pool_remove(struct session *session);
+struct initiator_session *pool_session(struct remote_pool *pool, const struct route *route,
+                                       unsigned lane);
+void pool_remove(struct initiator_session *session);
 /* Walks the targets of one array that bear the name of @target, itself included; begin with NULL.
  * One box may be known to us as several, by addresses that its array does not list. */
-const struct target *pool_next_namesake(const struct target *target, const struct target *after);
+const struct known_target *pool_next_of_same_name(const struct known_target *target,
+                                                  const struct known_target *after);
 
 /* session.c */
-void session_init(struct session *session, uint32_t isid);
-void session_connect(struct session *session);
+void session_init(struct initiator_session *session, uint32_t isid);
+void session_connect(struct initiator_session *session);
 /* Call it when what uses the session has changed. One that nothing needs is freed later. */
-void session_review(struct session *session);
-void session_free(struct session *session);
+void session_review(struct initiator_session *session);
+void session_free(struct initiator_session *session);
 
 /* fence.c */
-void fence_after_up(struct session *session);
-void fence_after_down(struct session *session, bool was_up);
-void fence_stop(struct session *session);
+void fence_after_up(struct initiator_session *session);
+void fence_after_down(struct initiator_session *session, bool was_up);
+void fence_stop(struct initiator_session *session);
 /* Whether a lost write to @target may still land within @reach. */
-bool fences_cover(const struct target *target, struct reach reach);
+bool fences_cover(const struct known_target *target, struct reach reach);
 
 /* nexus.c */
 /* Set path->notify first. Connects to nothing. Returns 0 or -ENOMEM. */
@@ -158,15 +160,15 @@ int path_attach(struct path *path, struct remote_pool *pool, const struct route 
 /* Harmless on a path that is not attached. */
 void path_detach(struct path *path);
 /* Connects and probes as needed. Its paths hear of the result, perhaps from inside this call. */
-void nexus_prepare(struct nexus *nexus);
+void nexus_prepare(struct initiator_nexus *nexus);
 /* Not every array announces that another disk has taken a LUN's place; tgt does not. A busy disk
  * shows it by failing in between, and this has a quiet one probed again. */
-void nexus_distrust_if_quiet(struct nexus *nexus);
+void nexus_distrust_if_quiet(struct initiator_nexus *nexus);
 /* Takes note of what an answer says about the unit or the path. */
-void nexus_heed(struct nexus *nexus, enum verdict verdict);
+void nexus_heed(struct initiator_nexus *nexus, enum disposition disposition);
 /* Call it after REPORT LUNS too, which clears the unit attention that would have told us. */
-void nexuses_forget(struct session *session);
-void nexuses_session_up(struct session *session);
-void nexuses_session_down(struct session *session, bool was_up);
-void nexuses_notify(struct session *session);
-void nexuses_free(struct session *session);
+void nexuses_forget(struct initiator_session *session);
+void nexuses_session_up(struct initiator_session *session);
+void nexuses_session_down(struct initiator_session *session, bool was_up);
+void nexuses_notify(struct initiator_session *session);
+void nexuses_free(struct initiator_session *session);

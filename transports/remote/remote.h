@@ -25,7 +25,7 @@ struct route {
     char array[ARRAY_NAME_SIZE];
     /* The box, as far as we know it: the array's name if the array lists this portal or WWPN,
      * otherwise the address. Sessions and devices are never shared between two of them. */
-    char chassis[ARRAY_NAME_SIZE];
+    char subsystem[ARRAY_NAME_SIZE];
 
     char initiator[ISCSI_NAME_SIZE];
     char interface[INTERFACE_NAME_SIZE]; /* empty for any */
@@ -74,7 +74,7 @@ enum remote_failure {
 
 struct remote_result {
     enum remote_failure failure;
-    struct problem problem;
+    struct errmsg errmsg;
     struct netaddr redirect;
     bool is_reserved;          /* it failed since a reservation forbids even the probe */
     struct device *device;     /* the callee's to unref */
@@ -93,7 +93,7 @@ typedef void remote_targets_fn(void *context, const struct remote_result *result
                                const struct remote_target *targets, size_t count);
 
 /* Opens a unit of any type through the first of @routes that works, trying each once; later it
- * fails over among them. All lead to one target in one chassis, and are copied. A unit that was
+ * fails over among them. All lead to one target in one subsystem, and are copied. A unit that was
  * opened before and is still connected costs no network traffic.
  *
  * Both calls return NULL when out of memory. Otherwise the callback runs once, later. */

@@ -1,5 +1,5 @@
 /* Statuses and sense codes in words. */
-#include "transports/scsi/outcome.h"
+#include "transports/scsi/result.h"
 
 struct wording {
     uint16_t value;
@@ -86,22 +86,22 @@ static const char *words_for(const struct wording *table, size_t count, uint16_t
     return NULL;
 }
 
-struct problem outcome_describe(const struct outcome *outcome)
+struct errmsg scsi_describe(const struct scsi_result *result)
 {
-    struct problem problem;
-    if (outcome->status != STATUS_CHECK_CONDITION) {
-        const char *status = words_for(statuses, COUNT_OF(statuses), outcome->status);
+    struct errmsg errmsg;
+    if (result->status != STATUS_CHECK_CONDITION) {
+        const char *status = words_for(statuses, COUNT_OF(statuses), result->status);
         if (status)
-            problem_set(&problem, 0, "%s", status);
+            errmsg_set(&errmsg, 0, "%s", status);
         else
-            problem_set(&problem, 0, "status %02Xh", outcome->status);
-        return problem;
+            errmsg_set(&errmsg, 0, "status %02Xh", result->status);
+        return errmsg;
     }
-    const char *key = words_for(keys, COUNT_OF(keys), outcome->key);
-    const char *code = words_for(codes, COUNT_OF(codes), outcome->code);
-    if (!code && outcome->wrong_length)
+    const char *key = words_for(keys, COUNT_OF(keys), result->key);
+    const char *code = words_for(codes, COUNT_OF(codes), result->code);
+    if (!code && result->wrong_length)
         code = "a record of another length";
-    problem_set(&problem, 0, "%s%s%s (%02X/%02X/%02X)", key ? key : "error", code ? ": " : "",
-                code ? code : "", outcome->key, outcome->code >> 8U, outcome->code & 0xffU);
-    return problem;
+    errmsg_set(&errmsg, 0, "%s%s%s (%02X/%02X/%02X)", key ? key : "error", code ? ": " : "",
+               code ? code : "", result->key, result->code >> 8U, result->code & 0xffU);
+    return errmsg;
 }

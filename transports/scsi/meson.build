@@ -1,1 +1,1 @@
-sources += files('bytes.c', 'describe.c', 'designator.c', 'outcome.c')
+sources += files('bytes.c', 'describe.c', 'designator.c', 'result.c')

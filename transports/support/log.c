@@ -23,9 +23,10 @@ void reserve_standard_streams(void)
         close(fd);
 }
 
-static void write_to_stderr(enum log_level level, const struct log_site *site, const char *message)
+static void write_to_stderr(enum log_level level, const struct call_site *call_site,
+                            const char *message)
 {
-    (void)site;
+    (void)call_site;
     const char *label = level == LEVEL_ERROR     ? "error: "
                         : level == LEVEL_WARNING ? "warning: "
                                                  : "";
@@ -46,24 +47,25 @@ void log_set_sink(log_sink_fn *sink)
 }
 
 /* Returns how many messages the period that has just ended left out. */
-static unsigned renew_period(struct log_site *site)
+static unsigned renew_period(struct call_site *call_site)
 {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
-    if (site->seen > 0 && (uint64_t)now.tv_sec - site->period_start_s < PERIOD_S)
+    if (call_site->seen > 0 && (uint64_t)now.tv_sec - call_site->period_start_s < PERIOD_S)
         return 0;
-    unsigned left_out = site->seen > MESSAGES_PER_PERIOD ? site->seen - MESSAGES_PER_PERIOD : 0;
-    site->period_start_s = (uint64_t)now.tv_sec;
-    site->seen = 0;
+    unsigned left_out =
+        call_site->seen > MESSAGES_PER_PERIOD ? call_site->seen - MESSAGES_PER_PERIOD : 0;
+    call_site->period_start_s = (uint64_t)now.tv_sec;
+    call_site->seen = 0;
     return left_out;
 }
 
-void log_write(struct log_site *site, enum log_level level, const char *format, ...)
+void log_write(struct call_site *call_site, enum log_level level, const char *format, ...)
 {
     if (level > threshold)
         return;
-    unsigned left_out = renew_period(site);
-    if (++site->seen > MESSAGES_PER_PERIOD)
+    unsigned left_out = renew_period(call_site);
+    if (++call_site->seen > MESSAGES_PER_PERIOD)
         return;
 
     char raw[MESSAGE_SIZE], message[2 * MESSAGE_SIZE];
@@ -74,5 +76,5 @@ void log_write(struct log_site *site, enum log_level level, const char *format, 
     text_escape(message, sizeof(message), raw);
     if (left_out > 0)
         text_append(message, sizeof(message), " (%u like it were left out)", left_out);
-    current_sink(level, site, message);
+    current_sink(level, call_site, message);
 }

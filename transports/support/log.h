@@ -12,14 +12,15 @@ enum log_level {
     LEVEL_DEBUG = 7
 };
 
-struct log_site {
+struct call_site {
     const char *file;
     int line;
     uint64_t period_start_s;
     unsigned seen;
 };
 
-typedef void log_sink_fn(enum log_level level, const struct log_site *site, const char *message);
+typedef void log_sink_fn(enum log_level level, const struct call_site *call_site,
+                         const char *message);
 
 /* Call it before opening anything. A closed standard stream's number would go to the next file,
  * which would then receive our messages, and libuv aborts when it closes such a number. */
@@ -29,12 +30,13 @@ void reserve_standard_streams(void);
 void log_set_level(enum log_level level);
 void log_set_sink(log_sink_fn *sink);
 
-PRINTF_LIKE(3) void log_write(struct log_site *site, enum log_level level, const char *format, ...);
+PRINTF_LIKE(3)
+void log_write(struct call_site *call_site, enum log_level level, const char *format, ...);
 
-#define LOG_AT(level, ...)                                                         \
-    do {                                                                           \
-        static struct log_site log_site_ = { .file = __FILE__, .line = __LINE__ }; \
-        log_write(&log_site_, level, __VA_ARGS__);                                 \
+#define LOG_AT(level, ...)                                                           \
+    do {                                                                             \
+        static struct call_site call_site_ = { .file = __FILE__, .line = __LINE__ }; \
+        log_write(&call_site_, level, __VA_ARGS__);                                  \
     } while (0)
 
 #define log_error(...) LOG_AT(LEVEL_ERROR, __VA_ARGS__)

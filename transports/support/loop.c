@@ -6,8 +6,8 @@
 
 /* Calls that keep deferring themselves must not keep sockets and timers waiting. */
 #define CALLS_PER_ROUND 256
-#define VIGIL_NS 200000
-#define MOST_VIGILS_SKIPPED 1024
+#define BUSY_POLL_NS 200000
+#define MOST_BUSY_POLLS_SKIPPED 1024
 
 struct loop {
     TAILQ_HEAD(, deferred) calls;
@@ -20,11 +20,11 @@ struct loop {
     uv_idle_t awake;       /* active while calls are queued, so that the poll does not sleep */
     uv_timer_t alarm;
     uint64_t alarm_ns; /* 0 while the alarm is off */
-    struct vigil {
+    struct busy_poll {
         uint64_t end_ns; /* 0 while the loop may sleep */
         bool polled;
         unsigned to_skip, penalty;
-    } vigil;
+    } busy_poll;
     struct loop *next_abandoned;
 };
 
@@ -179,29 +179,29 @@ static bool step_simulated(struct loop *loop)
 
 void loop_expect_event(struct loop *loop)
 {
-    struct vigil *vigil = &loop->vigil;
-    if (vigil->polled)
-        vigil->penalty /= 2;
-    vigil->polled = false;
-    if (vigil->to_skip > 0)
-        vigil->to_skip--;
+    struct busy_poll *busy_poll = &loop->busy_poll;
+    if (busy_poll->polled)
+        busy_poll->penalty /= 2;
+    busy_poll->polled = false;
+    if (busy_poll->to_skip > 0)
+        busy_poll->to_skip--;
     else
-        vigil->end_ns = loop_now_ns(loop) + VIGIL_NS;
+        busy_poll->end_ns = loop_now_ns(loop) + BUSY_POLL_NS;
 }
 
 /* Each wait that was in vain makes the next ones rarer, so a slow array costs next to nothing. */
-static bool keeps_vigil(struct vigil *vigil)
+static bool busy_polls(struct busy_poll *busy_poll)
 {
-    if (vigil->end_ns == 0)
+    if (busy_poll->end_ns == 0)
         return false;
-    vigil->polled = uv_hrtime() < vigil->end_ns;
-    if (vigil->polled) {
+    busy_poll->polled = uv_hrtime() < busy_poll->end_ns;
+    if (busy_poll->polled) {
         sched_yield();
         return true;
     }
-    vigil->end_ns = 0;
-    vigil->penalty = (unsigned)min_u64(4 * vigil->penalty + 1, MOST_VIGILS_SKIPPED);
-    vigil->to_skip = vigil->penalty;
+    busy_poll->end_ns = 0;
+    busy_poll->penalty = (unsigned)min_u64(4 * busy_poll->penalty + 1, MOST_BUSY_POLLS_SKIPPED);
+    busy_poll->to_skip = busy_poll->penalty;
     return false;
 }
 
@@ -209,7 +209,7 @@ bool loop_step(struct loop *loop)
 {
     if (loop->simulated)
         return step_simulated(loop);
-    return uv_run(&loop->uv, keeps_vigil(&loop->vigil) ? UV_RUN_NOWAIT : UV_RUN_ONCE) != 0;
+    return uv_run(&loop->uv, busy_polls(&loop->busy_poll) ? UV_RUN_NOWAIT : UV_RUN_ONCE) != 0;
 }
 
 bool loop_run_until(struct loop *loop, const bool *flag)

@@ -17,16 +17,16 @@ __attribute__((format(printf, 3, 0))) static bool format_into(char *out, size_t 
     return len >= 0 && (size_t)len < size;
 }
 
-int(problem_set)(struct problem *problem, int error, const char *format, ...)
+int(errmsg_set)(struct errmsg *errmsg, int error, const char *format, ...)
 {
-    if (!problem)
+    if (!errmsg)
         return error;
-    struct problem fresh;
+    struct errmsg fresh;
     va_list arguments;
     va_start(arguments, format);
     format_into(fresh.text, sizeof(fresh.text), format, arguments);
     va_end(arguments);
-    text_copy(problem->text, sizeof(problem->text), fresh.text);
+    text_copy(errmsg->text, sizeof(errmsg->text), fresh.text);
     return error;
 }
 

@@ -4,23 +4,22 @@
 #include "transports/support/base.h"
 
 /* Why something failed, for a person: lower case, no full stop, names the thing and the cause. */
-struct problem {
+struct errmsg {
     char text[512];
 };
 
-/* Returns @error, so that `return problem_set(problem, -EINVAL, ...)` reads well. The arguments
- * may include problem->text. @problem may be NULL. */
-PRINTF_LIKE(3) int problem_set(struct problem *problem, int error, const char *format, ...);
+/* Returns @error, so that `return errmsg_set(problem, -EINVAL, ...)` reads well. The arguments
+ * may include problem->text. @errmsg may be NULL. */
+PRINTF_LIKE(3) int errmsg_set(struct errmsg *errmsg, int error, const char *format, ...);
 
 /* The analyzer does not look into variadic calls, so it has to be shown the result. */
 #ifdef __clang_analyzer__
-static inline int problem_error(int returned, int error)
+static inline int errmsg_error(int returned, int error)
 {
     (void)returned;
     return error;
 }
-#define problem_set(problem, error, ...) \
-    problem_error(problem_set(problem, error, __VA_ARGS__), error)
+#define errmsg_set(errmsg, error, ...) errmsg_error(errmsg_set(errmsg, error, __VA_ARGS__), error)
 #endif
 
 /* These always terminate @out, and return false if they had to cut it. */

@@ -140,7 +140,7 @@ static void put_back(const struct target *target)
 }
 
 static int open_missing(struct target *target, const struct target_port *ports,
-                        struct listener **wanted, size_t count, struct problem *problem)
+                        struct listener **wanted, size_t count, struct errmsg *errmsg)
 {
     for (size_t i = 0; i < count; i++) {
         if (wanted[i])
@@ -148,26 +148,25 @@ static int open_missing(struct target *target, const struct target_port *ports,
         stand_aside(target, wanted, count, ports[i].listen.port);
         int error = listener_new(target, &ports[i], &wanted[i]);
         if (error)
-            return problem_set(problem, error, "cannot listen on %s for port %u: %s",
-                               netaddr_text(&ports[i].listen).text, ports[i].id,
-                               uv_strerror(error));
+            return errmsg_set(errmsg, error, "cannot listen on %s for port %u: %s",
+                              netaddr_text(&ports[i].listen).text, ports[i].id, uv_strerror(error));
     }
     return 0;
 }
 
 int listeners_replace(struct target *target, const struct target_port *ports, size_t count,
-                      struct problem *problem)
+                      struct errmsg *errmsg)
 {
     struct listener **wanted = calloc(count + 1, sizeof(struct listener *));
     struct target_port *copy = calloc(count + 1, sizeof *copy);
     if (!wanted || !copy) {
         free(wanted);
         free(copy);
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     }
 
     keep_unchanged(target, ports, wanted, count);
-    int error = open_missing(target, ports, wanted, count, problem);
+    int error = open_missing(target, ports, wanted, count, errmsg);
     if (error) {
         close_all_but(wanted, count, target->listeners, target->port_count);
         put_back(target);

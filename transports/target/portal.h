@@ -46,5 +46,5 @@ void target_part_gone(struct target *target);
 
 /* Replaces target->ports and target->listeners, or on failure changes nothing. */
 int listeners_replace(struct target *target, const struct target_port *ports, size_t count,
-                      struct problem *problem);
+                      struct errmsg *errmsg);
 void listeners_close(struct target *target);

@@ -81,10 +81,10 @@ static bool has_port(const struct target *target, const struct target_port *port
 }
 
 int target_set_ports(struct target *target, const struct target_port *ports, size_t count,
-                     struct problem *problem)
+                     struct errmsg *errmsg)
 {
     struct session *session;
-    int error = listeners_replace(target, ports, count, problem);
+    int error = listeners_replace(target, ports, count, errmsg);
     if (error)
         return error;
     TAILQ_FOREACH (session, &target->sessions, link) {

@@ -114,7 +114,7 @@ struct target *target_new(struct loop *loop, struct buffer_pool *buffers, const 
 void target_set_limits(struct target *target, const struct target_limits *limits);
 /* Makes these the ports, or on failure changes nothing. Sessions on a port that goes are closed. */
 int target_set_ports(struct target *target, const struct target_port *ports, size_t count,
-                     struct problem *problem);
+                     struct errmsg *errmsg);
 /* Asks admit() again for every session, and closes those that it now refuses or has other secrets
  * for. */
 void target_readmit(struct target *target);
@@ -128,7 +128,7 @@ void session_release(struct session *session);
  * from inside this call; with @failure set, the server ends the task with it. If the session ends
  * first, or the task is dropped, @ready does not run. */
 void task_prepare(struct task *task, size_t out_len, size_t in_len,
-                  void (*ready)(struct task *task, const struct outcome *failure));
+                  void (*ready)(struct task *task, const struct scsi_result *failure));
 /* Sends @in_len bytes of data_in, cut to what the host expects, and the status. */
 void task_complete(struct task *task, const struct reply *reply, size_t in_len);
 /* Sends a copy of @data and GOOD. Needs no task_prepare(), so it never waits for the budget. */

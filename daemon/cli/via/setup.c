@@ -18,7 +18,7 @@ static void looked_up(void *context, const struct lookup_result *result)
     struct peer *peer = context;
     peer->lookup = NULL;
     peer->device = result->device;
-    peer->problem = result->problem;
+    peer->errmsg = result->errmsg;
 }
 
 static void log_in(struct peer *peer, struct resolver *resolver)
@@ -26,7 +26,7 @@ static void log_in(struct peer *peer, struct resolver *resolver)
     struct lookup_request request = { .locator = &peer->locator,
                                       .done = looked_up,
                                       .context = peer };
-    problem_set(&peer->problem, 0, "out of memory");
+    errmsg_set(&peer->errmsg, 0, "out of memory");
     peer->lookup = resolver ? resolver_lookup(resolver, &request) : NULL;
 }
 
@@ -43,7 +43,7 @@ static void await_login(struct via *via, struct peer *peer, const struct timer *
         return;
     lookup_abandon(peer->lookup);
     peer->lookup = NULL;
-    problem_set(&peer->problem, 0, "%s does not answer", peer->name);
+    errmsg_set(&peer->errmsg, 0, "%s does not answer", peer->name);
 }
 
 static bool is_lun_of(const struct peer *disk, const struct manager *manager)
@@ -70,11 +70,11 @@ static void log_in_to_disk(struct via *via, enum peer_role role)
         }
     }
     if (peer->locator.kind == LOCATE_FC && !host_has_fibre_channel())
-        problem_set(&peer->problem, 0, "it has no Fibre Channel port");
+        errmsg_set(&peer->errmsg, 0, "it has no Fibre Channel port");
     else if (is_self_contained(&peer->locator))
         log_in(peer, client_session_reach(&via->session, &peer->locator, role));
     else
-        problem_set(&peer->problem, 0, "the name holds no address");
+        errmsg_set(&peer->errmsg, 0, "the name holds no address");
 }
 
 static void log_in_everywhere(struct via *via)
@@ -101,56 +101,56 @@ static void log_in_everywhere(struct via *via)
 }
 
 static int name_disk(struct manager *manager, const struct peer *disk, enum peer_role role,
-                     struct problem *problem)
+                     struct errmsg *errmsg)
 {
     const struct designator *designator = &disk->locator.designator;
     if (is_lun_of(disk, manager)) {
         if (!disk->device)
-            return problem_set(problem, -ENOENT, "%s", disk->problem.text);
+            return errmsg_set(errmsg, -ENOENT, "%s", disk->errmsg.text);
         designator = &disk->device->info.designators[0];
     } else if (disk->locator.kind != LOCATE_DESIGNATOR) {
         if (!manager->limits.has_aliases)
-            return problem_set(problem, -ENOTSUP, "%s has no aliases, so it cannot be told of %s",
-                               manager->peer.name, disk->name);
+            return errmsg_set(errmsg, -ENOTSUP, "%s has no aliases, so it cannot be told of %s",
+                              manager->peer.name, disk->name);
         alias_append(&manager->aliases, role + 1, &disk->locator);
         manager->cscds[role] = cscd_for_alias(role + 1, disk->locator.lun);
         return 0;
     }
     if (designator->len == 0 || !cscd_for_designator(designator, &manager->cscds[role]))
-        return problem_set(problem, -EINVAL, "%s has no designator that fits in a copy command",
-                           disk->name);
+        return errmsg_set(errmsg, -EINVAL, "%s has no designator that fits in a copy command",
+                          disk->name);
     return 0;
 }
 
-static int prepare_manager(struct via *via, struct manager *manager, struct problem *problem)
+static int prepare_manager(struct via *via, struct manager *manager, struct errmsg *errmsg)
 {
     struct device *device = manager->peer.device;
     if (!device)
-        return problem_set(problem, -ENOENT, "cannot use the copy manager: %s",
-                           manager->peer.problem.text);
+        return errmsg_set(errmsg, -ENOENT, "cannot use the copy manager: %s",
+                          manager->peer.errmsg.text);
     uint8_t parameters[OPERATING_PARAMETERS_LEN];
     struct io io = io_operating_parameters(parameters);
     via_ask(via, device, &io);
     if (io.fault != FAULT_NONE && reply_decode(&io.reply).key != KEY_ILLEGAL_REQUEST)
-        return problem_set(problem, -EIO, "%s", io_describe(device, &io).text);
+        return errmsg_set(errmsg, -EIO, "%s", io_describe(device, &io).text);
     if (io.fault != FAULT_NONE ||
         limits_parse((struct view){ parameters, io.done_bytes }, &manager->limits) < 0)
-        return problem_set(problem, -ENOTSUP, "%s is not a copy manager for disks",
-                           manager->peer.name);
+        return errmsg_set(errmsg, -ENOTSUP, "%s is not a copy manager for disks",
+                          manager->peer.name);
 
     for (enum peer_role role = PEER_SOURCE; role <= PEER_DESTINATION; role++) {
-        if (name_disk(manager, &via->disks[role].peer, role, problem) < 0)
+        if (name_disk(manager, &via->disks[role].peer, role, errmsg) < 0)
             return -EINVAL;
     }
     if (manager->aliases.failed)
-        return problem_set(problem, -ENOMEM, "out of memory");
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
     manager->interruptions = device->interruptions;
     if (manager->aliases.len == 0)
         return 0;
     io = io_change_aliases(&manager->aliases);
     via_ask(via, device, &io);
     if (io.fault != FAULT_NONE)
-        return problem_set(problem, -EIO, "cannot set aliases: %s", io_describe(device, &io).text);
+        return errmsg_set(errmsg, -EIO, "cannot set aliases: %s", io_describe(device, &io).text);
     return 0;
 }
 
@@ -172,12 +172,12 @@ static int probe(struct via *via, struct manager *manager, enum peer_role role, 
     builder_done(&list);
     if (io.fault == FAULT_NONE)
         return 1;
-    struct outcome outcome = reply_decode(&io.reply);
+    struct scsi_result scsi_result = reply_decode(&io.reply);
     uint16_t refusal = lba > 0 ? ASC_NONE : ASC_WRONG_COPY_TARGET_TYPE;
-    if (io.fault == FAULT_STATUS && block_len > 0 && outcome.key == KEY_COPY_ABORTED &&
-        outcome.code == refusal)
+    if (io.fault == FAULT_STATUS && block_len > 0 && scsi_result.key == KEY_COPY_ABORTED &&
+        scsi_result.code == refusal)
         return 0;
-    via->problem = via_explain(via, manager, &io);
+    via->errmsg = via_explain(via, manager, &io);
     return -EIO;
 }
 
@@ -202,11 +202,11 @@ static int probe_size(struct via *via, struct manager *manager, enum peer_role r
     if (answer < 0)
         return answer;
     if (beyond == limit || inside == 0)
-        return problem_set(&via->problem, -ENOTSUP,
-                           "%s does not tell the size of the %s %s, and this host cannot log in "
-                           "to it: %s",
-                           manager->peer.name, role_names[role], disk->peer.name,
-                           disk->peer.problem.text);
+        return errmsg_set(&via->errmsg, -ENOTSUP,
+                          "%s does not tell the size of the %s %s, and this host cannot log in "
+                          "to it: %s",
+                          manager->peer.name, role_names[role], disk->peer.name,
+                          disk->peer.errmsg.text);
     disk->size_bytes = inside * disk->block_len;
     return 0;
 }
@@ -217,8 +217,8 @@ static int measure_disk(struct via *via, enum peer_role role)
     struct via_disk *disk = &via->disks[role];
     const struct device *device = disk->peer.device;
     if (device && (device->info.type != TYPE_BLOCK || device->info.block_len == 0))
-        return problem_set(&via->problem, -EINVAL, "the %s %s is not a disk", role_names[role],
-                           disk->peer.name);
+        return errmsg_set(&via->errmsg, -EINVAL, "the %s %s is not a disk", role_names[role],
+                          disk->peer.name);
     if (device) {
         disk->block_len = device->info.block_len;
         disk->size_bytes = device_bytes(device);
@@ -228,7 +228,7 @@ static int measure_disk(struct via *via, enum peer_role role)
         disk->block_len = 0;
         if (probe_size(via, manager, role) == 0)
             return 0;
-        via_retire(via, manager, &via->problem);
+        via_retire(via, manager, &via->errmsg);
     }
     return -EIO;
 }
@@ -239,23 +239,23 @@ static int check_ranges(struct via *via)
     const struct via_disk *to = &via->disks[PEER_DESTINATION];
     for (const struct via_disk *disk = from; disk <= to; disk++) {
         if (disk->at_bytes % disk->block_len != 0)
-            return problem_set(&via->problem, -EINVAL,
-                               "the offset %" PRIu64 " is not a multiple of the block size of %s, "
-                               "%" PRIu32 " bytes",
-                               disk->at_bytes, disk->peer.name, disk->block_len);
+            return errmsg_set(&via->errmsg, -EINVAL,
+                              "the offset %" PRIu64 " is not a multiple of the block size of %s, "
+                              "%" PRIu32 " bytes",
+                              disk->at_bytes, disk->peer.name, disk->block_len);
     }
     if (!range_fits(from->at_bytes, max_u64(via->len_bytes, 1), from->size_bytes))
-        return problem_set(&via->problem, -ERANGE,
-                           "the range goes beyond the end of the source %s, which holds %" PRIu64
-                           " bytes",
-                           from->peer.name, from->size_bytes);
+        return errmsg_set(&via->errmsg, -ERANGE,
+                          "the range goes beyond the end of the source %s, which holds %" PRIu64
+                          " bytes",
+                          from->peer.name, from->size_bytes);
     if (via->len_bytes == 0)
         via->len_bytes = from->size_bytes - from->at_bytes;
     if (!range_fits(to->at_bytes, via->len_bytes, to->size_bytes))
-        return problem_set(&via->problem, -ENOSPC,
-                           "the destination %s is too small: it holds %" PRIu64
-                           " bytes, and %" PRIu64 " are needed",
-                           to->peer.name, to->size_bytes, to->at_bytes + via->len_bytes);
+        return errmsg_set(&via->errmsg, -ENOSPC,
+                          "the destination %s is too small: it holds %" PRIu64
+                          " bytes, and %" PRIu64 " are needed",
+                          to->peer.name, to->size_bytes, to->at_bytes + via->len_bytes);
     for (via->unit_bytes = from->block_len; via->unit_bytes % to->block_len != 0;)
         via->unit_bytes += from->block_len;
     return 0;
@@ -270,9 +270,9 @@ static int check_overlap(struct via *via)
     bool same = locator_same_unit(&from->peer.locator, &to->peer.locator) ||
                 (a && b && device_same_medium(a, b));
     if (same && from->at_bytes == to->at_bytes)
-        return problem_set(&via->problem, -EINVAL,
-                           "the destination %s is the same disk as the source %s", to->peer.name,
-                           from->peer.name);
+        return errmsg_set(&via->errmsg, -EINVAL,
+                          "the destination %s is the same disk as the source %s", to->peer.name,
+                          from->peer.name);
     /* A manager's own LUN hides the designators of the disk behind it. */
     bool hidden = !a || !b;
     for (size_t i = 0; i < via->manager_count; i++)
@@ -289,44 +289,44 @@ static int check_verifiable(struct via *via)
     for (size_t i = 0; i < COUNT_OF(via->disks); i++) {
         const struct peer *peer = &via->disks[i].peer;
         if (!peer->device)
-            return problem_set(&via->problem, -ENOTSUP,
-                               "--verify reads the disks from this host, which cannot log in to "
-                               "%s: %s",
-                               peer->name, peer->problem.text);
+            return errmsg_set(&via->errmsg, -ENOTSUP,
+                              "--verify reads the disks from this host, which cannot log in to "
+                              "%s: %s",
+                              peer->name, peer->errmsg.text);
     }
     if (via->overlaps && device_same_medium(via->disks[PEER_SOURCE].peer.device,
                                             via->disks[PEER_DESTINATION].peer.device))
-        return problem_set(&via->problem, -EINVAL,
-                           "a copy that overwrites its own source cannot be verified");
+        return errmsg_set(&via->errmsg, -EINVAL,
+                          "a copy that overwrites its own source cannot be verified");
     return 0;
 }
 
 static void check_manager_suits(struct via *via, struct manager *manager)
 {
     const struct copy_limits *limits = &manager->limits;
-    struct problem problem;
+    struct errmsg errmsg;
     for (size_t i = 0; i < COUNT_OF(via->disks); i++)
         cscd_set_block_len(&manager->cscds[i], via->disks[i].block_len);
     if (via->unit_bytes <= limits->segment_bytes &&
         via->unit_bytes / via->disks[PEER_SOURCE].block_len <= UINT16_MAX &&
         (via->len_bytes % via->unit_bytes == 0 || limits->has_byte_segments))
         return;
-    problem_set(&problem, 0, "%s cannot copy %" PRIu64 " bytes between these block sizes",
-                manager->peer.name, via->len_bytes);
-    via_retire(via, manager, &problem);
+    errmsg_set(&errmsg, 0, "%s cannot copy %" PRIu64 " bytes between these block sizes",
+               manager->peer.name, via->len_bytes);
+    via_retire(via, manager, &errmsg);
 }
 
 int via_set_up(struct via *via)
 {
     log_in_everywhere(via);
     if (via->session.interrupted)
-        return problem_set(&via->problem, -EINTR, "interrupted");
+        return errmsg_set(&via->errmsg, -EINTR, "interrupted");
     for (size_t i = 0; i < via->manager_count; i++)
         via->managers[i].state = MANAGER_READY;
     for (size_t i = 0; i < via->manager_count; i++) {
-        struct problem problem;
-        if (prepare_manager(via, &via->managers[i], &problem) < 0)
-            via_retire(via, &via->managers[i], &problem);
+        struct errmsg errmsg;
+        if (prepare_manager(via, &via->managers[i], &errmsg) < 0)
+            via_retire(via, &via->managers[i], &errmsg);
     }
     if (!via_first_manager(via) || measure_disk(via, PEER_SOURCE) < 0 ||
         measure_disk(via, PEER_DESTINATION) < 0 || check_ranges(via) < 0 ||

@@ -27,14 +27,13 @@ void via_ask(struct via *via, struct device *device, struct io *io)
     *io = question.io;
 }
 
-struct problem via_explain(const struct via *via, const struct manager *manager,
-                           const struct io *io)
+struct errmsg via_explain(const struct via *via, const struct manager *manager, const struct io *io)
 {
     if (io->fault != FAULT_STATUS)
         return io_describe(manager->peer.device, io);
-    struct outcome outcome = reply_decode(&io->reply);
-    return explain_outcome(&outcome, manager->peer.name, via->disks[PEER_SOURCE].peer.name,
-                           via->disks[PEER_DESTINATION].peer.name);
+    struct scsi_result scsi_result = reply_decode(&io->reply);
+    return explain_result(&scsi_result, manager->peer.name, via->disks[PEER_SOURCE].peer.name,
+                          via->disks[PEER_DESTINATION].peer.name);
 }
 
 struct manager *via_first_manager(struct via *via)
@@ -46,13 +45,13 @@ struct manager *via_first_manager(struct via *via)
     return NULL;
 }
 
-void via_retire(struct via *via, struct manager *manager, const struct problem *why)
+void via_retire(struct via *via, struct manager *manager, const struct errmsg *why)
 {
     manager->state = MANAGER_GONE;
-    manager->peer.problem = *why;
-    via->problem = manager->peer.problem;
+    manager->peer.errmsg = *why;
+    via->errmsg = manager->peer.errmsg;
     if (via_first_manager(via))
-        say("%s; its share goes to the others", via->problem.text);
+        say("%s; its share goes to the others", via->errmsg.text);
 }
 
 static void tick(struct timer *timer)
@@ -73,7 +72,7 @@ static void tick(struct timer *timer)
 static int flush(struct via *via)
 {
     const struct peer *peer = &via->disks[PEER_DESTINATION].peer;
-    struct problem why = peer->problem;
+    struct errmsg why = peer->errmsg;
     if (peer->device) {
         struct io io = { .op = IO_FLUSH };
         via_ask(via, peer->device, &io);
@@ -81,9 +80,10 @@ static int flush(struct via *via)
         if (via->flushed)
             return 0;
         why = io_describe(peer->device, &io);
-        struct outcome outcome = reply_decode(&io.reply);
-        if (outcome.status != STATUS_RESERVATION_CONFLICT && outcome.code != ASC_WRITE_PROTECTED)
-            return problem_set(&via->problem, -EIO, "cannot flush the destination: %s", why.text);
+        struct scsi_result scsi_result = reply_decode(&io.reply);
+        if (scsi_result.status != STATUS_RESERVATION_CONFLICT &&
+            scsi_result.code != ASC_WRITE_PROTECTED)
+            return errmsg_set(&via->errmsg, -EIO, "cannot flush the destination: %s", why.text);
     }
     if (!via->options->json)
         say("the write cache of %s was not flushed, as this host cannot use it: %s", peer->name,
@@ -110,7 +110,7 @@ static int verify(struct via *via)
     const struct via_disk *from = &via->disks[PEER_SOURCE];
     const struct via_disk *to = &via->disks[PEER_DESTINATION];
     struct comparison comparison = { .via = via };
-    struct place source = { .device = from->peer.device, .at_bytes = from->at_bytes };
+    struct location source = { .device = from->peer.device, .at_bytes = from->at_bytes };
     struct transfer transfer = { .sources = &source,
                                  .source_count = 1,
                                  .destination = { .device = to->peer.device,
@@ -123,20 +123,20 @@ static int verify(struct via *via)
                                     .context = &comparison };
     via->comparison = copy_start(via->session.engine, &transfer, 1, &options);
     if (!via->comparison)
-        return problem_set(&via->problem, -ENOMEM, "out of memory");
+        return errmsg_set(&via->errmsg, -ENOMEM, "out of memory");
     loop_run_until(via->session.loop, &comparison.ended);
 
     const struct copy_result *result = &comparison.result;
     via->bytes_verified = result->progress.bytes_done;
     uint64_t at = to->at_bytes + via->bytes_verified;
     if (result->ending == COPY_MISMATCH)
-        return problem_set(&via->problem, -EIO,
-                           "verification failed: the first difference is in block %" PRIu64
-                           " of %s, at byte %" PRIu64,
-                           at / to->block_len, to->peer.name, at);
+        return errmsg_set(&via->errmsg, -EIO,
+                          "verification failed: the first difference is in block %" PRIu64
+                          " of %s, at byte %" PRIu64,
+                          at / to->block_len, to->peer.name, at);
     if (result->ending != COPY_DONE)
-        return problem_set(&via->problem, -EIO, "cannot verify: %s",
-                           via->session.interrupted ? "interrupted" : result->problem.text);
+        return errmsg_set(&via->errmsg, -EIO, "cannot verify: %s",
+                          via->session.interrupted ? "interrupted" : result->errmsg.text);
     return 0;
 }
 
@@ -163,7 +163,7 @@ static json_t *describe_managers(const struct via *via)
         list = json_appended(list, json_pack("{so so so sb}",
                              "url", json_shown(manager->peer.name),
                              "bytes_done", json_count(manager->bytes_done),
-                             "error", json_shown(gone ? manager->peer.problem.text : NULL),
+                             "error", json_shown(gone ? manager->peer.errmsg.text : NULL),
                              "may_still_write", manager->may_still_write));
         /* clang-format on */
     }
@@ -188,7 +188,7 @@ static int report(struct via *via, int error)
                               "flushed", via->flushed,
                               "bytes_verified", json_count(via->bytes_verified),
                               "managers", describe_managers(via),
-                              "error", json_shown(error < 0 ? via->problem.text : NULL));
+                              "error", json_shown(error < 0 ? via->errmsg.text : NULL));
     /* clang-format on */
     int status = report_ending(via->options, entry);
     json_decref(entry);
@@ -201,37 +201,36 @@ static int report(struct via *via, int error)
     return status;
 }
 
-static int read_names(struct via *via, const struct plan *plan, struct problem *problem)
+static int read_names(struct via *via, const struct job_spec *spec, struct errmsg *errmsg)
 {
     const struct text_list *urls = &via->options->via;
     if (urls->count > VIA_MAX_MANAGERS)
-        return problem_set(problem, -EINVAL, "--via may be given at most %d times",
-                           VIA_MAX_MANAGERS);
+        return errmsg_set(errmsg, -EINVAL, "--via may be given at most %d times", VIA_MAX_MANAGERS);
     for (; via->manager_count < urls->count; via->manager_count++) {
         struct peer *peer = &via->managers[via->manager_count].peer;
         peer->name = urls->each[via->manager_count];
-        if (locator_parse(peer->name, &peer->locator, problem) < 0)
+        if (locator_parse(peer->name, &peer->locator, errmsg) < 0)
             return -EINVAL;
         if (!is_self_contained(&peer->locator))
-            return problem_set(problem, -EINVAL, "--via takes iscsi://HOST[:PORT]/NAME/LUN, not %s",
-                               peer->name);
+            return errmsg_set(errmsg, -EINVAL, "--via takes iscsi://HOST[:PORT]/NAME/LUN, not %s",
+                              peer->name);
     }
     for (size_t i = 0; i < COUNT_OF(via->disks); i++) {
         struct peer *peer = &via->disks[i].peer;
-        via->disks[i].at_bytes = plan->disks[i].at_bytes;
-        peer->name = plan->disks[i].name;
-        if (locator_parse(peer->name, &peer->locator, problem) < 0)
+        via->disks[i].at_bytes = spec->disks[i].at_bytes;
+        peer->name = spec->disks[i].name;
+        if (locator_parse(peer->name, &peer->locator, errmsg) < 0)
             return -EINVAL;
         if (peer->locator.kind == LOCATE_PATH)
-            return problem_set(problem, -EINVAL,
-                               "a copy manager cannot be given the path %s; leave out --via",
-                               peer->name);
+            return errmsg_set(errmsg, -EINVAL,
+                              "a copy manager cannot be given the path %s; leave out --via",
+                              peer->name);
         if (peer->locator.kind == LOCATE_LUN && via->manager_count > 1)
-            return problem_set(problem, -EINVAL,
-                               "%s could be another disk on each manager; name the disk itself",
-                               peer->name);
+            return errmsg_set(errmsg, -EINVAL,
+                              "%s could be another disk on each manager; name the disk itself",
+                              peer->name);
     }
-    via->len_bytes = plan->len_bytes;
+    via->len_bytes = spec->len_bytes;
     return 0;
 }
 
@@ -253,15 +252,15 @@ static int run_session(struct via *via)
     return status;
 }
 
-int run_via(const struct options *options, struct plan *plan)
+int run_via(const struct options *options, struct job_spec *spec)
 {
-    struct problem problem;
+    struct errmsg errmsg;
     struct via *via = calloc(1, sizeof(*via));
     if (!via)
         return fail(options, EXIT_FAILED, "out of memory");
     via->options = options;
-    int status = read_names(via, plan, &problem) < 0 ? fail(options, EXIT_USAGE, "%s", problem.text)
-                                                     : run_session(via);
+    int status = read_names(via, spec, &errmsg) < 0 ? fail(options, EXIT_USAGE, "%s", errmsg.text)
+                                                    : run_session(via);
     free(via);
     return status;
 }

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "daemon/cli/session.h"
+#include "daemon/cli/initiator.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/cli/via/link_meter.h"
 #include "daemon/cli/via/wire.h"
@@ -17,7 +17,7 @@ struct peer {
     struct locator locator;
     struct lookup *lookup;
     struct device *device; /* NULL if that failed */
-    struct problem problem;
+    struct errmsg errmsg;
 };
 
 struct via_disk {
@@ -62,7 +62,7 @@ struct via {
     struct copy *comparison;
     struct link_meter meter;
     struct timer tick;
-    struct problem problem;
+    struct errmsg errmsg;
 };
 
 /* These run the loop until they are through, and return 0 or a negative errno with via->problem. */
@@ -72,8 +72,8 @@ int via_dispatch(struct via *via);
 /* Runs the loop until @io has ended. */
 void via_ask(struct via *via, struct device *device, struct io *io);
 /* Why a manager's command failed. */
-struct problem via_explain(const struct via *via, const struct manager *manager,
-                           const struct io *io);
+struct errmsg via_explain(const struct via *via, const struct manager *manager,
+                          const struct io *io);
 /* Takes a manager out of use, and says so if there are others. */
-void via_retire(struct via *via, struct manager *manager, const struct problem *why);
+void via_retire(struct via *via, struct manager *manager, const struct errmsg *why);
 struct manager *via_first_manager(struct via *via);

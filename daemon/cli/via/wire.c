@@ -178,36 +178,35 @@ struct io io_operating_parameters(uint8_t data[OPERATING_PARAMETERS_LEN])
     return io;
 }
 
-static enum reply_origin culprit(const struct outcome *outcome)
+static enum reply_origin culprit(const struct scsi_result *result)
 {
-    if (outcome->origin != ORIGIN_NONE)
-        return outcome->origin;
-    size_t byte = outcome->field.byte;
-    if (outcome->field.place != FIELD_IN_LIST || byte < LIST_HEADER_LEN || byte >= LIST_SEGMENTS_AT)
+    if (result->origin != ORIGIN_NONE)
+        return result->origin;
+    size_t byte = result->field.byte;
+    if (result->field.area != FIELD_IN_LIST || byte < LIST_HEADER_LEN || byte >= LIST_SEGMENTS_AT)
         return ORIGIN_NONE;
     return byte < LIST_HEADER_LEN + CSCD_LEN ? ORIGIN_SOURCE : ORIGIN_DESTINATION;
 }
 
-struct problem explain_outcome(const struct outcome *outcome, const char *manager,
-                               const char *source, const char *destination)
+struct errmsg explain_result(const struct scsi_result *result, const char *manager,
+                             const char *source, const char *destination)
 {
-    struct problem problem;
-    enum reply_origin origin = culprit(outcome);
+    struct errmsg errmsg;
+    enum reply_origin origin = culprit(result);
     const char *role = origin == ORIGIN_SOURCE ? "source" : "destination";
     const char *disk = origin == ORIGIN_SOURCE ? source : destination;
     if (origin == ORIGIN_NONE) {
-        problem_set(&problem, 0, "%s did not copy: %s", manager, outcome_describe(outcome).text);
-    } else if (outcome->origin != ORIGIN_NONE) {
-        struct outcome answer = reply_decode(&outcome->forwarded);
-        problem_set(&problem, 0, "the %s %s answered: %s", role, disk,
-                    outcome_describe(&answer).text);
-    } else if (outcome->code == ASC_COPY_TARGET_NOT_REACHABLE) {
-        problem_set(&problem, 0,
-                    "%s cannot reach the %s %s, or does not let this host use it (0A/0D/02); its "
-                    "log says which",
-                    manager, role, disk);
+        errmsg_set(&errmsg, 0, "%s did not copy: %s", manager, scsi_describe(result).text);
+    } else if (result->origin != ORIGIN_NONE) {
+        struct scsi_result answer = reply_decode(&result->forwarded);
+        errmsg_set(&errmsg, 0, "the %s %s answered: %s", role, disk, scsi_describe(&answer).text);
+    } else if (result->code == ASC_COPY_TARGET_NOT_REACHABLE) {
+        errmsg_set(&errmsg, 0,
+                   "%s cannot reach the %s %s, or does not let this host use it (0A/0D/02); its "
+                   "log says which",
+                   manager, role, disk);
     } else {
-        problem_set(&problem, 0, "the %s %s: %s", role, disk, outcome_describe(outcome).text);
+        errmsg_set(&errmsg, 0, "the %s %s: %s", role, disk, scsi_describe(result).text);
     }
-    return problem;
+    return errmsg;
 }

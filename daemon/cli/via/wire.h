@@ -45,5 +45,5 @@ struct io io_change_aliases(const struct builder *list);
 struct io io_operating_parameters(uint8_t data[OPERATING_PARAMETERS_LEN]);
 
 /* Why a list from list_begin() failed, naming the disk if the sense data does. */
-struct problem explain_outcome(const struct outcome *outcome, const char *manager,
-                               const char *source, const char *destination);
+struct errmsg explain_result(const struct scsi_result *result, const char *manager,
+                             const char *source, const char *destination);

@@ -29,7 +29,7 @@ int apply_chap_user(struct draft *draft, char *value)
 static int read_open_secret(struct draft *draft, const char *path, int fd)
 {
     struct stat status;
-    struct problem problem;
+    struct errmsg errmsg;
     char *secret = chap_of_key(draft)->secret;
 
     if (fstat(fd, &status) < 0 || !S_ISREG(status.st_mode))
@@ -37,10 +37,10 @@ static int read_open_secret(struct draft *draft, const char *path, int fd)
     if (status.st_mode & S_IROTH)
         draft_warn(draft, "every user can read %s", path);
 
-    int error = textfile_read_line(fd, path, SECRET_FILE_MAX_BYTES, secret, SECRET_SIZE, &problem);
+    int error = textfile_read_line(fd, path, SECRET_FILE_MAX_BYTES, secret, SECRET_SIZE, &errmsg);
 
     if (error)
-        return error == -ENOMEM ? draft_no_memory(draft) : draft_fail(draft, "%s", problem.text);
+        return error == -ENOMEM ? draft_no_memory(draft) : draft_fail(draft, "%s", errmsg.text);
 
     size_t len = strlen(secret);
 

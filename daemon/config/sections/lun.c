@@ -78,11 +78,11 @@ static int use_remote(struct draft *draft, const char *value)
 static int apply_device(struct draft *draft, char *value)
 {
     struct lun_config *lun = draft->lun;
-    struct problem problem;
+    struct errmsg errmsg;
     int error;
 
-    if (locator_parse(value, &lun->locator, &problem) < 0)
-        return draft_fail(draft, "%s", problem.text);
+    if (locator_parse(value, &lun->locator, &errmsg) < 0)
+        return draft_fail(draft, "%s", errmsg.text);
     if (lun->locator.kind == LOCATE_LUN)
         return draft_fail(draft, "a LUN cannot export another LUN of this daemon");
     if (lun->locator.kind == LOCATE_PATH) {

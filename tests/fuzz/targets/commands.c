@@ -1,9 +1,9 @@
 /* SCSI commands from two hosts into the whole device server. Each is a byte that picks the host
  * and the LUN, a piece for the CDB, and a piece for its data. Each must get an answer. */
+#include "daemon/commands/tokens/lists.h"
 #include "daemon/server/internal.h"
-#include "daemon/tokens/lists.h"
 #include "tests/fuzz/lib/fuzz.h"
-#include "tests/fuzz/lib/site.h"
+#include "tests/fuzz/lib/fuzz_daemon.h"
 #include "tests/fuzz/lib/wire.h"
 
 #include <string.h>
@@ -78,7 +78,7 @@ static void reset(struct host *host, uint8_t lun)
 
 void fuzz_one(struct view input)
 {
-    struct services *services = site_open();
+    struct services *services = fuzz_daemon_open();
     struct host hosts[2] = { 0 };
 
     for (unsigned count = 0; count < MAX_COMMANDS && input.len > 0; count++) {
@@ -105,5 +105,5 @@ void fuzz_one(struct view input)
         if (hosts[i].logged_in)
             wire_close(&hosts[i].wire);
     }
-    site_close();
+    fuzz_daemon_close();
 }

@@ -7,11 +7,11 @@
 
 void fuzz_one(struct view input)
 {
-    struct problem problem = { "" };
+    struct errmsg errmsg = { "" };
     struct config *config;
 
-    if (config_parse(input, "/nowhere/xcopyd.conf", CONFIG_SKIP_SECRETS, &config, &problem) < 0) {
-        assert(strstr(problem.text, "xcopyd.conf"));
+    if (config_parse(input, "/nowhere/xcopyd.conf", CONFIG_SKIP_SECRETS, &config, &errmsg) < 0) {
+        assert(strstr(errmsg.text, "xcopyd.conf"));
         return;
     }
     assert(config->target_port_count > 0 && config->luns[0].number == 0);

@@ -1,11 +1,11 @@
 /* Lines for the control socket, each also read as a saved job. They go to the real handlers, and
  * each must be answered. The linker sends the answers here, in place of a socket. */
 #include "aliases/locator.h"
-#include "daemon/control/request.h"
-#include "daemon/jobs/plan.h"
+#include "daemon/jobs/job_spec.h"
+#include "daemon/service/control/request.h"
 #include "daemon/services.h"
 #include "tests/fuzz/lib/fuzz.h"
-#include "tests/fuzz/lib/site.h"
+#include "tests/fuzz/lib/fuzz_daemon.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -36,37 +36,37 @@ void __wrap_request_fail(struct request *request, const char *error, json_t *res
     __wrap_request_reply(request, result ? result : json_null());
 }
 
-static void check_round_trip(const struct plan *plan)
+static void check_round_trip(const struct job_spec *spec)
 {
-    json_t *json = plan_to_json(plan);
+    json_t *json = job_spec_to_json(spec);
     char *text = json_dumps(json, 0);
-    struct plan *again = NULL;
-    int error = plan_from_saved(text, &again, NULL);
+    struct job_spec *again = NULL;
+    int error = job_spec_from_saved(text, &again, NULL);
 
-    assert(error == 0 && again->len_bytes == plan->len_bytes);
-    for (size_t i = 0; i <= plan->source_count; i++)
-        assert(strcmp(again->disks[i].name, plan->disks[i].name) == 0 &&
-               again->disks[i].at_bytes == plan->disks[i].at_bytes);
-    plan_free(again);
+    assert(error == 0 && again->len_bytes == spec->len_bytes);
+    for (size_t i = 0; i <= spec->source_count; i++)
+        assert(strcmp(again->disks[i].name, spec->disks[i].name) == 0 &&
+               again->disks[i].at_bytes == spec->disks[i].at_bytes);
+    job_spec_free(again);
     free(text);
     json_decref(json);
 }
 
 /* A job may name any file of the machine, and a reload reads one. Neither is let through. */
-static bool stays_in_the_site(struct view line)
+static bool stays_in_the_env(struct view line)
 {
     json_t *json = json_loadb((const char *)line.data, line.len, JSON_REJECT_DUPLICATES, NULL);
     bool stays = strcmp(json_text_at(json, "command"), "reload") != 0;
-    struct plan *plan = NULL;
+    struct job_spec *spec = NULL;
     struct locator locator;
 
-    if (plan_from_request(json, &plan, NULL) == 0) {
-        check_round_trip(plan);
-        for (size_t i = 0; i <= plan->source_count; i++)
+    if (job_spec_from_request(json, &spec, NULL) == 0) {
+        check_round_trip(spec);
+        for (size_t i = 0; i <= spec->source_count; i++)
             stays &=
-                !locator_parse(plan->disks[i].name, &locator, NULL) && locator.kind != LOCATE_PATH;
+                !locator_parse(spec->disks[i].name, &locator, NULL) && locator.kind != LOCATE_PATH;
     }
-    plan_free(plan);
+    job_spec_free(spec);
     json_decref(json);
     return stays;
 }
@@ -104,15 +104,15 @@ void fuzz_one(struct view input)
 
     for (size_t i = 0; i < MAX_LINES && input.len > 0; i++) {
         struct view line = fuzz_piece(&input);
-        struct plan *plan = NULL;
+        struct job_spec *spec = NULL;
 
-        if (plan_from_saved(fuzz_text(line), &plan, NULL) == 0)
-            check_round_trip(plan);
-        plan_free(plan);
-        if (!stays_in_the_site(line))
+        if (job_spec_from_saved(fuzz_text(line), &spec, NULL) == 0)
+            check_round_trip(spec);
+        job_spec_free(spec);
+        if (!stays_in_the_env(line))
             continue;
         if (!services) {
-            services = site_open();
+            services = fuzz_daemon_open();
             int error = jobs_open(services, &services->jobs, NULL);
             assert(error == 0);
         }
@@ -128,5 +128,5 @@ void fuzz_one(struct view input)
     jobs_close(services->jobs, set_flag, &closed);
     loop_run_until(services->loop, &closed);
     services->jobs = NULL;
-    site_close();
+    fuzz_daemon_close();
 }

@@ -75,8 +75,8 @@ static void run(struct engine_rig *rig, struct xcopy_list *list)
     watch.copy = copy_start_plan(rig->engine, list_run_plan(run), &options);
     bool ended = loop_run_until(rig->world.loop, &watch.ended);
     assert(ended && watch.in_flight_at_end == 0);
-    assert((watch.result.ending == COPY_DONE) == outcome_is_good(&watch.result.outcome));
-    outcome_encode(&watch.result.outcome, false, sense);
+    assert((watch.result.ending == COPY_DONE) == scsi_is_good(&watch.result.scsi_result));
+    scsi_encode_sense(&watch.result.scsi_result, false, sense);
     assert(fuzz_copy(list_run_held_data(run, &dropped)).len <= XCOPY_MAX_HELD_BYTES);
     list_run_free(run);
 }
@@ -86,7 +86,7 @@ void fuzz_one(struct view input)
     uint8_t form = fuzz_byte(&input), seed = fuzz_byte(&input);
     struct xcopy_list list;
     struct engine_rig rig;
-    struct problem problem;
+    struct errmsg errmsg;
 
     if (xcopy_list_parse(input, form & 1, form & 2, &list).status != STATUS_GOOD) {
         xcopy_list_done(&list);
@@ -99,7 +99,7 @@ void fuzz_one(struct view input)
     rig.world.fault = FAULT_STATUS;
     make_devices(&rig.world, form & 4);
     bind_devices(&list);
-    if (xcopy_list_check_devices(&list, &problem).status == STATUS_GOOD)
+    if (xcopy_list_check_devices(&list, &errmsg).status == STATUS_GOOD)
         run(&rig, &list);
     xcopy_list_done(&list);
 

@@ -1,12 +1,12 @@
 /* The other parameter lists and the names of devices, each in a buffer of its exact size. The
  * first byte picks the parser, and the second its options. */
-#include "daemon/tokens/lists.h"
+#include "daemon/commands/tokens/lists.h"
 #include "aliases/locator.h"
-#include "daemon/disk/unmap_list.h"
-#include "daemon/reservations/saved.h"
-#include "daemon/reservations/transport_id.h"
-#include "daemon/server/primary/mode_pages.h"
-#include "daemon/xor/request.h"
+#include "daemon/commands/block/unmap_list.h"
+#include "daemon/commands/primary/mode_pages.h"
+#include "daemon/commands/reservations/persistence.h"
+#include "daemon/commands/reservations/transport_id.h"
+#include "daemon/commands/xor/request.h"
 #include "tests/fuzz/lib/fuzz.h"
 
 #include <stdlib.h>
@@ -121,11 +121,11 @@ static void describe(const struct locator *locator)
 static void look_at_descriptor(struct view descriptor, const struct alias_list *aliases)
 {
     struct locator locator;
-    struct problem problem;
+    struct errmsg errmsg;
 
     if (descriptor.len > 0 && cscd_len(descriptor.data[0], true) == descriptor.len &&
         cscd_check(descriptor, 16).status == STATUS_GOOD &&
-        locator_from_cscd(descriptor, aliases, &locator, &problem) == 0)
+        locator_from_cscd(descriptor, aliases, &locator, &errmsg) == 0)
         describe(&locator);
 }
 
@@ -134,7 +134,7 @@ static void aliases(uint8_t options, struct view input)
 {
     struct alias_list *list = alias_list_new();
     struct locator locator;
-    struct problem problem;
+    struct errmsg errmsg;
     char text[300];
 
     for (unsigned count = 0; count < 8 && input.len > 0; count++) {
@@ -153,7 +153,7 @@ static void aliases(uint8_t options, struct view input)
     for (size_t i = 0; i < alias_list_count(list); i++) {
         uint64_t alias = alias_list_describe(list, i, text, sizeof(text));
 
-        if (locator_from_alias(list, alias, 0, &locator, &problem) == 0)
+        if (locator_from_alias(list, alias, 0, &locator, &errmsg) == 0)
             describe(&locator);
     }
     alias_list_free(list);
@@ -163,11 +163,11 @@ static void designation(uint8_t options, struct view input)
 {
     struct designation designation = { options >> 4, options & 0x0f, input };
     struct locator locator = { 0 };
-    struct problem problem;
+    struct errmsg errmsg;
     char text[300];
 
     designation_describe(&designation, text, sizeof(text));
-    if (designation_parse(&designation, &locator, &problem) == 0)
+    if (designation_parse(&designation, &locator, &errmsg) == 0)
         describe(&locator);
 }
 
@@ -175,14 +175,14 @@ static void designation(uint8_t options, struct view input)
 static void typed_name(uint8_t options, struct view input)
 {
     struct locator locator, again;
-    struct problem problem;
+    struct errmsg errmsg;
     char text[LOCATOR_PATH_SIZE];
     (void)options;
 
-    if (locator_parse(fuzz_text(input), &locator, &problem) < 0)
+    if (locator_parse(fuzz_text(input), &locator, &errmsg) < 0)
         return;
     locator_format(&locator, text, sizeof(text));
-    int error = locator_parse(text, &again, &problem);
+    int error = locator_parse(text, &again, &errmsg);
     assert(error == 0 && again.kind == locator.kind);
     if (locator.kind == LOCATE_ISCSI || locator.kind == LOCATE_FC)
         assert(locator_same_unit(&locator, &again));

@@ -68,10 +68,10 @@ static void nexus_lost(void *session)
     session_release(session);
 }
 
-static void on_ready(struct task *task, const struct outcome *failure)
+static void on_ready(struct task *task, const struct scsi_result *failure)
 {
     size_t in_len = failure ? 0 : get_be16(task->cdb + 3);
-    struct reply reply = reply_from_outcome(failure ? *failure : outcome_good());
+    struct reply reply = reply_from_result(failure ? *failure : scsi_good());
 
     if (!failure && task->cdb[0] == 2)
         return;

@@ -4,7 +4,7 @@
 #include "daemon/cli/via/wire.h"
 #include "tests/fuzz/lib/fuzz.h"
 #include "transports/remote/link/login_reply.h"
-#include "transports/remote/scsi/verdict.h"
+#include "transports/remote/scsi/disposition.h"
 
 #include <string.h>
 
@@ -12,18 +12,18 @@ static void sense(struct view input)
 {
     uint8_t status = fuzz_byte(&input), encoded[SENSE_MAX];
     struct reply reply = reply_from(status, input);
-    struct outcome outcome = reply_decode(&reply);
+    struct scsi_result result = reply_decode(&reply);
 
-    verdict_of(&reply);
-    outcome_describe(&outcome);
-    explain_outcome(&outcome, "manager", "source", "destination");
+    disposition_of(&reply);
+    scsi_describe(&result);
+    explain_result(&result, "manager", "source", "destination");
     for (int format = 0; format < 2; format++) {
-        struct outcome passing_on = outcome_check(KEY_COPY_ABORTED, 0);
+        struct scsi_result passing_on = scsi_check_condition(KEY_COPY_ABORTED, 0);
 
         passing_on.origin = ORIGIN_SOURCE;
         passing_on.forwarded = reply;
-        assert(outcome_encode(&passing_on, format, encoded) <= SENSE_MAX);
-        assert(outcome_encode(&outcome, format, encoded) <= SENSE_MAX);
+        assert(scsi_encode_sense(&passing_on, format, encoded) <= SENSE_MAX);
+        assert(scsi_encode_sense(&result, format, encoded) <= SENSE_MAX);
     }
 }
 

@@ -44,13 +44,13 @@ int fallocate(int fd, int mode, off_t offset, off_t len)
     return cannot_allocate ? -1 : (int)syscall(SYS_fallocate, fd, mode, offset, len);
 }
 
-static void on_opened(void *context, struct device *device, const struct problem *problem)
+static void on_opened(void *context, struct device *device, const struct errmsg *errmsg)
 {
     struct opening *opening = context;
     opening->done = true;
     opening->result.device = device;
     if (!device)
-        opening->result.problem = *problem;
+        opening->result.errmsg = *errmsg;
 }
 
 static struct remote_result try_file(struct file_spec spec)
@@ -64,13 +64,13 @@ static struct remote_result try_file(struct file_spec spec)
 static struct device *open_file(struct file_spec spec)
 {
     struct remote_result result = try_file(spec);
-    assert_string_equal(result.problem.text, "");
+    assert_string_equal(result.errmsg.text, "");
     return result.device;
 }
 
 #define OPEN(...) open_file((struct file_spec){ .path = __VA_ARGS__ })
 #define REFUSAL(...) \
-    scratch_text("%s", try_file((struct file_spec){ .path = __VA_ARGS__ }).problem.text)
+    scratch_text("%s", try_file((struct file_spec){ .path = __VA_ARGS__ }).errmsg.text)
 
 static const char *new_image(uint64_t size, uint32_t seed)
 {

@@ -40,7 +40,7 @@ static void redirects_are_followed_inside_the_array_only(void **state)
     assert_string_equal(netaddr_text(&result.redirect).text, proxy_portal(proxy));
     assert_int_equal(fail_to_open(proxy_portal(proxy)).failure, REMOTE_NO_CONNECTION);
     const char *by_name = scratch_text("localhost:%u", proxy_port(proxy));
-    assert_contains(fail_to_open(redirect_to(by_name, 0x0101)).problem.text, "numeric");
+    assert_contains(fail_to_open(redirect_to(by_name, 0x0101)).errmsg.text, "numeric");
     assert_int_equal(proxy_counts(proxy).connections, 0);
 
     rig.forbidden_port = 0;
@@ -63,7 +63,7 @@ static void a_long_chain_of_redirects_is_given_up(void **state)
     for (int i = 0; i < 4; i++)
         address = redirect_to(address, 0x0101);
     device_unref(open_at(TARGET, address, 1));
-    assert_contains(fail_to_open(redirect_to(address, 0x0101)).problem.text, "too many");
+    assert_contains(fail_to_open(redirect_to(address, 0x0101)).errmsg.text, "too many");
 }
 
 static void login_replies_are_vetted(void **state)
@@ -71,7 +71,7 @@ static void login_replies_are_vetted(void **state)
     (void)state;
     device_unref(open_at(TARGET, LISTEN(.dribbles = true), 1));
     device_unref(open_at(TARGET, LISTEN(.prefers_chap = true), 1));
-    assert_contains(fail_to_open(LISTEN(.keys = KEYS("MaxRecvDataSegmentLength=0"))).problem.text,
+    assert_contains(fail_to_open(LISTEN(.keys = KEYS("MaxRecvDataSegmentLength=0"))).errmsg.text,
                     "out of range");
 
     struct route route = route_to(TARGET, LISTEN(.skips_security = true));
@@ -79,7 +79,7 @@ static void login_replies_are_vetted(void **state)
     route.mutual_chap = (struct chap){ "array", "the-arrays-secret" };
     struct opening opening = try_open(&route, 1, 1);
     assert_int_equal(opening.result.failure, REMOTE_REFUSED);
-    assert_contains(opening.result.problem.text, "did not authenticate itself");
+    assert_contains(opening.result.errmsg.text, "did not authenticate itself");
 }
 
 static void isids_are_distinct_and_stable(void **state)
@@ -88,7 +88,7 @@ static void isids_are_distinct_and_stable(void **state)
     struct route routes[] = { route_to(TARGET, portal), route_to(TARGET, portal),
                               route_to(TARGET, portal), route_to(TARGET, LISTEN(.group = 1)) };
     routes[1].port = 3;
-    text_copy(routes[2].chassis, sizeof(routes[2].chassis), "another");
+    text_copy(routes[2].subsystem, sizeof(routes[2].subsystem), "another");
     for (unsigned i = 0; i < COUNT_OF(routes); i++) {
         device_unref(open_routes(&routes[i], 1, 1));
         assert_int_equal(scripted_isid(array, i) & 0xffff, 0x1234);
@@ -147,7 +147,7 @@ static void a_silent_first_route_does_not_hold_up_the_opening(void **state)
 
     rig_new_pool(0);
     remote_pool_set_timeout(rig.pool, 100);
-    assert_contains(fail_to_open(proxy_portal(proxy)).problem.text, "no answer to our login");
+    assert_contains(fail_to_open(proxy_portal(proxy)).errmsg.text, "no answer to our login");
     assert_int_equal(proxy_counts(proxy).connections, 2);
     proxy_stop(proxy);
 }
@@ -178,9 +178,9 @@ static void only_the_blocks_of_a_lost_write_wait_for_a_silent_portal_group(void 
     remote_pool_set_timeout(rig.pool, LONG_TIMEOUT_MS);
     struct request *newer = submit_write(device, 7, 1, 3);
     struct route unlisted = route_to(TARGET, LISTEN(.group = 2));
-    text_copy(unlisted.chassis, sizeof(unlisted.chassis), "known by its address");
+    text_copy(unlisted.subsystem, sizeof(unlisted.subsystem), "known by its address");
     struct device *namesake = open_routes(&unlisted, 1, 1);
-    struct request *by_namesake = submit_write(namesake, 6, 1, 3);
+    struct request *by_same_name = submit_write(namesake, 6, 1, 3);
     assert_done(await(submit_write(namesake, 16, 8, 3)));
     assert_done(await(submit_write(device, 8, 8, 3)));
     assert_reads(device, 0, 8, 1);
@@ -188,7 +188,7 @@ static void only_the_blocks_of_a_lost_write_wait_for_a_silent_portal_group(void 
 
     proxy_freeze(proxy, false);
     assert_done(await(newer));
-    assert_done(await(by_namesake));
+    assert_done(await(by_same_name));
     proxy_release(proxy);
     assert_disk(6, 18, 3);
     device_unref(namesake);
@@ -224,7 +224,7 @@ static void a_login_ends_when_its_address_is_no_longer_covered(void **state)
     remote_pool_recheck(rig.pool);
     proxy_freeze(proxy, false);
     RUN_UNTIL(opening.done);
-    assert_contains(opening.result.problem.text, "no longer covers");
+    assert_contains(opening.result.errmsg.text, "no longer covers");
     assert_int_equal(scripted_logins(array), 0);
     proxy_stop(proxy);
 }

@@ -23,7 +23,7 @@ static void senseless_descriptions_fail_the_opening(void **state)
         ALWAYS(cases[i].cdb, .data = cases[i].data);
         struct opening opening = try_open(&route, 1, 1);
         assert_int_equal(opening.result.failure, REMOTE_BAD_UNIT);
-        assert_contains(opening.result.problem.text, cases[i].words);
+        assert_contains(opening.result.errmsg.text, cases[i].words);
         scripted_clear(array);
     }
     device_unref(open_scripted());
@@ -35,7 +35,7 @@ static void a_disk_that_is_not_ready_says_why(void **state)
     (void)state;
     struct route route = route_to(TARGET, portal);
     ONCE(BYTES(0x00), .sense_code = 0x023a00);
-    assert_contains(try_open(&route, 1, 1).result.problem.text, "(02/3A/00)");
+    assert_contains(try_open(&route, 1, 1).result.errmsg.text, "(02/3A/00)");
     ALWAYS(BYTES(0x00), .sense_code = 0x062900);
     assert_int_equal(try_open(&route, 1, 1).result.failure, REMOTE_BAD_UNIT);
     scripted_clear(array);

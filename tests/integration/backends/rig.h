@@ -105,7 +105,7 @@ static inline struct route route_to(const char *target, const char *portal)
 {
     struct route route = { .port = 2,
                            .array = "alpha",
-                           .chassis = "alpha",
+                           .subsystem = "alpha",
                            .initiator = "iqn.2026-12.org.example:tester" };
     struct endpoint endpoint;
     assert_int_equal(endpoint_parse(portal, 0, &endpoint), 0);
@@ -131,7 +131,7 @@ static inline struct opening try_open(const struct route *routes, size_t count, 
 static inline struct device *open_routes(const struct route *routes, size_t count, unsigned lun)
 {
     struct opening opening = try_open(routes, count, lun);
-    assert_string_equal(opening.result.problem.text, "");
+    assert_string_equal(opening.result.errmsg.text, "");
     assert_non_null(opening.result.device);
     return opening.result.device;
 }
@@ -197,9 +197,9 @@ static inline void assert_reads(struct device *device, uint64_t lba, uint64_t bl
 static inline void assert_sense(const struct io *io, uint8_t key, uint16_t code)
 {
     assert_int_equal(io->fault, FAULT_STATUS);
-    struct outcome outcome = reply_decode(&io->reply);
-    assert_int_equal(outcome.key, key);
-    assert_int_equal(outcome.code, code);
+    struct scsi_result scsi_result = reply_decode(&io->reply);
+    assert_int_equal(scsi_result.key, key);
+    assert_int_equal(scsi_result.code, code);
 }
 
 /* The map of a range, as "+8 -120": 8 blocks that are mapped, then 120 that are not. */

@@ -137,8 +137,8 @@ static inline void rig_draft(void)
     rig_port(2, PORT_2_NAME, 0);
 }
 
-/* @places: portals, networks and WWPNs (with 0x), separated by spaces. */
-static inline struct array *rig_array(const char *name, const char *places)
+/* @locations: portals, networks and WWPNs (with 0x), separated by spaces. */
+static inline struct array *rig_array(const char *name, const char *locations)
 {
     struct array *array = &rig.fabric->arrays[rig.fabric->array_count++];
     text_copy(array->name, sizeof(array->name), name);
@@ -146,13 +146,14 @@ static inline struct array *rig_array(const char *name, const char *places)
     array->networks = calloc(RIG_ROOM, sizeof(*array->networks));
     array->wwpns = calloc(RIG_ROOM, sizeof(*array->wwpns));
     array->ports = calloc(RIG_ROOM, sizeof(*array->ports));
-    for (const char *const *place = argv_split(places); *place; place++) {
-        if (strchr(*place, '/'))
-            assert_int_equal(network_parse(*place, &array->networks[array->network_count++]), 0);
-        else if (strncmp(*place, "0x", 2) == 0)
-            assert_int_equal(wwpn_parse(*place, &array->wwpns[array->wwpn_count++]), 0);
+    for (const char *const *location = argv_split(locations); *location; location++) {
+        if (strchr(*location, '/'))
+            assert_int_equal(network_parse(*location, &array->networks[array->network_count++]), 0);
+        else if (strncmp(*location, "0x", 2) == 0)
+            assert_int_equal(wwpn_parse(*location, &array->wwpns[array->wwpn_count++]), 0);
         else
-            assert_int_equal(endpoint_parse(*place, 0, &array->portals[array->portal_count++]), 0);
+            assert_int_equal(endpoint_parse(*location, 0, &array->portals[array->portal_count++]),
+                             0);
     }
     return array;
 }
@@ -309,16 +310,16 @@ static inline struct locator through(uint16_t port, struct locator locator)
 static inline struct finding *check_found(struct finding *finding, const char *path, int line)
 {
     if (!finding->found || strcmp(finding->result.path, path) != 0)
-        fail_msg("line %d: not found at %s: %s\n%s", line, path, finding->result.problem.text,
+        fail_msg("line %d: not found at %s: %s\n%s", line, path, finding->result.errmsg.text,
                  finding->trace);
     return finding;
 }
 
 static inline struct finding *check_not_found(struct finding *finding, const char *reason, int line)
 {
-    if (finding->found || !strstr(finding->result.problem.text, reason))
+    if (finding->found || !strstr(finding->result.errmsg.text, reason))
         fail_msg("line %d: no failure with \"%s\": %s\n%s", line, reason,
-                 finding->result.problem.text, finding->trace);
+                 finding->result.errmsg.text, finding->trace);
     return finding;
 }
 

@@ -161,13 +161,13 @@ static void abort_task_waits_for_its_write_alone(void **state)
     (void)state;
     tgt_freeze(array);
 
-    uint32_t doomed = send_write(host, INITIATOR_SIMPLE, 0, FRESH);
+    uint32_t aborting = send_write(host, INITIATOR_SIMPLE, 0, FRESH);
     uint8_t data[BLOCK];
     uint32_t spared = SEND(host, REMOTE_LUN, READ_16(5, 1), IN(data, BLOCK));
 
-    assert_waits_for_array(host, initiator_send_manage(host, ABORT_TASK, REMOTE_LUN, doomed));
+    assert_waits_for_array(host, initiator_send_manage(host, ABORT_TASK, REMOTE_LUN, aborting));
     assert_scsi_good(initiator_collect(host, spared));
-    assert_no_status(host, doomed);
+    assert_no_status(host, aborting);
 }
 
 static void a_reused_tag_aborts_the_commands_of_that_host(void **state)

@@ -13,25 +13,25 @@
 #define SOURCE_SEED 1
 #define PREFILL_SEED 2
 
-struct site {
+struct env {
     struct tgt *array;
     struct tgt_lun spare, source, destination;
     const char *luns; /* the sections of LUN 2, the source, and LUN 3, the destination */
     struct xcopyd *xcopyd;
 };
 
-static inline struct site site_new(void)
+static inline struct env fuzz_daemon_new(void)
 {
-    struct site site = { .array = tgt_start(NULL) };
+    struct env env = { .array = tgt_start(NULL) };
 
-    site.spare = tgt_add_disk(site.array, (struct tgt_disk){ .size_bytes = MIB });
-    site.source = tgt_add_disk(site.array,
-                               (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = SOURCE_SEED });
-    site.destination = tgt_add_disk(
-        site.array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL_SEED });
-    site.luns = scratch_text("[lun 2]\ndevice = %s\n[lun 3]\ndevice = %s\n", site.source.url,
-                             site.destination.url);
-    return site;
+    env.spare = tgt_add_disk(env.array, (struct tgt_disk){ .size_bytes = MIB });
+    env.source =
+        tgt_add_disk(env.array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = SOURCE_SEED });
+    env.destination = tgt_add_disk(
+        env.array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL_SEED });
+    env.luns = scratch_text("[lun 2]\ndevice = %s\n[lun 3]\ndevice = %s\n", env.source.url,
+                            env.destination.url);
+    return env;
 }
 
 static inline struct initiator *log_in(const struct xcopyd *xcopyd)
@@ -65,7 +65,7 @@ static inline bool copy_is_running(struct xcopyd *xcopyd)
 }
 
 /* Freezes the array, and sends LUN 2 an EXTENDED COPY to LUN 3, which therefore keeps running. */
-static inline uint32_t start_stalled_copy(struct site *site, struct initiator *host)
+static inline uint32_t start_stalled_copy(struct env *env, struct initiator *host)
 {
     uint8_t list[108] = { [1] = 0x18, [3] = 64, [11] = 28, [80] = 0x02, [83] = 24, [87] = 1 };
     struct initiator_command xcopy = {
@@ -75,10 +75,10 @@ static inline uint32_t start_stalled_copy(struct site *site, struct initiator *h
     describe_lun(host, 2, list + 16);
     describe_lun(host, 3, list + 48);
     initiator_put(list + 90, 2, COPY_BYTES / 512);
-    tgt_freeze(site->array);
+    tgt_freeze(env->array);
 
     uint32_t tag = initiator_send(host, &xcopy);
 
-    WAIT_UNTIL(copy_is_running(site->xcopyd));
+    WAIT_UNTIL(copy_is_running(env->xcopyd));
     return tag;
 }

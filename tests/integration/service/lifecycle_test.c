@@ -60,9 +60,9 @@ static void systemd_hears_of_each_state_and_of_life(void **unused)
 
 static void found_name_is_remembered_across_a_restart(void **unused)
 {
-    struct site site = site_new();
-    struct xcopyd *xcopyd = xcopyd_start("[array a]\nportal = %s\n", site.array->portal);
-    const char *name = scratch_text("iscsi:///%s/1", site.array->name);
+    struct env env = fuzz_daemon_new();
+    struct xcopyd *xcopyd = xcopyd_start("[array a]\nportal = %s\n", env.array->portal);
+    const char *name = scratch_text("iscsi:///%s/1", env.array->name);
 
     (void)unused;
     XCOPYCTL_OK(xcopyd, "resolve", name);
@@ -71,53 +71,53 @@ static void found_name_is_remembered_across_a_restart(void **unused)
     xcopyd_restart(xcopyd);
     assert_contains(XCOPYCTL_OK(xcopyd, "resolve", name), "remembered");
     xcopyd_stop(xcopyd);
-    tgt_kill(site.array);
+    tgt_kill(env.array);
 }
 
 static void stop_does_not_wait_for_a_disk_that_is_still_being_opened(void **unused)
 {
-    struct site site = site_new();
+    struct env env = fuzz_daemon_new();
     struct xcopyd *xcopyd = xcopyd_new();
 
     (void)unused;
-    tgt_freeze(site.array);
-    xcopyd_configure(xcopyd, "[daemon]\ndevice_timeout = 200\n%s", site.luns);
+    tgt_freeze(env.array);
+    xcopyd_configure(xcopyd, "[daemon]\ndevice_timeout = 200\n%s", env.luns);
     xcopyd->child = child_start(ARGV(build_path("daemon/xcopyd"), "--config", xcopyd->config_path));
     WAIT_UNTIL(port_is_open("127.0.0.1", xcopyd->port));
     xcopyd_stop(xcopyd);
-    tgt_kill(site.array);
+    tgt_kill(env.array);
 }
 
 static void stop_is_bounded_even_if_an_array_never_answers(void **unused)
 {
-    struct site site = site_new();
+    struct env env = fuzz_daemon_new();
 
     (void)unused;
-    site.xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 1000\nstop_timeout = 1\n%s", site.luns);
+    env.xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 1000\nstop_timeout = 1\n%s", env.luns);
 
-    struct initiator *host = log_in(site.xcopyd);
+    struct initiator *host = log_in(env.xcopyd);
     uint8_t block[512] = { 1 };
     struct initiator_command write = {
         .lun = 3, .cdb = { 0x2a, [8] = 1 }, .out = block, .out_len = sizeof(block)
     };
 
-    start_stalled_copy(&site, host);
+    start_stalled_copy(&env, host);
     initiator_send(host, &write);
     initiator_ping(host);
-    child_signal(site.xcopyd->child, SIGTERM);
+    child_signal(env.xcopyd->child, SIGTERM);
 
-    struct output output = child_wait(site.xcopyd->child);
+    struct output output = child_wait(env.xcopyd->child);
 
     assert_int_equal(output.status, 1);
     assert_contains(output.err, "has not answered within stop_timeout (1 s)");
     initiator_close(host);
-    tgt_kill(site.array);
+    tgt_kill(env.array);
 
-    xcopyd_configure(site.xcopyd, "%s", "");
-    xcopyd_restart(site.xcopyd);
-    assert_contains(XCOPYCTL_OK(site.xcopyd, "jobs"),
+    xcopyd_configure(env.xcopyd, "%s", "");
+    xcopyd_restart(env.xcopyd);
+    assert_contains(XCOPYCTL_OK(env.xcopyd, "jobs"),
                     "the daemon stopped while the copy was running");
-    xcopyd_stop(site.xcopyd);
+    xcopyd_stop(env.xcopyd);
 }
 
 static struct initiator_result register_through_power_loss(struct initiator *host)

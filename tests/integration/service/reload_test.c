@@ -73,44 +73,44 @@ static void fixed_settings_are_reported_and_the_rest_applies(void **unused)
 
 static void running_copy_outlasts_the_removal_of_a_neighbour(void **unused)
 {
-    struct site site = site_new();
+    struct env env = fuzz_daemon_new();
 
     (void)unused;
-    site.xcopyd = xcopyd_start(PATIENT "[lun 1]\ndevice = %s\n%s", site.spare.url, site.luns);
+    env.xcopyd = xcopyd_start(PATIENT "[lun 1]\ndevice = %s\n%s", env.spare.url, env.luns);
 
-    struct initiator *host = log_in(site.xcopyd);
-    uint32_t tag = start_stalled_copy(&site, host);
+    struct initiator *host = log_in(env.xcopyd);
+    uint32_t tag = start_stalled_copy(&env, host);
 
-    xcopyd_reload(site.xcopyd, PATIENT "%s" FILE_LUN(4), site.luns);
-    xcopyd_reload(site.xcopyd, "nonsense");
-    tgt_thaw(site.array);
+    xcopyd_reload(env.xcopyd, PATIENT "%s" FILE_LUN(4), env.luns);
+    xcopyd_reload(env.xcopyd, "nonsense");
+    tgt_thaw(env.array);
     assert_scsi_good(initiator_collect(host, tag));
-    assert_image_copied(site.destination.path, 0, COPY_BYTES, SOURCE_SEED, 0, PREFILL_SEED);
+    assert_image_copied(env.destination.path, 0, COPY_BYTES, SOURCE_SEED, 0, PREFILL_SEED);
     initiator_logout(host);
-    xcopyd_stop(site.xcopyd);
-    tgt_kill(site.array);
+    xcopyd_stop(env.xcopyd);
+    tgt_kill(env.array);
 }
 
 static void withdrawn_right_stops_a_running_copy_before_it_writes(void **unused)
 {
-    struct site site = site_new();
+    struct env env = fuzz_daemon_new();
 
     (void)unused;
-    site.xcopyd = xcopyd_start(PATIENT "%s" HOST "luns = 2, 3\n", site.luns);
+    env.xcopyd = xcopyd_start(PATIENT "%s" HOST "luns = 2, 3\n", env.luns);
 
-    struct initiator *host = log_in(site.xcopyd);
-    uint32_t tag = start_stalled_copy(&site, host);
+    struct initiator *host = log_in(env.xcopyd);
+    uint32_t tag = start_stalled_copy(&env, host);
 
-    xcopyd_reload(site.xcopyd, PATIENT "%s" HOST "luns = 2, 3:ro\n", site.luns);
-    tgt_thaw(site.array);
+    xcopyd_reload(env.xcopyd, PATIENT "%s" HOST "luns = 2, 3:ro\n", env.luns);
+    tgt_thaw(env.array);
     assert_int_not_equal(initiator_collect(host, tag).status, 0);
-    assert_image_pattern(site.destination.path, 0, DISK_BYTES, PREFILL_SEED, 0);
+    assert_image_pattern(env.destination.path, 0, DISK_BYTES, PREFILL_SEED, 0);
 
-    xcopyd_reload(site.xcopyd, PATIENT "%s[host other]\ninitiator = iqn.other\n", site.luns);
+    xcopyd_reload(env.xcopyd, PATIENT "%s[host other]\ninitiator = iqn.other\n", env.luns);
     initiator_await_close(host);
     initiator_close(host);
-    xcopyd_stop(site.xcopyd);
-    tgt_kill(site.array);
+    xcopyd_stop(env.xcopyd);
+    tgt_kill(env.array);
 }
 
 static void changed_secret_file_takes_effect(void **unused)

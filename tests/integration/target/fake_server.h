@@ -78,9 +78,9 @@ static inline void fake_forget(const struct task *task)
     memmove(&fake.tasks[i], &fake.tasks[i + 1], (--fake.task_count - i) * sizeof(struct task *));
 }
 
-static inline void fake_end(struct task *task, struct outcome outcome, size_t in_len)
+static inline void fake_end(struct task *task, struct scsi_result result, size_t in_len)
 {
-    struct reply reply = reply_from_outcome(outcome);
+    struct reply reply = reply_from_result(result);
     fake_forget(task);
     task_complete(task, &reply, in_len);
 }
@@ -100,10 +100,10 @@ static inline void fake_execute(struct task *task)
         memcpy(task->data_in, at, in_len);
     if (task->data_out_len > 0)
         memcpy(at, task->data_out, task->data_out_len);
-    fake_end(task, outcome_good(), in_len);
+    fake_end(task, scsi_good(), in_len);
 }
 
-static inline void fake_ready(struct task *task, const struct outcome *failure)
+static inline void fake_ready(struct task *task, const struct scsi_result *failure)
 {
     fake.prepared++;
     if (failure)
@@ -133,7 +133,7 @@ static inline void fake_command(void *nexus, struct task *task)
     task->owner = nexus;
     fake.tasks[fake.task_count++] = task;
     if (task->lun == lun_from_number(LUN_FAILING))
-        fake_end(task, outcome_check(KEY_UNIT_ATTENTION, ASC_POWER_ON_OR_RESET), 0);
+        fake_end(task, scsi_check_condition(KEY_UNIT_ATTENTION, ASC_POWER_ON_OR_RESET), 0);
     else if (task->lun != lun_from_number(LUN_DORMANT))
         fake_begin(task);
 }
@@ -221,9 +221,9 @@ static inline void fake_release_kept(void)
     fake_unlock();
 }
 
-static inline void fake_log(enum log_level level, const struct log_site *site, const char *message)
+static inline void fake_log(enum log_level level, const struct call_site *env, const char *message)
 {
-    (void)site;
+    (void)env;
     if (level == LEVEL_WARNING)
         text_append(fake.log, sizeof fake.log, "%s\n", message);
 }
@@ -249,10 +249,10 @@ static inline struct target_port fake_port(uint16_t id, const char *host, uint16
 }
 
 static inline int fake_set_ports(const struct target_port *ports, size_t count,
-                                 struct problem *problem)
+                                 struct errmsg *errmsg)
 {
     fake_lock();
-    int error = target_set_ports(fake.target, ports, count, problem);
+    int error = target_set_ports(fake.target, ports, count, errmsg);
     fake_unlock();
     return error;
 }

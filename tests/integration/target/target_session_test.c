@@ -322,14 +322,14 @@ static void ports_change_as_a_whole_or_not_at_all(void **state)
     struct target_port clashing[] = { fake_port(1, "0.0.0.0", fake.port),
                                       fake_port(3, "127.0.0.1", third),
                                       fake_port(4, "127.0.0.1", third) };
-    struct problem problem;
+    struct errmsg errmsg;
     (void)state;
 
     struct initiator *host = LOGIN(.isid = 7);
     assert_int_equal(fake_set_ports(two, 2, NULL), 0);
     struct initiator *other_path = LOGIN(.isid = 7, .port = second);
-    assert_int_equal(fake_set_ports(clashing, 3, &problem), -EADDRINUSE);
-    assert_contains(problem.text, scratch_text("127.0.0.1:%u for port 4", third));
+    assert_int_equal(fake_set_ports(clashing, 3, &errmsg), -EADDRINUSE);
+    assert_contains(errmsg.text, scratch_text("127.0.0.1:%u for port 4", third));
     assert_false(port_is_open("127.0.0.1", third));
     initiator_logout(LOGIN());
     initiator_ping(other_path);

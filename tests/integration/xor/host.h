@@ -185,9 +185,9 @@ static inline uint64_t sense_field_pointer(struct initiator_result result)
     return initiator_get(result.sense + 16, 2);
 }
 
-#define assert_scsi_points(outcome, key, code, byte)           \
+#define assert_scsi_points(scsi_result, key, code, byte)       \
     do {                                                       \
-        struct initiator_result pointing = (outcome);          \
+        struct initiator_result pointing = (scsi_result);      \
         assert_scsi_sense(pointing, key, code);                \
         assert_int_equal(sense_field_pointer(pointing), byte); \
     } while (0)

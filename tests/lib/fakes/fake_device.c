@@ -57,7 +57,7 @@ static void on_act(struct timer *timer)
     struct request *request = CONTAINER_OF(timer, struct request, timer);
     struct fake_device *fake = request->fake;
     request->acted = true;
-    request->io->reply = reply_from_outcome(outcome_check(KEY_MEDIUM_ERROR, ASC_READ_ERROR));
+    request->io->reply = reply_from_result(scsi_check_condition(KEY_MEDIUM_ERROR, ASC_READ_ERROR));
     if (fake->device.info.type == TYPE_BLOCK)
         act_on_disk(request);
     else if (request->fault == FAULT_NONE)
@@ -131,7 +131,7 @@ void fake_disk_init(struct fake_device *fake, struct fake_world *world, const ch
     struct device_info *info = &fake->device.info;
     text_copy(info->name, sizeof(info->name), name);
     text_copy(info->unit_key, sizeof(info->unit_key), name);
-    text_copy(info->chassis, sizeof(info->chassis), name);
+    text_copy(info->subsystem, sizeof(info->subsystem), name);
     info->block_len = block_len;
     info->blocks = size_bytes / block_len;
     info->max_transfer_blocks = UINT32_MAX;

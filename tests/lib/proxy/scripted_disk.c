@@ -98,14 +98,14 @@ static void transfer(struct scripted *array, struct scripted_command *command)
         give_sense(command, 0x052400);
         return;
     }
-    uint8_t *place = array->disk + lba * BLOCK_LEN;
-    give_data(command, place, command->len);
+    uint8_t *location = array->disk + lba * BLOCK_LEN;
+    give_data(command, location, command->len);
     if (cdb[0] == 0x51) {
         for (size_t i = 0; i < command->len; i++)
-            place[i] ^= command->data[i];
+            location[i] ^= command->data[i];
     } else if (command->sends_data) {
         for (size_t at = 0; at < blocks * BLOCK_LEN; at += command->len)
-            memcpy(place + at, command->data, command->len);
+            memcpy(location + at, command->data, command->len);
     }
 }
 

@@ -90,10 +90,10 @@ static void a_bad_entry_is_pointed_at_and_changes_nothing(void **state)
         { BYTES(HEADER NAME_7 "12345678\x05\0\0\0\0\0\0\x03iq\0"), 32 + 14 },
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        struct outcome outcome = alias_list_change(*state, cases[i].list, false);
-        assert_sense(outcome, 0x052600);
-        assert_int_equal(outcome.field.place, FIELD_IN_LIST);
-        assert_int_equal(outcome.field.byte, cases[i].byte);
+        struct scsi_result result = alias_list_change(*state, cases[i].list, false);
+        assert_sense(result, 0x052600);
+        assert_int_equal(result.field.area, FIELD_IN_LIST);
+        assert_int_equal(result.field.byte, cases[i].byte);
         assert_int_equal(alias_list_count(*state), 0);
     }
 }
@@ -134,10 +134,10 @@ static void add_entry(struct builder *list, uint64_t alias, uint8_t fill, size_t
 
 static unsigned apply(struct alias_list *list, struct builder *change)
 {
-    struct outcome outcome = alias_list_change(list, builder_view(change), false);
+    struct scsi_result result = alias_list_change(list, builder_view(change), false);
     builder_done(change);
     *change = (struct builder){ 0 };
-    return sense_of(outcome);
+    return sense_of(result);
 }
 
 static void the_limit_on_entries_counts_the_result(void **state)

@@ -16,14 +16,14 @@
 /* The bytes of a string literal, without the NUL that the compiler adds. */
 #define BYTES(literal) ((struct view){ (const uint8_t *)(literal), sizeof(literal) - 1 })
 
-#define assert_good(outcome) assert_int_equal(sense_of(outcome), 0)
-#define assert_sense(outcome, key_and_code) assert_int_equal(sense_of(outcome), key_and_code)
+#define assert_good(result) assert_int_equal(sense_of(result), 0)
+#define assert_sense(result, key_and_code) assert_int_equal(sense_of(result), key_and_code)
 
 /* 0x052600 for 05/26/00. */
-static inline unsigned sense_of(struct outcome outcome)
+static inline unsigned sense_of(struct scsi_result result)
 {
-    assert_int_equal(outcome.status, outcome.key != 0 ? 2 : 0);
-    return (unsigned)outcome.key << 16 | outcome.code;
+    assert_int_equal(result.status, result.key != 0 ? 2 : 0);
+    return (unsigned)result.key << 16 | result.code;
 }
 
 /* On the heap, so that the sanitizer sees a read past its end. Free its data. */

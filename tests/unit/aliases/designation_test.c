@@ -17,8 +17,8 @@ static void check_examples(const struct example *examples, size_t count)
     for (const struct example *example = examples; example < examples + count; example++) {
         struct designation designation = { example->protocol, example->format, example->bytes };
         struct locator locator;
-        struct problem problem;
-        int error = designation_parse(&designation, &locator, &problem);
+        struct errmsg errmsg;
+        int error = designation_parse(&designation, &locator, &errmsg);
         assert_int_equal(error, example->meaning ? 0 : -ENOENT);
         if (example->meaning)
             assert_string_equal(locator_text(&locator), example->meaning);

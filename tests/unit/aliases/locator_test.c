@@ -5,9 +5,9 @@
 static struct locator parse(const char *text)
 {
     struct locator locator;
-    struct problem problem;
-    if (locator_parse(text, &locator, &problem) < 0)
-        fail_msg("%s: %s", text, problem.text);
+    struct errmsg errmsg;
+    if (locator_parse(text, &locator, &errmsg) < 0)
+        fail_msg("%s: %s", text, errmsg.text);
     return locator;
 }
 
@@ -67,10 +67,10 @@ static void a_mistake_is_named_and_never_becomes_a_path(void **state)
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         struct locator locator;
-        struct problem problem;
-        assert_int_equal(locator_parse(cases[i][0], &locator, &problem), -EINVAL);
-        assert_non_null(strstr(problem.text, cases[i][1]));
-        assert_null(strstr(problem.text, "hunter2"));
+        struct errmsg errmsg;
+        assert_int_equal(locator_parse(cases[i][0], &locator, &errmsg), -EINVAL);
+        assert_non_null(strstr(errmsg.text, cases[i][1]));
+        assert_null(strstr(errmsg.text, "hunter2"));
     }
 }
 
@@ -193,9 +193,9 @@ static void a_bad_field_is_pointed_at(void **state)
         uint8_t bytes[64];
         memcpy(bytes, cases[i].bytes.data, cases[i].bytes.len);
         bytes[cases[i].at] = cases[i].value;
-        struct outcome outcome = cscd_check((struct view){ bytes, cases[i].bytes.len }, 48);
-        assert_sense(outcome, cases[i].sense);
-        assert_int_equal(outcome.field.byte, 48 + cases[i].byte);
+        struct scsi_result result = cscd_check((struct view){ bytes, cases[i].bytes.len }, 48);
+        assert_sense(result, cases[i].sense);
+        assert_int_equal(result.field.byte, 48 + cases[i].byte);
     }
 }
 
@@ -204,13 +204,13 @@ static void an_alias_is_validated_when_it_is_used(void **state)
     (void)state;
     struct alias_list *aliases = alias_list_new();
     struct locator locator;
-    struct problem problem;
+    struct errmsg errmsg;
     assert_good(alias_list_change(aliases, BYTES(ALIASES), false));
-    assert_int_equal(locator_from_alias(aliases, 8, 0, &locator, &problem), -ENOENT);
-    assert_non_null(strstr(problem.text, "alias 0x8: malformed"));
-    assert_int_equal(locator_from_alias(aliases, 9, 0, &locator, &problem), -ENOENT);
-    assert_string_equal(problem.text, "alias 0x9 is not in the list");
-    assert_int_equal(locator_from_cscd(BYTES(E6), NULL, &locator, &problem), -ENOENT);
+    assert_int_equal(locator_from_alias(aliases, 8, 0, &locator, &errmsg), -ENOENT);
+    assert_non_null(strstr(errmsg.text, "alias 0x8: malformed"));
+    assert_int_equal(locator_from_alias(aliases, 9, 0, &locator, &errmsg), -ENOENT);
+    assert_string_equal(errmsg.text, "alias 0x9 is not in the list");
+    assert_int_equal(locator_from_cscd(BYTES(E6), NULL, &locator, &errmsg), -ENOENT);
     alias_list_free(aliases);
 }
 

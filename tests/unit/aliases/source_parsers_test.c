@@ -1,7 +1,7 @@
 /* What name servers and arrays send, on plain buffers. */
 #include "tests/unit/aliases/checks.h"
 
-#include "aliases/resolve/survey.h"
+#include "aliases/resolve/scan.h"
 #include "aliases/sources/isns_message.h"
 
 #include <errno.h>
@@ -112,10 +112,10 @@ static void a_lun_list_is_read_whole_or_not_at_all(void **state)
     struct builder luns = { 0 };
     for (size_t len = 0; len < sizeof(LUNS) - 1; len++) {
         struct view part = cut(BYTES(LUNS), len);
-        assert_false(survey_parse_luns(part, &luns));
+        assert_false(scan_parse_luns(part, &luns));
         free((void *)part.data);
     }
-    assert_true(survey_parse_luns(BYTES(LUNS), &luns));
+    assert_true(scan_parse_luns(BYTES(LUNS), &luns));
     const uint64_t expected[] = { 0, 0x4100000000000000 };
     assert_built(&luns, (struct view){ (const uint8_t *)expected, sizeof(expected) });
 }
@@ -123,23 +123,23 @@ static void a_lun_list_is_read_whole_or_not_at_all(void **state)
 static void a_page_lists_the_designators_of_the_unit_only(void **state)
 {
     (void)state;
-    const struct unit_place place = { .lun = 7 };
+    const struct unit_address where = { .lun = 7 };
     struct builder built = { 0 };
     for (size_t len = 0; len < sizeof(PAGE) - 1; len++) {
         struct view part = cut(BYTES(PAGE), len);
-        assert_false(survey_parse_page(part, &place, &built));
+        assert_false(scan_parse_page(part, &where, &built));
         free((void *)part.data);
     }
-    assert_false(survey_parse_page(BYTES("\0\x83\0\x08\x01\x03\0\x08junk"), &place, &built));
-    assert_true(survey_parse_page(BYTES("\x7f\x83\0\x08\x01\x03\0\x04junk"), &place, &built));
+    assert_false(scan_parse_page(BYTES("\0\x83\0\x08\x01\x03\0\x08junk"), &where, &built));
+    assert_true(scan_parse_page(BYTES("\x7f\x83\0\x08\x01\x03\0\x04junk"), &where, &built));
     assert_int_equal(built.len, 0);
 
-    assert_true(survey_parse_page(BYTES(PAGE), &place, &built));
+    assert_true(scan_parse_page(BYTES(PAGE), &where, &built));
     const struct listing *listings = (const struct listing *)built.data;
     assert_int_equal(built.len, 3 * sizeof(*listings));
     for (size_t i = 0; i < 3; i++) {
         assert_int_equal(listings[i].designator.type, i + 1);
-        assert_int_equal(listings[i].place.lun, 7);
+        assert_int_equal(listings[i].where.lun, 7);
     }
     builder_done(&built);
 }

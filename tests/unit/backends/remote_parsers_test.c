@@ -2,7 +2,7 @@
 #include "tests/lib/fixtures/fixtures.h"
 #include "tests/lib/proxy/scripted.h"
 #include "transports/remote/link/login_reply.h"
-#include "transports/remote/scsi/commands.h"
+#include "transports/remote/scsi/cdb.h"
 
 #include <stdlib.h>
 #include <string.h>

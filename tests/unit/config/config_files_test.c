@@ -9,21 +9,21 @@
 #define SECRET "correct horse # battery"
 #define HOST "[host h]\ninitiator = iqn.h\nchap_user = u\n"
 
-static struct config *load(const char *text, struct problem *problem)
+static struct config *load(const char *text, struct errmsg *errmsg)
 {
     struct config *config = NULL;
 
-    config_load(scratch_file("test.conf", text), &config, problem);
+    config_load(scratch_file("test.conf", text), &config, errmsg);
     return config;
 }
 
 static void assert_secret(const char *text, size_t warnings)
 {
-    struct problem problem = { "" };
-    struct config *config = load(text, &problem);
+    struct errmsg errmsg = { "" };
+    struct config *config = load(text, &errmsg);
 
     if (!config)
-        fixture_fail("refused: %s", problem.text);
+        fixture_fail("refused: %s", errmsg.text);
     assert_string_equal(config->hosts[0].chap.secret, SECRET);
     assert_int_equal(config->warning_count, warnings);
     config_unref(config);
@@ -31,11 +31,11 @@ static void assert_secret(const char *text, size_t warnings)
 
 static void assert_refused(const char *text, const char *cause)
 {
-    struct problem problem;
+    struct errmsg errmsg;
 
-    assert_null(load(text, &problem));
-    assert_contains(problem.text, cause);
-    assert_lacks(problem.text, "horse");
+    assert_null(load(text, &errmsg));
+    assert_contains(errmsg.text, cause);
+    assert_lacks(errmsg.text, "horse");
 }
 
 static void secret_is_the_one_line_of_its_file(void **unused)
@@ -63,7 +63,7 @@ static void mutual_secret_is_kept_apart(void **unused)
 {
     const char *text = "[array a]\nportal = a\nchap_user = u\nchap_secret_file = one\n"
                        "mutual_chap_user = m\nmutual_chap_secret_file = two\n";
-    struct problem problem;
+    struct errmsg errmsg;
 
     (void)unused;
     scratch_file("one", SECRET);
@@ -71,7 +71,7 @@ static void mutual_secret_is_kept_apart(void **unused)
     assert_refused(text, "one secret for both directions");
     scratch_file("two", "another long secret");
 
-    struct config *config = load(text, &problem);
+    struct config *config = load(text, &errmsg);
 
     assert_non_null(config);
     assert_string_equal(config->fabric->arrays[0].chap.secret, SECRET);
@@ -99,36 +99,36 @@ static void credential_comes_from_systemd_or_from_its_source(void **unused)
 static void unreadable_or_empty_file_is_named(void **unused)
 {
     struct config *config;
-    struct problem problem;
+    struct errmsg errmsg;
 
     (void)unused;
-    assert_int_equal(config_load(scratch_path("none.conf"), &config, &problem), -ENOENT);
-    assert_contains(problem.text, "none.conf: No such file");
-    assert_int_equal(config_load(scratch_dir(), &config, &problem), -EISDIR);
-    assert_int_equal(config_load("/dev/zero", &config, &problem), -EFBIG);
-    assert_contains(problem.text, "larger than 4");
+    assert_int_equal(config_load(scratch_path("none.conf"), &config, &errmsg), -ENOENT);
+    assert_contains(errmsg.text, "none.conf: No such file");
+    assert_int_equal(config_load(scratch_dir(), &config, &errmsg), -EISDIR);
+    assert_int_equal(config_load("/dev/zero", &config, &errmsg), -EFBIG);
+    assert_contains(errmsg.text, "larger than 4");
     assert_refused("# nothing\n", "test.conf has no section");
 }
 
 static void control_path_needs_no_secret_and_no_perfect_file(void **unused)
 {
     char path[CONTROL_PATH_SIZE];
-    struct problem problem;
+    struct errmsg errmsg;
 
     (void)unused;
     assert_int_equal(
         config_control_path(scratch_file("c.conf", HOST "chap_secret_file = absent\n"
                                                         "typo = 1\n"
                                                         "[daemon]\ncontrol = c.sock\n"),
-                            path, &problem),
+                            path, &errmsg),
         0);
     assert_string_equal(path, scratch_path("c.sock"));
-    assert_int_equal(config_control_path(scratch_file("c.conf", ""), path, &problem), 0);
+    assert_int_equal(config_control_path(scratch_file("c.conf", ""), path, &errmsg), 0);
     assert_string_equal(path, "/run/xcopyd/control.sock");
     assert_int_equal(
-        config_control_path(scratch_file("c.conf", "[daemon]\ncontrl = /a"), path, &problem),
+        config_control_path(scratch_file("c.conf", "[daemon]\ncontrl = /a"), path, &errmsg),
         -EINVAL);
-    assert_int_equal(config_control_path(scratch_path("none.conf"), path, &problem), -ENOENT);
+    assert_int_equal(config_control_path(scratch_path("none.conf"), path, &errmsg), -ENOENT);
 }
 
 static void flags_name_the_files_after_the_address(void **unused)
@@ -140,14 +140,14 @@ static void flags_name_the_files_after_the_address(void **unused)
         .listen_count = 2,
     };
     struct config *config;
-    struct problem problem;
+    struct errmsg errmsg;
 
     (void)unused;
     assert_int_equal(chdir("/usr"), 0);
     setenv("HOME", scratch_dir(), 1);
     setenv("XDG_RUNTIME_DIR", scratch_dir(), 1);
     unsetenv("XDG_STATE_HOME");
-    assert_int_equal(config_from_flags(&flags, &config, &problem), 0);
+    assert_int_equal(config_from_flags(&flags, &config, &errmsg), 0);
     assert_string_equal(config->luns[1].locator.path, "/usr/disk #1.img");
     assert_int_equal(config->luns[2].number, 2);
     assert_int_equal(config->fabric->array_count, 1);
@@ -160,8 +160,8 @@ static void flags_name_the_files_after_the_address(void **unused)
     config_unref(config);
 
     flags.listen = ARGV("127.0.0.1:4000", "nowhere");
-    assert_int_equal(config_from_flags(&flags, &config, &problem), -EINVAL);
-    assert_contains(problem.text, "--listen: \"nowhere\" is not a numeric address");
+    assert_int_equal(config_from_flags(&flags, &config, &errmsg), -EINVAL);
+    assert_contains(errmsg.text, "--listen: \"nowhere\" is not a numeric address");
 }
 
 /* The keys that the manual lists for a section, each between spaces. */

@@ -346,11 +346,11 @@ static void file_cut_at_any_byte_is_read_or_refused(void **unused)
     (void)unused;
     for (size_t len = 0; len < sizeof(whole); len++) {
         struct config *config = NULL;
-        struct problem problem;
+        struct errmsg errmsg;
 
         if (config_parse((struct view){ (const uint8_t *)whole, len }, TEST_PATH,
-                         CONFIG_SKIP_SECRETS, &config, &problem) < 0)
-            assert_contains(problem.text, TEST_PATH ":");
+                         CONFIG_SKIP_SECRETS, &config, &errmsg) < 0)
+            assert_contains(errmsg.text, TEST_PATH ":");
         accepted += config != NULL;
         config_unref(config);
     }

@@ -17,10 +17,10 @@ static inline struct view view_of_text(const char *text)
 static inline struct config *accept_bytes(struct view bytes)
 {
     struct config *config = NULL;
-    struct problem problem;
+    struct errmsg errmsg;
 
-    if (config_parse(bytes, TEST_PATH, CONFIG_SKIP_SECRETS, &config, &problem) < 0)
-        fixture_fail("refused: %s", problem.text);
+    if (config_parse(bytes, TEST_PATH, CONFIG_SKIP_SECRETS, &config, &errmsg) < 0)
+        fixture_fail("refused: %s", errmsg.text);
     return config;
 }
 
@@ -33,12 +33,12 @@ static inline struct config *accept_text(const char *text)
 static inline const char *refuse_bytes(struct view bytes)
 {
     struct config *config = NULL;
-    struct problem problem;
+    struct errmsg errmsg;
 
-    if (config_parse(bytes, TEST_PATH, CONFIG_SKIP_SECRETS, &config, &problem) == 0)
+    if (config_parse(bytes, TEST_PATH, CONFIG_SKIP_SECRETS, &config, &errmsg) == 0)
         fixture_fail("accepted: %.*s", (int)min_u64(bytes.len, 300), bytes.data);
     assert_null(config);
-    return scratch_text("%s", problem.text);
+    return scratch_text("%s", errmsg.text);
 }
 
 static inline const char *refuse_text(const char *text)

@@ -45,7 +45,7 @@ static struct trial run(struct trial trial)
     open_disk(&to, &rig, "to", &trial);
     to.bytes_per_ms = trial.bytes_per_ms;
 
-    struct place source = { .device = &from.device, .told_apart = trial.told_apart };
+    struct location source = { .device = &from.device, .told_apart = trial.told_apart };
     struct transfer transfer = {
         .sources = &source,
         .source_count = !trial.zeros,

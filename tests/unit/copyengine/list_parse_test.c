@@ -9,12 +9,11 @@
 static void check_refused(struct view bytes, bool lid4, int code, int byte, int line)
 {
     struct xcopy_list list;
-    struct outcome outcome = xcopy_list_parse(bytes, lid4, false, &list);
+    struct scsi_result result = xcopy_list_parse(bytes, lid4, false, &list);
     xcopy_list_done(&list);
-    if (outcome.key != (code ? 5 : 0) || outcome.code != code ||
-        (byte != ANYWHERE && outcome.field.byte != byte))
-        fail_msg("line %d: %s at byte %u", line, outcome_describe(&outcome).text,
-                 outcome.field.byte);
+    if (result.key != (code ? 5 : 0) || result.code != code ||
+        (byte != ANYWHERE && result.field.byte != byte))
+        fail_msg("line %d: %s at byte %u", line, scsi_describe(&result).text, result.field.byte);
 }
 
 /* The segment starts at byte 80, or 112 in LID4. */

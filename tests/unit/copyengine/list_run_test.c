@@ -6,10 +6,10 @@
 #include <string.h>
 
 #define ROOM (8 * MIB)
-#define assert_sense(result, ...)                                   \
-    do {                                                            \
-        struct reply reply_ = reply_from_outcome((result).outcome); \
-        assert_hex(reply_.sense, reply_.sense_len, __VA_ARGS__);    \
+#define assert_sense(result, ...)                                      \
+    do {                                                               \
+        struct reply reply_ = reply_from_result((result).scsi_result); \
+        assert_hex(reply_.sense, reply_.sense_len, __VA_ARGS__);       \
     } while (0)
 #define MEDIUM_ERROR "02 70 00 03 00000000 0a 00000000 1100 00 000000"
 #define HAND_BACK "15 00 001c 0000 0001 1111111111111111 2222222222222222 0002 0001 00000000"
@@ -247,7 +247,7 @@ static void a_tape_image_does_not_cut_a_record_that_is_too_long(void **state)
 {
     (void)state;
     LOAD_TAPE(7, 1048577);
-    assert_int_equal(run(hex("13 00 0008 0002 0003 00000000")).outcome.code, 0x0d01);
+    assert_int_equal(run(hex("13 00 0008 0002 0003 00000000")).scsi_result.code, 0x0d01);
     assert_int_equal(fakes[OTHER_TAPE].tape.count, 1);
 }
 
@@ -288,11 +288,11 @@ static void a_reservation_goes_back_last_and_also_after_a_later_failure(void **s
     const uint8_t *cdb = fakes[OTHER_DISK].tape.last_cdb;
     struct view failing = segment_blocks(DISK, OTHER_DISK, 1, 100, 0);
     fakes[DISK].bad_lba = 100;
-    assert_int_equal(run(joined(failing, hex(HAND_BACK))).outcome.specific, 0);
+    assert_int_equal(run(joined(failing, hex(HAND_BACK))).scsi_result.specific, 0);
     assert_int_equal(cdb[0], 0);
 
     struct copy_result result = run(joined(hex(HAND_BACK), failing));
-    assert_true(result.outcome.code == 0x0d01 && result.outcome.specific == 1);
+    assert_true(result.scsi_result.code == 0x0d01 && result.scsi_result.specific == 1);
     assert_hex(cdb, 10, "5f 07 00 0000 00000018 00");
     assert_hex(fakes[OTHER_DISK].tape.last_data, 24, "11*8 22*8 0002 0001 00000000");
 

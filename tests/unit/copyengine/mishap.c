@@ -94,7 +94,7 @@ void mishap_run(enum mishap mishap, struct copy_watch *watch)
     timer_stop(&now.timer);
     assert_int_equal(watch->in_flight_at_end, 0);
     assert_true(ending_suits(mishap, watch->result.ending));
-    assert_int_equal(outcome_is_good(&watch->result.outcome), watch->result.ending == COPY_DONE);
+    assert_int_equal(scsi_is_good(&watch->result.scsi_result), watch->result.ending == COPY_DONE);
 }
 
 static void name_failed_seed(void)

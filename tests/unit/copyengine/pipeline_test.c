@@ -8,7 +8,7 @@
 #define ROOM (8 * MIB)
 
 struct job {
-    struct place source;
+    struct location source;
     struct transfer transfer;
     struct copy_watch watch;
 };
@@ -25,7 +25,7 @@ static int open_disks(void **state)
     fake_disk_init(&from, &rig.world, "from", NULL, HUGE_BYTES, 512);
     fake_disk_init(&to, &rig.world, "to", NULL, HUGE_BYTES, 512);
     fake_disk_init(&sibling, &rig.world, "sibling", NULL, HUGE_BYTES, 512);
-    text_copy(sibling.device.info.chassis, ARRAY_NAME_SIZE, "from");
+    text_copy(sibling.device.info.subsystem, ARRAY_NAME_SIZE, "from");
     from.bytes_per_ms = to.bytes_per_ms = MIB;
     fake_device_open(&from);
     fake_device_open(&to);
@@ -52,7 +52,7 @@ static void give_disks_data(void)
 
 static void prepare(struct job *job, struct fake_device *source, uint64_t len_bytes)
 {
-    job->source = (struct place){ .device = &source->device };
+    job->source = (struct location){ .device = &source->device };
     job->transfer =
         (struct transfer){ &job->source, 1, { .device = &to.device }, len_bytes, TRANSFER_WRITE };
 }
@@ -169,11 +169,11 @@ static void a_rate_limit_is_kept(void **state)
 static void transfers_that_do_not_conflict_run_side_by_side(void **state)
 {
     (void)state;
-    struct place sources[32];
+    struct location sources[32];
     struct transfer transfers[32];
     for (uint64_t i = 0; i < 32; i++) {
-        sources[i] = (struct place){ .device = &from.device, .at_bytes = i * MIB };
-        transfers[i] = (struct transfer){ &sources[i], 1, place_after(&sources[i], GIB), 4096,
+        sources[i] = (struct location){ .device = &from.device, .at_bytes = i * MIB };
+        transfers[i] = (struct transfer){ &sources[i], 1, location_after(&sources[i], GIB), 4096,
                                           TRANSFER_WRITE };
     }
     struct job job;
@@ -193,9 +193,9 @@ static void check_memory(struct fake_world *world, struct io *io)
 static void the_most_sources_need_no_more_memory_than_a_few(void **state)
 {
     (void)state;
-    static struct place sources[TRANSFER_MAX_SOURCES];
+    static struct location sources[TRANSFER_MAX_SOURCES];
     for (size_t i = 0; i < COUNT_OF(sources); i++)
-        sources[i] = (struct place){ .device = &from.device, .at_bytes = i * 512 };
+        sources[i] = (struct location){ .device = &from.device, .at_bytes = i * 512 };
     give_disks_data();
     rig.world.starting = check_memory;
     struct job job = { .transfer = { sources,
@@ -243,7 +243,7 @@ static void copy_parts(const unsigned moves[][4], size_t count)
 {
     static uint8_t bytes[2][3 * PART], model[2][3 * PART];
     struct fake_device *disks[] = { &from, &to };
-    struct place sources[3];
+    struct location sources[3];
     struct transfer transfers[3];
     struct copy_watch watch;
     memset(bytes[0], 0, sizeof(bytes[0]));
@@ -253,10 +253,10 @@ static void copy_parts(const unsigned moves[][4], size_t count)
     memcpy(model, bytes, sizeof(model));
     for (size_t i = 0; i < count; i++) {
         const unsigned *move = moves[i];
-        struct place destination = { .device = &disks[move[2]]->device,
-                                     .at_bytes = move[3] * PART };
+        struct location destination = { .device = &disks[move[2]]->device,
+                                        .at_bytes = move[3] * PART };
         sources[i] =
-            (struct place){ .device = &disks[move[0]]->device, .at_bytes = move[1] * PART };
+            (struct location){ .device = &disks[move[0]]->device, .at_bytes = move[1] * PART };
         transfers[i] = (struct transfer){ &sources[i], 1, destination, PART, TRANSFER_WRITE };
         memcpy(model[move[2]] + move[3] * PART, model[move[0]] + move[1] * PART, PART);
     }
@@ -343,8 +343,8 @@ static void a_comparison_ends_at_the_first_difference(void **state)
 static void what_no_order_can_do_is_refused(void **state)
 {
     (void)state;
-    const struct place sources[] = { { .device = &to.device },
-                                     { .device = &to.device, .at_bytes = 1024 } };
+    const struct location sources[] = { { .device = &to.device },
+                                        { .device = &to.device, .at_bytes = 1024 } };
     struct job job = { .transfer = { sources,
                                      2,
                                      { .device = &to.device, .at_bytes = 512 },

@@ -333,7 +333,7 @@ static void check(const struct copy_result *result, size_t done, struct list_run
     assert_int_equal(result->progress.bytes_done, model.written_bytes);
     assert_true(memcmp(real.disks, model.disks, sizeof(real.disks)) == 0);
     if (done < list.count) {
-        assert_int_equal(result->outcome.code, 0x260a);
+        assert_int_equal(result->scsi_result.code, 0x260a);
         refusals++;
         return;
     }

@@ -23,7 +23,7 @@ struct scene {
     struct fake_device disks[DISKS];
     size_t count;
     struct transfer transfers[MAX_TRANSFERS];
-    struct place sources[MAX_TRANSFERS][MAX_SOURCES];
+    struct location sources[MAX_TRANSFERS][MAX_SOURCES];
     struct extent from[MAX_TRANSFERS][MAX_SOURCES], to[MAX_TRANSFERS];
 };
 
@@ -65,14 +65,15 @@ static void make_disk(struct scene *scene, size_t index)
     fake_device_open(fake);
 }
 
-static struct place pick_place(struct scene *scene, uint64_t len, uint64_t unit, struct extent *out)
+static struct location pick_location(struct scene *scene, uint64_t len, uint64_t unit,
+                                     struct extent *out)
 {
     size_t index = dice_one_in(scene->dice, 8) ? DISKS : dice_up_to(scene->dice, DISKS - 1);
     out->medium = index == DISKS ? MEDIA - 1 : index % 2;
     out->at = round_down(dice_up_to(scene->dice, scene->size - len), unit);
     if (index == DISKS)
-        return (struct place){ .memory = real[out->medium], .at_bytes = out->at };
-    return (struct place){ .device = &scene->disks[index].device, .at_bytes = out->at };
+        return (struct location){ .memory = real[out->medium], .at_bytes = out->at };
+    return (struct location){ .device = &scene->disks[index].device, .at_bytes = out->at };
 }
 
 static void make_transfer(struct scene *scene, size_t index)
@@ -87,10 +88,10 @@ static void make_transfer(struct scene *scene, size_t index)
     uint64_t len =
         dice_one_in(dice, 4) ? dice_up_to(dice, 9000) : longest - dice_up_to(dice, longest / 2);
     transfer->len_bytes = len = round_down(len, unit);
-    transfer->destination = pick_place(scene, len, unit, &scene->to[index]);
+    transfer->destination = pick_location(scene, len, unit, &scene->to[index]);
     transfer->sources = scene->sources[index];
     for (size_t i = 0; i < transfer->source_count; i++)
-        scene->sources[index][i] = pick_place(scene, len, unit, &scene->from[index][i]);
+        scene->sources[index][i] = pick_location(scene, len, unit, &scene->from[index][i]);
 }
 
 __attribute__((no_sanitize("address", "undefined"))) static void

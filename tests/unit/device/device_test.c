@@ -129,9 +129,9 @@ static void updates_through_two_paths_lose_nothing(void **state)
     assert_int_equal(medium[4096], 49);
 }
 
-static void on_held(struct hold *hold)
+static void on_held(struct range_lock *lock)
 {
-    (void)hold;
+    (void)lock;
     assert_int_equal(completions, 1);
 }
 
@@ -140,15 +140,15 @@ static void a_hold_waits_for_earlier_requests_and_stops_later_ones(void **state)
     (void)state;
     struct io before = { .op = IO_READ, .blocks = 1, .data = data, .done = on_done };
     struct io behind = before, cancelled = before;
-    struct hold hold = { 0 };
+    struct range_lock lock = { 0 };
     device_submit(&paths[0].device, &before);
-    device_hold(&paths[1].device, &hold, 0, 1, on_held);
+    device_lock_range(&paths[1].device, &lock, 0, 1, on_held);
     device_submit(&paths[0].device, &behind);
     device_submit(&paths[0].device, &cancelled);
     settle();
     assert_int_equal(run(IO_READ, 8, 1).fault, FAULT_NONE);
     device_cancel(&cancelled);
-    hold_release(&hold);
+    range_unlock(&lock);
     settle();
     assert_int_equal(completions, 3);
     assert_int_equal(cancelled.fault, FAULT_CANCELLED);
@@ -173,7 +173,7 @@ static void a_watch_hears_of_a_write_by_another_path_before_it_lands(void **stat
     assert_null(watch.device);
 }
 
-static void equal_designators_prove_one_disk_only_within_a_chassis(void **state)
+static void equal_designators_prove_one_disk_only_within_a_subsystem(void **state)
 {
     (void)state;
     static const char *const names[][2] = { { "a/1", "a" }, { "a/2", "a" }, { "b/1", "b" } };
@@ -181,7 +181,7 @@ static void equal_designators_prove_one_disk_only_within_a_chassis(void **state)
     for (size_t i = 0; i < 3; i++) {
         struct device_info *info = &fakes[i].device.info;
         fake_disk_init(&fakes[i], &rig.world, names[i][0], NULL, 512, 512);
-        text_copy(info->chassis, sizeof(info->chassis), names[i][1]);
+        text_copy(info->subsystem, sizeof(info->subsystem), names[i][1]);
         info->designators[info->designator_count++] = designator_naa((uint8_t[8]){ 0x30 }, 8);
         fake_device_open(&fakes[i]);
     }
@@ -208,7 +208,7 @@ int main(void)
                                         open_paths, close_paths),
         cmocka_unit_test_setup_teardown(a_watch_hears_of_a_write_by_another_path_before_it_lands,
                                         open_paths, close_paths),
-        cmocka_unit_test_setup_teardown(equal_designators_prove_one_disk_only_within_a_chassis,
+        cmocka_unit_test_setup_teardown(equal_designators_prove_one_disk_only_within_a_subsystem,
                                         open_paths, close_paths),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

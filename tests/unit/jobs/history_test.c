@@ -13,9 +13,9 @@ static const char *path;
 
 static void open_history(void)
 {
-    struct problem problem;
-    assert_int_equal(state_open(loop, path, &database, &problem), 0);
-    assert_int_equal(history_open(loop, database, &history, &problem), 0);
+    struct errmsg errmsg;
+    assert_int_equal(state_open(loop, path, &database, &errmsg), 0);
+    assert_int_equal(history_open(loop, database, &history, &errmsg), 0);
 }
 
 static void close_history(void)
@@ -65,9 +65,9 @@ static int run_question(struct state_task *task, sqlite3 *db)
     return result ? result : sqlite3_exec(db, question->sql, keep_answer, question, NULL);
 }
 
-static void note_answer(struct state_task *task, const struct problem *problem)
+static void note_answer(struct state_task *task, const struct errmsg *errmsg)
 {
-    assert_null(problem);
+    assert_null(errmsg);
     CONTAINER_OF(task, struct question, task)->answered = true;
 }
 

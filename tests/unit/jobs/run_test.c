@@ -26,15 +26,15 @@ struct cached_disk {
 static struct bench {
     struct loop *loop;
     struct buffer_pool *buffers;
-    struct job_site site;
+    struct job_env env;
     struct cached_disk source, destination;
-    struct plan *plan;
+    struct job_spec *spec;
     struct run *run;
     struct deferred saving;
     bool saves_fail, tampered, ended;
     uint64_t saved_bytes, saved_ns, longest_gap_ns;
     enum run_ending ending;
-    struct problem problem;
+    struct errmsg errmsg;
 } bench;
 
 /* It vouches only for the writes that had ended when it began. */
@@ -42,7 +42,8 @@ static void finish_flush(struct timer *timer)
 {
     struct cached_disk *disk = CONTAINER_OF(timer, struct cached_disk, flush_timer);
     if (disk->flush_fails)
-        disk->flush->reply = reply_from_outcome(outcome_check(KEY_MEDIUM_ERROR, ASC_WRITE_ERROR));
+        disk->flush->reply =
+            reply_from_result(scsi_check_condition(KEY_MEDIUM_ERROR, ASC_WRITE_ERROR));
     else
         memcpy(disk->medium, disk->flushing, SIZE);
     device_part_done(disk->flush, disk->flush_fails ? FAULT_STATUS : FAULT_NONE, 0);
@@ -92,7 +93,7 @@ static void disk_init(struct cached_disk *disk, const char *name, uint32_t seed)
         (struct device_info){ .block_len = 512, .blocks = SIZE / 512, .max_transfer_blocks = 128 };
     text_copy(info->name, sizeof(info->name), name);
     text_copy(info->unit_key, sizeof(info->unit_key), name);
-    text_copy(info->chassis, sizeof(info->chassis), name);
+    text_copy(info->subsystem, sizeof(info->subsystem), name);
     /* Equal on both, as on two stock arrays. */
     info->designators[info->designator_count++] = designator_naa((const uint8_t *)"01234567", 8);
     assert_int_equal(device_init(&disk->device, bench.loop, &ops), 0);
@@ -106,52 +107,52 @@ static void lose_power(struct cached_disk *disk)
 }
 
 static int find_unit(void *context, const struct locator *locator, struct device **device,
-                     const char **path, struct problem *problem)
+                     const char **path, struct errmsg *errmsg)
 {
     (void)context;
     struct cached_disk *disk =
         locator->lun == lun_from_number(1) ? &bench.source : &bench.destination;
     *device = &disk->device;
     *path = NULL;
-    return disk->fault ? problem_set(problem, -EAGAIN, "it is away") : 0;
+    return disk->fault ? errmsg_set(errmsg, -EAGAIN, "it is away") : 0;
 }
 
 static void saved(struct deferred *saving)
 {
     (void)saving;
-    run_saved(bench.run, bench.saves_fail ? &(struct problem){ "the disk is full" } : NULL);
+    run_saved(bench.run, bench.saves_fail ? &(struct errmsg){ "the disk is full" } : NULL);
 }
 
 /* Every test checks at every checkpoint that what it claims is on the medium. */
 static void save(void *context)
 {
     (void)context;
-    const struct plan *plan = bench.plan;
+    const struct job_spec *spec = bench.spec;
     if (!bench.tampered)
-        assert_pattern(bench.destination.medium + plan->disks[1].at_bytes, plan->bytes_flushed,
-                       SOURCE_SEED, plan->disks[0].at_bytes);
+        assert_pattern(bench.destination.medium + spec->disks[1].at_bytes, spec->bytes_flushed,
+                       SOURCE_SEED, spec->disks[0].at_bytes);
     uint64_t now_ns = loop_now_ns(bench.loop);
     if (bench.saved_ns)
         bench.longest_gap_ns = max_u64(bench.longest_gap_ns, now_ns - bench.saved_ns);
     bench.saved_ns = now_ns;
-    bench.saved_bytes = plan->bytes_flushed;
+    bench.saved_bytes = spec->bytes_flushed;
     loop_defer(bench.loop, &bench.saving, saved);
 }
 
-static void ended(void *context, enum run_ending ending, const struct problem *problem)
+static void ended(void *context, enum run_ending ending, const struct errmsg *errmsg)
 {
     (void)context;
     bench.run = NULL;
     bench.ended = true;
     bench.ending = ending;
-    bench.problem = *problem;
+    bench.errmsg = *errmsg;
 }
 
 static void start(void)
 {
     static const struct run_events events = { .save = save, .ended = ended };
     bench.ended = false;
-    bench.run = run_start(&bench.site, bench.plan, &events);
+    bench.run = run_start(&bench.env, bench.spec, &events);
     assert_non_null(bench.run);
 }
 
@@ -171,7 +172,7 @@ static void pass_ms(uint64_t ms)
 static void expect_ending(enum run_ending ending, const char *words)
 {
     assert_true(loop_run_until(bench.loop, &bench.ended));
-    assert_contains(bench.problem.text, words);
+    assert_contains(bench.errmsg.text, words);
     assert_int_equal(bench.ending, ending);
 }
 
@@ -192,24 +193,24 @@ static void start_and_stop_after_ms(uint64_t ms)
 static int set_up(void **state)
 {
     (void)state;
-    bench = (struct bench){ .loop = loop_new_simulated(), .plan = plan_new(1) };
+    bench = (struct bench){ .loop = loop_new_simulated(), .spec = job_spec_new(1) };
     bench.buffers = buffer_pool_new(bench.loop, BUFFER_MIN_BUDGET);
-    bench.site = (struct job_site){ .loop = bench.loop,
-                                    .engine = engine_new(bench.loop, bench.buffers),
-                                    .find_unit = find_unit };
+    bench.env = (struct job_env){ .loop = bench.loop,
+                                  .engine = engine_new(bench.loop, bench.buffers),
+                                  .find_unit = find_unit };
     disk_init(&bench.source, "source", SOURCE_SEED);
     disk_init(&bench.destination, "destination", PREFILL_SEED);
-    bench.plan->disks[0].name = strdup("lun:1");
-    bench.plan->disks[1].name = strdup("lun:2");
-    bench.plan->rate_bytes = RATE;
+    bench.spec->disks[0].name = strdup("lun:1");
+    bench.spec->disks[1].name = strdup("lun:2");
+    bench.spec->rate_bytes = RATE;
     return 0;
 }
 
 static int tear_down(void **state)
 {
     (void)state;
-    plan_free(bench.plan);
-    engine_free(bench.site.engine);
+    job_spec_free(bench.spec);
+    engine_free(bench.env.engine);
     device_unref(&bench.source.device);
     device_unref(&bench.destination.device);
     buffer_pool_free(bench.buffers);
@@ -243,7 +244,7 @@ static void a_cache_lost_between_checkpoints_is_written_again(void **state)
 static void a_cache_lost_during_the_last_flush_is_written_again(void **state)
 {
     (void)state;
-    bench.plan->rate_bytes = 0;
+    bench.spec->rate_bytes = 0;
     start();
     while (!timer_armed(&bench.destination.flush_timer))
         loop_step(bench.loop);
@@ -274,7 +275,7 @@ static void an_outage_of_either_disk_is_waited_out(void **state)
         disks[i]->fault = FAULT_UNREACHABLE;
         pass_ms(600000);
         assert_false(bench.ended);
-        assert_int_equal(run_status(bench.plan, bench.run).phase, PHASE_WAITING);
+        assert_int_equal(run_status(bench.spec, bench.run).phase, PHASE_WAITING);
         lose_power(disks[i]);
         disks[i]->fault = FAULT_NONE;
     }
@@ -299,7 +300,7 @@ static void a_failed_flush_fails_the_job_and_moves_no_checkpoint(void **state)
     bench.destination.flush_fails = true;
     start();
     expect_ending(RUN_FAILED, "write error");
-    assert_int_equal(bench.plan->bytes_flushed, 0);
+    assert_int_equal(bench.spec->bytes_flushed, 0);
 }
 
 static void nothing_is_written_until_the_job_is_saved(void **state)
@@ -314,8 +315,8 @@ static void nothing_is_written_until_the_job_is_saved(void **state)
 static void it_can_be_stopped_at_any_step(void **state)
 {
     (void)state;
-    bench.plan->verify = true;
-    bench.plan->rate_bytes = 8 * RATE;
+    bench.spec->verify = true;
+    bench.spec->rate_bytes = 8 * RATE;
     for (unsigned steps = 0; bench.ending != RUN_DONE || !bench.ended; steps++) {
         start();
         for (unsigned i = 0; i < steps && !bench.ended; i++)
@@ -327,7 +328,7 @@ static void it_can_be_stopped_at_any_step(void **state)
         lose_power(&bench.destination);
     }
     expect_whole_copy();
-    assert_int_equal(bench.plan->bytes_verified, SIZE);
+    assert_int_equal(bench.spec->bytes_verified, SIZE);
 }
 
 static void it_resumes_only_onto_the_same_disks(void **state)
@@ -363,7 +364,7 @@ static void it_resumes_only_onto_the_same_disks(void **state)
 static void verification_names_the_first_differing_block(void **state)
 {
     (void)state;
-    bench.plan->verify = true;
+    bench.spec->verify = true;
     start();
     pass_ms(12000);
     bench.destination.cache[1000 * 512 + 77] ^= 1;
@@ -375,10 +376,10 @@ static void verification_names_the_first_differing_block(void **state)
 static void shifted_ranges_on_look_alike_disks_get_checkpoints(void **state)
 {
     (void)state;
-    bench.plan->disks[1].at_bytes = 4096;
-    bench.plan->len_bytes = SIZE - 8192;
+    bench.spec->disks[1].at_bytes = 4096;
+    bench.spec->len_bytes = SIZE - 8192;
     start_and_stop_after_ms(8000);
-    assert_in_range(bench.plan->bytes_flushed, 6 * RATE, 10 * RATE);
+    assert_in_range(bench.spec->bytes_flushed, 6 * RATE, 10 * RATE);
     start();
     expect_ending(RUN_DONE, "");
     assert_pattern(bench.destination.medium, 4096, PREFILL_SEED, 0);
@@ -390,7 +391,7 @@ static void look_alike_disks_with_equal_content_are_told_apart(void **state)
 {
     (void)state;
     memcpy(bench.destination.cache, bench.source.cache, SIZE);
-    bench.plan->disks[0].at_bytes = 512;
+    bench.spec->disks[0].at_bytes = 512;
     start();
     expect_ending(RUN_DONE, "");
     assert_pattern(bench.destination.medium, SIZE - 512, SOURCE_SEED, 512);

@@ -84,8 +84,8 @@ static void limits_are_the_tightest_and_need_block_segments(void **state)
 static const char *explain(const uint8_t *sense, size_t len)
 {
     struct reply reply = reply_from(STATUS_CHECK_CONDITION, (struct view){ sense, len });
-    struct outcome outcome = reply_decode(&reply);
-    return scratch_text("%s", explain_outcome(&outcome, "M", "S", "D").text);
+    struct scsi_result result = reply_decode(&reply);
+    return scratch_text("%s", explain_result(&result, "M", "S", "D").text);
 }
 
 static void sense_data_is_put_in_words(void **state)

@@ -1,7 +1,7 @@
 /* The rules of PERSISTENT RESERVE OUT and IN on a bare registry, with two target ports. */
-#include "daemon/reservations/actions.h"
-#include "daemon/reservations/reports.h"
-#include "daemon/reservations/saved.h"
+#include "daemon/commands/reservations/actions.h"
+#include "daemon/commands/reservations/persistence.h"
+#include "daemon/commands/reservations/reserve_in.h"
 #include "tests/lib/fixtures/fixtures.h"
 
 #include <errno.h>
@@ -46,15 +46,15 @@ static unsigned send_list(struct registrant sender, enum pr_out_action action, u
     struct registry next;
 
     assert_true(registry_copy(&registry, &next));
-    struct outcome outcome = pr_apply(&next, &request, &effects);
+    struct scsi_result result = pr_apply(&next, &request, &effects);
     free(exact);
-    if (outcome_is_good(&outcome)) {
+    if (scsi_is_good(&result)) {
         registry_done(&registry);
         registry = next;
         return GOOD;
     }
     registry_done(&next);
-    return outcome.key == KEY_ILLEGAL_REQUEST ? outcome.code : outcome.status;
+    return result.key == KEY_ILLEGAL_REQUEST ? result.code : result.status;
 }
 
 static unsigned out(struct registrant sender, enum pr_out_action action, uint8_t type, uint8_t key,

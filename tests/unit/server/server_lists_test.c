@@ -4,8 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "daemon/disk/unmap_list.h"
-#include "daemon/server/primary/mode_pages.h"
+#include "daemon/commands/block/unmap_list.h"
+#include "daemon/commands/primary/mode_pages.h"
 
 #include <cmocka.h>
 
@@ -44,11 +44,11 @@ static void a_mode_list_that_is_cut_changes_nothing(void **state)
     for (size_t len = 0; len <= MODE_LIST_LEN; len++) {
         uint8_t *list = copy_of(mode_list, len);
         struct mode_settings settings = { 0 };
-        struct outcome outcome =
+        struct scsi_result result =
             mode_list_parse(&disk, (struct view){ list, len }, false, &settings);
         bool whole = len == 0 || len == 12 || len == 24 || len == 36;
 
-        assert_int_equal(outcome.code, whole ? 0 : 0x1a00);
+        assert_int_equal(result.code, whole ? 0 : 0x1a00);
         assert_int_equal(settings.descriptor_sense, whole && len >= 24);
         assert_int_equal(settings.write_protected, whole && len >= 24);
         free(list);
@@ -74,12 +74,12 @@ static void a_mode_list_may_change_only_what_is_changeable(void **state)
 
         list[cases[i].at] ^= cases[i].flip;
 
-        struct outcome outcome =
+        struct scsi_result result =
             mode_list_parse(&disk, (struct view){ list, MODE_LIST_LEN }, false, &settings);
 
-        assert_int_equal(outcome.code, 0x2600);
-        assert_int_equal(outcome.field.byte, cases[i].byte);
-        assert_int_equal(outcome.field.bit, cases[i].bit);
+        assert_int_equal(result.code, 0x2600);
+        assert_int_equal(result.field.byte, cases[i].byte);
+        assert_int_equal(result.field.bit, cases[i].bit);
         assert_false(settings.descriptor_sense);
         free(list);
     }

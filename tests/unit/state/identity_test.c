@@ -184,7 +184,7 @@ static const char *recalled(struct rig *rig)
 {
     const char *list = "";
 
-    assert_int_equal(state_recall_names(rig->state, list_name, &list, &rig->problem), 0);
+    assert_int_equal(state_recall_names(rig->state, list_name, &list, &rig->errmsg), 0);
     return list;
 }
 
@@ -262,9 +262,9 @@ static int run_listing(struct state_task *task, sqlite3 *db)
     return copies_list_unfinished(db, list_job, CONTAINER_OF(task, struct listing, task)->text);
 }
 
-static void listing_done(struct state_task *task, const struct problem *problem)
+static void listing_done(struct state_task *task, const struct errmsg *errmsg)
 {
-    note_answer(CONTAINER_OF(task, struct listing, task)->rig, problem);
+    note_answer(CONTAINER_OF(task, struct listing, task)->rig, errmsg);
 }
 
 static void version_1_database_is_understood(void **context)

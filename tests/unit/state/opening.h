@@ -14,7 +14,7 @@ struct rig {
     struct state *state;
     const char *path;
     bool answered;
-    struct problem problem; /* of the last answer; empty if it was good */
+    struct errmsg errmsg; /* of the last answer; empty if it was good */
 };
 
 static inline int set_up_rig(void **context)
@@ -47,16 +47,16 @@ static inline int tear_down_rig(void **context)
 static inline void reopen(struct rig *rig)
 {
     close_state(rig);
-    if (state_open(rig->loop, rig->path, &rig->state, &rig->problem) < 0)
-        fixture_fail("%s", rig->problem.text);
+    if (state_open(rig->loop, rig->path, &rig->state, &rig->errmsg) < 0)
+        fixture_fail("%s", rig->errmsg.text);
 }
 
-static inline void note_answer(void *context, const struct problem *problem)
+static inline void note_answer(void *context, const struct errmsg *errmsg)
 {
     struct rig *rig = context;
 
     rig->answered = true;
-    rig->problem = problem ? *problem : (struct problem){ "" };
+    rig->errmsg = errmsg ? *errmsg : (struct errmsg){ "" };
 }
 
 /* Takes what the call that was given note_answer() returned. */
@@ -66,7 +66,7 @@ static inline const char *await_answer(struct rig *rig, int submitted)
     assert_false(rig->answered);
     assert_true(loop_run_until(rig->loop, &rig->answered));
     rig->answered = false;
-    return rig->problem.text;
+    return rig->errmsg.text;
 }
 
 static inline struct config *identify(struct rig *rig, const char *text)
@@ -74,8 +74,8 @@ static inline struct config *identify(struct rig *rig, const char *text)
     struct config *config;
 
     if (config_parse((struct view){ (const uint8_t *)text, strlen(text) }, "/test.conf",
-                     CONFIG_SKIP_SECRETS, &config, &rig->problem) < 0)
-        fixture_fail("%s", rig->problem.text);
+                     CONFIG_SKIP_SECRETS, &config, &rig->errmsg) < 0)
+        fixture_fail("%s", rig->errmsg.text);
     assert_string_equal(await_answer(rig, state_identify(rig->state, config, note_answer, rig)),
                         "");
     return config;

@@ -49,7 +49,7 @@ struct sql_task {
     const char *sql;
     unsigned runs, ended_as;
     char selected[64]; /* the last value */
-    struct problem problem;
+    struct errmsg errmsg;
 };
 
 static unsigned endings;
@@ -70,13 +70,13 @@ static int run_task(struct state_task *base, sqlite3 *db)
     return sqlite3_exec(db, task->sql, note_value, task, NULL);
 }
 
-static void task_done(struct state_task *base, const struct problem *problem)
+static void task_done(struct state_task *base, const struct errmsg *errmsg)
 {
     struct sql_task *task = CONTAINER_OF(base, struct sql_task, task);
 
     task->ended_as = ++endings;
-    if (problem)
-        task->problem = *problem;
+    if (errmsg)
+        task->errmsg = *errmsg;
 }
 
 static struct sql_task *submit(struct rig *rig, const char *sql, bool durable)
@@ -101,7 +101,7 @@ static const char *query(struct rig *rig, const char *sql)
 {
     const struct sql_task *task = await(rig, submit(rig, sql, false));
 
-    assert_string_equal(task->problem.text, "");
+    assert_string_equal(task->errmsg.text, "");
     return task->selected;
 }
 
@@ -167,7 +167,7 @@ static void failing_task_is_undone_alone(void **context)
 
     submit(rig, "INSERT INTO t VALUES (4)", false);
     assert_string_equal(query(rig, "SELECT group_concat(x) FROM t"), "1,2,4");
-    assert_contains(bad->problem.text, "no such column");
+    assert_contains(bad->errmsg.text, "no such column");
 }
 
 static void lost_transaction_fails_each_task_that_was_in_it(void **context)
@@ -182,9 +182,9 @@ static void lost_transaction_fails_each_task_that_was_in_it(void **context)
     const struct sql_task *after = submit(rig, "INSERT INTO t VALUES (4)", false);
 
     assert_string_equal(query(rig, "SELECT group_concat(x) FROM t"), "1,4");
-    assert_contains(before->problem.text, "UNIQUE");
-    assert_contains(bad->problem.text, "UNIQUE");
-    assert_string_equal(after->problem.text, "");
+    assert_contains(before->errmsg.text, "UNIQUE");
+    assert_contains(bad->errmsg.text, "UNIQUE");
+    assert_string_equal(after->errmsg.text, "");
     assert_true(before->runs == 1 && bad->runs == 1 && after->runs == 1);
 }
 
@@ -198,7 +198,7 @@ static void failed_sync_is_no_success(void **context)
     const struct sql_task *task = await(rig, submit(rig, "INSERT INTO t VALUES (1)", true));
 
     watched.failing = false;
-    assert_contains(task->problem.text, "disk I/O error");
+    assert_contains(task->errmsg.text, "disk I/O error");
     assert_string_equal(query(rig, "SELECT count(*) FROM t"), "0");
 }
 
@@ -208,7 +208,7 @@ static void removed_file_is_no_success(void **context)
 
     open_with_table(rig);
     assert_int_equal(unlink(rig->path), 0);
-    assert_contains(await(rig, submit(rig, "INSERT INTO t VALUES (1)", true))->problem.text,
+    assert_contains(await(rig, submit(rig, "INSERT INTO t VALUES (1)", true))->errmsg.text,
                     "was removed or replaced");
     close_state(rig);
 }
@@ -218,10 +218,10 @@ static void assert_refused_untouched(struct rig *rig, const char *cause)
     const char *copy = scratch_text("%s.copy", rig->path);
 
     child_run_ok(ARGV("cp", rig->path, copy));
-    assert_true(state_open(rig->loop, rig->path, &rig->state, &rig->problem) < 0);
+    assert_true(state_open(rig->loop, rig->path, &rig->state, &rig->errmsg) < 0);
     assert_null(rig->state);
-    assert_contains(rig->problem.text, cause);
-    assert_contains(rig->problem.text, rig->path);
+    assert_contains(rig->errmsg.text, cause);
+    assert_contains(rig->errmsg.text, rig->path);
     child_run_ok(ARGV("cmp", rig->path, copy));
 }
 
@@ -246,8 +246,8 @@ static void newer_database_is_refused_untouched(void **context)
     assert_refused_untouched(rig, "of version 2, from a newer release");
 
     assert_int_equal(unlink(rig->path), 0);
-    assert_true(state_open(rig->loop, rig->path, &rig->state, &rig->problem) < 0);
-    assert_contains(rig->problem.text, "is missing, but its -wal file is there");
+    assert_true(state_open(rig->loop, rig->path, &rig->state, &rig->errmsg) < 0);
+    assert_contains(rig->errmsg.text, "is missing, but its -wal file is there");
 }
 
 static void foreign_file_is_refused_untouched(void **context)
@@ -289,9 +289,8 @@ static void second_user_is_refused_under_any_name(void **context)
 
     reopen(rig);
     assert_int_equal(symlink(rig->path, scratch_path("link.db")), 0);
-    assert_int_equal(state_open(rig->loop, scratch_path("link.db"), &second, &rig->problem),
-                     -EBUSY);
-    assert_contains(rig->problem.text, "in use by another xcopyd");
+    assert_int_equal(state_open(rig->loop, scratch_path("link.db"), &second, &rig->errmsg), -EBUSY);
+    assert_contains(rig->errmsg.text, "in use by another xcopyd");
 }
 
 static void limit_file_size(rlim_t bytes)
@@ -310,11 +309,11 @@ static void failed_creation_leaves_nothing_behind(void **context)
 
     limit_file_size(8192);
 
-    int error = state_open(rig->loop, rig->path, &rig->state, &rig->problem);
+    int error = state_open(rig->loop, rig->path, &rig->state, &rig->errmsg);
 
     limit_file_size(0);
     assert_true(error < 0);
-    assert_contains(rig->problem.text, rig->path);
+    assert_contains(rig->errmsg.text, rig->path);
     assert_int_equal(rmdir(scratch_text("%.*s", (int)strlen(rig->path) - 9, rig->path)), 0);
     reopen(rig);
 }

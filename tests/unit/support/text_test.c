@@ -9,10 +9,10 @@
 static char logged[256];
 static unsigned log_count;
 
-static void remember(enum log_level level, const struct log_site *site, const char *message)
+static void remember(enum log_level level, const struct call_site *env, const char *message)
 {
     (void)level;
-    (void)site;
+    (void)env;
     text_copy(logged, sizeof(logged), message);
     log_count++;
 }
@@ -61,12 +61,12 @@ static void escaping_keeps_utf8_and_defuses_the_rest(void **state)
     assert_string_equal(out, "a");
 }
 
-static void a_problem_may_quote_itself(void **state)
+static void a_errmsg_may_quote_itself(void **state)
 {
     (void)state;
-    struct problem problem = { "no route" };
-    assert_int_equal(problem_set(&problem, -EIO, "alpha: %s", problem.text), -EIO);
-    assert_string_equal(problem.text, "alpha: no route");
+    struct errmsg errmsg = { "no route" };
+    assert_int_equal(errmsg_set(&errmsg, -EIO, "alpha: %s", errmsg.text), -EIO);
+    assert_string_equal(errmsg.text, "alpha: no route");
 }
 
 static void endpoints_have_one_form(void **state)
@@ -130,7 +130,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(sizes_are_read_as_people_write_them),
         cmocka_unit_test(escaping_keeps_utf8_and_defuses_the_rest),
-        cmocka_unit_test(a_problem_may_quote_itself),
+        cmocka_unit_test(a_errmsg_may_quote_itself),
         cmocka_unit_test(endpoints_have_one_form),
         cmocka_unit_test(networks_end_at_their_prefix),
         cmocka_unit_test(the_log_escapes_and_limits_each_call_site),

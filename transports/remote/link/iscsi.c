@@ -62,7 +62,7 @@ static void add_doubt(struct link_failure *failure, struct reach reach)
 static void end(struct connection *connection)
 {
     struct link *link = connection->channel.link;
-    struct task *task;
+    struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link)
         if (task->exchange->changes)
             add_doubt(&link->failure, task->exchange->reach);
@@ -201,7 +201,7 @@ static void on_pong(struct iscsi_context *context, int status, void *data, void 
 static void watch_silence(struct connection *connection, uint32_t device_timeout_ms)
 {
     bool patient = false, slow = false;
-    struct task *task;
+    struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link) {
         patient |= task->exchange->unrepeatable;
         slow |= task->exchange->timeout_ms > 0;

@@ -11,10 +11,10 @@
 #include <iscsi/scsi-lowlevel.h>
 #include <uv.h>
 
-struct task {
-    TAILQ_ENTRY(task) link;
+struct initiator_task {
+    TAILQ_ENTRY(initiator_task) link;
     struct connection *connection;
-    struct exchange *exchange;
+    struct link_command *exchange;
     struct scsi_task *scsi;
     struct scsi_iovec in, out;
     uint64_t serial;
@@ -24,7 +24,7 @@ struct task {
     uint32_t age_ms, hurried_ms;
 };
 
-TAILQ_HEAD(task_list, task);
+TAILQ_HEAD(task_list, initiator_task);
 
 enum connection_phase {
     PHASE_CONNECTING,
@@ -65,7 +65,7 @@ bool login_vet_reply(struct connection *connection);
 bool login_advance(struct connection *connection);
 
 /* iscsi_tasks.c */
-int tasks_send(struct channel *channel, struct exchange *exchange);
+int tasks_send(struct channel *channel, struct link_command *exchange);
 /* Hands queued tasks to libiscsi, as far as there is room. */
 void tasks_issue(struct connection *connection);
 /* For the connection's tap. Fails the connection if libiscsi would be misled by this PDU. */

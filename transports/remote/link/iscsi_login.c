@@ -170,9 +170,9 @@ bool login_vet_reply(struct connection *connection)
     struct login_reply reply;
     const char *fault = login_reply_parse(pdu, &reply);
     if (fault) {
-        struct problem problem;
-        problem_set(&problem, 0, "the answer to our login is faulty: %s", fault);
-        connection_fail(connection, REMOTE_NO_CONNECTION, problem.text);
+        struct errmsg errmsg;
+        errmsg_set(&errmsg, 0, "the answer to our login is faulty: %s", fault);
+        connection_fail(connection, REMOTE_NO_CONNECTION, errmsg.text);
         return false;
     }
     struct link *link = connection->channel.link;

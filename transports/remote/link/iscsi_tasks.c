@@ -14,7 +14,7 @@ enum {
     PDU_R2T = 0x31,
 };
 
-static void task_free(struct task *task)
+static void task_free(struct initiator_task *task)
 {
     scsi_free_scsi_task(task->scsi);
     free(task);
@@ -25,9 +25,9 @@ static uint32_t tag_of(const uint8_t *header)
     return get_be32(header + 16);
 }
 
-static struct task *find_task(struct connection *connection, const uint8_t *header)
+static struct initiator_task *find_task(struct connection *connection, const uint8_t *header)
 {
-    struct task *task;
+    struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link)
         if (task->scsi->itt == tag_of(header))
             return task;
@@ -35,7 +35,7 @@ static struct task *find_task(struct connection *connection, const uint8_t *head
 }
 
 /* libiscsi takes a read for complete whatever has arrived. */
-static void count_data(struct task *task, const uint8_t *header)
+static void count_data(struct initiator_task *task, const uint8_t *header)
 {
     uint64_t at = get_be32(header + 40);
     if (task && at <= task->received_bytes)
@@ -43,7 +43,7 @@ static void count_data(struct task *task, const uint8_t *header)
 }
 
 /* libiscsi queues all that is asked for. Without error recovery, nothing is asked for twice. */
-static bool request_fits(struct task *task, const uint8_t *header)
+static bool request_fits(struct initiator_task *task, const uint8_t *header)
 {
     if (!task || !task->exchange->sends_data)
         return false;
@@ -67,9 +67,9 @@ bool tasks_admit(struct tap *tap, const uint8_t header[ISCSI_HEADER_LEN])
     return !connection->failed;
 }
 
-static void take_answer(const struct task *task, int status)
+static void take_answer(const struct initiator_task *task, int status)
 {
-    struct exchange *exchange = task->exchange;
+    struct link_command *exchange = task->exchange;
     const struct scsi_task *scsi = task->scsi;
     exchange->answered = true;
     exchange->overrun = scsi->residual_status == SCSI_RESIDUAL_OVERFLOW && scsi->residual > 0;
@@ -90,7 +90,7 @@ static void take_answer(const struct task *task, int status)
 static void on_answer(struct iscsi_context *context, int status, void *data, void *owner)
 {
     (void)data;
-    struct task *task = owner;
+    struct initiator_task *task = owner;
     struct connection *connection = task->connection;
     if (status < 0 || status > UINT8_MAX) {
         connection_fail(connection, REMOTE_NO_CONNECTION,
@@ -112,13 +112,13 @@ static void on_answer(struct iscsi_context *context, int status, void *data, voi
     connection->sent_count--;
 }
 
-static struct task *task_new(struct connection *connection, struct exchange *exchange)
+static struct initiator_task *task_new(struct connection *connection, struct link_command *exchange)
 {
     int direction = exchange->sends_data ? SCSI_XFER_WRITE : SCSI_XFER_READ;
-    struct task *task = malloc(sizeof(*task));
+    struct initiator_task *task = malloc(sizeof(*task));
     if (!task)
         return NULL;
-    *task = (struct task){
+    *task = (struct initiator_task){
         .connection = connection,
         .exchange = exchange,
         .scsi = scsi_create_task(exchange->cdb_len, exchange->cdb,
@@ -138,10 +138,10 @@ static struct task *task_new(struct connection *connection, struct exchange *exc
     return task;
 }
 
-int tasks_send(struct channel *channel, struct exchange *exchange)
+int tasks_send(struct channel *channel, struct link_command *exchange)
 {
     struct connection *connection = connection_of(channel);
-    struct task *task = task_new(connection, exchange);
+    struct initiator_task *task = task_new(connection, exchange);
     if (!task)
         return -ENOMEM;
 
@@ -152,7 +152,7 @@ int tasks_send(struct channel *channel, struct exchange *exchange)
 
 void tasks_issue(struct connection *connection)
 {
-    struct task *task;
+    struct initiator_task *task;
     while (!connection->failed && connection->sent_count < MAX_SENT &&
            (task = TAILQ_FIRST(&connection->queued))) {
         if (iscsi_scsi_command_async(connection->context, (int)(task->exchange->lun >> 48),
@@ -170,9 +170,9 @@ void tasks_issue(struct connection *connection)
 
 /* Queued data points at its task, so a write's task is kept until a command that was queued after
  * its end has been answered: by then all that was ahead has left the queue. */
-static void retire(struct connection *connection, struct task *task, bool sent_data)
+static void retire(struct connection *connection, struct initiator_task *task, bool sent_data)
 {
-    struct task *old, *next;
+    struct initiator_task *old, *next;
     TAILQ_FOREACH_SAFE (old, &connection->retired, link, next) {
         if (old->serial > task->serial)
             break;
@@ -190,9 +190,9 @@ static void retire(struct connection *connection, struct task *task, bool sent_d
 
 void tasks_deliver(struct connection *connection)
 {
-    struct task *task;
+    struct initiator_task *task;
     while ((task = TAILQ_FIRST(&connection->answered))) {
-        struct exchange *exchange = task->exchange;
+        struct link_command *exchange = task->exchange;
         TAILQ_REMOVE(&connection->answered, task, link);
         retire(connection, task, exchange->sends_data);
         exchange->done(exchange);
@@ -203,9 +203,9 @@ void tasks_deliver(struct connection *connection)
 bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_timeout_ms)
 {
     bool oldest = true, in_time = true;
-    struct task *task;
+    struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link) {
-        const struct exchange *exchange = task->exchange;
+        const struct link_command *exchange = task->exchange;
         if (!task->has_seen_tick) {
             /* It was there for only a part of this tick. */
             task->has_seen_tick = true;
@@ -226,9 +226,9 @@ bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_
 
 static void abandon_list(struct connection *connection, struct task_list *list)
 {
-    struct task *task;
+    struct initiator_task *task;
     while ((task = TAILQ_FIRST(list))) {
-        struct exchange *exchange = task->exchange;
+        struct link_command *exchange = task->exchange;
         exchange->unsent = list == &connection->queued;
         exchange->waited_ms = (uint32_t)max_u64(task->age_ms, connection->silent_ms);
         TAILQ_REMOVE(list, task, link);
@@ -242,7 +242,7 @@ void tasks_abandon(struct connection *connection)
     tasks_deliver(connection);
     abandon_list(connection, &connection->sent);
     abandon_list(connection, &connection->queued);
-    struct task *task;
+    struct initiator_task *task;
     while ((task = TAILQ_FIRST(&connection->retired))) {
         TAILQ_REMOVE(&connection->retired, task, link);
         task_free(task);

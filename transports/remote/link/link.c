@@ -15,7 +15,7 @@ uint32_t link_connect_timeout_ms(const struct remote_settings *settings)
 
 bool link_set_failure(struct link *link, enum remote_failure kind, const char *format, ...)
 {
-    struct problem cause;
+    struct errmsg cause;
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(cause.text, sizeof(cause.text), format, arguments);
@@ -23,8 +23,8 @@ bool link_set_failure(struct link *link, enum remote_failure kind, const char *f
 
     link->failure = (struct link_failure){ .kind = kind };
     struct netaddr_text address = netaddr_text(&link->address);
-    problem_set(&link->failure.problem, 0, "%s: %s",
-                link->route->kind == ROUTE_SG ? link->route->sg_path : address.text, cause.text);
+    errmsg_set(&link->failure.errmsg, 0, "%s: %s",
+               link->route->kind == ROUTE_SG ? link->route->sg_path : address.text, cause.text);
     return false;
 }
 
@@ -76,7 +76,7 @@ void link_lost(struct link *link)
     link->down(link);
 }
 
-int link_send(struct link *link, struct exchange *exchange)
+int link_send(struct link *link, struct link_command *exchange)
 {
     exchange->answered = exchange->unsent = exchange->overrun = false;
     exchange->moved_bytes = exchange->waited_ms = 0;

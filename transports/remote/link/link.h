@@ -17,7 +17,7 @@ struct reach {
 };
 
 /* One command and its answer. It and its data are borrowed until @done runs. */
-struct exchange {
+struct link_command {
     uint64_t lun;
     uint8_t cdb[16];
     uint8_t cdb_len;
@@ -30,7 +30,7 @@ struct exchange {
     struct reach reach; /* where it would; everywhere, if that is not known */
     bool unrepeatable;  /* so the link is patient for as long as it can be */
     bool hurried;       /* may be set in flight: wait no longer than the device timeout */
-    void (*done)(struct exchange *);
+    void (*done)(struct link_command *);
 
     bool answered;      /* otherwise it may or may not have run, and the link is down */
     bool unsent;        /* it is known not to have left, though */
@@ -42,7 +42,7 @@ struct exchange {
 
 struct link_failure {
     enum remote_failure kind;
-    struct problem problem;
+    struct errmsg errmsg;
     struct netaddr redirect;
     bool by_peer; /* the other end closed, or turned us away, so it is not merely silent */
     bool try_without_security;
@@ -77,7 +77,7 @@ struct link {
 /* Leads to @up, or to @down within link_connect_timeout_ms() of the last redirect. */
 void link_open(struct link *link, const struct netaddr *portal);
 /* Only while up. After a return of 0, @done runs once, later. The alternative is -ENOMEM. */
-int link_send(struct link *link, struct exchange *exchange);
+int link_send(struct link *link, struct link_command *exchange);
 /* Ends it as a fault would. Only while up. */
 void link_abort(struct link *link, const char *why);
 /* Neither @up nor @down runs after this; commands in flight still end. Harmless while down. */
@@ -89,7 +89,7 @@ uint32_t link_connect_timeout_ms(const struct remote_settings *settings);
 struct link_ops {
     /* Sets link->channel, or fills in link->failure and returns false. */
     bool (*open)(struct link *link);
-    int (*send)(struct channel *channel, struct exchange *exchange);
+    int (*send)(struct channel *channel, struct link_command *exchange);
     void (*abort)(struct channel *channel, const char *why);
     void (*close)(struct channel *channel);
 };

@@ -43,7 +43,7 @@ struct sg {
 struct call {
     struct work work;
     struct sg *sg;
-    struct exchange *exchange;
+    struct link_command *exchange;
     sg_io_hdr_t header;
     bool skipped;
     int error;
@@ -112,7 +112,7 @@ static bool was_answered(const sg_io_hdr_t *header)
     return header->host_status == HOST_OK && (header->driver_status & DRIVER_CODE_MASK) == 0;
 }
 
-static void take_answer(struct exchange *exchange, const sg_io_hdr_t *header)
+static void take_answer(struct link_command *exchange, const sg_io_hdr_t *header)
 {
     exchange->answered = true;
     exchange->overrun = header->resid < 0;
@@ -124,19 +124,19 @@ static void take_answer(struct exchange *exchange, const sg_io_hdr_t *header)
 }
 
 /* The kernel sent nothing, and the path is as good as before. */
-static void take_refusal(struct exchange *exchange, int error)
+static void take_refusal(struct link_command *exchange, int error)
 {
     exchange->answered = true;
-    exchange->reply = reply_from_outcome(error == ENOMEM || error == EDOM
-                                             ? outcome_status(STATUS_BUSY)
-                                             : outcome_illegal(ASC_INVALID_FIELD_IN_CDB));
+    exchange->reply = reply_from_result(error == ENOMEM || error == EDOM
+                                            ? scsi_status_only(STATUS_BUSY)
+                                            : scsi_illegal_request(ASC_INVALID_FIELD_IN_CDB));
 }
 
 static void call_done(struct work *work)
 {
     struct call *call = CONTAINER_OF(work, struct call, work);
     struct sg *sg = call->sg;
-    struct exchange *exchange = call->exchange;
+    struct link_command *exchange = call->exchange;
     int error = work->skipped ? ENOMEM : call->error;
 
     if (error == 0 && was_answered(&call->header)) {
@@ -144,12 +144,12 @@ static void call_done(struct work *work)
     } else if (error == ENOMEM || error == EDOM || error == EINVAL || error == EPERM) {
         take_refusal(exchange, error);
     } else {
-        struct problem why;
+        struct errmsg why;
         if (error)
-            problem_set(&why, 0, "%s", strerror(error));
+            errmsg_set(&why, 0, "%s", strerror(error));
         else
-            problem_set(&why, 0, "the adapter failed a command with status %02Xh",
-                        call->header.host_status);
+            errmsg_set(&why, 0, "the adapter failed a command with status %02Xh",
+                       call->header.host_status);
         exchange->unsent = call->skipped;
         exchange->waited_ms = call->header.duration;
         sg_abort(&sg->channel, why.text);
@@ -160,7 +160,7 @@ static void call_done(struct work *work)
     release_if_unused(sg);
 }
 
-static int sg_send(struct channel *channel, struct exchange *exchange)
+static int sg_send(struct channel *channel, struct link_command *exchange)
 {
     struct sg *sg = sg_of(channel);
     struct call *call = malloc(sizeof(*call));

@@ -12,7 +12,7 @@
 struct probe {
     struct link *link;
     struct probe_listener *listener; /* NULL once abandoned */
-    struct exchange exchange;
+    struct link_command exchange;
     bool in_flight;
     struct timer pause;
     struct deferred start;
@@ -167,10 +167,10 @@ static void conclude(struct probe *probe, enum remote_failure failure, const cha
         facts_conclude(&probe->facts, probe->link->max_transfer_bytes);
         result.facts = &probe->facts;
     } else if (failure == REMOTE_BAD_UNIT) {
-        problem_set(&result.problem, 0, "%s: %s", steps[probe->step].name, cause);
+        errmsg_set(&result.errmsg, 0, "%s: %s", steps[probe->step].name, cause);
         result.is_reserved = probe->exchange.reply.status == STATUS_RESERVATION_CONFLICT;
     } else {
-        problem_set(&result.problem, 0, "%s", cause);
+        errmsg_set(&result.errmsg, 0, "%s", cause);
     }
     probe->listener->done(probe->listener, &result);
     free(probe);
@@ -184,7 +184,7 @@ static bool asks_for_page(const struct step *step)
 static void ask(struct probe *probe)
 {
     const struct step *step = &steps[probe->step];
-    struct exchange *exchange = &probe->exchange;
+    struct link_command *exchange = &probe->exchange;
     memcpy(exchange->cdb, step->cdb, sizeof(exchange->cdb));
     exchange->cdb_len = step->cdb_len;
     exchange->len_bytes = probe->page_len ? probe->page_len : step->reply_len;
@@ -237,23 +237,23 @@ static void take_reply(struct probe *probe)
     }
 }
 
-static void take_refusal(struct probe *probe, enum verdict verdict)
+static void take_refusal(struct probe *probe, enum disposition disposition)
 {
     enum need need = steps[probe->step].need;
-    struct outcome outcome = reply_decode(&probe->exchange.reply);
+    struct scsi_result scsi_result = reply_decode(&probe->exchange.reply);
     /* A reservation is for the commands that move data to report. */
     bool declined =
-        outcome.key == KEY_ILLEGAL_REQUEST || outcome.status == STATUS_RESERVATION_CONFLICT;
-    if (verdict == VERDICT_NO_UNIT && probe->step == 0 && probe->exchange.lun == 0) {
+        scsi_result.key == KEY_ILLEGAL_REQUEST || scsi_result.status == STATUS_RESERVATION_CONFLICT;
+    if (disposition == DISPOSITION_NO_UNIT && probe->step == 0 && probe->exchange.lun == 0) {
         probe->facts.info.type = TYPE_UNKNOWN;
         go_on(probe);
-    } else if (verdict == VERDICT_NO_UNIT) {
+    } else if (disposition == DISPOSITION_NO_UNIT) {
         conclude(probe, REMOTE_NO_UNIT, "the target has no such LUN");
     } else if ((declined && need != NEED_ANSWER) ||
-               (verdict == VERDICT_FAILED && need == NEED_NOTHING)) {
+               (disposition == DISPOSITION_FAILED && need == NEED_NOTHING)) {
         go_on(probe);
     } else {
-        conclude(probe, REMOTE_BAD_UNIT, outcome_describe(&outcome).text);
+        conclude(probe, REMOTE_BAD_UNIT, scsi_describe(&scsi_result).text);
     }
 }
 
@@ -262,7 +262,7 @@ static void after_pause(struct timer *pause)
     ask(CONTAINER_OF(pause, struct probe, pause));
 }
 
-static void on_answer(struct exchange *exchange)
+static void on_answer(struct link_command *exchange)
 {
     struct probe *probe = CONTAINER_OF(exchange, struct probe, exchange);
     probe->in_flight = false;
@@ -275,18 +275,18 @@ static void on_answer(struct exchange *exchange)
     struct device_info *info = &probe->facts.info;
     info->round_trip_us = (uint32_t)min_u64(info->round_trip_us, (now_ns - probe->sent_ns) / 1000);
 
-    enum verdict verdict = verdict_of(&exchange->reply);
-    if (verdict == VERDICT_GOOD || verdict == VERDICT_RECOVERED) {
+    enum disposition disposition = disposition_of(&exchange->reply);
+    if (disposition == DISPOSITION_GOOD || disposition == DISPOSITION_RECOVERED) {
         take_reply(probe);
-    } else if (verdict_is_attention(verdict) && probe->attentions++ < MAX_ATTENTIONS) {
+    } else if (disposition_is_attention(disposition) && probe->attentions++ < MAX_ATTENTIONS) {
         /* What we have learnt so far may be of another unit. */
-        probe->listener->attention(probe->listener, verdict);
+        probe->listener->attention(probe->listener, disposition);
         begin(probe);
-    } else if ((verdict == VERDICT_BUSY || verdict == VERDICT_ABORTED) &&
+    } else if ((disposition == DISPOSITION_BUSY || disposition == DISPOSITION_ABORTED) &&
                now_ns < probe->patience_ends_ns) {
         timer_start(probe->link->loop, &probe->pause, BUSY_PAUSE_MS, after_pause);
     } else {
-        take_refusal(probe, verdict);
+        take_refusal(probe, disposition);
     }
 }
 
@@ -302,7 +302,7 @@ struct probe *probe_start(struct link *link, uint64_t lun, struct probe_listener
         return NULL;
     probe->link = link;
     probe->listener = listener;
-    probe->exchange = (struct exchange){ .lun = lun, .data = probe->reply, .done = on_answer };
+    probe->exchange = (struct link_command){ .lun = lun, .data = probe->reply, .done = on_answer };
     probe->patience_ends_ns =
         loop_now_ns(link->loop) + link_connect_timeout_ms(link->settings) * NS_PER_MS;
     loop_defer(link->loop, &probe->start, on_start);

@@ -2,21 +2,21 @@
 #pragma once
 
 #include "transports/remote/link/link.h"
+#include "transports/remote/scsi/disposition.h"
 #include "transports/remote/scsi/replies.h"
-#include "transports/remote/scsi/verdict.h"
 
 struct probe;
 
 struct probe_result {
     enum remote_failure failure;
-    struct problem problem;
+    struct errmsg errmsg;
     bool is_reserved;
     const struct unit_facts *facts; /* unless it failed */
 };
 
 struct probe_listener {
     /* Each unit attention that the probe took, which nobody else will now get. */
-    void (*attention)(struct probe_listener *, enum verdict verdict);
+    void (*attention)(struct probe_listener *, enum disposition disposition);
     /* Runs once, later, and the probe is gone. It does not run if the
      * link goes down: abandon the probe then. */
     void (*done)(struct probe_listener *, const struct probe_result *result);

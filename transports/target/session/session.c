@@ -43,10 +43,10 @@ static void session_free(struct session *session)
     target_part_gone(target);
 }
 
-struct problem session_describe(const struct session *session)
+struct errmsg session_describe(const struct session *session)
 {
     const struct session_info *info = &session->login.info;
-    struct problem words;
+    struct errmsg words;
     text_format(words.text, sizeof words.text, "%s at %s",
                 info->initiator[0] ? info->initiator : "a host", netaddr_text(&info->peer).text);
     return words;

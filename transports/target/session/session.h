@@ -98,7 +98,7 @@ void session_wind_down(struct session *session, enum session_phase phase);
 void session_handed_back(struct session *session);
 void session_check_deadlines(struct session *session);
 /* "iqn.2026-12.org.example:host at 192.0.2.1:49152". */
-struct problem session_describe(const struct session *session);
+struct errmsg session_describe(const struct session *session);
 
 /* connection.c */
 

@@ -69,9 +69,10 @@ void transfer_turn_away(struct transfer *transfer)
 
 static void report_failure(struct transfer *transfer)
 {
-    struct outcome failure = transfer->failure.status == STATUS_CHECK_CONDITION
-                                 ? outcome_check(transfer->failure.key, transfer->failure.code)
-                                 : outcome_status(transfer->failure.status);
+    struct scsi_result failure =
+        transfer->failure.status == STATUS_CHECK_CONDITION
+            ? scsi_check_condition(transfer->failure.key, transfer->failure.code)
+            : scsi_status_only(transfer->failure.status);
     transfer_stop_waiting(transfer);
     transfer->state = TRANSFER_READY;
     transfer->out_len = 0;
@@ -121,9 +122,9 @@ static void answer(struct transfer *transfer, const struct reply *reply, size_t 
     transfer_advance(transfer);
 }
 
-static void refuse(struct transfer *transfer, struct outcome outcome)
+static void refuse(struct transfer *transfer, struct scsi_result result)
 {
-    struct reply reply = reply_from_outcome(outcome);
+    struct reply reply = reply_from_result(result);
     answer(transfer, &reply, 0);
 }
 
@@ -153,9 +154,10 @@ void transfer_begin_command(struct session *session)
     LIST_INSERT_HEAD(&session->transfers, transfer, link);
 
     if (!transfer_expect_unsolicited(transfer, header)) {
-        refuse(transfer, outcome_check(KEY_ABORTED_COMMAND, ASC_UNEXPECTED_UNSOLICITED_DATA));
+        refuse(transfer,
+               scsi_check_condition(KEY_ABORTED_COMMAND, ASC_UNEXPECTED_UNSOLICITED_DATA));
     } else if (error) {
-        refuse(transfer, outcome_illegal(ASC_INVALID_FIELD_IN_CDB));
+        refuse(transfer, scsi_illegal_request(ASC_INVALID_FIELD_IN_CDB));
     } else {
         session->server_holds++;
         session->target->ops->command(session->nexus, &transfer->task);
@@ -163,7 +165,7 @@ void transfer_begin_command(struct session *session)
 }
 
 void task_prepare(struct task *task, size_t out_len, size_t in_len,
-                  void (*ready)(struct task *task, const struct outcome *failure))
+                  void (*ready)(struct task *task, const struct scsi_result *failure))
 {
     struct transfer *transfer = transfer_of(task);
 
@@ -202,7 +204,7 @@ void task_reply(struct task *task, struct view data)
     if (len == 0 || transfer_keep_reply(transfer, (struct view){ data.data, len }))
         answer(transfer, &good, data.len);
     else
-        refuse(transfer, outcome_status(refusal_status(transfer->session)));
+        refuse(transfer, scsi_status_only(refusal_status(transfer->session)));
 }
 
 void task_drop(struct task *task)

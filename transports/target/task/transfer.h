@@ -38,7 +38,7 @@ struct transfer {
     TAILQ_ENTRY(transfer) wait_link;
     enum transfer_state state;
     bool writes, reads; /* the command's flags */
-    void (*ready)(struct task *task, const struct outcome *failure);
+    void (*ready)(struct task *task, const struct scsi_result *failure);
     struct {
         uint8_t status; /* GOOD while there is none */
         uint8_t key;

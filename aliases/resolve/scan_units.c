@@ -1,0 +1,179 @@
+/* The second half of a scan, one command at a time so that it never loads an array. REPORT LUNS
+ * and INQUIRY work on units that are not ready or are reserved, and consume no unit attention that
+ * a copy would need to see. */
+#include "aliases/resolve/scan_state.h"
+
+#define LUN_LIST_HEADER_LEN 8
+#define LUN_LIST_BYTES (LUN_LIST_HEADER_LEN + 8 * SCAN_MAX_UNITS)
+#define PAGE_HEADER_LEN 4
+#define PAGE_BYTES 4096
+#define PAGE_DEVICE_IDENTIFICATION 0x83
+
+bool scan_parse_luns(struct view data, struct builder *luns)
+{
+    struct view header;
+    struct view list;
+    if (!view_take(&data, LUN_LIST_HEADER_LEN, &header) ||
+        !view_take(&data, get_be32(header.data), &list))
+        return false;
+    for (struct view field; view_take(&list, 8, &field);) {
+        uint64_t lun = get_be64(field.data);
+        builder_bytes(luns, &lun, sizeof(lun));
+    }
+    return list.len == 0;
+}
+
+static bool names_unit(const struct designator *designator)
+{
+    return designator->association == ASSOCIATION_UNIT && designator->len > 0 &&
+           (designator->type == DESIGNATOR_NAA || designator->type == DESIGNATOR_EUI64 ||
+            designator->type == DESIGNATOR_T10 || designator->type == DESIGNATOR_NAME);
+}
+
+bool scan_parse_page(struct view page, const struct unit_address *where, struct builder *listings)
+{
+    struct view header;
+    struct view rest;
+    if (!view_take(&page, PAGE_HEADER_LEN, &header))
+        return false;
+    if (header.data[0] >> 5 != 0)
+        return true; /* no unit is connected there */
+    if (header.data[1] != PAGE_DEVICE_IDENTIFICATION ||
+        !view_take(&page, get_be16(header.data + 2), &rest))
+        return false;
+    struct listing listing = { .where = *where };
+    while (designator_take(&rest, &listing.designator))
+        if (names_unit(&listing.designator))
+            builder_bytes(listings, &listing, sizeof(listing));
+    /* Some arrays pad the page. */
+    return rest.len < PAGE_HEADER_LEN;
+}
+
+/* Returns whether @reply came with data to read. An ILLEGAL REQUEST hides nothing. */
+static bool has_data(struct scan *scan, const struct remote_result *result,
+                     const struct reply *reply)
+{
+    scan->request = NULL;
+    /* Named, but not to be had at this array. */
+    if (result->failure == REMOTE_NO_UNIT || result->failure == REMOTE_NO_TARGET ||
+        result->failure == REMOTE_REDIRECTED)
+        return false;
+    if (result->failure != REMOTE_OK) {
+        scan_miss(scan, "%s", result->errmsg.text);
+        scan->next_lun = SIZE_MAX; /* the other units would only wait for the same failure */
+        return false;
+    }
+    struct scsi_result scsi_result = reply_decode(reply);
+    if (!scsi_is_good(&scsi_result) && scsi_result.key != KEY_ILLEGAL_REQUEST)
+        scan_miss(scan, "a unit answered: %s", scsi_describe(&scsi_result).text);
+    return scsi_is_good(&scsi_result);
+}
+
+static void on_page(void *context, const struct remote_result *result, const struct reply *reply,
+                    struct view data)
+{
+    struct scan *scan = context;
+    if (has_data(scan, result, reply) && !scan_parse_page(data, &scan->where, &scan->listings))
+        scan_miss(scan, "a unit's VPD page 83h is malformed");
+    scan_read_units(scan);
+}
+
+static void on_luns(void *context, const struct remote_result *result, const struct reply *reply,
+                    struct view data)
+{
+    struct scan *scan = context;
+    if (result->failure == REMOTE_REFUSED) {
+        scan->request = NULL;
+        scan->was_refused = true;
+        scan->refusal = result->errmsg;
+    } else if (has_data(scan, result, reply)) {
+        if (!scan_parse_luns(data, &scan->luns) || scan->luns.failed)
+            scan_miss(scan, "the LUN list of %s is malformed or too long", scan->where.target);
+    } else if (result->failure == REMOTE_OK) {
+        /* A target without REPORT LUNS still has LUN 0. */
+        builder_zeros(&scan->luns, sizeof(uint64_t));
+    }
+    scan->was_admitted |= result->failure == REMOTE_OK;
+    scan_read_units(scan);
+}
+
+/* Sends @cdb to scan->place, along the routes in the resolver's scratch space. */
+static bool ask(struct scan *scan, struct view cdb, uint32_t len, remote_reply_fn *answered)
+{
+    struct resolver *resolver = scan->resolver;
+    const struct routes *routes = &resolver->routes;
+    /* A host name may have passed the address to another array meanwhile. */
+    if (routes->count > 0 &&
+        fabric_array(resolver->coverage.fabric, routes->each[0].array) == scan->array)
+        scan->request = remote_ask(resolver->sources.pool, routes->each, routes->count,
+                                   scan->where.lun, cdb, len, answered, scan);
+    if (!scan->request)
+        scan_miss(scan, "one of its units could not be asked");
+    return scan->request != NULL;
+}
+
+static bool ask_page(struct scan *scan)
+{
+    uint8_t cdb[6] = { OP_INQUIRY, 0x01, PAGE_DEVICE_IDENTIFICATION };
+    put_be(cdb + 3, 2, PAGE_BYTES);
+    return ask(scan, (struct view){ cdb, sizeof(cdb) }, PAGE_BYTES, on_page);
+}
+
+static void route_to_target(struct scan *scan)
+{
+    routes_to_subsystem(&scan->resolver->routes, &scan->resolver->coverage, &scan->where.portal,
+                        scan->where.target, scan->port);
+}
+
+static bool ask_next_lun(struct scan *scan)
+{
+    scan->where.lun = ((const uint64_t *)scan->luns.data)[scan->next_lun++];
+    route_to_target(scan);
+    return ask_page(scan);
+}
+
+static bool ask_next_target(struct scan *scan)
+{
+    uint8_t cdb[12] = { OP_REPORT_LUNS };
+    put_be(cdb + 6, 4, LUN_LIST_BYTES);
+    scan->where = ((const struct unit_address *)scan->targets.data)[scan->next_target++];
+    scan->luns.len = 0;
+    scan->next_lun = 0;
+    route_to_target(scan);
+    return ask(scan, (struct view){ cdb, sizeof(cdb) }, LUN_LIST_BYTES, on_luns);
+}
+
+static bool ask_next_fc_path(struct scan *scan)
+{
+    const struct fc_path *paths = (const struct fc_path *)scan->fc_paths.data;
+    const struct fc_path *path = &paths[scan->next_fc_path++];
+    const struct fabric *fabric = scan->resolver->coverage.fabric;
+    struct routes *routes = &scan->resolver->routes;
+    scan->where = (struct unit_address){ .wwpn = path->wwpn, .lun = path->lun };
+    routes->count = 0;
+    routes_add_fc(routes, scan->array, fc_port_of(fabric, scan->array, path, scan->port), path);
+    return ask_page(scan);
+}
+
+static bool has_room(struct scan *scan)
+{
+    if (scan->units_seen++ < SCAN_MAX_UNITS &&
+        scan->listings.len < SCAN_MAX_LISTINGS * sizeof(struct listing))
+        return true;
+    scan_miss(scan, "it has more than %d units, or %zu designators", SCAN_MAX_UNITS,
+              SCAN_MAX_LISTINGS);
+    return false;
+}
+
+void scan_read_units(struct scan *scan)
+{
+    bool asked = false;
+    if (scan->next_lun < scan->luns.len / sizeof(uint64_t))
+        asked = has_room(scan) && ask_next_lun(scan);
+    else if (scan->next_target < scan->targets.len / sizeof(struct unit_address))
+        asked = ask_next_target(scan);
+    else if (scan->next_fc_path < scan->fc_paths.len / sizeof(struct fc_path))
+        asked = has_room(scan) && ask_next_fc_path(scan);
+    if (!asked)
+        scan_finish(scan);
+}

@@ -1,0 +1,48 @@
+#include "copyengine/plan.h"
+
+uint64_t location_block_bytes(const struct location *location)
+{
+    if (location_is_tape(location))
+        return location->record_bytes;
+    return location->device ? location->device->info.block_len : 1;
+}
+
+bool location_fits(const struct location *location, uint64_t len_bytes)
+{
+    return !location_is_disk(location) ||
+           range_fits(location->at_bytes, len_bytes, device_bytes(location->device));
+}
+
+uint64_t location_address(const struct location *location)
+{
+    return (location->device ? 0 : (uintptr_t)location->memory) + location->at_bytes;
+}
+
+bool locations_may_overlap(const struct location *a, uint64_t a_len, const struct location *b,
+                           uint64_t b_len)
+{
+    if (!ranges_overlap(location_address(a), a_len, location_address(b), b_len))
+        return false;
+    if (location_is_disk(a) && location_is_disk(b))
+        return a->told_apart || b->told_apart ? device_same_medium(a->device, b->device)
+                                              : device_may_overlap(a->device, b->device);
+    return !a->device && !b->device && a->memory && b->memory;
+}
+
+struct location location_after(const struct location *location, uint64_t bytes)
+{
+    struct location later = *location;
+    later.at_bytes += bytes;
+    return later;
+}
+
+uint64_t least_common_multiple(uint64_t a, uint64_t b)
+{
+    uint64_t divisor = a;
+    for (uint64_t other = b; other > 0;) {
+        uint64_t rest = divisor % other;
+        divisor = other;
+        other = rest;
+    }
+    return divisor ? a / divisor * b : 0;
+}

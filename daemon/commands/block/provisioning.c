@@ -1,0 +1,271 @@
+/* WRITE SAME, UNMAP and GET LBA STATUS. */
+#include "daemon/commands/block/blocks.h"
+#include "daemon/commands/block/unmap_list.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define UNMAP 0x08
+#define NDOB 0x01
+#define STATUS_MAX_RUNS 256
+#define STATUS_HEADER_LEN 8
+#define STATUS_DESCRIPTOR_LEN 16
+
+struct fill {
+    struct disk_work work;
+    uint64_t end_lba;
+};
+
+/* A count of 0, where it is allowed, reaches to the end of the disk. */
+static struct block_range same_range(const struct command *command)
+{
+    struct block_range range = block_range_of(command);
+    uint64_t capacity = command->device->info.blocks;
+
+    if (range.blocks == 0)
+        range.blocks = range.lba < capacity ? capacity - range.lba : 1;
+    return range;
+}
+
+static struct scsi_result measure_write_same(const struct command *command,
+                                             struct transfer_lengths *lengths)
+{
+    struct block_range range = same_range(command);
+
+    if (command->cdb[1] & UNMAP && !command->device->info.thin)
+        return scsi_bad_cdb(1, 3);
+    if (block_range_of(command).blocks == 0 && write_same_needs_count(&command->device->info))
+        return scsi_bad_cdb(range.blocks_at, NO_BIT);
+    if (!(command->cdb[1] & NDOB)) {
+        lengths->out = block_len_of(command);
+        lengths->in = chunk_bytes(command, range.blocks);
+    }
+
+    struct scsi_result result = block_range_check(command, range, WRITE_SAME_MAX_BLOCKS);
+
+    /* A host that sends another amount has another block size in mind, and so other addresses. */
+    if (scsi_is_good(&result) && command->task->expected_out != lengths->out)
+        return scsi_illegal_request(ASC_INVALID_FIELD_IN_IU);
+    return result;
+}
+
+static void write_next_chunk(struct io *io)
+{
+    struct fill *fill = CONTAINER_OF(io, struct fill, work.io);
+    struct command *command = fill->work.command;
+
+    if (disk_work_failed(&fill->work))
+        return;
+    io->lba += io->blocks;
+    io->blocks = chunk_bytes(command, fill->end_lba - io->lba) / block_len_of(command);
+    io->done = io->lba + io->blocks == fill->end_lba ? disk_work_done : write_next_chunk;
+    device_submit(command->device, io);
+}
+
+static bool is_zeros(const uint8_t *data, size_t len)
+{
+    return data[0] == 0 && memcmp(data, data + 1, len - 1) == 0;
+}
+
+static void run_write_same(struct command *command)
+{
+    const struct task *task = command->task;
+    struct block_range range = same_range(command);
+    size_t block_len = block_len_of(command);
+    struct fill *fill = disk_work_new(command, sizeof(*fill));
+
+    if (!fill)
+        return;
+
+    struct io *io = &fill->work.io;
+
+    io->lba = range.lba;
+    if (command->cdb[1] & NDOB || is_zeros(task->data_out, block_len)) {
+        io->op = IO_ZERO;
+        io->blocks = range.blocks;
+        io->keep_mapped = !(command->cdb[1] & UNMAP);
+        io->done = disk_work_done;
+        device_submit(command->device, io);
+        return;
+    }
+    for (size_t at = 0; at < chunk_bytes(command, range.blocks); at += block_len)
+        memcpy(task->data_in + at, task->data_out, block_len);
+    fill->end_lba = range.lba + range.blocks;
+    io->op = IO_WRITE;
+    io->data = task->data_in;
+    write_next_chunk(io);
+}
+
+struct unmapping {
+    struct disk_work work;
+    struct view ranges;
+};
+
+static struct scsi_result measure_unmap(const struct command *command,
+                                        struct transfer_lengths *lengths)
+{
+    lengths->out = get_be16(command->cdb + 7);
+    if (command->task->expected_out < lengths->out)
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
+    return scsi_good();
+}
+
+static void unmap_next_range(struct io *io)
+{
+    struct unmapping *unmapping = CONTAINER_OF(io, struct unmapping, work.io);
+    struct device *device = unmapping->work.command->device;
+    struct unmap_range range;
+
+    /* Where holes read as zeros, hosts count on that even if the array declines to make one. */
+    if (io->fault == FAULT_UNSUPPORTED && io->op == IO_UNMAP && !unmapping->work.command->aborted) {
+        io->fault = FAULT_NONE;
+        if (device->info.holes_read_zero) {
+            io->op = IO_ZERO;
+            device_submit(device, io);
+            return;
+        }
+    }
+    if (disk_work_failed(&unmapping->work))
+        return;
+    if (!unmap_range_take(&unmapping->ranges, &range)) {
+        disk_work_finish(&unmapping->work, scsi_good());
+        return;
+    }
+    io->op = IO_UNMAP;
+    io->lba = range.lba;
+    io->blocks = range.blocks;
+    io->done = unmap_next_range;
+    device_submit(device, io);
+}
+
+static void run_unmap(struct command *command)
+{
+    const struct device_info *info = &command->device->info;
+    struct unmap_limits limits = { .capacity_blocks = info->blocks,
+                                   .max_blocks = UNMAP_MAX_BLOCKS,
+                                   .max_ranges = info->thin ? UNMAP_MAX_RANGES : 0 };
+    struct view list = { command->task->data_out, command->task->data_out_len }, ranges;
+    struct scsi_result result = unmap_list_parse(list, &limits, &ranges);
+
+    if (!scsi_is_good(&result)) {
+        command_finish(command, result);
+        return;
+    }
+
+    struct unmapping *unmapping = disk_work_new(command, sizeof(*unmapping));
+
+    if (!unmapping)
+        return;
+    unmapping->ranges = ranges;
+    unmap_next_range(&unmapping->work.io);
+}
+
+struct mapping {
+    struct disk_work work;
+    struct block_run runs[STATUS_MAX_RUNS];
+};
+
+static void reply_with_runs(struct command *command, const struct block_run *runs, size_t count)
+{
+    enum {
+        MAPPED,
+        DEALLOCATED
+    };
+    uint64_t lba = get_be64(command->cdb + 2);
+    struct builder data = { 0 };
+
+    builder_zeros(&data, STATUS_HEADER_LEN);
+    for (size_t i = 0; i < count; i++) {
+        builder_be(&data, 8, lba);
+        builder_be(&data, 4, min_u64(runs[i].blocks, UINT32_MAX));
+        builder_be(&data, 1, runs[i].mapped ? MAPPED : DEALLOCATED);
+        builder_zeros(&data, 3);
+        /* Descriptors have to adjoin, so one that is cut short is the last. */
+        if (runs[i].blocks > UINT32_MAX)
+            break;
+        lba += runs[i].blocks;
+    }
+    builder_set_length(&data, 0, 4);
+    command_reply(command, &data, get_be32(command->cdb + 10));
+}
+
+static void map_done(struct io *io)
+{
+    struct mapping *mapping = CONTAINER_OF(io, struct mapping, work.io);
+
+    if (io->fault == FAULT_UNSUPPORTED) {
+        mapping->runs[0] = (struct block_run){ .blocks = io->blocks, .mapped = true };
+        io->map.count = 1;
+    } else if (disk_work_failed(&mapping->work)) {
+        return;
+    }
+    reply_with_runs(mapping->work.command, mapping->runs, io->map.count);
+    free(mapping);
+}
+
+static struct scsi_result measure_status(const struct command *command,
+                                         struct transfer_lengths *lengths)
+{
+    struct block_range first = { .lba = get_be64(command->cdb + 2), .blocks = 1, .lba_at = 2 };
+
+    (void)lengths;
+    return block_range_check(command, first, 1);
+}
+
+static void run_get_lba_status(struct command *command)
+{
+    const struct device_info *info = &command->device->info;
+    uint64_t lba = get_be64(command->cdb + 2);
+    uint64_t room = max_u64(get_be32(command->cdb + 10), STATUS_HEADER_LEN + STATUS_DESCRIPTOR_LEN);
+
+    if (!info->thin) {
+        reply_with_runs(command, &(struct block_run){ info->blocks - lba, true }, 1);
+        return;
+    }
+
+    struct mapping *mapping = disk_work_new(command, sizeof(*mapping));
+
+    if (!mapping)
+        return;
+    mapping->work.io.op = IO_MAP;
+    mapping->work.io.lba = lba;
+    mapping->work.io.blocks = info->blocks - lba;
+    mapping->work.io.map.runs = mapping->runs;
+    mapping->work.io.map.capacity =
+        min_u64((room - STATUS_HEADER_LEN) / STATUS_DESCRIPTOR_LEN, STATUS_MAX_RUNS);
+    mapping->work.io.done = map_done;
+    device_submit(command->device, &mapping->work.io);
+}
+
+static const struct command_type types[] = {
+    { .name = "WRITE SAME(10)",
+      .opcode = OP_WRITE_SAME_10,
+      BLOCK_CDB_10(UNMAP),
+      WRITES_DISK,
+      .measure = measure_write_same,
+      .run = run_write_same },
+    { .name = "WRITE SAME(16)",
+      .opcode = OP_WRITE_SAME_16,
+      BLOCK_CDB_16(UNMAP | NDOB),
+      WRITES_DISK,
+      .measure = measure_write_same,
+      .run = run_write_same },
+    { .name = "UNMAP",
+      .opcode = OP_UNMAP,
+      .cdb_len = 10,
+      .usage = { [6] = GROUP, ANY_2 },
+      WRITES_DISK,
+      .measure = measure_unmap,
+      .run = run_unmap },
+    { .name = "GET LBA STATUS",
+      .opcode = OP_SERVICE_ACTION_IN_16,
+      .has_action = true,
+      .action = SA_GET_LBA_STATUS,
+      .cdb_len = 16,
+      .usage = { 0, 0, ANY_8, ANY_4 },
+      READS_DISK,
+      .measure = measure_status,
+      .run = run_get_lba_status },
+};
+
+const struct command_family provisioning_commands = { .types = types, .count = COUNT_OF(types) };

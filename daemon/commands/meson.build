@@ -1,0 +1,6 @@
+subdir('primary')
+subdir('block')
+subdir('reservations')
+subdir('xcopy')
+subdir('tokens')
+subdir('xor')

@@ -1,0 +1,117 @@
+/* The names of the unit, the ports and the device: VPD pages 83h and 88h (SPC-4 7.8.6, 7.8.14). */
+#include "daemon/commands/primary/primary.h"
+#include "daemon/server/internal.h"
+
+#include <string.h>
+
+/* Several clients read page 83h into a buffer of this size. */
+#define IDENTIFICATION_MAX_LEN 255
+#define DESIGNATOR_HEADER_LEN 4
+#define PIV 0x80
+#define TRANSPORT_ID_MIN_LEN 24
+
+_Static_assert(CONFIG_MAX_PORTS <= UINT8_MAX, "page 88h, and one port group, must hold all ports");
+
+static void append_designator(struct builder *page, const struct designator *designator)
+{
+    bool has_protocol = designator->association != ASSOCIATION_UNIT;
+
+    builder_be(page, 1, (has_protocol ? PROTOCOL_ISCSI << 4 : 0U) | designator->code_set);
+    builder_be(page, 1,
+               (has_protocol ? PIV : 0U) | (unsigned)designator->association << 4 |
+                   designator->type);
+    builder_be(page, 2, designator->len);
+    builder_bytes(page, designator->value, designator->len);
+}
+
+static struct designator port_number(uint8_t type, uint16_t number)
+{
+    struct designator designator = {
+        .code_set = CODE_SET_BINARY, .association = ASSOCIATION_PORT, .type = type, .len = 4
+    };
+
+    put_be(designator.value, designator.len, number);
+    return designator;
+}
+
+/* The name of a target port, or with a @port of 0 that of the device. */
+static struct designator name_string(const char *name, uint16_t port)
+{
+    struct designator designator = { .code_set = CODE_SET_UTF8,
+                                     .association = port ? ASSOCIATION_PORT : ASSOCIATION_DEVICE,
+                                     .type = DESIGNATOR_NAME };
+    char *text = (char *)designator.value;
+
+    text_copy(text, sizeof(designator.value), name);
+    if (port)
+        text_append(text, sizeof(designator.value), ",t,0x%04x", port);
+    designator.len = (uint8_t)round_up(strlen(text) + 1, 4);
+    return designator;
+}
+
+void identification_append(const struct command *command, struct builder *page)
+{
+    const char *name = command->nexus->server->inventory.config->name;
+    uint16_t port = command->nexus->info.port;
+    /* By importance: a name that does not fit is left out. Page 88h has the ports' in any case. */
+    const struct designator designators[] = {
+        command->unit->designator,
+        unit_vendor_designator(command->unit),
+        port_number(DESIGNATOR_RELATIVE_PORT, port),
+        port_number(DESIGNATOR_PORT_GROUP, PORT_GROUP),
+        name_string(name, 0),
+        name_string(name, port),
+    };
+
+    for (size_t i = 0; i < COUNT_OF(designators); i++) {
+        if (page->len + DESIGNATOR_HEADER_LEN + designators[i].len <= IDENTIFICATION_MAX_LEN)
+            append_designator(page, &designators[i]);
+    }
+}
+
+static void append_transport_id(struct builder *page, const struct initiator_port *port)
+{
+    size_t start = builder_be(page, 1, port->wwpn ? PROTOCOL_FC : PROTOCOL_ISCSI);
+
+    if (port->wwpn) {
+        builder_zeros(page, 7);
+        builder_be(page, 8, port->wwpn);
+        builder_zeros(page, 8);
+        return;
+    }
+    builder_zeros(page, 3);
+    builder_bytes(page, port->name, strlen(port->name) + 1);
+    builder_pad(page, start, page->len - start < TRANSPORT_ID_MIN_LEN ? TRANSPORT_ID_MIN_LEN : 4);
+    builder_set_length(page, start + 2, 2);
+}
+
+/* A port is either an @initiator or has a @target name. */
+static void append_port(struct builder *page, uint16_t id, const struct initiator_port *initiator,
+                        const struct designator *target)
+{
+    builder_be(page, 4, id);
+
+    size_t length_at = builder_zeros(page, 4) + 2;
+
+    if (initiator)
+        append_transport_id(page, initiator);
+    builder_set_length(page, length_at, 2);
+
+    length_at = builder_zeros(page, 4) + 2;
+    if (target)
+        append_designator(page, target);
+    builder_set_length(page, length_at, 2);
+}
+
+void ports_append(const struct command *command, struct builder *page)
+{
+    const struct config *config = command->nexus->server->inventory.config;
+
+    for (size_t i = 0; i < config->target_port_count; i++) {
+        struct designator name = name_string(config->name, config->target_ports[i].id);
+
+        append_port(page, config->target_ports[i].id, NULL, &name);
+    }
+    for (size_t i = 0; i < config->fabric->port_count; i++)
+        append_port(page, config->fabric->ports[i].id, &config->fabric->ports[i], NULL);
+}

@@ -1,0 +1,153 @@
+/* INQUIRY: the standard data, and the table of VPD pages (SPC-4 6.6 and 7.8). */
+#include "daemon/commands/block/disk.h"
+#include "daemon/commands/primary/primary.h"
+#include "daemon/commands/xcopy/copy_vpd.h"
+
+#define EVPD 0x01
+#define NO_UNIT_HERE 0x7f
+#define STANDARD_LEN 96
+#define VERSIONS_AT 58
+
+enum {
+    VERSION_SPC4 = 0x06,
+    HISUP = 0x10,
+    RESPONSE_FORMAT = 0x02,
+    TPGS_IMPLICIT = 0x10,
+    THIRD_PARTY_COPY = 0x08,
+    MULTIP = 0x10,
+    CMDQUE = 0x02,
+};
+
+enum version_descriptor {
+    CLAIMS_SAM5 = 0x00a0,
+    CLAIMS_SPC4 = 0x0460,
+    CLAIMS_SBC3 = 0x04c0,
+    CLAIMS_ISCSI = 0x0960,
+};
+
+static uint8_t peripheral_byte(const struct unit *unit)
+{
+    if (!unit)
+        return NO_UNIT_HERE;
+    return unit_has_medium(unit) ? TYPE_BLOCK : TYPE_COPY_MANAGER;
+}
+
+void inquiry_append_standard(const struct unit *unit, struct builder *out)
+{
+    bool disk = unit && unit_has_medium(unit);
+
+    builder_be(out, 1, peripheral_byte(unit));
+    builder_zeros(out, 1);
+    builder_be(out, 1, VERSION_SPC4);
+    builder_be(out, 1, HISUP | RESPONSE_FORMAT);
+    builder_be(out, 1, STANDARD_LEN - 5);
+    builder_be(out, 1, unit ? TPGS_IMPLICIT | THIRD_PARTY_COPY : 0);
+    builder_be(out, 1, MULTIP);
+    builder_be(out, 1, CMDQUE);
+    builder_bytes(out, VENDOR, VENDOR_LEN);
+    /* ESXi offloads only between disks whose product is the same. */
+    builder_bytes(out, disk ? "Exported disk   " : "Copy manager    ", 16);
+    builder_bytes(out, XCOPYD_VERSION, 3);
+    builder_be(out, 1, ' ');
+    builder_pad(out, 0, VERSIONS_AT);
+    builder_be(out, 2, CLAIMS_SAM5);
+    builder_be(out, 2, CLAIMS_ISCSI);
+    builder_be(out, 2, CLAIMS_SPC4);
+    if (disk)
+        builder_be(out, 2, CLAIMS_SBC3);
+    builder_pad(out, 0, STANDARD_LEN);
+}
+
+static void append_serial(const struct command *command, struct builder *page)
+{
+    builder_bytes(page, command->unit->serial, UNIT_SERIAL_LEN);
+}
+
+static void append_extended_inquiry(const struct command *command, struct builder *page)
+{
+    enum {
+        HEADSUP = 0x04,
+        ORDSUP = 0x02,
+        SIMPSUP = 0x01,
+        V_SUP = 0x01,
+        LUICLR = 0x01
+    };
+
+    builder_zeros(page, 1);
+    builder_be(page, 1, HEADSUP | ORDSUP | SIMPSUP);
+    builder_be(page, 1, unit_has_medium(command->unit) ? V_SUP : 0);
+    builder_be(page, 1, LUICLR);
+    builder_zeros(page, 56);
+}
+
+static void append_page_list(const struct command *command, struct builder *page);
+
+/* In ascending order. */
+static const struct vpd_page {
+    uint8_t code;
+    bool needs_medium;
+    void (*append)(const struct command *command, struct builder *page);
+} pages[] = {
+    { .code = 0x00, .append = append_page_list },
+    { .code = 0x80, .append = append_serial },
+    { .code = 0x83, .append = identification_append },
+    { .code = 0x86, .append = append_extended_inquiry },
+    { .code = 0x88, .append = ports_append },
+    { .code = 0x8f, .append = copy_vpd_append },
+    { .code = 0xb0, .needs_medium = true, .append = disk_append_limits },
+    { .code = 0xb1, .needs_medium = true, .append = disk_append_characteristics },
+    { .code = 0xb2, .needs_medium = true, .append = disk_append_provisioning },
+};
+
+static bool offers(const struct unit *unit, const struct vpd_page *page)
+{
+    return !page->needs_medium || unit_has_medium(unit);
+}
+
+static void append_page_list(const struct command *command, struct builder *page)
+{
+    for (size_t i = 0; i < COUNT_OF(pages); i++) {
+        if (offers(command->unit, &pages[i]))
+            builder_be(page, 1, pages[i].code);
+    }
+}
+
+static bool append_vpd(const struct command *command, uint8_t code, struct builder *out)
+{
+    for (size_t i = 0; i < COUNT_OF(pages); i++) {
+        if (pages[i].code != code || !offers(command->unit, &pages[i]))
+            continue;
+        builder_be(out, 1, peripheral_byte(command->unit));
+        builder_be(out, 1, code);
+        builder_zeros(out, 2);
+        pages[i].append(command, out);
+        builder_set_length(out, 2, 2);
+        return true;
+    }
+    return false;
+}
+
+static void run_inquiry(struct command *command)
+{
+    const uint8_t *cdb = command->cdb;
+    struct builder data = { 0 };
+
+    if (!(cdb[1] & EVPD) && cdb[2] == 0) {
+        inquiry_append_standard(command->unit, &data);
+    } else if (!(cdb[1] & EVPD) || !append_vpd(command, cdb[2], &data)) {
+        command_finish(command, scsi_bad_cdb(2, NO_BIT));
+        return;
+    }
+    command_reply(command, &data, get_be16(cdb + 3));
+}
+
+static const struct command_type types[] = {
+    { .name = "INQUIRY",
+      .opcode = OP_INQUIRY,
+      .cdb_len = 6,
+      .usage = { 0, EVPD, 0xff, 0xff, 0xff },
+      .access = ACCESS_ALWAYS,
+      .run = run_inquiry },
+};
+
+const struct command_family inquiry_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,0 +1,8 @@
+sources += files(
+  'inquiry.c',
+  'mode.c',
+  'mode_pages.c',
+  'identification.c',
+  'reports.c',
+  'status.c',
+)

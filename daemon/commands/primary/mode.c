@@ -1,0 +1,174 @@
+/* MODE SENSE and MODE SELECT, (6) and (10) (SPC-4 6.11 to 6.14). */
+#include "daemon/commands/block/disk.h"
+#include "daemon/commands/primary/mode_pages.h"
+#include "daemon/commands/primary/primary.h"
+#include "daemon/server/internal.h"
+
+#include <string.h>
+
+#define ALL_SUBPAGES 0xff
+
+enum {
+    LLBAA = 0x10,
+    DBD = 0x08,
+    PF = 0x10,
+    WP = 0x80,
+    DPOFUA = 0x10,
+    LONGLBA = 0x01,
+};
+
+static bool is_long(const struct command *command)
+{
+    return command->type->cdb_len == 10;
+}
+
+static size_t length_field(const struct command *command)
+{
+    return is_long(command) ? get_be16(command->cdb + 7) : command->cdb[4];
+}
+
+static struct mode_subject subject_of(const struct unit *unit)
+{
+    return (struct mode_subject){
+        .has_medium = unit_has_medium(unit),
+        .block_len = unit->disk.block_len,
+        .blocks = unit->disk.blocks,
+        .settings = { unit->descriptor_sense, unit->write_protected, unit->xor_disabled },
+    };
+}
+
+static void append_block_descriptor(const struct device_info *disk, bool long_form,
+                                    struct builder *out)
+{
+    if (long_form) {
+        builder_be(out, 8, disk->blocks);
+        builder_zeros(out, 4);
+    } else {
+        builder_be(out, 4, min_u64(disk->blocks, UINT32_MAX));
+    }
+    builder_be(out, 4, disk->block_len);
+}
+
+static void append_header(const struct command *command, struct builder *out)
+{
+    const struct unit *unit = command->unit;
+    size_t width = is_long(command) ? 2 : 1;
+    bool with_descriptor = unit_has_medium(unit) && !(command->cdb[1] & DBD);
+    bool long_form = with_descriptor && command->cdb[1] & LLBAA;
+    unsigned flags = DPOFUA | (command_may_write(command) ? 0U : WP);
+
+    builder_zeros(out, width + 1);
+    builder_be(out, 1, unit_has_medium(unit) ? flags : 0);
+    if (is_long(command)) {
+        builder_be(out, 1, long_form ? LONGLBA : 0);
+        builder_zeros(out, 1);
+    }
+
+    size_t length_at = builder_zeros(out, width);
+
+    if (with_descriptor)
+        append_block_descriptor(&unit->disk, long_form, out);
+    builder_set_length(out, length_at, width);
+}
+
+static struct scsi_result append_mode_data(const struct command *command, struct builder *out)
+{
+    const uint8_t *cdb = command->cdb;
+    struct mode_subject subject = subject_of(command->unit);
+    enum mode_values values = cdb[2] >> 6;
+
+    if (values == MODE_SAVED)
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_SAVING_NOT_SUPPORTED), FIELD_IN_CDB,
+                                       2, 7);
+    if (cdb[3] != 0 && cdb[3] != ALL_SUBPAGES)
+        return scsi_bad_cdb(3, NO_BIT);
+    append_header(command, out);
+    if (!mode_pages_append(&subject, cdb[2] & MODE_ALL_PAGES, values, out))
+        return scsi_bad_cdb(2, 5);
+    builder_set_length(out, 0, is_long(command) ? 2 : 1);
+    return scsi_good();
+}
+
+static void run_mode_sense(struct command *command)
+{
+    struct builder data = { 0 };
+    struct scsi_result result = append_mode_data(command, &data);
+
+    if (scsi_is_good(&result)) {
+        command_reply(command, &data, length_field(command));
+    } else {
+        builder_done(&data);
+        command_finish(command, result);
+    }
+}
+
+static struct scsi_result measure_mode_select(const struct command *command,
+                                              struct transfer_lengths *lengths)
+{
+    lengths->out = length_field(command);
+    if (!(command->cdb[1] & PF) && lengths->out > 0)
+        return scsi_bad_cdb(1, 4);
+    return scsi_good();
+}
+
+static void run_mode_select(struct command *command)
+{
+    struct unit *unit = command->unit;
+    struct mode_subject subject = subject_of(unit);
+    struct view list = { command->task->data_out, command->task->data_out_len };
+    struct mode_settings settings = subject.settings;
+    struct scsi_result result = list.len < length_field(command)
+                                    ? scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH)
+                                    : mode_list_parse(&subject, list, is_long(command), &settings);
+
+    if (memcmp(&settings, &subject.settings, sizeof(settings)) == 0) {
+        command_finish(command, result);
+        return;
+    }
+    /* The pages are shared, so a host that may only read could otherwise stop the writers. */
+    if (command->itl->right != RIGHT_WRITE) {
+        command_finish(command, scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED));
+        return;
+    }
+    unit->descriptor_sense = settings.descriptor_sense;
+    unit->write_protected = settings.write_protected;
+    unit->xor_disabled = settings.xor_disabled;
+    unit_raise_attention(unit, command->nexus, ASC_MODE_PARAMETERS_CHANGED);
+    if (settings.write_protected && !subject.settings.write_protected && unit->device) {
+        command->device = device_ref(unit->device);
+        disk_flush(command);
+    } else {
+        command_finish(command, result);
+    }
+}
+
+static const struct command_type types[] = {
+    { .name = "MODE SELECT(6)",
+      .opcode = OP_MODE_SELECT_6,
+      .cdb_len = 6,
+      .usage = { 0, PF, 0, 0, 0xff },
+      .access = ACCESS_WRITE,
+      .measure = measure_mode_select,
+      .run = run_mode_select },
+    { .name = "MODE SENSE(6)",
+      .opcode = OP_MODE_SENSE_6,
+      .cdb_len = 6,
+      .usage = { 0, DBD, 0xff, 0xff, 0xff },
+      .access = ACCESS_READ,
+      .run = run_mode_sense },
+    { .name = "MODE SELECT(10)",
+      .opcode = OP_MODE_SELECT_10,
+      .cdb_len = 10,
+      .usage = { 0, PF, 0, 0, 0, 0, 0, 0xff, 0xff },
+      .access = ACCESS_WRITE,
+      .measure = measure_mode_select,
+      .run = run_mode_select },
+    { .name = "MODE SENSE(10)",
+      .opcode = OP_MODE_SENSE_10,
+      .cdb_len = 10,
+      .usage = { 0, LLBAA | DBD, 0xff, 0xff, 0, 0, 0, 0xff, 0xff },
+      .access = ACCESS_READ,
+      .run = run_mode_sense },
+};
+
+const struct command_family mode_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,0 +1,148 @@
+#include "daemon/commands/reservations/persistence.h"
+
+#include "daemon/commands/reservations/transport_id.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <jansson.h>
+#include <string.h>
+
+#define FORMAT_VERSION 1
+
+/* A host's name need not be UTF-8, as a JSON string must, so other bytes than ASCII become %XX. */
+static void escape_name(const char *name, char *out, size_t size)
+{
+    out[0] = '\0';
+    for (; *name; name++) {
+        unsigned char byte = (unsigned char)*name;
+        if (byte >= 0x80 || byte == '%')
+            text_format(out, size, "%%%02x", byte);
+        else
+            text_format(out, size, "%c", byte);
+        size -= strlen(out);
+        out += strlen(out);
+    }
+}
+
+static bool unescape_name(const char *text, char out[ISCSI_NAME_SIZE])
+{
+    size_t len = 0;
+    while (*text && len < ISCSI_NAME_SIZE - 1) {
+        uint64_t byte = (unsigned char)*text++;
+        if (byte == '%') {
+            char digits[3];
+            text_copy(digits, sizeof digits, text);
+            if (!parse_hex_digits(digits, 2, &byte) || byte == 0)
+                return false;
+            text += 2;
+        }
+        out[len++] = (char)byte;
+    }
+    out[len] = '\0';
+    return *text == '\0' && iscsi_name_valid(out);
+}
+
+static json_t *registration_to_json(const struct registration *entry)
+{
+    char name[3 * ISCSI_NAME_SIZE], isid[17] = "any", key[17];
+
+    escape_name(entry->who.name, name, sizeof name);
+    if (entry->who.isid != ANY_ISID)
+        text_format(isid, sizeof isid, "%012" PRIx64, entry->who.isid);
+    text_format(key, sizeof key, "%016" PRIx64, entry->key);
+    return json_pack("{s:s, s:s, s:i, s:s, s:b, s:b}", "initiator", name, "isid", isid, "port",
+                     entry->who.port, "key", key, "holder", entry->holder, "all_ports",
+                     entry->all_ports);
+}
+
+char *registry_to_json(const struct registry *registry)
+{
+    json_t *entries = json_array();
+    for (size_t i = 0; registry->persists && i < registry->count; i++) {
+        if (json_array_append_new(entries, registration_to_json(&registry->entries[i])) != 0) {
+            json_decref(entries);
+            return NULL;
+        }
+    }
+    json_t *root =
+        json_pack("{s:i, s:b, s:b, s:i, s:o}", "version", FORMAT_VERSION, "ignore_target_port",
+                  registry->ignores_ports, "aptpl", registry->persists, "type",
+                  registry->persists ? (int)registry->type : 0, "registrations", entries);
+    char *text = root ? json_dumps(root, JSON_COMPACT) : NULL;
+    json_decref(root);
+    return text;
+}
+
+static int add_from_json(struct registry *registry, json_t *object)
+{
+    const char *name, *isid, *key_text;
+    json_int_t port;
+    int holder, all_ports;
+    struct registrant who = { .isid = ANY_ISID };
+    uint64_t key;
+
+    if (json_unpack(object, "{s:s, s:s, s:I, s:s, s:b, s:b}", "initiator", &name, "isid", &isid,
+                    "port", &port, "key", &key_text, "holder", &holder, "all_ports",
+                    &all_ports) != 0 ||
+        !unescape_name(name, who.name) || port < 0 || port > UINT16_MAX ||
+        (strcmp(isid, "any") != 0 && !parse_hex_digits(isid, 12, &who.isid)) ||
+        !parse_hex_digits(key_text, 16, &key) || key == 0)
+        return -EBADMSG;
+    who.port = (uint16_t)port;
+    if (registry_find(registry, &who) || (holder && registry_holder(registry)))
+        return -EBADMSG;
+    struct registration *entry = registry_add(registry, &who, key);
+    if (!entry)
+        return -ENOMEM;
+    entry->holder = holder;
+    entry->all_ports = all_ports;
+    return 0;
+}
+
+static bool is_consistent(const struct registry *registry)
+{
+    bool needs_holder = registry->type != RESERVED_NOT && !reservation_is_shared(registry->type);
+    return (registry_holder(registry) != NULL) == needs_holder &&
+           (registry->count > 0 ? registry->persists : registry->type == RESERVED_NOT);
+}
+
+static int fill_from_json(struct registry *registry, json_t *root)
+{
+    json_int_t version, type;
+    int ignores_ports, persists;
+    json_t *entries;
+
+    if (json_unpack(root, "{s:I, s:b, s:b, s:I, s:o}", "version", &version, "ignore_target_port",
+                    &ignores_ports, "aptpl", &persists, "type", &type, "registrations",
+                    &entries) != 0 ||
+        version != FORMAT_VERSION || type < 0 || type > UINT8_MAX ||
+        (type != RESERVED_NOT && !reservation_type_valid((unsigned)type)) ||
+        !json_is_array(entries) || json_array_size(entries) > REGISTRATIONS_MAX)
+        return -EBADMSG;
+    registry->ignores_ports = ignores_ports;
+    registry->persists = persists;
+    registry->type = (enum reservation_type)type;
+    for (size_t i = 0; i < json_array_size(entries); i++) {
+        int error = add_from_json(registry, json_array_get(entries, i));
+        if (error)
+            return error;
+    }
+    return is_consistent(registry) ? 0 : -EBADMSG;
+}
+
+int registry_from_json(const char *text, struct registry *out)
+{
+    struct registry registry = { 0 };
+    json_error_t fault;
+    json_t *root = json_loads(text, JSON_REJECT_DUPLICATES, &fault);
+
+    if (!root)
+        return json_error_code(&fault) == json_error_out_of_memory ? -ENOMEM : -EBADMSG;
+    int error = fill_from_json(&registry, root);
+    json_decref(root);
+    if (error)
+        registry_done(&registry);
+    else
+        *out = registry;
+    return error;
+}

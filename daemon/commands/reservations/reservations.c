@@ -1,0 +1,80 @@
+#include "daemon/commands/reservations/persistence.h"
+#include "daemon/commands/reservations/reservation_state.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+int reservations_new(struct unit *unit, struct reservations **out, struct errmsg *errmsg)
+{
+    const char *saved = unit->config->saved_reservations;
+    struct reservations *reservations = calloc(1, sizeof *reservations);
+    int error = reservations ? 0 : -ENOMEM;
+
+    if (!error && saved)
+        error = registry_from_json(saved, &reservations->registry);
+    if (error) {
+        free(reservations);
+        return errmsg_set(
+            errmsg, error, "cannot restore the reservations of LUN %u: %s", unit->config->number,
+            error == -ENOMEM ? "out of memory" : "their record in the state database is damaged");
+    }
+    reservations->unit = unit;
+    reservations->registry.cannot_persist = unit->config->has_no_record;
+    TAILQ_INIT(&reservations->waiting);
+    *out = reservations;
+    return 0;
+}
+
+void reservations_free(struct reservations *reservations)
+{
+    if (!reservations)
+        return;
+    deferred_cancel(&reservations->resuming);
+    registry_done(&reservations->registry);
+    free(reservations);
+}
+
+const struct registration *registration_of(const struct registry *registry,
+                                           const struct nexus *nexus)
+{
+    struct registrant who = registrant_of(&nexus->info);
+    return registry_find(registry, &who);
+}
+
+bool reservations_reserved_by(const struct reservations *reservations, const struct nexus *nexus)
+{
+    if (!reservations->reserver || !nexus)
+        return false;
+    if (reservations->reserver == nexus)
+        return true;
+    struct registrant reserver = registrant_of(&reservations->reserver->info);
+    struct registrant who = registrant_of(&nexus->info);
+    if (reservations->registry.ignores_ports && reservations->unit->config->draft_reservations)
+        who.port = ANY_PORT;
+    return registrants_overlap(&reserver, &who);
+}
+
+bool reservations_allow(const struct reservations *reservations, const struct nexus *nexus,
+                        enum access_class access)
+{
+    const struct registry *registry = &reservations->registry;
+    bool write = access == ACCESS_WRITE;
+
+    if (access == ACCESS_ALWAYS)
+        return true;
+    if (reservations->reserver)
+        return reservations_reserved_by(reservations, nexus);
+    return access == ACCESS_STATUS || registry_admits(registry, NULL, write) ||
+           (nexus && registry_admits(registry, registration_of(registry, nexus), write));
+}
+
+void reservations_nexus_lost(struct reservations *reservations, const struct nexus *nexus)
+{
+    if (reservations->reserver == nexus)
+        reservations->reserver = NULL;
+}
+
+void reservations_reset(struct reservations *reservations)
+{
+    reservations->reserver = NULL;
+}

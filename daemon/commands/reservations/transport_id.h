@@ -1,0 +1,12 @@
+/* iSCSI TransportIDs (SPC-4 7.6.4.6). One without an ISID stands for every port of its node. */
+#pragma once
+
+#include "daemon/commands/reservations/registry.h"
+
+/* Takes one off @rest, and leaves out->port alone. Returns false if it is cut, malformed or of
+ * another protocol. */
+bool transport_id_take(struct view *rest, struct registrant *out);
+void transport_id_append(struct builder *builder, const struct registrant *who);
+
+/* Exactly @digits hexadecimal digits, at most 16. */
+bool parse_hex_digits(const char *text, size_t digits, uint64_t *out);

@@ -1,0 +1,117 @@
+/* POPULATE TOKEN. It reads nothing. It does wait, by a hold, for writes that are under way, or the
+ * token's data could change after it was made. */
+#include "daemon/commands/tokens/token_commands.h"
+#include "daemon/commands/tokens/token_table.h"
+
+#include <stdlib.h>
+
+struct populate {
+    struct operation operation;
+    struct listed_copy *listed;
+    struct populate_list list;
+    struct range_lock lock;
+    struct timer deadline; /* the hold delays other commands, and Windows will not wait long */
+};
+
+/* @token is NULL unless the outcome is GOOD. */
+static void finish(struct populate *populate, struct scsi_result result, const struct token *token)
+{
+    struct command *command = populate->operation.command;
+    struct listed_ending ending = { .state = COPY_STATE_FAILED, .scsi_result = result };
+
+    if (token) {
+        ending.state = COPY_STATE_DONE;
+        ending.transfer_count = token->source.total_bytes / token->device->info.block_len;
+        ending.data = (struct view){ token->bytes, TOKEN_LEN };
+    }
+    listed_copy_end(populate->listed, &ending);
+    timer_stop(&populate->deadline);
+    range_unlock(&populate->lock);
+    operation_done(&populate->operation, NULL);
+    free(populate);
+    command_finish(command, result);
+}
+
+static void finish_aborted(struct populate *populate)
+{
+    finish(populate, scsi_check_condition(KEY_COPY_ABORTED, ASC_CLEARED_BY_DEVICE_SERVER), NULL);
+}
+
+static void make_token(struct populate *populate)
+{
+    struct command *command = populate->operation.command;
+
+    if (populate->operation.stopping || command->unit->device != command->device) {
+        finish_aborted(populate);
+        return;
+    }
+    const struct token *token = token_create(command, &populate->list);
+    finish(populate, token ? scsi_good() : scsi_illegal_request(ASC_NO_ROOM_FOR_TOKEN), token);
+}
+
+static void on_held(struct range_lock *lock)
+{
+    make_token(CONTAINER_OF(lock, struct populate, lock));
+}
+
+static void on_deadline(struct timer *timer)
+{
+    struct populate *populate = CONTAINER_OF(timer, struct populate, deadline);
+
+    if (populate->operation.stopping)
+        finish_aborted(populate);
+    else
+        finish(populate, scsi_illegal_request(ASC_NO_ROOM_FOR_ROD), NULL);
+}
+
+static void on_abort(struct command *command)
+{
+    struct populate *populate = CONTAINER_OF(command->context, struct populate, operation);
+
+    operation_stop(&populate->operation);
+    timer_start(command->services->loop, &populate->deadline, 0, on_deadline);
+}
+
+static struct scsi_result prepare(struct populate *populate)
+{
+    struct command *command = populate->operation.command;
+    struct scsi_result result =
+        listed_copy_begin(&populate->operation, token_command_list_id(command), &populate->listed);
+
+    if (!scsi_is_good(&result))
+        return result;
+    return populate_list_parse(token_command_list(command), token_command_disk(command),
+                               &populate->list);
+}
+
+void populate_token_run(struct command *command)
+{
+    if (token_command_list_len(command) == 0) {
+        command_finish(command, scsi_good());
+        return;
+    }
+    struct populate *populate = calloc(1, sizeof(*populate));
+    if (!populate) {
+        command_finish(command, scsi_illegal_request(ASC_NO_ROOM_FOR_ROD));
+        return;
+    }
+    operation_init(&populate->operation, command, NULL, 0);
+    command->abort = on_abort;
+
+    struct scsi_result result = prepare(populate);
+    if (!scsi_is_good(&result)) {
+        finish(populate, result, NULL);
+        return;
+    }
+    const struct range_list *source = &populate->list.source;
+    if (source->count == 0) {
+        make_token(populate);
+        return;
+    }
+    uint32_t block_len = command->device->info.block_len;
+    device_lock_range(command->device, &populate->lock, source->span_at / block_len,
+                      source->span_len / block_len, on_held);
+    timer_start(command->services->loop, &populate->deadline, TOKEN_GIVE_UP_MS, on_deadline);
+    if (populate->list.immediate)
+        command_to_background(command);
+}

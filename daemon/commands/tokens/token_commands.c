@@ -1,0 +1,78 @@
+/* The table of token commands, and REPORT ALL ROD TOKENS. RECEIVE ROD TOKEN INFORMATION is answered
+ * with the other results of copies. */
+#include "daemon/commands/tokens/token_commands.h"
+
+#include "daemon/commands/tokens/token_table.h"
+
+static struct scsi_result measure_list(const struct command *command,
+                                       struct transfer_lengths *lengths)
+{
+    if (token_command_list_len(command) > TOKEN_MAX_LIST_BYTES)
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
+                                       FIELD_IN_CDB, 10, NO_BIT);
+    lengths->out = token_command_list_len(command);
+    return scsi_good();
+}
+
+/* Only the tokens of the unit addressed, which the asker has the right to read. */
+static void report_all_tokens(struct command *command)
+{
+    struct tokens *tokens = command->services->tokens;
+    struct builder reply = { 0 };
+
+    builder_zeros(&reply, 8);
+    for (const struct token *token = token_next(tokens, NULL); token;
+         token = token_next(tokens, token)) {
+        if (token->unit == command->unit)
+            builder_bytes(&reply, token->bytes, TOKEN_PUBLIC_LEN);
+    }
+    builder_set_length(&reply, 0, 4);
+    command_reply(command, &reply, get_be32(command->cdb + 10));
+}
+
+/* The list identifier, the list's length and the group number. */
+#define LIST_USAGE                                                 \
+    {                                                              \
+        [6] = 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x3f \
+    }
+
+static const struct command_type types[] = {
+    {
+        .name = "POPULATE TOKEN",
+        .opcode = OP_COPY_OUT,
+        .has_action = true,
+        .action = SA_POPULATE_TOKEN,
+        .cdb_len = 16,
+        .usage = LIST_USAGE,
+        .access = ACCESS_READ,
+        .needs_disk = true,
+        .measure = measure_list,
+        .run = populate_token_run,
+    },
+    {
+        .name = "WRITE USING TOKEN",
+        .opcode = OP_COPY_OUT,
+        .has_action = true,
+        .action = SA_WRITE_USING_TOKEN,
+        .cdb_len = 16,
+        .usage = LIST_USAGE,
+        .access = ACCESS_WRITE,
+        .needs_disk = true,
+        .writes_disk = true,
+        .measure = measure_list,
+        .run = write_using_token_run,
+    },
+    {
+        .name = "REPORT ALL ROD TOKENS",
+        .opcode = OP_COPY_IN,
+        .has_action = true,
+        .action = SA_ALL_TOKENS,
+        .cdb_len = 16,
+        .usage = { [10] = 0xff, 0xff, 0xff, 0xff },
+        .access = ACCESS_STATUS,
+        .needs_disk = true,
+        .run = report_all_tokens,
+    },
+};
+
+const struct command_family token_commands = { .types = types, .count = COUNT_OF(types) };

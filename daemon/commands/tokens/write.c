@@ -1,0 +1,356 @@
+/* WRITE USING TOKEN: find the token, authorise its source, and let the engine copy.
+ *
+ * It ends early in three ways. Out of time, or out of data, it reports how far it came as a
+ * shortfall, from which the host carries on. If the source is about to be written, it counts only
+ * what the destination had acknowledged by then. If a disk fails, it forwards that disk's answer.
+ */
+#include "daemon/commands/tokens/token_commands.h"
+#include "daemon/commands/tokens/token_table.h"
+#include "daemon/commands/tokens/token_transfers.h"
+
+#include <stdlib.h>
+
+enum {
+    DESTINATION,
+    SOURCE
+};
+
+struct token_write {
+    struct operation operation;
+    struct operand operands[2];
+    struct listed_copy *listed;
+    struct write_list list;
+    struct token_plan plan;
+
+    struct token_use use; /* not begun for the zero token */
+    enum use_ending use_ending;
+    bool spoiled;
+    uint64_t unspoiled_bytes;
+
+    struct timer deadline;
+    uint64_t deadline_ns;
+    bool probing, out_of_time;
+    struct range_lock last_writes;
+    bool answered; /* and waiting only for reads that were cancelled */
+    const char *reason;
+};
+
+static struct token_write *write_of(struct operation *operation)
+{
+    return CONTAINER_OF(operation, struct token_write, operation);
+}
+
+static uint32_t block_len_of(const struct token_write *write)
+{
+    return write->operation.command->device->info.block_len;
+}
+
+static struct scsi_result refuse_token(enum token_fault fault)
+{
+    return scsi_with_field_pointer(scsi_illegal_request((uint16_t)(ASC_INVALID_TOKEN | fault)),
+                                   FIELD_IN_LIST, WRITE_LIST_AT_TOKEN, NO_BIT);
+}
+
+static void release(struct token_write *write, struct scsi_result scsi_result, const char *reason)
+{
+    struct command *command = write->operation.command;
+
+    operation_done(&write->operation, reason);
+    free(write);
+    command_finish(command, scsi_result);
+}
+
+/* No write can land any more. While the engine still runs, @reason has to be a literal. */
+static void finish(struct token_write *write, struct listed_ending ending, const char *reason)
+{
+    struct scsi_result scsi_result = ending.scsi_result;
+
+    /* Windows has room for 18 bytes of sense in the results. */
+    ending.scsi_result.origin = ORIGIN_NONE;
+    listed_copy_end(write->listed, &ending);
+    timer_stop(&write->deadline);
+    range_unlock(&write->last_writes);
+    token_use_end(&write->use, write->use_ending);
+    if (!write->operation.copy) {
+        release(write, scsi_result, reason);
+        return;
+    }
+    write->answered = true;
+    write->reason = reason;
+    command_answer_early(write->operation.command, scsi_result);
+}
+
+static void fail(struct token_write *write, struct scsi_result scsi_result, uint64_t bytes_done,
+                 const char *reason)
+{
+    struct listed_ending ending = {
+        .state = COPY_STATE_FAILED,
+        .scsi_result = scsi_result,
+        .transfer_count = bytes_done / block_len_of(write),
+    };
+    finish(write, ending, reason);
+}
+
+static void fail_spoiled(struct token_write *write)
+{
+    write->operation.progress.bytes_done = write->unspoiled_bytes;
+    fail(write, refuse_token(TOKEN_CANCELLED), write->unspoiled_bytes,
+         "the token was cancelled, as its source was written or went away");
+}
+
+/* Nothing failed, but not all of the ranges need have been written. */
+static void conclude(struct token_write *write, uint64_t bytes_done)
+{
+    struct listed_ending ending = {
+        .state = COPY_STATE_DONE,
+        .transfer_count = bytes_done / block_len_of(write),
+    };
+
+    if (bytes_done < write->list.destination.total_bytes) {
+        uint8_t key = ending.transfer_count > 0 ? KEY_COPY_ABORTED : KEY_ILLEGAL_REQUEST;
+        ending.state = COPY_STATE_PARTIAL_TOKEN;
+        ending.scsi_result = scsi_check_condition(key, ASC_COPY_TARGET_UNDERRUN);
+        ending.scsi_result.has_information = true;
+        ending.scsi_result.information = ending.transfer_count;
+    }
+    /* A host that ran out of time needs the token for the rest. */
+    if (write->list.delete_token && bytes_done == write->plan.total_bytes)
+        write->use_ending = USE_ENDS_DELETING;
+    finish(write, ending, bytes_done > 0 || !write->out_of_time ? NULL : "nothing moved in time");
+}
+
+static void on_ran(struct operation *operation, const struct copy_result *result)
+{
+    struct token_write *write = write_of(operation);
+    bool timed_out = result->ending == COPY_CANCELLED && !operation->stopping;
+
+    if (write->answered) {
+        release(write, scsi_good(), write->reason);
+    } else if (write->spoiled) {
+        fail_spoiled(write);
+    } else if (result->ending == COPY_DONE || result->ending == COPY_WOUND_DOWN || timed_out) {
+        conclude(write, result->progress.bytes_done);
+    } else {
+        /* The engine's segments and residual mean nothing to the host of a token command. */
+        struct scsi_result scsi_result = result->scsi_result;
+        scsi_result.specific = 0;
+        scsi_result.has_information = false;
+        scsi_result.field.area = FIELD_NONE;
+        fail(write, scsi_result, result->progress.bytes_done, result->errmsg.text);
+    }
+}
+
+static void on_spoiled(struct token_use *use)
+{
+    struct token_write *write = CONTAINER_OF(use, struct token_write, use);
+    struct copy *copy = write->operation.copy;
+
+    if (write->spoiled)
+        return;
+    write->spoiled = true;
+    if (copy) {
+        write->unspoiled_bytes = copy_progress(copy).bytes_done;
+        copy_cancel(copy);
+    }
+}
+
+static void on_writes_ended(struct range_lock *lock)
+{
+    struct token_write *write = CONTAINER_OF(lock, struct token_write, last_writes);
+
+    if (write->spoiled)
+        fail_spoiled(write);
+    else
+        conclude(write, copy_progress(write->operation.copy).bytes_done);
+}
+
+/* A stuck source keeps even a cancelled read for long. The answer need wait only for the writes,
+ * which have ended once a hold on the destination is granted. */
+static void on_give_up(struct timer *timer)
+{
+    struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
+    const struct range_list *destination = &write->list.destination;
+    uint32_t block_len = block_len_of(write);
+
+    if (write->plan.runs_backwards && !write->probing)
+        return;
+    copy_cancel(write->operation.copy);
+    device_lock_range(write->operation.command->device, &write->last_writes,
+                      destination->span_at / block_len, destination->span_len / block_len,
+                      on_writes_ended);
+}
+
+static void on_wind_down(struct timer *timer)
+{
+    struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
+
+    write->out_of_time = true;
+    copy_wind_down(write->operation.copy);
+    timer_start(write->operation.command->services->loop, timer,
+                TOKEN_GIVE_UP_MS - TOKEN_WIND_DOWN_MS, on_give_up);
+}
+
+/* Such a write would cancel its own token, and leave the source half overwritten. */
+static struct scsi_result check_apart(const struct token_write *write, const struct token *token)
+{
+    const struct range_list *destination = &write->list.destination;
+
+    if (!device_same_medium(token->device, write->operation.command->device))
+        return scsi_good();
+    for (size_t i = 0; i < destination->count; i++) {
+        const struct byte_range *range = &destination->ranges[i];
+        if (range_list_overlaps(&token->source, range->at, range->len))
+            return scsi_bad_parameter(range->field, NO_BIT);
+    }
+    return scsi_good();
+}
+
+static struct scsi_result make_plan(struct token_write *write)
+{
+    const struct token *token = write->use.token;
+    struct disk_ranges destination = { write->operation.command->device, &write->list.destination };
+    uint32_t block_len = block_len_of(write);
+
+    if (!token) {
+        plan_zeros(&write->plan, destination);
+        return scsi_good();
+    }
+    if (write->list.offset_blocks >= round_up(token->source.total_bytes, block_len) / block_len)
+        return scsi_bad_parameter(WRITE_LIST_AT_OFFSET, NO_BIT);
+    plan_token_copy(&write->plan, (struct disk_ranges){ token->device, &token->source },
+                    write->list.offset_blocks * block_len, destination);
+    return check_apart(write, token);
+}
+
+/* Returns false if it has failed the command instead. */
+static bool run(struct token_write *write, const struct transfer *transfers, size_t count,
+                void (*ran)(struct operation *, const struct copy_result *))
+{
+    write->operation.deadline_ns = write->probing ? 0 : write->deadline_ns;
+    if (operation_run(&write->operation, transfers, count, false, ran) == 0)
+        return true;
+    fail(write, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), 0, "out of memory");
+    return false;
+}
+
+static void on_probed(struct operation *operation, const struct copy_result *result)
+{
+    struct token_write *write = write_of(operation);
+    bool compared = result->ending == COPY_DONE || result->ending == COPY_MISMATCH;
+    struct copy_result nothing_written = *result;
+
+    write->probing = false;
+    operation->progress = nothing_written.progress = (struct copy_progress){ 0 };
+    if (result->ending == COPY_MISMATCH)
+        plan_tell_apart(&write->plan);
+    if (compared && !write->spoiled && !write->out_of_time) {
+        run(write, write->plan.transfers, write->plan.count, on_ran);
+        return;
+    }
+    if (compared)
+        nothing_written.ending = COPY_WOUND_DOWN;
+    on_ran(operation, &nothing_written);
+}
+
+static void start_in_foreground(struct token_write *write)
+{
+    struct loop *loop = write->operation.command->services->loop;
+
+    write->deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
+    timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
+    write->probing = write->plan.runs_backwards;
+    if (write->probing)
+        run(write, &write->plan.probe, 1, on_probed);
+    else
+        run(write, write->plan.transfers, write->plan.count, on_ran);
+}
+
+static void start_copy(struct token_write *write)
+{
+    struct operation *operation = &write->operation;
+    struct command *command = operation->command;
+
+    write->use_ending = USE_ENDS_SERVED;
+    if (write->plan.count == 0) {
+        conclude(write, 0);
+        return;
+    }
+    operation_record(operation, "token", write->plan.total_bytes);
+    if (!write->list.immediate)
+        start_in_foreground(write);
+    else if (run(write, write->plan.transfers, write->plan.count, on_ran))
+        command_to_background(command);
+}
+
+static void on_bound(struct operation *operation, const struct bind_failure *failure)
+{
+    struct token_write *write = write_of(operation);
+
+    if (failure) {
+        operation_record(operation, "token", write->list.destination.total_bytes);
+        fail(write, failure->scsi_result, 0, failure->errmsg.text);
+        return;
+    }
+    if (write->spoiled) {
+        fail_spoiled(write);
+        return;
+    }
+    struct scsi_result scsi_result = make_plan(write);
+    if (scsi_is_good(&scsi_result))
+        start_copy(write);
+    else
+        fail(write, scsi_result, 0, NULL);
+}
+
+static struct scsi_result take_token(struct token_write *write)
+{
+    const uint8_t *bytes = write->list.token;
+
+    if (!token_length_valid(bytes))
+        return refuse_token(TOKEN_BAD_LENGTH);
+    if (token_rod_type(bytes) == ROD_ZEROS) {
+        write->operands[SOURCE].unused = true;
+        return scsi_good();
+    }
+
+    enum token_fault fault;
+    struct token *token = token_find(write->operation.command->services->tokens, bytes, &fault);
+    if (!token)
+        return refuse_token(fault);
+    write->operands[SOURCE].unit = token->unit;
+    token_use_begin(&write->use, token, on_spoiled);
+    return scsi_good();
+}
+
+static struct scsi_result prepare(struct token_write *write)
+{
+    struct command *command = write->operation.command;
+    struct scsi_result scsi_result =
+        listed_copy_begin(&write->operation, token_command_list_id(command), &write->listed);
+
+    if (scsi_is_good(&scsi_result))
+        scsi_result = write_list_parse(token_command_list(command), token_command_disk(command),
+                                       &write->list);
+    return scsi_is_good(&scsi_result) ? take_token(write) : scsi_result;
+}
+
+void write_using_token_run(struct command *command)
+{
+    if (token_command_list_len(command) == 0) {
+        command_finish(command, scsi_good());
+        return;
+    }
+    struct token_write *write = calloc(1, sizeof(*write));
+    if (!write) {
+        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
+        return;
+    }
+    write->operands[DESTINATION] = (struct operand){ .unit = command->unit, .write = true };
+    operation_init(&write->operation, command, write->operands, COUNT_OF(write->operands));
+
+    struct scsi_result scsi_result = prepare(write);
+    if (scsi_is_good(&scsi_result))
+        operation_bind(&write->operation, on_bound);
+    else
+        fail(write, scsi_result, 0, NULL);
+}

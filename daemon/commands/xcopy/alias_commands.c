@@ -1,0 +1,79 @@
+/* CHANGE ALIASES and REPORT ALIASES. */
+#include "aliases/alias_list.h"
+#include "daemon/server/command.h"
+
+#define LENGTH_AT 6
+
+static uint32_t cdb_length(const struct command *command)
+{
+    return get_be32(command->cdb + LENGTH_AT);
+}
+
+static struct scsi_result measure_change(const struct command *command,
+                                         struct transfer_lengths *lengths)
+{
+    if (cdb_length(command) > ALIAS_MAX_LIST_BYTES)
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
+    lengths->out = cdb_length(command);
+    return scsi_good();
+}
+
+static struct scsi_result change(const struct command *command)
+{
+    struct itl_nexus *itl = command->itl;
+    struct view parameters = { command->task->data_out, command->task->data_out_len };
+    /* Cut between two entries, the list would look whole. */
+    if (parameters.len < cdb_length(command))
+        return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
+    if (!itl->aliases)
+        itl->aliases = alias_list_new();
+    if (!itl->aliases)
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
+    return alias_list_change(itl->aliases, parameters, itl->alias_users > 0);
+}
+
+static void change_aliases(struct command *command)
+{
+    command_finish(command, change(command));
+}
+
+static void report_aliases(struct command *command)
+{
+    struct builder reply = { 0 };
+    alias_list_report(command->itl->aliases, &reply);
+    command_reply(command, &reply, cdb_length(command));
+}
+
+static void forget(struct itl_nexus *itl, enum forget_reason reason)
+{
+    if (reason == FORGET_TASK_SET)
+        return;
+    alias_list_free(itl->aliases);
+    itl->aliases = NULL;
+}
+
+static const struct command_type types[] = {
+    {
+        .name = "REPORT ALIASES",
+        .opcode = OP_MAINTENANCE_IN,
+        .has_action = true,
+        .action = SA_ALIASES,
+        .cdb_len = 12,
+        .usage = { [LENGTH_AT] = 0xff, 0xff, 0xff, 0xff },
+        .access = ACCESS_STATUS,
+        .run = report_aliases,
+    },
+    {
+        .name = "CHANGE ALIASES",
+        .opcode = OP_MAINTENANCE_OUT,
+        .has_action = true,
+        .action = SA_ALIASES,
+        .cdb_len = 12,
+        .usage = { [LENGTH_AT] = 0xff, 0xff, 0xff, 0xff },
+        .access = ACCESS_WRITE,
+        .measure = measure_change,
+        .run = change_aliases,
+    },
+};
+
+const struct command_family alias_commands = { types, COUNT_OF(types), forget };

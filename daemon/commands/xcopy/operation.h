@@ -1,0 +1,69 @@
+/* What all third-party commands share: turning the devices that a host names into open devices
+ * within its rights, running the engine on them, aborting, and the history record. */
+#pragma once
+
+#include "copyengine/plan.h"
+#include "daemon/jobs/history.h"
+#include "daemon/server/command.h"
+
+struct operation;
+
+/* One device that a command names. Zero it, then set one way to name it, and @write. */
+struct operand {
+    struct view descriptor; /* a CSCD descriptor that passed cscd_check() */
+    bool by_alias;          /* or an alias value, with LUN 0 implied */
+    uint64_t alias;
+    struct unit *unit; /* or one of our own units */
+    bool write;
+    bool also_read; /* for the history */
+    bool unused;    /* skip it */
+
+    struct device *device; /* the result, referenced until operation_done() */
+    bool exported;         /* it is the disk of one of our units, by whatever route it was named */
+    char name[DEVICE_NAME_SIZE];
+};
+
+struct bind_failure {
+    size_t operand;
+    /* 0A/0D/02 for a device that is absent or forbidden; 0A/0D/01 with the status in @forwarded for
+     * one that is reserved or write-protected; 0A/2F/02 if aborted. It has no field pointer. */
+    struct scsi_result scsi_result;
+    struct errmsg errmsg;
+};
+
+/* Embedded in a handler's own state. */
+struct operation {
+    struct command *command;
+    struct operand *operands;
+    size_t operand_count;
+    struct copy *copy;             /* while the engine runs */
+    struct copy_progress progress; /* of the last run, once it has ended */
+    bool stopping;
+    uint64_t deadline_ns; /* optional, for operation_run(); see struct copy_options */
+
+    struct binding *binding;
+    struct record *record;
+    bool uses_aliases;
+    void (*ran)(struct operation *, const struct copy_result *);
+};
+
+/* Takes over command->abort and command->context. @operands are borrowed until operation_done(). */
+void operation_init(struct operation *operation, struct command *command, struct operand *operands,
+                    size_t count);
+/* Authorises every party that can be judged without a connection, and only then opens them.
+ * @bound runs once, with NULL on success; from inside this call only when out of memory. */
+void operation_bind(struct operation *operation,
+                    void (*bound)(struct operation *, const struct bind_failure *));
+/* Starts the history record, naming the operands, bound or not. Optional. */
+void operation_record(struct operation *operation, const char *kind, uint64_t bytes_total);
+/* Runs the engine; @ran runs once, later. Returns 0 or -ENOMEM. */
+int operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
+                  bool fua, void (*ran)(struct operation *, const struct copy_result *));
+/* The same for any plan. */
+int operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
+                       void (*ran)(struct operation *, const struct copy_result *));
+/* Ends a bind or a run early; its callback still runs. This is what command->abort does. */
+void operation_stop(struct operation *operation);
+/* Ends the record, as failed or cancelled if there is a @reason, and lets go of the devices. The
+ * handler then finishes the command. */
+void operation_done(struct operation *operation, const char *reason);

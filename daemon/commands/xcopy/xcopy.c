@@ -1,0 +1,174 @@
+/* EXTENDED COPY, LID1 and LID4: parse the list, bind its devices, run it, and keep the result. */
+#include "daemon/commands/xcopy/results.h"
+#include "transports/support/log.h"
+
+#include <stdlib.h>
+
+#define LIST_LENGTH_AT 10
+
+struct xcopy {
+    struct operation operation;
+    struct xcopy_list list;
+    struct operand *operands; /* one for each CSCD */
+    struct listed_copy *listed;
+    struct list_run *run;
+};
+
+static struct xcopy *xcopy_of(struct operation *operation)
+{
+    return CONTAINER_OF(operation, struct xcopy, operation);
+}
+
+static void finish(struct xcopy *xcopy, struct scsi_result scsi_result, const char *reason)
+{
+    struct command *command = xcopy->operation.command;
+    const struct copy_progress *progress = &xcopy->operation.progress;
+    struct listed_ending ending = {
+        .state = scsi_is_good(&scsi_result) ? COPY_STATE_DONE : COPY_STATE_FAILED,
+        .scsi_result = scsi_result,
+        .transfer_count = progress->bytes_done,
+        .segments = xcopy->run ? min_u64(progress->segment + 1, xcopy->list.segment_count) : 0,
+    };
+    if (xcopy->run && scsi_is_good(&scsi_result))
+        ending.data = list_run_held_data(xcopy->run, &ending.data_dropped);
+    listed_copy_end(xcopy->listed, &ending);
+    operation_done(&xcopy->operation, reason);
+    list_run_free(xcopy->run);
+    xcopy_list_done(&xcopy->list);
+    free(xcopy->operands);
+    free(xcopy);
+    command_finish(command, scsi_result);
+}
+
+/* Clients learn a disk's size by asking to copy no blocks at one address after another. The
+ * answers are neither copies nor failures. */
+static bool only_probes(const struct xcopy_list *list)
+{
+    return list->segment_count == 1 && list->segments[0].descriptor.data[0] == 0x02 &&
+           list->segments[0].count == 0;
+}
+
+static void on_ran(struct operation *operation, const struct copy_result *result)
+{
+    struct xcopy *xcopy = xcopy_of(operation);
+    if (result->ending != COPY_DONE) {
+        if (!operation->stopping && !only_probes(&xcopy->list))
+            log_warning("copy for %s failed in segment %zu: %s",
+                        operation->command->nexus->info.initiator, result->progress.segment,
+                        result->errmsg.text);
+        finish(xcopy, result->scsi_result, result->errmsg.text);
+        return;
+    }
+    struct scsi_result scsi_result = scsi_good();
+    if (xcopy->list.good_sense) {
+        scsi_result.key = KEY_COMPLETED;
+        scsi_result.code = ASC_COPY_INFORMATION_AVAILABLE;
+        scsi_result.specific = (uint32_t)xcopy->list.segment_count;
+    }
+    finish(xcopy, scsi_result, NULL);
+}
+
+static void run_bound_list(struct xcopy *xcopy)
+{
+    struct xcopy_list *list = &xcopy->list;
+    for (size_t i = 0; i < list->cscd_count; i++) {
+        list->cscds[i].device = xcopy->operands[i].device;
+        list->cscds[i].exported = xcopy->operands[i].exported;
+    }
+    struct errmsg errmsg;
+    struct scsi_result scsi_result = xcopy_list_check_devices(list, &errmsg);
+    if (!only_probes(list))
+        operation_record(&xcopy->operation, "xcopy", list->counted_bytes);
+    if (!scsi_is_good(&scsi_result)) {
+        finish(xcopy, scsi_result, errmsg.text);
+        return;
+    }
+    xcopy->run = list_run_new(list);
+    if (!xcopy->run || operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run),
+                                          list->priority, on_ran) < 0)
+        finish(xcopy, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), "out of memory");
+}
+
+static void on_bound(struct operation *operation, const struct bind_failure *failure)
+{
+    struct xcopy *xcopy = xcopy_of(operation);
+    if (!failure) {
+        run_bound_list(xcopy);
+        return;
+    }
+    bool blames_a_device = failure->scsi_result.key == KEY_COPY_ABORTED && !operation->stopping;
+    const struct cscd *blamed = blames_a_device ? &xcopy->list.cscds[failure->operand] : NULL;
+    operation_record(operation, "xcopy", 0);
+    finish(xcopy, result_at_cscd(failure->scsi_result, blamed), failure->errmsg.text);
+}
+
+static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)
+{
+    struct xcopy_list *list = &xcopy->list;
+    struct view parameters = { command->task->data_out, command->task->data_out_len };
+    struct scsi_result scsi_result =
+        xcopy_list_parse(parameters, command->type->action == SA_XCOPY_LID4,
+                         fabric_has_fibre_channel(command->services->config->fabric), list);
+    if (!scsi_is_good(&scsi_result))
+        return scsi_result;
+    xcopy->operands = calloc(list->cscd_count, sizeof(*xcopy->operands));
+    if (!xcopy->operands)
+        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
+    for (size_t i = 0; i < list->cscd_count; i++) {
+        const struct cscd *cscd = &list->cscds[i];
+        struct operand *operand = &xcopy->operands[i];
+        operand->descriptor = cscd->descriptor;
+        operand->unit = cscd->receiver ? command->unit : NULL;
+        operand->write = cscd->written;
+        operand->also_read = cscd->read;
+        operand->unused = !cscd->used || cscd->null;
+    }
+    operation_init(&xcopy->operation, command, xcopy->operands, list->cscd_count);
+    return listed_copy_begin_list(&xcopy->operation, list, &xcopy->listed);
+}
+
+static void run(struct command *command)
+{
+    if (get_be32(command->cdb + LIST_LENGTH_AT) == 0) {
+        command_finish(command, scsi_good());
+        return;
+    }
+    struct xcopy *xcopy = calloc(1, sizeof(*xcopy));
+    if (!xcopy) {
+        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
+        return;
+    }
+    operation_init(&xcopy->operation, command, NULL, 0);
+    struct scsi_result scsi_result = prepare(xcopy, command);
+    if (!scsi_is_good(&scsi_result)) {
+        finish(xcopy, scsi_result, NULL);
+        return;
+    }
+    if (xcopy->list.immediate)
+        command_to_background(command);
+    operation_bind(&xcopy->operation, on_bound);
+}
+
+static struct scsi_result measure(const struct command *command, struct transfer_lengths *lengths)
+{
+    uint32_t len = get_be32(command->cdb + LIST_LENGTH_AT);
+    if (len > XCOPY_MAX_LIST_BYTES)
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
+                                       FIELD_IN_CDB, LIST_LENGTH_AT, NO_BIT);
+    lengths->out = len;
+    return scsi_good();
+}
+
+/* clang-format off */
+#define EXTENDED_COPY(words, service_action) \
+    { .name = (words), .opcode = OP_COPY_OUT, .has_action = true, .action = (service_action), \
+      .cdb_len = 16, .usage = { [LIST_LENGTH_AT] = 0xff, 0xff, 0xff, 0xff }, \
+      .access = ACCESS_WRITE, .measure = measure, .run = run }
+/* clang-format on */
+
+static const struct command_type types[] = {
+    EXTENDED_COPY("EXTENDED COPY (LID1)", SA_XCOPY_LID1),
+    EXTENDED_COPY("EXTENDED COPY (LID4)", SA_XCOPY_LID4),
+};
+
+const struct command_family xcopy_commands = { .types = types, .count = COUNT_OF(types) };

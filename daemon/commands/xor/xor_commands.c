@@ -1,0 +1,137 @@
+/* The table of XOR commands, and the checks of their CDBs. */
+#include "daemon/commands/xor/xor_commands.h"
+
+#include "daemon/commands/block/blocks.h"
+#include "daemon/commands/xor/retained_results.h"
+#include "daemon/commands/xor/xor_limits.h"
+
+#define LIST_MAX_HEAD_BYTES (4 + UINT16_MAX)
+
+static struct scsi_result check_range(const struct command *command,
+                                      const struct xor_request *request, uint64_t max_bytes)
+{
+    if (command->unit->xor_disabled)
+        return scsi_illegal_request(ASC_INVALID_OPCODE);
+    if (!range_fits(request->lba, request->blocks, command->device->info.blocks))
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_LBA_OUT_OF_RANGE), FIELD_IN_CDB,
+                                       request->lba_field, NO_BIT);
+    if (xor_len_bytes(command, request) > max_bytes)
+        return scsi_bad_cdb(request->blocks_field, NO_BIT);
+    return scsi_good();
+}
+
+/* Part of an XOR is of no use, and the rest cannot be had again, so all the data has to move. */
+static struct scsi_result measure_blocks(const struct command *command, bool out, bool in,
+                                         struct transfer_lengths *lengths)
+{
+    struct xor_request request = xor_request_decode(command->cdb);
+    struct scsi_result result = check_range(command, &request, XOR_MAX_BYTES);
+    if (!scsi_is_good(&result))
+        return result;
+
+    lengths->out = out ? xor_len_bytes(command, &request) : 0;
+    lengths->in = in ? xor_len_bytes(command, &request) : 0;
+    if (command->task->expected_out < lengths->out || command->task->expected_in < lengths->in)
+        return scsi_illegal_request(ASC_INVALID_FIELD_IN_IU);
+    return result;
+}
+
+static struct scsi_result measure_write(const struct command *command,
+                                        struct transfer_lengths *lengths)
+{
+    return measure_blocks(command, true, false, lengths);
+}
+
+static struct scsi_result measure_read(const struct command *command,
+                                       struct transfer_lengths *lengths)
+{
+    return measure_blocks(command, false, true, lengths);
+}
+
+static struct scsi_result measure_both(const struct command *command,
+                                       struct transfer_lengths *lengths)
+{
+    return measure_blocks(command, true, true, lengths);
+}
+
+/* Only what stays in memory is limited: the result of REGENERATE, and intermediate data. */
+static struct scsi_result measure_list(const struct command *command,
+                                       struct transfer_lengths *lengths)
+{
+    struct xor_request request = xor_request_decode(command->cdb);
+    bool streams = command->type->writes_disk && !request.has_intermediate;
+    struct scsi_result result =
+        check_range(command, &request, streams ? UINT64_MAX : XOR_MAX_BYTES);
+    if (!scsi_is_good(&result))
+        return result;
+
+    if (request.list_len > LIST_MAX_HEAD_BYTES + (request.has_intermediate ? XOR_MAX_BYTES : 0))
+        return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
+                                       FIELD_IN_CDB, request.list_len_field, NO_BIT);
+    lengths->out = request.list_len;
+    return result;
+}
+
+/* The bits of the flags byte. Protection information and TABLE ADDRESS are refused. */
+#define DPO_FUA (DPO | FUA)
+#define DISABLE_WRITE 0x04
+#define INTDATA 0x04
+#define PORT_CONTROL 0x03
+
+#define XDWRITE_FLAGS (DPO_FUA | FUA_NV | DISABLE_WRITE)
+#define XPWRITE_FLAGS (DPO_FUA | FUA_NV)
+#define EXTENDED_FLAGS (DPO_FUA | DISABLE_WRITE | PORT_CONTROL)
+#define REBUILD_FLAGS (DPO_FUA | INTDATA | PORT_CONTROL)
+
+#define ANY_16 ANY_8, ANY_8
+
+#define FIXED(opcode_, len, ...) .opcode = (opcode_), .cdb_len = (len), .usage = { 0, __VA_ARGS__ }
+#define VARIABLE(action_, len, ...)                                                          \
+    .opcode = OP_VARIABLE_LENGTH, .has_action = true, .action = (action_), .cdb_len = (len), \
+    .usage = { [6] = GROUP, [7] = 0xff, [10] = __VA_ARGS__ }
+
+#define PLAIN_10(opcode_, flags) FIXED(opcode_, 10, flags, ANY_4, GROUP, 0xff, 0xff)
+#define PLAIN_32(action_, flags) VARIABLE(action_, 32, flags, [12] = ANY_8, [28] = ANY_4)
+#define LIST_16(opcode_) FIXED(opcode_, 16, REBUILD_FLAGS, ANY_8, ANY_4)
+#define LIST_32(action_) VARIABLE(action_, 32, REBUILD_FLAGS, [12] = ANY_8, [24] = ANY_8)
+#define EXTENDED_16 FIXED(OP_XDWRITE_EXTENDED_16, 16, EXTENDED_FLAGS, ANY_8, ANY_4, 0xff)
+#define EXTENDED_32 VARIABLE(SA_XDWRITE_EXTENDED_32, 32, EXTENDED_FLAGS, 0xff, ANY_16, ANY_4)
+#define EXTENDED_64(action_) \
+    VARIABLE(action_, 64, EXTENDED_FLAGS, [12] = ANY_16, ANY_16, ANY_16, ANY_4)
+
+#define HANDLER(access_, writes, measure_, run_)                                             \
+    .needs_disk = true, .access = (access_), .writes_disk = (writes), .measure = (measure_), \
+    .run = (run_)
+#define XDWRITE HANDLER(ACCESS_WRITE, true, measure_write, xdwrite_run)
+#define XPWRITE HANDLER(ACCESS_WRITE, true, measure_write, xpwrite_run)
+#define XDREAD HANDLER(ACCESS_READ, false, measure_read, xdread_run)
+#define XDWRITEREAD HANDLER(ACCESS_WRITE, true, measure_both, xdwriteread_run)
+#define XDWRITE_EXTENDED HANDLER(ACCESS_WRITE, true, measure_write, xdwrite_extended_run)
+#define REBUILD HANDLER(ACCESS_WRITE, true, measure_list, rebuild_run)
+#define REGENERATE HANDLER(ACCESS_WRITE, false, measure_list, regenerate_run)
+
+static const struct command_type types[] = {
+    { .name = "XDWRITE(10)", PLAIN_10(OP_XDWRITE_10, XDWRITE_FLAGS), XDWRITE },
+    { .name = "XDWRITE(32)", PLAIN_32(SA_XDWRITE_32, XDWRITE_FLAGS), XDWRITE },
+    { .name = "XPWRITE(10)", PLAIN_10(OP_XPWRITE_10, XPWRITE_FLAGS), XPWRITE },
+    { .name = "XPWRITE(32)", PLAIN_32(SA_XPWRITE_32, XPWRITE_FLAGS), XPWRITE },
+    { .name = "XDREAD(10)", PLAIN_10(OP_XDREAD_10, 0), XDREAD },
+    { .name = "XDREAD(32)", PLAIN_32(SA_XDREAD_32, 0), XDREAD },
+    { .name = "XDWRITEREAD(10)", PLAIN_10(OP_XDWRITEREAD_10, XDWRITE_FLAGS), XDWRITEREAD },
+    { .name = "XDWRITEREAD(32)", PLAIN_32(SA_XDWRITEREAD_32, XDWRITE_FLAGS), XDWRITEREAD },
+    { .name = "XDWRITE EXTENDED(16)", EXTENDED_16, XDWRITE_EXTENDED },
+    { .name = "XDWRITE EXTENDED(32)", EXTENDED_32, XDWRITE_EXTENDED },
+    { .name = "XDWRITE EXTENDED(64)", EXTENDED_64(SA_XDWRITE_EXTENDED_64), XDWRITE_EXTENDED },
+    /* The draft's code. It follows XDWRITEREAD(32), which is the one that is reported. */
+    { .name = "XDWRITE EXTENDED(64)", EXTENDED_64(SA_XDWRITEREAD_32), XDWRITE_EXTENDED },
+    { .name = "REBUILD(16)", LIST_16(OP_REBUILD_16), REBUILD },
+    { .name = "REBUILD(32)", LIST_32(SA_REBUILD_32), REBUILD },
+    { .name = "REGENERATE(16)", LIST_16(OP_REGENERATE_16), REGENERATE },
+    { .name = "REGENERATE(32)", LIST_32(SA_REGENERATE_32), REGENERATE },
+};
+
+const struct command_family xor_commands = {
+    .types = types,
+    .count = COUNT_OF(types),
+    .forget = xor_results_forget,
+};

@@ -1,0 +1,19 @@
+/* The handlers behind xor_commands. Each runs only once its CDB has been checked. */
+#pragma once
+
+#include "daemon/commands/xor/request.h"
+#include "daemon/server/command.h"
+
+void xdwrite_run(struct command *command);
+void xdwriteread_run(struct command *command);
+void xdread_run(struct command *command);
+void xpwrite_run(struct command *command);
+void xdwrite_extended_run(struct command *command);
+void rebuild_run(struct command *command);
+void regenerate_run(struct command *command);
+
+static inline uint64_t xor_len_bytes(const struct command *command,
+                                     const struct xor_request *request)
+{
+    return request->blocks * command->device->info.block_len;
+}

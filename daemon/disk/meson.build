@@ -1,9 +1,0 @@
-sources += files(
-  'atomic.c',
-  'blocks.c',
-  'medium.c',
-  'provisioning.c',
-  'read_write.c',
-  'unmap_list.c',
-  'verify.c',
-)

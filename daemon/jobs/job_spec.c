@@ -1,0 +1,219 @@
+#include "daemon/jobs/job_spec.h"
+
+#include "aliases/locator.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+struct job_spec *job_spec_new(size_t source_count)
+{
+    struct job_spec *spec = calloc(1, sizeof(*spec) + (source_count + 1) * sizeof(spec->disks[0]));
+    if (spec)
+        spec->source_count = source_count;
+    return spec;
+}
+
+void job_spec_free(struct job_spec *spec)
+{
+    for (size_t i = 0; spec && i <= spec->source_count; i++)
+        free(spec->disks[i].name);
+    free(spec);
+}
+
+static json_t *disk_to_json(const struct job_disk *disk, bool identified)
+{
+    const struct disk_identity *identity = &disk->identity;
+    json_t *json =
+        json_pack("{so so}", "name", json_exact(disk->name), "offset", json_count(disk->at_bytes));
+    if (!identified)
+        return json_merged(json, json_pack("{so}", "sighting", json_shown(disk->sighting)));
+    /* clang-format off */
+    return json_merged(json, json_pack("{so so so so so so}",
+                                       "key", json_exact(identity->key),
+                                       "chassis", json_exact(identity->subsystem),
+                                       "designators", json_exact(identity->designators),
+                                       "mark", json_exact(identity->mark),
+                                       "block_size", json_count(identity->block_len),
+                                       "size", json_count(identity->size_bytes)));
+    /* clang-format on */
+}
+
+json_t *job_spec_to_json(const struct job_spec *spec)
+{
+    json_t *sources = json_array();
+    for (size_t i = 0; i < spec->source_count; i++)
+        sources = json_appended(sources, disk_to_json(&spec->disks[i], spec->identified));
+    json_t *methods = json_array();
+    for (size_t i = 0; i < METHOD_COUNT; i++)
+        methods = json_appended(methods, json_count(spec->bytes_by_method[i]));
+
+    /* clang-format off */
+    return json_pack("{so so sb sb so so so sI sb so so so so}",
+                     "sources", sources,
+                     "destination", disk_to_json(job_spec_destination(spec), spec->identified),
+                     "rebuild", spec->rebuild,
+                     "verify", spec->verify,
+                     "length", json_count(spec->len_bytes),
+                     "rate", json_count(spec->rate_bytes),
+                     "requester", json_exact(spec->requester),
+                     "started", (json_int_t)spec->started_unix_ms,
+                     "identified", spec->identified,
+                     "flushed", json_count(spec->bytes_flushed),
+                     "verified", json_count(spec->bytes_verified),
+                     "methods", methods,
+                     "copying_us", json_count(spec->copying_us));
+    /* clang-format on */
+}
+
+/* An absent member reads as 0. A wrong one must not: that would copy to the wrong place. */
+static bool read_bytes(const json_t *object, const char *key, uint64_t *out)
+{
+    const json_t *value = json_object_get(object, key);
+    *out = (uint64_t)json_integer_value(value);
+    return !value || (json_is_integer(value) && *out <= DEVICE_MAX_BYTES);
+}
+
+static bool read_text(const json_t *object, const char *key, char *out, size_t size)
+{
+    char *text = json_exact_text(json_object_get(object, key));
+    bool whole = text && text_copy(out, size, text);
+    free(text);
+    return whole;
+}
+
+static const json_t *disk_json(const json_t *json, const struct job_spec *spec, size_t index)
+{
+    return index < spec->source_count ? json_array_get(json_object_get(json, "sources"), index)
+                                      : json_object_get(json, "destination");
+}
+
+static int read_disk(const json_t *json, struct job_disk *disk, struct errmsg *errmsg)
+{
+    disk->name = json_exact_text(json_object_get(json, "name"));
+    if (!disk->name || !read_bytes(json, "offset", &disk->at_bytes))
+        return errmsg_set(errmsg, -EINVAL, "a device has no valid name or offset");
+    text_copy(disk->sighting, sizeof(disk->sighting), json_text_at(json, "sighting"));
+    struct locator locator;
+    if (locator_parse(disk->name, &locator, errmsg) < 0)
+        return -EINVAL;
+    if (locator.kind == LOCATE_PATH && locator.path[0] != '/')
+        return errmsg_set(errmsg, -EINVAL, "the path %s is not absolute", disk->name);
+    return 0;
+}
+
+static int read_request(const json_t *json, struct job_spec *spec, struct errmsg *errmsg)
+{
+    spec->rebuild = json_flag_at(json, "rebuild");
+    spec->verify = json_flag_at(json, "verify");
+    if (!spec->rebuild && spec->source_count != 1)
+        return errmsg_set(errmsg, -EINVAL, "a copy has one source");
+    if (!read_bytes(json, "length", &spec->len_bytes) ||
+        !read_bytes(json, "rate", &spec->rate_bytes))
+        return errmsg_set(errmsg, -EINVAL, "the length or the rate is not valid");
+    int error = 0;
+    for (size_t i = 0; error == 0 && i <= spec->source_count; i++)
+        error = read_disk(disk_json(json, spec, i), &spec->disks[i], errmsg);
+    return error;
+}
+
+int job_spec_from_request(const json_t *json, struct job_spec **out, struct errmsg *errmsg)
+{
+    size_t count = json_array_size(json_object_get(json, "sources"));
+    if (count == 0 || count > JOB_MAX_SOURCES)
+        return errmsg_set(errmsg, -EINVAL, "a job has 1 to %d sources", JOB_MAX_SOURCES);
+    struct job_spec *spec = job_spec_new(count);
+    if (!spec)
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int error = read_request(json, spec, errmsg);
+    if (error < 0)
+        job_spec_free(spec);
+    else
+        *out = spec;
+    return error;
+}
+
+static bool read_identity(const json_t *json, struct disk_identity *out)
+{
+    return read_text(json, "key", out->key, sizeof(out->key)) &&
+           read_text(json, "chassis", out->subsystem, sizeof(out->subsystem)) &&
+           read_text(json, "designators", out->designators, sizeof(out->designators)) &&
+           read_text(json, "mark", out->mark, sizeof(out->mark)) &&
+           read_bytes(json, "block_size", &out->block_len) &&
+           read_bytes(json, "size", &out->size_bytes);
+}
+
+static bool read_progress(const json_t *json, struct job_spec *spec)
+{
+    spec->identified = json_flag_at(json, "identified");
+    spec->started_unix_ms = (int64_t)json_count_at(json, "started");
+    spec->copying_us = json_count_at(json, "copying_us");
+    const json_t *methods = json_object_get(json, "methods");
+    for (size_t i = 0; i < METHOD_COUNT; i++)
+        spec->bytes_by_method[i] = (uint64_t)json_integer_value(json_array_get(methods, i));
+    for (size_t i = 0; spec->identified && i <= spec->source_count; i++) {
+        if (!read_identity(disk_json(json, spec, i), &spec->disks[i].identity))
+            return false;
+    }
+    return read_text(json, "requester", spec->requester, sizeof(spec->requester)) &&
+           read_bytes(json, "flushed", &spec->bytes_flushed) &&
+           read_bytes(json, "verified", &spec->bytes_verified) &&
+           spec->bytes_flushed <= (spec->identified ? spec->len_bytes : 0) &&
+           spec->bytes_verified <= spec->bytes_flushed && (spec->len_bytes || !spec->identified);
+}
+
+int job_spec_from_saved(const char *text, struct job_spec **out, struct errmsg *errmsg)
+{
+    json_t *json = json_loads(text, 0, NULL);
+    struct job_spec *spec = NULL;
+    int error = job_spec_from_request(json, &spec, errmsg);
+    if (spec && !read_progress(json, spec))
+        error = -EINVAL;
+    json_decref(json);
+    if (error == 0) {
+        *out = spec;
+        return 0;
+    }
+    job_spec_free(spec);
+    return error == -ENOMEM ? error : errmsg_set(errmsg, error, "the saved job is damaged");
+}
+
+void job_spec_name_sources(const struct job_spec *spec, char *out, size_t size)
+{
+    out[0] = '\0';
+    for (size_t i = 0; i < spec->source_count; i++) {
+        if (i > 0 && strlen(out) + strlen(spec->disks[i].name) + 32 > size) {
+            text_append(out, size, " ^ %zu more", spec->source_count - i);
+            return;
+        }
+        text_append(out, size, "%s%s", i > 0 ? " ^ " : "", spec->disks[i].name);
+    }
+}
+
+struct disk_identity disk_identity_of(const struct device *device, const char *mark)
+{
+    const struct device_info *info = &device->info;
+    struct disk_identity out = { .block_len = info->block_len, .size_bytes = device_bytes(device) };
+    text_copy(out.key, sizeof(out.key), info->unit_key);
+    text_copy(out.subsystem, sizeof(out.subsystem), info->subsystem);
+    text_copy(out.mark, sizeof(out.mark), mark);
+    for (size_t i = 0; i < info->designator_count; i++) {
+        char text[sizeof(out.designators)];
+        designator_format(&info->designators[i], text, sizeof(text));
+        text_append(out.designators, sizeof(out.designators), "%s%s", i > 0 ? " " : "", text);
+    }
+    return out;
+}
+
+static bool same_text(const char *a, const char *b)
+{
+    return a[0] != '\0' && strcmp(a, b) == 0;
+}
+
+bool disk_identity_same_medium(const struct disk_identity *a, const struct disk_identity *b)
+{
+    if (a->mark[0] && b->mark[0])
+        return same_text(a->mark, b->mark);
+    return same_text(a->key, b->key) ||
+           (same_text(a->subsystem, b->subsystem) && same_text(a->designators, b->designators));
+}

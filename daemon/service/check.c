@@ -1,0 +1,39 @@
+#include "daemon/service/service.h"
+
+#include <string.h>
+
+#define PORTS_NAMED 4
+
+static void append_count(struct errmsg *out, size_t count, const char *noun, const char *after)
+{
+    text_append(out->text, sizeof(out->text), "%zu %s%s%s", count, noun, count == 1 ? "" : "s",
+                after);
+}
+
+struct errmsg describe_config(const struct config *config)
+{
+    struct errmsg out = { "" };
+    size_t disks = 0, arrays = 0;
+
+    for (size_t i = 0; i < config->lun_count; i++)
+        disks += config->luns[i].device != NULL;
+    for (size_t i = 0; i < config->fabric->array_count; i++)
+        arrays += strncmp(config->fabric->arrays[i].name, IMPLICIT_ARRAY_PREFIX,
+                          strlen(IMPLICIT_ARRAY_PREFIX)) != 0;
+    append_count(&out, disks, "disk", ", ");
+    append_count(&out, arrays, "array", " and ");
+    append_count(&out, config->host_count, "host", " on");
+    for (size_t i = 0; i < min_u64(config->target_port_count, PORTS_NAMED); i++)
+        text_append(out.text, sizeof(out.text), "%s %s", i > 0 ? "," : "",
+                    netaddr_text(&config->target_ports[i].listen).text);
+    if (config->target_port_count > PORTS_NAMED)
+        text_append(out.text, sizeof(out.text), " and %zu more",
+                    config->target_port_count - PORTS_NAMED);
+    return out;
+}
+
+void log_config_warnings(const struct config *config)
+{
+    for (size_t i = 0; i < config->warning_count; i++)
+        log_warning("%s", config->warnings[i].text);
+}

@@ -1,0 +1,261 @@
+/* A client connects, sends one line, gets one line, and is closed. Its size, its time for sending
+ * and for reading, and the number of clients are all limited. */
+#include "daemon/service/control/control.h"
+
+#include "daemon/config/config.h"
+#include "daemon/service/control/request.h"
+#include "transports/support/acceptor.h"
+#include "transports/support/log.h"
+
+#include <errno.h>
+#include <libgen.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+#include <uv.h>
+
+#define MAX_CLIENTS 128
+#define PATIENCE_MS 10000
+
+struct client {
+    TAILQ_ENTRY(client) link;
+    struct control *control;
+    uv_pipe_t pipe;
+    uv_write_t write;
+    struct timer deadline;
+    struct builder line;
+    char *answer;
+    struct request request;
+};
+
+struct control {
+    struct services *services;
+    struct acceptor acceptor;
+    struct sockaddr_un address;
+    uint64_t opened_ns;
+    TAILQ_HEAD(, client) clients;
+    size_t client_count;
+    char incoming[16 * KIB];
+};
+
+static void client_closed(uv_handle_t *handle)
+{
+    struct client *client = CONTAINER_OF(handle, struct client, pipe);
+    json_decref(client->request.json);
+    builder_done(&client->line);
+    free(client->answer);
+    free(client);
+}
+
+static void drop(struct client *client)
+{
+    if (uv_is_closing((uv_handle_t *)&client->pipe))
+        return;
+    job_waiter_cancel(&client->request.waiter);
+    if (client->request.abandon)
+        client->request.abandon(&client->request);
+    timer_stop(&client->deadline);
+    TAILQ_REMOVE(&client->control->clients, client, link);
+    client->control->client_count--;
+    uv_close((uv_handle_t *)&client->pipe, client_closed);
+}
+
+static void too_slow(struct timer *timer)
+{
+    drop(CONTAINER_OF(timer, struct client, deadline));
+}
+
+static void written(uv_write_t *write, int status)
+{
+    (void)status;
+    drop(CONTAINER_OF(write, struct client, write));
+}
+
+static void send_answer(struct request *request, json_t *answer)
+{
+    static char no_memory[] = "{\"error\":\"the daemon is out of memory\"}";
+    static char newline[] = "\n";
+    struct client *client = CONTAINER_OF(request, struct client, request);
+    request->abandon = NULL;
+    client->answer = json_dumps(answer, JSON_COMPACT);
+    json_decref(answer);
+    char *text = client->answer ? client->answer : no_memory;
+    uv_buf_t parts[] = { { .base = text, .len = strlen(text) }, { .base = newline, .len = 1 } };
+    timer_start(request->services->loop, &client->deadline, PATIENCE_MS, too_slow);
+    if (uv_write(&client->write, (uv_stream_t *)&client->pipe, parts, 2, written) < 0)
+        drop(client);
+}
+
+void request_reply(struct request *request, json_t *result)
+{
+    send_answer(request, json_pack("{so}", "result", result));
+}
+
+void request_fail(struct request *request, const char *error, json_t *result)
+{
+    send_answer(request, json_pack("{so so*}", "error", json_shown(error), "result", result));
+}
+
+static void lend_buffer(uv_handle_t *handle, size_t wanted, uv_buf_t *buffer)
+{
+    struct control *control = CONTAINER_OF(handle, struct client, pipe)->control;
+    (void)wanted;
+    *buffer = uv_buf_init(control->incoming, sizeof(control->incoming));
+}
+
+static void received(uv_stream_t *stream, ssize_t len, const uv_buf_t *buffer)
+{
+    struct client *client = CONTAINER_OF(stream, struct client, pipe);
+    struct builder *line = &client->line;
+    if (len < 0) {
+        drop(client);
+        return;
+    }
+    const char *end = memchr(buffer->base, '\n', (size_t)len);
+    builder_bytes(line, buffer->base, (size_t)(end ? end - buffer->base : len));
+    if (!end && !line->failed && line->len <= REQUEST_MAX_BYTES)
+        return;
+
+    uv_read_stop(stream);
+    timer_stop(&client->deadline);
+    if (line->failed)
+        request_reply(&client->request, NULL);
+    else if (line->len > REQUEST_MAX_BYTES)
+        request_fail(&client->request, "the request is too long", NULL);
+    else
+        request_dispatch(&client->request, (const char *)line->data, line->len);
+}
+
+static void admit(struct control *control, struct client *client, int fd)
+{
+    struct loop *loop = control->services->loop;
+    client->control = control;
+    client->request.services = control->services;
+    client->request.uptime_s = (loop_now_ns(loop) - control->opened_ns) / NS_PER_S;
+    client->request.may_linger = control->client_count < MAX_CLIENTS / 4;
+    TAILQ_INSERT_TAIL(&control->clients, client, link);
+    control->client_count++;
+    uv_pipe_init(loop_uv(loop), &client->pipe, 0);
+
+    struct ucred peer;
+    socklen_t peer_len = sizeof(peer);
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &peer_len) < 0 ||
+        uv_pipe_open(&client->pipe, fd) < 0) {
+        close(fd);
+        drop(client);
+        return;
+    }
+    client->request.uid = peer.uid;
+    timer_start(loop, &client->deadline, PATIENCE_MS, too_slow);
+    if (control->client_count > MAX_CLIENTS)
+        request_fail(&client->request, "the daemon has too many control connections", NULL);
+    else if (uv_read_start((uv_stream_t *)&client->pipe, lend_buffer, received) < 0)
+        drop(client);
+}
+
+static void accept_failed(struct acceptor *acceptor, int error)
+{
+    (void)acceptor;
+    log_warning("cannot accept a control connection: %s", strerror(-error));
+}
+
+static int take_client(struct acceptor *acceptor)
+{
+    struct client *client = calloc(1, sizeof(*client));
+    if (!client)
+        return -ENOMEM;
+    int fd = accept4(acceptor->fd, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0) {
+        int error = -errno;
+        free(client);
+        return error;
+    }
+    admit(CONTAINER_OF(acceptor, struct control, acceptor), client, fd);
+    return 0;
+}
+
+static int remove_stale_socket(const struct sockaddr_un *address, struct errmsg *errmsg)
+{
+    const char *path = address->sun_path;
+    struct stat status;
+    if (lstat(path, &status) < 0)
+        return 0;
+    if (!S_ISSOCK(status.st_mode))
+        return errmsg_set(errmsg, -EEXIST, "%s is in the way of the control socket", path);
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    bool stale = fd >= 0 && connect(fd, (const struct sockaddr *)address, sizeof(*address)) < 0 &&
+                 errno == ECONNREFUSED;
+    if (fd >= 0)
+        close(fd);
+    if (!stale)
+        return errmsg_set(errmsg, -EADDRINUSE, "another daemon uses the control socket %s", path);
+    unlink(path);
+    return 0;
+}
+
+/* Nobody can connect before listen(), so the mode is in force from the first connection. */
+static int listen_on(const struct sockaddr_un *address, struct errmsg *errmsg)
+{
+    char folder[sizeof(address->sun_path)];
+    text_copy(folder, sizeof(folder), address->sun_path);
+    mkdir(dirname(folder), 0750);
+
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (fd >= 0 && bind(fd, (const struct sockaddr *)address, sizeof(*address)) == 0 &&
+        chmod(address->sun_path, 0660) == 0 && listen(fd, MAX_CLIENTS) == 0)
+        return fd;
+    int error = errno;
+    if (fd >= 0)
+        close(fd);
+    return errmsg_set(errmsg, -error, "cannot make the control socket %s: %s", address->sun_path,
+                      strerror(error));
+}
+
+int control_open(struct services *services, struct control **out, struct errmsg *errmsg)
+{
+    const char *path = services->config->control_path;
+    struct sockaddr_un address = { .sun_family = AF_UNIX };
+    if (!text_copy(address.sun_path, sizeof(address.sun_path), path))
+        return errmsg_set(errmsg, -ENAMETOOLONG, "the control socket's path is too long: %s", path);
+    int error = remove_stale_socket(&address, errmsg);
+    if (error < 0)
+        return error;
+    int fd = listen_on(&address, errmsg);
+    if (fd < 0)
+        return fd;
+    struct control *control = calloc(1, sizeof(*control));
+    error = control ? acceptor_start(&control->acceptor, services->loop, fd) : -ENOMEM;
+    if (error < 0) {
+        free(control);
+        unlink(path);
+        close(fd);
+        return errmsg_set(errmsg, error, "cannot listen on %s: %s", path, strerror(-error));
+    }
+    control->services = services;
+    control->acceptor.take = take_client;
+    control->acceptor.failed = accept_failed;
+    control->address = address;
+    control->opened_ns = loop_now_ns(services->loop);
+    TAILQ_INIT(&control->clients);
+    *out = control;
+    return 0;
+}
+
+static void listener_closed(uv_handle_t *handle)
+{
+    free(CONTAINER_OF(handle, struct control, acceptor.poll));
+}
+
+void control_close(struct control *control)
+{
+    if (!control)
+        return;
+    struct client *client;
+    struct client *next;
+    TAILQ_FOREACH_SAFE (client, &control->clients, link, next)
+        drop(client);
+    unlink(control->address.sun_path);
+    acceptor_close(&control->acceptor, listener_closed);
+}

@@ -1,0 +1,113 @@
+/* The metrics, as a list of families that xcopyctl prints in Prometheus's text format. */
+#include "daemon/jobs/history.h"
+#include "daemon/service/control/status_reports.h"
+
+/* It collects into @families, and forgets everything if an allocation fails. */
+struct metrics {
+    json_t *families;
+    json_t *samples; /* of the last family, which owns it */
+};
+
+static void family(struct metrics *metrics, const char *name, const char *type, const char *help)
+{
+    json_t *json = json_pack("{ss+ ss ss s[]}", "name", "xcopyd_", name, "type", type, "help", help,
+                             "samples");
+    metrics->samples = json_object_get(json, "samples");
+    metrics->families = json_appended(metrics->families, json);
+}
+
+/* Takes over @labels. */
+static void sample(struct metrics *metrics, json_t *labels, uint64_t value)
+{
+    json_t *json = json_pack("{so so}", "labels", labels, "value", json_count(value));
+    if (json_array_append_new(metrics->families ? metrics->samples : NULL, json) < 0) {
+        json_decref(metrics->families);
+        metrics->families = NULL;
+    }
+}
+
+static void single(struct metrics *metrics, const char *name, const char *type, const char *help,
+                   uint64_t value)
+{
+    family(metrics, name, type, help);
+    sample(metrics, json_object(), value);
+}
+
+static void add_copies(struct metrics *metrics, const struct history_totals *totals)
+{
+    static const char *const results[RECORD_ENDINGS] = {
+        [RECORD_DONE] = "done", [RECORD_FAILED] = "failed", [RECORD_CANCELLED] = "cancelled"
+    };
+    family(metrics, "copies_total", "counter", "Copy commands and jobs that have ended.");
+    for (size_t i = 0; i < RECORD_ENDINGS; i++)
+        sample(metrics, json_pack("{ss}", "result", results[i]), totals->ended[i]);
+    family(metrics, "copied_bytes_total", "counter", "Bytes that copies have written.");
+    for (size_t i = 0; i < METHOD_COUNT; i++)
+        sample(metrics, json_pack("{ss}", "method", method_names[i]), totals->bytes_by_method[i]);
+    single(metrics, "device_commands_total", "counter", "Requests that copies made of devices.",
+           totals->device_commands);
+    single(metrics, "copy_commands_running", "gauge", "Copy commands of hosts that are running.",
+           totals->commands_running);
+    single(metrics, "history_lost_total", "counter", "History records that could not be written.",
+           totals->records_lost);
+}
+
+static void add_job_family(struct metrics *metrics, struct jobs *jobs, const char *name,
+                           const char *key, const char *help)
+{
+    family(metrics, name, "gauge", help);
+    for (struct job *job = jobs_next(jobs, NULL); job; job = jobs_next(jobs, job)) {
+        json_t *entry = job_describe(job);
+        sample(metrics,
+               json_pack("{so ss}", "id",
+                         json_sprintf("%llu", (unsigned long long)json_count_at(entry, "id")),
+                         "destination", json_text_at(entry, "destination")),
+               json_count_at(entry, key));
+        json_decref(entry);
+    }
+}
+
+static void add_jobs(struct metrics *metrics, struct jobs *jobs, const struct census *census)
+{
+    family(metrics, "jobs", "gauge", "Unfinished jobs.");
+    sample(metrics, json_pack("{ss}", "state", "running"), census->jobs_running);
+    sample(metrics, json_pack("{ss}", "state", "paused"), census->jobs_paused);
+    single(metrics, "jobs_waiting", "gauge", "Running jobs that wait for a disk.",
+           census->jobs_waiting);
+    add_job_family(metrics, jobs, "job_done_bytes", "bytes_done", "How far a job has got.");
+    add_job_family(metrics, jobs, "job_size_bytes", "bytes_total", "How much a job must copy.");
+}
+
+static void add_luns(struct metrics *metrics, struct server *server)
+{
+    family(metrics, "lun_ready", "gauge", "Whether the disk of an exported LUN is ready.");
+    for (struct unit *unit = server_next_unit(server, NULL); unit;
+         unit = server_next_unit(server, unit)) {
+        if (unit->config->device)
+            sample(metrics,
+                   json_pack("{so so}", "lun", json_sprintf("%u", unit->config->number), "device",
+                             json_shown(unit->config->device)),
+                   unit_is_ready(unit));
+    }
+}
+
+void handle_metrics(struct request *request)
+{
+    const struct services *services = request->services;
+    struct history_totals totals = history_totals(services->history);
+    struct census census = take_census(services);
+    struct metrics metrics = { .families = json_array() };
+
+    family(&metrics, "build_info", "gauge", "The daemon's version.");
+    sample(&metrics, json_pack("{ss}", "version", XCOPYD_VERSION), 1);
+    single(&metrics, "uptime_seconds", "gauge", "Time since the start.", request->uptime_s);
+    single(&metrics, "sessions", "gauge", "Sessions of hosts.", census.sessions);
+    single(&metrics, "buffer_bytes", "gauge", "Payload buffers in use.",
+           buffer_pool_in_use(services->buffers));
+    single(&metrics, "buffer_budget_bytes", "gauge", "The limit on payload buffers.",
+           services->config->memory_bytes);
+    add_copies(&metrics, &totals);
+    add_jobs(&metrics, services->jobs, &census);
+    add_luns(&metrics, services->server);
+    request_reply(request, metrics.families);
+}

@@ -1,0 +1,30 @@
+#include "daemon/service/control/request.h"
+
+#include <string.h>
+
+static const struct {
+    const char *command;
+    void (*handle)(struct request *request);
+} handlers[] = {
+    { "start", handle_start },     { "jobs", handle_jobs },       { "job", handle_job },
+    { "pause", handle_pause },     { "resume", handle_resume },   { "cancel", handle_cancel },
+    { "status", handle_status },   { "ports", handle_ports },     { "luns", handle_luns },
+    { "aliases", handle_aliases }, { "resolve", handle_resolve }, { "metrics", handle_metrics },
+    { "reload", handle_reload },
+};
+
+void request_dispatch(struct request *request, const char *line, size_t len)
+{
+    request->json = json_loadb(line, len, JSON_REJECT_DUPLICATES, NULL);
+    if (!json_is_object(request->json)) {
+        request_fail(request, "the request is not a JSON object", NULL);
+        return;
+    }
+    for (size_t i = 0; i < COUNT_OF(handlers); i++) {
+        if (strcmp(handlers[i].command, json_text_at(request->json, "command")) == 0) {
+            handlers[i].handle(request);
+            return;
+        }
+    }
+    request_fail(request, "the daemon does not know this command", NULL);
+}

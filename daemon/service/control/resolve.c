@@ -1,0 +1,102 @@
+/* `xcopyctl resolve`: a look-up with the daemon's own rights, and a trace of it. */
+#include "aliases/resolver.h"
+#include "daemon/service/control/status_reports.h"
+
+#include <stdlib.h>
+
+#define MAX_STEPS 256
+
+struct resolution {
+    struct request *request;
+    struct lookup *lookup;
+    json_t *steps;
+};
+
+static void trace(void *context, const char *source, const char *answer)
+{
+    struct resolution *resolution = context;
+    if (json_array_size(resolution->steps) < MAX_STEPS)
+        json_array_append_new(resolution->steps, json_pack("{so so}", "source", json_shown(source),
+                                                           "answer", json_shown(answer)));
+}
+
+static void looked_up(void *context, const struct lookup_result *result)
+{
+    struct resolution *resolution = context;
+    struct request *request = resolution->request;
+    json_t *json = json_pack("{so}", "steps", resolution->steps);
+    free(resolution);
+    if (!result->device) {
+        request_fail(request, result->errmsg.text, json);
+        return;
+    }
+    json =
+        json_merged(json, json_pack("{so si so}", "device", json_shown(result->device->info.name),
+                                    "port", result->port, "path", json_shown(result->path)));
+    request_reply(request, json_merged(json, describe_device(result->device)));
+    device_unref(result->device);
+}
+
+static void abandon(struct request *request)
+{
+    struct resolution *resolution = request->context;
+    lookup_abandon(resolution->lookup);
+    json_decref(resolution->steps);
+    free(resolution);
+}
+
+static void look_up(struct request *request, const struct locator *locator)
+{
+    struct resolution *resolution = malloc(sizeof(*resolution));
+    if (!resolution) {
+        request_reply(request, NULL);
+        return;
+    }
+    *resolution = (struct resolution){ .request = request, .steps = json_array() };
+    struct lookup_request lookup = {
+        .locator = locator, .trace = trace, .done = looked_up, .context = resolution
+    };
+    resolution->lookup = resolver_lookup(request->services->resolver, &lookup);
+    if (resolution->lookup) {
+        request->abandon = abandon;
+        request->context = resolution;
+        return;
+    }
+    json_decref(resolution->steps);
+    free(resolution);
+    request_reply(request, NULL);
+}
+
+static void resolve_unit(struct request *request, const struct unit *unit)
+{
+    if (!unit || !unit->config->device) {
+        request_fail(request, "that LUN is not a disk that this daemon exports", NULL);
+    } else if (unit->config->locator.kind != LOCATE_PATH) {
+        look_up(request, &unit->config->locator);
+    } else if (!unit->device) {
+        request_fail(request, unit->not_ready.text, NULL);
+    } else {
+        json_t *json = json_pack("{s[] so}", "steps", "device", json_shown(unit->config->device));
+        request_reply(request, json_merged(json, describe_device(unit->device)));
+    }
+}
+
+void handle_resolve(struct request *request)
+{
+    struct server *server = request->services->server;
+    struct errmsg errmsg = { "the request has no name" };
+    struct locator locator;
+    char *name = json_exact_text(json_object_get(request->json, "name"));
+    if (!name || locator_parse(name, &locator, &errmsg) < 0)
+        request_fail(request, errmsg.text, NULL);
+    else if (locator.kind == LOCATE_PATH)
+        request_fail(request, "a path needs no resolving", NULL);
+    else if (locator.kind == LOCATE_LUN)
+        resolve_unit(request, server_find_unit(server, locator.lun));
+    else if (locator.kind == LOCATE_DESIGNATOR &&
+             server_find_unit_by_designator(server, &locator.designator))
+        resolve_unit(request, server_find_unit_by_designator(server, &locator.designator));
+    else
+        look_up(request, &locator);
+    free(name);
+}

@@ -1,0 +1,238 @@
+/* The daemon's live lists: status, ports, LUNs and aliases. */
+#include "daemon/service/control/status_reports.h"
+
+#include "daemon/commands/reservations/reservations.h"
+#include "daemon/jobs/history.h"
+
+#include <inttypes.h>
+#include <string.h>
+#include <unistd.h>
+
+const char *const method_names[METHOD_COUNT] = {
+    [METHOD_READ_WRITE] = "read_write", [METHOD_ZEROED] = "zeroed", [METHOD_OFFLOADED] = "offloaded"
+};
+
+bool unit_is_ready(const struct unit *unit)
+{
+    const struct device *device = unit->device;
+    return !unit->config->device || (device && !device->stale && !device->unreachable);
+}
+
+/* On target port @port, or on any if that is 0. */
+static uint64_t count_sessions(struct server *server, uint16_t port)
+{
+    uint64_t count = 0;
+    for (struct nexus *nexus = server_next_nexus(server, NULL); nexus;
+         nexus = server_next_nexus(server, nexus))
+        count += !nexus->lost && (port == 0 || nexus->info.port == port);
+    return count;
+}
+
+struct census take_census(const struct services *services)
+{
+    struct census census = { .sessions = count_sessions(services->server, 0) };
+    for (struct unit *unit = server_next_unit(services->server, NULL); unit;
+         unit = server_next_unit(services->server, unit)) {
+        census.luns++;
+        census.luns_ready += unit_is_ready(unit);
+    }
+    for (struct job *job = jobs_next(services->jobs, NULL); job;
+         job = jobs_next(services->jobs, job)) {
+        json_t *entry = job_describe(job);
+        census.jobs_running += strcmp(json_text_at(entry, "state"), "running") == 0;
+        census.jobs_paused += strcmp(json_text_at(entry, "state"), "paused") == 0;
+        census.jobs_waiting += strcmp(json_text_at(entry, "phase"), "waiting") == 0;
+        json_decref(entry);
+    }
+    return census;
+}
+
+static json_t *list_sessions(struct server *server)
+{
+    json_t *list = json_array();
+    for (struct nexus *nexus = server_next_nexus(server, NULL); nexus;
+         nexus = server_next_nexus(server, nexus)) {
+        const struct session_info *info = &nexus->info;
+        if (!nexus->lost)
+            list = json_appended(
+                list, json_pack("{so ss si}", "initiator", json_shown(info->initiator), "address",
+                                netaddr_text(&info->peer).text, "port", info->port));
+    }
+    return list;
+}
+
+void handle_status(struct request *request)
+{
+    const struct services *services = request->services;
+    struct census census = take_census(services);
+    struct history_totals totals = history_totals(services->history);
+    uint64_t bytes = 0;
+    for (size_t i = 0; i < METHOD_COUNT; i++)
+        bytes += totals.bytes_by_method[i];
+
+    /* clang-format off */
+    request_reply(request, json_pack("{so ss si so so so so so so so so so so so so so so}",
+                  "name", json_shown(services->config->name),
+                  "version", XCOPYD_VERSION,
+                  "pid", (int)getpid(),
+                  "uptime_seconds", json_count(request->uptime_s),
+                  "luns", json_count(census.luns),
+                  "luns_ready", json_count(census.luns_ready),
+                  "jobs_running", json_count(census.jobs_running),
+                  "jobs_waiting", json_count(census.jobs_waiting),
+                  "jobs_paused", json_count(census.jobs_paused),
+                  "commands_running", json_count(totals.commands_running),
+                  "copies_done", json_count(totals.ended[RECORD_DONE]),
+                  "copies_failed", json_count(totals.ended[RECORD_FAILED]),
+                  "copies_cancelled", json_count(totals.ended[RECORD_CANCELLED]),
+                  "bytes_copied", json_count(bytes),
+                  "memory_in_use", json_count(buffer_pool_in_use(services->buffers)),
+                  "memory_budget", json_count(services->config->memory_bytes),
+                  "sessions", list_sessions(services->server)));
+    /* clang-format on */
+}
+
+static bool port_serves(const struct array *array, const struct initiator_port *port)
+{
+    return array_takes_port(array, port, 0) &&
+           (port->wwpn ? array->wwpn_count : array->portal_count + array->network_count);
+}
+
+static json_t *describe_initiator_port(const struct fabric *fabric,
+                                       const struct initiator_port *port)
+{
+    json_t *arrays = json_array();
+    for (size_t i = 0; i < fabric->array_count; i++) {
+        if (port_serves(&fabric->arrays[i], port))
+            arrays = json_appended(arrays, json_shown(fabric->arrays[i].name));
+    }
+    /* clang-format off */
+    return json_pack("{si ss ss so so so}",
+                     "port", port->id,
+                     "role", "initiator",
+                     "protocol", port->wwpn ? "fc" : "iscsi",
+                     "name", json_shown(port->wwpn ? wwpn_text(port->wwpn).text : port->name),
+                     "interface", json_shown(port->interface[0] ? port->interface : NULL),
+                     "arrays", arrays);
+    /* clang-format on */
+}
+
+void handle_ports(struct request *request)
+{
+    const struct config *config = request->services->config;
+    json_t *list = json_array();
+    for (size_t i = 0; i < config->target_port_count; i++) {
+        const struct target_port *port = &config->target_ports[i];
+        uint64_t sessions = count_sessions(request->services->server, port->id);
+        /* clang-format off */
+        list = json_appended(list, json_pack("{si ss ss so ss so}",
+                                             "port", port->id,
+                                             "role", "target",
+                                             "protocol", "iscsi",
+                                             "name", json_shown(config->name),
+                                             "address", netaddr_text(&port->listen).text,
+                                             "sessions", json_count(sessions)));
+        /* clang-format on */
+    }
+    for (size_t i = 0; i < config->fabric->port_count; i++)
+        list =
+            json_appended(list, describe_initiator_port(config->fabric, &config->fabric->ports[i]));
+    request_reply(request, list);
+}
+
+static json_t *designator_json(const struct designator *designator)
+{
+    char text[2 * sizeof(designator->value) + 8];
+    designator_format(designator, text, sizeof(text));
+    return json_shown(text);
+}
+
+json_t *describe_device(const struct device *device)
+{
+    const struct device_info *info = &device->info;
+    json_t *designators = json_array();
+    for (size_t i = 0; i < info->designator_count; i++)
+        designators = json_appended(designators, designator_json(&info->designators[i]));
+    const char *type = info->type == TYPE_STREAM ? "tape" : "other";
+    /* clang-format off */
+    return json_pack("{ss so so sb so so}",
+                     "type", info->type == TYPE_BLOCK ? "disk" : type,
+                     "size_bytes", json_count(device_bytes(device)),
+                     "block_size", json_count(info->block_len),
+                     "thin", info->thin,
+                     "array", json_shown(info->array[0] ? info->array : NULL),
+                     "device_designators", designators);
+    /* clang-format on */
+}
+
+static json_t *describe_unit(const struct unit *unit)
+{
+    const struct lun_config *config = unit->config;
+    bool ready = unit_is_ready(unit);
+    const char *trouble = unit->device ? "the disk does not answer" : unit->not_ready.text;
+    /* clang-format off */
+    json_t *json = json_pack("{si so sb so so sb sb}",
+                             "lun", config->number,
+                             "device", json_shown(config->device),
+                             "ready", ready,
+                             "problem", json_shown(ready ? NULL : trouble),
+                             "designator", designator_json(&unit->designator),
+                             "read_only", unit_is_write_protected(unit),
+                             "reserved", !reservations_allow(unit->reservations, NULL, ACCESS_WRITE));
+    /* clang-format on */
+    return unit->device ? json_merged(json, describe_device(unit->device)) : json;
+}
+
+void handle_luns(struct request *request)
+{
+    struct server *server = request->services->server;
+    uint64_t skip = json_count_at(request->json, "skip");
+    json_t *list = json_array();
+    for (struct unit *unit = server_next_unit(server, NULL);
+         unit && json_array_size(list) < REQUEST_PAGE_ENTRIES;
+         unit = server_next_unit(server, unit)) {
+        if (skip > 0)
+            skip--;
+        else
+            list = json_appended(list, describe_unit(unit));
+    }
+    request_reply(request, list);
+}
+
+static json_t *describe_alias(const struct itl_nexus *itl, size_t index)
+{
+    const struct session_info *info = &itl->nexus->info;
+    char designation[1024];
+    char value[24]; /* as text, since JSON's numbers cannot hold 64 bits */
+    char isid[2 * sizeof(info->isid) + 1];
+    text_format(value, sizeof(value), "0x%" PRIx64,
+                alias_list_describe(itl->aliases, index, designation, sizeof(designation)));
+    text_hex(isid, sizeof(isid), info->isid, sizeof(info->isid));
+    /* clang-format off */
+    return json_pack("{so ss si si ss so}",
+                     "initiator", json_shown(info->initiator),
+                     "isid", isid,
+                     "port", info->port,
+                     "lun", itl->unit->config->number,
+                     "alias", value,
+                     "designation", json_shown(designation));
+    /* clang-format on */
+}
+
+void handle_aliases(struct request *request)
+{
+    struct server *server = request->services->server;
+    uint64_t skip = json_count_at(request->json, "skip");
+    json_t *list = json_array();
+    for (struct unit *unit = server_next_unit(server, NULL); unit;
+         unit = server_next_unit(server, unit)) {
+        for (struct itl_nexus *itl = unit_next_itl(unit, NULL); itl;
+             itl = unit_next_itl(unit, itl)) {
+            size_t count = alias_list_count(itl->aliases);
+            for (size_t i = skip; i < count && json_array_size(list) < REQUEST_PAGE_ENTRIES; i++)
+                list = json_appended(list, describe_alias(itl, i));
+            skip -= min_u64(skip, count);
+        }
+    }
+    request_reply(request, list);
+}

@@ -1,0 +1,18 @@
+/* What the status and the metrics both count. */
+#pragma once
+
+#include "daemon/server/unit.h"
+#include "daemon/service/control/request.h"
+
+struct census {
+    uint64_t sessions;
+    uint64_t luns, luns_ready;
+    uint64_t jobs_running, jobs_paused, jobs_waiting;
+};
+
+struct census take_census(const struct services *services);
+bool unit_is_ready(const struct unit *unit);
+/* Kind, size and designators. */
+json_t *describe_device(const struct device *device);
+
+extern const char *const method_names[];
