@@ -64,7 +64,7 @@ static void fail(struct operand_opening *opening, struct scsi_result scsi_result
                cause);
     log_warning("%s from %s refused: %s", command->type->name, command->nexus->info.initiator,
                 binding->failure.errmsg.text);
-    give_up(binding, (size_t)(opening - binding->lookups), scsi_result);
+    give_up(binding, (size_t)(opening - binding->each), scsi_result);
 }
 
 static void fail_unreachable(struct operand_opening *opening, const char *cause)
