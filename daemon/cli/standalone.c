@@ -1,8 +1,8 @@
 /* --standalone: the daemon's own job code, with nothing saved. */
 #include "daemon/cli/initiator.h"
 #include "daemon/cli/transfer.h"
-#include "daemon/jobs/history.h"
 #include "daemon/jobs/history_row.h"
+#include "daemon/state/history.h"
 
 #include <inttypes.h>
 

@@ -1,8 +1,8 @@
 /* A job is running or paused until its goal changes. Then its run is stopped, the goal is saved,
  * and only after that is it shown and the waiters answered. If the database fails they get an
  * error, and the job stays in memory and tries again. */
-#include "daemon/jobs/history.h"
 #include "daemon/jobs/job.h"
+#include "daemon/state/history.h"
 #include "transports/support/log.h"
 
 #include <errno.h>

@@ -2,7 +2,6 @@ sources += files(
   'checks.c',
   'disks.c',
   'history_row.c',
-  'history.c',
   'jobs.c',
   'json.c',
   'local_disk.c',

@@ -2,10 +2,10 @@
 #include "aliases/resolver.h"
 #include "daemon/commands/tokens/tokens.h"
 #include "daemon/config/paths.h"
-#include "daemon/jobs/history.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/server/server.h"
 #include "daemon/service/control/control.h"
+#include "daemon/state/history.h"
 #include "daemon/state/state.h"
 
 #include <errno.h>

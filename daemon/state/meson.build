@@ -1,5 +1,6 @@
 sources += files(
   'database.c',
+  'history.c',
   'identify.c',
   'names.c',
   'ports.c',

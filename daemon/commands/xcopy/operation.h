@@ -3,8 +3,8 @@
 #pragma once
 
 #include "copyengine/plan.h"
-#include "daemon/jobs/history.h"
 #include "daemon/server/command.h"
+#include "daemon/state/history.h"
 
 struct operation;
 

@@ -1,8 +1,8 @@
 /* Starting, steering and listing jobs. A job in memory speaks for itself; the database speaks for
  * the finished ones and for hosts' commands. */
-#include "daemon/jobs/history.h"
 #include "daemon/jobs/job_spec.h"
 #include "daemon/service/control/request.h"
+#include "daemon/state/history.h"
 #include "daemon/state/state.h"
 
 #include <errno.h>

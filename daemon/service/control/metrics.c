@@ -1,6 +1,6 @@
 /* The metrics, as a list of families that xcopyctl prints in Prometheus's text format. */
-#include "daemon/jobs/history.h"
 #include "daemon/service/control/status_reports.h"
+#include "daemon/state/history.h"
 
 /* It collects into @families, and forgets everything if an allocation fails. */
 struct metrics {

@@ -2,7 +2,7 @@
 #include "daemon/service/control/status_reports.h"
 
 #include "daemon/commands/reservations/reservations.h"
-#include "daemon/jobs/history.h"
+#include "daemon/state/history.h"
 
 #include <inttypes.h>
 #include <string.h>

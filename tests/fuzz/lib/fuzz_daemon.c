@@ -2,9 +2,9 @@
 
 #include "aliases/resolver.h"
 #include "daemon/commands/tokens/tokens.h"
-#include "daemon/jobs/history.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/server/server.h"
+#include "daemon/state/history.h"
 #include "daemon/state/state.h"
 #include "tests/fuzz/lib/wire.h"
 #include "tests/lib/fakes/fake_device.h"

@@ -1,1 +1,1 @@
-programs += files('history_test.c', 'run_test.c', 'via_wire_test.c')
+programs += files('run_test.c', 'via_wire_test.c')

@@ -1,1 +1,1 @@
-programs += files('identity_test.c', 'state_test.c')
+programs += files('history_test.c', 'identity_test.c', 'state_test.c')

@@ -1,7 +1,7 @@
 /* A record lives in memory while its copy runs. Changes are gathered as snapshots, and written in
  * one transaction with no fsync: at once after a quiet time, and otherwise once in each BATCH_MS.
  * If the database cannot keep up, snapshots are dropped and counted; no copy ever waits. */
-#include "daemon/jobs/history.h"
+#include "daemon/state/history.h"
 
 #include "daemon/state/copies/copies.h"
 #include "daemon/state/state.h"

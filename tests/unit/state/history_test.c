@@ -1,5 +1,5 @@
-#include "daemon/jobs/history.h"
 #include "daemon/state/copies/copies.h"
+#include "daemon/state/history.h"
 #include "daemon/state/state.h"
 #include "tests/lib/fixtures/fixtures.h"
 
