@@ -1,4 +1,5 @@
 sources = files(
+  'extents/extent_set.c',
   'list/flow.c',
   'list/list.c',
   'list/list_plan.c',

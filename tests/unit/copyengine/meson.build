@@ -1,7 +1,7 @@
 programs += files('list_parse_test.c', 'list_run_test.c', 'pipeline_test.c', 'xor_buffers_test.c')
 
-# These two make allocations fail, for which the linker has to put them in between.
-foreach name : ['segment_model_test', 'transfer_simulation_test']
+# These make allocations fail, for which the linker has to put them in between.
+foreach name : ['extent_set_test', 'segment_model_test', 'transfer_simulation_test']
   program = executable(
     name,
     [name + '.c', 'mishap.c'],

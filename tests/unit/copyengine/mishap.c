@@ -35,6 +35,11 @@ void *__wrap_calloc(size_t count, size_t size)
     return allocation_fails() ? NULL : __real_calloc(count, size);
 }
 
+void mishap_fail_allocation(uint64_t nth)
+{
+    now.allocations_left = nth;
+}
+
 static void interrupt(void)
 {
     if (!now.watch->copy)

@@ -16,5 +16,7 @@ enum mishap {
 /* Runs the copy in @watch to its end, and checks what must hold whatever the plan: the ending suits
  * the mishap, no request starts after a cancel, and none outlives the copy. */
 void mishap_run(enum mishap mishap, struct copy_watch *watch);
+/* Makes the @nth allocation from now fail; 0 for none. */
+void mishap_fail_allocation(uint64_t nth);
 /* XCOPYD_SEEDS overrides @usual, and XCOPYD_SEED picks one. Names the seed if it fails. */
 void for_each_seed(uint64_t usual, void (*run)(uint64_t seed));
