@@ -1,7 +1,6 @@
 /* Device names as people type them. No message quotes a whole URL, which may hold a password. */
 #include "aliases/locator.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
@@ -9,44 +8,13 @@
 
 #define WWPN_LEN 8
 
-static int hex_digit(char c)
-{
-    if (!isxdigit((unsigned char)c))
-        return -1;
-    return c <= '9' ? c - '0' : tolower((unsigned char)c) - 'a' + 10;
-}
-
-/* The byte that two hex digits at @text spell, or -1. */
-static int hex_byte(const char *text)
-{
-    int high = hex_digit(text[0]);
-    int low = high < 0 ? -1 : hex_digit(text[1]);
-    return low < 0 ? -1 : high * 16 + low;
-}
-
-/* Returns the count of bytes, or 0 unless all of @text is hex, with @separator between bytes. */
-static size_t parse_hex(const char *text, char separator, uint8_t *out, size_t room)
-{
-    size_t len = 0;
-    while (*text != '\0') {
-        if (separator != '\0' && len > 0 && *text++ != separator)
-            return 0;
-        int byte = hex_byte(text);
-        if (byte < 0 || len == room)
-            return 0;
-        out[len++] = (uint8_t)byte;
-        text += 2;
-    }
-    return len;
-}
-
 int wwpn_parse(const char *text, uint64_t *out)
 {
     uint8_t bytes[WWPN_LEN];
     if (strncasecmp(text, "0x", 2) == 0)
         text += 2;
     char separator = strchr(text, ':') ? ':' : strchr(text, '-') ? '-' : '\0';
-    if (parse_hex(text, separator, bytes, sizeof(bytes)) != WWPN_LEN || get_be64(bytes) == 0)
+    if (text_parse_hex(text, separator, bytes, sizeof(bytes)) != WWPN_LEN || get_be64(bytes) == 0)
         return -EINVAL;
     *out = get_be64(bytes);
     return 0;
@@ -72,24 +40,6 @@ static bool take_part(const char **rest, char *out, size_t size)
     return true;
 }
 
-/* In place. libiscsi's URLs allow %3a for a colon. */
-static bool percent_decode(char *text)
-{
-    char *out = text;
-    for (; *text != '\0'; text++) {
-        int byte = (unsigned char)*text;
-        if (byte == '%') {
-            byte = hex_byte(text + 1);
-            if (byte <= 0)
-                return false;
-            text += 2;
-        }
-        *out++ = (char)byte;
-    }
-    *out = '\0';
-    return true;
-}
-
 static int parse_lun(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     uint64_t number;
@@ -112,11 +62,10 @@ static int parse_iscsi(const char *text, struct locator *out, struct errmsg *err
                           "expected iscsi://HOST[:PORT]/NAME/LUN or iscsi:///NAME/LUN");
     if (host[0] != '\0' && endpoint_parse(host, ISCSI_TCP_PORT, &out->hint) < 0)
         return errmsg_set(errmsg, -EINVAL, "'%s' is not a host with an optional port", host);
-    if (!percent_decode(name) || !iscsi_name_valid(name))
+    if (!text_percent_decode(out->name, sizeof(out->name), name) || !iscsi_name_valid(out->name))
         return errmsg_set(errmsg, -EINVAL,
                           "an iSCSI name has 1 to %d bytes and no space or control character",
                           ISCSI_NAME_SIZE - 1);
-    text_copy(out->name, sizeof(out->name), name);
     return parse_lun(text, out, errmsg);
 }
 
@@ -135,7 +84,8 @@ static size_t read_designator(const char *text, uint8_t code_set, uint8_t type, 
     struct designator *designator = &out->designator;
     designator->code_set = code_set;
     designator->type = type;
-    designator->len = (uint8_t)parse_hex(text, '\0', designator->value, sizeof(designator->value));
+    designator->len =
+        (uint8_t)text_parse_hex(text, '\0', designator->value, sizeof(designator->value));
     return designator->len;
 }
 
@@ -219,13 +169,9 @@ static void format_iscsi(const struct locator *locator, char *out, size_t size)
         text_append(out, size, "%s:%u", hint->host, hint->address.port);
     else if (hint->address.family != 0)
         text_append(out, size, "%s", netaddr_text(&hint->address).text);
-    text_append(out, size, "/%s", locator->kind == LOCATE_PORTAL ? "*" : "");
-    for (const char *c = locator->name; *c != '\0'; c++) {
-        if (strchr("%/@?", *c))
-            text_append(out, size, "%%%02x", (unsigned)*c);
-        else
-            text_append(out, size, "%c", *c);
-    }
+    char name[3 * ISCSI_NAME_SIZE];
+    text_percent_encode(name, sizeof(name), locator->name, "%/@?");
+    text_append(out, size, "/%s%s", locator->kind == LOCATE_PORTAL ? "*" : "", name);
 }
 
 static void format_fc(const struct locator *locator, char *out, size_t size)

@@ -23,27 +23,16 @@ bool scan_parse_luns(struct view data, struct builder *luns)
     return list.len == 0;
 }
 
-static bool names_unit(const struct designator *designator)
-{
-    return designator->association == ASSOCIATION_UNIT && designator->len > 0 &&
-           (designator->type == DESIGNATOR_NAA || designator->type == DESIGNATOR_EUI64 ||
-            designator->type == DESIGNATOR_T10 || designator->type == DESIGNATOR_NAME);
-}
-
 bool scan_parse_page(struct view page, const struct unit_address *where, struct builder *listings)
 {
-    struct view header;
     struct view rest;
-    if (!view_take(&page, PAGE_HEADER_LEN, &header))
-        return false;
-    if (header.data[0] >> 5 != 0)
+    if (page.len >= PAGE_HEADER_LEN && page.data[0] >> 5 != 0)
         return true; /* no unit is connected there */
-    if (header.data[1] != PAGE_DEVICE_IDENTIFICATION ||
-        !view_take(&page, get_be16(header.data + 2), &rest))
+    if (!vpd_page_body(page, PAGE_DEVICE_IDENTIFICATION, &rest))
         return false;
     struct listing listing = { .where = *where };
     while (designator_take(&rest, &listing.designator))
-        if (names_unit(&listing.designator))
+        if (designator_rank(&listing.designator) > 0)
             builder_bytes(listings, &listing, sizeof(listing));
     /* Some arrays pad the page. */
     return rest.len < PAGE_HEADER_LEN;

@@ -2,7 +2,6 @@
 
 #include "transports/support/text.h"
 
-#include <ctype.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
@@ -23,48 +22,24 @@ json_t *json_shown(const char *text)
 
 json_t *json_exact(const char *text)
 {
-    char *encoded = malloc(3 * strlen(text) + 1);
+    size_t size = 3 * strlen(text) + 1;
+    char *encoded = malloc(size);
     if (!encoded)
         return NULL;
-    size_t len = 0;
-    for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
-        if (*at >= ' ' && *at < 0x7f && *at != '%') {
-            encoded[len++] = (char)*at;
-        } else {
-            encoded[len] = '%';
-            text_hex(encoded + len + 1, 3, at, 1);
-            len += 3;
-        }
-    }
-    json_t *value = json_stringn(encoded, len);
+    text_percent_encode(encoded, size, text, "%");
+    json_t *value = json_string(encoded);
     free(encoded);
     return value;
-}
-
-/* The byte that two hex digits stand for; 0 if they are not two hex digits. */
-static char hex_byte(const char *digits)
-{
-    if (!isxdigit((unsigned char)digits[0]) || !isxdigit((unsigned char)digits[1]))
-        return 0;
-    return (char)strtoul((char[]){ digits[0], digits[1], '\0' }, NULL, 16);
 }
 
 char *json_exact_text(const json_t *value)
 {
     const char *encoded = json_string_value(value);
-    char *text = encoded ? calloc(1, strlen(encoded) + 1) : NULL;
-    for (char *out = text; out && *encoded; out++) {
-        *out = *encoded++;
-        if (*out != '%')
-            continue;
-        *out = hex_byte(encoded);
-        if (*out == '\0') {
-            free(text);
-            return NULL;
-        }
-        encoded += 2;
-    }
-    return text;
+    char *text = encoded ? strdup(encoded) : NULL;
+    if (text && text_percent_decode(text, strlen(encoded) + 1, encoded))
+        return text;
+    free(text);
+    return NULL;
 }
 
 json_t *json_count(uint64_t value)

@@ -7,6 +7,12 @@
 
 #define FLAT_ADDRESSING 0x4000U
 
+bool vpd_page_body(struct view page, uint8_t code, struct view *out)
+{
+    return page.len >= 4 && page.data[1] == code &&
+           view_slice(page, 4, get_be16(page.data + 2), out);
+}
+
 bool designator_take(struct view *rest, struct designator *out)
 {
     struct view descriptor;
@@ -21,6 +27,17 @@ bool designator_take(struct view *rest, struct designator *out)
     };
     memcpy(out->value, bytes + 4, out->len);
     return true;
+}
+
+unsigned designator_rank(const struct designator *designator)
+{
+    static const unsigned ranks[16] = {
+        [DESIGNATOR_T10] = 1, [DESIGNATOR_NAME] = 2, [DESIGNATOR_EUI64] = 3, [DESIGNATOR_NAA] = 4
+    };
+    if (designator->association != ASSOCIATION_UNIT || designator->len == 0)
+        return 0;
+    return ranks[designator->type & 0x0f] +
+           (designator->type == DESIGNATOR_NAA && designator->len >= NAA6_LEN);
 }
 
 bool designator_equal(const struct designator *a, const struct designator *b)

@@ -30,8 +30,12 @@ struct designator {
     uint8_t value[255];
 };
 
+/* What follows the header of VPD page @code. Returns false for another page, or one that is cut. */
+bool vpd_page_body(struct view page, uint8_t code, struct view *out);
 /* Takes one descriptor off @rest. Returns false at the end, or if it is cut short. */
 bool designator_take(struct view *rest, struct designator *out);
+/* How well it names a logical unit: the higher the better, and 0 if it names something else. */
+unsigned designator_rank(const struct designator *designator);
 /* Code set, association, type, length and bytes all agree. An empty one equals nothing. */
 bool designator_equal(const struct designator *a, const struct designator *b);
 struct designator designator_naa(const uint8_t *value, uint8_t len);

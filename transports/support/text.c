@@ -1,10 +1,12 @@
 #include "transports/support/text.h"
 
+#include <assert.h>
 #include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
@@ -96,24 +98,81 @@ static size_t printable_len(const unsigned char *text)
     return code < smallest[len] || code > 0x10ffff || surrogate || disturbs_display(code) ? 0 : len;
 }
 
-bool text_escape(char *out, size_t size, const char *text)
+/* Bytes that are unsafe to show, and those in @also, become @prefix and two hex digits. */
+static bool escape(char *out, size_t size, const char *text, const char *prefix, const char *also)
 {
-    size_t used = 0;
+    size_t used = 0, escape_len = strlen(prefix) + 2;
     while (*text) {
-        size_t len = printable_len((const unsigned char *)text);
-        if (size - used <= (len ? len : 4))
+        size_t len = strchr(also, *text) ? 0 : printable_len((const unsigned char *)text);
+        if (size - used <= (len ? len : escape_len))
             break;
         if (len) {
             memcpy(out + used, text, len);
             used += len;
             text += len;
         } else {
-            text_format(out + used, size - used, "\\x%02x", (unsigned char)*text++);
-            used += 4;
+            text_format(out + used, size - used, "%s%02x", prefix, (unsigned char)*text++);
+            used += escape_len;
         }
     }
     out[used] = '\0';
     return *text == '\0';
+}
+
+bool text_escape(char *out, size_t size, const char *text)
+{
+    return escape(out, size, text, "\\x", "");
+}
+
+bool text_percent_encode(char *out, size_t size, const char *text, const char *reserved)
+{
+    assert(strchr(reserved, '%'));
+    return escape(out, size, text, "%", reserved);
+}
+
+/* The byte that two hex digits at @text spell, or -1. */
+static int hex_byte(const char *text)
+{
+    if (!isxdigit((unsigned char)text[0]) || !isxdigit((unsigned char)text[1]))
+        return -1;
+    return (int)strtol((char[]){ text[0], text[1], '\0' }, NULL, 16);
+}
+
+bool text_percent_decode(char *out, size_t size, const char *text)
+{
+    size_t len = 0;
+    while (*text && len + 1 < size) {
+        int byte = *text == '%' ? hex_byte(text + 1) : (unsigned char)*text;
+        if (byte <= 0)
+            break;
+        text += *text == '%' ? 3 : 1;
+        out[len++] = (char)byte;
+    }
+    out[len] = '\0';
+    return *text == '\0';
+}
+
+size_t text_parse_hex(const char *text, char separator, uint8_t *out, size_t room)
+{
+    size_t len = 0;
+    for (; *text; text += 2) {
+        if (separator && len > 0 && *text++ != separator)
+            return 0;
+        int byte = hex_byte(text);
+        if (byte < 0 || len == room)
+            return 0;
+        out[len++] = (uint8_t)byte;
+    }
+    return len;
+}
+
+bool text_parse_hex_number(const char *text, size_t digits, uint64_t *out)
+{
+    assert(digits > 0 && digits <= 16);
+    if (strspn(text, "0123456789abcdefABCDEF") != digits || text[digits] != '\0')
+        return false;
+    *out = strtoull(text, NULL, 16);
+    return true;
 }
 
 static int take_number(const char **text, uint64_t *out)

@@ -8,8 +8,8 @@ struct errmsg {
     char text[512];
 };
 
-/* Returns @error, so that `return errmsg_set(problem, -EINVAL, ...)` reads well. The arguments
- * may include problem->text. @errmsg may be NULL. */
+/* Returns @error, so that `return errmsg_set(errmsg, -EINVAL, ...)` reads well. The arguments
+ * may include errmsg->text. @errmsg may be NULL. */
 PRINTF_LIKE(3) int errmsg_set(struct errmsg *errmsg, int error, const char *format, ...);
 
 /* The analyzer does not look into variadic calls, so it has to be shown the result. */
@@ -30,7 +30,16 @@ bool text_hex(char *out, size_t size, const uint8_t *bytes, size_t len);
 /* Makes outside text safe for a terminal, a log or JSON: control characters and bytes that are
  * not UTF-8 become \xNN. */
 bool text_escape(char *out, size_t size, const char *text);
+/* Turns the same bytes into %NN, and also the characters in @reserved, which must include '%'. */
+bool text_percent_encode(char *out, size_t size, const char *text, const char *reserved);
+/* Also returns false at %00, and at a '%' without two hex digits. */
+bool text_percent_decode(char *out, size_t size, const char *text);
 
+/* Pairs of hex digits, with @separator between them unless that is '\0'. Returns the count of
+ * bytes, or 0 if @text is anything else or they do not fit. */
+size_t text_parse_hex(const char *text, char separator, uint8_t *out, size_t room);
+/* Exactly @digits hex digits. */
+bool text_parse_hex_number(const char *text, size_t digits, uint64_t *out);
 /* Decimal digits only. Returns 0, -EINVAL or -ERANGE. */
 int text_parse_number(const char *text, uint64_t max, uint64_t *out);
 /* "4096", "10G", "10 GiB", "1.5t", "10GB": every unit is a power of 1024. The same returns. */

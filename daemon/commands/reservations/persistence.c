@@ -1,7 +1,5 @@
 #include "daemon/commands/reservations/persistence.h"
 
-#include "daemon/commands/reservations/transport_id.h"
-
 #include <errno.h>
 #include <inttypes.h>
 #include <jansson.h>
@@ -9,44 +7,12 @@
 
 #define FORMAT_VERSION 1
 
-/* A host's name need not be UTF-8, as a JSON string must, so other bytes than ASCII become %XX. */
-static void escape_name(const char *name, char *out, size_t size)
-{
-    out[0] = '\0';
-    for (; *name; name++) {
-        unsigned char byte = (unsigned char)*name;
-        if (byte >= 0x80 || byte == '%')
-            text_format(out, size, "%%%02x", byte);
-        else
-            text_format(out, size, "%c", byte);
-        size -= strlen(out);
-        out += strlen(out);
-    }
-}
-
-static bool unescape_name(const char *text, char out[ISCSI_NAME_SIZE])
-{
-    size_t len = 0;
-    while (*text && len < ISCSI_NAME_SIZE - 1) {
-        uint64_t byte = (unsigned char)*text++;
-        if (byte == '%') {
-            char digits[3];
-            text_copy(digits, sizeof digits, text);
-            if (!parse_hex_digits(digits, 2, &byte) || byte == 0)
-                return false;
-            text += 2;
-        }
-        out[len++] = (char)byte;
-    }
-    out[len] = '\0';
-    return *text == '\0' && iscsi_name_valid(out);
-}
-
 static json_t *registration_to_json(const struct registration *entry)
 {
     char name[3 * ISCSI_NAME_SIZE], isid[17] = "any", key[17];
 
-    escape_name(entry->who.name, name, sizeof name);
+    /* A host's name need not be UTF-8, as a JSON string must. */
+    text_percent_encode(name, sizeof name, entry->who.name, "%");
     if (entry->who.isid != ANY_ISID)
         text_format(isid, sizeof isid, "%012" PRIx64, entry->who.isid);
     text_format(key, sizeof key, "%016" PRIx64, entry->key);
@@ -84,9 +50,10 @@ static int add_from_json(struct registry *registry, json_t *object)
     if (json_unpack(object, "{s:s, s:s, s:I, s:s, s:b, s:b}", "initiator", &name, "isid", &isid,
                     "port", &port, "key", &key_text, "holder", &holder, "all_ports",
                     &all_ports) != 0 ||
-        !unescape_name(name, who.name) || port < 0 || port > UINT16_MAX ||
-        (strcmp(isid, "any") != 0 && !parse_hex_digits(isid, 12, &who.isid)) ||
-        !parse_hex_digits(key_text, 16, &key) || key == 0)
+        !text_percent_decode(who.name, sizeof who.name, name) || !iscsi_name_valid(who.name) ||
+        port < 0 || port > UINT16_MAX ||
+        (strcmp(isid, "any") != 0 && !text_parse_hex_number(isid, 12, &who.isid)) ||
+        !text_parse_hex_number(key_text, 16, &key) || key == 0)
         return -EBADMSG;
     who.port = (uint16_t)port;
     if (registry_find(registry, &who) || (holder && registry_holder(registry)))

@@ -1,7 +1,6 @@
 #include "daemon/commands/reservations/transport_id.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 #include <string.h>
 
 #define FORMAT_NODE PROTOCOL_ISCSI
@@ -11,21 +10,13 @@
 #define TEXT_MIN_LEN 20
 #define TEXT_SIZE (ISCSI_NAME_SIZE + sizeof SEPARATOR + ISID_DIGITS)
 
-bool parse_hex_digits(const char *text, size_t digits, uint64_t *out)
-{
-    if (strspn(text, "0123456789abcdefABCDEF") != digits || text[digits] != '\0')
-        return false;
-    *out = strtoull(text, NULL, 16);
-    return true;
-}
-
 static bool split_isid(char *text, uint64_t *isid)
 {
     size_t len = strlen(text), suffix_len = strlen(SEPARATOR) + ISID_DIGITS;
     if (len < suffix_len || strncasecmp(text + len - suffix_len, SEPARATOR, strlen(SEPARATOR)) != 0)
         return false;
     text[len - suffix_len] = '\0';
-    return parse_hex_digits(text + len - ISID_DIGITS, ISID_DIGITS, isid);
+    return text_parse_hex_number(text + len - ISID_DIGITS, ISID_DIGITS, isid);
 }
 
 bool transport_id_take(struct view *rest, struct registrant *out)

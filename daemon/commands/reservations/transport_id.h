@@ -7,6 +7,3 @@
  * another protocol. */
 bool transport_id_take(struct view *rest, struct registrant *out);
 void transport_id_append(struct builder *builder, const struct registrant *who);
-
-/* Exactly @digits hexadecimal digits, at most 16. */
-bool parse_hex_digits(const char *text, size_t digits, uint64_t *out);

@@ -148,11 +148,8 @@ static int apply_naa(struct draft *draft, char *value)
         digits += 4;
     else if (strncasecmp(digits, "0x", 2) == 0)
         digits += 2;
-    if (*digits != '6' || strlen(digits) != 2 * sizeof(lun->naa) ||
-        digits[strspn(digits, "0123456789abcdefABCDEF")])
+    if (*digits != '6' || text_parse_hex(digits, '\0', lun->naa, NAA6_LEN) != NAA6_LEN)
         return draft_fail(draft, "\"%.64s\" is not 32 hex digits that start with 6", value);
-    for (size_t i = 0; i < NAA6_LEN; i++)
-        lun->naa[i] = (uint8_t)strtoul((char[]){ digits[2 * i], digits[2 * i + 1], 0 }, NULL, 16);
     lun->naa_given = true;
     for (const struct lun_config *other = draft->config->luns; other < lun; other++)
         if (other->naa_given && memcmp(other->naa, lun->naa, NAA6_LEN) == 0)

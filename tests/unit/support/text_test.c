@@ -9,10 +9,10 @@
 static char logged[256];
 static unsigned log_count;
 
-static void remember(enum log_level level, const struct call_site *env, const char *message)
+static void remember(enum log_level level, const struct call_site *call_site, const char *message)
 {
     (void)level;
-    (void)env;
+    (void)call_site;
     text_copy(logged, sizeof(logged), message);
     log_count++;
 }
@@ -61,7 +61,22 @@ static void escaping_keeps_utf8_and_defuses_the_rest(void **state)
     assert_string_equal(out, "a");
 }
 
-static void a_errmsg_may_quote_itself(void **state)
+static void percent_coding_gives_every_byte_back(void **state)
+{
+    (void)state;
+    char coded[32], text[16];
+    assert_true(text_percent_encode(coded, sizeof(coded), "a/%\xff\n\xc3\xa9", "%/"));
+    assert_string_equal(coded, "a%2f%25%ff%0a\xc3\xa9");
+    assert_true(text_percent_decode(text, sizeof(text), coded));
+    assert_string_equal(text, "a/%\xff\n\xc3\xa9");
+    assert_true(text_percent_decode(text, 3, "%C3%a9"));
+    assert_string_equal(text, "\xc3\xa9");
+    assert_false(text_percent_decode(text, 3, "abc"));
+    assert_false(text_percent_decode(text, sizeof(text), "a%00"));
+    assert_false(text_percent_decode(text, sizeof(text), "a%4"));
+}
+
+static void an_errmsg_may_quote_itself(void **state)
 {
     (void)state;
     struct errmsg errmsg = { "no route" };
@@ -130,7 +145,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(sizes_are_read_as_people_write_them),
         cmocka_unit_test(escaping_keeps_utf8_and_defuses_the_rest),
-        cmocka_unit_test(a_errmsg_may_quote_itself),
+        cmocka_unit_test(percent_coding_gives_every_byte_back),
+        cmocka_unit_test(an_errmsg_may_quote_itself),
         cmocka_unit_test(endpoints_have_one_form),
         cmocka_unit_test(networks_end_at_their_prefix),
         cmocka_unit_test(the_log_escapes_and_limits_each_call_site),
