@@ -76,7 +76,7 @@ void bench_latency(void)
 
 static void run_one_host(struct runner *runner)
 {
-    host_send_copy(runner->context, 0, runner->len_bytes, LARGE_SEGMENT);
+    host_start_copy(runner->context, 0, runner->len_bytes, LARGE_SEGMENT);
     host_finish(runner->context);
 }
 
@@ -112,13 +112,13 @@ static void run_crowd(struct runner *runner)
     uint64_t share = runner->len_bytes / HOST_COUNT;
 
     for (size_t i = 0; i < HOST_COUNT; i++)
-        host_send_copy(crowd->hosts[i], i * share, share, LARGE_SEGMENT);
-    host_send_inquiry(prober);
+        host_start_copy(crowd->hosts[i], i * share, share, LARGE_SEGMENT);
+    host_start_inquiry(prober);
     for (double began_s = now_s(); any_copying(crowd) || prober->busy;) {
         if (now_s() - began_s > PATIENCE_S)
             fixture_fail("some copies got no answer");
         if (!prober->busy && (now_s() - prober->answered_s) * 1000 >= INQUIRY_GAP_MS)
-            host_send_inquiry(prober);
+            host_start_inquiry(prober);
         hosts_turn(crowd->hosts, COUNT_OF(crowd->hosts), INQUIRY_GAP_MS);
         double inquiry_ms = (prober->answered_s - prober->sent_s) * 1000;
         if (inquiry_ms > *slowest_ms)

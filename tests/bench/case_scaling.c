@@ -33,7 +33,7 @@ static void run_one_list(struct runner *runner)
 {
     struct trial *trial = runner->context;
 
-    host_send_copy(trial->host, 0, runner->len_bytes, 16 * MIB);
+    host_start_copy(trial->host, 0, runner->len_bytes, 16 * MIB);
     host_finish(trial->host);
 }
 
@@ -52,7 +52,7 @@ static void run_small_segments(struct runner *runner)
     struct trial *trial = runner->context;
 
     for (unsigned i = 0; i < LIST_REPEATS; i++) {
-        host_send_copy(trial->host, 0, runner->len_bytes, SMALL_COPY);
+        host_start_copy(trial->host, 0, runner->len_bytes, SMALL_COPY);
         host_finish(trial->host);
     }
 }

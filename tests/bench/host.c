@@ -164,7 +164,7 @@ void host_name_by_designator(struct host *host, const char *source_url, const ch
     fetch_designator(destination_url, host->destination);
 }
 
-void host_send_copy(struct host *host, uint64_t at, uint64_t len, uint64_t segment_bytes)
+void host_start_copy(struct host *host, uint64_t at, uint64_t len, uint64_t segment_bytes)
 {
     uint8_t cdb[16] = { 0x83 };
     struct builder *list = &host->list;
@@ -187,7 +187,7 @@ void host_send_copy(struct host *host, uint64_t at, uint64_t len, uint64_t segme
     send_list(host, cdb, sizeof(cdb), 10);
 }
 
-void host_send_inquiry(struct host *host)
+void host_start_inquiry(struct host *host)
 {
     send_task(host, scsi_cdb_inquiry(0, 0, 96), NULL);
 }
@@ -195,7 +195,7 @@ void host_send_inquiry(struct host *host)
 void host_copy_in_steps(struct host *host, uint64_t len, uint64_t step_bytes)
 {
     for (uint64_t at = 0; at < len; at += step_bytes) {
-        host_send_copy(host, at, min_u64(len - at, step_bytes), step_bytes);
+        host_start_copy(host, at, min_u64(len - at, step_bytes), step_bytes);
         host_finish(host);
     }
 }

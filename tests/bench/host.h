@@ -37,8 +37,8 @@ void host_name_by_designator(struct host *host, const char *source_url,
 
 /* These send one command, and set @busy until it is answered. A copy is an EXTENDED COPY to the
  * same place on the destination, in segments of @segment_bytes. */
-void host_send_copy(struct host *host, uint64_t at, uint64_t len, uint64_t segment_bytes);
-void host_send_inquiry(struct host *host);
+void host_start_copy(struct host *host, uint64_t at, uint64_t len, uint64_t segment_bytes);
+void host_start_inquiry(struct host *host);
 void host_finish(struct host *host);
 
 /* Copies from the start, with one command of one segment at a time. */

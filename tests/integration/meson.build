@@ -1,3 +1,5 @@
+# Each folder adds its tests, and under its own name the sources that its programs share.
+shared = {}
 programs = []
 scripts = []
 subdir('fixtures')
@@ -13,9 +15,15 @@ subdir('jobs')
 subdir('service')
 subdir('soak')
 
+libraries = {}
+foreach folder, parts : shared
+  libraries += {folder: static_library(folder + '_shared', parts, dependencies: testlib)}
+endforeach
+
 foreach source : programs
   name = fs.stem(source)
-  program = executable(name, source, dependencies: testlib)
+  library = libraries.get(fs.name(fs.parent(source)), [])
+  program = executable(name, source, link_whole: library, dependencies: testlib)
   test(name, program, suite: 'integration', env: test_environment, timeout: 300)
 endforeach
 

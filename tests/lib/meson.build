@@ -1,6 +1,7 @@
 sources = []
 subdir('fakes')
 subdir('fixtures')
+subdir('host')
 subdir('initiator')
 subdir('proxy')
 subdir('wire')

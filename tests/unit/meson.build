@@ -1,3 +1,5 @@
+# Each folder adds its tests, and under its own name the sources that its programs share.
+shared = {}
 programs = []
 subdir('support')
 subdir('device')
@@ -11,8 +13,14 @@ subdir('server')
 subdir('reservations')
 subdir('jobs')
 
+libraries = {}
+foreach folder, parts : shared
+  libraries += {folder: static_library(folder + '_shared', parts, dependencies: testlib)}
+endforeach
+
 foreach source : programs
   name = fs.stem(source)
-  program = executable(name, source, dependencies: testlib)
+  library = libraries.get(fs.name(fs.parent(source)), [])
+  program = executable(name, source, link_whole: library, dependencies: testlib)
   test(name, program, suite: 'unit', env: test_environment, timeout: 300)
 endforeach

@@ -72,14 +72,6 @@ static struct device *open_file(struct file_spec spec)
 #define REFUSAL(...) \
     scratch_text("%s", try_file((struct file_spec){ .path = __VA_ARGS__ }).errmsg.text)
 
-static const char *new_image(uint64_t size, uint32_t seed)
-{
-    static unsigned count;
-    const char *path = scratch_path("%u.img", count++);
-    pattern_create(path, size, seed);
-    return path;
-}
-
 static void a_file_is_created_and_extended_but_never_shrunk(void **state)
 {
     (void)state;

@@ -1,3 +1,4 @@
+shared += {'backends': files('rig.c', 'scripted_rig.c')}
 programs += files(
   'file_backend_test.c',
   'remote_outage_test.c',

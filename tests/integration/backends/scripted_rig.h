@@ -17,49 +17,15 @@
 #define ALWAYS(command, ...) SCRIPT(array, .cdb = command, .times = SCRIPTED_FOREVER, __VA_ARGS__)
 #define ONCE(command, ...) SCRIPT(array, .cdb = command, __VA_ARGS__)
 
-static struct scripted *array;
-static const char *portal;
+extern struct scripted *array;
+extern const char *portal;
 
-static inline int scripted_setup(void **state)
-{
-    array = scripted_start();
-    portal = scripted_listen(array, (struct scripted_portal){ .group = 1 });
-    pattern_fill(scripted_disk(array), MIB, 1, 0);
-    return rig_setup(state);
-}
-
-static inline int scripted_teardown(void **state)
-{
-    rig_teardown(state);
-    scripted_stop(array);
-    return 0;
-}
-
-static inline struct device *open_scripted(void)
-{
-    return open_at(TARGET, portal, 1);
-}
-
-static inline unsigned count_of(uint8_t opcode)
-{
-    return scripted_seen(array, opcode).count;
-}
-
-static inline void assert_last_cdb(struct view expected)
-{
-    assert_memory_equal(scripted_seen(array, expected.data[0]).cdb, expected.data, expected.len);
-}
-
-static inline void assert_disk(uint64_t lba, uint64_t blocks, uint32_t seed)
-{
-    assert_pattern(scripted_disk(array) + lba * BLOCK, blocks * BLOCK, seed, lba * BLOCK);
-}
+int scripted_setup(void **state);
+int scripted_teardown(void **state);
+struct device *open_scripted(void);
+unsigned count_of(uint8_t opcode);
+void assert_last_cdb(struct view expected);
+void assert_disk(uint64_t lba, uint64_t blocks, uint32_t seed);
 
 /* With the disk's own data, so that one XPWRITE leaves zeros and a second would undo that. */
-static inline struct request *submit_xor(struct device *device, uint64_t lba, uint64_t blocks)
-{
-    uint8_t *data = scratch_alloc(blocks * BLOCK);
-    pattern_fill(data, blocks * BLOCK, 1, lba * BLOCK);
-    return submit(device,
-                  (struct io){ .op = IO_XOR_WRITE, .lba = lba, .blocks = blocks, .data = data });
-}
+struct request *submit_xor(struct device *device, uint64_t lba, uint64_t blocks);

@@ -1,6 +1,6 @@
 /* A copy has the rights of its caller, by whatever route it names a device. */
+#include "tests/lib/host/host.h"
 #include "tests/lib/proxy/proxy.h"
-#include "tests/lib/wire/copy_host.h"
 
 #define ADMIN "iqn.2026-12.org.example:admin"
 #define TENANT "iqn.2026-12.org.example:tenant"
@@ -22,7 +22,7 @@ static struct tgt_lun exported, tenants, plain, on_beta;
 static struct tgt *alpha, *beta;
 static struct proxy *to_alpha, *to_beta;
 static struct xcopyd *xcopyd;
-static struct copy_host admin, tenant, reader;
+static struct initiator *admin, *tenant, *reader;
 
 static const char *configuration(const char *admin_arrays, const char *second_disk)
 {
@@ -36,12 +36,12 @@ static const char *configuration(const char *admin_arrays, const char *second_di
         proxy_portal(to_alpha), alpha->name, second_disk, admin_arrays);
 }
 
-static struct copy_host log_in(const char *name)
+static struct initiator *log_in(const char *name)
 {
-    struct copy_host host = copy_host_login(xcopyd->port, xcopyd->name, name, 0);
-    copy_host_alias(host, ALPHA, alpha->name, proxy_port(to_alpha));
-    copy_host_alias(host, BETA, beta->name, proxy_port(to_beta));
-    copy_host_alias(host, OURSELVES, xcopyd->name, xcopyd->port);
+    struct initiator *host = host_login(xcopyd, name);
+    host_set_alias(host, 0, ALPHA, alpha->name, proxy_port(to_alpha));
+    host_set_alias(host, 0, BETA, beta->name, proxy_port(to_beta));
+    host_set_alias(host, 0, OURSELVES, xcopyd->name, xcopyd->port);
     return host;
 }
 
@@ -66,9 +66,9 @@ static int start_all(void **state)
 static int stop_all(void **state)
 {
     (void)state;
-    initiator_logout(admin.link);
-    initiator_logout(tenant.link);
-    initiator_logout(reader.link);
+    initiator_logout(admin);
+    initiator_logout(tenant);
+    initiator_logout(reader);
     xcopyd_stop(xcopyd);
     proxy_stop(to_alpha);
     proxy_stop(to_beta);
@@ -89,15 +89,16 @@ static int prefill(void **state)
 static struct view route_to(uint16_t lun, int route)
 {
     if (route == 0)
-        return copy_host_cscd(copy_host_on(admin, lun));
+        return host_cscd(admin, lun, 0);
     if (route <= 2)
         return cscd_disk(route == 1 ? OURSELVES : ALPHA, lun, 0);
     if (route == 4)
         return hex("e5 00 0000 %04x 00*6 7f000001 00*6 %04x 0000 0006 00000000", lun,
                    proxy_port(to_alpha));
-    struct copy_host direct = copy_host_login(alpha->port, alpha->name, NULL, lun);
-    struct view descriptor = copy_host_cscd(direct);
-    initiator_logout(direct.link);
+    struct initiator *direct = host_connect(alpha->port, alpha->name, NULL);
+    initiator_clear_attentions(direct, lun);
+    struct view descriptor = host_cscd(direct, lun, 0);
+    initiator_logout(direct);
     return descriptor;
 }
 
@@ -105,14 +106,14 @@ static void a_refusal_connects_to_nothing(void **state)
 {
     (void)state;
     struct view beta_disk = cscd_disk(BETA, 1, 0);
-    UNREACHABLE(copy_host_copy(tenant, beta_disk, route_to(2, 0), 8, 0, 0));
-    UNREACHABLE(copy_host_copy(reader, cscd_disk(ALPHA, 3, 0), beta_disk, 8, 0, 0));
+    UNREACHABLE(host_copy(tenant, 0, beta_disk, route_to(2, 0), 8, 0, 0));
+    UNREACHABLE(host_copy(reader, 0, cscd_disk(ALPHA, 3, 0), beta_disk, 8, 0, 0));
     /* It may read beta, but its other device is refused first. */
-    UNREACHABLE(copy_host_copy(reader, beta_disk, route_to(2, 2), 8, 0, 0));
+    UNREACHABLE(host_copy(reader, 0, beta_disk, route_to(2, 2), 8, 0, 0));
     assert_int_equal(proxy_counts(to_beta).connections, 0);
     assert_contains(xcopyd_log(xcopyd), "the host has no right to write to it");
 
-    assert_scsi_good(copy_host_copy(reader, beta_disk, cscd_disk(ALPHA, 3, 0), 8, 0, 0));
+    assert_scsi_good(host_copy(reader, 0, beta_disk, cscd_disk(ALPHA, 3, 0), 8, 0, 0));
     assert_image_copied(plain.path, 0, 4096, SECRET, 0, PREFILL);
     assert_image_pattern(on_beta.path, 0, MIB, SECRET, 0);
 }
@@ -122,9 +123,9 @@ static void the_right_to_an_array_does_not_reach_its_exported_disks(void **state
     (void)state;
     struct view own = cscd_disk(ALPHA, 3, 0);
     for (int route = 0; route < ROUTES; route++) {
-        UNREACHABLE(copy_host_copy(reader, route_to(1, route), own, 8, 0, 0));
-        UNREACHABLE(copy_host_copy(reader, own, route_to(2, route), 8, 8, 0));
-        assert_scsi_good(copy_host_copy(reader, route_to(2, route), own, 8, 0, 0));
+        UNREACHABLE(host_copy(reader, 0, route_to(1, route), own, 8, 0, 0));
+        UNREACHABLE(host_copy(reader, 0, own, route_to(2, route), 8, 8, 0));
+        assert_scsi_good(host_copy(reader, 0, route_to(2, route), own, 8, 0, 0));
     }
     assert_image_pattern(plain.path, 0, MIB, PREFILL, 0);
     assert_image_pattern(tenants.path, 0, MIB, PREFILL, 0);
@@ -135,36 +136,33 @@ static void the_right_to_a_lun_reaches_its_disk_and_no_other(void **state)
     (void)state;
     struct view own = route_to(2, 0);
     for (int route = 0; route < ROUTES - 1; route++) {
-        UNREACHABLE(copy_host_copy(tenant, route_to(1, route), own, 8, 0, 0));
+        UNREACHABLE(host_copy(tenant, 0, route_to(1, route), own, 8, 0, 0));
         assert_scsi_good(
-            copy_host_copy(tenant, own, route_to(2, route), 8, 64, 8U * (unsigned)route));
+            host_copy(tenant, 0, own, route_to(2, route), 8, 64, 8U * (unsigned)route));
         assert_image_pattern(tenants.path, 4096U * (unsigned)route, 4096, PREFILL, 64 * 512);
     }
     for (int route = 2; route < ROUTES; route++)
-        UNREACHABLE(copy_host_copy(tenant, own, route_to(3, route), 8, 8, 0));
+        UNREACHABLE(host_copy(tenant, 0, own, route_to(3, route), 8, 8, 0));
     assert_image_pattern(plain.path, 0, MIB, PREFILL, 0);
 }
 
 static void a_reservation_binds_a_copy_as_it_would_the_caller(void **state)
 {
     (void)state;
-    struct copy_host holder = copy_host_on(tenant, 2);
-    assert_scsi_good(
-        copy_host_out(holder, hex("5f 00 00 0000 00000018 00"), hex("00*8 11*8 00*8")));
-    assert_scsi_good(copy_host_out(holder, hex("5f 01 01 0000 00000018 00"), hex("11*8 00*16")));
+    initiator_clear_attentions(tenant, 2);
+    assert_scsi_good(host_out(tenant, 2, hex("5f 00 00 0000 00000018 00"), hex("00*8 11*8 00*8")));
+    assert_scsi_good(host_out(tenant, 2, hex("5f 01 01 0000 00000018 00"), hex("11*8 00*16")));
     for (int route = 0; route < ROUTES; route++) {
         struct initiator_result result =
-            copy_host_copy(admin, route_to(1, 0), route_to(2, route), 8, 0, 0);
+            host_copy(admin, 0, route_to(1, 0), route_to(2, route), 8, 0, 0);
         assert_hex(result.sense, result.sense_len,
                    "70 00 0a 00000000 0b 00 12 0000 0d01 00 800030 18");
-        assert_scsi_good(
-            copy_host_copy(admin, route_to(2, route), cscd_disk(ALPHA, 3, 0), 8, 0, 0));
+        assert_scsi_good(host_copy(admin, 0, route_to(2, route), cscd_disk(ALPHA, 3, 0), 8, 0, 0));
     }
-    assert_scsi_status(copy_host_change_aliases(copy_host_on(admin, 2), alias_entry(1, "iqn.a", 1)),
-                       0x18);
+    assert_scsi_status(host_change_aliases(admin, 2, alias_entry(1, "iqn.a", 1)), 0x18);
     assert_image_pattern(tenants.path, 0, MIB, PREFILL, 0);
-    assert_scsi_good(copy_host_copy(tenant, route_to(2, 0), route_to(2, 2), 8, 8, 0));
-    assert_scsi_good(copy_host_out(holder, hex("5f 03 00 0000 00000018 00"), hex("11*8 00*16")));
+    assert_scsi_good(host_copy(tenant, 0, route_to(2, 0), route_to(2, 2), 8, 8, 0));
+    assert_scsi_good(host_out(tenant, 2, hex("5f 03 00 0000 00000018 00"), hex("11*8 00*16")));
 }
 
 static void a_copy_cannot_reserve_the_disk_behind_a_lun(void **state)
@@ -172,19 +170,20 @@ static void a_copy_cannot_reserve_the_disk_behind_a_lun(void **state)
     (void)state;
     struct copy_list list = { .cscds = route_to(2, 2),
                               .segments = hex("14 00 0018 0000 0000 00*8 11*8 00*4") };
-    assert_scsi_sense(copy_host_run(admin, &list), 0x0a, 0x260c);
+    assert_scsi_sense(host_run_list(admin, 0, &list), 0x0a, 0x260c);
     list.cscds = cscd_disk(BETA, 1, 0);
-    UNREACHABLE(copy_host_run(reader, &list));
+    UNREACHABLE(host_run_list(reader, 0, &list));
 }
 
 /* Starts a copy from beta that stands still until beta's link is thawed. */
 static uint32_t start_stalled_copy(struct view destination)
 {
-    assert_scsi_good(copy_host_copy(admin, cscd_disk(BETA, 1, 0), destination, 0, 0, 0));
+    assert_scsi_good(host_copy(admin, 0, cscd_disk(BETA, 1, 0), destination, 0, 0, 0));
     proxy_freeze(to_beta, true);
     struct copy_list list = one_segment(cscd_disk(BETA, 1, 0), destination, 32768, 0, 0);
-    uint32_t tag = copy_host_send(copy_host_on(admin, 0), &list);
-    initiator_ping(admin.link);
+    initiator_clear_attentions(admin, 0);
+    uint32_t tag = host_send_list(admin, 0, &list);
+    initiator_ping(admin);
     return tag;
 }
 
@@ -194,7 +193,7 @@ static void withdrawn_rights_stop_a_running_copy(void **state)
     uint32_t tag = start_stalled_copy(cscd_disk(ALPHA, 3, 0));
     xcopyd_reload(xcopyd, "%s", configuration("alpha:ro, beta", "2"));
     proxy_freeze(to_beta, false);
-    UNREACHABLE(initiator_collect(admin.link, tag));
+    UNREACHABLE(initiator_collect(admin, tag));
     assert_image_pattern(plain.path, 0, 16 * MIB, PREFILL, 0);
     xcopyd_reload(xcopyd, "%s", configuration("alpha, beta", "2"));
 }
@@ -205,7 +204,7 @@ static void a_running_copy_never_switches_disks(void **state)
     uint32_t tag = start_stalled_copy(route_to(2, 0));
     xcopyd_reload(xcopyd, "%s", configuration("alpha, beta", "3"));
     proxy_freeze(to_beta, false);
-    UNREACHABLE(initiator_collect(admin.link, tag));
+    UNREACHABLE(initiator_collect(admin, tag));
     assert_image_pattern(plain.path, 0, 16 * MIB, PREFILL, 0);
 }
 

@@ -1,7 +1,7 @@
 /* The life of a copy: aliases, list identifiers, background copies, results, and every way to stop.
  */
+#include "tests/lib/host/host.h"
 #include "tests/lib/proxy/proxy.h"
-#include "tests/lib/wire/copy_host.h"
 
 #include <string.h>
 
@@ -17,18 +17,13 @@ enum {
     SOURCE_SEED = 1,
     PREFILL
 };
-enum {
-    ABORT_TASK = 1,
-    ABORT_TASK_SET = 2,
-    LUN_RESET = 5
-};
 
 static struct tgt *alpha, *beta;
 static struct tgt_lun target;
 static struct proxy *to_alpha, *to_beta;
 static struct xcopyd *xcopyd;
 static const char *configuration;
-static struct copy_host host;
+static struct initiator *host;
 
 static int start_all(void **state)
 {
@@ -72,13 +67,13 @@ static struct copy_list lid4(unsigned count, uint32_t id, uint8_t flags)
 
 static struct initiator_result run(struct copy_list list)
 {
-    return copy_host_run(host, &list);
+    return host_run_list(host, 0, &list);
 }
 
 static uint32_t start(struct copy_list list)
 {
-    uint32_t tag = copy_host_send(host, &list);
-    initiator_ping(host.link);
+    uint32_t tag = host_send_list(host, 0, &list);
+    initiator_ping(host);
     return tag;
 }
 
@@ -88,9 +83,9 @@ static int log_in(void **state)
     (void)state;
     proxy_freeze(to_alpha, false);
     pattern_write(target.path, 0, DISK_BYTES, PREFILL);
-    host = copy_host_login(xcopyd->port, xcopyd->name, NULL, 0);
-    copy_host_alias(host, ALPHA, alpha->name, proxy_port(to_alpha));
-    copy_host_alias(host, BETA, beta->name, proxy_port(to_beta));
+    host = host_login(xcopyd, NULL);
+    host_set_alias(host, 0, ALPHA, alpha->name, proxy_port(to_alpha));
+    host_set_alias(host, 0, BETA, beta->name, proxy_port(to_beta));
     assert_scsi_good(run(blocks(0, 200)));
     return 0;
 }
@@ -98,14 +93,14 @@ static int log_in(void **state)
 static int log_out(void **state)
 {
     (void)state;
-    initiator_close(host.link);
+    initiator_close(host);
     return 0;
 }
 
 static struct view ask(unsigned action, uint32_t id, size_t room)
 {
-    return copy_host_in(
-        host, hex("84 %02x %08x 00000000 %08zx 0000", action, action < 5 ? id << 24 : id, room),
+    return host_in(
+        host, 0, hex("84 %02x %08x 00000000 %08zx 0000", action, action < 5 ? id << 24 : id, room),
         room);
 }
 
@@ -114,7 +109,7 @@ static void assert_unknown(unsigned action, uint32_t id)
     struct view data;
     struct view cdb =
         hex("84 %02x %08x 00000000 00000100 0000", action, action < 5 ? id << 24 : id);
-    assert_scsi_sense(copy_host_try_in(host, cdb, 256, &data), 0x05, 0x2400);
+    assert_scsi_sense(host_try_in(host, 0, cdb, 256, &data), 0x05, 0x2400);
 }
 
 static void assert_nothing_is_running_or_written(void)
@@ -126,24 +121,24 @@ static void assert_nothing_is_running_or_written(void)
 static void an_alias_list_belongs_to_one_nexus_and_unit_until_a_reset(void **state)
 {
     (void)state;
-    struct copy_host other = copy_host_login(xcopyd->port, xcopyd->name, NULL, 0),
-                     unit = copy_host_on(host, 1);
+    struct initiator *other = host_login(xcopyd, NULL);
     struct view entry = hex("0000000000000005 00 0000 00 0000 0008 500601603b2019d4");
-    assert_scsi_good(copy_host_change_aliases(unit, entry));
-    struct view reply = copy_host_in(unit, REPORT_ALIASES, 4096);
+    assert_scsi_good(host_change_aliases(host, 1, entry));
+    struct view reply = host_in(host, 1, REPORT_ALIASES, 4096);
     assert_hex(reply.data, reply.len,
                "0000001c 0000 0001 0000000000000005 00 0000 00 0000 0008 500601603b2019d4");
-    reply = copy_host_in(other, REPORT_ALIASES, 4096);
+    reply = host_in(other, 0, REPORT_ALIASES, 4096);
     assert_hex(reply.data, reply.len, "00000004 00000000");
     struct copy_list list = blocks(1, 0);
-    assert_scsi_sense(copy_host_run(other, &list), 0x0a, 0x0d02);
-    assert_scsi_sense(copy_host_run(unit, &list), 0x0a, 0x0d02);
+    assert_scsi_sense(host_run_list(other, 0, &list), 0x0a, 0x0d02);
+    assert_scsi_sense(host_run_list(host, 1, &list), 0x0a, 0x0d02);
 
-    assert_int_equal(initiator_manage(other.link, LUN_RESET, 0, 0), 0);
-    assert_int_equal(copy_host_in(copy_host_on(host, 0), REPORT_ALIASES, 4096).len, 8);
-    assert_int_equal(copy_host_in(unit, REPORT_ALIASES, 4096).len, 32);
+    assert_int_equal(initiator_manage(other, LUN_RESET, 0, 0), 0);
+    initiator_clear_attentions(host, 0);
+    assert_int_equal(host_in(host, 0, REPORT_ALIASES, 4096).len, 8);
+    assert_int_equal(host_in(host, 1, REPORT_ALIASES, 4096).len, 32);
     assert_unknown(0, 200);
-    initiator_logout(other.link);
+    initiator_logout(other);
 }
 
 static void aliases_cannot_change_while_a_copy_uses_them(void **state)
@@ -152,10 +147,10 @@ static void aliases_cannot_change_while_a_copy_uses_them(void **state)
     proxy_freeze(to_alpha, true);
     uint32_t tag = start(blocks(8, 1));
     struct view removal = hex("0000000000000001 80 0000 00 0000 0000");
-    assert_scsi_sense(copy_host_change_aliases(host, removal), 0x05, 0x0016);
+    assert_scsi_sense(host_change_aliases(host, 0, removal), 0x05, 0x0016);
     proxy_freeze(to_alpha, false);
-    assert_scsi_good(initiator_collect(host.link, tag));
-    assert_scsi_good(copy_host_change_aliases(host, removal));
+    assert_scsi_good(initiator_collect(host, tag));
+    assert_scsi_good(host_change_aliases(host, 0, removal));
     assert_scsi_sense(run(blocks(8, 1)), 0x0a, 0x0d02);
 }
 
@@ -168,7 +163,7 @@ static void both_forms_of_the_limits_agree(void **state)
                "00000043 01 000000 0100 0400 0000f000 10000000 0000f000 00040000 00100000 0000 "
                "0080 80 000000 000000 %s",
                types);
-    reply = copy_host_in(host, hex("12 01 8f 0400 00"), 1024);
+    reply = host_in(host, 0, hex("12 01 8f 0400 00"), 1024);
     assert_hex(reply.data + 1, reply.len - 1,
                "8f 00b4  0001 0010 0e 83 03 00011c 84 07 00010304050607 00"
                "0004 001c 00000000 0100 0400 0000f000 0000f000 00*12 "
@@ -192,7 +187,7 @@ static void every_reply_is_cut_to_its_allocation_length(void **state)
         assert_int_equal(ask(action, 1, 0).len, 0);
     }
     for (size_t room = 0; room < 2; room++)
-        assert_int_equal(copy_host_in(host, hex("a3 0b 00000000 %08zx 0000", room), 64).len, room);
+        assert_int_equal(host_in(host, 0, hex("a3 0b 00000000 %08zx 0000", room), 64).len, room);
 }
 
 static void held_data_is_the_newest_and_goes_once_read(void **state)
@@ -231,7 +226,7 @@ static void a_list_identifier_serves_one_copy_at_a_time(void **state)
     assert_unknown(4, 1);
     proxy_freeze(to_alpha, false);
     for (size_t i = 0; i < COUNT_OF(tags); i++)
-        assert_scsi_good(initiator_collect(host.link, tags[i]));
+        assert_scsi_good(initiator_collect(host, tags[i]));
     assert_hex(ask(4, 1, 12).data, 4, "00000000");
     assert_hex(ask(0, 1, 12).data, 12, "00000008 01 0001 00 00001000");
     assert_unknown(0, 1);
@@ -275,8 +270,8 @@ static void a_background_copy_reports_by_status_and_outlives_its_nexus(void **st
 
     proxy_freeze(to_alpha, true);
     assert_scsi_good(run(lid4(32768, 6, LID4_IMMED)));
-    initiator_logout(host.link);
-    host.link = NULL;
+    initiator_logout(host);
+    host = NULL;
     proxy_freeze(to_alpha, false);
     WAIT_UNTIL(!strstr(XCOPYCTL_OK(xcopyd, "--json", "jobs"), "\"running\""));
     assert_image_pattern(target.path, 0, DISK_BYTES, SOURCE_SEED, 0);
@@ -297,8 +292,8 @@ static void the_most_copies_run_at_once_and_one_more_is_refused(void **state)
 static uint32_t send_abort(uint32_t id)
 {
     struct initiator_command command = { .cdb = { 0x83, 0x1c, 0, 0, 0, (uint8_t)id } };
-    uint32_t tag = initiator_send(host.link, &command);
-    initiator_ping(host.link);
+    uint32_t tag = initiator_send(host, &command);
+    initiator_ping(host);
     return tag;
 }
 
@@ -309,13 +304,13 @@ static void copy_operation_abort_stops_a_copy_and_leaves_its_status(void **state
     assert_scsi_good(run(lid4(32768, 1, LID4_IMMED)));
     uint32_t foreground = start(lid4(32768, 2, 0)), aborts[] = { send_abort(1), send_abort(2) };
     proxy_freeze(to_alpha, false);
-    assert_scsi_good(initiator_collect(host.link, aborts[0]));
-    assert_scsi_good(initiator_collect(host.link, aborts[1]));
-    assert_scsi_sense(initiator_collect(host.link, foreground), 0x0a, 0x2f02);
+    assert_scsi_good(initiator_collect(host, aborts[0]));
+    assert_scsi_good(initiator_collect(host, aborts[1]));
+    assert_scsi_sense(initiator_collect(host, foreground), 0x0a, 0x2f02);
     struct view status = ask(5, 1, 64);
     assert_true(status.len == 32 && status.data[5] == 0x60 && status.data[12] == 0x40);
-    assert_scsi_good(initiator_collect(host.link, send_abort(1)));
-    assert_scsi_sense(initiator_collect(host.link, send_abort(3)), 0x05, 0x2400);
+    assert_scsi_good(initiator_collect(host, send_abort(1)));
+    assert_scsi_sense(initiator_collect(host, send_abort(3)), 0x05, 0x2400);
     assert_nothing_is_running_or_written();
 }
 
@@ -328,10 +323,10 @@ static void an_abort_or_reset_is_answered_only_when_no_write_can_land(void **sta
         proxy_freeze(to_beta, true);
         uint32_t copy = start(blocks(32768, 1));
         WAIT_UNTIL(proxy_counts(to_beta).bytes_to_server > sent + 4096);
-        uint32_t tag = initiator_send_manage(host.link, functions[i], 0, copy);
-        assert_false(initiator_answered(host.link, tag, 200));
+        uint32_t tag = initiator_send_manage(host, functions[i], 0, copy);
+        assert_false(initiator_answered(host, tag, 200));
         proxy_freeze(to_beta, false);
-        assert_int_equal(initiator_collect(host.link, tag).status, 0);
+        assert_int_equal(initiator_collect(host, tag).status, 0);
         pattern_write(target.path, 0, DISK_BYTES, PREFILL);
         assert_nothing_is_running_or_written();
     }
@@ -349,8 +344,8 @@ static void a_lost_connection_ends_its_copy(void **state)
     shorten_the_timeout();
     proxy_freeze(to_alpha, true);
     start(blocks(32768, 1));
-    initiator_close(host.link);
-    host.link = NULL;
+    initiator_close(host);
+    host = NULL;
     assert_nothing_is_running_or_written();
 }
 

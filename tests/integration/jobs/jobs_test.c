@@ -213,7 +213,7 @@ static void refuses_read_only_luns_by_any_name(void **state)
 static void refuses_reserved_destinations(void **state)
 {
     (void)state;
-    struct iscsi_context *host = reserve(daemon_->portal, daemon_->name, 1);
+    struct initiator *host = reserve(daemon_->port, daemon_->name, 1);
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, "lun:1"), 1, "reserved by a host of LUN 1");
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, exported.url), 1, "reserved by a host");
     XCOPYCTL_OK(daemon_, "copy", "lun:1", scratch_path("read-while-reserved"));
@@ -221,7 +221,7 @@ static void refuses_reserved_destinations(void **state)
     release(host, 1);
 
     struct tgt_lun remote = new_lun(beta, SIZE, PREFILL_SEED);
-    host = reserve(beta->portal, beta->name, remote.number);
+    host = reserve(beta->port, beta->name, remote.number);
     assert_fails(XCOPYCTL(daemon_, "copy", source.url, remote.url), 1,
                  "reserved, under the key 0x2a");
     assert_prefilled(remote.path);
@@ -256,7 +256,7 @@ static void a_running_job_obeys_new_reservations_and_rules(void **state)
 {
     (void)state;
     const char *id = DETACH(daemon_, "copy", source.url, exported.url, CRAWL);
-    struct iscsi_context *host = reserve(daemon_->portal, daemon_->name, 1);
+    struct initiator *host = reserve(daemon_->port, daemon_->name, 1);
     assert_fails(XCOPYCTL(daemon_, "wait", id), 1, "reserved by a host of LUN 1");
     release(host, 1);
 

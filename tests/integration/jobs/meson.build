@@ -1,3 +1,4 @@
+shared += {'jobs': files('helpers.c')}
 programs += files(
   'control_test.c',
   'jobs_test.c',

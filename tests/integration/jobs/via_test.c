@@ -139,7 +139,7 @@ static void errors_name_the_device_and_the_cause(void **state)
     assert_contains(json_text_at(job_entry(first, NULL), "error"), beta->name);
 
     struct tgt_lun reserved = new_lun(beta, MIB, PREFILL_SEED);
-    struct iscsi_context *host = reserve(beta->portal, beta->name, reserved.number);
+    struct initiator *host = reserve(beta->port, beta->name, reserved.number);
     assert_fails(XCOPYCTL(NULL, "copy", VIA(first), source.url, reserved.url, "--length=1M"), 1,
                  scratch_text("the destination %s answered: reservation conflict", reserved.url));
     assert_fails(XCOPYCTL(NULL, "copy", VIA(first), source.url, reserved.url), 1, "is too small");

@@ -1,3 +1,4 @@
+shared += {'resolver': files('fake_dns.c', 'rig.c', 'trap.c')}
 programs += files(
   'resolver_authority_test.c',
   'resolver_daemon_test.c',

@@ -1,7 +1,7 @@
 /* Copies through the real daemon, with their devices named in each way that iSCSI allows. The only
  * host name in use is "localhost". */
 #include "tests/integration/resolver/trap.h"
-#include "tests/lib/initiator/initiator.h"
+#include "tests/lib/host/host.h"
 #include "tests/lib/proxy/proxy.h"
 #include "transports/scsi/bytes.h"
 
@@ -29,13 +29,6 @@ static int start_arrays(void **state)
     destination = tgt_start(NULL);
     destination_lun = tgt_add_disk(destination, (struct tgt_disk){ .size_bytes = DISK_BYTES });
     return 0;
-}
-
-static void log_in(void)
-{
-    host = initiator_login(
-        &(struct initiator_options){ .port = xcopyd->port, .target = xcopyd->name });
-    initiator_clear_attentions(host, 0);
 }
 
 static int stop_daemon(void **state)
@@ -152,7 +145,7 @@ static void assert_unreachable(struct cscd from)
 static void start_daemon(const char *config)
 {
     xcopyd = xcopyd_start("%s\n[array destination]\nportal = %s\n", config, destination->portal);
-    log_in();
+    host = host_login(xcopyd, NULL);
     set_alias(DESTINATION_ALIAS, destination->name, destination->portal);
 }
 
@@ -208,7 +201,7 @@ static void an_array_moves_between_two_copies(void **state)
     child_freeze(isnsd->child);
     initiator_close(host);
     xcopyd_restart(xcopyd);
-    log_in();
+    host = host_login(xcopyd, NULL);
     set_alias(DESTINATION_ALIAS, destination->name, "");
     set_alias(SOURCE_ALIAS, options.name, "");
     assert_copies_from(by_alias(SOURCE_ALIAS, 0));
@@ -236,7 +229,7 @@ static void a_portal_dies_in_mid_copy(void **state)
     struct proxy *second = proxy_start(destination->portal, 0);
     xcopyd = xcopyd_start("[array source]\nportal = %s\n[array destination]\nportal = %s, %s\n",
                           source->portal, proxy_portal(second), proxy_portal(first));
-    log_in();
+    host = host_login(xcopyd, NULL);
     set_alias(SOURCE_ALIAS, source->name, source->portal);
     set_alias(DESTINATION_ALIAS, destination->name, proxy_portal(first));
     proxy_refuse(second, true);
@@ -269,7 +262,7 @@ static void only_an_unnamed_initiator_port_fails_over(void **state)
                      "[array destination]\nportal = %s\n[array picky]\nportal = %s\n",
                      destination->portal, proxy_portal(proxy));
     xcopyd = xcopyd_start("%s", config);
-    log_in();
+    host = host_login(xcopyd, NULL);
     set_alias(SOURCE_ALIAS, picky->name, proxy_portal(proxy));
     set_alias(DESTINATION_ALIAS, destination->name, destination->portal);
 

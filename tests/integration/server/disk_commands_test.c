@@ -1,5 +1,7 @@
 /* Reading, writing, verifying and updating exported disks, checked against their image files. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
+#include <string.h>
 
 enum {
     FILE_LUN = 1,
@@ -36,19 +38,19 @@ static int start(void **state)
     struct tgt_lun remote =
         tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL });
 
-    paths[FILE_LUN] = new_image("file", DISK_BYTES, PREFILL);
-    paths[LARGE_BLOCK_LUN] = new_image("large-block", DISK_BYTES, PREFILL);
+    paths[FILE_LUN] = new_image(DISK_BYTES, PREFILL);
+    paths[LARGE_BLOCK_LUN] = new_image(DISK_BYTES, PREFILL);
     paths[REMOTE_LUN] = remote.path;
-    paths[HUGE_LUN] = new_image("huge", HUGE_BLOCKS * BLOCK, 0);
-    paths[READ_ONLY_LUN] = new_image("read-only", MIB, PREFILL);
+    paths[HUGE_LUN] = new_image(HUGE_BLOCKS * BLOCK, 0);
+    paths[READ_ONLY_LUN] = new_image(MIB, PREFILL);
     xcopyd = xcopyd_start("[port 3]\nlisten = 127.0.0.1:%u\n"
                           "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\nblock_size = 4096\n"
                           "[lun 3]\ndevice = %s\n[lun 4]\ndevice = %s\n"
                           "[lun 5]\ndevice = %s\nread_only = yes\n",
                           second_port, paths[FILE_LUN], paths[LARGE_BLOCK_LUN], remote.url,
                           paths[HUGE_LUN], paths[READ_ONLY_LUN]);
-    host = log_in(xcopyd, "a", READ_ONLY_LUN);
-    other = log_in_at(xcopyd, second_port, "b");
+    host = host_login(xcopyd, HOST_NAME("a"));
+    other = host_connect(second_port, xcopyd->name, HOST_NAME("b"));
     assert_scsi_good(initiator_clear_attentions(other, REMOTE_LUN));
     return 0;
 }
@@ -105,7 +107,7 @@ static void every_size_of_read_and_write_moves_its_blocks(void **state)
             assert_pattern(read.in, len, PREFILL, 259 * block_len(lun));
         }
         for (size_t i = 0; i < COUNT_OF(writes); i++) {
-            struct initiator_command write = { .lun = lun, OUT(pattern(len, FRESH), len) };
+            struct initiator_command write = { .lun = lun, OUT(new_pattern(len, FRESH), len) };
 
             memcpy(write.cdb, writes[i], 16);
             assert_scsi_good(initiator_run(host, &write));
@@ -117,7 +119,7 @@ static void every_size_of_read_and_write_moves_its_blocks(void **state)
 static void a_short_cdb_takes_no_blocks_for_256(void **state)
 {
     (void)state;
-    uint8_t *data = pattern(256 * BLOCK, FRESH);
+    uint8_t *data = new_pattern(256 * BLOCK, FRESH);
 
     assert_scsi_good(RUN(host, FILE_LUN, CDB(0x0a, 0, BE16(7), 0), OUT(data, 256 * BLOCK)));
     assert_written(FILE_LUN, 7, 256 * BLOCK);
@@ -126,10 +128,10 @@ static void a_short_cdb_takes_no_blocks_for_256(void **state)
 static void the_transfer_limit_works_and_one_more_block_fails(void **state)
 {
     (void)state;
-    uint8_t *data = pattern(8 * MIB, FRESH), *back = scratch_alloc(8 * MIB);
+    uint8_t *data = new_pattern(8 * MIB, FRESH), *back = scratch_alloc(8 * MIB);
 
     for (uint16_t lun = LARGE_BLOCK_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
-        uint64_t limit = initiator_get(vpd_page(host, lun, 0xb0) + 8, 4);
+        uint64_t limit = initiator_get(host_vpd_page(host, lun, 0xb0) + 8, 4);
 
         assert_int_equal(limit * block_len(lun), 8 * MIB);
         assert_scsi_good(RUN(host, lun, WRITE_16(1, limit), OUT(data, 8 * MIB)));
@@ -145,9 +147,9 @@ static void addresses_have_64_bits_and_never_wrap(void **state)
 {
     (void)state;
     uint64_t lba = (UINT64_C(1) << 32) - 1;
-    uint8_t *data = pattern(2 * BLOCK, FRESH), short_capacity[8];
+    uint8_t *data = new_pattern(2 * BLOCK, FRESH), short_capacity[8];
 
-    assert_int_equal(capacity_blocks(host, HUGE_LUN), HUGE_BLOCKS);
+    assert_int_equal(host_capacity_blocks(host, HUGE_LUN), HUGE_BLOCKS);
     assert_scsi_good(RUN(host, HUGE_LUN, CDB(0x25), IN(short_capacity, 8)));
     assert_bytes(short_capacity, 0xff, 0xff, 0xff, 0xff, 0, 0, 2, 0);
     assert_scsi_good(RUN(host, HUGE_LUN, WRITE_16(lba, 2), OUT(data, 2 * BLOCK)));
@@ -179,7 +181,7 @@ static void sense_points_at_the_bad_bit(void **state)
 static void missing_data_is_never_made_up(void **state)
 {
     (void)state;
-    uint8_t *data = pattern(4 * BLOCK, FRESH);
+    uint8_t *data = new_pattern(4 * BLOCK, FRESH);
 
     assert_scsi_sense(RUN(host, FILE_LUN, WRITE_16(4, 2), OUT(data, 700)), 5, 0x0e03);
     assert_scsi_sense(RUN(host, FILE_LUN, WRITE_16(4, 2), IN(data, 1024)), 5, 0x0e03);
@@ -224,7 +226,7 @@ static void verify_names_the_first_byte_that_differs(void **state)
 {
     (void)state;
     size_t len = 2 * MIB;
-    uint8_t *data = pattern(len, PREFILL);
+    uint8_t *data = new_pattern(len, PREFILL);
 
     for (uint16_t lun = FILE_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
         struct initiator_command verify = { .lun = lun,
@@ -246,7 +248,7 @@ static void compare_and_write_writes_only_after_a_match(void **state)
 {
     (void)state;
     for (uint16_t lun = FILE_LUN; lun <= (uint16_t)REMOTE_LUN; lun++) {
-        size_t len = vpd_page(host, lun, 0xb0)[5] * block_len(lun);
+        size_t len = host_vpd_page(host, lun, 0xb0)[5] * block_len(lun);
         uint8_t *data = scratch_alloc(2 * len);
         struct initiator_command swap = { .lun = lun,
                                           CDB(0x89, 0, BE64(9), BE32(255)),
@@ -341,7 +343,7 @@ static void a_copy_waits_for_compare_and_write(void **state)
 
     initiator_ping(host);
 
-    uint32_t copy = send_copy(other, 0, FILE_LUN, REMOTE_LUN, 1);
+    uint32_t copy = host_send_copy(other, 0, FILE_LUN, REMOTE_LUN, 1);
 
     assert_false(initiator_answered(other, copy, QUIET_MS));
     tgt_thaw(array);
@@ -364,7 +366,7 @@ static void commands_that_move_no_data_check_their_range(void **state)
     assert_scsi_sense(RUN(host, REMOTE_LUN, CDB(0x35, 0, BE32(blocks), 0, BE16(1))), 5, 0x2100);
     assert_scsi_good(RUN(host, REMOTE_LUN, CDB(0x1d, 0x04)));
     assert_scsi_good(RUN(host, REMOTE_LUN, CDB(0x1b)));
-    assert_scsi_good(test_unit_ready(host, REMOTE_LUN));
+    assert_scsi_good(host_test_unit_ready(host, REMOTE_LUN));
 }
 
 int main(void)

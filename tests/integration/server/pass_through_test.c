@@ -1,6 +1,8 @@
 /* What a remote LUN's commands ask of the array, and what its faults look like to the host. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
 #include "tests/lib/proxy/scripted.h"
+#include <string.h>
 
 enum {
     WITH_FUA = 0x08,
@@ -20,7 +22,7 @@ static int start(void **state)
     array = scripted_start();
     xcopyd = xcopyd_start("[lun 1]\ndevice = iscsi://%s/iqn.2026-12.org.example:array/1\n",
                           scripted_listen(array, (struct scripted_portal){ .group = 1 }));
-    host = log_in(xcopyd, "a", 1);
+    host = host_login(xcopyd, HOST_NAME("a"));
     return 0;
 }
 

@@ -1,5 +1,7 @@
 /* WRITE SAME, UNMAP and GET LBA STATUS, on thin and on fully provisioned disks. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
+#include <string.h>
 
 enum {
     FILE_LUN = 1,
@@ -28,14 +30,14 @@ static int start(void **state)
         tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .thin = true });
     struct tgt_lun full = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES });
 
-    paths[FILE_LUN] = new_image("file", DISK_BYTES, 0);
+    paths[FILE_LUN] = new_image(DISK_BYTES, 0);
     paths[THIN_LUN] = thin.path;
     paths[FULL_LUN] = full.path;
-    paths[HUGE_LUN] = new_image("huge", HUGE_BLOCKS * BLOCK, 0);
+    paths[HUGE_LUN] = new_image(HUGE_BLOCKS * BLOCK, 0);
     xcopyd = xcopyd_start("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n"
                           "[lun 3]\ndevice = %s\n[lun 4]\ndevice = %s\n",
                           paths[FILE_LUN], thin.url, full.url, paths[HUGE_LUN]);
-    host = log_in(xcopyd, "a", HUGE_LUN);
+    host = host_login(xcopyd, HOST_NAME("a"));
     return 0;
 }
 
@@ -57,7 +59,7 @@ static int prefill(void **state)
 
 static void assert_repeated(uint16_t lun, uint64_t lba, uint64_t blocks)
 {
-    uint8_t *found = scratch_alloc(blocks * BLOCK), *block = pattern(BLOCK, FRESH);
+    uint8_t *found = scratch_alloc(blocks * BLOCK), *block = new_pattern(BLOCK, FRESH);
     uint64_t end = (lba + blocks) * BLOCK;
 
     image_read(paths[lun], lba * BLOCK, found, blocks * BLOCK);
@@ -72,12 +74,13 @@ static void the_pages_say_whether_a_disk_is_thin(void **state)
     (void)state;
     uint8_t capacity[32];
 
-    assert_bytes(vpd_page(host, FILE_LUN, 0xb0), 0, 0xb0, 0, 0x3c, 1, 255, BE16(8), BE32(16384),
-                 BE32(2048), BE32(8192), BE32(1048576), BE32(256), BE32(8), BE32(0), BE64(65535));
-    assert_int_equal(vpd_page(host, FULL_LUN, 0xb0)[4], 0);
-    assert_bytes(vpd_page(host, FULL_LUN, 0xb0) + 20, BE32(0), BE32(0), BE32(0));
-    assert_bytes(vpd_page(host, THIN_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0xe4, 2, 0);
-    assert_bytes(vpd_page(host, FULL_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0, 0, 0);
+    assert_bytes(host_vpd_page(host, FILE_LUN, 0xb0), 0, 0xb0, 0, 0x3c, 1, 255, BE16(8),
+                 BE32(16384), BE32(2048), BE32(8192), BE32(1048576), BE32(256), BE32(8), BE32(0),
+                 BE64(65535));
+    assert_int_equal(host_vpd_page(host, FULL_LUN, 0xb0)[4], 0);
+    assert_bytes(host_vpd_page(host, FULL_LUN, 0xb0) + 20, BE32(0), BE32(0), BE32(0));
+    assert_bytes(host_vpd_page(host, THIN_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0xe4, 2, 0);
+    assert_bytes(host_vpd_page(host, FULL_LUN, 0xb2), 0, 0xb2, 0, 4, 0, 0, 0, 0);
     assert_scsi_good(RUN(host, THIN_LUN, CDB(0x9e, 0x10, [13] = 32), IN(capacity, 32)));
     assert_bytes(capacity, BE64(DISK_BLOCKS - 1), BE32(512), 0, 0, 0xc0, 0);
     assert_scsi_good(RUN(host, FULL_LUN, CDB(0x9e, 0x10, [13] = 32), IN(capacity, 32)));
@@ -87,7 +90,7 @@ static void the_pages_say_whether_a_disk_is_thin(void **state)
 static void write_same_repeats_its_block(void **state)
 {
     (void)state;
-    uint8_t *block = pattern(BLOCK, FRESH);
+    uint8_t *block = new_pattern(BLOCK, FRESH);
 
     /* UNMAP must not turn data into a hole. */
     assert_scsi_good(RUN(host, FILE_LUN, CDB(0x93, 0x08, BE64(3), BE32(5001)), OUT(block, BLOCK)));
@@ -133,7 +136,7 @@ static void write_same_10_unmaps_too(void **state)
 static void write_same_refuses_what_it_cannot_do(void **state)
 {
     (void)state;
-    uint8_t *data = pattern(4096, FRESH);
+    uint8_t *data = new_pattern(4096, FRESH);
 
     assert_scsi_good(RUN(host, HUGE_LUN, CDB(0x93, 0x09, BE64(0), BE32(65535))));
     assert_bad_cdb(RUN(host, HUGE_LUN, CDB(0x93, 0x09, BE64(0), BE32(65536))), 0x2400, 10,

@@ -1,5 +1,7 @@
 /* Task attributes, task management and teardown. A frozen array keeps commands in flight. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
+#include <string.h>
 
 enum {
     FILE_LUN = 1,
@@ -8,19 +10,6 @@ enum {
 enum {
     PREFILL = 1,
     FRESH = 2
-};
-enum {
-    ABORT_TASK = 1,
-    ABORT_TASK_SET,
-    CLEAR_ACA,
-    CLEAR_TASK_SET,
-    LUN_RESET,
-    WARM_RESET,
-    COLD_RESET,
-    QUERY_TASK = 9,
-    QUERY_TASK_SET,
-    NEXUS_RESET,
-    QUERY_EVENT,
 };
 enum {
     COMPLETE,
@@ -43,7 +32,7 @@ static int start(void **state)
     (void)state;
     array = tgt_start(NULL);
     remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL });
-    file = new_image("file", DISK_BYTES, FRESH);
+    file = new_image(DISK_BYTES, FRESH);
     xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 60\n"
                           "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
                           file, remote.url);
@@ -61,8 +50,8 @@ static int connect_hosts(void **state)
 {
     (void)state;
     pattern_write(remote.path, 0, DISK_BYTES, PREFILL);
-    host = log_in(xcopyd, "a", REMOTE_LUN);
-    other = log_in(xcopyd, "b", REMOTE_LUN);
+    host = host_login(xcopyd, HOST_NAME("a"));
+    other = host_login(xcopyd, HOST_NAME("b"));
     return 0;
 }
 
@@ -79,7 +68,7 @@ static int drop_hosts(void **state)
 static uint32_t send_write(struct initiator *from, enum initiator_attribute attribute, uint64_t lba,
                            uint32_t seed)
 {
-    uint32_t tag = SEND(from, REMOTE_LUN, WRITE_16(lba, 1), OUT(pattern(BLOCK, seed), BLOCK),
+    uint32_t tag = SEND(from, REMOTE_LUN, WRITE_16(lba, 1), OUT(new_pattern(BLOCK, seed), BLOCK),
                         .attribute = attribute);
 
     initiator_ping(from);
@@ -101,7 +90,7 @@ static void assert_waits_for_array(struct initiator *asker, uint32_t request)
     assert_int_equal(initiator_collect(asker, request).status, COMPLETE);
     image_read(remote.path, 0, at_answer, DISK_BYTES);
 
-    struct initiator *witness = log_in(xcopyd, "witness", REMOTE_LUN);
+    struct initiator *witness = host_login(xcopyd, HOST_NAME("witness"));
 
     assert_scsi_good(RUN(witness, REMOTE_LUN, CDB(0x35)));
     initiator_logout(witness);
@@ -128,8 +117,8 @@ static void attributes_order_the_commands_of_all_hosts(void **state)
     uint32_t behind = send_probe(host, INITIATOR_SIMPLE);
 
     assert_scsi_good(initiator_collect(host, send_probe(host, INITIATOR_HEAD_OF_QUEUE)));
-    vpd_page(host, REMOTE_LUN, 0x83);
-    assert_scsi_good(test_unit_ready(host, FILE_LUN));
+    host_vpd_page(host, REMOTE_LUN, 0x83);
+    assert_scsi_good(host_test_unit_ready(host, FILE_LUN));
     assert_false(initiator_answered(host, behind, QUIET_MS));
     tgt_thaw(array);
     assert_scsi_good(initiator_collect(host, behind));
@@ -250,11 +239,11 @@ static void check_clearing(int function, int attention)
     assert_image_pattern(remote.path, 0, BLOCK, PREFILL, 0);
     if (attention) {
         assert_scsi_sense(initiator_collect(other, latecomer), 6, attention);
-        assert_scsi_sense(test_unit_ready(host, REMOTE_LUN), 6, attention);
+        assert_scsi_sense(host_test_unit_ready(host, REMOTE_LUN), 6, attention);
     } else {
         assert_scsi_good(initiator_collect(other, latecomer));
     }
-    assert_scsi_good(test_unit_ready(other, REMOTE_LUN));
+    assert_scsi_good(host_test_unit_ready(other, REMOTE_LUN));
 }
 
 static void clear_task_set_aborts_for_every_host(void **state)
@@ -267,7 +256,7 @@ static void a_lun_reset_touches_one_unit(void **state)
 {
     (void)state;
     check_clearing(LUN_RESET, 0x2903);
-    assert_scsi_good(test_unit_ready(other, FILE_LUN));
+    assert_scsi_good(host_test_unit_ready(other, FILE_LUN));
 }
 
 static void a_target_reset_touches_every_unit(void **state)
@@ -275,9 +264,9 @@ static void a_target_reset_touches_every_unit(void **state)
     (void)state;
     assert_scsi_good(RUN(other, FILE_LUN, CDB(0x16)));
     check_clearing(WARM_RESET, 0x2900);
-    assert_scsi_sense(test_unit_ready(host, 0), 6, 0x2900);
-    assert_scsi_sense(test_unit_ready(host, FILE_LUN), 6, 0x2900);
-    assert_scsi_good(test_unit_ready(host, FILE_LUN));
+    assert_scsi_sense(host_test_unit_ready(host, 0), 6, 0x2900);
+    assert_scsi_sense(host_test_unit_ready(host, FILE_LUN), 6, 0x2900);
+    assert_scsi_good(host_test_unit_ready(host, FILE_LUN));
 }
 
 static void a_reset_stops_a_copy_that_came_through_another_unit(void **state)
@@ -285,7 +274,7 @@ static void a_reset_stops_a_copy_that_came_through_another_unit(void **state)
     (void)state;
     tgt_freeze(array);
 
-    uint32_t copy = send_copy(other, 0, FILE_LUN, REMOTE_LUN, 64);
+    uint32_t copy = host_send_copy(other, 0, FILE_LUN, REMOTE_LUN, 64);
 
     assert_false(initiator_answered(other, copy, QUIET_MS));
 
@@ -323,7 +312,7 @@ static void a_reset_ends_a_write_whose_data_never_comes(void **state)
     struct initiator_pdu r2t;
 
     initiator_clear_attentions(silent, REMOTE_LUN);
-    SEND(silent, REMOTE_LUN, WRITE_16(0, 1), OUT(pattern(BLOCK, FRESH), BLOCK));
+    SEND(silent, REMOTE_LUN, WRITE_16(0, 1), OUT(new_pattern(BLOCK, FRESH), BLOCK));
     assert_true(initiator_receive_pdu(silent, &r2t));
     assert_int_equal(r2t.header[0], 0x31);
     assert_int_equal(initiator_manage(host, LUN_RESET, REMOTE_LUN, 0), COMPLETE);
@@ -360,9 +349,9 @@ static void a_nexus_reset_ends_one_session_and_a_cold_reset_all(void **state)
     send_write(host, INITIATOR_SIMPLE, 0, FRESH);
     assert_waits_for_array(host, initiator_send_manage(host, NEXUS_RESET, 0, 0));
     initiator_await_close(host);
-    assert_scsi_good(test_unit_ready(other, FILE_LUN));
+    assert_scsi_good(host_test_unit_ready(other, FILE_LUN));
 
-    struct initiator *third = log_in(xcopyd, "c", 0);
+    struct initiator *third = host_login(xcopyd, HOST_NAME("c"));
 
     assert_int_equal(initiator_manage(third, COLD_RESET, 0, 0), COMPLETE);
     initiator_await_close(other);
@@ -381,9 +370,9 @@ static void a_lost_host_keeps_its_reservation_until_its_write_is_over(void **sta
     initiator_close(host);
     host = NULL;
     initiator_ping(other);
-    assert_scsi_status(test_unit_ready(other, FILE_LUN), RESERVATION_CONFLICT);
+    assert_scsi_status(host_test_unit_ready(other, FILE_LUN), RESERVATION_CONFLICT);
     tgt_thaw(array);
-    WAIT_UNTIL(is_ready(other, FILE_LUN));
+    WAIT_UNTIL(host_is_ready(other, FILE_LUN));
     assert_image_pattern(remote.path, BLOCK, BLOCK, PREFILL, BLOCK);
 }
 
@@ -397,11 +386,11 @@ static void teardown_ends_though_the_array_never_answers(void **state)
     struct initiator *hosts[3];
 
     for (size_t i = 0; i < COUNT_OF(hosts); i++) {
-        hosts[i] = log_in(impatient, "a", 3);
-        WAIT_UNTIL(is_ready(hosts[i], 2) && is_ready(hosts[i], 3));
+        hosts[i] = host_login(impatient, HOST_NAME("a"));
+        WAIT_UNTIL(host_is_ready(hosts[i], 2) && host_is_ready(hosts[i], 3));
     }
     tgt_freeze(array);
-    SEND(hosts[0], 3, WRITE_16(0, 1), OUT(pattern(BLOCK, FRESH), BLOCK));
+    SEND(hosts[0], 3, WRITE_16(0, 1), OUT(new_pattern(BLOCK, FRESH), BLOCK));
     send_write(hosts[1], INITIATOR_SIMPLE, 0, FRESH);
     send_write(hosts[2], INITIATOR_SIMPLE, 1, FRESH);
 

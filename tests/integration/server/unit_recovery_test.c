@@ -1,5 +1,7 @@
 /* A LUN whose back end is down, comes back, is resized, or is replaced by another disk. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
+#include <string.h>
 
 #include <stdio.h>
 #include <unistd.h>
@@ -24,7 +26,7 @@ static int prepare(void **state)
     (void)state;
     array = tgt_start(NULL);
     remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = PREFILL });
-    file = new_image("file", MIB, PREFILL);
+    file = new_image(MIB, PREFILL);
     configuration = scratch_text("[daemon]\ndevice_timeout = 2\n"
                                  "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
                                  file, remote.url);
@@ -34,7 +36,7 @@ static int prepare(void **state)
 static void start(void)
 {
     xcopyd = xcopyd_start("%s", configuration);
-    host = log_in(xcopyd, "a", REMOTE_LUN);
+    host = host_login(xcopyd, HOST_NAME("a"));
 }
 
 static int stop(void **state)
@@ -48,12 +50,12 @@ static int stop(void **state)
 
 static struct initiator_result write_block(uint16_t lun)
 {
-    return RUN(host, lun, WRITE_16(1, 1), OUT(pattern(BLOCK, FRESH), BLOCK));
+    return RUN(host, lun, WRITE_16(1, 1), OUT(new_pattern(BLOCK, FRESH), BLOCK));
 }
 
 static bool answers(uint16_t lun, int key, int code)
 {
-    struct initiator_result result = test_unit_ready(host, lun);
+    struct initiator_result result = host_test_unit_ready(host, lun);
 
     return result.key == key && result.code == code;
 }
@@ -65,12 +67,12 @@ static void a_lun_that_is_down_at_the_start_comes_up_by_itself(void **state)
 
     tgt_kill(array);
     start();
-    assert_scsi_sense(test_unit_ready(host, REMOTE_LUN), 2, 0x0401);
+    assert_scsi_sense(host_test_unit_ready(host, REMOTE_LUN), 2, 0x0401);
     assert_scsi_sense(write_block(REMOTE_LUN), 2, 0x0401);
     assert_scsi_good(RUN(host, REMOTE_LUN, CDB(0x03, [4] = 18), IN(sense, 18)));
     assert_bytes(sense, 0x70, 0, 2, BE32(0), 10, BE32(0), 0x04, 0x01);
-    assert_int_equal(vpd_page(host, REMOTE_LUN, 0xb0)[3], 0x3c);
-    vpd_page(host, REMOTE_LUN, 0x8f);
+    assert_int_equal(host_vpd_page(host, REMOTE_LUN, 0xb0)[3], 0x3c);
+    host_vpd_page(host, REMOTE_LUN, 0x8f);
     assert_scsi_good(write_block(FILE_LUN));
     xcopyd_wait_for_log(xcopyd, "LUN 2 is not ready: ");
 
@@ -87,10 +89,10 @@ static void a_missing_file_is_opened_once_it_is_there(void **state)
 
     assert_int_equal(rename(file, aside), 0);
     start();
-    assert_scsi_sense(test_unit_ready(host, FILE_LUN), 2, 0x0401);
+    assert_scsi_sense(host_test_unit_ready(host, FILE_LUN), 2, 0x0401);
     assert_int_equal(rename(aside, file), 0);
-    WAIT_UNTIL(is_ready(host, FILE_LUN));
-    assert_int_equal(capacity_blocks(host, FILE_LUN), 2048);
+    WAIT_UNTIL(host_is_ready(host, FILE_LUN));
+    assert_int_equal(host_capacity_blocks(host, FILE_LUN), 2048);
 }
 
 static void a_lost_file_is_not_made_again_under_its_old_identity(void **state)
@@ -103,14 +105,14 @@ static void a_lost_file_is_not_made_again_under_its_old_identity(void **state)
     xcopyd_stop(xcopyd);
     assert_int_equal(unlink(file), 0);
     xcopyd_restart(xcopyd);
-    host = log_in(xcopyd, "a", REMOTE_LUN);
+    host = host_login(xcopyd, HOST_NAME("a"));
     xcopyd_wait_for_log(xcopyd, "has gone; put it back");
-    assert_scsi_sense(test_unit_ready(host, FILE_LUN), 2, 0x0401);
+    assert_scsi_sense(host_test_unit_ready(host, FILE_LUN), 2, 0x0401);
     assert_int_equal(access(file, F_OK), -1);
 
     pattern_create(file, 0, 0);
-    WAIT_UNTIL(is_ready(host, FILE_LUN));
-    assert_int_equal(capacity_blocks(host, FILE_LUN), 4096);
+    WAIT_UNTIL(host_is_ready(host, FILE_LUN));
+    assert_int_equal(host_capacity_blocks(host, FILE_LUN), 4096);
 }
 
 static void a_write_to_a_lost_array_fails_and_the_lun_recovers(void **state)
@@ -119,13 +121,13 @@ static void a_write_to_a_lost_array_fails_and_the_lun_recovers(void **state)
     start();
     tgt_kill(array);
 
-    uint32_t write = SEND(host, REMOTE_LUN, WRITE_16(1, 1), OUT(pattern(BLOCK, FRESH), BLOCK));
+    uint32_t write = SEND(host, REMOTE_LUN, WRITE_16(1, 1), OUT(new_pattern(BLOCK, FRESH), BLOCK));
 
     assert_scsi_good(write_block(FILE_LUN));
     assert_int_equal(initiator_collect(host, write).key, 2);
     WAIT_UNTIL(answers(REMOTE_LUN, 2, 0x0401));
     tgt_restart(array);
-    WAIT_UNTIL(is_ready(host, REMOTE_LUN));
+    WAIT_UNTIL(host_is_ready(host, REMOTE_LUN));
     assert_scsi_good(write_block(REMOTE_LUN));
     assert_image_copied(remote.path, BLOCK, BLOCK, FRESH, 0, PREFILL);
 }
@@ -136,7 +138,7 @@ static void an_idle_lun_notices_that_its_array_has_gone(void **state)
     start();
     tgt_kill(array);
     WAIT_UNTIL(answers(REMOTE_LUN, 2, 0x0401));
-    assert_scsi_good(test_unit_ready(host, FILE_LUN));
+    assert_scsi_good(host_test_unit_ready(host, FILE_LUN));
 }
 
 static void a_remote_resize_raises_the_attention(void **state)
@@ -146,7 +148,7 @@ static void a_remote_resize_raises_the_attention(void **state)
     assert_int_equal(truncate(remote.path, 2 * MIB), 0);
     tgt_restart(array);
     WAIT_UNTIL(write_block(REMOTE_LUN).code == 0x2a09);
-    assert_int_equal(capacity_blocks(host, REMOTE_LUN), 4096);
+    assert_int_equal(host_capacity_blocks(host, REMOTE_LUN), 4096);
     assert_scsi_good(write_block(REMOTE_LUN));
 }
 
@@ -157,12 +159,12 @@ static void a_file_is_resized_by_a_reload(void **state)
     assert_int_equal(truncate(file, 2 * MIB), 0);
     xcopyd_reload(xcopyd, "%s", configuration);
     WAIT_UNTIL(answers(FILE_LUN, 6, 0x2a09));
-    assert_int_equal(capacity_blocks(host, FILE_LUN), 4096);
+    assert_int_equal(host_capacity_blocks(host, FILE_LUN), 4096);
 
     xcopyd_reload(xcopyd, "[lun 1]\ndevice = %s\nsize = 3M\n[lun 2]\ndevice = %s\n", file,
                   remote.url);
     WAIT_UNTIL(answers(FILE_LUN, 6, 0x2a09));
-    assert_int_equal(capacity_blocks(host, FILE_LUN), 6144);
+    assert_int_equal(host_capacity_blocks(host, FILE_LUN), 6144);
     assert_image_pattern(file, 0, MIB, PREFILL, 0);
 }
 
@@ -205,10 +207,10 @@ static void a_reload_makes_a_file_read_only_and_writable(void **state)
                                  file, remote.url);
     start();
     xcopyd_reload(xcopyd, "%s", writable);
-    assert_scsi_sense(test_unit_ready(host, FILE_LUN), 6, 0x2a01);
+    assert_scsi_sense(host_test_unit_ready(host, FILE_LUN), 6, 0x2a01);
     WAIT_UNTIL(write_block(FILE_LUN).status == 0);
     xcopyd_reload(xcopyd, "%s", configuration);
-    assert_scsi_sense(test_unit_ready(host, FILE_LUN), 6, 0x2a01);
+    assert_scsi_sense(host_test_unit_ready(host, FILE_LUN), 6, 0x2a01);
     assert_scsi_sense(write_block(FILE_LUN), 7, 0x2700);
 }
 
@@ -226,7 +228,7 @@ static void another_disk_at_the_same_address_is_not_served(void **state)
     set_identity("2222bbbb");
     tgt_restart(array);
     WAIT_UNTIL(write_block(REMOTE_LUN).code == 0x0403);
-    assert_scsi_sense(test_unit_ready(host, REMOTE_LUN), 2, 0x0403);
+    assert_scsi_sense(host_test_unit_ready(host, REMOTE_LUN), 2, 0x0403);
     assert_contains(xcopyd_log(xcopyd), "is now another disk");
     assert_image_pattern(remote.path, 0, MIB, PREFILL, 0);
 
@@ -244,13 +246,13 @@ static void a_swap_while_the_daemon_was_down_needs_a_new_identity(void **state)
     xcopyd_stop(xcopyd);
     set_identity("2222bbbb");
     xcopyd_restart(xcopyd);
-    host = log_in(xcopyd, "a", REMOTE_LUN);
+    host = host_login(xcopyd, HOST_NAME("a"));
     assert_scsi_sense(write_block(REMOTE_LUN), 2, 0x0403);
     assert_image_pattern(remote.path, 0, MIB, PREFILL, 0);
 
     xcopyd_reload(xcopyd, "%snaa = 600102030405060708090a0b0c0d0e0f\n", configuration);
     WAIT_UNTIL(write_block(REMOTE_LUN).status == 0);
-    assert_bytes(vpd_page(host, REMOTE_LUN, 0x83) + 8, 0x60, 0x01, 0x02, 0x03);
+    assert_bytes(host_vpd_page(host, REMOTE_LUN, 0x83) + 8, 0x60, 0x01, 0x02, 0x03);
 }
 
 static void a_wrong_block_size_or_device_type_is_named(void **state)
@@ -262,8 +264,8 @@ static void a_wrong_block_size_or_device_type_is_named(void **state)
     start();
     xcopyd_wait_for_log(xcopyd, "is not a disk");
     xcopyd_wait_for_log(xcopyd, "has blocks of 512 bytes, but block_size is 4096");
-    assert_scsi_sense(test_unit_ready(host, 1), 2, 0x0403);
-    assert_scsi_sense(test_unit_ready(host, 2), 2, 0x0403);
+    assert_scsi_sense(host_test_unit_ready(host, 1), 2, 0x0403);
+    assert_scsi_sense(host_test_unit_ready(host, 2), 2, 0x0403);
 }
 
 #define WITH_ARRAY(test) cmocka_unit_test_setup_teardown(test, prepare, stop)

@@ -1,5 +1,7 @@
 /* What a unit says of itself: INQUIRY, its names and ports, its commands and its mode pages. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
+#include <string.h>
 
 #define NAME "iqn.2026-12.org.example:d"
 #define NAA_BYTES \
@@ -23,8 +25,8 @@ static int start(void **state)
                           "[lun 300]\ndevice = @DIR@/300\nsize = 1M\nblock_size = 4096\n",
                           second_port);
     xcopyd->name = NAME;
-    host = log_in(xcopyd, "a", 1);
-    other = log_in_at(xcopyd, second_port, "b");
+    host = host_login(xcopyd, HOST_NAME("a"));
+    other = host_connect(second_port, xcopyd->name, HOST_NAME("b"));
     initiator_clear_attentions(other, 1);
     return 0;
 }
@@ -47,7 +49,7 @@ static void inquiry_announces_copies_and_several_ports(void **state)
     assert_bytes(data, 0x00, 0, 6, 0x12, 91, 0x18, 0x10, 0x02);
     assert_memory_equal(data + 8, "XCOPYD  Exported disk   ", 24);
     assert_bytes(data + 58, 0x00, 0xa0, 0x09, 0x60, 0x04, 0x60, 0x04, 0xc0, 0, 0);
-    assert_bytes(vpd_page(host, 1, 0), 0, 0, 0, 9, 0, 0x80, 0x83, 0x86, 0x88, 0x8f, 0xb0, 0xb1,
+    assert_bytes(host_vpd_page(host, 1, 0), 0, 0, 0, 9, 0, 0x80, 0x83, 0x86, 0x88, 0x8f, 0xb0, 0xb1,
                  0xb2);
     assert_bad_cdb(RUN(host, 1, CDB(0x12, 1, 0x87, BE16(96))), 0x2400, 2, WHOLE_BYTE);
     assert_bad_cdb(RUN(host, 1, CDB(0x12, 0, 0x83, BE16(96))), 0x2400, 2, WHOLE_BYTE);
@@ -60,8 +62,8 @@ static void lun_0_is_a_copy_manager_with_no_medium(void **state)
 
     assert_scsi_good(RUN(host, 0, CDB(0x12, 0, 0, BE16(8)), IN(data, 8)));
     assert_bytes(data, 0x03, 0, 6, 0x12, 91, 0x18);
-    assert_bytes(vpd_page(host, 0, 0), 3, 0, 0, 6, 0, 0x80, 0x83, 0x86, 0x88, 0x8f);
-    assert_scsi_good(test_unit_ready(host, 0));
+    assert_bytes(host_vpd_page(host, 0, 0), 3, 0, 0, 6, 0, 0x80, 0x83, 0x86, 0x88, 0x8f);
+    assert_scsi_good(host_test_unit_ready(host, 0));
     assert_scsi_sense(RUN(host, 0, READ_16(0, 1)), 5, 0x2000);
     assert_scsi_sense(RUN(host, 0, CDB(0x9e, 0x10)), 5, 0x2000);
     assert_scsi_sense(RUN(host, 0, CDB(0x12, 1, 0xb0, BE16(8))), 5, 0x2400);
@@ -74,7 +76,7 @@ static void a_lun_with_no_unit_says_so(void **state)
 
     assert_scsi_good(RUN(host, 2, CDB(0x12, 0, 0, BE16(64)), IN(data, 64)));
     assert_int_equal(data[0], 0x7f);
-    assert_scsi_sense(test_unit_ready(host, 2), 5, 0x2500);
+    assert_scsi_sense(host_test_unit_ready(host, 2), 5, 0x2500);
     assert_scsi_sense(RUN(host, 16383, CDB(0x12, 1, 0x83, BE16(64))), 5, 0x2500);
     assert_scsi_good(RUN(host, 2, CDB(0x03, [4] = 64), IN(data, 64)));
     assert_bytes(data, 0x70, 0, 5, BE32(0), 10, BE32(0), 0x25, 0);
@@ -88,7 +90,7 @@ static void a_lun_with_no_unit_says_so(void **state)
 static void page_83h_names_unit_port_and_device(void **state)
 {
     (void)state;
-    const uint8_t *page = vpd_page(other, 1, 0x83), *first = vpd_page(host, 1, 0x83);
+    const uint8_t *page = host_vpd_page(other, 1, 0x83), *first = host_vpd_page(host, 1, 0x83);
 
     assert_bytes(page, 0, 0x83, BE16(152), 0x01, 0x03, 0, 16, NAA_BYTES, 0x02, 0x01, 0, 40);
     assert_memory_equal(page + 28, "XCOPYD  " SERIAL, 40);
@@ -99,7 +101,7 @@ static void page_83h_names_unit_port_and_device(void **state)
     assert_memory_equal(page + 120, NAME ",t,0x0007\0", 36);
     assert_memory_equal(first, page, 68);
     assert_bytes(first + 72, BE32(1));
-    assert_memory_equal(vpd_page(host, 1, 0x80) + 4, SERIAL, 32);
+    assert_memory_equal(host_vpd_page(host, 1, 0x80) + 4, SERIAL, 32);
 }
 
 static void page_83h_fits_255_bytes_with_any_name(void **state)
@@ -116,12 +118,13 @@ static void page_83h_fits_255_bytes_with_any_name(void **state)
 
         named->name = name;
 
-        struct initiator *visitor = log_in(named, "a", 0);
-        const uint8_t *page = vpd_page(visitor, 0, 0x83);
+        struct initiator *visitor = host_login(named, HOST_NAME("a"));
+        const uint8_t *page = host_vpd_page(visitor, 0, 0x83);
 
         assert_int_equal(4 + initiator_get(page + 2, 2), cases[i].page_len);
         assert_bytes(page + 4, 0x01, 0x03, 0, 16);
-        assert_string_equal(vpd_page(visitor, 0, 0x88) + 20, scratch_text("%s,t,0x0001", name));
+        assert_string_equal(host_vpd_page(visitor, 0, 0x88) + 20,
+                            scratch_text("%s,t,0x0001", name));
         initiator_close(visitor);
         xcopyd_stop(named);
     }
@@ -130,7 +133,7 @@ static void page_83h_fits_255_bytes_with_any_name(void **state)
 static void page_88h_and_the_port_group_list_every_port(void **state)
 {
     (void)state;
-    const uint8_t *page = vpd_page(host, 1, 0x88);
+    const uint8_t *page = host_vpd_page(host, 1, 0x88);
     uint8_t groups[64];
 
     assert_bytes(page, 0, 0x88, BE16(184), BE32(1), BE32(0), BE32(40), 0x53, 0x98, 0, 36);
@@ -160,7 +163,7 @@ static void the_opcodes_reported_are_those_accepted(void **state)
 {
     (void)state;
     uint8_t list[2048], one[64];
-    struct initiator *prober = log_in(xcopyd, "prober", 1);
+    struct initiator *prober = host_login(xcopyd, HOST_NAME("prober"));
 
     for (uint16_t lun = 0; lun <= 1; lun++) {
         assert_scsi_good(RUN(prober, lun, CDB(0xa3, 0x0c, [8] = 8), IN(list, sizeof(list))));
@@ -231,7 +234,7 @@ static void every_allocation_length_works(void **state)
         { { 0xa0 }, 6, 4 },          { { 0xa3, 0x0a }, 6, 4 },    { { 0xa3, 0x0c }, 6, 4 },
         { { 0xa3, 0x0d }, 6, 4 },
     };
-    const uint8_t *pages = vpd_page(host, 1, 0);
+    const uint8_t *pages = host_vpd_page(host, 1, 0);
 
     for (size_t i = 0; i < COUNT_OF(commands); i++)
         check_allocation_lengths(commands[i].cdb, commands[i].length_at, commands[i].width);
@@ -270,9 +273,9 @@ static void mode_select_reaches_every_host_until_a_reset(void **state)
     uint8_t block[BLOCK] = { 0 };
 
     assert_scsi_good(initiator_run(host, &select));
-    assert_scsi_good(test_unit_ready(host, 1));
+    assert_scsi_good(host_test_unit_ready(host, 1));
 
-    struct initiator_result result = test_unit_ready(other, 1);
+    struct initiator_result result = host_test_unit_ready(other, 1);
 
     assert_scsi_sense(result, 6, 0x2a01);
     assert_int_equal(result.sense[0], 0x70);
@@ -281,10 +284,10 @@ static void mode_select_reaches_every_host_until_a_reset(void **state)
     assert_scsi_good(RUN(other, 1, CDB(0x1a, 0x08, 0x10, 0, 8), IN(block, 8)));
     assert_bytes(block + 2, 0x90, 0, 0x10, 22, 0x02);
     assert_scsi_good(initiator_run(host, &select));
-    assert_scsi_good(test_unit_ready(other, 1));
+    assert_scsi_good(host_test_unit_ready(other, 1));
 
     assert_int_equal(initiator_manage(host, 5, 1, 0), 0);
-    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x2903);
+    assert_scsi_sense(host_test_unit_ready(other, 1), 6, 0x2903);
     assert_scsi_good(RUN(other, 1, WRITE_16(0, 1), OUT(block, BLOCK)));
     assert_int_equal(RUN(other, 1, CDB(0xc7)).sense[0], 0x70);
     assert_scsi_good(RUN(other, 1, CDB(0x1a, 0x08, 0x10, 0, 8), IN(block, 8)));
@@ -297,13 +300,13 @@ static void mode_select_reaches_every_host_until_a_reset(void **state)
 static void a_new_nexus_hears_of_a_reset_once_on_each_unit(void **state)
 {
     (void)state;
-    struct initiator *fresh = log_in_at(xcopyd, xcopyd->port, "fresh");
+    struct initiator *fresh = host_connect(xcopyd->port, xcopyd->name, HOST_NAME("fresh"));
     uint8_t data[64];
 
-    vpd_page(fresh, 1, 0x83);
+    host_vpd_page(fresh, 1, 0x83);
     assert_scsi_good(RUN(fresh, 1, CDB(0xa0, [9] = 64), IN(data, 64)));
-    assert_scsi_sense(test_unit_ready(fresh, 1), 6, 0x2900);
-    assert_scsi_good(test_unit_ready(fresh, 1));
+    assert_scsi_sense(host_test_unit_ready(fresh, 1), 6, 0x2900);
+    assert_scsi_good(host_test_unit_ready(fresh, 1));
     assert_scsi_good(RUN(fresh, 0, CDB(0x03, 1, [4] = 64), IN(data, 64)));
     assert_bytes(data, 0x72, 6, 0x29, 0);
     assert_scsi_good(RUN(fresh, 0, CDB(0x03, [4] = 64), IN(data, 64)));

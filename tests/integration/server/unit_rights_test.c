@@ -1,15 +1,11 @@
 /* What each host may see and do, and how a reload changes that for hosts that are logged in. */
-#include "tests/integration/server/host.h"
+#include "tests/lib/host/host.h"
+
+#include <string.h>
 
 enum {
     PREFILL = 1,
     FRESH = 2
-};
-enum {
-    CLEAR_TASK_SET = 4,
-    LUN_RESET,
-    WARM_RESET,
-    COLD_RESET
 };
 enum {
     COMPLETE,
@@ -31,7 +27,7 @@ static int start_array(void **state)
     (void)state;
     array = tgt_start(NULL);
     remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = PREFILL });
-    file = new_image("file", MIB, FRESH);
+    file = new_image(MIB, FRESH);
     disks = scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", file, remote.url);
     return 0;
 }
@@ -40,8 +36,8 @@ static void start(const char *sections)
 {
     pattern_write(remote.path, 0, MIB, PREFILL);
     xcopyd = xcopyd_start("%s%s", disks, sections);
-    host = log_in(xcopyd, "a", 3);
-    other = log_in(xcopyd, "b", 3);
+    host = host_login(xcopyd, HOST_NAME("a"));
+    other = host_login(xcopyd, HOST_NAME("b"));
 }
 
 static int stop(void **state)
@@ -69,8 +65,8 @@ static const char *luns_of(struct initiator *asker)
 static uint32_t send_write(struct initiator *from, uint16_t lun, uint64_t lba,
                            enum initiator_attribute attribute)
 {
-    uint32_t tag =
-        SEND(from, lun, WRITE_16(lba, 1), OUT(pattern(BLOCK, 3), BLOCK), .attribute = attribute);
+    uint32_t tag = SEND(from, lun, WRITE_16(lba, 1), OUT(new_pattern(BLOCK, 3), BLOCK),
+                        .attribute = attribute);
 
     initiator_ping(from);
     return tag;
@@ -114,8 +110,8 @@ static void a_host_that_may_only_read_cannot_disturb_the_writers(void **state)
     assert_int_equal(initiator_manage(host, CLEAR_TASK_SET, 1, 0), NOT_AUTHORISED);
     assert_int_equal(initiator_manage(host, COLD_RESET, 0, 0), NOT_AUTHORISED);
     assert_int_equal(initiator_manage(host, WARM_RESET, 0, 0), COMPLETE);
-    assert_scsi_good(test_unit_ready(other, 1));
-    assert_scsi_good(test_unit_ready(other, 2));
+    assert_scsi_good(host_test_unit_ready(other, 1));
+    assert_scsi_good(host_test_unit_ready(other, 2));
 }
 
 static void a_disk_at_lun_0_is_hidden_behind_a_copy_manager(void **state)
@@ -123,7 +119,7 @@ static void a_disk_at_lun_0_is_hidden_behind_a_copy_manager(void **state)
     (void)state;
     start("[lun 0]\ndevice = @DIR@/0\nsize = 1M\n" HOST("a", "1, 2") HOST("b", "0"));
 
-    const uint8_t *stand_in = vpd_page(host, 0, 0x83), *disk = vpd_page(other, 0, 0x83);
+    const uint8_t *stand_in = host_vpd_page(host, 0, 0x83), *disk = host_vpd_page(other, 0, 0x83);
 
     assert_string_equal(luns_of(host), "012");
     assert_int_equal(stand_in[0], 3);
@@ -133,7 +129,7 @@ static void a_disk_at_lun_0_is_hidden_behind_a_copy_manager(void **state)
     assert_int_equal(initiator_manage(host, LUN_RESET, 0, 0), COMPLETE);
     assert_scsi_good(write_block(other, 0));
     initiator_clear_attentions(host, 0);
-    assert_scsi_good(initiator_collect(host, send_copy(host, 0, 1, 2, 8)));
+    assert_scsi_good(initiator_collect(host, host_send_copy(host, 0, 1, 2, 8)));
 }
 
 static void the_copy_manager_at_a_hidden_lun_0_does_not_offer_aptpl(void **state)
@@ -180,20 +176,20 @@ static void a_reload_tells_each_host_what_changed_for_it(void **state)
 
     start(HOST("a", "1, 2") HOST("b", "1"));
     xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "1, 2") HOST("b", "1"));
-    assert_scsi_good(test_unit_ready(host, 1));
+    assert_scsi_good(host_test_unit_ready(host, 1));
 
     xcopyd_reload(xcopyd, "%s%s%s", disks, third, HOST("a", "1, 2, 3") HOST("b", "1"));
-    assert_scsi_sense(test_unit_ready(host, 1), 6, 0x3f0e);
-    assert_scsi_good(test_unit_ready(host, 2));
-    assert_scsi_sense(test_unit_ready(host, 3), 6, 0x2900);
+    assert_scsi_sense(host_test_unit_ready(host, 1), 6, 0x3f0e);
+    assert_scsi_good(host_test_unit_ready(host, 2));
+    assert_scsi_sense(host_test_unit_ready(host, 3), 6, 0x2900);
     assert_scsi_good(initiator_clear_attentions(host, 3));
-    assert_scsi_good(test_unit_ready(other, 1));
+    assert_scsi_good(host_test_unit_ready(other, 1));
 
     xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "1, 2") HOST("b", "1:ro"));
     assert_string_equal(luns_of(host), "012");
-    assert_scsi_good(test_unit_ready(host, 1));
-    assert_scsi_sense(test_unit_ready(host, 3), 5, 0x2500);
-    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x2a01);
+    assert_scsi_good(host_test_unit_ready(host, 1));
+    assert_scsi_sense(host_test_unit_ready(host, 3), 5, 0x2500);
+    assert_scsi_sense(host_test_unit_ready(other, 1), 6, 0x2a01);
     assert_scsi_sense(write_block(other, 1), 7, 0x2700);
 }
 
@@ -205,17 +201,17 @@ static void a_port_that_comes_or_goes_changes_the_inquiry_data(void **state)
     start("");
     xcopyd_reload(xcopyd, "%s[port 5]\nlisten = 127.0.0.1:%u\n", disks, port);
     for (uint16_t lun = 0; lun <= 2; lun++) {
-        assert_scsi_sense(test_unit_ready(host, lun), 6, 0x3f03);
-        assert_scsi_good(test_unit_ready(host, lun));
+        assert_scsi_sense(host_test_unit_ready(host, lun), 6, 0x3f03);
+        assert_scsi_good(host_test_unit_ready(host, lun));
     }
 
-    struct initiator *visitor = log_in_at(xcopyd, port, "c");
+    struct initiator *visitor = host_connect(port, xcopyd->name, HOST_NAME("c"));
 
     assert_scsi_good(initiator_clear_attentions(visitor, 2));
     xcopyd_reload(xcopyd, "%s", disks);
     initiator_await_close(visitor);
     initiator_close(visitor);
-    assert_scsi_sense(test_unit_ready(host, 1), 6, 0x3f03);
+    assert_scsi_sense(host_test_unit_ready(host, 1), 6, 0x3f03);
 }
 
 static void a_reload_that_fails_changes_nothing(void **state)
@@ -223,7 +219,7 @@ static void a_reload_that_fails_changes_nothing(void **state)
     (void)state;
     start("");
     xcopyd_reload(xcopyd, "[lun 3]\ndevice = %s\n[port 5]\nlisten = %s\n", file, array->portal);
-    assert_scsi_good(test_unit_ready(host, 1));
+    assert_scsi_good(host_test_unit_ready(host, 1));
     assert_string_equal(luns_of(host), "012");
     assert_scsi_good(write_block(host, 2));
 }
@@ -235,14 +231,14 @@ static void a_renumbered_lun_keeps_its_name_and_its_reservation(void **state)
 
     start("");
 
-    const uint8_t *before = vpd_page(host, 2, 0x83);
+    const uint8_t *before = host_vpd_page(host, 2, 0x83);
 
     assert_scsi_good(RUN(host, 2, CDB(0x5f, 0, [8] = 24), OUT(registration, 24)));
     assert_scsi_good(RUN(host, 2, CDB(0x5f, 1, 1, [8] = 24), OUT(reservation, 24)));
     xcopyd_reload(xcopyd, "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", remote.url, file);
-    assert_memory_equal(vpd_page(host, 1, 0x83), before, 24);
-    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x2900);
-    assert_scsi_sense(test_unit_ready(other, 1), 6, 0x3f0e);
+    assert_memory_equal(host_vpd_page(host, 1, 0x83), before, 24);
+    assert_scsi_sense(host_test_unit_ready(other, 1), 6, 0x2900);
+    assert_scsi_sense(host_test_unit_ready(other, 1), 6, 0x3f0e);
     assert_scsi_status(write_block(other, 1), RESERVATION_CONFLICT);
     initiator_clear_attentions(host, 1);
     assert_scsi_good(write_block(host, 1));
@@ -273,7 +269,7 @@ static void a_withdrawn_lun_stops_the_hosts_commands(void **state)
 {
     (void)state;
     check_withdrawal(scratch_text("%s%s", disks, HOST("a", "1") HOST("b", "1, 2")), 5, 0x2500);
-    assert_scsi_good(test_unit_ready(other, 2));
+    assert_scsi_good(host_test_unit_ready(other, 2));
 }
 
 static void a_withdrawn_right_to_write_stops_its_writes(void **state)
@@ -295,7 +291,8 @@ static void a_copy_stops_when_its_host_loses_either_disk(void **state)
     start(HOST("a", "1, 2") HOST("b", "1, 2"));
     tgt_freeze(array);
 
-    uint32_t stopped = send_copy(host, 0, 1, 2, 64), spared = send_copy(other, 0, 1, 2, 64);
+    uint32_t stopped = host_send_copy(host, 0, 1, 2, 64),
+             spared = host_send_copy(other, 0, 1, 2, 64);
 
     initiator_ping(host);
     initiator_ping(other);
@@ -312,20 +309,18 @@ static void a_copy_stops_when_its_host_may_no_longer_write_to_the_array(void **s
     struct tgt *far = tgt_start(NULL);
     const char *hosts =
         scratch_text("[array far]\nportal = %s\n" HOST("b", "1") HOST("a", "1"), far->portal);
-    const uint8_t by_address[28] = {
-        0xe5, [5] = 1, [12] = 127, 0, 0, 1, [22] = BE16(far->port), [27] = 6
+    const uint8_t by_address[32] = {
+        0xe5, [5] = 1, [12] = 127, 0, 0, 1, [22] = BE16(far->port), [27] = 6, [30] = BE16(BLOCK)
     };
-    uint8_t list[16 + COPY_BODY_LEN] = { 0, 0x18, BE16(64), [11] = 28 };
-    struct initiator_command copy = { CDB(0x83, [13] = sizeof(list)), OUT(list, sizeof(list)) };
 
     tgt_add_disk(far, (struct tgt_disk){ .size_bytes = MIB });
     start(scratch_text("%sarrays = far\n", hosts));
-    put_copy_body(list + 16, host, 1, 1, 8);
-    memcpy(list + 48, by_address, sizeof(by_address));
-    assert_scsi_good(initiator_run(host, &copy));
+    struct copy_list list = host_list_between(host, 1, 1, 8);
+    list.cscds = joined(host_cscd(host, 1, BLOCK), (struct view){ by_address, sizeof(by_address) });
+    assert_scsi_good(host_run_list(host, 0, &list));
     tgt_freeze(far);
 
-    uint32_t tag = initiator_send(host, &copy);
+    uint32_t tag = host_send_list(host, 0, &list);
 
     assert_false(initiator_answered(host, tag, QUIET_MS));
     xcopyd_reload(xcopyd, "%s%sarrays = far:ro\n", disks, hosts);
@@ -336,16 +331,18 @@ static void a_copy_stops_when_its_host_may_no_longer_write_to_the_array(void **s
 /* Host a leaves a copy behind, which waits for a range that host b holds on the frozen array. */
 static uint32_t leave_background_copy(void)
 {
-    uint8_t list[48 + COPY_BODY_LEN] = { 1, 0, BE16(32), [15] = 1, 0xff, [43] = 64, [45] = 28 };
-
     start(HOST("a", "1, 2") HOST("b", "1, 2"));
-    put_copy_body(list + 48, host, 1, 2, 1);
+    struct copy_list list = host_list_between(host, 1, 2, 1);
+    list.lid4 = true;
+    list.flags = 0;
+    list.lid4_flags = LID4_IMMED;
     tgt_freeze(array);
 
-    uint32_t holder = SEND(other, 2, CDB(0x8b, 0, BE64(0), BE32(1)), OUT(pattern(BLOCK, 0), BLOCK));
+    uint32_t holder =
+        SEND(other, 2, CDB(0x8b, 0, BE64(0), BE32(1)), OUT(new_pattern(BLOCK, 0), BLOCK));
 
     initiator_ping(other);
-    assert_scsi_good(RUN(host, 0, CDB(0x83, 1, [13] = sizeof(list)), OUT(list, sizeof(list))));
+    assert_scsi_good(host_run_list(host, 0, &list));
     initiator_logout(host);
     host = NULL;
     return holder;
@@ -356,7 +353,7 @@ static bool first_block_is_copied(void)
     uint8_t block[BLOCK];
 
     assert_scsi_good(RUN(other, 2, READ_16(0, 1), IN(block, BLOCK)));
-    return memcmp(block, pattern(BLOCK, FRESH), BLOCK) == 0;
+    return memcmp(block, new_pattern(BLOCK, FRESH), BLOCK) == 0;
 }
 
 static void a_background_copy_outlives_its_session(void **state)
@@ -388,7 +385,7 @@ static void a_host_that_is_removed_loses_its_session_and_its_reserve(void **stat
     assert_scsi_good(RUN(host, 1, CDB(0x16)));
     xcopyd_reload(xcopyd, "%s%s", disks, HOST("b", "1"));
     initiator_await_close(host);
-    assert_scsi_good(test_unit_ready(other, 1));
+    assert_scsi_good(host_test_unit_ready(other, 1));
 }
 
 static unsigned draw(uint64_t *seed, unsigned limit)
@@ -424,7 +421,7 @@ static void send_anything(struct initiator *from, uint64_t *seed)
 static void a_storm_of_aborts_logouts_and_reloads_leaves_nothing_stuck(void **state)
 {
     (void)state;
-    const char *spare = new_image("spare", MIB, 0);
+    const char *spare = new_image(MIB, 0);
     const char *layouts[] = {
         scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", spare, remote.url),
         scratch_text("[lun 2]\ndevice = %s\n[lun 1]\ndevice = %s\n", spare, remote.url),
@@ -439,7 +436,7 @@ static void a_storm_of_aborts_logouts_and_reloads_leaves_nothing_stuck(void **st
         xcopyd_reload(xcopyd, "%s%s", layouts[draw(&seed, 3)], rights[draw(&seed, 3)]);
         tgt_thaw(array);
         initiator_close(host);
-        host = log_in(xcopyd, "a", 2);
+        host = host_login(xcopyd, HOST_NAME("a"));
         tgt_freeze(array);
         for (int i = 0; i < 16; i++)
             send_anything(i % 4 ? host : other, &seed);

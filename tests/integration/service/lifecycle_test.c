@@ -60,9 +60,9 @@ static void systemd_hears_of_each_state_and_of_life(void **unused)
 
 static void found_name_is_remembered_across_a_restart(void **unused)
 {
-    struct env env = fuzz_daemon_new();
-    struct xcopyd *xcopyd = xcopyd_start("[array a]\nportal = %s\n", env.array->portal);
-    const char *name = scratch_text("iscsi:///%s/1", env.array->name);
+    struct copy_rig rig = copy_rig_new();
+    struct xcopyd *xcopyd = xcopyd_start("[array a]\nportal = %s\n", rig.array->portal);
+    const char *name = scratch_text("iscsi:///%s/1", rig.array->name);
 
     (void)unused;
     XCOPYCTL_OK(xcopyd, "resolve", name);
@@ -71,53 +71,53 @@ static void found_name_is_remembered_across_a_restart(void **unused)
     xcopyd_restart(xcopyd);
     assert_contains(XCOPYCTL_OK(xcopyd, "resolve", name), "remembered");
     xcopyd_stop(xcopyd);
-    tgt_kill(env.array);
+    tgt_kill(rig.array);
 }
 
 static void stop_does_not_wait_for_a_disk_that_is_still_being_opened(void **unused)
 {
-    struct env env = fuzz_daemon_new();
+    struct copy_rig rig = copy_rig_new();
     struct xcopyd *xcopyd = xcopyd_new();
 
     (void)unused;
-    tgt_freeze(env.array);
-    xcopyd_configure(xcopyd, "[daemon]\ndevice_timeout = 200\n%s", env.luns);
+    tgt_freeze(rig.array);
+    xcopyd_configure(xcopyd, "[daemon]\ndevice_timeout = 200\n%s", rig.luns);
     xcopyd->child = child_start(ARGV(build_path("daemon/xcopyd"), "--config", xcopyd->config_path));
     WAIT_UNTIL(port_is_open("127.0.0.1", xcopyd->port));
     xcopyd_stop(xcopyd);
-    tgt_kill(env.array);
+    tgt_kill(rig.array);
 }
 
 static void stop_is_bounded_even_if_an_array_never_answers(void **unused)
 {
-    struct env env = fuzz_daemon_new();
+    struct copy_rig rig = copy_rig_new();
 
     (void)unused;
-    env.xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 1000\nstop_timeout = 1\n%s", env.luns);
+    rig.xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 1000\nstop_timeout = 1\n%s", rig.luns);
 
-    struct initiator *host = log_in(env.xcopyd);
+    struct initiator *host = host_connect(rig.xcopyd->port, rig.xcopyd->name, NULL);
     uint8_t block[512] = { 1 };
     struct initiator_command write = {
         .lun = 3, .cdb = { 0x2a, [8] = 1 }, .out = block, .out_len = sizeof(block)
     };
 
-    start_stalled_copy(&env, host);
+    start_stalled_copy(&rig, host);
     initiator_send(host, &write);
     initiator_ping(host);
-    child_signal(env.xcopyd->child, SIGTERM);
+    child_signal(rig.xcopyd->child, SIGTERM);
 
-    struct output output = child_wait(env.xcopyd->child);
+    struct output output = child_wait(rig.xcopyd->child);
 
     assert_int_equal(output.status, 1);
     assert_contains(output.err, "has not answered within stop_timeout (1 s)");
     initiator_close(host);
-    tgt_kill(env.array);
+    tgt_kill(rig.array);
 
-    xcopyd_configure(env.xcopyd, "%s", "");
-    xcopyd_restart(env.xcopyd);
-    assert_contains(XCOPYCTL_OK(env.xcopyd, "jobs"),
+    xcopyd_configure(rig.xcopyd, "%s", "");
+    xcopyd_restart(rig.xcopyd);
+    assert_contains(XCOPYCTL_OK(rig.xcopyd, "jobs"),
                     "the daemon stopped while the copy was running");
-    xcopyd_stop(env.xcopyd);
+    xcopyd_stop(rig.xcopyd);
 }
 
 static struct initiator_result register_through_power_loss(struct initiator *host)
@@ -158,7 +158,7 @@ static void full_disk_fails_what_must_be_saved_and_nothing_else(void **unused)
                                build_path("daemon/xcopyd"), "--config", xcopyd->config_path));
 
     const char *filler = scratch_text("/proc/%d/root%s/filler", xcopyd->child->pid, small);
-    struct initiator *host = log_in(xcopyd);
+    struct initiator *host = host_connect(xcopyd->port, xcopyd->name, NULL);
 
     assert_scsi_good(initiator_clear_attentions(host, 1));
     fill_disk(filler);

@@ -12,12 +12,12 @@
 static void new_lun_appears_to_a_host_that_stays_logged_in(void **unused)
 {
     struct xcopyd *xcopyd = xcopyd_start(FILE_LUN(1));
-    struct initiator *host = log_in(xcopyd);
+    struct initiator *host = host_connect(xcopyd->port, xcopyd->name, NULL);
 
     (void)unused;
     assert_scsi_good(initiator_clear_attentions(host, 1));
     xcopyd_reload(xcopyd, "[daemon]\nmemory = 64M\n" FILE_LUN(1) FILE_LUN(2));
-    assert_scsi_sense(test_unit(host, 1), 0x06, 0x3f0e);
+    assert_scsi_sense(host_test_unit_ready(host, 1), 0x06, 0x3f0e);
     WAIT_UNTIL(initiator_clear_attentions(host, 2).status == 0);
     assert_contains(XCOPYCTL_OK(xcopyd, "metrics"), "xcopyd_buffer_budget_bytes 67108864");
     initiator_logout(host);
@@ -27,7 +27,7 @@ static void new_lun_appears_to_a_host_that_stays_logged_in(void **unused)
 static void bad_file_or_busy_port_keeps_the_old_configuration(void **unused)
 {
     struct xcopyd *other = xcopyd_start("%s", ""), *xcopyd = xcopyd_start(FILE_LUN(1));
-    struct initiator *host = log_in(xcopyd);
+    struct initiator *host = host_connect(xcopyd->port, xcopyd->name, NULL);
 
     (void)unused;
     assert_scsi_good(initiator_clear_attentions(host, 1));
@@ -41,8 +41,8 @@ static void bad_file_or_busy_port_keeps_the_old_configuration(void **unused)
 
     assert_int_equal(output.status, 2);
     assert_contains(output.err, other->portal);
-    assert_scsi_good(test_unit(host, 1));
-    assert_scsi_sense(test_unit(host, 2), 0x05, 0x2500);
+    assert_scsi_good(host_test_unit_ready(host, 1));
+    assert_scsi_sense(host_test_unit_ready(host, 2), 0x05, 0x2500);
 
     xcopyd_configure(xcopyd, FILE_LUN(2));
     assert_contains(XCOPYCTL_OK(xcopyd, "reload"), "reloaded 1 disk");
@@ -62,7 +62,7 @@ static void fixed_settings_are_reported_and_the_rest_applies(void **unused)
     assert_contains(xcopyd_log(xcopyd), "the new name needs a restart; the new state needs a "
                                         "restart; the new control needs a restart");
 
-    struct initiator *host = log_in(xcopyd);
+    struct initiator *host = host_connect(xcopyd->port, xcopyd->name, NULL);
 
     WAIT_UNTIL(initiator_clear_attentions(host, 1).status == 0);
     assert_int_equal(access(scratch_text("%s/new.db", xcopyd->dir), F_OK), -1);
@@ -73,44 +73,44 @@ static void fixed_settings_are_reported_and_the_rest_applies(void **unused)
 
 static void running_copy_outlasts_the_removal_of_a_neighbour(void **unused)
 {
-    struct env env = fuzz_daemon_new();
+    struct copy_rig rig = copy_rig_new();
 
     (void)unused;
-    env.xcopyd = xcopyd_start(PATIENT "[lun 1]\ndevice = %s\n%s", env.spare.url, env.luns);
+    rig.xcopyd = xcopyd_start(PATIENT "[lun 1]\ndevice = %s\n%s", rig.spare.url, rig.luns);
 
-    struct initiator *host = log_in(env.xcopyd);
-    uint32_t tag = start_stalled_copy(&env, host);
+    struct initiator *host = host_connect(rig.xcopyd->port, rig.xcopyd->name, NULL);
+    uint32_t tag = start_stalled_copy(&rig, host);
 
-    xcopyd_reload(env.xcopyd, PATIENT "%s" FILE_LUN(4), env.luns);
-    xcopyd_reload(env.xcopyd, "nonsense");
-    tgt_thaw(env.array);
+    xcopyd_reload(rig.xcopyd, PATIENT "%s" FILE_LUN(4), rig.luns);
+    xcopyd_reload(rig.xcopyd, "nonsense");
+    tgt_thaw(rig.array);
     assert_scsi_good(initiator_collect(host, tag));
-    assert_image_copied(env.destination.path, 0, COPY_BYTES, SOURCE_SEED, 0, PREFILL_SEED);
+    assert_image_copied(rig.destination.path, 0, COPY_BYTES, SOURCE_SEED, 0, PREFILL_SEED);
     initiator_logout(host);
-    xcopyd_stop(env.xcopyd);
-    tgt_kill(env.array);
+    xcopyd_stop(rig.xcopyd);
+    tgt_kill(rig.array);
 }
 
 static void withdrawn_right_stops_a_running_copy_before_it_writes(void **unused)
 {
-    struct env env = fuzz_daemon_new();
+    struct copy_rig rig = copy_rig_new();
 
     (void)unused;
-    env.xcopyd = xcopyd_start(PATIENT "%s" HOST "luns = 2, 3\n", env.luns);
+    rig.xcopyd = xcopyd_start(PATIENT "%s" HOST "luns = 2, 3\n", rig.luns);
 
-    struct initiator *host = log_in(env.xcopyd);
-    uint32_t tag = start_stalled_copy(&env, host);
+    struct initiator *host = host_connect(rig.xcopyd->port, rig.xcopyd->name, NULL);
+    uint32_t tag = start_stalled_copy(&rig, host);
 
-    xcopyd_reload(env.xcopyd, PATIENT "%s" HOST "luns = 2, 3:ro\n", env.luns);
-    tgt_thaw(env.array);
+    xcopyd_reload(rig.xcopyd, PATIENT "%s" HOST "luns = 2, 3:ro\n", rig.luns);
+    tgt_thaw(rig.array);
     assert_int_not_equal(initiator_collect(host, tag).status, 0);
-    assert_image_pattern(env.destination.path, 0, DISK_BYTES, PREFILL_SEED, 0);
+    assert_image_pattern(rig.destination.path, 0, DISK_BYTES, PREFILL_SEED, 0);
 
-    xcopyd_reload(env.xcopyd, PATIENT "%s[host other]\ninitiator = iqn.other\n", env.luns);
+    xcopyd_reload(rig.xcopyd, PATIENT "%s[host other]\ninitiator = iqn.other\n", rig.luns);
     initiator_await_close(host);
     initiator_close(host);
-    xcopyd_stop(env.xcopyd);
-    tgt_kill(env.array);
+    xcopyd_stop(rig.xcopyd);
+    tgt_kill(rig.array);
 }
 
 static void changed_secret_file_takes_effect(void **unused)
@@ -151,7 +151,7 @@ static void stuck_read_holds_up_neither_hosts_nor_a_stop(void **unused)
     WAIT_UNTIL((writer = open(xcopyd->config_path, O_WRONLY | O_NONBLOCK | O_CLOEXEC)) >= 0);
     child_signal(xcopyd->child, SIGHUP);
 
-    struct initiator *host = log_in(xcopyd);
+    struct initiator *host = host_connect(xcopyd->port, xcopyd->name, NULL);
 
     assert_scsi_good(initiator_clear_attentions(host, 1));
     initiator_logout(host);

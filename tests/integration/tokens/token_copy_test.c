@@ -1,5 +1,6 @@
 /* Copying by token: the data, the formats on the wire, and the limits of VPD page 8Fh. */
-#include "tests/integration/tokens/token_host.h"
+#include "tests/integration/tokens/token_cdbs.h"
+#include "tests/lib/fakes/dice.h"
 
 #define DISK_BYTES (4 * MIB)
 #define HUGE_LUN 5
@@ -68,18 +69,18 @@ static void a_file_is_copied_between_arrays_as_windows_does_it(void **state)
 }
 
 /* Ranges that do not overlap, in a random order; some are empty. */
-static struct ranges random_ranges(uint64_t *seed, const struct disk *disk, uint64_t first_byte)
+static struct ranges random_ranges(struct dice *dice, const struct disk *disk, uint64_t first_byte)
 {
     const uint64_t slots = 8, slot_blocks = 64 * KIB / disk->block_len;
-    size_t count = 1 + random_below(seed, slots);
-    uint64_t start = random_below(seed, slots), stride = 1 + 2 * random_below(seed, 4);
+    size_t count = 1 + dice_below(dice, slots);
+    uint64_t start = dice_below(dice, slots), stride = 1 + 2 * dice_below(dice, 4);
     struct range *items = scratch_alloc(count * sizeof(*items));
 
     for (size_t i = 0; i < count; i++) {
-        uint64_t slot = (start + i * stride) % slots, gap = random_below(seed, 3);
-        uint64_t most = random_below(seed, 3) ? slot_blocks - gap : 4;
+        uint64_t slot = (start + i * stride) % slots, gap = dice_below(dice, 3);
+        uint64_t most = dice_below(dice, 3) ? slot_blocks - gap : 4;
         items[i].lba = first_byte / disk->block_len + slot * slot_blocks + gap;
-        items[i].blocks = (uint32_t)random_below(seed, most) + (i == 0);
+        items[i].blocks = (uint32_t)dice_below(dice, most) + (i == 0);
     }
     return (struct ranges){ items, count };
 }
@@ -116,15 +117,15 @@ static void random_ranges_offsets_and_block_sizes_match_a_model(void **state)
 {
     (void)state;
     static uint8_t data[MIB];
-    uint64_t seed = 6;
+    struct dice dice = { 6 };
 
     for (size_t round = 0; round < 96; round++) {
         const struct disk *from = disks[round % 4], *to = disks[round / 4 % 4];
-        struct ranges source = random_ranges(&seed, from, 0),
-                      target = random_ranges(&seed, to, MIB);
+        struct ranges source = random_ranges(&dice, from, 0),
+                      target = random_ranges(&dice, to, MIB);
         memset(data, 0, sizeof(data));
         uint64_t blocks = round_up(gather(from, source, data), to->block_len) / to->block_len;
-        uint64_t offset = random_below(&seed, 2) ? random_below(&seed, blocks) : 0;
+        uint64_t offset = dice_below(&dice, 2) ? dice_below(&dice, blocks) : 0;
         struct initiator_command write =
             write_using(make_token(host, from->lun, source), offset, to->lun, 0, target);
 
@@ -274,11 +275,10 @@ static struct initiator_command populate_with(uint8_t flags, size_t at, uint64_t
 static void each_advertised_limit_works_and_one_more_does_not(void **state)
 {
     (void)state;
-    uint8_t page[255];
     static const uint8_t limits[36] = {
         0, 0, 0, 0x20, [10] = 1, 0, 0, 0, 0x0e, 0x10, 0, 0, 0, 60, [24] = 2, [33] = 4,
     };
-    host_read_vpd(host, HUGE_LUN, 0x8f, page, sizeof(page));
+    const uint8_t *page = host_vpd_page(host, HUGE_LUN, 0x8f);
     assert_memory_equal(page + 4, limits, sizeof(limits));
 
     struct range items[257];
@@ -321,10 +321,10 @@ static void rod_types_are_those_that_a_write_may_void(void **state)
 static void stock_tools_decode_the_page_and_the_token(void **state)
 {
     (void)state;
-    uint8_t page[1024];
     const char *page_path = scratch_file("page", ""), *token_path = scratch_file("token", "");
 
-    image_write(page_path, 0, page, host_read_vpd(host, 2, 0x8f, page, sizeof(page)));
+    const uint8_t *page = host_vpd_page(host, 2, 0x8f);
+    image_write(page_path, 0, page, 4 + initiator_get(page + 2, 2));
     const char *text = child_run_ok(ARGV("sg_vpd", "--raw", scratch_text("--inhex=%s", page_path)));
     assert_contains(text, "Maximum range descriptors: 256");
     assert_contains(text, "Maximum token transfer size: 4194304");
@@ -337,7 +337,7 @@ static void stock_tools_decode_the_page_and_the_token(void **state)
     assert_contains(text, "Write using token");
 
     const uint8_t *token = make_token(host, 2, RANGES({ 3, 5 }));
-    assert_memory_equal(token + 16, cscd_of_lun(host, 2), 28);
+    assert_memory_equal(token + 16, host_cscd(host, 2, 0).data, 28);
     image_write(token_path, 0, token, 512);
     text = child_run_ok(ARGV("ddptctl", "--info", scratch_text("--rtf=%s", token_path)));
     assert_contains(text, "change vulnerable");

@@ -1,5 +1,5 @@
 /* Who may use a token, and each way in which it ends. */
-#include "tests/integration/tokens/token_host.h"
+#include "tests/integration/tokens/token_cdbs.h"
 
 #include <poll.h>
 #include <unistd.h>
@@ -173,7 +173,7 @@ static struct initiator_command copy_by_address(void)
     list[1] = 0x18;
     list[3] = 64;
     list[11] = 28;
-    memcpy(list + 16, cscd_of_lun(host, 2), 32);
+    memcpy(list + 16, host_cscd(host, 2, 0).data, 32);
     memcpy(list + 48, (uint8_t[]){ 0xe5, [5] = 1, [12] = 127, 0, 0, 1, [27] = 6 }, 28);
     initiator_put(list + 48 + 22, 2, array->port);
     memcpy(list + 80, (uint8_t[]){ 0x02, 0, 0, 0x18, [7] = 1, [11] = 1, [27] = 100 }, 28);
@@ -259,10 +259,10 @@ static void its_user_must_have_the_right_to_read_the_source(void **state)
     host_reserve(host, 1, EXCLUSIVE_ACCESS);
     assert_scsi_sense(use(reader, token, 0), 0xa, 0x0d01);
     assert_scsi_status(host_run(reader, populate(1, 0, RANGES({ 0, 1 }))), 0x18);
-    host_unreserve(host, 1);
+    host_unregister(host, 1);
     host_reserve(host, 2, WRITE_EXCLUSIVE);
     assert_scsi_status(use(reader, token, 0), 0x18);
-    host_unreserve(host, 2);
+    host_unregister(host, 2);
     assert_disk(&target);
 
     assert_scsi_good(use(reader, token, DEL_TKN));

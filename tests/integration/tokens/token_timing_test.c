@@ -1,6 +1,6 @@
 /* Tokens while their source is slow, stuck, failing or being written. The arrays keep tgt's
  * designators, which are alike. */
-#include "tests/integration/tokens/token_host.h"
+#include "tests/integration/tokens/token_cdbs.h"
 #include "tests/lib/proxy/proxy.h"
 
 #include <unistd.h>
@@ -169,7 +169,7 @@ static void a_token_is_made_only_after_writes_that_are_under_way(void **state)
     uint32_t writing = host_send(host, plain_write(&source, (struct range){ 7, 2 }));
     uint32_t abandoned = host_send(host, populate(1, 0, RANGES({ 0, 8 })));
     uint32_t reading = initiator_send(host, &read);
-    assert_int_equal(initiator_manage(host, TMF_ABORT_TASK, 1, abandoned), 0);
+    assert_int_equal(initiator_manage(host, ABORT_TASK, 1, abandoned), 0);
     assert_false(initiator_answered(host, reading, 20));
     proxy_freeze(to_source, false);
     assert_scsi_good(initiator_collect(host, writing));

@@ -1,3 +1,4 @@
+shared += {'xor': files('xor_cdbs.c')}
 programs += files(
   'xor_fault_test.c',
   'xor_parity_set_test.c',

@@ -1,6 +1,6 @@
 /* XOR commands while arrays fail, links drop and hosts abort. The parity is never silently stale.
  */
-#include "tests/integration/xor/xor_host.h"
+#include "tests/integration/xor/xor_cdbs.h"
 #include "tests/lib/proxy/proxy.h"
 
 #include <signal.h>
@@ -105,7 +105,7 @@ static const struct extent some = { &data, 10, 8 };
 
 static struct initiator_command update_of(const struct disk *secondary)
 {
-    struct other address = { .cscd = cscd_of_lun(host, secondary->lun), .lba = 200 };
+    struct other address = { .cscd = host_cscd(host, secondary->lun, 0).data, .lba = 200 };
 
     return extended(64, 0, some, address, fresh_data(extent_len(some)));
 }
@@ -247,7 +247,7 @@ static uint32_t stall_before_the_parity(void)
 static void an_abort_or_a_reset_waits_for_the_parity(void **state)
 {
     (void)state;
-    const int functions[] = { TMF_ABORT_TASK, TMF_LUN_RESET };
+    const int functions[] = { ABORT_TASK, LUN_RESET };
 
     start_daemon(ON_THE_ARRAY);
     for (size_t i = 0; i < COUNT_OF(functions); i++) {
@@ -283,7 +283,7 @@ static void an_abort_before_the_write_changes_nothing(void **state)
     (void)state;
     start_daemon(ON_THE_ARRAY);
     struct extent extent = { &parity, 0, 8 };
-    struct other secondary = { .cscd = cscd_of_lun(host, 1) };
+    struct other secondary = { .cscd = host_cscd(host, 1, 0).data };
     const uint8_t *blocks = fresh_data(4096);
 
     /* The first waits for its read, and the others for the first one's hold. */
@@ -294,7 +294,7 @@ static void an_abort_before_the_write_changes_nothing(void **state)
     host_send(host, plain(XDWRITE, 10, 0, extent, blocks, NULL));
     host_send(host, extended(64, 0, extent, secondary, blocks));
     host_send(host, from_sources(REGENERATE, 32, 0, extent, SOURCES(secondary)));
-    uint32_t request = initiator_send_manage(host, TMF_ABORT_TASK_SET, 2, 0);
+    uint32_t request = initiator_send_manage(host, ABORT_TASK_SET, 2, 0);
     initiator_ping(host);
     proxy_freeze(to_far, false);
     assert_scsi_status(initiator_collect(host, request), 0);
@@ -313,7 +313,7 @@ static bool abort_during_the_write(struct extent extent, const uint8_t *blocks,
     WAIT_UNTIL(proxy_counts(to_far).bytes_to_server > sent + 4096);
     proxy_freeze(to_far, true);
     proxy_set_round_trip(to_far, 0);
-    uint32_t request = initiator_send_manage(host, TMF_ABORT_TASK, 2, tag);
+    uint32_t request = initiator_send_manage(host, ABORT_TASK, 2, tag);
     initiator_ping(host);
     proxy_freeze(to_far, false);
     struct initiator_result answer = initiator_collect(host, request);
@@ -348,7 +348,7 @@ static void a_rebuild_whose_source_vanishes_says_how_far_it_came(void **state)
     start_daemon(AS_FILES);
     struct disk target = { .lun = 4, .block_len = 512 };
     struct extent whole = { &target, 0, LONG_BYTES / 512 };
-    struct source_set set = SOURCES({ .cscd = cscd_of_lun(host, 5) });
+    struct source_set set = SOURCES({ .cscd = host_cscd(host, 5, 0).data });
 
     proxy_set_round_trip(to_far, 200);
     uint32_t tag = host_send(host, from_sources(REBUILD, 32, 0, whole, set));

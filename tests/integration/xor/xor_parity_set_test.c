@@ -1,6 +1,7 @@
 /* Five members on five arrays, with the parity rotating among them, so that concurrent updates
  * cross each other in both directions. The arrays keep tgt's designators, which are all alike. */
-#include "tests/integration/xor/xor_host.h"
+#include "tests/integration/xor/xor_cdbs.h"
+#include "tests/lib/fakes/dice.h"
 
 #define MEMBERS 5
 #define HOSTS 4
@@ -41,11 +42,11 @@ static int start(void **state)
     for (size_t h = 0; h < HOSTS; h++) {
         hosts[h] = host_login(daemon_, scratch_text(HOST_NAME("host%zu"), h));
         for (size_t i = 0; i < MEMBERS * MEMBERS; i++)
-            set_alias(hosts[h], members[i / MEMBERS].lun, i % MEMBERS, arrays[i % MEMBERS]->name,
-                      arrays[i % MEMBERS]->port);
+            host_set_alias(hosts[h], members[i / MEMBERS].lun, i % MEMBERS,
+                           arrays[i % MEMBERS]->name, arrays[i % MEMBERS]->port);
     }
     for (size_t i = 0; i < MEMBERS; i++) {
-        names[i][0] = cscd_of_lun(hosts[0], members[i].lun);
+        names[i][0] = host_cscd(hosts[0], members[i].lun, 0).data;
         names[i][1] = cscd_of_alias(i, 1);
     }
     return 0;
@@ -62,14 +63,14 @@ static int stop(void **state)
 
 /* Within a round a block always gets the same data, so the order of its writers does not show in
  * the data. It does show in the parity, unless they are serialised. */
-static uint32_t send_update(struct initiator *host, uint64_t *seed, uint32_t round)
+static uint32_t send_update(struct initiator *host, struct dice *dice, uint32_t round)
 {
-    uint64_t stripe = (round + random_below(seed, 3)) % STRIPES, parity = stripe % MEMBERS;
-    uint64_t member = (parity + 1 + random_below(seed, MEMBERS - 1)) % MEMBERS;
-    uint64_t first = random_below(seed, STRIPE_BLOCKS);
+    uint64_t stripe = (round + dice_below(dice, 3)) % STRIPES, parity = stripe % MEMBERS;
+    uint64_t member = (parity + 1 + dice_below(dice, MEMBERS - 1)) % MEMBERS;
+    uint64_t first = dice_below(dice, STRIPE_BLOCKS);
     struct extent extent = { &members[member], stripe * STRIPE_BLOCKS + first,
-                             1 + (uint32_t)random_below(seed, STRIPE_BLOCKS - first) };
-    struct other secondary = { .cscd = names[parity][random_below(seed, 2)], .lba = extent.lba };
+                             1 + (uint32_t)dice_below(dice, STRIPE_BLOCKS - first) };
+    struct other secondary = { .cscd = names[parity][dice_below(dice, 2)], .lba = extent.lba };
     uint8_t data[STRIPE_BLOCKS * 512];
 
     pattern_fill(data, extent_len(extent), 100 + round * MEMBERS + (uint32_t)member,
@@ -81,12 +82,12 @@ static uint32_t send_update(struct initiator *host, uint64_t *seed, uint32_t rou
 static void concurrent_updates_keep_the_parity(void **state)
 {
     (void)state;
-    uint64_t seed = 5;
+    struct dice dice = { 5 };
     uint32_t tags[8 * HOSTS];
 
     for (uint32_t round = 0; round < STRIPES; round++) {
         for (size_t i = 0; i < COUNT_OF(tags); i++)
-            tags[i] = send_update(hosts[i % HOSTS], &seed, round);
+            tags[i] = send_update(hosts[i % HOSTS], &dice, round);
         for (size_t i = 0; i < COUNT_OF(tags); i++)
             assert_scsi_good(initiator_collect(hosts[i % HOSTS], tags[i]));
     }

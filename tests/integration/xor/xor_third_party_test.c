@@ -1,5 +1,6 @@
 /* REBUILD, REGENERATE and XDWRITE EXTENDED: every form, and every way to be refused. */
-#include "tests/integration/xor/xor_host.h"
+#include "tests/integration/xor/xor_cdbs.h"
+#include "tests/lib/fakes/dice.h"
 
 #include <unistd.h>
 
@@ -69,11 +70,11 @@ static struct initiator *log_in_as(const char *name, uint16_t lun_count)
     struct initiator *session = host_login(daemon_, name);
 
     for (uint16_t lun = 1; lun <= lun_count; lun++) {
-        set_alias(session, lun, PEER, peer->name, peer->port);
-        set_alias(session, lun, WIDE_PEER, peer->name, peer->port);
-        set_alias(session, lun, NEAR, near->name, near->port);
-        set_alias(session, lun, FAR, far->name, far->port);
-        set_alias(session, lun, VAULT, vault->name, vault->port);
+        host_set_alias(session, lun, PEER, peer->name, peer->port);
+        host_set_alias(session, lun, WIDE_PEER, peer->name, peer->port);
+        host_set_alias(session, lun, NEAR, near->name, near->port);
+        host_set_alias(session, lun, FAR, far->name, far->port);
+        host_set_alias(session, lun, VAULT, vault->name, vault->port);
     }
     return session;
 }
@@ -141,32 +142,32 @@ static void short_forms_read_addresses_as_aliases_of_lun_0(void **state)
 static void random_sums_match_a_bytewise_xor(void **state)
 {
     (void)state;
-    uint64_t seed = 20261221;
+    struct dice dice = { 20261221 };
 
     for (int round = 0; round < 80; round++) {
         const struct disk *own = round % 2 ? &small : &large,
                           *sibling = round % 2 ? &large : &small;
         const struct disk *pool[] = { &far_small, &far_large, &smart, sibling, sibling };
         const uint8_t *names[] = { on_far(&far_small, 0).cscd, on_far(&far_large, 0).cscd,
-                                   on_peer(0).cscd, cscd_of_lun(host, sibling->lun),
+                                   on_peer(0).cscd, host_cscd(host, sibling->lun, 0).data,
                                    cscd_of_alias(NEAR, sibling->lun) };
         uint64_t most_bytes = round % 20 < 2 ? 3 * MIB : 100 * KIB;
-        struct extent extent = { own, random_below(&seed, MIB / own->block_len),
-                                 1 + (uint32_t)random_below(&seed, most_bytes / own->block_len) };
+        struct extent extent = { own, dice_below(&dice, MIB / own->block_len),
+                                 1 + (uint32_t)dice_below(&dice, most_bytes / own->block_len) };
         struct other sources[5];
-        struct source_set set = { sources, random_below(&seed, 6), random_below(&seed, 70), NULL };
+        struct source_set set = { sources, dice_below(&dice, 6), dice_below(&dice, 70), NULL };
         uint8_t *sum = scratch_alloc(extent_len(extent));
 
         for (size_t i = 0; i < set.count; i++) {
-            size_t pick = random_below(&seed, COUNT_OF(pool));
-            uint64_t lba = random_below(&seed, MIB / pool[pick]->block_len);
+            size_t pick = dice_below(&dice, COUNT_OF(pool));
+            uint64_t lba = dice_below(&dice, MIB / pool[pick]->block_len);
             sources[i] = (struct other){ .cscd = names[pick], .lba = lba };
             xor_bytewise(sum, model_at(pool[pick], lba), extent_len(extent));
         }
-        if (set.count == 0 || random_below(&seed, 2))
+        if (set.count == 0 || dice_below(&dice, 2))
             set.intermediate = fresh_data(extent_len(extent));
-        check_sum(random_below(&seed, 2) ? REBUILD : REGENERATE, 32,
-                  (uint8_t)(random_below(&seed, 4) | (round % 7 ? 0 : FUA)), extent, set, sum);
+        check_sum(dice_below(&dice, 2) ? REBUILD : REGENERATE, 32,
+                  (uint8_t)(dice_below(&dice, 4) | (round % 7 ? 0 : FUA)), extent, set, sum);
     }
 }
 
@@ -235,11 +236,12 @@ static void a_disk_may_be_its_own_source(void **state)
     for (uint64_t lba = 699; lba <= 701; lba++) {
         uint8_t *sum = copy_of(model_at(&small, lba), extent_len(extent));
         xor_bytewise(sum, far_large.model, extent_len(extent));
-        check_sum(REBUILD, 32, 0, extent,
-                  SOURCES({ .cscd = cscd_of_lun(host, 1), .lba = lba }, on_far(&far_large, 0)),
-                  sum);
+        check_sum(
+            REBUILD, 32, 0, extent,
+            SOURCES({ .cscd = host_cscd(host, 1, 0).data, .lba = lba }, on_far(&far_large, 0)),
+            sum);
     }
-    const uint8_t *own = cscd_of_lun(host, 1);
+    const uint8_t *own = host_cscd(host, 1, 0).data;
     struct source_set both_sides =
         SOURCES({ .cscd = own, .lba = 699 }, { .cscd = own, .lba = 701 });
     assert_scsi_sense(host_run(host, from_sources(REBUILD, 32, 0, extent, both_sides)), 5, 0x2600);
@@ -306,7 +308,7 @@ static void update(struct extent extent, struct other secondary, const struct di
 static void a_secondary_needs_neither_xpwrite_nor_the_same_block_size(void **state)
 {
     (void)state;
-    struct other own = { .cscd = cscd_of_lun(host, 1), .lba = 13 };
+    struct other own = { .cscd = host_cscd(host, 1, 0).data, .lba = 13 };
 
     update((struct extent){ &small, 3, 11 }, on_far(&far_large, 5), &far_large);
     update((struct extent){ &small, 4, 1 }, on_far(&far_large, 1279), &far_large);
@@ -327,7 +329,7 @@ static void addresses_have_64_bits(void **state)
     (void)state;
     struct disk vast = { .lun = 3, .block_len = 512 };
     struct extent high = { &vast, HUGE_LBA, 8 }, low = { &small, 0, 8 };
-    struct other there = { .cscd = cscd_of_lun(host, 3), .lba = HUGE_LBA };
+    struct other there = { .cscd = host_cscd(host, 3, 0).data, .lba = HUGE_LBA };
     uint8_t got[4096];
 
     assert_scsi_good(host_run(host, from_sources(REBUILD, 32, 0, high, SOURCES(on_peer(0)))));
@@ -346,7 +348,7 @@ static void assert_refused(struct initiator *by, struct other bad, uint8_t key, 
                            size_t field)
 {
     struct extent extent = { &small, 0, 9 };
-    struct source_set set = SOURCES({ .cscd = cscd_of_lun(by, 1), .lba = 50 }, bad);
+    struct source_set set = SOURCES({ .cscd = host_cscd(by, 1, 0).data, .lba = 50 }, bad);
 
     assert_scsi_points(host_run(by, from_sources(REBUILD, 32, 0, extent, set)), key, code,
                        44 + field);
@@ -391,7 +393,7 @@ static void each_disk_is_checked_against_the_hosts_rights(void **state)
     (void)state;
     struct initiator *narrow = log_in_as(HOST_NAME("narrow"), 1);
     struct initiator *reader = log_in_as(HOST_NAME("reader"), 1);
-    struct other lun_2 = { .cscd = cscd_of_lun(host, 2) };
+    struct other lun_2 = { .cscd = host_cscd(host, 2, 0).data };
 
     assert_refused(host, (struct other){ .cscd = cscd_of_alias(VAULT, 1) }, 0xa, 0x0d02, 0);
     assert_lacks(tgt_admin(vault, "--op show --mode conn --tid 1"), "Initiator");
@@ -443,19 +445,19 @@ static void reservations_guard_sources_and_secondaries(void **state)
 {
     (void)state;
     struct initiator *holder = host_login(daemon_, HOST_NAME("tester"));
-    struct other lun_2 = { .cscd = cscd_of_lun(host, 2) };
+    struct other lun_2 = { .cscd = host_cscd(host, 2, 0).data };
     struct extent extent = { &small, 0, 8 };
 
     host_reserve(holder, 2, EXCLUSIVE_ACCESS);
     assert_refused(host, lun_2, 0xa, 0x0d01, 0);
     assert_refused(host, (struct other){ .cscd = cscd_of_alias(NEAR, 2) }, 0xa, 0x0d01, 0);
-    host_unreserve(holder, 2);
+    host_unregister(holder, 2);
 
     host_reserve(holder, 2, WRITE_EXCLUSIVE);
     check_sum(REBUILD, 32, 0, extent, SOURCES(lun_2), copy_of(large.model, 4096));
     assert_scsi_sense(host_run(host, extended(64, 0, extent, lun_2, fresh_data(4096))), 0xa,
                       0x0d01);
-    host_unreserve(holder, 2);
+    host_unregister(holder, 2);
     initiator_logout(holder);
 }
 

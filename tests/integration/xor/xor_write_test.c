@@ -1,5 +1,5 @@
 /* XDWRITE, XDREAD, XPWRITE and XDWRITEREAD, and the data that waits for XDREAD. */
-#include "tests/integration/xor/xor_host.h"
+#include "tests/integration/xor/xor_cdbs.h"
 
 #define DISK_BYTES (5 * MIB)
 
@@ -163,7 +163,7 @@ static void kept_data_belongs_to_its_nexus_and_unit(void **state)
 
     assert_nothing_kept(other, extent);
     assert_nothing_kept(host, (struct extent){ &local, 7, 3 });
-    assert_int_equal(initiator_manage(other, TMF_ABORT_TASK_SET, 1, 0), 0);
+    assert_int_equal(initiator_manage(other, ABORT_TASK_SET, 1, 0), 0);
     initiator_logout(other);
     assert_xdread(host, 10, extent, difference);
 }
@@ -171,7 +171,7 @@ static void kept_data_belongs_to_its_nexus_and_unit(void **state)
 static void a_reset_or_an_abort_of_the_task_set_drops_kept_data(void **state)
 {
     (void)state;
-    const int functions[] = { TMF_LUN_RESET, TMF_ABORT_TASK_SET };
+    const int functions[] = { LUN_RESET, ABORT_TASK_SET };
     struct extent extent = { &small, 7, 3 };
 
     for (size_t i = 0; i < COUNT_OF(functions); i++) {
@@ -224,9 +224,8 @@ static void the_advertised_length_works_and_one_more_does_not(void **state)
 {
     (void)state;
     const enum xor_kind kinds[] = { XDWRITE, XPWRITE, XDREAD, XDWRITEREAD };
-    uint8_t limits[64];
+    const uint8_t *limits = host_vpd_page(host, 2, 0xb0);
 
-    host_read_vpd(host, 2, 0xb0, limits, sizeof(limits));
     struct extent most = { &large, 1, (uint32_t)initiator_get(limits + 16, 4) };
     assert_int_equal(most.blocks, 1024);
     assert_xdread(host, 10, most, xdwrite(10, 0, most));
@@ -280,7 +279,7 @@ static void protection_and_reservations_apply(void **state)
         assert_scsi_status(host_run(host, plain(kinds[i], 32, 0, extent, data, in)), 0x18);
     }
     assert_xdread(host, 10, extent, difference);
-    host_unreserve(holder, 1);
+    host_unregister(holder, 1);
     initiator_logout(holder);
 }
 

@@ -21,6 +21,11 @@ static inline uint64_t dice_up_to(struct dice *dice, uint64_t most)
     return dice_next(dice) % (most + 1);
 }
 
+static inline uint64_t dice_below(struct dice *dice, uint64_t bound)
+{
+    return dice_next(dice) % bound;
+}
+
 static inline bool dice_one_in(struct dice *dice, uint64_t chances)
 {
     return dice_next(dice) % chances == 0;

@@ -79,3 +79,18 @@ struct view segment_filemarks(unsigned to, unsigned count)
 {
     return hex("10 00 0008 0000 %04x 00 %06x", to, count);
 }
+
+struct view alias_entry(uint64_t alias, const char *name, uint16_t port)
+{
+    size_t len = strlen(name), padded = round_up(len + 1, 4);
+    struct view head = hex("%016" PRIx64 " 05 0000 01 0000 %04zx", alias, padded + 12);
+    return joined(joined(head, (struct view){ (const uint8_t *)name, len }),
+                  hex("00*%zu 7f000001 0000 %04x 0000 0006", padded - len, port));
+}
+
+struct copy_list one_segment(struct view source, struct view destination, unsigned blocks,
+                             uint64_t from_lba, uint64_t to_lba)
+{
+    return (struct copy_list){ .cscds = joined(source, destination),
+                               .segments = segment_blocks(0, 1, blocks, from_lba, to_lba) };
+}

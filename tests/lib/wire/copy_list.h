@@ -35,3 +35,10 @@ struct view segment_to_tape(unsigned from, unsigned to, unsigned transfer_len, u
 struct view segment_from_tape(unsigned from, unsigned to, unsigned transfer_len, unsigned blocks,
                               uint64_t lba);
 struct view segment_filemarks(unsigned to, unsigned count);
+
+/* A list of one segment, from the first descriptor to the second. */
+struct copy_list one_segment(struct view source, struct view destination, unsigned blocks,
+                             uint64_t from_lba, uint64_t to_lba);
+
+/* An entry of CHANGE ALIASES: an iSCSI name with 127.0.0.1 and @port as its hint. */
+struct view alias_entry(uint64_t alias, const char *name, uint16_t port);

@@ -1,1 +1,1 @@
-sources += files('copy_host.c', 'copy_list.c', 'hex.c')
+sources += files('copy_list.c', 'hex.c')

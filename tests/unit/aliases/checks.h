@@ -20,23 +20,9 @@
 #define assert_sense(result, key_and_code) assert_int_equal(sense_of(result), key_and_code)
 
 /* 0x052600 for 05/26/00. */
-static inline unsigned sense_of(struct scsi_result result)
-{
-    assert_int_equal(result.status, result.key != 0 ? 2 : 0);
-    return (unsigned)result.key << 16 | result.code;
-}
+unsigned sense_of(struct scsi_result result);
 
 /* On the heap, so that the sanitizer sees a read past its end. Free its data. */
-static inline struct view cut(struct view whole, size_t len)
-{
-    uint8_t *copy = malloc(len > 0 ? len : 1);
-    assert_non_null(copy);
-    return (struct view){ memcpy(copy, whole.data, len), len };
-}
+struct view cut(struct view whole, size_t len);
 
-static inline const char *locator_text(const struct locator *locator)
-{
-    static char text[1024];
-    locator_format(locator, text, sizeof(text));
-    return text;
-}
+const char *locator_text(const struct locator *locator);

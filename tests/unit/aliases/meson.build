@@ -1,3 +1,4 @@
+shared += {'aliases': files('checks.c')}
 programs += files(
   'alias_list_test.c',
   'designation_test.c',

@@ -17,82 +17,20 @@ struct rig {
     struct errmsg errmsg; /* of the last answer; empty if it was good */
 };
 
-static inline int set_up_rig(void **context)
-{
-    struct rig *rig = *context = scratch_alloc(sizeof(*rig));
-
-    log_set_level(LEVEL_WARNING);
-    rig->loop = loop_new();
-    rig->path = scratch_text("%s/new/state.db", scratch_subdir("state"));
-    return rig->loop ? 0 : -1;
-}
-
-static inline void close_state(struct rig *rig)
-{
-    state_close(rig->state);
-    rig->state = NULL;
-}
-
-static inline int tear_down_rig(void **context)
-{
-    struct rig *rig = *context;
-
-    close_state(rig);
-    loop_free(rig->loop);
-    return 0;
-}
+int set_up_rig(void **context);
+void close_state(struct rig *rig);
+int tear_down_rig(void **context);
 
 #define RIG_TEST(name) cmocka_unit_test_setup_teardown(name, set_up_rig, tear_down_rig)
 
-static inline void reopen(struct rig *rig)
-{
-    close_state(rig);
-    if (state_open(rig->loop, rig->path, &rig->state, &rig->errmsg) < 0)
-        fixture_fail("%s", rig->errmsg.text);
-}
-
-static inline void note_answer(void *context, const struct errmsg *errmsg)
-{
-    struct rig *rig = context;
-
-    rig->answered = true;
-    rig->errmsg = errmsg ? *errmsg : (struct errmsg){ "" };
-}
+void reopen(struct rig *rig);
+void note_answer(void *context, const struct errmsg *errmsg);
 
 /* Takes what the call that was given note_answer() returned. */
-static inline const char *await_answer(struct rig *rig, int submitted)
-{
-    assert_int_equal(submitted, 0);
-    assert_false(rig->answered);
-    assert_true(loop_run_until(rig->loop, &rig->answered));
-    rig->answered = false;
-    return rig->errmsg.text;
-}
+const char *await_answer(struct rig *rig, int submitted);
 
-static inline struct config *identify(struct rig *rig, const char *text)
-{
-    struct config *config;
-
-    if (config_parse((struct view){ (const uint8_t *)text, strlen(text) }, "/test.conf",
-                     CONFIG_SKIP_SECRETS, &config, &rig->errmsg) < 0)
-        fixture_fail("%s", rig->errmsg.text);
-    assert_string_equal(await_answer(rig, state_identify(rig->state, config, note_answer, rig)),
-                        "");
-    return config;
-}
-
-static inline const char *save(struct rig *rig, const uint8_t *naa, const char *json)
-{
-    return await_answer(rig, state_save_reservations(rig->state, naa, json, note_answer, rig));
-}
+struct config *identify(struct rig *rig, const char *text);
+const char *save(struct rig *rig, const uint8_t *naa, const char *json);
 
 /* As another program would, while the state is closed. */
-static inline void run_sql(const char *path, const char *sql)
-{
-    sqlite3 *db;
-
-    assert_int_equal(sqlite3_open(path, &db), SQLITE_OK);
-    if (sqlite3_exec(db, sql, NULL, NULL, NULL) != SQLITE_OK)
-        fixture_fail("%s", sqlite3_errmsg(db));
-    sqlite3_close(db);
-}
+void run_sql(const char *path, const char *sql);

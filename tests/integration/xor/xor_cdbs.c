@@ -1,75 +1,30 @@
-/* The XOR commands as a host writes them, and the plain XOR that the tests compare with. */
-#pragma once
+#include "tests/integration/xor/xor_cdbs.h"
 
-#include "tests/integration/xor/host.h"
+#include <stdlib.h>
+#include <string.h>
 
-#define FUA 0x08
-#define DISABLE_WRITE 0x04
-#define INTDATA 0x04
-
-/* Each value is the opcode of the short form, then the service action of the long one. */
-enum xor_kind {
-    XDWRITE = 0x5004,
-    XPWRITE = 0x5106,
-    XDREAD = 0x5203,
-    XDWRITEREAD = 0x5307,
-    REBUILD = 0x8101,
-    REGENERATE = 0x8202,
-};
-
-struct extent {
-    const struct disk *disk; /* exported as disk->lun */
-    uint64_t lba;
-    uint32_t blocks;
-};
-
-/* Another disk: by descriptor in the long forms, and by alias value in the short ones. */
-struct other {
-    const uint8_t *cscd;
-    uint64_t alias;
-    uint64_t lba;
-};
-
-static inline size_t extent_len(struct extent extent)
+size_t extent_len(struct extent extent)
 {
     return (size_t)extent.blocks * extent.disk->block_len;
 }
 
-static inline uint8_t *extent_model(struct extent extent)
+uint8_t *extent_model(struct extent extent)
 {
     return model_at(extent.disk, extent.lba);
 }
 
-static inline void xor_bytewise(uint8_t *target, const uint8_t *source, size_t len)
+void xor_bytewise(uint8_t *target, const uint8_t *source, size_t len)
 {
     for (size_t i = 0; i < len; i++)
         target[i] ^= source[i];
 }
 
-static inline uint8_t *copy_of(const uint8_t *data, size_t len)
+uint8_t *copy_of(const uint8_t *data, size_t len)
 {
     return memcpy(scratch_alloc(len), data, len);
 }
 
-static inline void set_alias(struct initiator *host, uint16_t lun, uint64_t alias,
-                             const char *target, uint16_t port)
-{
-    uint8_t list[300] = { [16] = 0x05, [19] = 0x01 };
-    size_t name_len = round_up(strlen(target) + 1, 4), len = 24 + name_len + 12;
-    struct initiator_command change = { .lun = lun, .cdb = { 0xa4, 0x0b }, .out = list };
-
-    initiator_put(list + 8, 8, alias);
-    initiator_put(list + 22, 2, name_len + 12);
-    memcpy(list + 24, target, strlen(target) + 1);
-    initiator_put(list + 24 + name_len, 4, 0x7f000001);
-    initiator_put(list + len - 6, 2, port);
-    list[len - 1] = 6;
-    change.out_len = len;
-    initiator_put(change.cdb + 6, 4, len);
-    assert_scsi_good(initiator_run(host, &change));
-}
-
-static inline uint8_t *cscd_of_alias(uint64_t alias, uint16_t lun)
+uint8_t *cscd_of_alias(uint64_t alias, uint16_t lun)
 {
     uint8_t *cscd = scratch_alloc(32);
 
@@ -79,8 +34,8 @@ static inline uint8_t *cscd_of_alias(uint64_t alias, uint16_t lun)
     return cscd;
 }
 
-static inline struct initiator_command cdb_start(size_t cdb_len, unsigned kind, uint8_t flags,
-                                                 struct extent extent)
+static struct initiator_command cdb_start(size_t cdb_len, unsigned kind, uint8_t flags,
+                                          struct extent extent)
 {
     struct initiator_command command = { .lun = extent.disk->lun, .cdb_len = cdb_len };
 
@@ -98,9 +53,8 @@ static inline struct initiator_command cdb_start(size_t cdb_len, unsigned kind, 
     return command;
 }
 
-/* XDWRITE, XPWRITE, XDREAD or XDWRITEREAD, of 10 or 32 bytes. @out or @in may be NULL. */
-static inline struct initiator_command plain(enum xor_kind kind, size_t cdb_len, uint8_t flags,
-                                             struct extent extent, const uint8_t *out, uint8_t *in)
+struct initiator_command plain(enum xor_kind kind, size_t cdb_len, uint8_t flags,
+                               struct extent extent, const uint8_t *out, uint8_t *in)
 {
     struct initiator_command command = cdb_start(cdb_len, kind, flags, extent);
 
@@ -115,9 +69,8 @@ static inline struct initiator_command plain(enum xor_kind kind, size_t cdb_len,
     return command;
 }
 
-/* XDWRITE EXTENDED, of 16, 32 or 64 bytes. */
-static inline struct initiator_command extended(size_t cdb_len, uint8_t flags, struct extent extent,
-                                                struct other secondary, const uint8_t *data)
+struct initiator_command extended(size_t cdb_len, uint8_t flags, struct extent extent,
+                                  struct other secondary, const uint8_t *data)
 {
     struct initiator_command command =
         cdb_start(cdb_len, cdb_len == 64 ? 0x0008 : 0x8005, flags, extent);
@@ -139,30 +92,21 @@ static inline struct initiator_command extended(size_t cdb_len, uint8_t flags, s
     return command;
 }
 
-/* What a successful XDWRITE EXTENDED does to the two models. */
-static inline void model_extended(struct extent extent, uint8_t *parity, const uint8_t *data)
+void model_extended(struct extent extent, uint8_t *parity, const uint8_t *data)
 {
     xor_bytewise(parity, extent_model(extent), extent_len(extent));
     xor_bytewise(parity, data, extent_len(extent));
     memcpy(extent_model(extent), data, extent_len(extent));
 }
 
-struct source_set {
-    const struct other *sources;
-    size_t count, pad;
-    const uint8_t *intermediate;
-};
-
-static inline void set_list_len(struct initiator_command *command, size_t len)
+void set_list_len(struct initiator_command *command, size_t len)
 {
     command->out_len = len;
     initiator_put(command->cdb + (command->cdb_len == 16 ? 10 : 28), 4, len);
 }
 
-/* REBUILD or REGENERATE, of 16 or 32 bytes. */
-static inline struct initiator_command from_sources(enum xor_kind kind, size_t cdb_len,
-                                                    uint8_t flags, struct extent extent,
-                                                    struct source_set set)
+struct initiator_command from_sources(enum xor_kind kind, size_t cdb_len, uint8_t flags,
+                                      struct extent extent, struct source_set set)
 {
     struct initiator_command command =
         cdb_start(cdb_len, kind, set.intermediate ? flags | INTDATA : flags, extent);
@@ -190,12 +134,8 @@ static inline struct initiator_command from_sources(enum xor_kind kind, size_t c
     return command;
 }
 
-#define SOURCES(...)                                                  \
-    ((struct source_set){ .sources = (struct other[]){ __VA_ARGS__ }, \
-                          .count = COUNT_OF(((struct other[]){ __VA_ARGS__ })) })
-
-static inline void assert_xdread(struct initiator *host, size_t cdb_len, struct extent extent,
-                                 const uint8_t *wanted)
+void assert_xdread(struct initiator *host, size_t cdb_len, struct extent extent,
+                   const uint8_t *wanted)
 {
     uint8_t *got = malloc(extent_len(extent));
     struct initiator_result result = host_run(host, plain(XDREAD, cdb_len, 0, extent, NULL, got));
@@ -206,7 +146,7 @@ static inline void assert_xdread(struct initiator *host, size_t cdb_len, struct 
     free(got);
 }
 
-static inline void assert_nothing_kept(struct initiator *host, struct extent extent)
+void assert_nothing_kept(struct initiator *host, struct extent extent)
 {
     uint8_t *room = scratch_alloc(extent_len(extent));
 

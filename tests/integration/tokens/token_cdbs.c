@@ -1,53 +1,28 @@
-/* The token commands as a host writes them. */
-#pragma once
+#include "tests/integration/tokens/token_cdbs.h"
 
-#include "tests/integration/xor/host.h"
+#include <string.h>
 
-#define IMMED 0x01
-#define RTV 0x02
-#define DEL_TKN 0x02
+const uint8_t zero_token[512] = { 0xff, 0xff, 0x00, 0x01, 0x00, 0x00, 0x01, 0xf8 };
 
-#define STATE_DONE 0x01
-#define STATE_FAILED 0x02
-#define STATE_PARTIAL 0x03
-#define STATE_BACKGROUND 0x12
-#define STATE_ABORTED 0x60
-
-struct range {
-    uint64_t lba;
-    uint32_t blocks;
-};
-
-struct ranges {
-    const struct range *items;
-    size_t count;
-};
-
-#define RANGES(...)                                    \
-    ((struct ranges){ (struct range[]){ __VA_ARGS__ }, \
-                      COUNT_OF(((struct range[]){ __VA_ARGS__ })) })
-
-static const uint8_t zero_token[512] = { 0xff, 0xff, 0x00, 0x01, 0x00, 0x00, 0x01, 0xf8 };
-
-static inline uint8_t *list_of(struct initiator_command command)
+uint8_t *list_of(struct initiator_command command)
 {
     return (uint8_t *)command.out;
 }
 
-static inline uint32_t list_id_of(struct initiator_command command)
+uint32_t list_id_of(struct initiator_command command)
 {
     return (uint32_t)initiator_get(command.cdb + 6, 4);
 }
 
-static inline void set_list_len(struct initiator_command *command, size_t len)
+void set_list_len(struct initiator_command *command, size_t len)
 {
     command->out_len = len;
     initiator_put(command->cdb + 10, 4, len);
 }
 
 /* List identifiers count up, as those of Windows do. */
-static inline struct initiator_command token_command(uint8_t action, uint16_t lun, uint8_t flags,
-                                                     size_t header_len, struct ranges ranges)
+static struct initiator_command token_command(uint8_t action, uint16_t lun, uint8_t flags,
+                                              size_t header_len, struct ranges ranges)
 {
     static uint32_t list_id = 0x10000;
     size_t len = header_len + 16 * ranges.count;
@@ -66,14 +41,13 @@ static inline struct initiator_command token_command(uint8_t action, uint16_t lu
     return command;
 }
 
-static inline struct initiator_command populate(uint16_t lun, uint8_t flags, struct ranges ranges)
+struct initiator_command populate(uint16_t lun, uint8_t flags, struct ranges ranges)
 {
     return token_command(0x10, lun, flags, 16, ranges);
 }
 
-static inline struct initiator_command write_using(const uint8_t *token, uint64_t offset,
-                                                   uint16_t lun, uint8_t flags,
-                                                   struct ranges ranges)
+struct initiator_command write_using(const uint8_t *token, uint64_t offset, uint16_t lun,
+                                     uint8_t flags, struct ranges ranges)
 {
     struct initiator_command command = token_command(0x11, lun, flags, 536, ranges);
 
@@ -82,16 +56,7 @@ static inline struct initiator_command write_using(const uint8_t *token, uint64_
     return command;
 }
 
-struct information {
-    uint8_t state, status;
-    uint64_t blocks;
-    const uint8_t *sense;
-    const uint8_t *token; /* NULL if none */
-};
-
-/* RECEIVE ROD TOKEN INFORMATION about @command, checked for what Windows asserts of every reply. */
-static inline struct information information_on(struct initiator *host,
-                                                struct initiator_command command)
+struct information information_on(struct initiator *host, struct initiator_command command)
 {
     uint8_t *reply = scratch_alloc(1024);
     struct initiator_command receive = {
@@ -113,8 +78,7 @@ static inline struct information information_on(struct initiator *host,
                                  entries_len ? reply + 38 : NULL };
 }
 
-static inline struct information await_ending(struct initiator *host,
-                                              struct initiator_command command)
+struct information await_ending(struct initiator *host, struct initiator_command command)
 {
     struct information information;
 
@@ -122,7 +86,7 @@ static inline struct information await_ending(struct initiator *host,
     return information;
 }
 
-static inline const uint8_t *token_from(struct initiator *host, struct initiator_command command)
+const uint8_t *token_from(struct initiator *host, struct initiator_command command)
 {
     assert_scsi_good(initiator_run(host, &command));
     struct information information = await_ending(host, command);
@@ -131,20 +95,17 @@ static inline const uint8_t *token_from(struct initiator *host, struct initiator
     return information.token;
 }
 
-static inline const uint8_t *make_token(struct initiator *host, uint16_t lun, struct ranges ranges)
+const uint8_t *make_token(struct initiator *host, uint16_t lun, struct ranges ranges)
 {
     return token_from(host, populate(lun, 0, ranges));
 }
 
-/* Uses the token for no blocks at all, which shows whether it is accepted. */
-static inline struct initiator_result try_token(struct initiator *host, uint16_t lun,
-                                                const uint8_t *token)
+struct initiator_result try_token(struct initiator *host, uint16_t lun, const uint8_t *token)
 {
     return host_run(host, write_using(token, 0, lun, 0, RANGES({ 0, 0 })));
 }
 
-/* WRITE (10) of new data, which goes into the model too. */
-static inline struct initiator_command plain_write(const struct disk *disk, struct range range)
+struct initiator_command plain_write(const struct disk *disk, struct range range)
 {
     size_t len = (size_t)range.blocks * disk->block_len;
     struct initiator_command command = {

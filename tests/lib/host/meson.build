@@ -1,0 +1,1 @@
+sources += files('disk_model.c', 'host.c')
