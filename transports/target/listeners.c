@@ -1,20 +1,12 @@
 /* The listening sockets. One whose address stays is kept across a change of ports. */
-#include "transports/support/acceptor.h"
 #include "transports/support/log.h"
-#include "transports/target/portal.h"
+#include "transports/target/target_state.h"
 
 #include <errno.h>
 #include <netinet/in.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
-#include <uv.h>
-
-struct listener {
-    struct target *target;
-    struct target_port port;
-    struct acceptor acceptor;
-};
 
 static void accept_failed(struct acceptor *acceptor, int error)
 {
@@ -57,7 +49,7 @@ static int open_socket(const struct netaddr *address)
 }
 
 static int listener_new(struct target *target, const struct target_port *port,
-                        struct listener **out)
+                        struct listener_list *list)
 {
     int fd = open_socket(&port->listen);
     if (fd < 0)
@@ -74,7 +66,7 @@ static int listener_new(struct target *target, const struct target_port *port,
     listener->acceptor.take = take_connection;
     listener->acceptor.failed = accept_failed;
     target->open_listeners++;
-    *out = listener;
+    TAILQ_INSERT_TAIL(list, listener, link);
     return 0;
 }
 
@@ -86,108 +78,77 @@ static void on_closed(uv_handle_t *handle)
     free(listener);
 }
 
-static bool holds(struct listener *const *set, size_t count, const struct listener *listener)
+void listeners_close(struct listener_list *listeners)
 {
-    for (size_t i = 0; i < count; i++) {
-        if (set[i] == listener)
-            return true;
+    for (struct listener *listener; (listener = TAILQ_FIRST(listeners));) {
+        TAILQ_REMOVE(listeners, listener, link);
+        acceptor_close(&listener->acceptor, on_closed);
     }
-    return false;
 }
 
-static void close_all_but(struct listener **set, size_t count, struct listener *const *kept,
-                          size_t kept_count)
+static struct listener *find(const struct listener_list *listeners, const struct netaddr *address)
 {
-    for (size_t i = 0; i < count; i++) {
-        if (!set[i] || holds(kept, kept_count, set[i]))
-            continue;
-        acceptor_close(&set[i]->acceptor, on_closed);
+    struct listener *listener;
+    TAILQ_FOREACH (listener, listeners, link) {
+        if (netaddr_equal(&listener->port.listen, address))
+            break;
     }
-    free(set);
-}
-
-static void keep_unchanged(const struct target *target, const struct target_port *ports,
-                           struct listener **wanted, size_t count)
-{
-    for (size_t old = 0; old < target->port_count; old++) {
-        size_t i = 0;
-        while (i < count && !netaddr_equal(&ports[i].listen, &target->ports[old].listen))
-            i++;
-        if (i < count)
-            wanted[i] = target->listeners[old];
-    }
+    return listener;
 }
 
 /* A listener on 127.0.0.1:3260 would block its successor on 0.0.0.0:3260. Shut down, it no longer
  * does, but stays bound, so that it can be put back. */
-static void stand_aside(const struct target *target, struct listener *const *wanted, size_t count,
+static void stand_aside(const struct target *target, const struct target_port *ports, size_t count,
                         uint16_t tcp_port)
 {
-    for (size_t i = 0; i < target->port_count; i++) {
-        const struct listener *old = target->listeners[i];
-        if (target->ports[i].listen.port == tcp_port && !holds(wanted, count, old))
+    const struct listener *old;
+    TAILQ_FOREACH (old, &target->listeners, link) {
+        bool stays = false;
+        for (size_t i = 0; i < count; i++)
+            stays |= netaddr_equal(&ports[i].listen, &old->port.listen);
+        if (!stays && old->port.listen.port == tcp_port)
             shutdown(old->acceptor.fd, SHUT_RD);
     }
 }
 
 static void put_back(const struct target *target)
 {
-    for (size_t i = 0; i < target->port_count; i++) {
-        if (listen(target->listeners[i]->acceptor.fd, SOMAXCONN) < 0)
-            log_error("cannot listen on %s again: %s", netaddr_text(&target->ports[i].listen).text,
+    const struct listener *old;
+    TAILQ_FOREACH (old, &target->listeners, link) {
+        if (listen(old->acceptor.fd, SOMAXCONN) < 0)
+            log_error("cannot listen on %s again: %s", netaddr_text(&old->port.listen).text,
                       strerror(errno));
     }
-}
-
-static int open_missing(struct target *target, const struct target_port *ports,
-                        struct listener **wanted, size_t count, struct errmsg *errmsg)
-{
-    for (size_t i = 0; i < count; i++) {
-        if (wanted[i])
-            continue;
-        stand_aside(target, wanted, count, ports[i].listen.port);
-        int error = listener_new(target, &ports[i], &wanted[i]);
-        if (error)
-            return errmsg_set(errmsg, error, "cannot listen on %s for port %u: %s",
-                              netaddr_text(&ports[i].listen).text, ports[i].id, uv_strerror(error));
-    }
-    return 0;
 }
 
 int listeners_replace(struct target *target, const struct target_port *ports, size_t count,
                       struct errmsg *errmsg)
 {
-    struct listener **wanted = calloc(count + 1, sizeof(struct listener *));
-    struct target_port *copy = calloc(count + 1, sizeof *copy);
-    if (!wanted || !copy) {
-        free(wanted);
-        free(copy);
-        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    struct listener_list spare = TAILQ_HEAD_INITIALIZER(spare);
+
+    for (size_t i = 0; i < count; i++) {
+        bool repeated = false;
+        for (size_t j = 0; j < i; j++)
+            repeated |= netaddr_equal(&ports[j].listen, &ports[i].listen);
+        if (!repeated && find(&target->listeners, &ports[i].listen))
+            continue;
+        stand_aside(target, ports, count, ports[i].listen.port);
+        int error = listener_new(target, &ports[i], &spare);
+        if (error) {
+            listeners_close(&spare);
+            put_back(target);
+            return errmsg_set(errmsg, error, "cannot listen on %s for port %u: %s",
+                              netaddr_text(&ports[i].listen).text, ports[i].id, uv_strerror(error));
+        }
     }
 
-    keep_unchanged(target, ports, wanted, count);
-    int error = open_missing(target, ports, wanted, count, errmsg);
-    if (error) {
-        close_all_but(wanted, count, target->listeners, target->port_count);
-        put_back(target);
-        free(copy);
-        return error;
+    TAILQ_CONCAT(&spare, &target->listeners, link);
+    for (size_t i = 0; i < count; i++) {
+        struct listener *listener = find(&spare, &ports[i].listen);
+        TAILQ_REMOVE(&spare, listener, link);
+        TAILQ_INSERT_TAIL(&target->listeners, listener, link);
+        listener->port = ports[i];
     }
-    for (size_t i = 0; i < count; i++)
-        wanted[i]->port = copy[i] = ports[i];
-    close_all_but(target->listeners, target->port_count, wanted, count);
-    free(target->ports);
-    target->listeners = wanted;
-    target->ports = copy;
-    target->port_count = count;
+    listeners_close(&spare);
     return 0;
-}
-
-void listeners_close(struct target *target)
-{
-    close_all_but(target->listeners, target->port_count, NULL, 0);
-    free(target->ports);
-    target->listeners = NULL;
-    target->ports = NULL;
-    target->port_count = 0;
 }

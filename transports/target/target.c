@@ -17,6 +17,7 @@ struct target *target_new(struct loop *loop, struct buffer_pool *buffers, const 
     target->ops = ops;
     target->server = server;
     target->limits = (struct target_limits)TARGET_DEFAULT_LIMITS;
+    TAILQ_INIT(&target->listeners);
     TAILQ_INIT(&target->sessions);
     return target;
 }
@@ -63,7 +64,7 @@ void target_accept(struct target *target, const struct target_port *port, int fd
         log_warning("refused a connection from %s: the limit of %zu connections is reached",
                     netaddr_text(peer).text, target->limits.connections);
         close(fd);
-    } else if (!session_new(target, port, fd, peer)) {
+    } else if (!session_new(target, port, fd, peer, &dispatch_ops)) {
         log_warning("refused a connection from %s: out of memory", netaddr_text(peer).text);
         close(fd);
     } else if (!timer_armed(&target->sweep)) {
@@ -73,9 +74,10 @@ void target_accept(struct target *target, const struct target_port *port, int fd
 
 static bool has_port(const struct target *target, const struct target_port *port)
 {
-    for (size_t i = 0; i < target->port_count; i++) {
-        if (target->ports[i].id == port->id)
-            return netaddr_equal(&target->ports[i].listen, &port->listen);
+    const struct listener *listener;
+    TAILQ_FOREACH (listener, &target->listeners, link) {
+        if (listener->port.id == port->id)
+            return netaddr_equal(&listener->port.listen, &port->listen);
     }
     return false;
 }
@@ -127,7 +129,7 @@ void target_close(struct target *target, void (*closed)(void *context), void *co
 
     target->closed = closed;
     target->closed_context = context;
-    listeners_close(target);
+    listeners_close(&target->listeners);
     TAILQ_FOREACH (session, &target->sessions, link)
         session_close(session);
     target_part_gone(target);

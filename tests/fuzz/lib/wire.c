@@ -1,6 +1,6 @@
 #include "tests/fuzz/lib/wire.h"
 
-#include "transports/target/portal.h"
+#include "transports/target/target_state.h"
 
 #include <assert.h>
 #include <errno.h>

@@ -18,7 +18,7 @@ enum key_rule {
     RULE_REFUSED, /* obsolete, or only for a target to send */
 };
 
-struct key {
+struct login_key {
     const char *name;
     enum key_rule rule;
     uint32_t ours, initial, low, high;
@@ -29,7 +29,7 @@ struct key {
 #define NUMBER(rule_, low_, high_, ours_) \
     .rule = (rule_), .low = (low_), .high = (high_), .ours = (ours_)
 
-static const struct key keys[] = {
+static const struct login_key keys[] = {
     [SETTING_HEADER_DIGEST] = { "HeaderDigest", RULE_CHOICE, .choices = { "None", "CRC32C" } },
     [SETTING_DATA_DIGEST] = { "DataDigest", RULE_CHOICE, .choices = { "None", "CRC32C" } },
     [SETTING_INITIAL_R2T] = { "InitialR2T", RULE_OR, .initial = true, .normal_only = true },
@@ -81,7 +81,7 @@ void keys_init(struct negotiation *negotiation)
         negotiation->settings[i] = keys[i].initial;
 }
 
-static const struct key *find_key(const char *name)
+static const struct login_key *find_key(const char *name)
 {
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
         if (strcmp(keys[i].name, name) == 0)
@@ -90,7 +90,7 @@ static const struct key *find_key(const char *name)
     return NULL;
 }
 
-static bool choose(const struct key *key, const char *offer, uint32_t *result)
+static bool choose(const struct login_key *key, const char *offer, uint32_t *result)
 {
     char item[16];
     while (value_next_item(&offer, item, sizeof item)) {
@@ -102,7 +102,7 @@ static bool choose(const struct key *key, const char *offer, uint32_t *result)
     return false;
 }
 
-static bool settle(const struct key *key, const char *offer, uint32_t *result)
+static bool settle(const struct login_key *key, const char *offer, uint32_t *result)
 {
     if (key->rule == RULE_CHOICE)
         return choose(key, offer, result);
@@ -118,7 +118,7 @@ static bool settle(const struct key *key, const char *offer, uint32_t *result)
     return true;
 }
 
-static void state_result(const struct key *key, uint32_t result, struct builder *answer)
+static void state_result(const struct login_key *key, uint32_t result, struct builder *answer)
 {
     if (key->rule == RULE_CHOICE)
         pair_add(answer, key->name, key->choices[result]);
@@ -128,7 +128,7 @@ static void state_result(const struct key *key, uint32_t result, struct builder 
         pair_add_number(answer, key->name, result);
 }
 
-static bool allowed_in(const struct key *key, enum key_context context)
+static bool allowed_in(const struct login_key *key, enum key_context context)
 {
     if (context != KEYS_LOGGED_IN)
         return key->rule != RULE_QUERY && key->rule != RULE_REFUSED;
@@ -137,7 +137,7 @@ static bool allowed_in(const struct key *key, enum key_context context)
 }
 
 static void answer_key(struct negotiation *negotiation, enum key_context context,
-                       const struct key *key, const char *offer, struct builder *answer)
+                       const struct login_key *key, const char *offer, struct builder *answer)
 {
     size_t id = (size_t)(key - keys);
     bool allowed = allowed_in(key, context);
@@ -160,7 +160,7 @@ static void answer_key(struct negotiation *negotiation, enum key_context context
     state_result(key, result, answer);
 }
 
-static bool note_offer(struct negotiation *negotiation, const struct key *key)
+static bool note_offer(struct negotiation *negotiation, const struct login_key *key)
 {
     uint64_t bit = UINT64_C(1) << (key - keys);
     bool repeated = negotiation->offered & bit;
@@ -172,12 +172,12 @@ bool keys_negotiate(struct negotiation *negotiation, enum key_context context, s
                     struct builder *answer)
 {
     /* Answered last, since MaxBurstLength bounds it. */
-    const struct key *first_burst = &keys[SETTING_FIRST_BURST];
+    const struct login_key *first_burst = &keys[SETTING_FIRST_BURST];
     const char *first_burst_offer = NULL;
     struct pair pair;
 
     while (pair_take(&text, &pair)) {
-        const struct key *key = find_key(pair.key);
+        const struct login_key *key = find_key(pair.key);
         if (!key)
             pair_add(answer, pair.key, "NotUnderstood");
         else if (context != KEYS_LOGGED_IN && !note_offer(negotiation, key))

@@ -2,7 +2,6 @@
 
 #include "transports/support/text.h"
 
-#include <openssl/crypto.h>
 #include <string.h>
 #include <strings.h>
 
@@ -99,19 +98,13 @@ bool value_number(const char *value, uint32_t *out)
 
 static size_t decode_hex(const char *digits, uint8_t *out, size_t size)
 {
-    size_t count = strlen(digits);
-    size_t len = (count + 1) / 2;
-    if (len > size)
-        return 0;
-    memset(out, 0, len);
+    if (strlen(digits) % 2 == 0)
+        return text_parse_hex(digits, '\0', out, size);
     /* An odd count has a leading zero left off. */
-    for (size_t nibble = count % 2; *digits; nibble++) {
-        int digit = OPENSSL_hexchar2int((unsigned char)*digits++);
-        if (digit < 0)
-            return 0;
-        out[nibble / 2] = (uint8_t)(out[nibble / 2] << 4 | digit);
-    }
-    return len;
+    if (text_parse_hex((char[]){ '0', digits[0], '\0' }, '\0', out, size) == 0)
+        return 0;
+    size_t len = 1 + text_parse_hex(digits + 1, '\0', out + 1, size - 1);
+    return len > 1 || digits[1] == '\0' ? len : 0;
 }
 
 static size_t decode_base64(const char *digits, uint8_t *out, size_t size)

@@ -83,7 +83,7 @@ static bool has_predecessor(const struct session *session)
     return false;
 }
 
-void entry_admit_successor(const struct session *released)
+void session_admit_successor(const struct session *released)
 {
     struct session *session;
     TAILQ_FOREACH (session, &released->target->sessions, link) {
@@ -126,7 +126,7 @@ static void finish_login(struct session *session)
         start_running(session);
 }
 
-void entry_take_login(struct session *session, struct view data)
+void session_take_login(struct session *session, struct view data)
 {
     const uint8_t *header = session->framer.header;
     struct login *login = &session->login;

@@ -1,12 +1,17 @@
-/* A session's life, from the accepted socket until the server and libuv have both let go. */
+/* A session's life, from the accepted socket until the server and libuv have both let go.
+ *
+ * Its phase only ever rises: LOGIN, REINSTATING, RUNNING, LOGGING_OUT, DRAINING, CLOSED. Past
+ * RUNNING the server is told that the nexus is lost, and ends its tasks. Once it has released the
+ * session, a logout is confirmed and a login that waited for this session is let in. */
+#include "transports/target/session/session.h"
 #include "transports/support/log.h"
-#include "transports/target/task/transfer.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 bool session_new(struct target *target, const struct target_port *port, int fd,
-                 const struct netaddr *peer)
+                 const struct netaddr *peer, const struct session_ops *ops)
 {
     struct session *session = calloc(1, sizeof *session);
     if (!session)
@@ -14,7 +19,8 @@ bool session_new(struct target *target, const struct target_port *port, int fd,
     session->target = target;
     session->port = *port;
     session->since_ms = target->clock_ms;
-    session->framer.ops = &session_framer_ops;
+    session->ops = ops;
+    session->framer.ops = &ops->framer;
     session->login.target_name = target->name;
     session->login.ops = target->ops;
     session->login.server = target->server;
@@ -34,6 +40,7 @@ static void session_free(struct session *session)
 {
     struct target *target = session->target;
 
+    assert(LIST_EMPTY(&session->tasks) && session->reserve_bytes == 0);
     deferred_cancel(&session->settling);
     TAILQ_REMOVE(&target->sessions, session, link);
     text_exchange_done(&session->text);
@@ -89,7 +96,7 @@ static void settle(struct deferred *call)
 
     if (session->phase == PHASE_CLOSED && session->fd >= 0)
         close_socket(session);
-    transfers_abandon(session);
+    session->ops->ending(session);
     if (session->nexus && !session->nexus_told) {
         session->nexus_told = true;
         session->target->ops->nexus_lost(session->nexus);
@@ -98,23 +105,25 @@ static void settle(struct deferred *call)
         return;
     if (session->nexus_told) {
         session->nexus_told = false;
-        entry_admit_successor(session);
+        session_admit_successor(session);
     }
     if (session->phase == PHASE_LOGGING_OUT)
         confirm_logout(session);
-    if (session->poll_closed && session->server_holds == 0)
+    if (session->poll_closed && session->with_server == 0)
         session_free(session);
 }
 
 void session_release(struct session *session)
 {
+    assert(session->nexus_told);
     session->nexus = NULL;
     settle_soon(session);
 }
 
 void session_handed_back(struct session *session)
 {
-    if (--session->server_holds == 0 && session->phase == PHASE_CLOSED)
+    assert(session->with_server > 0);
+    if (--session->with_server == 0 && session->phase == PHASE_CLOSED)
         settle_soon(session);
 }
 
@@ -158,7 +167,7 @@ void session_check_deadlines(struct session *session)
             session_fail(session, "its login did not finish in time");
     } else if (oldest && now_ms - oldest->queued_ms > limits->transfer_ms) {
         session_fail(session, "it does not read its responses");
-    } else if (session->phase == PHASE_RUNNING && transfers_overdue(session)) {
+    } else if (session->phase == PHASE_RUNNING && session->ops->is_owed_data(session)) {
         session_fail(session, "it does not send the data of a command");
     } else if (session->login.discovery && now_ms - session->since_ms > limits->transfer_ms) {
         session_close(session);

@@ -6,15 +6,15 @@
 
 #include "transports/target/framer.h"
 #include "transports/target/login/login.h"
-#include "transports/target/portal.h"
 #include "transports/target/session/sender.h"
+#include "transports/target/target_state.h"
 
 #include <uv.h>
 
 /* How many commands a host may have unanswered. */
 #define SESSION_WINDOW 128
 
-struct transfer;
+struct target_task;
 
 enum session_phase {
     PHASE_LOGIN,
@@ -36,7 +36,17 @@ struct text_exchange {
     size_t answer_sent;
 };
 
+/* What the layer above does for a session, which itself knows no PDU but those of the login. */
+struct session_ops {
+    struct framer_ops framer;
+    /* It has left PHASE_RUNNING, or never will get there. May be called more than once. */
+    void (*ending)(struct session *session);
+    /* Whether the host has owed a command's data for too long. */
+    bool (*is_owed_data)(const struct session *session);
+};
+
 struct session {
+    const struct session_ops *ops;
     TAILQ_ENTRY(session) link;
     struct target *target;
     struct target_port port;
@@ -53,7 +63,7 @@ struct session {
     struct framer framer;
     const struct pdu_handler *handler; /* of the PDU being received; NULL to skip it */
     uint8_t *segment;                  /* its data, unless that goes to @receiving */
-    struct transfer *receiving;
+    struct target_task *receiving;
 
     struct sender sender;
     struct login login;
@@ -61,12 +71,12 @@ struct session {
     struct text_exchange text;
     uint32_t last_transfer_tag, logout_tag;
 
-    void *nexus; /* until the server releases it */
-    bool nexus_told;
-    LIST_HEAD(, transfer) transfers; /* newest first, until their response is queued */
-    size_t server_holds;             /* tasks and TMFs */
+    void *nexus;                    /* until the server releases it */
+    bool nexus_told;                /* that it is lost */
+    LIST_HEAD(, target_task) tasks; /* newest first, until their response is queued */
+    size_t with_server;             /* tasks and TMFs */
 
-    TAILQ_HEAD(, transfer) waiting; /* for a buffer; only the first waits at the pool */
+    TAILQ_HEAD(, target_task) waiting; /* for a buffer; only the first waits at the pool */
     struct buffer_wait wait;
     struct deferred granting;
     size_t buffer_bytes, reserve_bytes;
@@ -87,7 +97,7 @@ static inline uint32_t session_new_transfer_tag(struct session *session)
 
 /* On failure the caller keeps @fd. */
 bool session_new(struct target *target, const struct target_port *port, int fd,
-                 const struct netaddr *peer);
+                 const struct netaddr *peer, const struct session_ops *ops);
 void session_close(struct session *session);
 /* The same, and they log why: we end it, or the host or the network did. */
 void session_fail(struct session *session, const char *why);
@@ -120,17 +130,13 @@ uint32_t window_announce(struct session *session);
 /* Sends a NOP-In if only that would tell the host that it may send again. */
 void window_reopen(struct session *session);
 
-/* dispatch.c */
+/* login_phase.c */
 
-extern const struct framer_ops session_framer_ops;
-
-/* entry.c */
-
-void entry_take_login(struct session *session, struct view data);
+void session_take_login(struct session *session, struct view data);
 /* Lets in a login that was waiting for @released. */
-void entry_admit_successor(const struct session *released);
+void session_admit_successor(const struct session *released);
 
-/* text.c */
+/* text_request.c */
 
 void text_take_request(struct session *session, struct view data);
 void text_exchange_done(struct text_exchange *exchange);

@@ -36,14 +36,15 @@ static bool address_for_host(const struct session *session, const struct netaddr
 static void describe_target(const struct session *session, struct builder *answer)
 {
     const struct target *target = session->target;
+    const struct listener *listener;
 
     pair_add(answer, "TargetName", target->name);
-    for (size_t i = 0; i < target->port_count; i++) {
+    TAILQ_FOREACH (listener, &target->listeners, link) {
         struct netaddr address;
         char value[sizeof(struct netaddr_text) + 8];
-        if (!address_for_host(session, &target->ports[i].listen, &address))
+        if (!address_for_host(session, &listener->port.listen, &address))
             continue;
-        text_format(value, sizeof value, "%s,%u", netaddr_text(&address).text, target->ports[i].id);
+        text_format(value, sizeof value, "%s,%u", netaddr_text(&address).text, listener->port.id);
         pair_add(answer, "TargetAddress", value);
     }
 }

@@ -1,5 +1,7 @@
 /* Command numbering (RFC 7143 4.2.2.1). MaxCmdSN moves only as it is announced, and never back. */
-#include "transports/target/task/transfer.h"
+#include "transports/target/session/session.h"
+
+#include <assert.h>
 
 /* What a session whose data piles up outside the pool is slowed to. */
 #define NARROW_WINDOW 4
@@ -42,13 +44,16 @@ bool window_take_slot(struct session *session, const uint8_t *header)
 
 void window_free_slot(struct session *session)
 {
+    assert(session->window.slots_used > 0);
     session->window.slots_used--;
 }
 
 static uint32_t highest_cmd_sn(const struct session *session)
 {
     const struct window *window = &session->window;
-    bool crowding = session->reserve_bytes > 0 && reserve_is_low(session->target);
+    const struct target *target = session->target;
+    bool crowding =
+        session->reserve_bytes > 0 && target->reserve_used > target->limits.reserve_bytes / 2;
     uint32_t size = crowding ? NARROW_WINDOW : SESSION_WINDOW;
     uint32_t wanted = window->exp_cmd_sn + size - window->slots_used - 1;
     return serial_before(window->max_cmd_sn, wanted) ? wanted : window->max_cmd_sn;

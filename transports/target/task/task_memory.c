@@ -1,20 +1,16 @@
 /* Memory for tasks. A session takes its place in the pool's queue for one task at a time, so
  * sessions take turns, and one that has its fill of buffers waits for its own to come back. */
-#include "transports/target/task/transfer.h"
+#include "transports/target/task/target_task.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define SESSION_BUFFER_BYTES (16 * MIB)
 #define SESSION_RESERVE_BYTES (SESSION_WINDOW * TARGET_FIRST_BURST)
 
-bool reserve_is_low(const struct target *target)
-{
-    return target->reserve_used > target->limits.reserve_bytes / 2;
-}
-
-static bool allot(struct session *session, struct allotment *out, size_t len, size_t charged,
-                  size_t alignment)
+static bool allocate(struct session *session, struct heap_buffer *out, size_t len, size_t charged,
+                     size_t alignment)
 {
     struct target *target = session->target;
     void *data;
@@ -24,77 +20,78 @@ static bool allot(struct session *session, struct allotment *out, size_t len, si
         return false;
     if (posix_memalign(&data, alignment, len) != 0)
         return false;
-    *out = (struct allotment){ data, len, charged };
+    *out = (struct heap_buffer){ data, len, charged };
     session->reserve_bytes += charged;
     target->reserve_used += charged;
     return true;
 }
 
-static void give_back(struct session *session, struct allotment *allotment)
+static void give_back(struct session *session, struct heap_buffer *memory)
 {
-    session->reserve_bytes -= allotment->charged;
-    session->target->reserve_used -= allotment->charged;
-    free(allotment->data);
-    *allotment = (struct allotment){ 0 };
+    assert(memory->charged <= session->reserve_bytes);
+    session->reserve_bytes -= memory->charged;
+    session->target->reserve_used -= memory->charged;
+    free(memory->data);
+    *memory = (struct heap_buffer){ 0 };
 }
 
-bool transfer_allot_early(struct transfer *transfer)
+bool target_task_allocate_early(struct target_task *task)
 {
-    size_t len = transfer->sequence.end;
-    return allot(transfer->session, &transfer->early, len, len, sizeof(void *));
+    size_t len = task->sequence.end;
+    return allocate(task->session, &task->early, len, len, sizeof(void *));
 }
 
 /* A short reply is bounded by the window alone, so INQUIRY works however scarce memory is. */
-bool transfer_keep_reply(struct transfer *transfer, struct view data)
+bool target_task_keep_reply(struct target_task *task, struct view data)
 {
     size_t charged = data.len > PAGE_BYTES ? data.len : 0;
-    struct allotment reply;
+    struct heap_buffer reply;
 
-    if (!allot(transfer->session, &reply, data.len, charged, sizeof(void *)))
+    if (!allocate(task->session, &reply, data.len, charged, sizeof(void *)))
         return false;
     memcpy(reply.data, data.data, data.len);
-    give_back(transfer->session, &transfer->own);
-    transfer->own = reply;
-    transfer->task.data_in = reply.data;
+    give_back(task->session, &task->own);
+    task->own = reply;
+    task->scsi.data_in = reply.data;
     return true;
 }
 
-static size_t room_needed(const struct transfer *transfer)
+static size_t room_needed(const struct target_task *task)
 {
-    return round_up(transfer->out_len, PAGE_BYTES) + transfer->in_len;
+    return round_up(task->out_len, PAGE_BYTES) + task->in_len;
 }
 
-static void use_room(struct transfer *transfer, uint8_t *room)
+static void use_room(struct target_task *task, uint8_t *room)
 {
-    struct task *task = &transfer->task;
+    struct task *scsi = &task->scsi;
 
-    task->data_out = room;
-    task->data_in = room + round_up(transfer->out_len, PAGE_BYTES);
-    if (transfer->early.data)
-        memcpy(room, transfer->early.data, min_u64(transfer->early.len, task->data_out_len));
-    give_back(transfer->session, &transfer->early);
-    transfer->state = TRANSFER_COLLECTING;
-    transfer_advance(transfer);
+    scsi->data_out = room;
+    scsi->data_in = room + round_up(task->out_len, PAGE_BYTES);
+    if (task->early.data)
+        memcpy(room, task->early.data, min_u64(task->early.len, scsi->data_out_len));
+    give_back(task->session, &task->early);
+    task->state = TASK_COLLECTING;
+    target_task_advance(task);
 }
 
-static void use_buffer(struct transfer *transfer, struct buffer *buffer)
+static void use_buffer(struct target_task *task, struct buffer *buffer)
 {
-    transfer->buffer = buffer;
-    transfer->session->buffer_bytes += buffer->size;
-    use_room(transfer, buffer->data);
+    task->buffer = buffer;
+    task->session->buffer_bytes += buffer->size;
+    use_room(task, buffer->data);
 }
 
 static void grant_first(struct session *session, struct buffer *buffer)
 {
-    struct transfer *transfer = TAILQ_FIRST(&session->waiting);
+    struct target_task *task = TAILQ_FIRST(&session->waiting);
 
-    TAILQ_REMOVE(&session->waiting, transfer, wait_link);
-    transfer->state = TRANSFER_NEW;
+    TAILQ_REMOVE(&session->waiting, task, wait_link);
+    task->state = TASK_NEW;
     if (buffer) {
-        use_buffer(transfer, buffer);
+        use_buffer(task, buffer);
     } else {
-        transfer_turn_away(transfer);
-        transfer_advance(transfer);
+        target_task_lacks_memory(task);
+        target_task_advance(task);
     }
 }
 
@@ -129,61 +126,61 @@ static void grant_soon(struct session *session)
         loop_defer(session->target->loop, &session->granting, grant_waiting);
 }
 
-void memory_stop_granting(struct session *session)
+void target_tasks_stop_granting(struct session *session)
 {
     buffer_wait_cancel(&session->wait);
     deferred_cancel(&session->granting);
 }
 
-void transfer_find_memory(struct transfer *transfer)
+void target_task_find_memory(struct target_task *task)
 {
-    struct session *session = transfer->session;
-    size_t size = room_needed(transfer);
+    struct session *session = task->session;
+    size_t size = room_needed(task);
     /* These pass the queue: PREEMPT AND ABORT must not wait for the commands that it would end. */
     bool small = size <= PAGE_BYTES;
     struct buffer *buffer = NULL;
 
     if (size == 0) {
-        transfer->state = TRANSFER_COLLECTING;
-        transfer_advance(transfer);
+        task->state = TASK_COLLECTING;
+        target_task_advance(task);
         return;
     }
     if (small || (TAILQ_EMPTY(&session->waiting) && session->buffer_bytes < SESSION_BUFFER_BYTES))
         buffer = buffer_try(session->target->buffers, SHARE_HOSTS, size);
     if (buffer) {
-        use_buffer(transfer, buffer);
-    } else if (small && allot(session, &transfer->own, PAGE_BYTES, PAGE_BYTES, PAGE_BYTES)) {
-        use_room(transfer, transfer->own.data);
+        use_buffer(task, buffer);
+    } else if (small && allocate(session, &task->own, PAGE_BYTES, PAGE_BYTES, PAGE_BYTES)) {
+        use_room(task, task->own.data);
     } else {
-        transfer->state = TRANSFER_WAITING;
-        TAILQ_INSERT_TAIL(&session->waiting, transfer, wait_link);
+        task->state = TASK_WAITING;
+        TAILQ_INSERT_TAIL(&session->waiting, task, wait_link);
         grant_soon(session);
     }
 }
 
-void transfer_stop_waiting(struct transfer *transfer)
+void target_task_stop_waiting(struct target_task *task)
 {
-    struct session *session = transfer->session;
+    struct session *session = task->session;
 
-    if (transfer->state != TRANSFER_WAITING)
+    if (task->state != TASK_WAITING)
         return;
-    if (transfer == TAILQ_FIRST(&session->waiting))
+    if (task == TAILQ_FIRST(&session->waiting))
         buffer_wait_cancel(&session->wait);
-    TAILQ_REMOVE(&session->waiting, transfer, wait_link);
-    transfer->state = TRANSFER_NEW;
+    TAILQ_REMOVE(&session->waiting, task, wait_link);
+    task->state = TASK_NEW;
     grant_soon(session);
 }
 
-void transfer_release_memory(struct transfer *transfer)
+void target_task_release_memory(struct target_task *task)
 {
-    struct session *session = transfer->session;
+    struct session *session = task->session;
 
-    give_back(session, &transfer->early);
-    give_back(session, &transfer->own);
-    if (!transfer->buffer)
+    give_back(session, &task->early);
+    give_back(session, &task->own);
+    if (!task->buffer)
         return;
-    session->buffer_bytes -= transfer->buffer->size;
-    buffer_release(transfer->buffer);
-    transfer->buffer = NULL;
+    session->buffer_bytes -= task->buffer->size;
+    buffer_release(task->buffer);
+    task->buffer = NULL;
     grant_soon(session);
 }

@@ -1,13 +1,13 @@
 /* Task management requests (RFC 7143 11.5, RFC 7144). The server does the work; what is left here
  * are the tasks that it cannot see, and the functions that end sessions. */
-#include "transports/target/task/transfer.h"
+#include "transports/target/task/target_task.h"
 
 #include <stdlib.h>
 
 #define TMF_TASK_REASSIGN 8
 #define TMF_NO_REASSIGNMENT 4
 
-struct management {
+struct tmf_request {
     struct tmf tmf;
     struct session *session;
     uint32_t tag;
@@ -18,7 +18,7 @@ struct management {
 
 static bool frame_response(struct outgoing *outgoing, struct frame *frame)
 {
-    const struct management *request = CONTAINER_OF(outgoing, struct management, outgoing);
+    const struct tmf_request *request = CONTAINER_OF(outgoing, struct tmf_request, outgoing);
     frame->head[0] = PDU_TMF_RESPONSE;
     frame->head[AT_FLAGS] = PDU_FINAL;
     frame->head[AT_RESPONSE] = request->response;
@@ -28,10 +28,10 @@ static bool frame_response(struct outgoing *outgoing, struct frame *frame)
 
 static void release(struct outgoing *outgoing)
 {
-    free(CONTAINER_OF(outgoing, struct management, outgoing));
+    free(CONTAINER_OF(outgoing, struct tmf_request, outgoing));
 }
 
-static void respond(struct management *request, uint8_t response)
+static void respond(struct tmf_request *request, uint8_t response)
 {
     request->response = response;
     request->outgoing =
@@ -42,15 +42,15 @@ static void respond(struct management *request, uint8_t response)
         free(request);
 }
 
-static bool aborts(const struct tmf *tmf, const struct task *task)
+static bool aborts(const struct tmf *tmf, const struct task *scsi)
 {
     switch (tmf->function) {
     case TMF_ABORT_TASK:
-        return task->lun == tmf->lun && task->tag == tmf->task_tag;
+        return scsi->lun == tmf->lun && scsi->tag == tmf->task_tag;
     case TMF_ABORT_TASK_SET:
     case TMF_CLEAR_TASK_SET:
     case TMF_LUN_RESET:
-        return task->lun == tmf->lun;
+        return scsi->lun == tmf->lun;
     case TMF_WARM_RESET:
         return true;
     default:
@@ -59,18 +59,18 @@ static bool aborts(const struct tmf *tmf, const struct task *task)
 }
 
 /* These wait for data that the host, having aborted them, need not send. */
-static bool discard_answered(const struct management *request)
+static bool discard_answered(const struct tmf_request *request)
 {
-    struct transfer *transfer = LIST_FIRST(&request->session->transfers);
+    struct target_task *task = LIST_FIRST(&request->session->tasks);
     bool found = false;
 
-    while (transfer) {
-        struct transfer *next = LIST_NEXT(transfer, link);
-        if (transfer->state == TRANSFER_ANSWERED && aborts(&request->tmf, &transfer->task)) {
-            transfer_discard(transfer);
+    while (task) {
+        struct target_task *next = LIST_NEXT(task, link);
+        if (task->state == TASK_ANSWERED && aborts(&request->tmf, &task->scsi)) {
+            target_task_discard(task);
             found = true;
         }
-        transfer = next;
+        task = next;
     }
     return found;
 }
@@ -88,7 +88,7 @@ static bool skip_unsent_command(struct session *session, const uint8_t *header)
     return true;
 }
 
-void management_take_request(struct session *session, struct view data)
+void tmf_take_request(struct session *session, struct view data)
 {
     const uint8_t *header = session->framer.header;
     uint8_t function = header[AT_FLAGS] & 0x7f;
@@ -96,7 +96,7 @@ void management_take_request(struct session *session, struct view data)
     (void)data;
     if (!window_take_slot(session, header))
         return;
-    struct management *request = calloc(1, sizeof *request);
+    struct tmf_request *request = calloc(1, sizeof *request);
     if (!request) {
         session_fail(session, "out of memory");
         return;
@@ -115,7 +115,7 @@ void management_take_request(struct session *session, struct view data)
         };
         request->found_here = discard_answered(request) ||
                               (function == TMF_ABORT_TASK && skip_unsent_command(session, header));
-        session->server_holds++;
+        session->with_server++;
         session->target->ops->manage(session->nexus, &request->tmf);
     }
 }
@@ -131,7 +131,7 @@ static void close_other_sessions(const struct session *session)
 
 void tmf_complete(struct tmf *tmf, enum tmf_response response)
 {
-    struct management *request = CONTAINER_OF(tmf, struct management, tmf);
+    struct tmf_request *request = CONTAINER_OF(tmf, struct tmf_request, tmf);
     struct session *session = request->session;
     enum tmf_function function = tmf->function;
 

@@ -1,11 +1,20 @@
 /* The target as its own files see it: its listeners, and what its sessions share. */
 #pragma once
 
+#include "transports/support/acceptor.h"
 #include "transports/target/target.h"
 
 #define TARGET_SCRATCH_BYTES (32 * KIB)
 
-struct listener;
+/* A port and its listening socket. */
+struct listener {
+    TAILQ_ENTRY(listener) link;
+    struct target *target;
+    struct target_port port;
+    struct acceptor acceptor;
+};
+
+TAILQ_HEAD(listener_list, listener);
 
 struct target {
     struct loop *loop;
@@ -15,9 +24,7 @@ struct target {
     void *server;
     struct target_limits limits;
 
-    struct target_port *ports;
-    struct listener **listeners; /* one for each port */
-    size_t port_count;
+    struct listener_list listeners;
     size_t open_listeners; /* including those that libuv has yet to close */
 
     TAILQ_HEAD(, session) sessions; /* oldest first */
@@ -38,13 +45,16 @@ struct target {
     uint8_t scratch[TARGET_SCRATCH_BYTES];
 };
 
+/* Hands each PDU of a session to the part that deals with it. */
+extern const struct session_ops dispatch_ops;
+
 /* Takes over a connection that @port has accepted. */
 void target_accept(struct target *target, const struct target_port *port, int fd,
                    const struct netaddr *peer);
 /* A session or a listener has been freed, which target_close() may be waiting for. */
 void target_part_gone(struct target *target);
 
-/* Replaces target->ports and target->listeners, or on failure changes nothing. */
+/* Replaces target->listeners, or on failure changes nothing. */
 int listeners_replace(struct target *target, const struct target_port *ports, size_t count,
                       struct errmsg *errmsg);
-void listeners_close(struct target *target);
+void listeners_close(struct listener_list *listeners);

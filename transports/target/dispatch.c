@@ -1,5 +1,5 @@
 /* Routes each received PDU by its opcode, and answers the two that need no one else. */
-#include "transports/target/task/transfer.h"
+#include "transports/target/task/target_task.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -12,7 +12,7 @@ enum logout_code {
     LOGOUT_NO_RECOVERY = 2,
 };
 
-/* Either @begin, which may name a transfer to receive the data, or @take. */
+/* Either @begin, which may name a task to receive the data, or @take. */
 struct pdu_handler {
     uint8_t opcode;
     bool in_discovery;
@@ -61,12 +61,12 @@ static void take_logout(struct session *session, struct view data)
     sender_message(session, header, (struct view){ 0 });
 }
 
-static const struct pdu_handler login_handler = { .opcode = PDU_LOGIN, .take = entry_take_login };
+static const struct pdu_handler login_handler = { .opcode = PDU_LOGIN, .take = session_take_login };
 
 static const struct pdu_handler handlers[] = {
-    { .opcode = PDU_COMMAND, .begin = transfer_begin_command },
-    { .opcode = PDU_DATA_OUT, .begin = transfer_begin_data },
-    { .opcode = PDU_TMF, .take = management_take_request },
+    { .opcode = PDU_COMMAND, .begin = target_task_begin_command },
+    { .opcode = PDU_DATA_OUT, .begin = target_task_begin_data },
+    { .opcode = PDU_TMF, .take = tmf_take_request },
     { .opcode = PDU_NOP_OUT, .in_discovery = true, .take = take_nop },
     { .opcode = PDU_TEXT, .in_discovery = true, .take = text_take_request },
     { .opcode = PDU_LOGOUT, .in_discovery = true, .take = take_logout },
@@ -129,7 +129,7 @@ static struct iovec room_for_data(struct framer *framer, size_t at)
 {
     struct session *session = CONTAINER_OF(framer, struct session, framer);
     if (session->receiving)
-        return transfer_room(session->receiving, at);
+        return target_task_room(session->receiving, at);
     if (session->segment)
         return (struct iovec){ session->segment + at, pdu_data_len(framer->header) - at };
     return (struct iovec){ 0 };
@@ -143,7 +143,7 @@ static void end_pdu(struct framer *framer, bool intact)
         if (!intact)
             sender_reject(session, REJECT_DATA_DIGEST);
         if (session->receiving)
-            transfer_end_data(session->receiving, intact);
+            target_task_end_data(session->receiving, intact);
         else if (intact && session->handler->take)
             session->handler->take(session,
                                    (struct view){ session->segment, pdu_data_len(framer->header) });
@@ -153,8 +153,8 @@ static void end_pdu(struct framer *framer, bool intact)
     session->receiving = NULL;
 }
 
-const struct framer_ops session_framer_ops = {
-    .begin = begin_pdu,
-    .room = room_for_data,
-    .end = end_pdu,
+const struct session_ops dispatch_ops = {
+    .framer = { .begin = begin_pdu, .room = room_for_data, .end = end_pdu },
+    .ending = target_tasks_abandon,
+    .is_owed_data = target_tasks_overdue,
 };
