@@ -23,6 +23,16 @@ static const char *const migrations[] = {
     " portal TEXT NOT NULL, expires_unix_s INTEGER NOT NULL);"
 
     COPIES_SCHEMA,
+
+    /* @line_* is how the configuration names the disk, and @disk is the disk that was found. */
+    "ALTER TABLE units RENAME TO luns;"
+    "ALTER TABLE luns RENAME lun TO number;"
+    "ALTER TABLE luns RENAME disk TO line_name;"
+    "ALTER TABLE luns RENAME address TO line_address;"
+    "ALTER TABLE luns RENAME chassis TO line_array;"
+    "ALTER TABLE luns RENAME disk_identity TO disk;"
+    "DROP INDEX units_by_disk;"
+    "CREATE INDEX luns_by_line_name ON luns (line_name);",
 };
 
 int schema_version(void)

@@ -60,13 +60,12 @@ static int save(struct state *state, const char *sql, const uint8_t *naa, const 
 int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
                             state_saved_fn *saved, void *context)
 {
-    return save(state, "UPDATE units SET reservations = ?2 WHERE naa = ?1", naa, json, saved,
+    return save(state, "UPDATE luns SET reservations = ?2 WHERE naa = ?1", naa, json, saved,
                 context);
 }
 
 int state_save_disk(struct state *state, const uint8_t *naa, const char *text,
                     state_saved_fn *saved, void *context)
 {
-    return save(state, "UPDATE units SET disk_identity = ?2 WHERE naa = ?1", naa, text, saved,
-                context);
+    return save(state, "UPDATE luns SET disk = ?2 WHERE naa = ?1", naa, text, saved, context);
 }

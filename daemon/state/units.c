@@ -113,18 +113,18 @@ static int claim(sqlite3 *db, struct lun_config *lun, const struct disk *disk)
 
     if (result == SQLITE_OK)
         result = sql_run(db,
-                         "INSERT INTO units (naa, disk, address, chassis, lun)"
+                         "INSERT INTO luns (naa, line_name, line_address, line_array, number)"
                          " VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (naa) DO UPDATE"
-                         " SET disk = ?2, address = ifnull(?3, address),"
-                         "  chassis = iif(?3 IS NULL, chassis, ?4), lun = ?5,"
-                         "  disk_identity = iif(disk = ?2, disk_identity, NULL)"
-                         " WHERE disk != ?2 OR lun != ?5"
-                         "  OR (?3 NOT NULL AND (address IS NOT ?3 OR chassis IS NOT ?4))",
+                         " SET line_name = ?2, line_address = ifnull(?3, line_address),"
+                         "  line_array = iif(?3 IS NULL, line_array, ?4), number = ?5,"
+                         "  disk = iif(line_name = ?2, disk, NULL)"
+                         " WHERE line_name != ?2 OR number != ?5"
+                         "  OR (?3 NOT NULL AND (line_address IS NOT ?3 OR line_array IS NOT ?4))",
                          SQL_ARGS(naa, sql_text(disk->name), text_or_null(disk->address),
                                   text_or_null(disk->subsystem), sql_integer(lun->number)));
     if (result == SQLITE_OK)
-        result = sql_query(db, "SELECT reservations, disk_identity FROM units WHERE naa = ?1",
-                           SQL_ARGS(naa), read_saved, lun);
+        result = sql_query(db, "SELECT reservations, disk FROM luns WHERE naa = ?1", SQL_ARGS(naa),
+                           read_saved, lun);
     return result;
 }
 
@@ -143,10 +143,10 @@ enum rule {
 static int find_naa(sqlite3 *db, struct lun_config *lun, const struct disk *disk, enum rule rule)
 {
     return sql_query(db,
-                     "SELECT naa FROM units WHERE disk = ?1 AND naa NOT IN claimed"
-                     " AND (?5 OR lun = ?4) AND (address IS ?2 OR ?6 AND"
-                     "  (address IS NULL OR ?2 IS NULL OR chassis = ?3 COLLATE NOCASE))"
-                     " ORDER BY lun != ?4, rowid DESC LIMIT 1",
+                     "SELECT naa FROM luns WHERE line_name = ?1 AND naa NOT IN claimed"
+                     " AND (?5 OR number = ?4) AND (line_address IS ?2 OR ?6 AND"
+                     "  (line_address IS NULL OR ?2 IS NULL OR line_array = ?3 COLLATE NOCASE))"
+                     " ORDER BY number != ?4, rowid DESC LIMIT 1",
                      SQL_ARGS(sql_text(disk->name), text_or_null(disk->address),
                               text_or_null(disk->subsystem), sql_integer(lun->number),
                               sql_integer(rule >= RULE_SAME_ADDRESS),

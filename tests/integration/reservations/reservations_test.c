@@ -325,8 +325,8 @@ static void a_damaged_record_stops_the_daemon_from_starting(void **state)
 
     sqlite3 *db = lock_database();
     assert_int_equal(
-        sqlite3_exec(db, "UPDATE units SET reservations = substr(reservations, 1, 40); COMMIT",
-                     NULL, NULL, NULL),
+        sqlite3_exec(db, "UPDATE luns SET reservations = substr(reservations, 1, 40); COMMIT", NULL,
+                     NULL, NULL),
         SQLITE_OK);
     sqlite3_close(db);
     struct output output =

@@ -3,6 +3,7 @@
 #include "daemon/state/copies/copies.h"
 #include "tests/unit/state/opening.h"
 
+#include <stdlib.h>
 #include <time.h>
 
 /* After a restart with this configuration. */
@@ -299,6 +300,45 @@ static void version_1_database_is_understood(void **context)
     assert_string_equal(listing.text, "7 paused 512");
 }
 
+static void released_database_is_migrated_whole(void **context)
+{
+    struct rig *rig = *context;
+    const char *dump = scratch_text("%s/tests/unit/state/format-1.sql", getenv("XCOPYD_SOURCE"));
+    struct listing listing = { .task = { .run = run_listing, .done = listing_done }, .rig = rig };
+    const char *lines = "[port 2]\nlisten = 127.0.0.1\n[array alpha]\nportal = 192.0.2.20\n"
+                        "[lun 1]\ndevice = /srv/xcopyd/file.img\n"
+                        "[lun 2]\ndevice = /srv/xcopyd/block\n"
+                        "[lun 3]\ndevice = iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1\n"
+                        "[lun 4]\ndevice = iscsi:///iqn.2026-12.org.example:alpha/2\n"
+                        "[lun 5]\ndevice = naa.60000000000000000e00000000010003\n"
+                        "[lun 6]\ndevice = fc://500601603b2019d4/1\n"
+                        "[lun 7]\ndevice = /srv/xcopyd/given.img\n";
+    static const char *const designators[] = {
+        "602786305a6c187e0522ee722081c70c", "6027863046b37afd3c546031323ef136",
+        "60278630628404378e20f3166004da29", "60278630e82738fea2ec201ca07d183d",
+        "60278630281f5bba57bf7542dacef6ca", "6027863074f30ffb237c66f9c58f1427",
+        "60278630e873a182abe39f574a77adf1", "600102030405060708090a0b0c0d0e0f",
+    };
+
+    rig->path = scratch_path("released.db");
+    run_sql(rig->path, read_text_file(dump));
+    run_sql(rig->path, "UPDATE names SET expires_unix_s = 99999999999");
+    for (size_t i = 0; i < COUNT_OF(designators); i++)
+        assert_string_equal(naa_of(rig, i, lines), designators[i]);
+
+    struct config *config = identify(rig, lines);
+
+    assert_contains(config->luns[1].saved_reservations, "\"key\":\"0000000000001234\"");
+    assert_string_equal(config->name, "iqn.2026-12.local.xcopyd:storage-1");
+    assert_int_equal(config->fabric->ports[0].id, 3);
+    config_unref(config);
+    assert_int_equal(state_isid_qualifier(rig->state), 62611);
+    assert_string_equal(recalled(rig), "iqn.2026-12.org.example:alpha at 192.0.2.20:3260;");
+    state_submit(rig->state, &listing.task);
+    assert_string_equal(await_answer(rig, 0), "");
+    assert_string_equal(listing.text, "4 paused 13107200");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -312,6 +352,7 @@ int main(void)
         RIG_TEST(qualifier_is_steady_and_differs_between_databases),
         RIG_TEST(names_are_kept_until_forgotten_or_expired),
         RIG_TEST(version_1_database_is_understood),
+        RIG_TEST(released_database_is_migrated_whole),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

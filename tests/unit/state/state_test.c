@@ -111,13 +111,13 @@ static void open_with_table(struct rig *rig)
     query(rig, "CREATE TABLE t (x UNIQUE)");
 }
 
-static void new_database_is_private_version_1_in_wal(void **context)
+static void new_database_is_private_version_2_in_wal(void **context)
 {
     struct rig *rig = *context;
     struct stat status;
 
     reopen(rig);
-    assert_string_equal(query(rig, "PRAGMA user_version"), "1");
+    assert_string_equal(query(rig, "PRAGMA user_version"), "2");
     assert_string_equal(query(rig, "PRAGMA journal_mode"), "wal");
     assert_int_equal(stat(rig->path, &status), 0);
     assert_int_equal(status.st_mode & 0777, 0600);
@@ -241,9 +241,9 @@ static void newer_database_is_refused_untouched(void **context)
     /* As after a crash: the new version is in the log only. */
     assert_int_equal(sqlite3_open(rig->path, &db), SQLITE_OK);
     sqlite3_db_config(db, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
-    assert_int_equal(sqlite3_exec(db, "PRAGMA user_version = 2", NULL, NULL, NULL), SQLITE_OK);
+    assert_int_equal(sqlite3_exec(db, "PRAGMA user_version = 3", NULL, NULL, NULL), SQLITE_OK);
     sqlite3_close(db);
-    assert_refused_untouched(rig, "of version 2, from a newer release");
+    assert_refused_untouched(rig, "of version 3, from a newer release");
 
     assert_int_equal(unlink(rig->path), 0);
     assert_true(state_open(rig->loop, rig->path, &rig->state, &rig->errmsg) < 0);
@@ -321,7 +321,7 @@ static void failed_creation_leaves_nothing_behind(void **context)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(new_database_is_private_version_1_in_wal),
+        RIG_TEST(new_database_is_private_version_2_in_wal),
         RIG_TEST(tasks_end_in_order_and_close_finishes_them),
         RIG_TEST(only_durable_tasks_cost_a_sync_and_they_share_it),
         RIG_TEST(failing_task_is_undone_alone),
