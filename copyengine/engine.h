@@ -18,7 +18,6 @@ struct location {
     uint8_t *memory;
     /* Not 0 for a tape: what each command moves, and its block length in fixed mode. */
     uint32_t record_bytes, fixed_block_len;
-    bool told_apart; /* from the other disks of the copy with which it only shares a designator */
 };
 
 enum transfer_mode {

@@ -15,18 +15,18 @@ bool location_fits(const struct location *location, uint64_t len_bytes)
 
 uint64_t location_address(const struct location *location)
 {
-    return (location->device ? 0 : (uintptr_t)location->memory) + location->at_bytes;
+    return location->at_bytes + (location->device ? location->device->info.identity.base.at_bytes
+                                                  : (uintptr_t)location->memory);
 }
 
 bool locations_may_overlap(const struct location *a, uint64_t a_len, const struct location *b,
                            uint64_t b_len)
 {
-    if (!ranges_overlap(location_address(a), a_len, location_address(b), b_len))
-        return false;
     if (location_is_disk(a) && location_is_disk(b))
-        return a->told_apart || b->told_apart ? device_same_medium(a->device, b->device)
-                                              : device_may_overlap(a->device, b->device);
-    return !a->device && !b->device && a->memory && b->memory;
+        return device_compare_ranges(a->device, a->at_bytes, a_len, b->device, b->at_bytes, b_len)
+                   .answer != DISKS_DIFFERENT;
+    return !a->device && !b->device && a->memory && b->memory &&
+           ranges_overlap(location_address(a), a_len, location_address(b), b_len);
 }
 
 struct location location_after(const struct location *location, uint64_t bytes)

@@ -146,10 +146,8 @@ static void refuse(struct lookup *lookup, const struct decision *decision)
 static bool is_the_unit(struct lookup *lookup, const struct device *device)
 {
     const struct device_info *info = &device->info;
-    for (size_t i = 0; i < info->designator_count; i++)
-        if (designator_equal(&info->designators[i], &lookup->locator.designator))
-            return strcmp(info->array, search_of(lookup)->array) == 0;
-    return false;
+    return identity_has_designator(&info->identity, &lookup->locator.designator) &&
+           strcmp(info->array, search_of(lookup)->array) == 0;
 }
 
 static void open_next_location(struct lookup *lookup);

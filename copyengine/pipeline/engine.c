@@ -27,7 +27,7 @@ static bool share_a_drive(const struct plan *a, const struct plan *b)
 {
     for (size_t i = 0; i < a->drive_count; i++)
         for (size_t k = 0; k < b->drive_count; k++)
-            if (device_may_overlap(a->drives[i], b->drives[k]))
+            if (device_compare(a->drives[i], b->drives[k]).evidence >= EVIDENCE_DESIGNATOR)
                 return true;
     return false;
 }

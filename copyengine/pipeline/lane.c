@@ -49,8 +49,8 @@ static const char *end_name(const struct location *location)
 {
     if (!location->device)
         return "";
-    return location_is_tape(location) ? location->device->info.unit_key
-                                      : location->device->info.subsystem;
+    return location_is_tape(location) ? location->device->info.identity.key
+                                      : location->device->info.identity.subsystem;
 }
 
 static uint64_t round_trip_us(const struct location *location)

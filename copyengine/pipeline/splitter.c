@@ -23,7 +23,8 @@ static unsigned overlap_sides(const struct step *step, bool surely)
     for (size_t i = 0; i < step->source_count && step->mode != TRANSFER_COMPARE; i++) {
         const struct location *from = step_source(step, i);
         if (!locations_may_overlap(from, step->len_bytes, to, step->len_bytes) ||
-            (surely && to->device && !device_same_medium(from->device, to->device)))
+            (surely && to->device &&
+             device_compare(from->device, to->device).evidence < EVIDENCE_NAME))
             continue;
         if (location_address(from) == location_address(to))
             sides |= SIDE_SAME;

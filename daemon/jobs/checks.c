@@ -118,7 +118,7 @@ bool may_be_twins(const struct disks *disks, size_t index)
         device_bytes(source->device) != device_bytes(destination->device))
         return false;
     /* A local disk has no designators, and may be a remote one's backing store or I_T_L nexus. */
-    return device_may_overlap(source->device, destination->device) ||
+    return device_compare(source->device, destination->device).answer != DISKS_DIFFERENT ||
            source->local.exists != destination->local.exists ||
            source->local.regular != destination->local.regular;
 }

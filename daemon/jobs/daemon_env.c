@@ -54,7 +54,7 @@ static bool unit_exports(const struct unit *unit, const struct job_disk *planned
     struct locator named;
     if (unit->device)
         return device && device_same_medium(unit->device, device);
-    if (device && strcmp(unit->disk.unit_key, device->info.unit_key) == 0)
+    if (device && strcmp(unit->disk.identity.key, device->info.identity.key) == 0)
         return true;
     if (!unit->config->device || locator_parse(planned->name, &named, NULL) < 0)
         return false;

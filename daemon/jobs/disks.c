@@ -329,9 +329,9 @@ static void looked_up(void *context, const struct lookup_result *result)
 
     /* An address may lead back to our own target. */
     int error = -ENOENT;
-    for (size_t i = 0; error == -ENOENT && i < device->info.designator_count; i++) {
+    for (size_t i = 0; error == -ENOENT && i < device->info.identity.designator_count; i++) {
         struct locator own = { .kind = LOCATE_DESIGNATOR,
-                               .designator = device->info.designators[i] };
+                               .designator = device->info.identity.designators[i] };
         error = take_unit(opening, &own);
         if (error == 0)
             return;

@@ -194,12 +194,12 @@ struct disk_identity disk_identity_of(const struct device *device, const char *m
 {
     const struct device_info *info = &device->info;
     struct disk_identity out = { .block_len = info->block_len, .size_bytes = device_bytes(device) };
-    text_copy(out.key, sizeof(out.key), info->unit_key);
-    text_copy(out.subsystem, sizeof(out.subsystem), info->subsystem);
+    text_copy(out.key, sizeof(out.key), info->identity.key);
+    text_copy(out.subsystem, sizeof(out.subsystem), info->identity.subsystem);
     text_copy(out.mark, sizeof(out.mark), mark);
-    for (size_t i = 0; i < info->designator_count; i++) {
+    for (size_t i = 0; i < info->identity.designator_count; i++) {
         char text[sizeof(out.designators)];
-        designator_format(&info->designators[i], text, sizeof(text));
+        designator_format(&info->identity.designators[i], text, sizeof(text));
         text_append(out.designators, sizeof(out.designators), "%s%s", i > 0 ? " " : "", text);
     }
     return out;

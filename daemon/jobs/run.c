@@ -302,7 +302,8 @@ static uint64_t piece_bytes(const struct run *run)
     const struct job_spec *spec = run->spec;
     for (size_t i = 0; i < spec->source_count; i++) {
         if (spec->disks[i].at_bytes != job_spec_destination(spec)->at_bytes &&
-            device_may_overlap(run->disks->each[i].device, destination_of(run))) {
+            device_compare(run->disks->each[i].device, destination_of(run)).answer !=
+                DISKS_DIFFERENT) {
             uint64_t bytes = spec->rate_bytes ? spec->rate_bytes / 2 + 1 : PIECE_MAX_BYTES;
             return round_up(min_u64(bytes, PIECE_MAX_BYTES), run->disks->unit_bytes);
         }

@@ -25,8 +25,8 @@ static struct designator_text text_of(const struct designator *designator)
 /* An array may add designators to a disk, but the one that was most telling has to stay. */
 static bool has_designator(const struct device_info *disk, const char *text)
 {
-    for (size_t i = 0; i < disk->designator_count; i++) {
-        if (strcmp(text_of(&disk->designators[i]).text, text) == 0)
+    for (size_t i = 0; i < disk->identity.designator_count; i++) {
+        if (strcmp(text_of(&disk->identity.designators[i]).text, text) == 0)
             return true;
     }
     return false;
@@ -41,11 +41,7 @@ bool identity_same_name(const struct lun_config *a, const struct lun_config *b)
 
 bool identity_same_disk(const struct device_info *known, const struct device_info *found)
 {
-    if (strcmp(known->unit_key, found->unit_key) != 0 || known->block_len != found->block_len)
-        return false;
-    if (known->designator_count == 0)
-        return found->designator_count == 0;
-    return has_designator(found, text_of(&known->designators[0]).text);
+    return identity_recognise(&known->identity, &found->identity).answer == DISKS_SAME;
 }
 
 bool unit_is_local(const struct unit *unit)
@@ -92,11 +88,11 @@ static void report_unsaved(void *context, const struct errmsg *errmsg)
 
 void identity_remember(const struct unit *unit, const struct device_info *disk)
 {
-    if (unit->config->saved_disk || (disk->designator_count == 0 && !unit_is_local(unit)))
+    if (unit->config->saved_disk || (disk->identity.designator_count == 0 && !unit_is_local(unit)))
         return;
     struct designator_text saved = { LOCAL_DISK };
     if (!unit_is_local(unit))
-        saved = text_of(&disk->designators[0]);
+        saved = text_of(&disk->identity.designators[0]);
     if (state_save_disk(unit->server->services->state, unit->config->naa, saved.text,
                         report_unsaved, NULL) != 0)
         report_unsaved(NULL, &(struct errmsg){ "out of memory" });

@@ -28,9 +28,14 @@ static const struct {
 
 int device_init(struct device *device, struct loop *loop, const struct device_ops *ops)
 {
+    static uint64_t opened;
     device->ops = ops;
     device->loop = loop;
     device->references = 1;
+    device->number = ++opened;
+    device->told_apart = (struct builder){ 0 };
+    device->info.identity.block_len = device->info.block_len;
+    device->info.identity.size_bytes = device_bytes(device);
     return medium_join(device);
 }
 
@@ -45,7 +50,38 @@ void device_unref(struct device *device)
     if (!device || --device->references > 0)
         return;
     medium_leave(device);
+    builder_done(&device->told_apart);
     device->ops->destroy(device);
+}
+
+/* The younger device keeps the note, so one that stays open for years collects none. */
+void device_note_different(struct device *a, struct device *b)
+{
+    builder_be(a->number > b->number ? &a->told_apart : &b->told_apart, sizeof(a->number),
+               min_u64(a->number, b->number));
+}
+
+static struct identity_match unless_told_apart(const struct device *a, const struct device *b,
+                                               struct identity_match match)
+{
+    const struct builder *notes = a->number > b->number ? &a->told_apart : &b->told_apart;
+    for (size_t at = 0; match.answer == DISKS_UNKNOWN && at < notes->len; at += sizeof(a->number))
+        if (get_be64(notes->data + at) == min_u64(a->number, b->number))
+            match = (struct identity_match){ .reason = "they hold different data" };
+    return match;
+}
+
+struct identity_match device_compare(const struct device *a, const struct device *b)
+{
+    return unless_told_apart(a, b, identity_compare(&a->info.identity, &b->info.identity));
+}
+
+struct identity_match device_compare_ranges(const struct device *a, uint64_t a_at, uint64_t a_len,
+                                            const struct device *b, uint64_t b_at, uint64_t b_len)
+{
+    return unless_told_apart(
+        a, b,
+        identity_compare_ranges(&a->info.identity, a_at, a_len, &b->info.identity, b_at, b_len));
 }
 
 uint64_t device_copy_limit(const struct device *destination, const struct device *source)

@@ -4,13 +4,10 @@
  * behind it does, the device goes stale for good and its user opens a new one. */
 #pragma once
 
-#include "transports/scsi/designator.h"
+#include "transports/device/identity.h"
 #include "transports/scsi/result.h"
 #include "transports/support/loop.h"
 
-#define DEVICE_NAME_SIZE 320
-#define ARRAY_NAME_SIZE 64
-#define DEVICE_MAX_DESIGNATORS 6
 #define DEVICE_MAX_BLOCK_LEN (64 * KIB)
 /* Back ends refuse larger disks, so byte offsets and their sums never wrap. */
 #define DEVICE_MAX_BYTES (UINT64_C(1) << 62)
@@ -23,14 +20,8 @@ struct medium;
 
 struct device_info {
     char name[DEVICE_NAME_SIZE]; /* in the form that people type */
-    /* Equal for all paths that name one unit: "iscsi:NAME/LUN" in lower case, "fc:WWPN/LUN",
-     * "file:DEV:INODE" or "block:RDEV". */
-    char unit_key[DEVICE_NAME_SIZE];
-    char array[ARRAY_NAME_SIZE];     /* the configured array that covers it; empty if local */
-    char subsystem[ARRAY_NAME_SIZE]; /* see struct route; empty if local */
-    /* The unit's NAA, EUI-64, T10 and name designators, the most telling first. */
-    struct designator designators[DEVICE_MAX_DESIGNATORS];
-    size_t designator_count;
+    char array[ARRAY_NAME_SIZE]; /* the configured array that covers it; empty if local */
+    struct identity identity;
     uint32_t round_trip_us;
     uint8_t type; /* enum peripheral_type; the rest is for disks */
 
@@ -146,7 +137,9 @@ struct device {
     LIST_ENTRY(device) link;
     const struct device_ops *ops;
     struct loop *loop;
-    struct medium *medium; /* shared by all paths that we take for the same unit */
+    struct medium *medium;     /* shared by all paths that we take for the same unit */
+    uint64_t number;           /* unique, and rising in the order of opening */
+    struct builder told_apart; /* the numbers of older devices that have read differently */
     unsigned references;
     bool zero_declined;
 };
@@ -170,14 +163,15 @@ uint64_t device_copy_limit(const struct device *destination, const struct device
 /* Names the device and the cause of a failed request. */
 struct errmsg io_describe(const struct device *device, const struct io *io);
 
-/* One name, or one designator within one subsystem. Grounds for restrictions, never for sending
- * I/O down the other path. */
+/* identity_compare(), but different if reading has shown the two to be. */
+struct identity_match device_compare(const struct device *a, const struct device *b);
+/* The same for identity_compare_ranges(). */
+struct identity_match device_compare_ranges(const struct device *a, uint64_t a_at, uint64_t a_len,
+                                            const struct device *b, uint64_t b_at, uint64_t b_len);
+void device_note_different(struct device *a, struct device *b);
+/* Whether the two share range locks and write watches, as do devices that are the same or whose
+ * names agree. Grounds for restrictions, never for sending I/O down the other path. */
 bool device_same_medium(const struct device *a, const struct device *b);
-bool device_info_same_unit(const struct device_info *a, const struct device_info *b);
-bool device_info_has_designator(const struct device_info *info,
-                                const struct designator *designator);
-/* Also true for equal designators anywhere: reason enough to order a copy as if it overlapped. */
-bool device_may_overlap(const struct device *a, const struct device *b);
 
 /* Calls @granted, later, once earlier requests and holds on the range have ended; later ones wait.
  * Never wait for a second hold, or for a buffer, while keeping one. */

@@ -14,37 +14,16 @@ struct medium {
 /* Sameness is a fact about the world, not about a pool or a back end, so the list is global. */
 static LIST_HEAD(, device) open_devices;
 
-bool device_info_has_designator(const struct device_info *info, const struct designator *designator)
+/* Range locks go by address, so the two must also begin at the same byte. */
+static bool belong_together(const struct identity *a, const struct identity *b)
 {
-    for (size_t i = 0; i < info->designator_count; i++)
-        if (designator_equal(&info->designators[i], designator))
-            return true;
-    return false;
-}
-
-/* Only the most telling one counts: some arrays give all their units one T10 designator. */
-static bool share_designator(const struct device_info *a, const struct device_info *b)
-{
-    return a->designator_count > 0 && b->designator_count > 0 &&
-           (device_info_has_designator(b, &a->designators[0]) ||
-            device_info_has_designator(a, &b->designators[0]));
-}
-
-bool device_info_same_unit(const struct device_info *a, const struct device_info *b)
-{
-    if (a->unit_key[0] && strcmp(a->unit_key, b->unit_key) == 0)
-        return true;
-    return a->subsystem[0] && strcmp(a->subsystem, b->subsystem) == 0 && share_designator(a, b);
+    return identity_compare(a, b).evidence == EVIDENCE_NAME &&
+           a->base.at_bytes == b->base.at_bytes && a->member_count == b->member_count;
 }
 
 bool device_same_medium(const struct device *a, const struct device *b)
 {
     return a->medium == b->medium;
-}
-
-bool device_may_overlap(const struct device *a, const struct device *b)
-{
-    return a->medium == b->medium || share_designator(&a->info, &b->info);
 }
 
 /* A new path can show that two media are one. */
@@ -72,7 +51,8 @@ int medium_join(struct device *device)
     TAILQ_INIT(&medium->watches);
     struct device *other;
     LIST_FOREACH (other, &open_devices, link)
-        if (other->medium != medium && device_info_same_unit(&other->info, &device->info))
+        if (other->medium != medium &&
+            belong_together(&other->info.identity, &device->info.identity))
             merge(medium, other->medium);
     device->medium = medium;
     LIST_INSERT_HEAD(&open_devices, device, link);

@@ -188,7 +188,7 @@ static void answer_command(struct io *io)
 
 static bool copies_onto_itself(const struct device *device, const struct io *io)
 {
-    return strcmp(device->info.unit_key, io->source.device->info.unit_key) == 0 &&
+    return strcmp(device->info.identity.key, io->source.device->info.identity.key) == 0 &&
            ranges_overlap(io->part.lba, io->part.blocks, io->part.source_lba, io->part.blocks);
 }
 

@@ -138,8 +138,8 @@ static int describe_regular(struct store *store, const struct file_spec *spec,
     struct statfs system;
     store->in_memory = fstatfs(store->fd, &system) == 0 && system.f_type == TMPFS_MAGIC;
 
-    text_format(info->unit_key, sizeof(info->unit_key), "file:%ju:%ju", (uintmax_t)status->st_dev,
-                (uintmax_t)status->st_ino);
+    text_format(info->identity.key, sizeof(info->identity.key), "file:%ju:%ju",
+                (uintmax_t)status->st_dev, (uintmax_t)status->st_ino);
     info->thin = true;
     info->holes_read_zero = true;
     info->physical_exponent =
@@ -184,7 +184,8 @@ static int describe_block(struct store *store, const struct file_spec *spec,
     store->block_len = spec->block_len ? spec->block_len : (uint32_t)logical_len;
 
     uint64_t granularity = discard_granularity(status->st_rdev);
-    text_format(info->unit_key, sizeof(info->unit_key), "block:%ju", (uintmax_t)status->st_rdev);
+    text_format(info->identity.key, sizeof(info->identity.key), "block:%ju",
+                (uintmax_t)status->st_rdev);
     info->read_only |= read_only != 0;
     info->thin = granularity > 0;
     info->physical_exponent = exponent_of(physical_len, store->block_len);

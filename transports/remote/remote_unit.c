@@ -26,17 +26,18 @@ static void set_names(struct device_info *info, const struct route *route, uint6
 
     if (route->kind == ROUTE_SG) {
         text_format(info->name, sizeof(info->name), "fc://%016" PRIx64 "/%s", route->wwpn, number);
-        text_format(info->unit_key, sizeof(info->unit_key), "fc:%016" PRIx64 "/%s", route->wwpn,
-                    number);
+        text_format(info->identity.key, sizeof(info->identity.key), "fc:%016" PRIx64 "/%s",
+                    route->wwpn, number);
     } else {
         text_format(info->name, sizeof(info->name), "iscsi://%s/%s/%s",
                     netaddr_text(&route->portal).text, route->target, number);
-        text_format(info->unit_key, sizeof(info->unit_key), "iscsi:%s/%s", route->target, number);
+        text_format(info->identity.key, sizeof(info->identity.key), "iscsi:%s/%s", route->target,
+                    number);
     }
-    for (char *at = info->unit_key; *at; at++)
+    for (char *at = info->identity.key; *at; at++)
         *at = (char)tolower((unsigned char)*at);
     text_copy(info->array, sizeof(info->array), route->array);
-    text_copy(info->subsystem, sizeof(info->subsystem), route->subsystem);
+    text_copy(info->identity.subsystem, sizeof(info->identity.subsystem), route->subsystem);
 }
 
 static void unit_free(struct remote_unit *unit)

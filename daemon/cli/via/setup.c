@@ -107,7 +107,7 @@ static int name_disk(struct manager *manager, const struct peer *disk, enum peer
     if (is_lun_of(disk, manager)) {
         if (!disk->device)
             return errmsg_set(errmsg, -ENOENT, "%s", disk->errmsg.text);
-        designator = &disk->device->info.designators[0];
+        designator = &disk->device->info.identity.designators[0];
     } else if (disk->locator.kind != LOCATE_DESIGNATOR) {
         if (!manager->limits.has_aliases)
             return errmsg_set(errmsg, -ENOTSUP, "%s has no aliases, so it cannot be told of %s",
@@ -280,7 +280,7 @@ static int check_overlap(struct via *via)
             is_lun_of(&from->peer, &via->managers[i]) || is_lun_of(&to->peer, &via->managers[i]);
     via->overlaps = from->at_bytes != to->at_bytes && from->size_bytes == to->size_bytes &&
                     ranges_overlap(from->at_bytes, via->len_bytes, to->at_bytes, via->len_bytes) &&
-                    (same || hidden || device_may_overlap(a, b));
+                    (same || hidden || device_compare(a, b).answer != DISKS_DIFFERENT);
     return 0;
 }
 

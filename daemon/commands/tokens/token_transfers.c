@@ -1,8 +1,5 @@
 #include "daemon/commands/tokens/token_transfers.h"
 
-/* No more than the engine moves in one piece, so that a probe never shows as progress. */
-#define PROBE_BYTES (128 * KIB)
-
 /* A position in the bytes of a list of ranges. */
 struct cursor {
     struct disk_ranges disk;
@@ -39,27 +36,6 @@ static void cursor_advance(struct cursor *cursor, uint64_t len)
     cursor->offset += len;
 }
 
-static bool runs_backwards(struct location from, struct location to, uint64_t len)
-{
-    return from.at_bytes < to.at_bytes && to.at_bytes - from.at_bytes < len &&
-           device_may_overlap(from.device, to.device);
-}
-
-static void plan_probe(struct token_plan *plan, const struct transfer *transfer)
-{
-    uint64_t at = transfer->destination.at_bytes;
-
-    plan->runs_backwards = true;
-    plan->probed = (struct location){ .device = transfer->sources->device, .at_bytes = at };
-    plan->probe = (struct transfer){
-        .sources = &plan->probed,
-        .source_count = 1,
-        .destination = transfer->destination,
-        .len_bytes = min_u64(transfer->sources->at_bytes + transfer->len_bytes - at, PROBE_BYTES),
-        .mode = TRANSFER_COMPARE,
-    };
-}
-
 /* With no @from, zeros are written. */
 static void add_transfer(struct token_plan *plan, struct cursor *from, struct cursor *to,
                          uint64_t len)
@@ -72,8 +48,6 @@ static void add_transfer(struct token_plan *plan, struct cursor *from, struct cu
         plan->sources[plan->count] = cursor_location(from);
         transfer->sources = &plan->sources[plan->count];
         transfer->source_count = 1;
-        if (!plan->runs_backwards && runs_backwards(*transfer->sources, transfer->destination, len))
-            plan_probe(plan, transfer);
         cursor_advance(from, len);
     }
     plan->count++;
@@ -94,11 +68,16 @@ void plan_token_copy(struct token_plan *out, struct disk_ranges source, uint64_t
         add_transfer(out, NULL, &to, whole_bytes - out->total_bytes);
 }
 
-void plan_tell_apart(struct token_plan *plan)
+const struct transfer *plan_backward_transfer(const struct token_plan *plan)
 {
-    plan->runs_backwards = false;
-    for (size_t i = 0; i < plan->count; i++)
-        plan->sources[i].told_apart = true;
+    for (size_t i = 0; i < plan->count; i++) {
+        const struct transfer *transfer = &plan->transfers[i];
+        const struct location *from = transfer->sources, *to = &transfer->destination;
+        if (from && location_address(from) < location_address(to) &&
+            locations_may_overlap(from, transfer->len_bytes, to, transfer->len_bytes))
+            return transfer;
+    }
+    return NULL;
 }
 
 void plan_zeros(struct token_plan *out, struct disk_ranges destination)

@@ -1,7 +1,7 @@
 /* Lays a token's data over the ranges of a WRITE USING TOKEN, as transfers for the engine. */
 #pragma once
 
-#include "copyengine/engine.h"
+#include "copyengine/plan.h"
 #include "daemon/commands/tokens/lists.h"
 
 /* Each transfer ends a range of one list or the other, but for one that fills the last block. */
@@ -16,12 +16,6 @@ struct token_plan {
     struct transfer transfers[PLAN_MAX_TRANSFERS];
     struct location sources[PLAN_MAX_TRANSFERS];
     size_t count;
-    /* Two arrays report one designator, so the engine orders a transfer as if it overlapped itself.
-     * Cut short, it would have no progress to show, and if the disks are one it would lose data. */
-    bool runs_backwards;
-    /* Then this compares the two disks at one address. If they differ there, they are two. */
-    struct transfer probe;
-    struct location probed;
     /* Whole blocks of the destination; less than its ranges if data is short. */
     uint64_t total_bytes;
 };
@@ -29,6 +23,7 @@ struct token_plan {
 /* @out must be zeroed. @skip_bytes is less than the source's total. */
 void plan_token_copy(struct token_plan *out, struct disk_ranges source, uint64_t skip_bytes,
                      struct disk_ranges destination);
-/* The probe has found a difference, so every transfer may run forwards. */
-void plan_tell_apart(struct token_plan *plan);
+/* The first transfer that the engine would run backwards, as its two disks may be one, or NULL.
+ * Cut short, it would have no progress to show, and if the disks are one it would lose data. */
+const struct transfer *plan_backward_transfer(const struct token_plan *plan);
 void plan_zeros(struct token_plan *out, struct disk_ranges destination);

@@ -7,6 +7,7 @@
 #include "daemon/commands/tokens/token_commands.h"
 #include "daemon/commands/tokens/token_table.h"
 #include "daemon/commands/tokens/token_transfers.h"
+#include "transports/device/tell_apart.h"
 
 #include <stdlib.h>
 
@@ -29,7 +30,8 @@ struct token_write {
 
     struct timer deadline;
     uint64_t deadline_ns;
-    bool probing, out_of_time;
+    bool out_of_time;
+    struct tell_apart tell_apart;
     struct range_lock last_writes;
     bool answered; /* and waiting only for reads that were cancelled */
     const char *reason;
@@ -172,7 +174,11 @@ static void on_give_up(struct timer *timer)
     const struct range_list *destination = &write->list.destination;
     uint32_t block_len = block_len_of(write);
 
-    if (write->plan.runs_backwards && !write->probing)
+    if (!write->operation.copy) {
+        tell_apart_cancel(&write->tell_apart);
+        return;
+    }
+    if (plan_backward_transfer(&write->plan))
         return;
     copy_cancel(write->operation.copy);
     device_lock_range(write->operation.command->device, &write->last_writes,
@@ -185,7 +191,8 @@ static void on_wind_down(struct timer *timer)
     struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
 
     write->out_of_time = true;
-    copy_wind_down(write->operation.copy);
+    if (write->operation.copy)
+        copy_wind_down(write->operation.copy);
     timer_start(write->operation.command->services->loop, timer,
                 TOKEN_GIVE_UP_MS - TOKEN_WIND_DOWN_MS, on_give_up);
 }
@@ -223,46 +230,47 @@ static struct scsi_result make_plan(struct token_write *write)
 }
 
 /* Returns false if it has failed the command instead. */
-static bool run(struct token_write *write, const struct transfer *transfers, size_t count,
-                void (*ran)(struct operation *, const struct copy_result *))
+static bool run(struct token_write *write)
 {
-    write->operation.deadline_ns = write->probing ? 0 : write->deadline_ns;
-    if (operation_run(&write->operation, transfers, count, false, ran) == 0)
+    write->operation.deadline_ns = write->deadline_ns;
+    if (operation_run(&write->operation, write->plan.transfers, write->plan.count, false, on_ran) ==
+        0)
         return true;
     fail(write, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), 0, "out of memory");
     return false;
 }
 
-static void on_probed(struct operation *operation, const struct copy_result *result)
+/* If a read has failed, the copy will meet the same fault and report it. */
+static void on_told_apart(struct tell_apart *search)
 {
-    struct token_write *write = write_of(operation);
-    bool compared = result->ending == COPY_DONE || result->ending == COPY_MISMATCH;
-    struct copy_result nothing_written = *result;
+    struct token_write *write = CONTAINER_OF(search, struct token_write, tell_apart);
 
-    write->probing = false;
-    operation->progress = nothing_written.progress = (struct copy_progress){ 0 };
-    if (result->ending == COPY_MISMATCH)
-        plan_tell_apart(&write->plan);
-    if (compared && !write->spoiled && !write->out_of_time) {
-        run(write, write->plan.transfers, write->plan.count, on_ran);
-        return;
-    }
-    if (compared)
-        nothing_written.ending = COPY_WOUND_DOWN;
-    on_ran(operation, &nothing_written);
+    if (write->spoiled)
+        fail_spoiled(write);
+    else if (write->out_of_time)
+        conclude(write, 0);
+    else
+        run(write);
 }
 
 static void start_in_foreground(struct token_write *write)
 {
     struct loop *loop = write->operation.command->services->loop;
+    const struct transfer *backward = plan_backward_transfer(&write->plan);
 
     write->deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
     timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
-    write->probing = write->plan.runs_backwards;
-    if (write->probing)
-        run(write, &write->plan.probe, 1, on_probed);
-    else
-        run(write, write->plan.transfers, write->plan.count, on_ran);
+    if (!backward) {
+        run(write);
+        return;
+    }
+    write->tell_apart = (struct tell_apart){
+        .devices = { backward->sources->device, backward->destination.device },
+        .at_bytes = backward->sources->at_bytes,
+        .len_bytes = backward->len_bytes,
+        .done = on_told_apart,
+    };
+    tell_apart_start(&write->tell_apart);
 }
 
 static void start_copy(struct token_write *write)
@@ -278,7 +286,7 @@ static void start_copy(struct token_write *write)
     operation_record(operation, "token", write->plan.total_bytes);
     if (!write->list.immediate)
         start_in_foreground(write);
-    else if (run(write, write->plan.transfers, write->plan.count, on_ran))
+    else if (run(write))
         command_to_background(command);
 }
 

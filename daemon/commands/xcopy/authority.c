@@ -43,7 +43,7 @@ static void grant_route(struct route_grants *grants, const struct unit *unit,
 static bool is_named(const struct unit *unit, const struct locator *locator)
 {
     if (locator->kind == LOCATE_DESIGNATOR)
-        return device_info_has_designator(&unit->disk, &locator->designator);
+        return identity_has_designator(&unit->disk.identity, &locator->designator);
     return unit_has_medium(unit) && locator_same_unit(&unit->config->locator, locator);
 }
 
@@ -82,7 +82,7 @@ static bool is_configured_as(const struct unit *unit, const struct device *devic
     if (!unit_has_medium(unit))
         return false;
     if (configured->kind == LOCATE_DESIGNATOR)
-        return device_info_has_designator(&device->info, &configured->designator);
+        return identity_has_designator(&device->info.identity, &configured->designator);
     return locator_parse(device->info.name, &found, &errmsg) == 0 &&
            locator_same_unit(configured, &found);
 }
@@ -91,7 +91,8 @@ static bool exports(const struct unit *unit, const struct device *device)
 {
     if (unit->device)
         return device_same_medium(unit->device, device);
-    return device_info_same_unit(&unit->disk, &device->info) || is_configured_as(unit, device);
+    return identity_compare(&unit->disk.identity, &device->info.identity).answer == DISKS_SAME ||
+           is_configured_as(unit, device);
 }
 
 static bool reserved_against(const struct command *command, const struct unit *unit, bool write)

@@ -89,11 +89,12 @@ static bool repeatable(const struct rebuild *rebuild)
 
     for (size_t i = 0; i < rebuild->transfer.source_count; i++) {
         const struct location *from = &rebuild->locations[i];
-        if (!from->device || !ranges_overlap(from->at_bytes, left, to->at_bytes, left))
+        if (!from->device)
             continue;
         /* The members of a set share their addresses, and on some arrays their designators too. */
-        if (from->at_bytes == to->at_bytes ? device_same_medium(from->device, to->device)
-                                           : device_may_overlap(from->device, to->device))
+        if (device_compare_ranges(from->device, from->at_bytes, left, to->device, to->at_bytes,
+                                  left)
+                .evidence >= (from->at_bytes == to->at_bytes ? EVIDENCE_NAME : EVIDENCE_SIZE))
             return false;
     }
     return true;

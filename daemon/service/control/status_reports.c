@@ -151,8 +151,8 @@ json_t *describe_device(const struct device *device)
 {
     const struct device_info *info = &device->info;
     json_t *designators = json_array();
-    for (size_t i = 0; i < info->designator_count; i++)
-        designators = json_appended(designators, designator_json(&info->designators[i]));
+    for (size_t i = 0; i < info->identity.designator_count; i++)
+        designators = json_appended(designators, designator_json(&info->identity.designators[i]));
     const char *type = info->type == TYPE_STREAM ? "tape" : "other";
     /* clang-format off */
     return json_pack("{ss so so sb so so}",

@@ -43,8 +43,8 @@ static void probe(struct view input)
     parse_vpd_pages(fuzz_piece(&input), &facts);
     parse_vpd_serial(fuzz_piece(&input), &facts);
     parse_vpd_identification(fuzz_piece(&input), &facts);
-    for (size_t i = 0; i < info->designator_count; i++)
-        designator_format(&info->designators[i], text, sizeof(text));
+    for (size_t i = 0; i < info->identity.designator_count; i++)
+        designator_format(&info->identity.designators[i], text, sizeof(text));
 
     struct view capacity = fuzz_piece(&input);
     if (info->type != TYPE_BLOCK ||

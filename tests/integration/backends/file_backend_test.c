@@ -86,7 +86,7 @@ static void a_file_is_created_and_extended_but_never_shrunk(void **state)
     assert_int_equal(device->info.blocks, 1024);
     assert_int_equal(image_allocated_bytes(path), 0);
     assert_string_equal(
-        device->info.unit_key,
+        device->info.identity.key,
         scratch_text("file:%ju:%ju", (uintmax_t)status.st_dev, (uintmax_t)status.st_ino));
     device_unref(device);
 }

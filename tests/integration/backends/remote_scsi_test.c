@@ -49,8 +49,8 @@ static void a_long_identification_page_is_read_whole(void **state)
     ALWAYS(PAGE(0x83), .data = BYTES(0, 0x83, 0x01, 0x0a, 3, 0x18, 0, 250, [258] = 1, 2, 0, 8,
                                      0xee, [269] = 0x77));
     struct device *device = open_scripted();
-    assert_int_equal(device->info.designator_count, 1);
-    assert_memory_equal(device->info.designators[0].value, "\xee\0\0\0\0\0\0\x77", 8);
+    assert_int_equal(device->info.identity.designator_count, 1);
+    assert_memory_equal(device->info.identity.designators[0].value, "\xee\0\0\0\0\0\0\x77", 8);
     device_unref(device);
 }
 

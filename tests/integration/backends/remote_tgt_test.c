@@ -22,17 +22,17 @@ static void a_disk_is_described(void **state)
     struct device *device = open_lun(lun);
     const struct device_info *info = &device->info;
     assert_string_equal(info->name, lun.url);
-    assert_string_equal(info->unit_key, scratch_text("iscsi:%s/%u", tgt->name, lun.number));
+    assert_string_equal(info->identity.key, scratch_text("iscsi:%s/%u", tgt->name, lun.number));
     assert_string_equal(info->array, "alpha");
     assert_int_equal(info->type, TYPE_BLOCK);
     assert_int_equal(info->block_len, 4096);
     assert_int_equal(info->blocks, 2048);
     assert_true(info->read_only);
     assert_false(info->thin || info->can_xor_write);
-    assert_int_equal(info->designator_count, 3);
-    assert_int_equal(info->designators[0].type, DESIGNATOR_NAA);
-    assert_int_equal(info->designators[0].len, 16);
-    assert_int_equal(info->designators[2].type, DESIGNATOR_T10);
+    assert_int_equal(info->identity.designator_count, 3);
+    assert_int_equal(info->identity.designators[0].type, DESIGNATOR_NAA);
+    assert_int_equal(info->identity.designators[0].len, 16);
+    assert_int_equal(info->identity.designators[2].type, DESIGNATOR_T10);
     assert_int_equal(device_copy_limit(device, device), 0);
     device_unref(device);
 }

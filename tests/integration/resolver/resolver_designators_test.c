@@ -29,9 +29,9 @@ static struct locator designator_of(const struct tgt *tgt, unsigned lun, uint8_t
     const char *url = scratch_text("iscsi://%s/%s/%u", tgt->portal, tgt->name, lun);
     const struct device_info *info = &assert_found(look_up(named(url)), tgt->portal)->info;
     struct locator locator = { .kind = LOCATE_DESIGNATOR };
-    for (size_t i = 0; i < info->designator_count; i++)
-        if (info->designators[i].type == type && info->designators[i].len >= len)
-            locator.designator = info->designators[i];
+    for (size_t i = 0; i < info->identity.designator_count; i++)
+        if (info->identity.designators[i].type == type && info->identity.designators[i].len >= len)
+            locator.designator = info->identity.designators[i];
     assert_int_equal(locator.designator.type, type);
     return locator;
 }

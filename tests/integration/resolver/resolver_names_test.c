@@ -41,7 +41,7 @@ static void a_name_alone_is_found_by_send_targets(void **state)
     rig_apply();
     struct finding *finding = assert_found(look_up(unit_at("", beta->name)), beta->portal);
     assert_contains(finding->trace, scratch_text("SendTargets: %s knows", beta->portal));
-    assert_string_equal(finding->info.subsystem, "beta");
+    assert_string_equal(finding->info.identity.subsystem, "beta");
     assert_not_found(look_up(unit_at("", "iqn.2026-12.org.example:none")), "no array");
 }
 

@@ -130,8 +130,8 @@ void fake_disk_init(struct fake_device *fake, struct fake_world *world, const ch
     fake->bytes = bytes;
     struct device_info *info = &fake->device.info;
     text_copy(info->name, sizeof(info->name), name);
-    text_copy(info->unit_key, sizeof(info->unit_key), name);
-    text_copy(info->subsystem, sizeof(info->subsystem), name);
+    text_copy(info->identity.key, sizeof(info->identity.key), name);
+    text_copy(info->identity.subsystem, sizeof(info->identity.subsystem), name);
     info->block_len = block_len;
     info->blocks = size_bytes / block_len;
     info->max_transfer_blocks = UINT32_MAX;

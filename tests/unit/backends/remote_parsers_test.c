@@ -43,9 +43,9 @@ static void the_most_telling_designators_are_kept(void **state)
         BYTES(0, 0x83, 0, 44, 2, 1, 0, 1, 'a', 2, 1, 0, 1, 'b', 2, 1, 0, 1, 'c', 2, 1, 0, 1, 'd', 2,
               1, 0, 1, 'e', 1, 2, 0, 1, 'E', 1, 0x13, 0, 1, 'P', 1, 3, 0, 0, 1, 3, 0, 1, 'N'),
         &facts));
-    assert_int_equal(facts.info.designator_count, 6);
+    assert_int_equal(facts.info.identity.designator_count, 6);
     for (size_t i = 0; i < 6; i++)
-        assert_int_equal(facts.info.designators[i].value[0], "NEabcd"[i]);
+        assert_int_equal(facts.info.identity.designators[i].value[0], "NEabcd"[i]);
 }
 
 static void limits_are_the_lowest_of_all(void **state)

@@ -30,9 +30,9 @@ static void open_disk(struct fake_device *disk, struct engine_rig *rig, const ch
     disk->latency_ms = trial->latency_ms;
     disk->copies = trial->offloads;
     disk->device.info.max_zero_blocks = UINT32_MAX;
-    disk->device.info.designators[0] =
+    disk->device.info.identity.designators[0] =
         (struct designator){ .type = 3, .len = 8, .value = { 0x30 } };
-    disk->device.info.designator_count = trial->twins;
+    disk->device.info.identity.designator_count = trial->twins;
     fake_device_open(disk);
 }
 
@@ -43,9 +43,11 @@ static struct trial run(struct trial trial)
     engine_rig_init(&rig, 1);
     open_disk(&from, &rig, "from", &trial);
     open_disk(&to, &rig, "to", &trial);
+    if (trial.told_apart)
+        device_note_different(&from.device, &to.device);
     to.bytes_per_ms = trial.bytes_per_ms;
 
-    struct location source = { .device = &from.device, .told_apart = trial.told_apart };
+    struct location source = { .device = &from.device };
     struct transfer transfer = {
         .sources = &source,
         .source_count = !trial.zeros,

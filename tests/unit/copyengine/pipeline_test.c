@@ -25,7 +25,7 @@ static int open_disks(void **state)
     fake_disk_init(&from, &rig.world, "from", NULL, HUGE_BYTES, 512);
     fake_disk_init(&to, &rig.world, "to", NULL, HUGE_BYTES, 512);
     fake_disk_init(&sibling, &rig.world, "sibling", NULL, HUGE_BYTES, 512);
-    text_copy(sibling.device.info.subsystem, ARRAY_NAME_SIZE, "from");
+    text_copy(sibling.device.info.identity.subsystem, ARRAY_NAME_SIZE, "from");
     from.bytes_per_ms = to.bytes_per_ms = MIB;
     fake_device_open(&from);
     fake_device_open(&to);

@@ -51,7 +51,7 @@ static void make_disk(struct scene *scene, size_t index)
     char name[] = { (char)('a' + (dice_one_in(dice, 2) ? index : index % 2)), '\0' };
     fake_disk_init(fake, &scene->rig.world, name, real[index % 2], scene->size,
                    (uint32_t)DICE_PICK(dice, 512, 512, 4096));
-    info->designators[info->designator_count++] =
+    info->identity.designators[info->identity.designator_count++] =
         designator_naa((uint8_t[8]){ 0x30, index % 2 }, 8);
     info->max_transfer_blocks = (uint32_t)DICE_PICK(dice, 37, 256, UINT32_MAX);
     info->round_trip_us = (uint32_t)DICE_PICK(dice, 50, 5000);

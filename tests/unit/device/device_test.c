@@ -181,14 +181,15 @@ static void equal_designators_prove_one_disk_only_within_a_subsystem(void **stat
     for (size_t i = 0; i < 3; i++) {
         struct device_info *info = &fakes[i].device.info;
         fake_disk_init(&fakes[i], &rig.world, names[i][0], NULL, 512, 512);
-        text_copy(info->subsystem, sizeof(info->subsystem), names[i][1]);
-        info->designators[info->designator_count++] = designator_naa((uint8_t[8]){ 0x30 }, 8);
+        text_copy(info->identity.subsystem, sizeof(info->identity.subsystem), names[i][1]);
+        info->identity.designators[info->identity.designator_count++] =
+            designator_naa((uint8_t[8]){ 0x30 }, 8);
         fake_device_open(&fakes[i]);
     }
     assert_true(device_same_medium(&fakes[0].device, &fakes[1].device));
     assert_false(device_same_medium(&fakes[0].device, &fakes[2].device));
-    assert_true(device_may_overlap(&fakes[0].device, &fakes[2].device));
-    assert_false(device_may_overlap(&fakes[0].device, &paths[0].device));
+    assert_int_equal(device_compare(&fakes[0].device, &fakes[2].device).answer, DISKS_UNKNOWN);
+    assert_int_equal(device_compare(&fakes[0].device, &paths[0].device).answer, DISKS_DIFFERENT);
     for (size_t i = 0; i < 3; i++)
         fake_device_close(&fakes[i]);
 }

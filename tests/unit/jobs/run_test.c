@@ -92,10 +92,11 @@ static void disk_init(struct cached_disk *disk, const char *name, uint32_t seed)
     *info =
         (struct device_info){ .block_len = 512, .blocks = SIZE / 512, .max_transfer_blocks = 128 };
     text_copy(info->name, sizeof(info->name), name);
-    text_copy(info->unit_key, sizeof(info->unit_key), name);
-    text_copy(info->subsystem, sizeof(info->subsystem), name);
+    text_copy(info->identity.key, sizeof(info->identity.key), name);
+    text_copy(info->identity.subsystem, sizeof(info->identity.subsystem), name);
     /* Equal on both, as on two stock arrays. */
-    info->designators[info->designator_count++] = designator_naa((const uint8_t *)"01234567", 8);
+    info->identity.designators[info->identity.designator_count++] =
+        designator_naa((const uint8_t *)"01234567", 8);
     assert_int_equal(device_init(&disk->device, bench.loop, &ops), 0);
 }
 
@@ -342,10 +343,10 @@ static void it_resumes_only_onto_the_same_disks(void **state)
                                              "another unit" };
         struct device_info *info = &devices[i / 4]->info;
         struct device_info before = *info;
-        info->designators[0].value[7] ^= i % 4 == 0;
+        info->identity.designators[0].value[7] ^= i % 4 == 0;
         info->blocks -= i % 4 == 1;
         info->block_len <<= i % 4 == 2;
-        info->unit_key[0] = i % 4 == 3 ? 'x' : info->unit_key[0];
+        info->identity.key[0] = i % 4 == 3 ? 'x' : info->identity.key[0];
         start();
         expect_ending(RUN_FAILED, words[i % 4]);
         *info = before;

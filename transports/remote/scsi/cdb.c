@@ -104,8 +104,8 @@ static void build_map(struct link_command *exchange, const struct io *io, uint8_
 
 const struct designator *copy_designator(const struct device_info *info)
 {
-    const struct designator *first = &info->designators[0];
-    bool fits = info->designator_count > 0 && first->type == DESIGNATOR_NAA &&
+    const struct designator *first = &info->identity.designators[0];
+    bool fits = info->identity.designator_count > 0 && first->type == DESIGNATOR_NAA &&
                 first->len <= CSCD_DESIGNATOR_MAX_LEN;
     return fits ? first : NULL;
 }

@@ -48,8 +48,12 @@ bool parse_vpd_serial(struct view reply, struct unit_facts *facts)
     if (!page_body(reply, 0x80, &serial))
         return false;
     /* It is aligned to the right. */
-    facts->serial_len = (uint8_t)min_u64(serial.len, SERIAL_MAX);
-    memcpy(facts->serial, serial.data + serial.len - facts->serial_len, facts->serial_len);
+    char *out = facts->info.identity.serial;
+    size_t len = min_u64(serial.len, SERIAL_SIZE - 1);
+    for (size_t i = serial.len - len; i < serial.len; i++)
+        if (serial.data[i] != '\0')
+            *out++ = (char)serial.data[i];
+    *out = '\0';
     return true;
 }
 
@@ -72,17 +76,18 @@ static unsigned rank_of(const struct designator *designator)
     }
 }
 
-static void keep_designator(struct device_info *info, const struct designator *designator)
+static void keep_designator(struct identity *identity, const struct designator *designator)
 {
     size_t at = 0;
-    while (at < info->designator_count && rank_of(&info->designators[at]) >= rank_of(designator))
+    while (at < identity->designator_count &&
+           rank_of(&identity->designators[at]) >= rank_of(designator))
         at++;
-    if (rank_of(designator) == 0 || at == DEVICE_MAX_DESIGNATORS)
+    if (rank_of(designator) == 0 || at == IDENTITY_MAX_DESIGNATORS)
         return;
-    info->designator_count = min_u64(info->designator_count + 1, DEVICE_MAX_DESIGNATORS);
-    for (size_t i = info->designator_count - 1; i > at; i--)
-        info->designators[i] = info->designators[i - 1];
-    info->designators[at] = *designator;
+    identity->designator_count = min_u64(identity->designator_count + 1, IDENTITY_MAX_DESIGNATORS);
+    for (size_t i = identity->designator_count - 1; i > at; i--)
+        identity->designators[i] = identity->designators[i - 1];
+    identity->designators[at] = *designator;
 }
 
 bool parse_vpd_identification(struct view reply, struct unit_facts *facts)
@@ -94,7 +99,7 @@ bool parse_vpd_identification(struct view reply, struct unit_facts *facts)
     while (rest.len > 0) {
         if (!designator_take(&rest, &designator))
             return false;
-        keep_designator(&facts->info, &designator);
+        keep_designator(&facts->info.identity, &designator);
     }
     return true;
 }
@@ -230,24 +235,12 @@ void facts_conclude(struct unit_facts *facts, uint32_t link_max_bytes)
     info->unmap_granularity_blocks = (uint32_t)max_u64(info->unmap_granularity_blocks, 1);
 }
 
-static bool has_designator(const struct device_info *info, const struct designator *designator)
-{
-    for (size_t i = 0; i < info->designator_count; i++)
-        if (designator_equal(&info->designators[i], designator))
-            return true;
-    return false;
-}
-
 bool facts_still_hold(const struct unit_facts *before, const struct unit_facts *now)
 {
     const struct device_info *a = &before->info, *b = &now->info;
     if (a->type != b->type || a->block_len != b->block_len || a->blocks != b->blocks ||
-        a->designator_count != b->designator_count || before->serial_len != now->serial_len ||
-        memcmp(before->serial, now->serial, now->serial_len) != 0)
+        identity_recognise(&a->identity, &b->identity).answer != DISKS_SAME)
         return false;
-    for (size_t i = 0; i < a->designator_count; i++)
-        if (!has_designator(b, &a->designators[i]))
-            return false;
     return b->max_transfer_blocks >= a->max_transfer_blocks &&
            (b->holes_read_zero || !a->holes_read_zero);
 }

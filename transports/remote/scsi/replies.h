@@ -4,15 +4,11 @@
 
 #include "transports/device/device.h"
 
-#define SERIAL_MAX 64
-
 /* Zero it, then run the parsers in the order below, and facts_conclude() last. */
 struct unit_facts {
     struct device_info info; /* without the names, which the route gives */
     bool present;
     bool has_vpd_serial, has_vpd_limits, has_vpd_provisioning;
-    uint8_t serial[SERIAL_MAX];
-    uint8_t serial_len;
 
     bool short_cdbs; /* it knows no READ CAPACITY (16), so it gets 10-byte commands */
     bool has_fua;
