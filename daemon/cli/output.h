@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/cli/options.h"
-#include "daemon/jobs/json.h"
+#include "daemon/state/json.h"
 
 /* One line on standard error, in place of the progress bar if that is showing. */
 PRINTF_LIKE(1) void say(const char *format, ...);

@@ -74,14 +74,6 @@ static bool read_bytes(const json_t *object, const char *key, uint64_t *out)
     return !value || (json_is_integer(value) && *out <= DEVICE_MAX_BYTES);
 }
 
-static bool read_text(const json_t *object, const char *key, char *out, size_t size)
-{
-    char *text = json_exact_text(json_object_get(object, key));
-    bool whole = text && text_copy(out, size, text);
-    free(text);
-    return whole;
-}
-
 static const json_t *disk_json(const json_t *json, const struct job_spec *spec, size_t index)
 {
     return index < spec->source_count ? json_array_get(json_object_get(json, "sources"), index)
@@ -135,10 +127,10 @@ int job_spec_from_request(const json_t *json, struct job_spec **out, struct errm
 
 static bool read_identity(const json_t *json, struct disk_identity *out)
 {
-    return read_text(json, "key", out->key, sizeof(out->key)) &&
-           read_text(json, "chassis", out->subsystem, sizeof(out->subsystem)) &&
-           read_text(json, "designators", out->designators, sizeof(out->designators)) &&
-           read_text(json, "mark", out->mark, sizeof(out->mark)) &&
+    return json_exact_at(json, "key", out->key, sizeof(out->key)) &&
+           json_exact_at(json, "chassis", out->subsystem, sizeof(out->subsystem)) &&
+           json_exact_at(json, "designators", out->designators, sizeof(out->designators)) &&
+           json_exact_at(json, "mark", out->mark, sizeof(out->mark)) &&
            read_bytes(json, "block_size", &out->block_len) &&
            read_bytes(json, "size", &out->size_bytes);
 }
@@ -155,7 +147,7 @@ static bool read_progress(const json_t *json, struct job_spec *spec)
         if (!read_identity(disk_json(json, spec, i), &spec->disks[i].identity))
             return false;
     }
-    return read_text(json, "requester", spec->requester, sizeof(spec->requester)) &&
+    return json_exact_at(json, "requester", spec->requester, sizeof(spec->requester)) &&
            read_bytes(json, "flushed", &spec->bytes_flushed) &&
            read_bytes(json, "verified", &spec->bytes_verified) &&
            spec->bytes_flushed <= (spec->identified ? spec->len_bytes : 0) &&

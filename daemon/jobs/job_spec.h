@@ -2,7 +2,7 @@
 #pragma once
 
 #include "copyengine/engine.h"
-#include "daemon/jobs/json.h"
+#include "daemon/state/json.h"
 
 #define JOB_MAX_SOURCES 255
 #define MARK_SIZE 320

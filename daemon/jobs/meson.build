@@ -3,7 +3,6 @@ sources += files(
   'disks.c',
   'history_row.c',
   'jobs.c',
-  'json.c',
   'local_disk.c',
   'job_spec.c',
   'run.c',

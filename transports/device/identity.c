@@ -42,16 +42,23 @@ static bool is_file(const struct identity *identity)
     return strncmp(base_key(identity), "file:", 5) == 0;
 }
 
-/* A saved identity does not keep code sets, so 0 stands for any. */
-bool identity_has_designator(const struct identity *identity, const struct designator *designator)
+/* The code set is left out, as the text form of a designator does not keep it. */
+static bool has_value(const struct identity *identity, const struct designator *designator)
 {
     struct designator wanted = *designator;
     for (size_t i = 0; i < identity->designator_count; i++) {
-        if (designator->code_set == 0)
-            wanted.code_set = identity->designators[i].code_set;
+        wanted.code_set = identity->designators[i].code_set;
         if (designator_equal(&identity->designators[i], &wanted))
             return true;
     }
+    return false;
+}
+
+bool identity_has_designator(const struct identity *identity, const struct designator *designator)
+{
+    for (size_t i = 0; i < identity->designator_count; i++)
+        if (designator_equal(&identity->designators[i], designator))
+            return true;
     return false;
 }
 
@@ -59,8 +66,7 @@ bool identity_has_designator(const struct identity *identity, const struct desig
 static bool share_designator(const struct identity *a, const struct identity *b)
 {
     return a->designator_count > 0 && b->designator_count > 0 &&
-           (identity_has_designator(b, &a->designators[0]) ||
-            identity_has_designator(a, &b->designators[0]));
+           (has_value(b, &a->designators[0]) || has_value(a, &b->designators[0]));
 }
 
 static bool is_built_on(const struct identity *upper, const struct identity *lower)
@@ -152,7 +158,7 @@ struct identity_match identity_recognise(const struct identity *known, const str
         return same("it is the same file or device");
 
     for (size_t i = 0; i < known->designator_count; i++)
-        if (!identity_has_designator(found, &known->designators[i]))
+        if (!has_value(found, &known->designators[i]))
             return different("its designators have changed");
     if (known->designator_count == 0 && found->designator_count > 0)
         return different("its designators have changed");

@@ -62,6 +62,26 @@ void designator_format(const struct designator *designator, char *out, size_t si
                 prefixes[designator->type < COUNT_OF(prefixes) ? designator->type : 0], hex);
 }
 
+bool designator_parse(const char *text, struct designator *out)
+{
+    static const struct {
+        const char *prefix;
+        uint8_t code_set, type;
+    } forms[] = { { "naa.", CODE_SET_BINARY, DESIGNATOR_NAA },
+                  { "eui.", CODE_SET_BINARY, DESIGNATOR_EUI64 },
+                  { "t10.", CODE_SET_ASCII, DESIGNATOR_T10 },
+                  { "id.", CODE_SET_UTF8, DESIGNATOR_NAME } };
+    for (size_t i = 0; i < COUNT_OF(forms); i++) {
+        size_t prefix_len = strlen(forms[i].prefix);
+        if (strncasecmp(text, forms[i].prefix, prefix_len) != 0)
+            continue;
+        *out = (struct designator){ .code_set = forms[i].code_set, .type = forms[i].type };
+        out->len = (uint8_t)text_parse_hex(text + prefix_len, '\0', out->value, sizeof(out->value));
+        return out->len > 0;
+    }
+    return false;
+}
+
 void designator_put_cscd(uint8_t *cscd, const struct designator *designator, uint32_t block_len)
 {
     cscd[0] = CSCD_DESIGNATOR;

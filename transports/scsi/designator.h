@@ -41,6 +41,8 @@ bool designator_equal(const struct designator *a, const struct designator *b);
 struct designator designator_naa(const uint8_t *value, uint8_t len);
 /* "naa.6001...", "eui.", "t10." or "id.", and the value in hex. */
 void designator_format(const struct designator *designator, char *out, size_t size);
+/* Undoes that, with the usual code set of the type. Returns false for any other text. */
+bool designator_parse(const char *text, struct designator *out);
 
 /* The copy descriptor that names a unit by its designator (SPC-4 6.4.5.6), and the room in it. */
 #define CSCD_DESIGNATOR 0xe4

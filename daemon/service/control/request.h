@@ -4,7 +4,7 @@
 #pragma once
 
 #include "daemon/jobs/jobs.h"
-#include "daemon/jobs/json.h"
+#include "daemon/state/json.h"
 #include "transports/support/loop.h"
 
 #define REQUEST_MAX_BYTES (256 * KIB)

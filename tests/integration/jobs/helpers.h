@@ -1,7 +1,7 @@
 /* What the tests of xcopyctl share. */
 #pragma once
 
-#include "daemon/jobs/json.h"
+#include "daemon/state/json.h"
 #include "tests/lib/host/host.h"
 
 #include <signal.h>

@@ -1,4 +1,4 @@
-#include "daemon/jobs/json.h"
+#include "daemon/state/json.h"
 
 #include "transports/support/text.h"
 
@@ -40,6 +40,14 @@ char *json_exact_text(const json_t *value)
         return text;
     free(text);
     return NULL;
+}
+
+bool json_exact_at(const json_t *object, const char *key, char *out, size_t size)
+{
+    char *text = json_exact_text(json_object_get(object, key));
+    bool whole = text && text_copy(out, size, text);
+    free(text);
+    return whole;
 }
 
 json_t *json_count(uint64_t value)

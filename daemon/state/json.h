@@ -13,6 +13,8 @@ json_t *json_shown(const char *text);
 json_t *json_exact(const char *text);
 /* Undoes json_exact(). The caller frees the result; NULL if @value is not of that form. */
 char *json_exact_text(const json_t *value);
+/* The same for a member. Returns false if it is absent, or does not fit. */
+bool json_exact_at(const json_t *object, const char *key, char *out, size_t size);
 
 json_t *json_count(uint64_t value);
 /* Members that are absent or of another type read as 0, "" and false. */
