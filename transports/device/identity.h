@@ -1,7 +1,8 @@
 /* Which disk a device is, and the one comparison of two: same, different or unknown.
  *
  * Only "same" may send I/O down another path than the one that was named. "Unknown" adds
- * restrictions and never a right. Nothing here does I/O; tell_apart.h settles an unknown by reading.
+ * restrictions and never a right. Nothing here does I/O; tell_apart.h settles an unknown by
+ * reading.
  *
  * A partition or a loop device is a window on a whole disk or a file, its base. Comparing goes by
  * the bases, and then by the windows. */

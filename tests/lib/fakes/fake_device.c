@@ -132,6 +132,7 @@ void fake_disk_init(struct fake_device *fake, struct fake_world *world, const ch
     text_copy(info->name, sizeof(info->name), name);
     text_copy(info->identity.key, sizeof(info->identity.key), name);
     text_copy(info->identity.subsystem, sizeof(info->identity.subsystem), name);
+    text_copy(info->identity.serial, sizeof(info->identity.serial), name);
     info->block_len = block_len;
     info->blocks = size_bytes / block_len;
     info->max_transfer_blocks = UINT32_MAX;
