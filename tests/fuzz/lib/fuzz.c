@@ -71,9 +71,10 @@ struct view fuzz_piece(struct view *rest)
     return fuzz_copy(piece);
 }
 
-static void drop_message(enum log_level level, const struct call_site *subject, const char *message)
+static void drop_message(enum log_level level, const struct call_site *call_site,
+                         const char *message)
 {
-    (void)level, (void)subject, (void)message;
+    (void)level, (void)call_site, (void)message;
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)

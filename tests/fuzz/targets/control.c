@@ -53,22 +53,22 @@ static void check_round_trip(const struct job_spec *spec)
 }
 
 /* A job may name any file of the machine, and a reload reads one. Neither is let through. */
-static bool stays_in_the_env(struct view line)
+static bool touches_no_file(struct view line)
 {
     json_t *json = json_loadb((const char *)line.data, line.len, JSON_REJECT_DUPLICATES, NULL);
-    bool stays = strcmp(json_text_at(json, "command"), "reload") != 0;
+    bool harmless = strcmp(json_text_at(json, "command"), "reload") != 0;
     struct job_spec *spec = NULL;
     struct locator locator;
 
     if (job_spec_from_request(json, &spec, NULL) == 0) {
         check_round_trip(spec);
         for (size_t i = 0; i <= spec->source_count; i++)
-            stays &=
+            harmless &=
                 !locator_parse(spec->disks[i].name, &locator, NULL) && locator.kind != LOCATE_PATH;
     }
     job_spec_free(spec);
     json_decref(json);
-    return stays;
+    return harmless;
 }
 
 static void ask(struct services *services, struct view line)
@@ -109,7 +109,7 @@ void fuzz_one(struct view input)
         if (job_spec_from_saved(fuzz_text(line), &spec, NULL) == 0)
             check_round_trip(spec);
         job_spec_free(spec);
-        if (!stays_in_the_env(line))
+        if (!touches_no_file(line))
             continue;
         if (!services) {
             services = fuzz_daemon_open();

@@ -56,7 +56,7 @@ static void assert_the_held_write_never_lands(void)
 }
 
 /* This shows that the danger is real, and so that the tests after it can fail. */
-static void a_held_write_does_land_if_nothing_fences_it(void **state)
+static void a_held_write_does_land_if_its_session_stays_open(void **state)
 {
     (void)state;
     struct request *request = hold_a_write();
@@ -73,7 +73,7 @@ static void a_held_write_does_land_if_nothing_fences_it(void **state)
     WAIT_UNTIL((image_read(lun.path, 23 * BLOCK, found, BLOCK), memcmp(found, late, BLOCK) == 0));
 }
 
-static void a_held_write_is_fenced_by_the_next_login(void **state)
+static void a_held_write_never_lands_after_the_next_login(void **state)
 {
     (void)state;
     struct request *request = hold_a_write();
@@ -83,7 +83,7 @@ static void a_held_write_is_fenced_by_the_next_login(void **state)
     assert_the_held_write_never_lands();
 }
 
-static void a_held_write_is_fenced_through_another_portal(void **state)
+static void a_held_write_never_lands_after_a_login_through_another_portal(void **state)
 {
     (void)state;
     add_direct_route();
@@ -100,7 +100,7 @@ static void rename_interface(const char *from, const char *to)
     child_run_ok(ARGV("ip", "link", "set", from, "name", to, "up"));
 }
 
-static void a_held_write_is_fenced_through_another_port_of_ours(void **state)
+static void a_held_write_never_lands_after_a_login_through_another_port_of_ours(void **state)
 {
     (void)state;
     struct route routes[] = { route_to(tgt->name, proxy_portal(proxy)),
@@ -132,7 +132,7 @@ static void a_silent_portal_is_left_within_the_timeout(void **state)
     assert_the_held_write_never_lands();
 }
 
-static void a_cancelled_write_ends_only_once_it_is_fenced(void **state)
+static void a_cancelled_write_ends_only_once_it_cannot_land(void **state)
 {
     (void)state;
     struct request *request = hold_a_write();
@@ -263,12 +263,12 @@ static int enter_own_network(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        OUTAGE_TEST(a_held_write_does_land_if_nothing_fences_it),
-        OUTAGE_TEST(a_held_write_is_fenced_by_the_next_login),
-        OUTAGE_TEST(a_held_write_is_fenced_through_another_portal),
-        OUTAGE_TEST(a_held_write_is_fenced_through_another_port_of_ours),
+        OUTAGE_TEST(a_held_write_does_land_if_its_session_stays_open),
+        OUTAGE_TEST(a_held_write_never_lands_after_the_next_login),
+        OUTAGE_TEST(a_held_write_never_lands_after_a_login_through_another_portal),
+        OUTAGE_TEST(a_held_write_never_lands_after_a_login_through_another_port_of_ours),
         OUTAGE_TEST(a_silent_portal_is_left_within_the_timeout),
-        OUTAGE_TEST(a_cancelled_write_ends_only_once_it_is_fenced),
+        OUTAGE_TEST(a_cancelled_write_ends_only_once_it_cannot_land),
         OUTAGE_TEST(the_doubt_outlives_the_device),
         OUTAGE_TEST(cuts_in_mid_transfer_lose_nothing),
         OUTAGE_TEST(a_dead_array_is_unreachable_and_then_recovers_by_itself),

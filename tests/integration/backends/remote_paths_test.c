@@ -179,19 +179,19 @@ static void only_the_blocks_of_a_lost_write_wait_for_a_silent_portal_group(void 
     struct request *newer = submit_write(device, 7, 1, 3);
     struct route unlisted = route_to(TARGET, LISTEN(.group = 2));
     text_copy(unlisted.subsystem, sizeof(unlisted.subsystem), "known by its address");
-    struct device *namesake = open_routes(&unlisted, 1, 1);
-    struct request *by_same_name = submit_write(namesake, 6, 1, 3);
-    assert_done(await(submit_write(namesake, 16, 8, 3)));
+    struct device *same_name = open_routes(&unlisted, 1, 1);
+    struct request *overlapping = submit_write(same_name, 6, 1, 3);
+    assert_done(await(submit_write(same_name, 16, 8, 3)));
     assert_done(await(submit_write(device, 8, 8, 3)));
     assert_reads(device, 0, 8, 1);
     assert_int_equal(count_of(0x8a), 2);
 
     proxy_freeze(proxy, false);
     assert_done(await(newer));
-    assert_done(await(by_same_name));
+    assert_done(await(overlapping));
     proxy_release(proxy);
     assert_disk(6, 18, 3);
-    device_unref(namesake);
+    device_unref(same_name);
     device_unref(device);
     proxy_stop(proxy);
 }
@@ -364,7 +364,7 @@ static void a_far_and_crowded_session_gets_company(void **state)
     proxy_stop(proxy);
 }
 
-static void further_sessions_are_fenced_and_closed_when_idle(void **state)
+static void further_sessions_are_reinstated_and_closed_when_idle(void **state)
 {
     (void)state;
     rig_new_pool(500);
@@ -411,7 +411,7 @@ int main(void)
         SCRIPTED_TEST(an_answer_ahead_of_the_data_drops_the_connection),
         SCRIPTED_TEST(more_requests_than_libiscsi_is_given_all_complete),
         SCRIPTED_TEST(a_far_and_crowded_session_gets_company),
-        SCRIPTED_TEST(further_sessions_are_fenced_and_closed_when_idle),
+        SCRIPTED_TEST(further_sessions_are_reinstated_and_closed_when_idle),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

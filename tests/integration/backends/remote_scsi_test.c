@@ -381,12 +381,12 @@ static void a_copy_is_handed_to_an_array_that_offers_it(void **state)
     ALWAYS(INQUIRY, .data = BYTES(0, 0, 6, 2, 31, 0x08, [35] = 0));
     ALWAYS(BYTES(0x84, 3),
            .data = BYTES([3] = 42, 1, [9] = 2, 0, 1, [17] = 0x10, [43] = 2, 0x02, 0xe4));
-    struct device *source = open_at(TARGET, portal, 1), *namesake = open_at(TARGET, portal, 2);
+    struct device *source = open_at(TARGET, portal, 1), *same_naa = open_at(TARGET, portal, 2);
     ALWAYS(PAGE(0x83), .data = BYTES(0, 0x83, 0, 12, 1, 3, 0, 8, 0x50, 9, 9, 9, 9, 9, 9, 9));
     struct device *destination = open_at(TARGET, portal, 3),
                   *elsewhere = open_at(TARGET "2", portal, 3);
     assert_int_equal(device_copy_limit(destination, source), 2048);
-    assert_int_equal(device_copy_limit(namesake, source), 0);
+    assert_int_equal(device_copy_limit(same_naa, source), 0);
     assert_int_equal(device_copy_limit(elsewhere, source), 0);
 
     struct io copy = { .op = IO_COPY, .lba = 0x405, .blocks = 0x102, .source = { source, 0x304 } };
@@ -406,7 +406,7 @@ static void a_copy_is_handed_to_an_array_that_offers_it(void **state)
     assert_int_equal(perform(source, copy)->fault, FAULT_UNSUPPORTED);
     assert_int_equal(count_of(0x83), 2);
     device_unref(source);
-    device_unref(namesake);
+    device_unref(same_naa);
     device_unref(destination);
     device_unref(elsewhere);
 }

@@ -381,10 +381,10 @@ static void a_tape_keeps_order_and_reports_short_records(void **state)
 
     assert_done(await(submit_tape(tape, OP_READ_6, back, 20001)));
     const struct io *io = await(submit_tape(tape, OP_READ_6, back + 20001, 1000));
-    struct scsi_result scsi_result = reply_decode(&io->reply);
+    struct scsi_result sense = reply_decode(&io->reply);
     assert_int_equal(io->fault, FAULT_STATUS);
-    assert_true(scsi_result.wrong_length);
-    assert_int_equal(scsi_result.information, 700);
+    assert_true(sense.wrong_length);
+    assert_int_equal(sense.information, 700);
     /* tgt sends as many bytes as the record is short by, rather than as it has. */
     assert_in_range(io->done_bytes, 300, 700);
     assert_pattern(back, 20301, 3, 0);

@@ -155,9 +155,9 @@ void assert_reads(struct device *device, uint64_t lba, uint64_t blocks, uint32_t
 void assert_sense(const struct io *io, uint8_t key, uint16_t code)
 {
     assert_int_equal(io->fault, FAULT_STATUS);
-    struct scsi_result scsi_result = reply_decode(&io->reply);
-    assert_int_equal(scsi_result.key, key);
-    assert_int_equal(scsi_result.code, code);
+    struct scsi_result sense = reply_decode(&io->reply);
+    assert_int_equal(sense.key, key);
+    assert_int_equal(sense.code, code);
 }
 
 const char *map_of(struct device *device, uint64_t lba, uint64_t blocks)

@@ -42,19 +42,25 @@ struct opening {
     uint16_t portal_port;
 };
 
+/* One turn of the loop, of at most 10 ms. */
 void rig_turn(void);
 
 /* Only for showing that something does not happen. */
 void rig_run_for(double seconds);
 
+/* Replaces the pool, with the settings in @rig. */
 void rig_new_pool(uint32_t idle_ms);
 int rig_setup(void **state);
 int rig_teardown(void **state);
+/* Through our port 2, to the array "alpha". */
 struct route route_to(const char *target, const char *portal);
+/* The callback of remote_open(), whose context is a struct opening. */
 void rig_opened(void *context, const struct remote_result *result);
 struct opening try_open(const struct route *routes, size_t count, unsigned lun);
+/* These two fail the test unless the device opens. The reference is the caller's. */
 struct device *open_routes(const struct route *routes, size_t count, unsigned lun);
 struct device *open_at(const char *target, const char *portal, unsigned lun);
+/* A request lasts as long as the program. perform() is submit() and then await(). */
 struct request *submit(struct device *device, struct io io);
 const struct io *await(struct request *request);
 const struct io *perform(struct device *device, struct io io);

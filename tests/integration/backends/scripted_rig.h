@@ -22,9 +22,12 @@ extern const char *portal;
 
 int scripted_setup(void **state);
 int scripted_teardown(void **state);
+/* Its LUN 1. */
 struct device *open_scripted(void);
+/* How many commands with @opcode the array has seen. */
 unsigned count_of(uint8_t opcode);
 void assert_last_cdb(struct view expected);
+/* The array's disk holds pattern @seed there. */
 void assert_disk(uint64_t lba, uint64_t blocks, uint32_t seed);
 
 /* With the disk's own data, so that one XPWRITE leaves zeros and a second would undo that. */

@@ -1,6 +1,5 @@
 /* The control socket, and the reports that come through it. */
 #include "tests/integration/jobs/helpers.h"
-#include "tests/lib/initiator/initiator.h"
 
 #include <regex.h>
 #include <stdio.h>
@@ -110,8 +109,7 @@ static void a_lack_of_descriptors_delays_clients_and_no_host(void **state)
 {
     (void)state;
     static const char request[] = "{\"command\":\"status\"}\n";
-    struct initiator *host = initiator_login(
-        &(struct initiator_options){ .port = daemon_->port, .target = daemon_->name });
+    struct initiator *host = host_connect(daemon_->port, daemon_->name, NULL);
     initiator_clear_attentions(host, 0);
     pid_t pid = daemon_->child->pid;
     struct rlimit files;
@@ -170,8 +168,7 @@ static void sessions_and_their_aliases_are_listed(void **state)
         entry[15] = 8;
         memcpy(entry + 16, "iqn.\"a", 7);
     }
-    struct initiator *host = initiator_login(
-        &(struct initiator_options){ .port = daemon_->port, .target = daemon_->name });
+    struct initiator *host = host_connect(daemon_->port, daemon_->name, NULL);
     initiator_clear_attentions(host, 0);
     assert_scsi_good(initiator_run(
         host,
@@ -277,8 +274,7 @@ static void a_long_history_is_paged_and_keeps_unfinished_jobs_in_view(void **sta
     (void)state;
     const char *id = DETACH(daemon_, "copy", "lun:1", scratch_path("old-and-slow"), "--rate=1K");
     size_t before = json_array_size(XCOPYCTL_JSON(daemon_, "jobs"));
-    struct initiator *host = initiator_login(
-        &(struct initiator_options){ .port = daemon_->port, .target = daemon_->name });
+    struct initiator *host = host_connect(daemon_->port, daemon_->name, NULL);
     initiator_clear_attentions(host, 0);
     /* One block from an alias that is not set, to itself. */
     const uint8_t list[76] = {

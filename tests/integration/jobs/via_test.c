@@ -198,15 +198,15 @@ static void a_dead_managers_share_goes_to_the_others(void **state)
     (void)state;
     /* Its only way to the source is held up after the login, so what it is given stays in hand. */
     struct proxy *way = proxy_start(alpha->portal, 0);
-    struct xcopyd *aborting = xcopyd_start(
+    struct xcopyd *crashing = xcopyd_start(
         "[array alpha]\nportal = %s\n[array beta]\nportal = %s\n", proxy_portal(way), beta->portal);
-    XCOPYCTL_OK(aborting, "resolve", source.url);
+    XCOPYCTL_OK(crashing, "resolve", source.url);
     proxy_freeze(way, true);
     struct child *copy =
-        child_start(xcopyctl_argv(NULL, ARGV("copy", "--json", "--timeout=4", VIA(aborting),
+        child_start(xcopyctl_argv(NULL, ARGV("copy", "--json", "--timeout=4", VIA(crashing),
                                              VIA(second), source.url, target.url)));
-    WAIT_UNTIL(json_array_size(XCOPYCTL_JSON(aborting, "jobs")) > 1);
-    xcopyd_kill(aborting);
+    WAIT_UNTIL(json_array_size(XCOPYCTL_JSON(crashing, "jobs")) > 1);
+    xcopyd_kill(crashing);
 
     struct output output = child_wait(copy);
     assert_contains(output.err, "its share goes to the others");
@@ -216,10 +216,10 @@ static void a_dead_managers_share_goes_to_the_others(void **state)
     assert_image_pattern(target.path, 0, SIZE, SOURCE_SEED, 0);
 
     proxy_stop(way);
-    xcopyd_restart(aborting);
-    assert_true(job_says(aborting, "1", "state", "failed"));
-    assert_contains(json_text_at(job_entry(aborting, "1"), "error"), "the daemon stopped");
-    xcopyd_stop(aborting);
+    xcopyd_restart(crashing);
+    assert_true(job_says(crashing, "1", "state", "failed"));
+    assert_contains(json_text_at(job_entry(crashing, "1"), "error"), "the daemon stopped");
+    xcopyd_stop(crashing);
 }
 
 /* Cuts the host's session while the manager has @in_flight of its commands in hand. */

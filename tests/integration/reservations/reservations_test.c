@@ -1,13 +1,10 @@
 /* Reservations as hosts meet them: the real daemon, two ports, and its state database. */
-#include "tests/lib/fixtures/fixtures.h"
-#include "tests/lib/initiator/initiator.h"
+#include "tests/lib/host/host.h"
 #include "tests/lib/proxy/proxy.h"
 
 #include <sqlite3.h>
 #include <string.h>
 
-#define CONFLICT 0x18
-#define TASK_ABORTED 0x40
 #define APTPL 0x01
 #define IGNORE_PORT 0x02
 #define ALL_TG_PT 0x04
@@ -146,15 +143,15 @@ static void a_reservation_belongs_to_one_nexus_and_outlives_its_session(void **s
     assert_scsi_good(out(a, REGISTER, 0, 0, 1, 0));
     assert_scsi_good(out(a, RESERVE, 1, 1, 0, 0));
     assert_scsi_good(write_block(a, 5));
-    assert_scsi_status(write_block(b, 6), CONFLICT);
-    assert_scsi_status(write_block(other_path, 6), CONFLICT);
+    assert_scsi_status(write_block(b, 6), RESERVATION_CONFLICT);
+    assert_scsi_status(write_block(other_path, 6), RESERVATION_CONFLICT);
     assert_scsi_good(read_block(b));
     assert_image_copied(image(1), 0, 512, 5, 0, 0);
 
     assert_int_equal(initiator_manage(b, 5, lun, 0), 0);
     initiator_clear_attentions(b, lun);
     a = join("A", 1);
-    assert_scsi_status(write_block(b, 6), CONFLICT);
+    assert_scsi_status(write_block(b, 6), RESERVATION_CONFLICT);
     assert_scsi_good(write_block(a, 7));
     ASSERT_REPLY(b, 3,
                  "\0\0\0\1\0\0\0\x48\0\0\0\0\0\0\0\1\0\0\0\0\1\1\0\0\0\0\0\1\0\0\0\x30"
@@ -183,7 +180,7 @@ static void the_right_hosts_get_unit_attentions(void **state)
     assert_scsi_sense(simple(b, 0), 6, 0x2a05);
     assert_scsi_sense(simple(b_2, 0), 6, 0x2a05);
     assert_scsi_sense(simple(c, 0), 6, 0x2a04);
-    assert_scsi_status(read_block(b), CONFLICT);
+    assert_scsi_status(read_block(b), RESERVATION_CONFLICT);
 
     assert_scsi_good(out(a, RELEASE, 6, 1, 0, 0));
     assert_scsi_sense(simple(c, 0), 6, 0x2a04);
@@ -202,12 +199,12 @@ static void reserve_6_and_persistent_reservations_exclude_each_other(void **stat
     start("");
     struct initiator *a = join("a", 1), *b = join("b", 1);
     assert_scsi_good(simple(a, 0x16));
-    assert_scsi_status(simple(b, 0x16), CONFLICT);
+    assert_scsi_status(simple(b, 0x16), RESERVATION_CONFLICT);
     assert_scsi_good(simple(b, 0x17));
-    assert_scsi_status(simple(b, 0), CONFLICT);
+    assert_scsi_status(simple(b, 0), RESERVATION_CONFLICT);
     assert_scsi_good(simple(b, 0x12));
-    assert_scsi_status(in(b, 0, 8, reply), CONFLICT);
-    assert_scsi_status(out(a, REGISTER, 0, 0, 1, 0), CONFLICT);
+    assert_scsi_status(in(b, 0, 8, reply), RESERVATION_CONFLICT);
+    assert_scsi_status(out(a, REGISTER, 0, 0, 1, 0), RESERVATION_CONFLICT);
     a = join("a", 1);
     assert_scsi_good(simple(b, 0x16));
     assert_int_equal(initiator_manage(a, 5, lun, 0), 0);
@@ -215,13 +212,13 @@ static void reserve_6_and_persistent_reservations_exclude_each_other(void **stat
     assert_scsi_good(initiator_clear_attentions(b, lun));
 
     assert_scsi_good(out(a, REGISTER, 0, 0, 1, 0));
-    assert_scsi_status(simple(a, 0x16), CONFLICT);
+    assert_scsi_status(simple(a, 0x16), RESERVATION_CONFLICT);
     assert_scsi_good(out(a, RESERVE, 1, 1, 0, 0));
     assert_scsi_good(simple(a, 0x16));
     assert_scsi_good(read_block(b));
     assert_scsi_good(simple(a, 0x17));
-    assert_scsi_status(simple(b, 0x17), CONFLICT);
-    assert_scsi_status(write_block(b, 1), CONFLICT);
+    assert_scsi_status(simple(b, 0x17), RESERVATION_CONFLICT);
+    assert_scsi_status(write_block(b, 1), RESERVATION_CONFLICT);
 }
 
 static void only_aptpl_survives_a_crash(void **state)
@@ -233,11 +230,11 @@ static void only_aptpl_survives_a_crash(void **state)
     assert_scsi_good(out(join("b", 2), REGISTER, 0, 0, 2, APTPL));
     assert_scsi_good(out(a, RESERVE, 3, 1, 0, 0));
     xcopyd_reload(xcopyd, "%s", configuration("[lun 9]\ndevice = @DIR@/9.img\nsize = 1M\n"));
-    assert_scsi_status(read_block(join("c", 1)), CONFLICT);
+    assert_scsi_status(read_block(join("c", 1)), RESERVATION_CONFLICT);
     crash_and_restart();
 
     struct initiator *b = join("b", 2);
-    assert_scsi_status(read_block(b), CONFLICT);
+    assert_scsi_status(read_block(b), RESERVATION_CONFLICT);
     assert_scsi_good(write_block(join("a", 1), 1));
     ASSERT_REPLY(b, 0, "\0\0\0\0\0\0\0\x10\0\0\0\0\0\0\0\1\0\0\0\0\0\0\0\2");
     ASSERT_REPLY(b, 2, "\0\x08\x1d\xc1\xea\x01\0\0");
@@ -284,7 +281,7 @@ static void the_draft_mode_survives_a_crash_without_aptpl(void **state)
 
     assert_scsi_good(write_block(join("a", 1), 1));
     assert_scsi_good(write_block(join("a", 2), 1));
-    assert_scsi_status(read_block(join("b", 2)), CONFLICT);
+    assert_scsi_status(read_block(join("b", 2)), RESERVATION_CONFLICT);
 }
 
 /* Closing the result lets the daemon write again. */
@@ -372,38 +369,18 @@ static void a_host_that_may_only_read_cannot_shut_others_out(void **state)
     ASSERT_REPLY(a, 0, "\0\0\0\0\0\0\0\0");
 }
 
-static void name_unit(struct initiator *host, uint16_t number, uint8_t descriptor[32])
-{
-    uint8_t page[24];
-    assert_scsi_good(initiator_run(
-        host, &(struct initiator_command){
-                  .lun = number, .cdb = { 0x12, 1, 0x83, 0, 24 }, .in = page, .in_len = 24 }));
-    descriptor[0] = 0xe4;
-    memcpy(descriptor + 4, page + 4, 20);
-    descriptor[30] = 2;
-}
-
 /* Sends to LUN 0 a copy of the first @blocks of LUN 1, laid end to end @times over on LUN @to. */
 static uint32_t send_copy(struct initiator *host, uint16_t to, uint16_t blocks, size_t times)
 {
-    uint8_t list[16 + 64 + 64 * 28] = { [1] = 0x18, [3] = 64 };
-    struct initiator_command command = { .cdb = { 0x83 }, .out = list, .out_len = 80 + times * 28 };
+    struct copy_list list = host_list_between(host, 1, to, blocks);
 
+    for (size_t i = 1; i < times; i++)
+        list_add_segment(&list, segment_blocks(0, 1, blocks, 0, i * blocks));
     initiator_clear_attentions(host, 0);
-    initiator_put(list + 8, 4, times * 28);
-    name_unit(host, 1, list + 16);
-    name_unit(host, to, list + 48);
-    for (size_t i = 0; i < times; i++) {
-        uint8_t *segment = list + 80 + i * 28;
-        initiator_put(segment, 8, 0x0200001800000001);
-        initiator_put(segment + 10, 2, blocks);
-        initiator_put(segment + 20, 8, i * blocks);
-    }
-    initiator_put(command.cdb + 10, 4, command.out_len);
-    return initiator_send(host, &command);
+    return host_send_list(host, 0, &list);
 }
 
-static void a_copy_is_held_to_the_reservations_of_both_disks(void **state)
+static void a_copy_obeys_the_reservations_of_both_disks(void **state)
 {
     (void)state;
     start("");
@@ -449,7 +426,7 @@ static void preempt_and_abort_stops_the_copy_of_the_preempted_host(void **state)
     assert_image_pattern(disk.path, 0, 512, 9, 0);
     assert_image_pattern(disk.path, GIB - MIB, MIB, 0, 0);
     assert_scsi_sense(write_block(a, 1), 6, 0x2a05);
-    assert_scsi_status(write_block(a, 1), CONFLICT);
+    assert_scsi_status(write_block(a, 1), RESERVATION_CONFLICT);
     proxy_stop(link);
     tgt_kill(tgt);
 }
@@ -467,7 +444,7 @@ int main(void)
         cmocka_unit_test(a_damaged_record_stops_the_daemon_from_starting),
         cmocka_unit_test_teardown(changes_that_arrive_together_take_turns, stop),
         cmocka_unit_test_teardown(a_host_that_may_only_read_cannot_shut_others_out, stop),
-        cmocka_unit_test_teardown(a_copy_is_held_to_the_reservations_of_both_disks, stop),
+        cmocka_unit_test_teardown(a_copy_obeys_the_reservations_of_both_disks, stop),
         cmocka_unit_test_teardown(preempt_and_abort_stops_the_copy_of_the_preempted_host, stop),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

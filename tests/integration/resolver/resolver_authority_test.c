@@ -205,7 +205,7 @@ static void thaw_dns(struct timer *timer)
     dns_freeze(false);
 }
 
-static void a_network_does_not_claim_a_portal_whose_name_is_still_resolving(void **state)
+static void a_network_does_not_cover_a_portal_whose_name_is_still_resolving(void **state)
 {
     (void)state;
     struct trap *trap = trap_open("127.0.0.1", 0);
@@ -268,7 +268,7 @@ int main(void)
         RIG_TEST(what_one_caller_found_is_not_handed_to_another),
         RIG_TEST(one_caller_s_detour_does_not_mislead_another),
         RIG_TEST(an_address_belongs_to_the_array_that_names_it_most_closely),
-        RIG_TEST(a_network_does_not_claim_a_portal_whose_name_is_still_resolving),
+        RIG_TEST(a_network_does_not_cover_a_portal_whose_name_is_still_resolving),
         RIG_TEST(a_reload_takes_an_address_away),
         RIG_TEST(a_reload_may_come_after_any_event),
     };

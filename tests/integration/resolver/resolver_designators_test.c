@@ -70,7 +70,7 @@ static void the_inventory_is_taken_once(void **state)
     assert_found(finding, stock->portal);
 }
 
-static void a_designator_that_two_arrays_claim_is_refused(void **state)
+static void a_designator_that_two_arrays_report_is_refused(void **state)
 {
     (void)state;
     use_both_arrays();
@@ -243,7 +243,7 @@ int main(void)
         RIG_TEST(naa_and_t10_designators_match_exactly_or_not_at_all),
         RIG_TEST(the_inventory_is_taken_once),
         RIG_TEST(a_reserved_disk_is_told_from_an_absent_one),
-        RIG_TEST(a_designator_that_two_arrays_claim_is_refused),
+        RIG_TEST(a_designator_that_two_arrays_report_is_refused),
         RIG_TEST(a_write_to_a_read_only_array_does_not_land_on_its_twin),
         RIG_TEST(two_servers_in_one_array_are_not_taken_for_one_disk),
         RIG_TEST(two_portals_of_one_target_are_one_disk),

@@ -25,6 +25,7 @@ extern struct rig rig;
 #define PORT_2_NAME "iqn.2026-12.org.example:copier-2"
 #define PORT_3_NAME "iqn.2026-12.org.example:copier-3"
 
+/* Adds an initiator port. Every draft starts with port 2. */
 void rig_port(uint16_t id, const char *name, uint64_t wwpn);
 
 /* @locations: portals, networks and WWPNs (with 0x), separated by spaces. */
@@ -48,14 +49,17 @@ struct finding {
     char trace[8192]; /* lines of "source: answer" */
 };
 
+/* A finding lasts as long as the program. look_up() is these two in a row. */
 struct finding *begin_lookup(struct locator locator);
 struct finding *await_lookup(struct finding *finding);
 struct finding *look_up(struct locator locator);
+/* Parses a URL or a designator. */
 struct locator named(const char *text);
 
 /* LUN 1 of a target. @hint may be empty. */
 struct locator unit_at(const char *hint, const char *target);
 
+/* The same locator, restricted to one initiator port. */
 struct locator through(uint16_t port, struct locator locator);
 
 #define assert_found(finding, at) check_found(finding, at, __LINE__)
@@ -73,4 +77,5 @@ uint64_t traffic_to(const struct tgt *tgt);
 /* Makes the resolver register first, since tgtd can hang on the news of a new initiator. */
 void join_isns(struct tgt *tgt, const struct isnsd *isnsd);
 
+/* Makes the array answer each login with a temporary redirection. */
 void redirect(struct tgt *tgt, const char *host, uint16_t port);

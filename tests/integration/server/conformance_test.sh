@@ -23,8 +23,8 @@ device = $device"
 }
 
 # Prints one line for each test: passed, skipped or failed, and its name. The suite itself says
-# "passed" of a test that skipped itself. What follows a verdict is from the suite's clean-up.
-verdicts() {
+# "passed" of a test that skipped itself. What follows a result is from the suite's clean-up.
+test_results() {
     awk '/^Suite: / { suite = $2 }
          /^  Test: / { name = suite "." $2; skipped = 0; sub(/^  Test: [^ ]+ \.\.\./, "") }
          name == "" { next }
@@ -45,7 +45,7 @@ judge_suite() {
         sleep 0.5
     done
     status=$(child_wait "$name-suite")
-    results=$(verdicts "$output")
+    results=$(test_results "$output")
     passed=$(grep -c '^passed' <<<"$results" || true)
     grep -v '^passed' <<<"$results" || true
     echo "$name: $passed of $TOTAL passed without a skip"

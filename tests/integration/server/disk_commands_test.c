@@ -1,5 +1,5 @@
 /* Reading, writing, verifying and updating exported disks, checked against their image files. */
-#include "tests/lib/host/host.h"
+#include "tests/integration/server/rig.h"
 
 #include <string.h>
 
@@ -18,9 +18,6 @@ enum {
 #define DISK_BYTES (10 * MIB)
 #define HUGE_BLOCKS ((UINT64_C(1) << 32) + 64)
 
-static struct xcopyd *xcopyd;
-static struct tgt *array;
-static struct initiator *host, *other;
 static const char *paths[READ_ONLY_LUN + 1];
 
 static size_t block_len(uint16_t lun)
@@ -35,8 +32,7 @@ static int start(void **state)
 
     array = tgt_start(NULL);
 
-    struct tgt_lun remote =
-        tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL });
+    remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL });
 
     paths[FILE_LUN] = new_image(DISK_BYTES, PREFILL);
     paths[LARGE_BLOCK_LUN] = new_image(DISK_BYTES, PREFILL);
@@ -52,15 +48,6 @@ static int start(void **state)
     host = host_login(xcopyd, HOST_NAME("a"));
     other = host_connect(second_port, xcopyd->name, HOST_NAME("b"));
     assert_scsi_good(initiator_clear_attentions(other, REMOTE_LUN));
-    return 0;
-}
-
-static int stop(void **state)
-{
-    (void)state;
-    initiator_close(host);
-    initiator_close(other);
-    xcopyd_stop(xcopyd);
     return 0;
 }
 
@@ -387,5 +374,5 @@ int main(void)
         cmocka_unit_test(commands_that_move_no_data_check_their_range),
     };
 
-    return cmocka_run_group_tests(tests, start, stop);
+    return cmocka_run_group_tests(tests, start, stop_daemon);
 }

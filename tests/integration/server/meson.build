@@ -1,3 +1,4 @@
+shared += {'server': files('rig.c')}
 programs += files(
   'disk_commands_test.c',
   'pass_through_test.c',

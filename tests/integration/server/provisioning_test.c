@@ -1,5 +1,5 @@
 /* WRITE SAME, UNMAP and GET LBA STATUS, on thin and on fully provisioned disks. */
-#include "tests/lib/host/host.h"
+#include "tests/integration/server/rig.h"
 
 #include <string.h>
 
@@ -18,14 +18,12 @@ enum {
 #define DISK_BLOCKS (DISK_BYTES / BLOCK)
 #define HUGE_BLOCKS ((UINT64_C(1) << 32) + 64)
 
-static struct xcopyd *xcopyd;
-static struct initiator *host;
 static const char *paths[HUGE_LUN + 1];
 
 static int start(void **state)
 {
     (void)state;
-    struct tgt *array = tgt_start(NULL);
+    array = tgt_start(NULL);
     struct tgt_lun thin =
         tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .thin = true });
     struct tgt_lun full = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES });
@@ -38,14 +36,6 @@ static int start(void **state)
                           "[lun 3]\ndevice = %s\n[lun 4]\ndevice = %s\n",
                           paths[FILE_LUN], thin.url, full.url, paths[HUGE_LUN]);
     host = host_login(xcopyd, HOST_NAME("a"));
-    return 0;
-}
-
-static int stop(void **state)
-{
-    (void)state;
-    initiator_close(host);
-    xcopyd_stop(xcopyd);
     return 0;
 }
 
@@ -227,5 +217,5 @@ int main(void)
         cmocka_unit_test(the_status_of_a_full_or_huge_disk_is_one_run),
     };
 
-    return cmocka_run_group_tests(tests, start, stop);
+    return cmocka_run_group_tests(tests, start, stop_daemon);
 }

@@ -1,5 +1,5 @@
 /* Task attributes, task management and teardown. A frozen array keeps commands in flight. */
-#include "tests/lib/host/host.h"
+#include "tests/integration/server/rig.h"
 
 #include <string.h>
 
@@ -21,28 +21,10 @@ enum {
 
 #define DISK_BYTES MIB
 
-static struct xcopyd *xcopyd;
-static struct tgt *array;
-static struct tgt_lun remote;
-static struct initiator *host, *other;
-static const char *file;
-
 static int start(void **state)
 {
     (void)state;
-    array = tgt_start(NULL);
-    remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES, .seed = PREFILL });
-    file = new_image(DISK_BYTES, FRESH);
-    xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 60\n"
-                          "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
-                          file, remote.url);
-    return 0;
-}
-
-static int stop(void **state)
-{
-    (void)state;
-    xcopyd_stop(xcopyd);
+    xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 60\n%s", create_two_luns(FRESH, PREFILL));
     return 0;
 }
 
@@ -150,13 +132,13 @@ static void abort_task_waits_for_its_write_alone(void **state)
     (void)state;
     tgt_freeze(array);
 
-    uint32_t aborting = send_write(host, INITIATOR_SIMPLE, 0, FRESH);
+    uint32_t aborted = send_write(host, INITIATOR_SIMPLE, 0, FRESH);
     uint8_t data[BLOCK];
     uint32_t spared = SEND(host, REMOTE_LUN, READ_16(5, 1), IN(data, BLOCK));
 
-    assert_waits_for_array(host, initiator_send_manage(host, ABORT_TASK, REMOTE_LUN, aborting));
+    assert_waits_for_array(host, initiator_send_manage(host, ABORT_TASK, REMOTE_LUN, aborted));
     assert_scsi_good(initiator_collect(host, spared));
-    assert_no_status(host, aborting);
+    assert_no_status(host, aborted);
 }
 
 static void a_reused_tag_aborts_the_commands_of_that_host(void **state)
@@ -190,7 +172,7 @@ static void an_abort_stops_a_command_between_its_steps(void **state)
     pattern_fill(data + BLOCK, BLOCK, FRESH, 0);
     tgt_freeze(array);
     SEND(host, REMOTE_LUN, CDB(0x89, 0, BE64(0), BE32(1)), OUT(data, 2 * BLOCK));
-    /* These three wait for the range that the first holds. */
+    /* These three wait for the range that the first has locked. */
     SEND(host, REMOTE_LUN, CDB(0x8b, 0, BE64(0), BE32(1)), OUT(data + BLOCK, BLOCK));
     SEND(host, REMOTE_LUN, CDB(0x8e, 2, BE64(0), BE32(1)), OUT(data + BLOCK, BLOCK));
     SEND(host, REMOTE_LUN, CDB(0x93, 0, BE64(0), BE32(8)), OUT(data + BLOCK, BLOCK));
@@ -426,5 +408,5 @@ int main(void)
         WITH_HOSTS(teardown_ends_though_the_array_never_answers),
     };
 
-    return cmocka_run_group_tests(tests, start, stop);
+    return cmocka_run_group_tests(tests, start, stop_daemon);
 }

@@ -1,5 +1,5 @@
 /* A LUN whose back end is down, comes back, is resized, or is replaced by another disk. */
-#include "tests/lib/host/host.h"
+#include "tests/integration/server/rig.h"
 
 #include <string.h>
 
@@ -15,21 +15,13 @@ enum {
     FRESH = 2
 };
 
-static struct xcopyd *xcopyd;
-static struct tgt *array;
-static struct tgt_lun remote;
-static struct initiator *host;
-static const char *file, *configuration;
+static const char *configuration;
 
 static int prepare(void **state)
 {
     (void)state;
-    array = tgt_start(NULL);
-    remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = PREFILL });
-    file = new_image(MIB, PREFILL);
-    configuration = scratch_text("[daemon]\ndevice_timeout = 2\n"
-                                 "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
-                                 file, remote.url);
+    configuration =
+        scratch_text("[daemon]\ndevice_timeout = 2\n%s", create_two_luns(PREFILL, PREFILL));
     return 0;
 }
 
@@ -41,9 +33,7 @@ static void start(void)
 
 static int stop(void **state)
 {
-    (void)state;
-    initiator_close(host);
-    xcopyd_stop(xcopyd);
+    stop_daemon(state);
     tgt_kill(array);
     return 0;
 }

@@ -1,5 +1,5 @@
 /* What a unit says of itself: INQUIRY, its names and ports, its commands and its mode pages. */
-#include "tests/lib/host/host.h"
+#include "tests/integration/server/rig.h"
 
 #include <string.h>
 
@@ -7,9 +7,6 @@
 #define NAA_BYTES \
     0x60, 0x01, 0x02, 0x03, 0x04, 0x05, 0x06, 0x07, 0x08, 0x09, 0x0a, 0x0b, 0x0c, 0x0d, 0x0e, 0x0f
 #define SERIAL "08090a0b0c0d0e0f6001020304050607"
-
-static struct xcopyd *xcopyd;
-static struct initiator *host, *other;
 
 static int start(void **state)
 {
@@ -28,15 +25,6 @@ static int start(void **state)
     host = host_login(xcopyd, HOST_NAME("a"));
     other = host_connect(second_port, xcopyd->name, HOST_NAME("b"));
     initiator_clear_attentions(other, 1);
-    return 0;
-}
-
-static int stop(void **state)
-{
-    (void)state;
-    initiator_close(host);
-    initiator_close(other);
-    xcopyd_stop(xcopyd);
     return 0;
 }
 
@@ -330,5 +318,5 @@ int main(void)
         cmocka_unit_test(a_new_nexus_hears_of_a_reset_once_on_each_unit),
     };
 
-    return cmocka_run_group_tests(tests, start, stop);
+    return cmocka_run_group_tests(tests, start, stop_daemon);
 }

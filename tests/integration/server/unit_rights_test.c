@@ -1,5 +1,5 @@
 /* What each host may see and do, and how a reload changes that for hosts that are logged in. */
-#include "tests/lib/host/host.h"
+#include "tests/integration/server/rig.h"
 
 #include <string.h>
 
@@ -16,19 +16,12 @@ enum {
 #define HOST(name, luns) \
     "[host " name "]\ninitiator = iqn.2026-12.org.example:" name "\nluns = " luns "\n"
 
-static struct xcopyd *xcopyd;
-static struct tgt *array;
-static struct tgt_lun remote;
-static struct initiator *host, *other;
-static const char *file, *disks;
+static const char *disks;
 
 static int start_array(void **state)
 {
     (void)state;
-    array = tgt_start(NULL);
-    remote = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = PREFILL });
-    file = new_image(MIB, FRESH);
-    disks = scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", file, remote.url);
+    disks = create_two_luns(FRESH, PREFILL);
     return 0;
 }
 
@@ -42,12 +35,8 @@ static void start(const char *sections)
 
 static int stop(void **state)
 {
-    (void)state;
     tgt_thaw(array);
-    initiator_close(host);
-    initiator_close(other);
-    xcopyd_stop(xcopyd);
-    return 0;
+    return stop_daemon(state);
 }
 
 /* The numbers that REPORT LUNS gives, as digits. */
@@ -328,7 +317,7 @@ static void a_copy_stops_when_its_host_may_no_longer_write_to_the_array(void **s
     assert_scsi_sense(initiator_collect(host, tag), 0xa, 0x0d02);
 }
 
-/* Host a leaves a copy behind, which waits for a range that host b holds on the frozen array. */
+/* Host a leaves a copy behind, which waits for host b's range lock on the frozen array. */
 static uint32_t leave_background_copy(void)
 {
     start(HOST("a", "1, 2") HOST("b", "1, 2"));
@@ -338,14 +327,14 @@ static uint32_t leave_background_copy(void)
     list.lid4_flags = LID4_IMMED;
     tgt_freeze(array);
 
-    uint32_t holder =
+    uint32_t blocker =
         SEND(other, 2, CDB(0x8b, 0, BE64(0), BE32(1)), OUT(new_pattern(BLOCK, 0), BLOCK));
 
     initiator_ping(other);
     assert_scsi_good(host_run_list(host, 0, &list));
     initiator_logout(host);
     host = NULL;
-    return holder;
+    return blocker;
 }
 
 static bool first_block_is_copied(void)
@@ -359,22 +348,22 @@ static bool first_block_is_copied(void)
 static void a_background_copy_outlives_its_session(void **state)
 {
     (void)state;
-    uint32_t holder = leave_background_copy();
+    uint32_t blocker = leave_background_copy();
 
     xcopyd_reload(xcopyd, "%s%s", disks, HOST("a", "1, 2") HOST("b", "1, 2"));
     tgt_thaw(array);
-    assert_scsi_good(initiator_collect(other, holder));
+    assert_scsi_good(initiator_collect(other, blocker));
     WAIT_UNTIL(first_block_is_copied());
 }
 
 static void a_background_copy_does_not_outlive_its_hosts_rights(void **state)
 {
     (void)state;
-    uint32_t holder = leave_background_copy();
+    uint32_t blocker = leave_background_copy();
 
     xcopyd_reload(xcopyd, "%s%s", disks, HOST("b", "1, 2"));
     tgt_thaw(array);
-    assert_scsi_good(initiator_collect(other, holder));
+    assert_scsi_good(initiator_collect(other, blocker));
     assert_false(first_block_is_copied());
 }
 

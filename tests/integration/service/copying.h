@@ -19,6 +19,7 @@ struct copy_rig {
     struct xcopyd *xcopyd;
 };
 
+/* Starts the array. The test starts the daemon, with @luns in its configuration. */
 struct copy_rig copy_rig_new(void);
 
 /* Freezes the array, and sends LUN 2 an EXTENDED COPY to LUN 3, which therefore keeps running. */

@@ -124,10 +124,7 @@ static struct initiator_result register_through_power_loss(struct initiator *hos
 {
     uint8_t list[24] = { [15] = 0x77, [20] = 0x01 };
 
-    return initiator_run(host, &(struct initiator_command){ .lun = 1,
-                                                            .cdb = { 0x5f, 0x06, [8] = 24 },
-                                                            .out = list,
-                                                            .out_len = sizeof(list) });
+    return RUN(host, 1, CDB(0x5f, 0x06, [8] = 24), OUT(list, sizeof(list)));
 }
 
 static void fill_disk(const char *path)

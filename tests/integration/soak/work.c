@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#define LANE_BYTES (DISK_BYTES / BLOCK_LEN / WORK_KINDS * BLOCK_LEN)
+#define REGION_BYTES (DISK_BYTES / BLOCK_LEN / WORK_KINDS * BLOCK_LEN)
 #define MAX_SEGMENTS 16
 #define FILL_SEED 7
 #define DESCRIPTOR_LEN 32
@@ -12,7 +12,7 @@
 struct work_counts work_counts;
 
 static const char *const kind_names[] = { "the job", "EXTENDED COPY", "REBUILD" };
-static uint64_t wanted_words[DISK_BYTES / 8], other_words[LANE_BYTES / 8];
+static uint64_t wanted_words[DISK_BYTES / 8], other_words[REGION_BYTES / 8];
 static uint8_t *const wanted = (uint8_t *)wanted_words;
 
 void destination_refill(struct world *world)
@@ -23,7 +23,7 @@ void destination_refill(struct world *world)
     image_write(world->disks[DESTINATION].path, 0, wanted, DISK_BYTES);
 }
 
-static void check_range(const struct world *world, uint64_t at, uint64_t len, const char *claim)
+static void check_range(const struct world *world, uint64_t at, uint64_t len, const char *what)
 {
     static uint8_t found[DISK_BYTES];
     uint64_t same = 0;
@@ -35,7 +35,7 @@ static void check_range(const struct world *world, uint64_t at, uint64_t len, co
     while (found[same] == wanted[at + same])
         same++;
     fixture_fail("byte %" PRIu64 " is wrong, of the %" PRIu64 " from %" PRIu64 " on that %s covers",
-                 at + same, len, at, claim);
+                 at + same, len, at, what);
 }
 
 void destination_check(const struct world *world)
@@ -68,9 +68,9 @@ static struct work plan(struct dice *dice, enum work_kind kind)
     uint64_t segments = 1 + dice_up_to(dice, MAX_SEGMENTS - 1);
 
     work.xors = kind == WORK_REBUILD || (kind == WORK_JOB && dice_one_in(dice, 3));
-    work.segment_bytes = 8 * KIB + pick_offset(dice, LANE_BYTES / segments - 8 * KIB);
+    work.segment_bytes = 8 * KIB + pick_offset(dice, REGION_BYTES / segments - 8 * KIB);
     work.len_bytes = segments * work.segment_bytes;
-    work.to = kind * LANE_BYTES + pick_offset(dice, LANE_BYTES - work.len_bytes);
+    work.to = kind * REGION_BYTES + pick_offset(dice, REGION_BYTES - work.len_bytes);
     for (size_t i = 0; i < COUNT_OF(work.from); i++)
         work.from[i] = pick_offset(dice, DISK_BYTES - work.len_bytes);
     return work;

@@ -58,7 +58,9 @@ size_t fake_unlock_with(size_t value);
 /* Lets the commands on @lun go on as if they had been sent to LUN_PROMPT. */
 void fake_let_go(enum fake_lun lun);
 
+/* Drops the task with *@tag, or with NULL all tasks of @nexus. Returns how many. */
 size_t fake_drop(const void *nexus, const uint32_t *tag);
+/* Waits for the lost session that @keeps_sessions has kept, and releases it. */
 void fake_release_kept(void);
 struct target_port fake_port(uint16_t id, const char *host, uint16_t tcp_port);
 int fake_set_ports(const struct target_port *ports, size_t count, struct errmsg *errmsg);
@@ -70,6 +72,7 @@ int fake_teardown(void **state);
 
 #define FAKE_TEST(name) cmocka_unit_test_setup_teardown(name, fake_setup, fake_teardown)
 
+/* Fills in the target's name, and its port unless one is given. */
 struct initiator_options fake_options(struct initiator_options options);
 struct initiator *fake_login(struct initiator_options options);
 
@@ -81,6 +84,7 @@ struct initiator_command block_command(uint8_t opcode, enum fake_lun lun, uint32
 
 uint32_t send_block(struct initiator *host, uint8_t opcode, enum fake_lun lun, uint32_t lba,
                     void *data, size_t len);
+/* 32 bits of the PDU's header. */
 uint32_t word_at(const struct initiator_pdu *pdu, size_t at);
 
 /* A command PDU with the next CmdSN, for a test to change and send. */

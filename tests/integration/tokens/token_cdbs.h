@@ -34,9 +34,11 @@ struct ranges {
 /* The well-known token that stands for zeros. */
 extern const uint8_t zero_token[512];
 
+/* The command's parameter list, which the test may change. */
 uint8_t *list_of(struct initiator_command command);
 uint32_t list_id_of(struct initiator_command command);
 void set_list_len(struct initiator_command *command, size_t len);
+/* POPULATE TOKEN and WRITE USING TOKEN, each with a new list identifier. */
 struct initiator_command populate(uint16_t lun, uint8_t flags, struct ranges ranges);
 struct initiator_command write_using(const uint8_t *token, uint64_t offset, uint16_t lun,
                                      uint8_t flags, struct ranges ranges);
@@ -51,7 +53,9 @@ struct information {
 /* RECEIVE ROD TOKEN INFORMATION about @command, checked for what Windows asserts of every reply. */
 struct information information_on(struct initiator *host, struct initiator_command command);
 
+/* Asks until the command no longer runs in the background. */
 struct information await_ending(struct initiator *host, struct initiator_command command);
+/* These two run a POPULATE TOKEN to its end, and return the token. */
 const uint8_t *token_from(struct initiator *host, struct initiator_command command);
 const uint8_t *make_token(struct initiator *host, uint16_t lun, struct ranges ranges);
 

@@ -38,6 +38,7 @@ size_t extent_len(struct extent extent);
 uint8_t *extent_model(struct extent extent);
 void xor_bytewise(uint8_t *target, const uint8_t *source, size_t len);
 uint8_t *copy_of(const uint8_t *data, size_t len);
+/* An E6h descriptor, which the test may change. */
 uint8_t *cscd_of_alias(uint64_t alias, uint16_t lun);
 
 /* XDWRITE, XPWRITE, XDREAD or XDWRITEREAD, of 10 or 32 bytes. @out or @in may be NULL. */
@@ -67,6 +68,8 @@ struct initiator_command from_sources(enum xor_kind kind, size_t cdb_len, uint8_
     ((struct source_set){ .sources = (struct other[]){ __VA_ARGS__ }, \
                           .count = COUNT_OF(((struct other[]){ __VA_ARGS__ })) })
 
+/* XDREAD of @extent returns @wanted. */
 void assert_xdread(struct initiator *host, size_t cdb_len, struct extent extent,
                    const uint8_t *wanted);
+/* XDREAD of @extent is refused, as no result is retained. */
 void assert_nothing_kept(struct initiator *host, struct extent extent);

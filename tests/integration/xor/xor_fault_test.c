@@ -162,7 +162,7 @@ static struct initiator_result lose_the_write(struct initiator_command command)
     return initiator_collect(host, tag);
 }
 
-static void an_xpwrite_of_unknown_outcome_is_never_sent_again(void **state)
+static void an_xpwrite_whose_result_is_unknown_is_never_sent_again(void **state)
 {
     (void)state;
     start_daemon(ON_THE_ARRAY);
@@ -286,7 +286,7 @@ static void an_abort_before_the_write_changes_nothing(void **state)
     struct other secondary = { .cscd = host_cscd(host, 1, 0).data };
     const uint8_t *blocks = fresh_data(4096);
 
-    /* The first waits for its read, and the others for the first one's hold. */
+    /* The first waits for its read, and the others for the first one's range lock. */
     proxy_freeze(to_far, true);
     uint64_t sent = proxy_counts(to_far).bytes_to_server;
     host_send(host, extended(64, 0, extent, secondary, blocks));
@@ -373,7 +373,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         TEST(only_a_secondary_without_xpwrite_is_read),
-        TEST(an_xpwrite_of_unknown_outcome_is_never_sent_again),
+        TEST(an_xpwrite_whose_result_is_unknown_is_never_sent_again),
         TEST(the_secondarys_own_answer_reaches_the_host),
         TEST(a_primary_that_refuses_leaves_the_parity_alone),
         TEST(a_dead_secondary_stops_further_updates),

@@ -423,8 +423,7 @@ static void a_lun_guards_its_disk_before_it_has_been_opened(void **state)
         "[array far]\nportal = %s\n[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\nblock_size = 4096\n"
         "[host tester]\ninitiator = %s\nluns = 1, 2:ro\narrays = far\n",
         far->portal, own.path, far_small.url, HOST_NAME("tester"));
-    struct initiator *tester = initiator_login(&(struct initiator_options){
-        .port = fresh->port, .target = fresh->name, .name = HOST_NAME("tester") });
+    struct initiator *tester = host_connect(fresh->port, fresh->name, HOST_NAME("tester"));
     uint8_t by_portal[32] = { 0xe5, [5] = 1, [12] = 127, [15] = 1, [27] = 6 };
     struct other disk = { .cscd = by_portal };
     struct extent extent = { &own, 0, 8 };

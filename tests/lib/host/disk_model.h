@@ -12,7 +12,9 @@ struct disk {
     uint8_t *model; /* what the file should hold */
 };
 
+/* For an existing file, whose present content becomes the model. */
 struct disk disk_adopt(const char *path, const char *url, unsigned lun, uint32_t block_len);
+/* These two create the disk, with pattern @seed. */
 struct disk disk_on_tgt(struct tgt *tgt, size_t size, uint32_t block_len, uint32_t seed);
 struct disk disk_in_file(unsigned lun, size_t size, uint32_t block_len, uint32_t seed);
 uint8_t *model_at(const struct disk *disk, uint64_t lba);
@@ -24,4 +26,5 @@ void assert_disk(const struct disk *disk);
 /* For a disk whose content a test has left undefined. */
 void disk_restore(const struct disk *disk);
 
+/* Bytes that no earlier call has returned. They last as long as the program. */
 uint8_t *fresh_data(size_t len);

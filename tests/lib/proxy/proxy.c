@@ -153,7 +153,7 @@ static struct piece *spare_piece(struct proxy *proxy)
 
 /* Takes the @len bytes that were just read into the first spare piece. A few bytes must not tie up
  * a large piece. */
-static struct piece *claim_piece(struct proxy *proxy, size_t len)
+static struct piece *take_piece(struct proxy *proxy, size_t len)
 {
     struct piece *piece = STAILQ_FIRST(&proxy->spare);
     if (len >= PIECE_BYTES / 8) {
@@ -185,7 +185,7 @@ static void take_in(struct proxy *proxy, struct end *end, uint64_t *counter)
             end->ended = count == 0 || errno != EAGAIN;
             return;
         }
-        struct piece *piece = claim_piece(proxy, (size_t)count);
+        struct piece *piece = take_piece(proxy, (size_t)count);
         STAILQ_INSERT_TAIL(&end->pieces, piece, link);
         end->queued_bytes += piece->len;
         *counter += piece->len;

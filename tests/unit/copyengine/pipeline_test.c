@@ -122,7 +122,7 @@ static void many_copies_share_one_window_evenly_and_let_a_small_one_through(void
     static struct job jobs[256], small;
     for (size_t i = 0; i < COUNT_OF(jobs); i++)
         start(&jobs[i], &from, GIB, PRIORITY_NORMAL);
-    /* The first has the lane to itself for a moment, and keeps that window as a head start. */
+    /* The first has the disks to itself for a moment, and keeps that window as a head start. */
     while (copy_progress(jobs[1].watch.copy).bytes_done < 20 * MIB)
         loop_step(rig.world.loop);
     assert_in_range(buffer_pool_in_use(rig.buffers), 1, 17 * MIB);

@@ -129,20 +129,20 @@ static void updates_through_two_paths_lose_nothing(void **state)
     assert_int_equal(medium[4096], 49);
 }
 
-static void on_held(struct range_lock *lock)
+static void on_locked(struct range_lock *lock)
 {
     (void)lock;
     assert_int_equal(completions, 1);
 }
 
-static void a_hold_waits_for_earlier_requests_and_stops_later_ones(void **state)
+static void a_range_lock_waits_for_earlier_requests_and_stops_later_ones(void **state)
 {
     (void)state;
     struct io before = { .op = IO_READ, .blocks = 1, .data = data, .done = on_done };
     struct io behind = before, cancelled = before;
     struct range_lock lock = { 0 };
     device_submit(&paths[0].device, &before);
-    device_lock_range(&paths[1].device, &lock, 0, 1, on_held);
+    device_lock_range(&paths[1].device, &lock, 0, 1, on_locked);
     device_submit(&paths[0].device, &behind);
     device_submit(&paths[0].device, &cancelled);
     settle();
@@ -205,8 +205,8 @@ int main(void)
                                         close_paths),
         cmocka_unit_test_setup_teardown(updates_through_two_paths_lose_nothing, open_paths,
                                         close_paths),
-        cmocka_unit_test_setup_teardown(a_hold_waits_for_earlier_requests_and_stops_later_ones,
-                                        open_paths, close_paths),
+        cmocka_unit_test_setup_teardown(
+            a_range_lock_waits_for_earlier_requests_and_stops_later_ones, open_paths, close_paths),
         cmocka_unit_test_setup_teardown(a_watch_hears_of_a_write_by_another_path_before_it_lands,
                                         open_paths, close_paths),
         cmocka_unit_test_setup_teardown(equal_designators_prove_one_disk_only_within_a_subsystem,

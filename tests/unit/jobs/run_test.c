@@ -124,7 +124,7 @@ static void saved(struct deferred *saving)
     run_saved(bench.run, bench.saves_fail ? &(struct errmsg){ "the disk is full" } : NULL);
 }
 
-/* Every test checks at every checkpoint that what it claims is on the medium. */
+/* Every test checks at every checkpoint that what it records is on the medium. */
 static void save(void *context)
 {
     (void)context;
@@ -219,7 +219,7 @@ static int tear_down(void **state)
     return 0;
 }
 
-static void checkpoints_come_often_and_claim_only_flushed_data(void **state)
+static void checkpoints_come_often_and_record_only_flushed_data(void **state)
 {
     (void)state;
     uint64_t began_ns = loop_now_ns(bench.loop);
@@ -404,7 +404,7 @@ static void look_alike_disks_with_equal_content_are_told_apart(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        TEST(checkpoints_come_often_and_claim_only_flushed_data),
+        TEST(checkpoints_come_often_and_record_only_flushed_data),
         TEST(a_cache_lost_between_checkpoints_is_written_again),
         TEST(a_cache_lost_during_the_last_flush_is_written_again),
         TEST(a_destination_that_keeps_restarting_still_gets_its_copy),

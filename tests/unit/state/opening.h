@@ -23,7 +23,9 @@ int tear_down_rig(void **context);
 
 #define RIG_TEST(name) cmocka_unit_test_setup_teardown(name, set_up_rig, tear_down_rig)
 
+/* Opens the database, after closing it if it is open. */
 void reopen(struct rig *rig);
+/* The callback for any call on the state, with the rig as its context. */
 void note_answer(void *context, const struct errmsg *errmsg);
 
 /* Takes what the call that was given note_answer() returned. */
