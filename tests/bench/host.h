@@ -1,4 +1,8 @@
-/* A libiscsi session to one LUN with 512-byte blocks. Any status but GOOD ends the benchmark. */
+/* A libiscsi session to one LUN with 512-byte blocks. Any status but GOOD ends the benchmark.
+ *
+ * The tests' host (tests/lib/host) will not do for timing: it blocks on one session, and keeps
+ * every list that it builds. This one serves hundreds of sessions at once, with a stock initiator.
+ */
 #pragma once
 
 #include <iscsi/iscsi.h>

@@ -114,9 +114,9 @@ static struct initiator_result run(struct view segments)
     return host_run_list(host, 0, &list);
 }
 
-static struct view read_record(uint16_t tape, uint32_t len)
+static struct view read_record(uint16_t tape, uint32_t size)
 {
-    return host_in(drives, tape, hex("08 00 %06x 00", len), len);
+    return host_in(drives, tape, hex("08 00 %06x 00", size), size);
 }
 
 static void assert_next_is(uint16_t tape, uint8_t flags_and_key)

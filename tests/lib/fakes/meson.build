@@ -1,1 +1,1 @@
-sources += files('engine_rig.c', 'fake_device.c', 'fake_effects.c')
+sources += files('dice.c', 'engine_rig.c', 'fake_device.c', 'fake_effects.c')
