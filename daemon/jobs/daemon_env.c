@@ -1,6 +1,6 @@
 /* The daemon's own rules for jobs. They go by the disk, so they hold however it is named. */
-#include "daemon/commands/reservations/reservations.h"
 #include "daemon/jobs/job.h"
+#include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
 
 #include <errno.h>

@@ -1,143 +1,117 @@
-/* Aborting marks commands at once and tells their handlers later, from the loop, so that no list
- * changes under the one who walks it. Whoever asked then waits until the handlers have finished. */
-#include "daemon/server/task_set.h"
+#include "daemon/server/internal.h"
 
-bool scope_includes(const struct scope *scope, const struct entry *entry)
+#include <assert.h>
+
+static bool uses_unit(const struct command *command, const struct unit *unit)
 {
-    const struct command *command = &entry->command;
-
-    if (scope->nexus && command->nexus != scope->nexus)
-        return false;
-    if (scope->by_tag && entry->tag != scope->tag)
-        return false;
-    if (!scope->thorough && !entry->task)
-        return false;
-    if (scope->no_waiters && command->type && command->type->opcode == OP_PR_OUT)
-        return false;
-    return !scope->unit || command->unit == scope->unit ||
-           (scope->thorough && entry_uses_unit(entry, scope->unit));
-}
-
-static void reap(struct deferred *call)
-{
-    struct server *server = CONTAINER_OF(call, struct server, reaper);
-    struct entry *entry;
-
-    while ((entry = TAILQ_FIRST(&server->aborting))) {
-        TAILQ_REMOVE(&server->aborting, entry, aborting_link);
-        entry->aborting = false;
-        if (entry->phase != PHASE_RUNNING)
-            command_finish(&entry->command, scsi_good());
-        else if (entry->command.abort)
-            entry->command.abort(&entry->command);
+    for (size_t i = 0; i < command->use_count; i++) {
+        if (command->uses[i].unit == unit)
+            return true;
     }
+    return false;
 }
 
-void entry_abort(struct entry *entry, enum abort_status abort_status)
+bool filter_selects(const struct command_filter *filter, const struct command *command)
 {
-    struct server *server = entry->command.nexus->server;
+    if (filter->nexus && command->nexus != filter->nexus)
+        return false;
+    if (filter->by_tag && command->tag != filter->tag)
+        return false;
+    if (!filter->thorough && !command->task)
+        return false;
+    if (filter->no_preemptors && command->type && command->type->preempts)
+        return false;
+    return !filter->unit || command->unit == filter->unit ||
+           (filter->thorough && uses_unit(command, filter->unit));
+}
 
-    if (!entry->command.aborted || abort_status == ABORT_STATUS_SILENCE)
-        entry->abort_status = abort_status;
-    if (entry->command.aborted)
+static void tell_handler(struct deferred *call)
+{
+    struct command *command = CONTAINER_OF(call, struct command, abort_call);
+
+    if (command->abort)
+        command->abort(command);
+}
+
+void command_abort(struct command *command, enum abort_status status)
+{
+    if (!command->aborted || status == ABORT_SILENTLY)
+        command->abort_status = status;
+    if (command->aborted)
         return;
-    entry->command.aborted = true;
-    entry->abort_number = ++server->abort_count;
-    entry->aborting = true;
-    TAILQ_INSERT_TAIL(&server->aborting, entry, aborting_link);
-    loop_defer(server->services->loop, &server->reaper, reap);
+    command->aborted = true;
+    command->abort_number = ++command->nexus->server->abort_count;
+    loop_defer(command->services->loop, &command->abort_call, tell_handler);
 }
 
-size_t server_abort(struct server *server, const struct scope *scope, const struct nexus *asker)
+void server_abort(struct server *server, const struct command_filter *filter,
+                  const struct nexus *asker)
 {
-    struct entry *entry;
-    size_t count = 0;
+    struct command *command;
 
-    TAILQ_FOREACH (entry, &server->entries, link) {
-        if (!scope_includes(scope, entry))
-            continue;
-
+    TAILQ_FOREACH (command, &server->commands, link) {
         /* A host that resets one unit still expects the status of its commands to the others. */
         bool asked_for =
-            entry->command.nexus == asker && (!scope->unit || entry->command.unit == scope->unit);
+            command->nexus == asker && (!filter->unit || command->unit == filter->unit);
 
-        entry_abort(entry, asked_for ? ABORT_STATUS_SILENCE : ABORT_STATUS_TASK_ABORTED);
-        count++;
-    }
-    return count;
-}
-
-static bool stop_waits_for(const struct stop *stop, const struct entry *entry)
-{
-    return entry->command.aborted && entry->abort_number <= stop->last_abort &&
-           scope_includes(&stop->scope, entry);
-}
-
-static void announce(struct deferred *call)
-{
-    struct stop *stop = CONTAINER_OF(call, struct stop, notice);
-
-    stop->ended(stop);
-}
-
-void stop_await(struct server *server, struct stop *stop, const struct scope *scope,
-                void (*ended)(struct stop *))
-{
-    struct entry *entry;
-
-    stop->scope = *scope;
-    stop->last_abort = server->abort_count;
-    stop->ended = ended;
-    TAILQ_FOREACH (entry, &server->entries, link)
-        stop->pending += stop_waits_for(stop, entry);
-    if (stop->pending > 0)
-        TAILQ_INSERT_TAIL(&server->stops, stop, link);
-    else
-        loop_defer(server->services->loop, &stop->notice, announce);
-}
-
-void entry_leave_stops(struct entry *entry)
-{
-    struct server *server = entry->command.nexus->server;
-    struct stop *stop, *next;
-
-    if (entry->preemption.pending > 0)
-        TAILQ_REMOVE(&server->stops, &entry->preemption, link);
-    deferred_cancel(&entry->preemption.notice);
-    if (!entry->command.aborted)
-        return;
-
-    if (entry->aborting)
-        TAILQ_REMOVE(&server->aborting, entry, aborting_link);
-    TAILQ_FOREACH_SAFE (stop, &server->stops, link, next) {
-        if (stop_waits_for(stop, entry) && --stop->pending == 0) {
-            TAILQ_REMOVE(&server->stops, stop, link);
-            loop_defer(server->services->loop, &stop->notice, announce);
-        }
+        if (filter_selects(filter, command))
+            command_abort(command, asked_for ? ABORT_SILENTLY : ABORT_WITH_TASK_ABORTED);
     }
 }
 
-static void preemption_ended(struct stop *stop)
+static bool waits_for(const struct abort_wait *wait, const struct command *command)
 {
-    struct entry *entry = CONTAINER_OF(stop, struct entry, preemption);
+    return command->aborted && command->abort_number <= wait->last_abort &&
+           filter_selects(&wait->filter, command);
+}
 
-    entry->preempted(&entry->command);
+void server_await_aborted(struct server *server, struct abort_wait *wait,
+                          const struct command_filter *filter, void (*ended)(void *context),
+                          void *context)
+{
+    struct command *command;
+
+    assert(wait->commands.pending == 0);
+    wait->filter = *filter;
+    wait->last_abort = server->abort_count;
+    TAILQ_FOREACH (command, &server->commands, link)
+        wait->commands.pending += waits_for(wait, command);
+    if (wait->commands.pending > 0)
+        TAILQ_INSERT_TAIL(&server->abort_waits, wait, link);
+    wait_group_await(&wait->commands, server->services->loop, ended, context);
+}
+
+void command_leave_abort_waits(struct command *command)
+{
+    struct server *server = command->nexus->server;
+    struct abort_wait *wait, *next;
+
+    assert(!command->others.commands.done);
+    deferred_cancel(&command->abort_call);
+    TAILQ_FOREACH_SAFE (wait, &server->abort_waits, link, next) {
+        if (!waits_for(wait, command))
+            continue;
+        wait_group_leave(&wait->commands);
+        if (wait->commands.pending == 0)
+            TAILQ_REMOVE(&server->abort_waits, wait, link);
+    }
 }
 
 void command_abort_others(struct command *preemptor,
                           bool (*matches)(void *context, const struct nexus *nexus), void *context,
-                          void (*ended)(struct command *preemptor))
+                          void (*ended)(void *preemptor))
 {
     struct server *server = preemptor->nexus->server;
-    struct entry *own = entry_of(preemptor), *entry;
-    struct scope scope = { .unit = preemptor->unit, .thorough = true };
+    struct command_filter filter = { .unit = preemptor->unit, .thorough = true };
+    struct command *command;
 
-    TAILQ_FOREACH (entry, &server->entries, link) {
-        if (entry != own && scope_includes(&scope, entry) && matches(context, entry->command.nexus))
-            entry_abort(entry, ABORT_STATUS_TASK_ABORTED);
+    assert(preemptor->type->preempts);
+    TAILQ_FOREACH (command, &server->commands, link) {
+        if (command != preemptor && filter_selects(&filter, command) &&
+            matches(context, command->nexus))
+            command_abort(command, ABORT_WITH_TASK_ABORTED);
     }
     /* Two hosts that preempt each other must not wait for each other. */
-    scope.no_waiters = true;
-    own->preempted = ended;
-    stop_await(server, &own->preemption, &scope, preemption_ended);
+    filter.no_preemptors = true;
+    server_await_aborted(server, &preemptor->others, &filter, ended, preemptor);
 }

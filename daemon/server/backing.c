@@ -8,8 +8,8 @@
 #include "daemon/server/backing.h"
 
 #include "aliases/resolver.h"
-#include "daemon/commands/tokens/tokens.h"
 #include "daemon/server/identity.h"
+#include "daemon/server/internal.h"
 #include "daemon/server/task_set.h"
 #include "transports/file/file.h"
 #include "transports/support/log.h"
@@ -91,8 +91,7 @@ static void settle(struct backing *backing)
     }
     if (backing->unsettled) {
         backing->unsettled = false;
-        server->unsettled_units--;
-        server_review(server);
+        wait_group_leave(&server->opening_units);
     }
 }
 
@@ -102,7 +101,7 @@ static void release_device(struct backing *backing)
 
     if (!unit->device)
         return;
-    tokens_cancel_unit(services_of(backing)->tokens, unit);
+    unit_forget_disk(unit);
     device_unref(unit->device);
     unit->device = NULL;
     backing->doubted = false;
@@ -314,7 +313,7 @@ void unit_configure_disk(struct unit *unit, const struct lun_config *previous)
 
     if (!backing->started) {
         backing->started = backing->unsettled = true;
-        unit->server->unsettled_units++;
+        unit->server->opening_units.pending++;
     }
     backing->may_create |= grows;
     if (grows || opens_otherwise) {

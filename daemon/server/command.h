@@ -1,23 +1,27 @@
-/* A SCSI command in a task set, and the tables that dispatch, check and report commands. */
+/* A SCSI command in the device server, and what a handler may ask of the server.
+ *
+ * The server knows no command. It is handed a table of them (daemon/commands/command_table.c), and
+ * takes each command that a host sends through these states:
+ *
+ *   dormant     in its unit's task set, until its task attribute lets it run
+ *   enabled     the checks that its row asks for, then measure(), then the wait for its data
+ *   running     in run(), and afterwards until the handler finishes it
+ *   background  still running, though the host has had its status
+ *
+ * The server owns the command and frees it when it is finished, which happens exactly once: by the
+ * server before run() is called, and by the handler from then on. */
 #pragma once
 
 #include "daemon/server/unit.h"
 
-struct command;
-
-/* Which reservations of others shut a command out (SPC-4 5.13.1). */
-enum access_class {
-    ACCESS_ALWAYS, /* none: INQUIRY, REPORT LUNS, REQUEST SENSE; and those that check for themselves
-                    */
-    ACCESS_STATUS, /* only RESERVE(6) */
-    ACCESS_READ,   /* also the exclusive access types */
-    ACCESS_WRITE,  /* all */
-};
+/* The service action, in byte 1 of a CDB of fixed length. */
+#define SERVICE_ACTION_MASK 0x1f
 
 struct transfer_lengths {
     size_t out, in;
 };
 
+/* One row of the table. */
 struct command_type {
     const char *name;
     uint8_t opcode;
@@ -28,8 +32,11 @@ struct command_type {
     enum access_class access;
     bool needs_disk;  /* not offered by a unit with no medium; fails while the disk is not ready */
     bool writes_disk; /* refused if the unit, or the host's right to it, is read-only */
+    bool ignores_attentions; /* runs while a unit attention is pending */
+    bool head_of_queue;      /* is HEAD OF QUEUE even if the host says SIMPLE */
+    bool preempts;           /* may call command_abort_others() */
     /* Optional. Checks the CDB and says what room the command needs in task->data_out and data_in,
-     * each at most TASK_MAX_TRANSFER_BYTES. An outcome other than GOOD ends the command. */
+     * each at most TASK_MAX_TRANSFER_BYTES. A result other than GOOD ends the command. */
     struct scsi_result (*measure)(const struct command *command, struct transfer_lengths *lengths);
     /* Ends with one command_finish(), command_finish_data() or command_reply(), now or later. */
     void (*run)(struct command *command);
@@ -41,22 +48,37 @@ enum forget_reason {
     FORGET_NEXUS
 };
 
-struct command_family {
+/* Rows that belong together, and the care of what those commands keep between calls. */
+struct command_set {
     const struct command_type *types;
     size_t count;
-    /* Optional. Drops what the family keeps in @itl. Called once the commands that the event
-     * aborts have ended, and with FORGET_NEXUS before the I_T_L nexus is freed. */
+    /* Optional. Drops what the set keeps in @itl. Called once the commands that the event aborts
+     * have ended, and with FORGET_NEXUS before the I_T_L nexus is freed. */
     void (*forget)(struct itl_nexus *itl, enum forget_reason reason);
+    /* Optional. @unit is letting go of its disk. */
+    void (*forget_disk)(struct services *services, const struct unit *unit);
 };
 
-extern const struct command_family alias_commands, xcopy_commands, copy_result_commands,
-    token_commands, xor_commands, reservation_commands;
+struct command_table {
+    const struct command_set *const *sets; /* ends with NULL */
+    const struct vpd_page *vpd_pages;      /* for INQUIRY; the server does not look at them */
+    /* Ends a task that is addressed to a LUN at which the host finds no unit. */
+    void (*answer_without_unit)(struct nexus *nexus, struct task *task);
+};
+
+/* Another unit, or an array, that a command was allowed to use. */
+struct device_use {
+    struct unit *unit; /* NULL for an array */
+    char array[ARRAY_NAME_SIZE];
+    bool write;
+};
 
 struct command {
     struct services *services;
-    const struct command_type *type;
-    struct task *task;  /* NULL once in the background */
-    const uint8_t *cdb; /* the task's */
+    const struct command_table *table;
+    const struct command_type *type; /* never NULL for a handler */
+    struct task *task;               /* NULL in the background */
+    const uint8_t *cdb;              /* the task's */
     struct itl_nexus *itl;
     struct nexus *nexus;
     struct unit *unit;     /* stays valid, even if a reload removes it */
@@ -68,20 +90,43 @@ struct command {
     void (*abort)(struct command *command);
     void *context;
     bool aborted;
+
+    /* The rest is the server's own. */
+    TAILQ_ENTRY(command) link, dormant_link;
+    uint32_t tag;
+    enum task_attribute attribute;
+    bool enabled;
+    void *state;
+    struct device_use *uses;
+    size_t use_count;
+    uint64_t abort_number; /* counts the server's aborts, so that a wait leaves out later ones */
+    enum abort_status abort_status;
+    struct deferred abort_call;
+    struct abort_wait others; /* for the commands that this one has aborted */
 };
 
-/* Each of these three frees @command. */
+/* The bytes that the host has sent. They may be fewer than measure() asked for. */
+static inline struct view command_data_out(const struct command *command)
+{
+    return (struct view){ command->task->data_out, command->task->data_out_len };
+}
+
+/* Gives the handler @size zeroed bytes, also as command->context, that are freed with the command.
+ * Once for each command. If it returns NULL, it has finished the command with BUSY. */
+void *command_new_state(struct command *command, size_t size);
+
+/* Each of these three frees @command, and its state. */
 void command_finish(struct command *command, struct scsi_result result);
 /* With the first @in_len bytes of task->data_in. */
 void command_finish_data(struct command *command, struct scsi_result result, size_t in_len);
 /* GOOD, with @data cut to @allocation_len; 05/55/03 if the builder failed. Releases @data. */
 void command_reply(struct command *command, struct builder *data, size_t allocation_len);
 
-/* Sends GOOD now, and lets the command run on until command_finish(). Only a reset, PREEMPT AND
- * ABORT, lost rights or shutdown abort it then. */
-void command_to_background(struct command *command);
-/* The same with any @result in place of GOOD. */
+/* Sends @result now, and lets the command run on until command_finish(). Only a reset, PREEMPT AND
+ * ABORT, lost rights or shutdown abort it then. Does nothing to an aborted command. */
 void command_answer_early(struct command *command, struct scsi_result result);
+/* The same with GOOD. */
+void command_to_background(struct command *command);
 
 enum access_decision {
     USE_ALLOWED,
@@ -104,14 +149,15 @@ bool command_may_use_array(const struct command *command, const char *array, boo
  * @ended, later, when all have finished. @matches is used only inside this call. */
 void command_abort_others(struct command *preemptor,
                           bool (*matches)(void *context, const struct nexus *nexus), void *context,
-                          void (*ended)(struct command *preemptor));
+                          void (*ended)(void *preemptor));
 
 /* Whether the host may change the command's own unit, leaving reservations aside. */
 bool command_may_write(const struct command *command);
 
 /* How a failed request on the unit's own disk is reported to the host. */
 struct scsi_result scsi_result_from_io(enum io_fault fault, const struct reply *reply);
-/* Calls @visit for each command that @unit offers, in ascending order of opcode and action. */
-void unit_each_command(const struct unit *unit,
-                       void (*visit)(void *context, const struct command_type *type),
-                       void *context);
+
+/* Iterates over the commands that @unit offers, in ascending order of opcode and action: NULL gives
+ * the first, and follows the last. Their @usage includes the opcode and the action. */
+const struct command_type *unit_next_command(const struct unit *unit,
+                                             const struct command_type *type);

@@ -1,9 +1,8 @@
-/* What the files of the device server share: the server itself, and the lives of its objects. */
+/* What the files of the device server share: the server itself, and the lives of its objects.
+ * Each file calls only those that come before it here; server.c comes last. */
 #pragma once
 
-#include "daemon/server/command_table.h"
-
-#define ASC_INVALID_MESSAGE 0x4900
+#include "daemon/server/command_index.h"
 
 /* The units of one configuration. */
 struct inventory {
@@ -15,36 +14,41 @@ struct inventory {
     struct unit *stand_in;
 };
 
-/* A call to make later, for someone outside the server. */
-struct notice {
-    struct deferred call;
-    void (*run)(void *context);
-    void *context;
-};
-
 struct server {
     struct services *services;
     struct target *target;
-    struct command_table table;
+    struct command_index index;
     struct inventory inventory;
     struct lun_config stand_in_config;
     TAILQ_HEAD(, nexus) nexuses;
 
-    TAILQ_HEAD(, entry) entries;  /* every command that has not ended */
-    TAILQ_HEAD(, entry) aborting; /* aborted, and not told yet */
-    struct deferred reaper;
+    TAILQ_HEAD(, command) commands; /* every one that has not ended */
     uint64_t abort_count;
-    TAILQ_HEAD(, stop) stops;
-    TAILQ_HEAD(, request) requests; /* task management functions that are not answered yet */
+    TAILQ_HEAD(, abort_wait) abort_waits;
+    TAILQ_HEAD(, pending_tmf) tmfs;
 
-    size_t unsettled_units;
-    struct notice settled, closed;
+    struct wait_group opening_units; /* whose first attempt to open the disk has not ended */
+    struct wait_group users;         /* the nexuses, and the target while it closes */
+    void (*closed)(void *context);
+    void *closed_context;
 };
 
-/* server.c */
+/* attention.c */
 
-/* Makes the calls that server_await_units() and server_close() owe, if their time has come. */
-void server_review(struct server *server);
+static inline bool is_reset_attention(uint16_t code)
+{
+    return code >> 8 == ASC_POWER_ON_OR_RESET >> 8;
+}
+
+/* unit.c */
+
+int unit_new(struct server *server, struct config *config, const struct lun_config *lun,
+             struct unit **out, struct errmsg *errmsg);
+struct unit *unit_ref(struct unit *unit);
+void unit_unref(struct unit *unit);
+void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
+/* The state after a reset, apart from what the command sets keep. */
+void unit_reset(struct unit *unit);
 
 /* inventory.c */
 
@@ -59,48 +63,35 @@ struct unit *inventory_unit_by_serial(const struct inventory *inventory, const c
 struct unit *inventory_unit_for(const struct inventory *inventory, const struct rights *rights,
                                 size_t number);
 
-/* unit.c */
-
-int unit_new(struct server *server, struct config *config, const struct lun_config *lun,
-             struct unit **out, struct errmsg *errmsg);
-struct unit *unit_ref(struct unit *unit);
-void unit_unref(struct unit *unit);
-void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
-struct designator unit_vendor_designator(const struct unit *unit);
-/* For every nexus but @except, which may be NULL. */
-void unit_raise_attention(struct unit *unit, const struct nexus *except, uint16_t code);
-/* The state after a reset, apart from what the command families keep. */
-void unit_reset(struct unit *unit);
-
 /* nexus.c */
-
-extern const struct target_ops server_target_ops;
 
 struct nexus *nexus_ref(struct nexus *nexus);
 void nexus_unref(struct nexus *nexus);
 enum right nexus_right_to(const struct nexus *nexus, const struct unit *unit);
-/* NULL if the host finds no unit at @lun. */
-struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun);
-/* Ends the nexus's RESERVE(6)s, and lets go of all that it has on the units. */
-void nexus_close_itls(struct nexus *nexus);
-
-/* I_T_L nexus.c */
-
-static inline bool is_reset_attention(uint16_t code)
-{
-    return code >> 8 == ASC_POWER_ON_OR_RESET >> 8;
-}
-
 struct itl_nexus *nexus_find_itl(const struct nexus *nexus, size_t number);
 /* Finds or makes it; NULL when out of memory. The reference is the nexus's. */
 struct itl_nexus *nexus_open_itl(struct nexus *nexus, struct unit *unit);
+/* Ends its RESERVE(6) and drops the nexus's reference. The next command opens a new one. */
 void itl_close(struct itl_nexus *itl);
+void nexus_close_itls(struct nexus *nexus);
 void itl_unref(struct itl_nexus *itl);
-/* Removes the most urgent unit attention, and returns its code; ASC_NONE if there is none. */
-uint16_t itl_take_attention(struct itl_nexus *itl);
 
-/* management.c */
+/* uses.c */
 
-void nexus_manage(struct nexus *nexus, struct tmf *tmf);
-/* Hands back the nexus's unanswered requests. What they began goes on. */
-void nexus_disown_requests(struct nexus *nexus);
+void command_drop_uses(struct command *command);
+/* Aborts the commands that the present configuration would not allow. */
+void server_enforce_rights(struct server *server);
+
+/* command.c */
+
+void nexus_command(void *context, struct task *task);
+
+/* task_management.c */
+
+void nexus_manage(void *context, struct tmf *tmf);
+/* Hands back the nexus's unanswered functions. What they began goes on. */
+void nexus_disown_tmfs(struct nexus *nexus);
+
+/* target_ops.c */
+
+extern const struct target_ops server_target_ops;

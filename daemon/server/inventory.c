@@ -1,5 +1,4 @@
 /* The units of one configuration, indexed so that finding one does not depend on their number. */
-#include "daemon/commands/primary/primary.h"
 #include "daemon/server/identity.h"
 #include "daemon/server/internal.h"
 

@@ -1,7 +1,9 @@
-/* A host's session as the device server sees it, from its admission to its end. */
-#include "daemon/server/task_set.h"
-#include "transports/support/log.h"
+/* The lives of I_T nexuses and I_T_L nexuses. Both are counted references: a session holds its
+ * nexus, a nexus its open I_T_L nexuses, and a command its I_T_L nexus, which holds both nexus and
+ * unit. */
+#include "daemon/server/internal.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 struct nexus *nexus_ref(struct nexus *nexus)
@@ -16,12 +18,12 @@ void nexus_unref(struct nexus *nexus)
 
     if (--nexus->references > 0)
         return;
+    assert(nexus->lost);
     TAILQ_REMOVE(&server->nexuses, nexus, link);
     for (size_t i = 0; i < COUNT_OF(nexus->pages); i++)
         free(nexus->pages[i]);
-    free(nexus->abort_status);
     free(nexus);
-    server_review(server);
+    wait_group_leave(&server->users);
 }
 
 struct nexus *server_next_nexus(struct server *server, struct nexus *nexus)
@@ -52,6 +54,64 @@ struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun)
     return inventory_unit_for(&nexus->server->inventory, &nexus->rights, number);
 }
 
+struct itl_nexus *nexus_find_itl(const struct nexus *nexus, size_t number)
+{
+    struct itl_nexus **page = nexus->pages[number / ITLS_PER_PAGE];
+
+    return page ? page[number % ITLS_PER_PAGE] : NULL;
+}
+
+struct itl_nexus *nexus_open_itl(struct nexus *nexus, struct unit *unit)
+{
+    size_t number = unit->config->number;
+    struct itl_nexus ***page = &nexus->pages[number / ITLS_PER_PAGE];
+    struct itl_nexus *itl = nexus_find_itl(nexus, number);
+
+    if (itl)
+        return itl;
+    if (!*page)
+        *page = calloc(ITLS_PER_PAGE, sizeof(struct itl_nexus *));
+    itl = *page ? calloc(1, sizeof(*itl)) : NULL;
+    if (!itl)
+        return NULL;
+
+    itl->nexus = nexus_ref(nexus);
+    itl->unit = unit_ref(unit);
+    itl->references = 1;
+    itl->right = nexus_right_to(nexus, unit);
+    itl_raise_attention(itl, ASC_POWER_ON_OR_RESET);
+    TAILQ_INSERT_TAIL(&unit->itls, itl, link);
+    (*page)[number % ITLS_PER_PAGE] = itl;
+    return itl;
+}
+
+void itl_close(struct itl_nexus *itl)
+{
+    struct unit *unit = itl->unit;
+    size_t number = unit->config->number;
+
+    itl->nexus->pages[number / ITLS_PER_PAGE][number % ITLS_PER_PAGE] = NULL;
+    TAILQ_REMOVE(&unit->itls, itl, link);
+    if (unit->reservations->reserver == itl->nexus)
+        unit->reservations->reserver = NULL;
+    itl_unref(itl);
+}
+
+void itl_unref(struct itl_nexus *itl)
+{
+    if (--itl->references > 0)
+        return;
+    itl_forget(itl, FORGET_NEXUS);
+    unit_unref(itl->unit);
+    nexus_unref(itl->nexus);
+    free(itl);
+}
+
+struct itl_nexus *unit_next_itl(struct unit *unit, struct itl_nexus *itl)
+{
+    return itl ? TAILQ_NEXT(itl, link) : TAILQ_FIRST(&unit->itls);
+}
+
 void nexus_close_itls(struct nexus *nexus)
 {
     for (size_t page = 0; page < COUNT_OF(nexus->pages); page++) {
@@ -61,83 +121,3 @@ void nexus_close_itls(struct nexus *nexus)
         }
     }
 }
-
-static bool admit(void *context, const struct session_info *info, struct chap *chap,
-                  struct chap *mutual_chap)
-{
-    const struct server *server = context;
-    const struct config *config = server->inventory.config;
-    const struct host_config *host;
-
-    if (!config)
-        return false;
-    if (!rights_admit(config, info, &host)) {
-        log_warning("refused %s at %s: %s", info->initiator, netaddr_text(&info->peer).text,
-                    config->host_count > 0
-                        ? "no [host] section lists this initiator"
-                        : "with no [host] section, only loopback peers may log in");
-        return false;
-    }
-    *chap = host ? host->chap : (struct chap){ 0 };
-    *mutual_chap = host ? host->mutual_chap : (struct chap){ 0 };
-    return true;
-}
-
-static void *nexus_open(void *context, struct session *session, const struct session_info *info)
-{
-    struct server *server = context;
-    struct nexus *nexus = server->inventory.config ? calloc(1, sizeof(*nexus)) : NULL;
-
-    if (nexus)
-        nexus->abort_status = calloc(1, sizeof(*nexus->abort_status));
-    if (!nexus || !nexus->abort_status) {
-        free(nexus);
-        return NULL;
-    }
-    nexus->server = server;
-    nexus->info = *info;
-    nexus->session = session;
-    nexus->references = 1;
-    rights_init(&nexus->rights, server->inventory.config, info);
-    TAILQ_INSERT_TAIL(&server->nexuses, nexus, link);
-    return nexus;
-}
-
-static void nexus_drained(struct stop *stop)
-{
-    struct nexus *nexus = stop->context;
-
-    nexus_close_itls(nexus);
-    session_release(nexus->session);
-    nexus_unref(nexus);
-}
-
-static void nexus_lost(void *context)
-{
-    struct nexus *nexus = context;
-    struct scope scope = { .nexus = nexus };
-
-    nexus->lost = true;
-    nexus_disown_requests(nexus);
-    server_abort(nexus->server, &scope, nexus);
-    nexus->abort_status->context = nexus;
-    stop_await(nexus->server, nexus->abort_status, &scope, nexus_drained);
-}
-
-static void take_command(void *nexus, struct task *task)
-{
-    nexus_command(nexus, task);
-}
-
-static void take_request(void *nexus, struct tmf *tmf)
-{
-    nexus_manage(nexus, tmf);
-}
-
-const struct target_ops server_target_ops = {
-    .admit = admit,
-    .nexus_open = nexus_open,
-    .nexus_lost = nexus_lost,
-    .command = take_command,
-    .manage = take_request,
-};

@@ -1,25 +1,24 @@
 /* The server's start, its change to another configuration, and its end. */
 #include "daemon/server/backing.h"
-#include "daemon/server/task_set.h"
+#include "daemon/server/internal.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-struct server *server_new(struct services *services)
+struct server *server_new(struct services *services, const struct command_table *table)
 {
     struct server *server = calloc(1, sizeof(*server));
 
-    if (!server || command_table_init(&server->table) != 0) {
-        free(server);
+    if (!server)
         return NULL;
-    }
     server->services = services;
+    command_index_init(&server->index, table);
     TAILQ_INIT(&server->nexuses);
-    TAILQ_INIT(&server->entries);
-    TAILQ_INIT(&server->aborting);
-    TAILQ_INIT(&server->stops);
-    TAILQ_INIT(&server->requests);
+    TAILQ_INIT(&server->commands);
+    TAILQ_INIT(&server->abort_waits);
+    TAILQ_INIT(&server->tmfs);
     return server;
 }
 
@@ -49,13 +48,13 @@ static bool ports_within(const struct config *a, const struct config *b)
 static void retire_units(struct server *server, const struct inventory *old)
 {
     const struct inventory *new = &server->inventory;
-    struct entry *entry;
+    struct command *command;
 
-    TAILQ_FOREACH (entry, &server->entries, link) {
-        const struct unit *unit = entry->command.unit;
+    TAILQ_FOREACH (command, &server->commands, link) {
+        const struct unit *unit = command->unit;
 
         if (unit != new->stand_in && unit != inventory_unit(new, unit->config->number))
-            entry_abort(entry, ABORT_STATUS_NO_UNIT);
+            command_abort(command, ABORT_FOR_NO_UNIT);
     }
     for (size_t number = 0; number < old->number_limit; number++) {
         struct unit *unit = old->by_number[number];
@@ -162,63 +161,36 @@ int server_configure(struct server *server, struct errmsg *errmsg)
     return 0;
 }
 
-static void announce_settled(struct deferred *call)
-{
-    struct notice *notice = CONTAINER_OF(call, struct notice, call);
-    void (*run)(void *context) = notice->run;
-
-    notice->run = NULL;
-    run(notice->context);
-}
-
-static void finish_closing(struct deferred *call)
-{
-    struct server *server = CONTAINER_OF(call, struct server, closed.call);
-    struct notice closed = server->closed;
-
-    deferred_cancel(&server->reaper);
-    command_table_done(&server->table);
-    free(server);
-    closed.run(closed.context);
-}
-
-void server_review(struct server *server)
-{
-    struct loop *loop = server->services->loop;
-
-    if (server->settled.run && server->unsettled_units == 0)
-        loop_defer(loop, &server->settled.call, announce_settled);
-    if (server->closed.run && !server->target && TAILQ_EMPTY(&server->nexuses))
-        loop_defer(loop, &server->closed.call, finish_closing);
-}
-
 void server_await_units(struct server *server, void (*settled)(void *context), void *context)
 {
-    server->settled.run = settled;
-    server->settled.context = context;
-    server_review(server);
+    wait_group_await(&server->opening_units, server->services->loop, settled, context);
 }
 
 static void target_closed(void *context)
 {
+    wait_group_leave(&((struct server *)context)->users);
+}
+
+static void finish_closing(void *context)
+{
     struct server *server = context;
 
-    server->target = NULL;
-    server_review(server);
+    assert(TAILQ_EMPTY(&server->commands) && TAILQ_EMPTY(&server->tmfs));
+    server->closed(server->closed_context);
+    free(server);
 }
 
 void server_close(struct server *server, void (*closed)(void *context), void *context)
 {
-    struct entry *entry;
+    struct command *command;
     struct nexus *nexus;
 
-    server->settled.run = NULL;
-    deferred_cancel(&server->settled.call);
-    server->closed.run = closed;
-    server->closed.context = context;
+    wait_group_cancel(&server->opening_units);
+    server->closed = closed;
+    server->closed_context = context;
 
-    TAILQ_FOREACH (entry, &server->entries, link)
-        entry_abort(entry, ABORT_STATUS_SILENCE);
+    TAILQ_FOREACH (command, &server->commands, link)
+        command_abort(command, ABORT_SILENTLY);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
         nexus->rights = (struct rights){ 0 };
     for (size_t number = 0; number < server->inventory.number_limit; number++) {
@@ -226,7 +198,9 @@ void server_close(struct server *server, void (*closed)(void *context), void *co
             unit_close_disk(server->inventory.by_number[number]);
     }
     inventory_done(&server->inventory);
-    if (server->target)
+    if (server->target) {
+        server->users.pending++;
         target_close(server->target, target_closed, server);
-    server_review(server);
+    }
+    wait_group_await(&server->users, server->services->loop, finish_closing, server);
 }

@@ -4,11 +4,12 @@
 #include "daemon/config/config.h"
 #include "daemon/services.h"
 
+struct command_table;
 struct server;
 struct unit;
 
-/* It has no unit and no port until server_configure(). */
-struct server *server_new(struct services *services);
+/* It has no unit and no port until server_configure(). @table is borrowed for its life. */
+struct server *server_new(struct services *services, const struct command_table *table);
 /* Puts services->config to use, or on failure changes nothing. Raises the unit attentions, and
  * stops every command whose rights or units are gone. Disks open in the background. */
 int server_configure(struct server *server, struct errmsg *errmsg);

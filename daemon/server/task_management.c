@@ -1,132 +1,107 @@
 /* Task management functions (SAM-5 7).
  *
- * A request aborts commands in one or more sweeps, and is answered when they have all ended. A
- * unit starts no new command while its task set is being cleared. */
+ * A function aborts commands in one or more steps, all at once: a target reset has a step for each
+ * unit. When the commands of a step have ended, the step clears what the function clears. When all
+ * steps have, the function is answered. A unit starts no new command during its step. */
+#include "daemon/server/internal.h"
 #include "daemon/server/task_set.h"
 #include "transports/support/log.h"
 
 #include <stdlib.h>
 
-enum aftermath {
-    AFTER_TASK,
-    AFTER_TASK_SET,
-    AFTER_UNIT_RESET,
-    AFTER_TARGET_RESET,
-    AFTER_NEXUS_RESET,
-};
-
-struct sweep {
-    struct stop stop;
+struct tmf_step {
+    struct pending_tmf *pending;
+    struct abort_wait wait;
     struct unit *unit; /* paused; NULL for a task or a nexus */
-    enum aftermath aftermath;
 };
 
-struct request {
-    TAILQ_ENTRY(request) link;
+struct pending_tmf {
+    TAILQ_ENTRY(pending_tmf) link;
     struct nexus *nexus;
+    enum tmf_function function;
     struct tmf *tmf; /* NULL once the session has ended */
     size_t started, ended;
-    struct sweep sweeps[];
+    struct tmf_step steps[];
 };
 
-static void forget_on_unit(struct unit *unit, const struct nexus *only, enum forget_reason reason)
+static void clear_unit(const struct tmf_step *step)
 {
+    enum tmf_function function = step->pending->function;
+    bool resets = function != TMF_ABORT_TASK_SET && function != TMF_CLEAR_TASK_SET;
     struct itl_nexus *itl;
 
-    TAILQ_FOREACH (itl, &unit->itls, link) {
-        if (!only || itl->nexus == only)
-            itl_forget(itl, reason);
+    TAILQ_FOREACH (itl, &step->unit->itls, link) {
+        if (!step->wait.filter.nexus || itl->nexus == step->wait.filter.nexus)
+            itl_forget(itl, resets ? FORGET_RESET : FORGET_TASK_SET);
+    }
+    if (resets) {
+        unit_reset(step->unit);
+        unit_raise_attention(step->unit, NULL,
+                             function == TMF_LUN_RESET ? ASC_DEVICE_RESET : ASC_POWER_ON_OR_RESET);
     }
 }
 
-static void clean_up(const struct sweep *sweep, struct nexus *asker)
+static void step_ended(void *context)
 {
-    switch (sweep->aftermath) {
-    case AFTER_TASK:
-        break;
-    case AFTER_TASK_SET:
-        forget_on_unit(sweep->unit, sweep->stop.scope.nexus, FORGET_TASK_SET);
-        break;
-    case AFTER_UNIT_RESET:
-    case AFTER_TARGET_RESET:
-        forget_on_unit(sweep->unit, NULL, FORGET_RESET);
-        unit_reset(sweep->unit);
-        unit_raise_attention(sweep->unit, NULL,
-                             sweep->aftermath == AFTER_UNIT_RESET ? ASC_DEVICE_RESET
-                                                                  : ASC_POWER_ON_OR_RESET);
-        break;
-    case AFTER_NEXUS_RESET:
-        nexus_close_itls(asker);
-        break;
-    }
-}
+    struct tmf_step *step = context;
+    struct pending_tmf *pending = step->pending;
 
-static void sweep_ended(struct stop *stop)
-{
-    struct sweep *sweep = CONTAINER_OF(stop, struct sweep, stop);
-    struct request *request = stop->context;
-
-    clean_up(sweep, request->nexus);
-    if (sweep->unit) {
-        unit_resume(sweep->unit);
-        unit_unref(sweep->unit);
+    if (pending->function == TMF_NEXUS_RESET)
+        nexus_close_itls(pending->nexus);
+    if (step->unit) {
+        clear_unit(step);
+        unit_resume(step->unit);
+        unit_unref(step->unit);
     }
-    if (++request->ended < request->started)
+    if (++pending->ended < pending->started)
         return;
 
-    TAILQ_REMOVE(&request->nexus->server->requests, request, link);
-    if (request->tmf)
-        tmf_complete(request->tmf, TMF_COMPLETE);
-    nexus_unref(request->nexus);
-    free(request);
+    TAILQ_REMOVE(&pending->nexus->server->tmfs, pending, link);
+    if (pending->tmf)
+        tmf_complete(pending->tmf, TMF_COMPLETE);
+    nexus_unref(pending->nexus);
+    free(pending);
 }
 
-/* Rejects the function if it returns NULL. Otherwise start at least one sweep. */
-static struct request *request_new(struct nexus *nexus, struct tmf *tmf, size_t max_sweeps)
+static void start_step(struct pending_tmf *pending, struct unit *unit, struct command_filter filter)
 {
-    struct request *request = calloc(1, sizeof(*request) + max_sweeps * sizeof(struct sweep));
+    struct server *server = pending->nexus->server;
+    struct tmf_step *step = &pending->steps[pending->started++];
 
-    if (!request) {
+    if (unit) {
+        filter.unit = step->unit = unit_ref(unit);
+        unit_pause(unit);
+    }
+    step->pending = pending;
+    server_abort(server, &filter, pending->nexus);
+    server_await_aborted(server, &step->wait, &filter, step_ended, step);
+}
+
+/* Starts the first step, and leaves room for @more_steps. NULL if it has rejected the function. */
+static struct pending_tmf *start(struct nexus *nexus, struct tmf *tmf, struct unit *unit,
+                                 struct command_filter filter, size_t more_steps)
+{
+    struct pending_tmf *pending =
+        calloc(1, sizeof(*pending) + (1 + more_steps) * sizeof(struct tmf_step));
+
+    if (!pending) {
         tmf_complete(tmf, TMF_REJECTED);
         return NULL;
     }
-    request->nexus = nexus_ref(nexus);
-    request->tmf = tmf;
-    TAILQ_INSERT_TAIL(&nexus->server->requests, request, link);
-    return request;
+    pending->nexus = nexus_ref(nexus);
+    pending->function = tmf->function;
+    pending->tmf = tmf;
+    TAILQ_INSERT_TAIL(&nexus->server->tmfs, pending, link);
+    start_step(pending, unit, filter);
+    return pending;
 }
 
-static void start_sweep(struct request *request, struct unit *unit, struct scope scope,
-                        enum aftermath aftermath)
+static bool any_command_in(const struct server *server, const struct command_filter *filter)
 {
-    struct server *server = request->nexus->server;
-    struct sweep *sweep = &request->sweeps[request->started++];
+    const struct command *command;
 
-    if (unit) {
-        scope.unit = sweep->unit = unit_ref(unit);
-        unit_pause(unit);
-    }
-    sweep->aftermath = aftermath;
-    sweep->stop.context = request;
-    server_abort(server, &scope, request->nexus);
-    stop_await(server, &sweep->stop, &scope, sweep_ended);
-}
-
-static void sweep_once(struct nexus *nexus, struct tmf *tmf, struct unit *unit, struct scope scope,
-                       enum aftermath aftermath)
-{
-    struct request *request = request_new(nexus, tmf, 1);
-
-    if (request)
-        start_sweep(request, unit, scope, aftermath);
-}
-
-static bool any_command_in(const struct server *server, const struct scope *scope)
-{
-    const struct entry *entry;
-
-    TAILQ_FOREACH (entry, &server->entries, link) {
-        if (scope_includes(scope, entry))
+    TAILQ_FOREACH (command, &server->commands, link) {
+        if (filter_selects(filter, command))
             return true;
     }
     return false;
@@ -136,10 +111,10 @@ static void abort_task(struct nexus *nexus, struct tmf *tmf)
 {
     const struct unit *unit = nexus_find_unit(nexus, tmf->lun);
     /* A command may still be stopping on a unit that the host has lost. */
-    struct scope scope = { .nexus = nexus, .by_tag = true, .tag = tmf->task_tag };
+    struct command_filter filter = { .nexus = nexus, .by_tag = true, .tag = tmf->task_tag };
 
-    if (any_command_in(nexus->server, &scope))
-        sweep_once(nexus, tmf, NULL, scope, AFTER_TASK);
+    if (any_command_in(nexus->server, &filter))
+        start(nexus, tmf, NULL, filter, 0);
     else
         tmf_complete(tmf, unit ? TMF_NO_TASK : TMF_NO_LUN);
 }
@@ -175,30 +150,30 @@ static void reset_target(struct nexus *nexus, struct tmf *tmf)
         return;
     }
 
-    struct request *request = request_new(nexus, tmf, inventory->config->lun_count + 1);
+    struct pending_tmf *pending = start(nexus, tmf, NULL, (struct command_filter){ .nexus = nexus },
+                                        inventory->config->lun_count);
 
-    if (!request)
+    if (!pending)
         return;
     log_info("%s resets the target", nexus->info.initiator);
-    start_sweep(request, NULL, (struct scope){ .nexus = nexus }, AFTER_TASK);
     for (size_t number = 0; number < inventory->number_limit; number++) {
         struct unit *unit = inventory_unit_for(inventory, &nexus->rights, number);
 
         if (unit && nexus_right_to(nexus, unit) == RIGHT_WRITE)
-            start_sweep(request, unit, (struct scope){ .thorough = true }, AFTER_TARGET_RESET);
+            start_step(pending, unit, (struct command_filter){ .thorough = true });
     }
 }
 
 static void answer_query(const struct nexus *nexus, struct tmf *tmf, const struct unit *unit)
 {
     const struct itl_nexus *itl = nexus_find_itl(nexus, unit->config->number);
-    struct scope scope = { .nexus = nexus,
-                           .unit = unit,
-                           .by_tag = tmf->function == TMF_QUERY_TASK,
-                           .tag = tmf->task_tag };
+    struct command_filter filter = { .nexus = nexus,
+                                     .unit = unit,
+                                     .by_tag = tmf->function == TMF_QUERY_TASK,
+                                     .tag = tmf->task_tag };
     bool found = tmf->function == TMF_QUERY_ASYNC_EVENT
                      ? !itl || itl->attention_count > 0 || nexus->luns_changed
-                     : any_command_in(nexus->server, &scope);
+                     : any_command_in(nexus->server, &filter);
 
     tmf_complete(tmf, found ? TMF_SUCCEEDED : TMF_COMPLETE);
 }
@@ -213,19 +188,21 @@ static void manage_unit(struct nexus *nexus, struct tmf *tmf)
     } else if (affects_others && nexus_right_to(nexus, unit) != RIGHT_WRITE) {
         refuse(nexus, tmf);
     } else if (tmf->function == TMF_ABORT_TASK_SET) {
-        sweep_once(nexus, tmf, unit, (struct scope){ .nexus = nexus }, AFTER_TASK_SET);
+        start(nexus, tmf, unit, (struct command_filter){ .nexus = nexus }, 0);
     } else if (tmf->function == TMF_CLEAR_TASK_SET) {
-        sweep_once(nexus, tmf, unit, (struct scope){ 0 }, AFTER_TASK_SET);
+        start(nexus, tmf, unit, (struct command_filter){ 0 }, 0);
     } else if (tmf->function == TMF_LUN_RESET) {
         log_info("%s resets LUN %u", nexus->info.initiator, unit->config->number);
-        sweep_once(nexus, tmf, unit, (struct scope){ .thorough = true }, AFTER_UNIT_RESET);
+        start(nexus, tmf, unit, (struct command_filter){ .thorough = true }, 0);
     } else {
         answer_query(nexus, tmf, unit);
     }
 }
 
-void nexus_manage(struct nexus *nexus, struct tmf *tmf)
+void nexus_manage(void *context, struct tmf *tmf)
 {
+    struct nexus *nexus = context;
+
     switch (tmf->function) {
     case TMF_ABORT_TASK:
         abort_task(nexus, tmf);
@@ -235,7 +212,7 @@ void nexus_manage(struct nexus *nexus, struct tmf *tmf)
         reset_target(nexus, tmf);
         break;
     case TMF_NEXUS_RESET:
-        sweep_once(nexus, tmf, NULL, (struct scope){ .nexus = nexus }, AFTER_NEXUS_RESET);
+        start(nexus, tmf, NULL, (struct command_filter){ .nexus = nexus }, 0);
         break;
     case TMF_ABORT_TASK_SET:
     case TMF_CLEAR_TASK_SET:
@@ -250,15 +227,15 @@ void nexus_manage(struct nexus *nexus, struct tmf *tmf)
     }
 }
 
-void nexus_disown_requests(struct nexus *nexus)
+void nexus_disown_tmfs(struct nexus *nexus)
 {
-    struct request *request;
+    struct pending_tmf *pending;
 
-    TAILQ_FOREACH (request, &nexus->server->requests, link) {
-        struct tmf *tmf = request->tmf;
+    TAILQ_FOREACH (pending, &nexus->server->tmfs, link) {
+        struct tmf *tmf = pending->tmf;
 
-        if (request->nexus == nexus && tmf) {
-            request->tmf = NULL;
+        if (pending->nexus == nexus && tmf) {
+            pending->tmf = NULL;
             tmf_complete(tmf, TMF_REJECTED);
         }
     }

@@ -1,6 +1,16 @@
 #include "daemon/server/task_set.h"
 
+#include <assert.h>
 #include <stdlib.h>
+
+struct task_set {
+    TAILQ_HEAD(, command) dormant;
+    size_t enabled;
+    size_t barriers; /* enabled commands that are ORDERED or HEAD OF QUEUE */
+    unsigned pauses;
+    struct deferred waker;
+    void (*start)(struct command *);
+};
 
 struct task_set *task_set_new(void)
 {
@@ -13,17 +23,18 @@ struct task_set *task_set_new(void)
 
 void task_set_free(struct task_set *set)
 {
+    assert(!set || (set->enabled == 0 && TAILQ_EMPTY(&set->dormant)));
     if (set)
         deferred_cancel(&set->waker);
     free(set);
 }
 
 /* For a command with no dormant one ahead of it. */
-static bool may_enable(const struct task_set *set, const struct entry *entry)
+static bool may_enable(const struct task_set *set, const struct command *command)
 {
     if (set->pauses > 0)
         return false;
-    switch (entry->attribute) {
+    switch (command->attribute) {
     case TASK_HEAD_OF_QUEUE:
         return true;
     case TASK_ORDERED:
@@ -33,30 +44,30 @@ static bool may_enable(const struct task_set *set, const struct entry *entry)
     }
 }
 
-static void enable(struct task_set *set, struct entry *entry)
+static void enable(struct task_set *set, struct command *command)
 {
-    entry->phase = PHASE_COLLECTING;
+    command->enabled = true;
     set->enabled++;
-    if (entry->attribute != TASK_SIMPLE)
+    if (command->attribute != TASK_SIMPLE)
         set->barriers++;
-    entry_start(entry);
+    set->start(command);
 }
 
 static void wake_first(struct deferred *call);
 
 static void wake_later(struct task_set *set)
 {
-    struct entry *first = TAILQ_FIRST(&set->dormant);
+    struct command *first = TAILQ_FIRST(&set->dormant);
 
     if (first && may_enable(set, first))
-        loop_defer(first->command.services->loop, &set->waker, wake_first);
+        loop_defer(first->services->loop, &set->waker, wake_first);
 }
 
 /* One command to a call, since its end may be the end of the unit as well. */
 static void wake_first(struct deferred *call)
 {
     struct task_set *set = CONTAINER_OF(call, struct task_set, waker);
-    struct entry *first = TAILQ_FIRST(&set->dormant);
+    struct command *first = TAILQ_FIRST(&set->dormant);
 
     if (!first || !may_enable(set, first))
         return;
@@ -65,28 +76,29 @@ static void wake_first(struct deferred *call)
     enable(set, first);
 }
 
-void task_set_enter(struct entry *entry)
+void task_set_enter(struct command *command, void (*enabled)(struct command *))
 {
-    struct task_set *set = entry->command.unit->task_set;
-    bool first = entry->attribute == TASK_HEAD_OF_QUEUE || TAILQ_EMPTY(&set->dormant);
+    struct task_set *set = command->unit->task_set;
+    bool first = command->attribute == TASK_HEAD_OF_QUEUE || TAILQ_EMPTY(&set->dormant);
 
-    if (first && may_enable(set, entry))
-        enable(set, entry);
+    set->start = enabled;
+    if (first && may_enable(set, command))
+        enable(set, command);
     else if (first)
-        TAILQ_INSERT_HEAD(&set->dormant, entry, dormant_link);
+        TAILQ_INSERT_HEAD(&set->dormant, command, dormant_link);
     else
-        TAILQ_INSERT_TAIL(&set->dormant, entry, dormant_link);
+        TAILQ_INSERT_TAIL(&set->dormant, command, dormant_link);
 }
 
-void task_set_leave(struct entry *entry)
+void task_set_leave(struct command *command)
 {
-    struct task_set *set = entry->command.unit->task_set;
+    struct task_set *set = command->unit->task_set;
 
-    if (entry->phase == PHASE_DORMANT) {
-        TAILQ_REMOVE(&set->dormant, entry, dormant_link);
+    if (!command->enabled) {
+        TAILQ_REMOVE(&set->dormant, command, dormant_link);
     } else {
         set->enabled--;
-        if (entry->attribute != TASK_SIMPLE)
+        if (command->attribute != TASK_SIMPLE)
             set->barriers--;
     }
     wake_later(set);
@@ -99,6 +111,7 @@ void unit_pause(struct unit *unit)
 
 void unit_resume(struct unit *unit)
 {
+    assert(unit->task_set->pauses > 0);
     unit->task_set->pauses--;
     wake_later(unit->task_set);
 }

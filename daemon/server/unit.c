@@ -1,7 +1,6 @@
 /* A logical unit: its life and its names. */
-#include "daemon/commands/primary/primary.h"
-#include "daemon/commands/reservations/reservations.h"
 #include "daemon/server/backing.h"
+#include "daemon/server/internal.h"
 #include "daemon/server/task_set.h"
 
 #include <errno.h>
@@ -73,20 +72,10 @@ void unit_unref(struct unit *unit)
     free(unit);
 }
 
-void unit_raise_attention(struct unit *unit, const struct nexus *except, uint16_t code)
-{
-    struct itl_nexus *itl;
-
-    TAILQ_FOREACH (itl, &unit->itls, link) {
-        if (itl->nexus != except)
-            itl_raise_attention(itl, code);
-    }
-}
-
 void unit_reset(struct unit *unit)
 {
     unit->descriptor_sense = false;
     unit->write_protected = false;
     unit->xor_disabled = false;
-    reservations_reset(unit->reservations);
+    unit->reservations->reserver = NULL;
 }

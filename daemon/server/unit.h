@@ -1,9 +1,13 @@
 /* Logical units, the hosts' nexuses, and the state that one nexus has on one unit. */
 #pragma once
 
+#include "daemon/server/abort.h"
+#include "daemon/server/reservations/reservations.h"
 #include "daemon/server/rights.h"
 #include "daemon/server/server.h"
 
+#define VENDOR "XCOPYD  "
+#define VENDOR_LEN 8
 #define UNIT_SERIAL_LEN (2 * (size_t)NAA6_LEN)
 #define ATTENTIONS_MAX 16
 #define ITLS_PER_PAGE 256
@@ -20,7 +24,7 @@ struct nexus {
     struct rights rights;
     bool luns_changed; /* a unit attention that any one unit reports */
     struct itl_nexus **pages[(LUN_NUMBER_MAX + 1) / ITLS_PER_PAGE]; /* by LUN */
-    struct stop *abort_status; /* made early, so that losing the session cannot fail */
+    struct abort_wait commands_left;                                /* once it is lost */
 };
 
 struct unit {
@@ -48,7 +52,7 @@ struct unit {
 struct itl_nexus {
     struct nexus *nexus;
     struct unit *unit;
-    /* Each belongs to one command family, which frees it in its forget(). */
+    /* Each belongs to one command set, which frees it in its forget(). */
     struct alias_list *aliases;
     struct copy_results *copy_results;
     struct xor_results *xor_results;
@@ -85,6 +89,14 @@ struct unit *server_find_unit(struct server *server, uint64_t lun);
 /* By any designator that the unit itself reports in VPD page 83h. */
 struct unit *server_find_unit_by_designator(struct server *server,
                                             const struct designator *designator);
+/* NULL if the host finds no unit at @lun. */
+struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun);
+
+struct designator unit_vendor_designator(const struct unit *unit);
 
 /* Queues a unit attention for that nexus on that unit. */
 void itl_raise_attention(struct itl_nexus *itl, uint16_t code);
+/* For every nexus but @except, which may be NULL. */
+void unit_raise_attention(struct unit *unit, const struct nexus *except, uint16_t code);
+/* Removes the most urgent unit attention, and returns its code; ASC_NONE if there is none. */
+uint16_t itl_take_attention(struct itl_nexus *itl);

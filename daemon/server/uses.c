@@ -1,14 +1,13 @@
 /* The other units and the arrays that a command works on, so that it stops when it loses one. */
-#include "daemon/commands/reservations/reservations.h"
-#include "daemon/server/task_set.h"
+#include "daemon/server/internal.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-static bool add_use(struct entry *entry, struct unit *unit, const char *array, bool write)
+static bool add_use(struct command *command, struct unit *unit, const char *array, bool write)
 {
-    for (size_t i = 0; i < entry->use_count; i++) {
-        struct use *use = &entry->uses[i];
+    for (size_t i = 0; i < command->use_count; i++) {
+        struct device_use *use = &command->uses[i];
 
         if (use->unit == unit && strcmp(use->array, array) == 0) {
             use->write |= write;
@@ -16,33 +15,24 @@ static bool add_use(struct entry *entry, struct unit *unit, const char *array, b
         }
     }
 
-    struct use *uses = reallocarray(entry->uses, entry->use_count + 1, sizeof(*uses));
+    struct device_use *uses = reallocarray(command->uses, command->use_count + 1, sizeof(*uses));
 
     if (!uses)
         return false;
-    entry->uses = uses;
+    command->uses = uses;
 
-    struct use *use = &uses[entry->use_count++];
+    struct device_use *use = &uses[command->use_count++];
 
-    *use = (struct use){ .unit = unit ? unit_ref(unit) : NULL, .write = write };
+    *use = (struct device_use){ .unit = unit ? unit_ref(unit) : NULL, .write = write };
     text_copy(use->array, sizeof(use->array), array);
     return true;
 }
 
-bool entry_uses_unit(const struct entry *entry, const struct unit *unit)
+void command_drop_uses(struct command *command)
 {
-    for (size_t i = 0; i < entry->use_count; i++) {
-        if (entry->uses[i].unit == unit)
-            return true;
-    }
-    return false;
-}
-
-void entry_drop_uses(struct entry *entry)
-{
-    for (size_t i = 0; i < entry->use_count; i++)
-        unit_unref(entry->uses[i].unit);
-    free(entry->uses);
+    for (size_t i = 0; i < command->use_count; i++)
+        unit_unref(command->uses[i].unit);
+    free(command->uses);
 }
 
 enum access_decision command_use_unit(struct command *command, struct unit *unit, bool write)
@@ -53,7 +43,7 @@ enum access_decision command_use_unit(struct command *command, struct unit *unit
         return USE_RESERVED;
     if (write && unit_is_write_protected(unit))
         return USE_WRITE_PROTECTED;
-    return add_use(entry_of(command), unit, "", write) ? USE_ALLOWED : USE_NO_MEMORY;
+    return add_use(command, unit, "", write) ? USE_ALLOWED : USE_NO_MEMORY;
 }
 
 bool command_may_use_array(const struct command *command, const char *array, bool write)
@@ -65,7 +55,7 @@ enum access_decision command_use_array(struct command *command, const char *arra
 {
     if (command->aborted || !command_may_use_array(command, array, write))
         return USE_FORBIDDEN;
-    return add_use(entry_of(command), NULL, array, write) ? USE_ALLOWED : USE_NO_MEMORY;
+    return add_use(command, NULL, array, write) ? USE_ALLOWED : USE_NO_MEMORY;
 }
 
 static bool may_go_on_with(const struct nexus *nexus, const struct unit *unit, bool write)
@@ -82,7 +72,7 @@ static bool fabric_has_array(const struct fabric *fabric, const char *array)
     return false;
 }
 
-static bool use_stands(const struct command *command, const struct use *use)
+static bool use_stands(const struct command *command, const struct device_use *use)
 {
     if (use->unit)
         return may_go_on_with(command->nexus, use->unit, use->write);
@@ -90,26 +80,24 @@ static bool use_stands(const struct command *command, const struct use *use)
            fabric_has_array(command->nexus->server->inventory.config->fabric, use->array);
 }
 
-static void enforce_rights(struct entry *entry)
+static void enforce_rights(struct command *command)
 {
-    const struct command *command = &entry->command;
-
     if (!may_go_on_with(command->nexus, command->unit, false))
-        entry_abort(entry, ABORT_STATUS_NO_UNIT);
+        command_abort(command, ABORT_FOR_NO_UNIT);
     else if (command->type && command->type->writes_disk &&
              !may_go_on_with(command->nexus, command->unit, true))
-        entry_abort(entry, ABORT_STATUS_WRITE_PROTECTED);
+        command_abort(command, ABORT_FOR_WRITE_PROTECTED);
 
-    for (size_t i = 0; i < entry->use_count && !command->aborted; i++) {
-        if (!use_stands(command, &entry->uses[i]))
-            entry_abort(entry, ABORT_STATUS_NO_COPY_TARGET);
+    for (size_t i = 0; i < command->use_count && !command->aborted; i++) {
+        if (!use_stands(command, &command->uses[i]))
+            command_abort(command, ABORT_FOR_NO_COPY_TARGET);
     }
 }
 
 void server_enforce_rights(struct server *server)
 {
-    struct entry *entry;
+    struct command *command;
 
-    TAILQ_FOREACH (entry, &server->entries, link)
-        enforce_rights(entry);
+    TAILQ_FOREACH (command, &server->commands, link)
+        enforce_rights(command);
 }

@@ -1,5 +1,6 @@
 #include "daemon/service/parts.h"
 #include "aliases/resolver.h"
+#include "daemon/commands/command_table.h"
 #include "daemon/commands/tokens/tokens.h"
 #include "daemon/config/paths.h"
 #include "daemon/jobs/jobs.h"
@@ -63,7 +64,7 @@ static int open_copying(struct services *services, struct errmsg *errmsg)
     if (services->resolver)
         services->tokens = tokens_new(services);
     if (services->tokens)
-        services->server = server_new(services);
+        services->server = server_new(services, &command_table);
     if (!services->server)
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
     return state_recall_names(services->state, recall_name, services->resolver, errmsg);

@@ -129,4 +129,4 @@ static const struct command_type types[] = {
       .run = run_orwrite },
 };
 
-const struct command_family atomic_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set atomic_commands = { .types = types, .count = COUNT_OF(types) };

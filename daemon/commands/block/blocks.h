@@ -1,15 +1,12 @@
 /* What the disk's commands share: their ranges, their limits, and their requests to the device. */
 #pragma once
 
+#include "daemon/commands/block/block_limits.h"
 #include "daemon/commands/block/disk.h"
 
 /* A command that needs room of its own asks for task->data_in, and returns none of it. That way
  * the room comes out of the memory budget. One that streams takes no more than this. */
 #define DISK_CHUNK_BYTES (1 * MIB)
-
-#define WRITE_SAME_MAX_BLOCKS 65535
-#define UNMAP_MAX_BLOCKS (1024 * 1024)
-#define UNMAP_MAX_RANGES 256
 
 enum {
     DPO = 0x10,

@@ -1,7 +1,6 @@
 /* What a host asks about the disk as a whole: its capacity, its limits, its defects, and whether
  * it spins. */
 #include "daemon/commands/block/blocks.h"
-#include "daemon/commands/xor/xor_limits.h"
 
 #define VPD_BODY_LEN 60
 #define OPTIMAL_TRANSFER_BYTES (1 * MIB)
@@ -54,7 +53,7 @@ static void run_read_capacity_16(struct command *command)
     command_reply(command, &data, get_be32(command->cdb + 10));
 }
 
-void disk_append_limits(const struct command *command, struct builder *page)
+void vpd_block_limits(const struct command *command, struct builder *page)
 {
     const struct device_info *info = &command->unit->disk;
     size_t start = page->len;
@@ -77,13 +76,13 @@ void disk_append_limits(const struct command *command, struct builder *page)
 }
 
 /* Neither the rotation rate nor the form factor is known. */
-void disk_append_characteristics(const struct command *command, struct builder *page)
+void vpd_block_characteristics(const struct command *command, struct builder *page)
 {
     (void)command;
     builder_zeros(page, VPD_BODY_LEN);
 }
 
-void disk_append_provisioning(const struct command *command, struct builder *page)
+void vpd_provisioning(const struct command *command, struct builder *page)
 {
     enum {
         LBPU = 0x80,
@@ -173,4 +172,4 @@ static const struct command_type types[] = {
       .run = run_prevent_allow },
 };
 
-const struct command_family medium_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set capacity_commands = { .types = types, .count = COUNT_OF(types) };

@@ -144,7 +144,7 @@ static void run_unmap(struct command *command)
     struct unmap_limits limits = { .capacity_blocks = info->blocks,
                                    .max_blocks = UNMAP_MAX_BLOCKS,
                                    .max_ranges = info->thin ? UNMAP_MAX_RANGES : 0 };
-    struct view list = { command->task->data_out, command->task->data_out_len }, ranges;
+    struct view list = command_data_out(command), ranges;
     struct scsi_result result = unmap_list_parse(list, &limits, &ranges);
 
     if (!scsi_is_good(&result)) {
@@ -268,4 +268,4 @@ static const struct command_type types[] = {
       .run = run_get_lba_status },
 };
 
-const struct command_family provisioning_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set provisioning_commands = { .types = types, .count = COUNT_OF(types) };

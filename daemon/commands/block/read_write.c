@@ -105,4 +105,4 @@ static const struct command_type types[] = {
       AS_SYNCHRONIZE },
 };
 
-const struct command_family read_write_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set read_write_commands = { .types = types, .count = COUNT_OF(types) };

@@ -267,4 +267,4 @@ static const struct command_type types[] = {
       .run = run_diagnostic },
 };
 
-const struct command_family verify_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set verify_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,6 +1,5 @@
 /* The names of the unit, the ports and the device: VPD pages 83h and 88h (SPC-4 7.8.6, 7.8.14). */
 #include "daemon/commands/primary/primary.h"
-#include "daemon/server/internal.h"
 
 #include <string.h>
 
@@ -49,9 +48,9 @@ static struct designator name_string(const char *name, uint16_t port)
     return designator;
 }
 
-void identification_append(const struct command *command, struct builder *page)
+void vpd_device_identification(const struct command *command, struct builder *page)
 {
-    const char *name = command->nexus->server->inventory.config->name;
+    const char *name = command->services->config->name;
     uint16_t port = command->nexus->info.port;
     /* By importance: a name that does not fit is left out. Page 88h has the ports' in any case. */
     const struct designator designators[] = {
@@ -103,9 +102,9 @@ static void append_port(struct builder *page, uint16_t id, const struct initiato
     builder_set_length(page, length_at, 2);
 }
 
-void ports_append(const struct command *command, struct builder *page)
+void vpd_scsi_ports(const struct command *command, struct builder *page)
 {
-    const struct config *config = command->nexus->server->inventory.config;
+    const struct config *config = command->services->config;
 
     for (size_t i = 0; i < config->target_port_count; i++) {
         struct designator name = name_string(config->name, config->target_ports[i].id);

@@ -1,7 +1,5 @@
-/* INQUIRY: the standard data, and the table of VPD pages (SPC-4 6.6 and 7.8). */
-#include "daemon/commands/block/disk.h"
+/* INQUIRY: the standard data, and the VPD pages (SPC-4 6.6 and 7.8). */
 #include "daemon/commands/primary/primary.h"
-#include "daemon/commands/xcopy/copy_vpd.h"
 
 #define EVPD 0x01
 #define NO_UNIT_HERE 0x7f
@@ -58,12 +56,12 @@ void inquiry_append_standard(const struct unit *unit, struct builder *out)
     builder_pad(out, 0, STANDARD_LEN);
 }
 
-static void append_serial(const struct command *command, struct builder *page)
+void vpd_serial_number(const struct command *command, struct builder *page)
 {
     builder_bytes(page, command->unit->serial, UNIT_SERIAL_LEN);
 }
 
-static void append_extended_inquiry(const struct command *command, struct builder *page)
+void vpd_extended_inquiry(const struct command *command, struct builder *page)
 {
     enum {
         HEADSUP = 0x04,
@@ -80,47 +78,28 @@ static void append_extended_inquiry(const struct command *command, struct builde
     builder_zeros(page, 56);
 }
 
-static void append_page_list(const struct command *command, struct builder *page);
-
-/* In ascending order. */
-static const struct vpd_page {
-    uint8_t code;
-    bool needs_medium;
-    void (*append)(const struct command *command, struct builder *page);
-} pages[] = {
-    { .code = 0x00, .append = append_page_list },
-    { .code = 0x80, .append = append_serial },
-    { .code = 0x83, .append = identification_append },
-    { .code = 0x86, .append = append_extended_inquiry },
-    { .code = 0x88, .append = ports_append },
-    { .code = 0x8f, .append = copy_vpd_append },
-    { .code = 0xb0, .needs_medium = true, .append = disk_append_limits },
-    { .code = 0xb1, .needs_medium = true, .append = disk_append_characteristics },
-    { .code = 0xb2, .needs_medium = true, .append = disk_append_provisioning },
-};
-
 static bool offers(const struct unit *unit, const struct vpd_page *page)
 {
     return !page->needs_medium || unit_has_medium(unit);
 }
 
-static void append_page_list(const struct command *command, struct builder *page)
+void vpd_supported_pages(const struct command *command, struct builder *page)
 {
-    for (size_t i = 0; i < COUNT_OF(pages); i++) {
-        if (offers(command->unit, &pages[i]))
-            builder_be(page, 1, pages[i].code);
+    for (const struct vpd_page *row = command->table->vpd_pages; row->append; row++) {
+        if (offers(command->unit, row))
+            builder_be(page, 1, row->code);
     }
 }
 
 static bool append_vpd(const struct command *command, uint8_t code, struct builder *out)
 {
-    for (size_t i = 0; i < COUNT_OF(pages); i++) {
-        if (pages[i].code != code || !offers(command->unit, &pages[i]))
+    for (const struct vpd_page *row = command->table->vpd_pages; row->append; row++) {
+        if (row->code != code || !offers(command->unit, row))
             continue;
         builder_be(out, 1, peripheral_byte(command->unit));
         builder_be(out, 1, code);
         builder_zeros(out, 2);
-        pages[i].append(command, out);
+        row->append(command, out);
         builder_set_length(out, 2, 2);
         return true;
     }
@@ -147,7 +126,9 @@ static const struct command_type types[] = {
       .cdb_len = 6,
       .usage = { 0, EVPD, 0xff, 0xff, 0xff },
       .access = ACCESS_ALWAYS,
+      .ignores_attentions = true,
+      .head_of_queue = true,
       .run = run_inquiry },
 };
 
-const struct command_family inquiry_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set inquiry_commands = { .types = types, .count = COUNT_OF(types) };

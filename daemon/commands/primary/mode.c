@@ -2,7 +2,6 @@
 #include "daemon/commands/block/disk.h"
 #include "daemon/commands/primary/mode_pages.h"
 #include "daemon/commands/primary/primary.h"
-#include "daemon/server/internal.h"
 
 #include <string.h>
 
@@ -115,7 +114,7 @@ static void run_mode_select(struct command *command)
 {
     struct unit *unit = command->unit;
     struct mode_subject subject = subject_of(unit);
-    struct view list = { command->task->data_out, command->task->data_out_len };
+    struct view list = command_data_out(command);
     struct mode_settings settings = subject.settings;
     struct scsi_result result = list.len < length_field(command)
                                     ? scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH)
@@ -171,4 +170,4 @@ static const struct command_type types[] = {
       .run = run_mode_sense },
 };
 
-const struct command_family mode_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set mode_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,6 +1,6 @@
 #include "daemon/commands/primary/mode_pages.h"
 
-#include "daemon/commands/xor/xor_limits.h"
+#include "daemon/commands/block/block_limits.h"
 
 #include <string.h>
 

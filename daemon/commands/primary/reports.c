@@ -1,7 +1,6 @@
 /* REPORT LUNS, TARGET PORT GROUPS, SUPPORTED OPERATION CODES and SUPPORTED TASK MANAGEMENT
  * FUNCTIONS (SPC-4 6.33 to 6.37). All have their allocation length at byte 6. */
 #include "daemon/commands/primary/primary.h"
-#include "daemon/server/internal.h"
 
 #define RCTD 0x80
 #define REPD 0x80
@@ -18,14 +17,15 @@ struct scsi_result luns_append(struct nexus *nexus, const uint8_t *cdb, struct b
         WELL_KNOWN_UNITS,
         ALL_UNITS
     };
-    const struct inventory *inventory = &nexus->server->inventory;
 
     if (cdb[2] > ALL_UNITS)
         return scsi_bad_cdb(2, NO_BIT);
     builder_zeros(out, 8);
-    for (size_t n = 0; n < inventory->number_limit && cdb[2] != WELL_KNOWN_UNITS; n++) {
-        if (inventory_unit_for(inventory, &nexus->rights, n))
-            builder_be(out, 8, lun_from_number((uint16_t)n));
+    for (struct unit *unit = NULL; (unit = server_next_unit(nexus->server, unit));) {
+        uint64_t lun = lun_from_number(unit->config->number);
+
+        if (cdb[2] != WELL_KNOWN_UNITS && nexus_find_unit(nexus, lun))
+            builder_be(out, 8, lun);
     }
     builder_set(out, 0, 4, out->len - 8);
     nexus->luns_changed = false;
@@ -50,7 +50,7 @@ static void run_report_port_groups(struct command *command)
         ACTIVE_OPTIMISED = 0x00,
         AO_SUP = 0x01
     };
-    const struct config *config = command->nexus->server->inventory.config;
+    const struct config *config = command->services->config;
     unsigned format = command->cdb[1] >> 5;
     struct builder data = { 0 };
 
@@ -73,111 +73,87 @@ static void run_report_port_groups(struct command *command)
     reply(command, &data);
 }
 
-struct opcode_report {
-    struct builder data;
-    bool with_timeouts;
-
-    /* For the report of one command. */
-    uint8_t opcode;
-    uint16_t action;
-    const struct command_type *sibling; /* any command with that opcode */
-    const struct command_type *found;
+/* The REPORTING OPTIONS of REPORT SUPPORTED OPERATION CODES. */
+enum {
+    REPORT_ALL,
+    REPORT_BY_OPCODE,
+    REPORT_BY_ACTION,
+    REPORT_BY_EITHER
 };
 
 /* Both times are 0, for "not stated": they depend on the arrays. */
-static void append_timeouts(struct opcode_report *report)
+static void append_timeouts(const struct command *command, struct builder *data)
 {
-    if (report->with_timeouts) {
-        builder_be(&report->data, 2, 10);
-        builder_zeros(&report->data, 10);
+    if (command->cdb[2] & RCTD) {
+        builder_be(data, 2, 10);
+        builder_zeros(data, 10);
     }
 }
 
-static void append_summary(void *context, const struct command_type *type)
+static void report_all_commands(struct command *command)
 {
     enum {
         CTDP = 0x02,
         SERVACTV = 0x01
     };
-    struct opcode_report *report = context;
+    struct builder data = { 0 };
 
-    /* libiscsi walks this list and cannot hold the usage data of a longer CDB. A host that asks
-     * about one of those by its code still gets it. */
-    if (type->opcode == OP_VARIABLE_LENGTH)
-        return;
-    builder_be(&report->data, 1, type->opcode);
-    builder_zeros(&report->data, 1);
-    builder_be(&report->data, 2, type->action);
-    builder_be(&report->data, 2,
-               (report->with_timeouts ? CTDP : 0U) | (type->has_action ? SERVACTV : 0U));
-    builder_be(&report->data, 2, type->cdb_len);
-    append_timeouts(report);
+    builder_zeros(&data, 4);
+    for (const struct command_type *type = NULL; (type = unit_next_command(command->unit, type));) {
+        /* libiscsi walks this list and cannot hold the usage data of a longer CDB. A host that asks
+         * about one of those by its code still gets it. */
+        if (type->opcode == OP_VARIABLE_LENGTH)
+            continue;
+        builder_be(&data, 1, type->opcode);
+        builder_be(&data, 3, type->action);
+        builder_be(&data, 2,
+                   (command->cdb[2] & RCTD ? CTDP : 0U) | (type->has_action ? SERVACTV : 0U));
+        builder_be(&data, 2, type->cdb_len);
+        append_timeouts(command, &data);
+    }
+    builder_set_length(&data, 0, 4);
+    reply(command, &data);
 }
 
-static void consider(void *context, const struct command_type *type)
-{
-    struct opcode_report *report = context;
-
-    if (type->opcode != report->opcode)
-        return;
-    report->sibling = type;
-    if (!type->has_action || type->action == report->action)
-        report->found = type;
-}
-
-static void append_one(struct opcode_report *report)
+/* @type is NULL for a command that the unit does not offer. */
+static void report_one_command(struct command *command, const struct command_type *type)
 {
     enum {
         CTDP = 0x80,
         NOT_SUPPORTED = 1,
         SUPPORTED = 3
     };
-    uint8_t usage[CDB_MAX];
+    struct builder data = { 0 };
 
-    if (!report->found) {
-        builder_be(&report->data, 2, NOT_SUPPORTED);
-        builder_zeros(&report->data, 2);
-        return;
+    builder_be(&data, 2, type ? SUPPORTED | (command->cdb[2] & RCTD ? CTDP : 0U) : NOT_SUPPORTED);
+    builder_be(&data, 2, type ? type->cdb_len : 0);
+    if (type) {
+        builder_bytes(&data, type->usage, type->cdb_len);
+        append_timeouts(command, &data);
     }
-    command_type_usage(report->found, usage);
-    builder_be(&report->data, 2, SUPPORTED | (report->with_timeouts ? CTDP : 0U));
-    builder_be(&report->data, 2, report->found->cdb_len);
-    builder_bytes(&report->data, usage, report->found->cdb_len);
-    append_timeouts(report);
+    reply(command, &data);
 }
 
 static void run_report_opcodes(struct command *command)
 {
-    enum {
-        ALL,
-        BY_OPCODE,
-        BY_ACTION,
-        BY_EITHER
-    };
-    const uint8_t *cdb = command->cdb;
-    unsigned option = cdb[2] & 7;
-    struct opcode_report report = { .with_timeouts = cdb[2] & RCTD,
-                                    .opcode = cdb[3],
-                                    .action = get_be16(cdb + 4) };
+    unsigned option = command->cdb[2] & 7;
+    bool suits_opcode = option <= REPORT_BY_EITHER;
+    const struct command_type *found = NULL;
 
-    if (option == ALL) {
-        builder_zeros(&report.data, 4);
-        unit_each_command(command->unit, append_summary, &report);
-        builder_set_length(&report.data, 0, 4);
-        reply(command, &report.data);
-        return;
+    for (const struct command_type *type = NULL; (type = unit_next_command(command->unit, type));) {
+        if (type->opcode != command->cdb[3])
+            continue;
+        if (option == (type->has_action ? REPORT_BY_OPCODE : REPORT_BY_ACTION))
+            suits_opcode = false;
+        if (option == REPORT_BY_OPCODE || type->action == get_be16(command->cdb + 4))
+            found = type;
     }
-
-    unit_each_command(command->unit, consider, &report);
-    if (option > BY_EITHER ||
-        (report.sibling && option == (report.sibling->has_action ? BY_OPCODE : BY_ACTION))) {
+    if (option == REPORT_ALL)
+        report_all_commands(command);
+    else if (suits_opcode)
+        report_one_command(command, found);
+    else
         command_finish(command, scsi_bad_cdb(2, 2));
-        return;
-    }
-    if (option == BY_EITHER && report.found && !report.found->has_action && report.action != 0)
-        report.found = NULL;
-    append_one(&report);
-    reply(command, &report.data);
 }
 
 static void run_report_functions(struct command *command)
@@ -210,6 +186,8 @@ static const struct command_type types[] = {
       .cdb_len = 12,
       .usage = { 0, 0, 0xff, 0, 0, 0, 0xff, 0xff, 0xff, 0xff },
       .access = ACCESS_ALWAYS,
+      .ignores_attentions = true,
+      .head_of_queue = true,
       .run = run_report_luns },
     { .name = "REPORT TARGET PORT GROUPS",
       .opcode = OP_MAINTENANCE_IN,
@@ -237,4 +215,4 @@ static const struct command_type types[] = {
       .run = run_report_functions },
 };
 
-const struct command_family report_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set report_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,7 +1,6 @@
 /* TEST UNIT READY and REQUEST SENSE, and the answers of a LUN that has no unit. */
 #include "daemon/commands/primary/primary.h"
 #include "daemon/server/backing.h"
-#include "daemon/server/internal.h"
 
 #define DESC 0x01
 
@@ -53,7 +52,7 @@ static struct scsi_result append_for_absent_unit(struct nexus *nexus, const uint
     return absent;
 }
 
-void absent_unit_answer(struct nexus *nexus, struct task *task)
+void answer_without_unit(struct nexus *nexus, struct task *task)
 {
     struct builder data = { 0 };
     size_t allocation_len = 0;
@@ -78,7 +77,8 @@ static const struct command_type types[] = {
       .cdb_len = 6,
       .usage = { 0, DESC, 0, 0, 0xff },
       .access = ACCESS_ALWAYS,
+      .ignores_attentions = true,
       .run = run_request_sense },
 };
 
-const struct command_family status_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set status_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,7 +1,7 @@
 /* What each PERSISTENT RESERVE OUT does to a registry (SPC-4 5.13.7 to 5.13.11). */
 #pragma once
 
-#include "daemon/commands/reservations/registry.h"
+#include "daemon/server/reservations/registry.h"
 
 enum pr_out_action {
     PR_REGISTER,

@@ -1,31 +1,46 @@
 /* The reservation commands. Those that change something take turns. A change is worked out on a
  * copy, saved if it has to persist, and only then put in force and answered; if the save fails,
  * the copy is dropped. A command that is aborted while it is being saved still takes effect. */
-#include "daemon/commands/reservations/persistence.h"
-#include "daemon/commands/reservations/reservation_state.h"
+#include "daemon/commands/reservations/actions.h"
 #include "daemon/commands/reservations/reserve_in.h"
+#include "daemon/server/command.h"
+#include "daemon/server/reservations/registry_json.h"
 #include "daemon/state/state.h"
 #include "transports/support/log.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
 #define PR_LIST_MAX_BYTES (64 * KIB)
-#define ACTION_MASK 0x1f
 
-struct turn {
-    TAILQ_ENTRY(turn) link;
+/* The state of such a command. It has its turn while it is first in reservations->changes. */
+struct reservation_change {
+    TAILQ_ENTRY(reservation_change) link;
     struct command *command;
+    struct deferred turn;
+    struct registry registry; /* the proposed one; once that is in force, the one before it */
+    struct pr_effects effects;
 };
 
-struct preemption {
-    const struct registry *before;
-    uint64_t key;
-};
+static void take_turn(struct deferred *call);
 
-static void finish_in_conflict(struct command *command)
+static void leave_queue(struct reservation_change *change)
 {
-    command_finish(command, scsi_status_only(STATUS_RESERVATION_CONFLICT));
+    struct reservations *reservations = change->command->unit->reservations;
+    struct reservation_change *next = TAILQ_NEXT(change, link);
+
+    if (next && change == TAILQ_FIRST(&reservations->changes))
+        loop_defer(change->command->services->loop, &next->turn, take_turn);
+    TAILQ_REMOVE(&reservations->changes, change, link);
+    deferred_cancel(&change->turn);
+    registry_done(&change->registry);
+}
+
+static void finish(struct reservation_change *change, struct scsi_result result)
+{
+    leave_queue(change);
+    command_finish(change->command, result);
 }
 
 static struct port_set target_ports(const struct command *command)
@@ -34,18 +49,17 @@ static struct port_set target_ports(const struct command *command)
     return (struct port_set){ config->target_ports, config->target_port_count };
 }
 
-static void raise_attentions(const struct command *command, const struct registry *before)
+static void raise_attentions(const struct reservation_change *change)
 {
-    const struct reservations *reservations = command->unit->reservations;
-    const struct pr_effects *effects = &reservations->effects;
-    const struct registration *sender = registration_of(before, command->nexus);
-    struct itl_nexus *itl = NULL;
+    struct unit *unit = change->command->unit;
+    const struct pr_effects *effects = &change->effects;
+    const struct registration *sender = registration_of(&change->registry, change->command->nexus);
 
     if (effects->for_removed == ASC_NONE && effects->for_remaining == ASC_NONE)
         return;
-    while ((itl = unit_next_itl(command->unit, itl))) {
-        const struct registration *was = registration_of(before, itl->nexus);
-        uint16_t code = registration_of(&reservations->registry, itl->nexus)
+    for (struct itl_nexus *itl = NULL; (itl = unit_next_itl(unit, itl));) {
+        const struct registration *was = registration_of(&change->registry, itl->nexus);
+        uint16_t code = registration_of(&unit->reservations->registry, itl->nexus)
                             ? effects->for_remaining
                             : effects->for_removed;
         if (was && was != sender && code != ASC_NONE)
@@ -55,72 +69,61 @@ static void raise_attentions(const struct command *command, const struct registr
 
 static bool was_preempted(void *context, const struct nexus *nexus)
 {
-    const struct preemption *preemption = context;
-    const struct registration *entry = registration_of(preemption->before, nexus);
-    return entry && (preemption->key == 0 || entry->key == preemption->key);
+    const struct reservation_change *change = context;
+    const struct registration *entry = registration_of(&change->registry, nexus);
+    uint64_t key = change->effects.preempted_key;
+    return entry && (key == 0 || entry->key == key);
 }
 
-static void finish_well(struct command *command)
+static void on_preempted_ended(void *command)
 {
     command_finish(command, scsi_good());
 }
 
-static void put_in_force(struct command *command)
+static void put_in_force(struct reservation_change *change)
 {
-    struct reservations *reservations = command->unit->reservations;
-    struct registry before = reservations->registry;
-    struct preemption preemption = { &before, reservations->effects.preempted_key };
+    struct command *command = change->command;
+    struct registry *registry = &command->unit->reservations->registry;
+    struct registry before = *registry;
 
-    reservations->registry = reservations->proposed;
-    reservations->proposed = (struct registry){ 0 };
-    raise_attentions(command, &before);
-    if (reservations->effects.for_removed != ASC_NONE)
+    *registry = change->registry;
+    change->registry = before;
+    raise_attentions(change);
+    if (change->effects.for_removed != ASC_NONE)
         log_info("%s removed %zu of the %zu registrations on LUN %u",
-                 command->nexus->info.initiator, before.count - reservations->registry.count,
-                 before.count, command->unit->config->number);
-    if (reservations->effects.aborts)
-        command_abort_others(command, was_preempted, &preemption, finish_well);
-    else
-        finish_well(command);
-    registry_done(&before);
+                 command->nexus->info.initiator, before.count - registry->count, before.count,
+                 command->unit->config->number);
+    if (change->effects.aborts) {
+        command_abort_others(command, was_preempted, change, on_preempted_ended);
+        leave_queue(change);
+    } else {
+        finish(change, scsi_good());
+    }
 }
-
-static void give_up(struct command *command, struct scsi_result result)
-{
-    registry_done(&command->unit->reservations->proposed);
-    command_finish(command, result);
-}
-
-static void resume(struct deferred *call);
 
 static void on_saved(void *context, const struct errmsg *errmsg)
 {
-    struct command *command = context;
-    struct reservations *reservations = command->unit->reservations;
+    struct reservation_change *change = context;
 
-    reservations->saving = NULL;
-    loop_defer(command->services->loop, &reservations->resuming, resume);
     if (!errmsg) {
-        put_in_force(command);
+        put_in_force(change);
         return;
     }
     log_error("cannot save the reservations of LUN %u, so they stay as they were: %s",
-              command->unit->config->number, errmsg->text);
-    give_up(command, scsi_check_condition(KEY_HARDWARE_ERROR, ASC_INTERNAL_FAILURE));
+              change->command->unit->config->number, errmsg->text);
+    finish(change, scsi_check_condition(KEY_HARDWARE_ERROR, ASC_INTERNAL_FAILURE));
 }
 
-static void save(struct command *command)
+static void save(struct reservation_change *change)
 {
-    struct reservations *reservations = command->unit->reservations;
-    char *json = registry_to_json(&reservations->proposed);
+    struct command *command = change->command;
+    char *json = registry_to_json(&change->registry);
     int error = json ? state_save_reservations(command->services->state, command->unit->config->naa,
-                                               json, on_saved, command)
+                                               json, on_saved, change)
                      : -ENOMEM;
     free(json);
     if (error)
-        give_up(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
-    else
-        reservations->saving = command;
+        finish(change, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
 }
 
 static size_t list_len(const struct command *command)
@@ -128,15 +131,16 @@ static size_t list_len(const struct command *command)
     return get_be32(command->cdb + 5);
 }
 
-static void reserve_out(struct command *command)
+static void reserve_out(struct reservation_change *change)
 {
+    struct command *command = change->command;
     struct reservations *reservations = command->unit->reservations;
     const struct registry *now = &reservations->registry;
-    struct registry *next = &reservations->proposed;
+    struct registry *next = &change->registry;
     struct pr_request request = {
-        .action = command->cdb[1] & ACTION_MASK,
+        .action = command->cdb[1] & SERVICE_ACTION_MASK,
         .scope_and_type = command->cdb[2],
-        .list = { command->task->data_out, command->task->data_out_len },
+        .list = command_data_out(command),
         .sender = registrant_of(&command->nexus->info),
         .ports = target_ports(command),
         .draft = command->unit->config->draft_reservations,
@@ -150,19 +154,19 @@ static void reserve_out(struct command *command)
     else if (!registry_copy(now, next))
         result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     else
-        result = pr_apply(next, &request, &reservations->effects);
+        result = pr_apply(next, &request, &change->effects);
 
     if (!scsi_is_good(&result))
-        give_up(command, result);
+        finish(change, result);
     else if (now->persists || next->persists || now->ignores_ports != next->ignores_ports)
-        save(command);
+        save(change);
     else
-        put_in_force(command);
+        put_in_force(change);
 }
 
 /* While anyone is registered both conflict, except that they do nothing for a host that the
  * persistent reservation lets write (SPC-4 5.13.3). */
-static void reserve_or_release_6(struct command *command)
+static struct scsi_result reserve_or_release_6(const struct command *command)
 {
     struct reservations *reservations = command->unit->reservations;
     const struct registry *registry = &reservations->registry;
@@ -179,68 +183,42 @@ static void reserve_or_release_6(struct command *command)
     else
         reservations->reserver = command->nexus;
 
-    if (allowed)
-        finish_well(command);
-    else
-        finish_in_conflict(command);
+    return scsi_status_only(allowed ? STATUS_GOOD : STATUS_RESERVATION_CONFLICT);
 }
 
-static void take_turn(struct command *command)
+static void drop_aborted(struct command *command)
 {
-    if (command->aborted)
-        command_finish(command, scsi_status_only(STATUS_TASK_ABORTED));
-    else if (command->itl->right != RIGHT_WRITE) /* a reload came while it waited */
-        command_finish(command, scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED));
-    else if (command->cdb[0] == OP_PR_OUT)
-        reserve_out(command);
-    else
-        reserve_or_release_6(command);
+    finish(command->context, scsi_status_only(STATUS_TASK_ABORTED));
 }
 
-static void leave_queue(struct command *command)
+static void take_turn(struct deferred *call)
 {
-    struct turn *turn = command->context;
-    TAILQ_REMOVE(&command->unit->reservations->waiting, turn, link);
-    free(turn);
+    struct reservation_change *change = CONTAINER_OF(call, struct reservation_change, turn);
+    struct command *command = change->command;
+
+    assert(change == TAILQ_FIRST(&command->unit->reservations->changes));
     command->abort = NULL;
-}
-
-static void abort_waiting(struct command *command)
-{
-    leave_queue(command);
-    command_finish(command, scsi_status_only(STATUS_TASK_ABORTED));
-}
-
-/* One command to a call, since its end may be the end of the unit. */
-static void resume(struct deferred *call)
-{
-    struct reservations *reservations = CONTAINER_OF(call, struct reservations, resuming);
-
-    if (reservations->saving || TAILQ_EMPTY(&reservations->waiting))
-        return;
-    struct command *command = TAILQ_FIRST(&reservations->waiting)->command;
-    leave_queue(command);
-    loop_defer(command->services->loop, call, resume);
-    take_turn(command);
+    if (command->aborted)
+        drop_aborted(command);
+    else if (command->itl->right != RIGHT_WRITE) /* a reload came while it waited */
+        finish(change, scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED));
+    else if (command->cdb[0] == OP_PR_OUT)
+        reserve_out(change);
+    else
+        finish(change, reserve_or_release_6(command));
 }
 
 static void run_change(struct command *command)
 {
-    struct reservations *reservations = command->unit->reservations;
+    struct reservation_change *change = command_new_state(command, sizeof(*change));
 
-    if (!reservations->saving && TAILQ_EMPTY(&reservations->waiting)) {
-        take_turn(command);
+    if (!change)
         return;
-    }
-    struct turn *turn = malloc(sizeof *turn);
-    if (!turn) {
-        command_finish(command, scsi_status_only(STATUS_BUSY));
-        return;
-    }
-    turn->command = command;
-    command->context = turn;
-    command->abort = abort_waiting;
-    TAILQ_INSERT_TAIL(&reservations->waiting, turn, link);
+    change->command = command;
+    command->abort = drop_aborted;
+    TAILQ_INSERT_TAIL(&command->unit->reservations->changes, change, link);
+    if (change == TAILQ_FIRST(&command->unit->reservations->changes))
+        take_turn(&change->turn);
 }
 
 /* A host that may only read must not be able to shut out those that may write. */
@@ -264,10 +242,10 @@ static void run_reserve_in(struct command *command)
 
     /* Even for the host that holds the RESERVE(6) (SPC-2 5.5.1). */
     if (reservations->reserver) {
-        finish_in_conflict(command);
+        command_finish(command, scsi_status_only(STATUS_RESERVATION_CONFLICT));
         return;
     }
-    pr_report(&reservations->registry, command->cdb[1] & ACTION_MASK, target_ports(command),
+    pr_report(&reservations->registry, command->cdb[1] & SERVICE_ACTION_MASK, target_ports(command),
               command->unit->config->draft_reservations, &reply);
     command_reply(command, &reply, get_be16(command->cdb + 7));
 }
@@ -288,7 +266,7 @@ static void run_reserve_in(struct command *command)
     {                                                                                              \
         .name = "PERSISTENT RESERVE OUT: " name_, .opcode = OP_PR_OUT, .has_action = true,         \
         .action = (action_), .cdb_len = 10, .usage = { [2] = 0xff, [5] = 0xff, 0xff, 0xff, 0xff }, \
-        .measure = measure_change, .run = run_change                                               \
+        .preempts = true, .measure = measure_change, .run = run_change                             \
     }
 
 static const struct command_type types[] = {
@@ -308,4 +286,4 @@ static const struct command_type types[] = {
     RESERVE_OUT("REGISTER AND MOVE", PR_REGISTER_AND_MOVE),
 };
 
-const struct command_family reservation_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set reservation_commands = { .types = types, .count = COUNT_OF(types) };

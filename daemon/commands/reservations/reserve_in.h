@@ -1,7 +1,7 @@
 /* The replies to PERSISTENT RESERVE IN (SPC-4 6.15). */
 #pragma once
 
-#include "daemon/commands/reservations/registry.h"
+#include "daemon/server/reservations/registry.h"
 
 enum pr_in_action {
     PR_READ_KEYS,

@@ -1,10 +1,9 @@
 sources += files(
-  'token_commands.c',
   'format.c',
   'lists.c',
-  'token_transfers.c',
   'populate.c',
+  'token_commands.c',
   'token_table.c',
-  'vpd.c',
+  'token_transfers.c',
   'write.c',
 )

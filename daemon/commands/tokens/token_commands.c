@@ -75,4 +75,6 @@ static const struct command_type types[] = {
     },
 };
 
-const struct command_family token_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set token_commands = { .types = types,
+                                            .count = COUNT_OF(types),
+                                            .forget_disk = tokens_cancel_unit };

@@ -111,12 +111,11 @@ void tokens_free(struct tokens *tokens)
     free(tokens);
 }
 
-void tokens_cancel_unit(struct tokens *tokens, const struct unit *unit)
+void tokens_cancel_unit(struct services *services, const struct unit *unit)
 {
+    struct tokens *tokens = services->tokens;
     struct token *token, *next;
 
-    if (!tokens)
-        return;
     TAILQ_FOREACH_SAFE (token, &tokens->live, link, next) {
         if (token->unit == unit)
             cancel(tokens, token);

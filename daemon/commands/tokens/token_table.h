@@ -9,7 +9,7 @@
 
 struct token_use;
 
-/* Read-only outside store.c. */
+/* Read-only outside token_table.c. */
 struct token {
     uint8_t bytes[TOKEN_LEN];
     struct unit *unit; /* NULL once the token has ended */
@@ -41,6 +41,8 @@ struct token *token_find(struct tokens *tokens, const uint8_t bytes[TOKEN_LEN],
                          enum token_fault *fault);
 /* Iterates over the live tokens: NULL gives the first, and follows the last. */
 const struct token *token_next(struct tokens *tokens, const struct token *token);
+/* @unit is letting go of its disk, so the tokens made on it end. */
+void tokens_cancel_unit(struct services *services, const struct unit *unit);
 
 void token_use_begin(struct token_use *use, struct token *token,
                      void (*spoiled)(struct token_use *));

@@ -21,7 +21,7 @@ static struct scsi_result measure_change(const struct command *command,
 static struct scsi_result change(const struct command *command)
 {
     struct itl_nexus *itl = command->itl;
-    struct view parameters = { command->task->data_out, command->task->data_out_len };
+    struct view parameters = command_data_out(command);
     /* Cut between two entries, the list would look whole. */
     if (parameters.len < cdb_length(command))
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
@@ -76,4 +76,6 @@ static const struct command_type types[] = {
     },
 };
 
-const struct command_family alias_commands = { types, COUNT_OF(types), forget };
+const struct command_set alias_commands = { .types = types,
+                                            .count = COUNT_OF(types),
+                                            .forget = forget };

@@ -1,6 +1,6 @@
 #include "daemon/commands/xcopy/authority.h"
 
-#include "daemon/commands/reservations/reservations.h"
+#include "daemon/server/reservations/reservations.h"
 
 #include <string.h>
 

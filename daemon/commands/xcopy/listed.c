@@ -166,7 +166,7 @@ void listed_copy_end(struct listed_copy *listed, const struct listed_ending *end
     if (!listed)
         return;
     struct copy_results *results = listed->results;
-    struct abort_wait *wait = listed->aborts;
+    struct pending_abort *wait = listed->aborts;
     if (results->ended >= RESULTS_KEPT)
         drop_oldest(results);
     keep_ending(listed, ending);
@@ -177,7 +177,7 @@ void listed_copy_end(struct listed_copy *listed, const struct listed_ending *end
     if (listed->usage == LIST_ID_NONE)
         listed_copy_drop(listed);
     while (wait) {
-        struct abort_wait ended = *wait;
+        struct pending_abort ended = *wait;
         free(wait);
         command_finish(ended.command, scsi_good());
         wait = ended.next;

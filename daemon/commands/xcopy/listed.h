@@ -4,8 +4,8 @@
 #include "daemon/commands/xcopy/results.h"
 
 /* A COPY OPERATION ABORT that waits for its copy to stop. */
-struct abort_wait {
-    struct abort_wait *next;
+struct pending_abort {
+    struct pending_abort *next;
     struct command *command;
 };
 
@@ -18,7 +18,7 @@ struct listed_copy {
     size_t segment_count;
 
     struct operation *operation; /* NULL once it has ended */
-    struct abort_wait *aborts;
+    struct pending_abort *aborts;
 
     enum copy_state state;
     struct reply reply;

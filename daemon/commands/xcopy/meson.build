@@ -2,7 +2,6 @@ sources += files(
   'alias_commands.c',
   'authority.c',
   'binding.c',
-  'copy_vpd.c',
   'listed.c',
   'operation.c',
   'result_commands.c',

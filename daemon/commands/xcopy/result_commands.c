@@ -1,5 +1,4 @@
 /* RECEIVE COPY RESULTS in both generations, and COPY OPERATION ABORT (SPC-4 6.3, 6.18 to 6.25). */
-#include "daemon/commands/xcopy/copy_vpd.h"
 #include "daemon/commands/xcopy/listed.h"
 
 #include <stdlib.h>
@@ -198,10 +197,42 @@ static void token_information(struct command *command)
     report_with_data(command, true);
 }
 
+void xcopy_append_descriptor_types(const struct command *command, struct builder *out)
+{
+    uint8_t types[64];
+    size_t count =
+        xcopy_descriptor_types(fabric_has_fibre_channel(command->services->config->fabric), types);
+    builder_be(out, 1, count);
+    builder_bytes(out, types, count);
+}
+
+void xcopy_append_list_limits(struct builder *out)
+{
+    builder_be(out, 2, XCOPY_MAX_CSCDS);
+    builder_be(out, 2, XCOPY_MAX_SEGMENTS);
+    builder_be(out, 4, XCOPY_MAX_DESCRIPTOR_BYTES);
+}
+
+static void append_operating_parameters(const struct command *command, struct builder *reply)
+{
+    builder_be(reply, 1, 0x01); /* SNLID */
+    builder_zeros(reply, 3);
+    xcopy_append_list_limits(reply);
+    builder_be(reply, 4, XCOPY_MAX_SEGMENT_BYTES);
+    builder_be(reply, 4, XCOPY_MAX_INLINE_BYTES);
+    builder_be(reply, 4, XCOPY_MAX_HELD_BYTES);
+    builder_be(reply, 4, TAPE_MAX_RECORD_BYTES);
+    builder_zeros(reply, 2);
+    builder_be(reply, 2, COPIES_PER_ITL);
+    builder_be(reply, 1, COPIES_PER_ITL);
+    builder_zeros(reply, 6); /* every granularity is one byte */
+    xcopy_append_descriptor_types(command, reply);
+}
+
 static void operating_parameters(struct command *command)
 {
     struct builder reply = begin_reply();
-    copy_operating_parameters_append(command, &reply);
+    append_operating_parameters(command, &reply);
     send_reply(command, &reply);
 }
 
@@ -210,13 +241,13 @@ static void abort_copy(struct command *command)
     struct listed_copy *listed = find(command, 4, false);
     if (!listed)
         return;
-    struct abort_wait *wait = listed->operation ? malloc(sizeof(*wait)) : NULL;
+    struct pending_abort *wait = listed->operation ? malloc(sizeof(*wait)) : NULL;
     if (!wait) {
         command_finish(command, listed->operation ? scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES)
                                                   : scsi_good());
         return;
     }
-    *wait = (struct abort_wait){ .next = listed->aborts, .command = command };
+    *wait = (struct pending_abort){ .next = listed->aborts, .command = command };
     listed->aborts = wait;
     operation_stop(listed->operation);
 }
@@ -245,4 +276,6 @@ static const struct command_type types[] = {
 };
 /* clang-format on */
 
-const struct command_family copy_result_commands = { types, COUNT_OF(types), listed_copies_forget };
+const struct command_set copy_result_commands = { .types = types,
+                                                  .count = COUNT_OF(types),
+                                                  .forget = listed_copies_forget };

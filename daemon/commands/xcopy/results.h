@@ -42,3 +42,7 @@ struct listed_ending {
 
 /* Call it before operation_done(). Accepts NULL. */
 void listed_copy_end(struct listed_copy *listed, const struct listed_ending *ending);
+
+/* The fields that the operating parameters and VPD page 8Fh have in common. */
+void xcopy_append_descriptor_types(const struct command *command, struct builder *out);
+void xcopy_append_list_limits(struct builder *out);

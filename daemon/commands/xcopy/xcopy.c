@@ -105,7 +105,7 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
 static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)
 {
     struct xcopy_list *list = &xcopy->list;
-    struct view parameters = { command->task->data_out, command->task->data_out_len };
+    struct view parameters = command_data_out(command);
     struct scsi_result scsi_result =
         xcopy_list_parse(parameters, command->type->action == SA_XCOPY_LID4,
                          fabric_has_fibre_channel(command->services->config->fabric), list);
@@ -171,4 +171,4 @@ static const struct command_type types[] = {
     EXTENDED_COPY("EXTENDED COPY (LID4)", SA_XCOPY_LID4),
 };
 
-const struct command_family xcopy_commands = { .types = types, .count = COUNT_OF(types) };
+const struct command_set xcopy_commands = { .types = types, .count = COUNT_OF(types) };

@@ -4,10 +4,10 @@
  * The engine moves large pieces, and a bad block fails a whole piece. A host goes on after the
  * block that is reported, so after a medium error REBUILD closes in on it with ever shorter runs.
  */
+#include "daemon/commands/block/block_limits.h"
 #include "daemon/commands/xor/failure.h"
 #include "daemon/commands/xor/retained_results.h"
 #include "daemon/commands/xor/xor_commands.h"
-#include "daemon/commands/xor/xor_limits.h"
 
 #include <stdlib.h>
 

@@ -1,6 +1,6 @@
 #include "daemon/commands/xor/retained_results.h"
 
-#include "daemon/commands/xor/xor_limits.h"
+#include "daemon/commands/block/block_limits.h"
 
 #include <stdlib.h>
 #include <string.h>

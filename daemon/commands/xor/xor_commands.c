@@ -3,7 +3,6 @@
 
 #include "daemon/commands/block/blocks.h"
 #include "daemon/commands/xor/retained_results.h"
-#include "daemon/commands/xor/xor_limits.h"
 
 #define LIST_MAX_HEAD_BYTES (4 + UINT16_MAX)
 
@@ -130,7 +129,7 @@ static const struct command_type types[] = {
     { .name = "REGENERATE(32)", LIST_32(SA_REGENERATE_32), REGENERATE },
 };
 
-const struct command_family xor_commands = {
+const struct command_set xor_commands = {
     .types = types,
     .count = COUNT_OF(types),
     .forget = xor_results_forget,

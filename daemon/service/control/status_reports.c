@@ -1,7 +1,7 @@
 /* The daemon's live lists: status, ports, LUNs and aliases. */
 #include "daemon/service/control/status_reports.h"
 
-#include "daemon/commands/reservations/reservations.h"
+#include "daemon/server/reservations/reservations.h"
 #include "daemon/state/history.h"
 
 #include <inttypes.h>

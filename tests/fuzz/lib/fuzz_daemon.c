@@ -1,6 +1,7 @@
 #include "tests/fuzz/lib/fuzz_daemon.h"
 
 #include "aliases/resolver.h"
+#include "daemon/commands/command_table.h"
 #include "daemon/commands/tokens/tokens.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/server/server.h"
@@ -127,7 +128,7 @@ struct services *fuzz_daemon_open(void)
     world = (struct fake_world){ .loop = services.loop };
     for (size_t i = 0; i < DISKS; i++)
         make_disk(&disks[i], i == 1 ? 4096 : 512);
-    services.server = server_new(&services);
+    services.server = server_new(&services, &command_table);
     must(!server_configure(services.server, &errmsg));
     server_await_units(services.server, set_flag, &settled);
     must(loop_run_until(services.loop, &settled));

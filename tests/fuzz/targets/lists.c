@@ -4,9 +4,9 @@
 #include "aliases/locator.h"
 #include "daemon/commands/block/unmap_list.h"
 #include "daemon/commands/primary/mode_pages.h"
-#include "daemon/commands/reservations/persistence.h"
 #include "daemon/commands/reservations/transport_id.h"
 #include "daemon/commands/xor/request.h"
+#include "daemon/server/reservations/registry_json.h"
 #include "tests/fuzz/lib/fuzz.h"
 
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* The rules of PERSISTENT RESERVE OUT and IN on a bare registry, with two target ports. */
 #include "daemon/commands/reservations/actions.h"
-#include "daemon/commands/reservations/persistence.h"
 #include "daemon/commands/reservations/reserve_in.h"
+#include "daemon/server/reservations/registry_json.h"
 #include "tests/lib/fixtures/fixtures.h"
 
 #include <errno.h>

@@ -1,6 +1,7 @@
-#include "daemon/commands/reservations/persistence.h"
-#include "daemon/commands/reservations/reservation_state.h"
+#include "daemon/server/reservations/registry_json.h"
+#include "daemon/server/unit.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -20,7 +21,7 @@ int reservations_new(struct unit *unit, struct reservations **out, struct errmsg
     }
     reservations->unit = unit;
     reservations->registry.cannot_persist = unit->config->has_no_record;
-    TAILQ_INIT(&reservations->waiting);
+    TAILQ_INIT(&reservations->changes);
     *out = reservations;
     return 0;
 }
@@ -29,7 +30,7 @@ void reservations_free(struct reservations *reservations)
 {
     if (!reservations)
         return;
-    deferred_cancel(&reservations->resuming);
+    assert(TAILQ_EMPTY(&reservations->changes));
     registry_done(&reservations->registry);
     free(reservations);
 }
@@ -66,15 +67,4 @@ bool reservations_allow(const struct reservations *reservations, const struct ne
         return reservations_reserved_by(reservations, nexus);
     return access == ACCESS_STATUS || registry_admits(registry, NULL, write) ||
            (nexus && registry_admits(registry, registration_of(registry, nexus), write));
-}
-
-void reservations_nexus_lost(struct reservations *reservations, const struct nexus *nexus)
-{
-    if (reservations->reserver == nexus)
-        reservations->reserver = NULL;
-}
-
-void reservations_reset(struct reservations *reservations)
-{
-    reservations->reserver = NULL;
 }

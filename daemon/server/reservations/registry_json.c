@@ -1,4 +1,4 @@
-#include "daemon/commands/reservations/persistence.h"
+#include "daemon/server/reservations/registry_json.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,7 +1,11 @@
-/* The limits of the XOR commands, which mode page 10h and VPD page B0h report. */
+/* The limits of the block commands, which VPD page B0h and mode page 10h report. */
 #pragma once
 
 #include "transports/support/base.h"
+
+#define WRITE_SAME_MAX_BLOCKS 65535
+#define UNMAP_MAX_BLOCKS (1024 * 1024)
+#define UNMAP_MAX_RANGES 256
 
 /* XDWRITE and its kin, XPWRITE, XDREAD, REGENERATE, and a REBUILD with intermediate data. */
 #define XOR_MAX_BYTES (4 * MIB)

@@ -1,7 +1,7 @@
 /* The part of a registry that outlives the daemon, as JSON text. */
 #pragma once
 
-#include "daemon/commands/reservations/registry.h"
+#include "daemon/server/reservations/registry.h"
 
 /* Returns NULL when out of memory. Free the result. */
 char *registry_to_json(const struct registry *registry);

@@ -1,4 +1,4 @@
-#include "daemon/commands/reservations/registry.h"
+#include "daemon/server/reservations/registry.h"
 
 #include <stdlib.h>
 #include <string.h>
