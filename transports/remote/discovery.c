@@ -1,4 +1,4 @@
-/* SendTargets=All, in a session of its own that lasts for the one question. */
+/* SendTargets=All, in a session of its own that lasts for that one request. */
 #include "transports/remote/link/iscsi.h"
 #include "transports/remote/link/login_reply.h"
 #include "transports/remote/pool.h"
@@ -8,7 +8,7 @@
 
 #define DISCOVERY_ISID_BIT 0x800000
 
-struct discovery {
+struct discovery_session {
     struct remote_request request;
     struct route route;
     struct link link;
@@ -18,11 +18,11 @@ struct discovery {
     void *context;
 
     bool answered;
-    struct remote_target *targets;
-    size_t count;
+    bool listed;
+    struct builder targets; /* of struct remote_target */
 };
 
-static void discovery_free(struct discovery *discovery)
+static void discovery_free(struct discovery_session *discovery)
 {
     /* Destroying the context calls on_text() once more. */
     discovery->answered = true;
@@ -30,11 +30,11 @@ static void discovery_free(struct discovery *discovery)
     timer_stop(&discovery->deadline);
     deferred_cancel(&discovery->report);
     explicit_bzero(&discovery->route, sizeof(discovery->route));
-    free(discovery->targets);
+    builder_done(&discovery->targets);
     free(discovery);
 }
 
-static void conclude(struct discovery *discovery, const struct link_failure *failure)
+static void conclude(struct discovery_session *discovery, const struct link_failure *failure)
 {
     struct remote_result result = { .route = &discovery->route };
     if (failure) {
@@ -44,54 +44,42 @@ static void conclude(struct discovery *discovery, const struct link_failure *fai
     }
     discovery->answered = true;
     link_close(&discovery->link);
-    discovery->found(discovery->context, &result, discovery->targets,
-                     failure ? 0 : discovery->count);
+
+    /* libiscsi builds its lists backwards. */
+    struct remote_target *targets = (struct remote_target *)discovery->targets.data;
+    size_t count = failure ? 0 : discovery->targets.len / sizeof(*targets);
+    for (size_t i = 0; i < count / 2; i++) {
+        struct remote_target first = targets[i];
+        targets[i] = targets[count - 1 - i];
+        targets[count - 1 - i] = first;
+    }
+    discovery->found(discovery->context, &result, targets, count);
     discovery_free(discovery);
 }
 
 static void on_report(struct deferred *report)
 {
-    conclude(CONTAINER_OF(report, struct discovery, report), NULL);
-}
-
-static size_t count_pairs(const struct iscsi_discovery_address *list)
-{
-    size_t count = 0;
-    for (; list; list = list->next) {
-        count += !list->portals;
-        for (const struct iscsi_target_portal *at = list->portals; at; at = at->next)
-            count++;
-    }
-    return count;
+    conclude(CONTAINER_OF(report, struct discovery_session, report), NULL);
 }
 
 /* Entries that make no sense are left out. A target without an address is at the one we asked. */
-static void add_target(struct discovery *discovery, const struct iscsi_discovery_address *entry)
+static void add_target(struct discovery_session *discovery,
+                       const struct iscsi_discovery_address *entry)
 {
     struct remote_target target = { .portal.address = discovery->link.address };
     if (!iscsi_name_valid(entry->target_name))
         return;
     text_copy(target.name, sizeof(target.name), entry->target_name);
     if (!entry->portals)
-        discovery->targets[discovery->count++] = target;
+        builder_bytes(&discovery->targets, &target, sizeof(target));
     for (const struct iscsi_target_portal *at = entry->portals; at; at = at->next)
         if (target_address_parse(at->portal, &target.portal) == 0)
-            discovery->targets[discovery->count++] = target;
-}
-
-/* libiscsi builds its lists backwards. */
-static void restore_order(struct remote_target *targets, size_t count)
-{
-    for (size_t i = 0; i < count / 2; i++) {
-        struct remote_target first = targets[i];
-        targets[i] = targets[count - 1 - i];
-        targets[count - 1 - i] = first;
-    }
+            builder_bytes(&discovery->targets, &target, sizeof(target));
 }
 
 static void on_text(struct iscsi_context *context, int status, void *data, void *owner)
 {
-    struct discovery *discovery = owner;
+    struct discovery_session *discovery = owner;
     if (discovery->answered)
         return;
     discovery->answered = true;
@@ -102,26 +90,24 @@ static void on_text(struct iscsi_context *context, int status, void *data, void 
                                                         : iscsi_get_error(context));
         return;
     }
-    discovery->targets = calloc(count_pairs(data) + 1, sizeof(*discovery->targets));
-    if (!discovery->targets) {
-        connection_fail(connection, REMOTE_NO_MEMORY, "out of memory");
-        return;
-    }
     for (const struct iscsi_discovery_address *entry = data; entry; entry = entry->next)
         add_target(discovery, entry);
-    restore_order(discovery->targets, discovery->count);
-    loop_defer(discovery->link.loop, &discovery->report, on_report);
+    discovery->listed = !discovery->targets.failed;
+    if (!discovery->listed)
+        connection_fail(connection, REMOTE_NO_MEMORY, "out of memory");
+    else
+        loop_defer(discovery->link.loop, &discovery->report, on_report);
 }
 
 static void on_overdue(struct timer *deadline)
 {
-    link_abort(&CONTAINER_OF(deadline, struct discovery, deadline)->link,
+    link_abort(&CONTAINER_OF(deadline, struct discovery_session, deadline)->link,
                "no answer to SendTargets");
 }
 
 static void on_up(struct link *link)
 {
-    struct discovery *discovery = CONTAINER_OF(link, struct discovery, link);
+    struct discovery_session *discovery = CONTAINER_OF(link, struct discovery_session, link);
     struct connection *connection = connection_of(link->channel);
     timer_start(link->loop, &discovery->deadline, link_connect_timeout_ms(link->settings),
                 on_overdue);
@@ -131,19 +117,19 @@ static void on_up(struct link *link)
 
 static void on_down(struct link *link)
 {
-    struct discovery *discovery = CONTAINER_OF(link, struct discovery, link);
-    conclude(discovery, discovery->targets ? NULL : &link->failure);
+    struct discovery_session *discovery = CONTAINER_OF(link, struct discovery_session, link);
+    conclude(discovery, discovery->listed ? NULL : &link->failure);
 }
 
 static void abandon(struct remote_request *request)
 {
-    discovery_free(CONTAINER_OF(request, struct discovery, request));
+    discovery_free(CONTAINER_OF(request, struct discovery_session, request));
 }
 
 struct remote_request *remote_discover(struct remote_pool *pool, const struct route *route,
                                        remote_targets_fn *found, void *context)
 {
-    struct discovery *discovery = calloc(1, sizeof(*discovery));
+    struct discovery_session *discovery = calloc(1, sizeof(*discovery));
     if (!discovery)
         return NULL;
     discovery->request.abandon = abandon;

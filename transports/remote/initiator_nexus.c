@@ -1,12 +1,19 @@
-/* A nexus is ready from the end of a probe until its connection is lost or the unit says that it
- * has changed. A ready one is kept after its last path has gone, so that opening the unit again
- * costs nothing. */
+/* One LUN through one session.
+ *
+ *   UNKNOWN    Nothing that we know of it can be trusted.
+ *   PREPARING  It waits for its session's login, or is being probed.
+ *   READY      From the end of a probe until the connection is lost, or the unit says that it has
+ *              changed.
+ *
+ * A ready one is kept after its last path has gone, so that opening the unit again costs nothing.
+ */
 #include "transports/remote/pool.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
-#define SHUN_NS (500 * NS_PER_MS)
+#define STANDBY_PAUSE_NS (500 * NS_PER_MS)
 /* Not every array announces that write protection has ended, or that LUN 0 has appeared. */
 #define RESTRICTION_LIFETIME_NS (10 * NS_PER_S)
 
@@ -31,7 +38,8 @@ static void nexus_free(struct initiator_nexus *nexus)
 
 static void free_if_useless(struct initiator_nexus *nexus)
 {
-    if (LIST_EMPTY(&nexus->paths) && nexus->state != NEXUS_READY && !nexus->moved_tape)
+    if (LIST_EMPTY(&nexus->paths) &&
+        (nexus->query || (nexus->state != NEXUS_READY && !nexus->moved_tape)))
         nexus_free(nexus);
 }
 
@@ -51,7 +59,7 @@ static void for_each_nexus(struct initiator_session *session,
 
 static void forget(struct initiator_nexus *nexus)
 {
-    if (nexus->state != NEXUS_READY)
+    if (nexus->state != NEXUS_READY || nexus->query)
         return;
     nexus->state = NEXUS_UNKNOWN;
     notify(nexus, PATH_CHANGED);
@@ -68,8 +76,19 @@ static void fail(struct initiator_nexus *nexus, enum remote_failure failure, con
     notify(nexus, PATH_FAILED);
 }
 
-static void succeed(struct initiator_nexus *nexus, const struct unit_facts *facts)
+static void on_probed(struct probe_listener *listener, const struct remote_result *result,
+                      const struct unit_facts *facts)
 {
+    struct initiator_nexus *nexus = CONTAINER_OF(listener, struct initiator_nexus, listener);
+    nexus->probe = NULL;
+    if (!facts) {
+        nexus->state = NEXUS_UNKNOWN;
+        nexus->failure = *result;
+        notify(nexus, PATH_FAILED);
+        return;
+    }
+    if (nexus->query && nexus->query->cdb[0] == OP_REPORT_LUNS)
+        nexuses_forget(nexus->session);
     nexus->facts = *facts;
     nexus->state = NEXUS_READY;
     nexus->epoch++;
@@ -78,20 +97,11 @@ static void succeed(struct initiator_nexus *nexus, const struct unit_facts *fact
     notify(nexus, PATH_CHANGED);
 }
 
-static void on_probed(struct probe_listener *listener, const struct probe_result *result)
-{
-    struct initiator_nexus *nexus = CONTAINER_OF(listener, struct initiator_nexus, listener);
-    nexus->probe = NULL;
-    nexus->is_reserved = result->is_reserved;
-    if (result->facts)
-        succeed(nexus, result->facts);
-    else
-        fail(nexus, result->failure, result->errmsg.text);
-}
-
+/* One that a query took was meant for the LUN's shared nexus. */
 static void on_attention(struct probe_listener *listener, enum disposition disposition)
 {
-    nexus_heed(CONTAINER_OF(listener, struct initiator_nexus, listener), disposition);
+    struct initiator_nexus *nexus = CONTAINER_OF(listener, struct initiator_nexus, listener);
+    nexus_note_answer(nexus, nexus->query ? DISPOSITION_LUNS_CHANGED : disposition);
 }
 
 void nexuses_forget(struct initiator_session *session)
@@ -106,13 +116,13 @@ void nexus_distrust_if_quiet(struct initiator_nexus *nexus)
         forget(nexus);
 }
 
-void nexus_heed(struct initiator_nexus *nexus, enum disposition disposition)
+void nexus_note_answer(struct initiator_nexus *nexus, enum disposition disposition)
 {
     nexus->heard_ns = now_ns(nexus);
     if (disposition == DISPOSITION_RESET && nexus->known_on_this_connection)
         notify(nexus, PATH_INTERRUPTED);
     if (disposition == DISPOSITION_STANDBY)
-        nexus->shunned_until_ns = now_ns(nexus) + SHUN_NS;
+        nexus->standby_until_ns = now_ns(nexus) + STANDBY_PAUSE_NS;
 
     if (disposition == DISPOSITION_LUNS_CHANGED)
         nexuses_forget(nexus->session);
@@ -125,12 +135,8 @@ static void start_probe(struct initiator_nexus *nexus)
 {
     if (nexus->state != NEXUS_PREPARING)
         return;
-    if (nexus->lun == TARGET_ITSELF) {
-        succeed(nexus, &(struct unit_facts){ .present = true, .info.type = TYPE_UNKNOWN });
-        return;
-    }
     nexus->listener = (struct probe_listener){ .attention = on_attention, .done = on_probed };
-    nexus->probe = probe_start(&nexus->session->link, nexus->lun, &nexus->listener);
+    nexus->probe = probe_start(&nexus->session->link, nexus->lun, nexus->query, &nexus->listener);
     if (!nexus->probe)
         fail(nexus, REMOTE_NO_MEMORY, "out of memory");
 }
@@ -139,14 +145,13 @@ void nexus_prepare(struct initiator_nexus *nexus)
 {
     if (nexus->state != NEXUS_UNKNOWN)
         return;
-    nexus->is_reserved = false;
     /* Some standby ports pass a probe, and refuse only the data. */
-    if (now_ns(nexus) < nexus->shunned_until_ns) {
+    if (now_ns(nexus) < nexus->standby_until_ns) {
         fail(nexus, REMOTE_BAD_UNIT, "the port is on standby");
         return;
     }
     nexus->state = NEXUS_PREPARING;
-    nexus->may_redial = nexus->session->state == SESSION_UP;
+    nexus->may_reconnect = nexus->session->state == SESSION_UP;
     if (nexus->session->state == SESSION_UP)
         start_probe(nexus);
     else
@@ -172,9 +177,9 @@ static void lose_connection(struct initiator_nexus *nexus)
     nexus->known_on_this_connection = false;
     if (nexus->state != NEXUS_PREPARING) {
         forget(nexus);
-    } else if (nexus->may_redial && failure->by_peer) {
+    } else if (nexus->may_reconnect && failure->by_peer) {
         /* The pooled connection had died unnoticed, which says nothing about a new one. */
-        nexus->may_redial = false;
+        nexus->may_reconnect = false;
         session_connect(nexus->session);
     } else {
         fail(nexus, failure->kind, failure->errmsg.text);
@@ -203,29 +208,31 @@ void nexuses_free(struct initiator_session *session)
     for_each_nexus(session, nexus_free);
 }
 
-static struct initiator_nexus *find_or_add(struct initiator_session *session, uint64_t lun)
+static struct initiator_nexus *find_or_add(struct initiator_session *session, uint64_t lun,
+                                           struct probe_query *query)
 {
     size_t bucket = (lun >> 48) % NEXUS_BUCKETS;
     struct initiator_nexus *nexus;
     LIST_FOREACH (nexus, &session->nexuses[bucket], link)
-        if (nexus->lun == lun)
+        if (nexus->lun == lun && nexus->query == query)
             return nexus;
     nexus = calloc(1, sizeof(*nexus));
     if (!nexus)
         return NULL;
     nexus->session = session;
     nexus->lun = lun;
+    nexus->query = query;
     LIST_INSERT_HEAD(&session->nexuses[bucket], nexus, link);
     return nexus;
 }
 
 int path_attach(struct path *path, struct remote_pool *pool, const struct route *route,
-                unsigned lane, uint64_t lun)
+                unsigned index, uint64_t lun)
 {
-    struct initiator_session *session = pool_session(pool, route, lane);
+    struct initiator_session *session = pool_session(pool, route, index);
     if (!session)
         return -ENOMEM;
-    struct initiator_nexus *nexus = find_or_add(session, lun);
+    struct initiator_nexus *nexus = find_or_add(session, lun, path->query);
     session->paths += nexus != NULL;
     session_review(session);
     if (!nexus)
@@ -245,9 +252,13 @@ void path_detach(struct path *path)
     if (!nexus)
         return;
     struct initiator_session *session = nexus->session;
+    /* Nobody will see whether that query takes a unit attention. */
+    if (nexus->query && nexus->probe)
+        nexuses_forget(session);
     path->nexus = NULL;
     LIST_REMOVE(path, link);
     free_if_useless(nexus);
+    assert(session->paths > 0);
     session->paths--;
     session_review(session);
 }

@@ -1,6 +1,12 @@
-/* A session connects when a nexus or its fence asks it to, and closes when it has long been idle.
- * The first lane stays open for as long as a device has a path through it, since a reservation or
- * a tape's position may depend on that. */
+/* One session with a target, which outlives its connections.
+ *
+ *   DOWN        It has no connection, and nobody has asked for one.
+ *   WANTED      It will connect as soon as the login for its reinstatement has ended.
+ *   CONNECTING  A nexus or its reinstatement asked for it, and the login is under way.
+ *   UP          Until the connection is lost, or has long been idle.
+ *
+ * A route's primary session stays open for as long as a device has a path through it, since a
+ * reservation or a tape's position may depend on that. */
 #include "transports/remote/pool.h"
 #include "transports/support/log.h"
 
@@ -12,7 +18,7 @@ static void on_up(struct link *link)
 {
     struct initiator_session *session = CONTAINER_OF(link, struct initiator_session, link);
     session->state = SESSION_UP;
-    fence_after_up(session);
+    reinstatement_after_up(session);
     nexuses_session_up(session);
     session_review(session);
 }
@@ -24,7 +30,7 @@ static void on_down(struct link *link)
     session->state = SESSION_DOWN;
     if (was_up && session->paths > 0)
         log_warning("array %s: %s", session->route.array, link->failure.errmsg.text);
-    fence_after_down(session, was_up);
+    reinstatement_after_down(session, was_up);
     nexuses_session_down(session, was_up);
     session_review(session);
 }
@@ -45,7 +51,7 @@ void session_connect(struct initiator_session *session)
     if (session->state != SESSION_DOWN && session->state != SESSION_WANTED)
         return;
     /* Two logins with one ISID would end each other. */
-    session->state = session->fence.dialling ? SESSION_WANTED : SESSION_CONNECTING;
+    session->state = session->reinstatement.logging_in ? SESSION_WANTED : SESSION_CONNECTING;
     if (session->state == SESSION_CONNECTING)
         link_open(&session->link, &session->route.portal);
 }
@@ -64,7 +70,7 @@ void session_free(struct initiator_session *session)
 {
     leave_idle_list(session);
     timer_stop(&session->idle_timer);
-    fence_stop(session);
+    reinstatement_stop(session);
     nexuses_free(session);
     link_close(&session->link);
     pool_remove(session);
@@ -75,7 +81,7 @@ static void on_unwanted(struct timer *timer)
     session_free(CONTAINER_OF(timer, struct initiator_session, idle_timer));
 }
 
-static void on_lane_check(struct timer *timer)
+static void close_extra_if_idle(struct timer *timer)
 {
     struct initiator_session *session = CONTAINER_OF(timer, struct initiator_session, idle_timer);
     if (!session->used && session->commands_in_flight == 0) {
@@ -107,12 +113,12 @@ void session_review(struct initiator_session *session)
     struct remote_pool *pool = session->target->pool;
     leave_idle_list(session);
     timer_stop(&session->idle_timer);
-    if (session->fence.needed)
+    if (session->reinstatement.pending)
         return;
     if (session->paths == 0 && (session->state == SESSION_UP || session->moved_tape))
         enter_idle_list(session);
     else if (session->paths == 0)
         timer_start(pool->loop, &session->idle_timer, 0, on_unwanted);
-    else if (session->lane > 0 && session->state == SESSION_UP)
-        timer_start(pool->loop, &session->idle_timer, pool->settings.idle_ms, on_lane_check);
+    else if (session->index > 0 && session->state == SESSION_UP)
+        timer_start(pool->loop, &session->idle_timer, pool->settings.idle_ms, close_extra_if_idle);
 }

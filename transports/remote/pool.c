@@ -4,7 +4,6 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/random.h>
 
 #define DEFAULT_IDLE_MS 60000
 #define DEFAULT_TRUST_MS 5000
@@ -43,7 +42,7 @@ static bool same_target(const struct route *a, const struct route *b)
     return same_name(a, b) && strcmp(a->subsystem, b->subsystem) == 0;
 }
 
-static bool same_way(const struct route *a, const struct route *b)
+static bool same_route(const struct route *a, const struct route *b)
 {
     if (a->port != b->port)
         return false;
@@ -86,15 +85,15 @@ static bool isid_is_taken(const struct remote_pool *pool, const struct route *ro
 /* A login ends any session with the same ISID in the same portal group. So each of ours needs its
  * own, also through different portals, and the same one each time. */
 static uint32_t choose_isid(const struct remote_pool *pool, const struct route *route,
-                            unsigned lane)
+                            unsigned index)
 {
     if (route->kind == ROUTE_SG)
         return 0;
     uint32_t hash = hash_text(HASH_START, netaddr_text(&route->portal).text);
     hash = hash_byte(hash_byte(hash, (uint8_t)(route->port >> 8)), (uint8_t)route->port);
-    uint32_t isid = (hash * LANES + lane) & ISID_MASK;
+    uint32_t isid = (hash * SESSIONS_PER_ROUTE + index) & ISID_MASK;
     while (isid_is_taken(pool, route, isid))
-        isid = (isid + LANES) & ISID_MASK;
+        isid = (isid + SESSIONS_PER_ROUTE) & ISID_MASK;
     return isid;
 }
 
@@ -108,9 +107,9 @@ static struct known_target *find_target(const struct remote_pool *pool, const st
 }
 
 static struct initiator_session *add_session(struct remote_pool *pool, struct known_target *target,
-                                             const struct route *route, unsigned lane)
+                                             const struct route *route, unsigned index)
 {
-    uint32_t isid = choose_isid(pool, route, lane);
+    uint32_t isid = choose_isid(pool, route, index);
     struct initiator_session *session = calloc(1, sizeof(*session));
     if (!session)
         return NULL;
@@ -125,31 +124,31 @@ static struct initiator_session *add_session(struct remote_pool *pool, struct kn
     }
     session->target = target;
     session->route = *route;
-    session->lane = lane;
+    session->index = index;
     LIST_INSERT_HEAD(&target->sessions, session, in_target);
     session_init(session, isid);
     return session;
 }
 
 struct initiator_session *pool_session(struct remote_pool *pool, const struct route *route,
-                                       unsigned lane)
+                                       unsigned index)
 {
     struct known_target *target = find_target(pool, route);
     struct initiator_session *found = NULL, *session;
     for (session = target ? LIST_FIRST(&target->sessions) : NULL; session;
          session = LIST_NEXT(session, in_target)) {
         /* The array's newest secrets serve the next login of each. */
-        if (lane == 0) {
+        if (index == 0) {
             session->route.chap = route->chap;
             session->route.mutual_chap = route->mutual_chap;
         }
-        if (session->lane == lane && same_way(&session->route, route))
+        if (session->index == index && same_route(&session->route, route))
             found = session;
     }
     /* Some targets do mind letter case, so a spelling that failed must not outlive its opening. */
-    if (found && found->state == SESSION_DOWN && found->paths == 0 && !found->fence.needed)
+    if (found && found->state == SESSION_DOWN && found->paths == 0 && !found->reinstatement.pending)
         text_copy(found->route.target, sizeof(found->route.target), route->target);
-    return found ? found : add_session(pool, target, route, lane);
+    return found ? found : add_session(pool, target, route, index);
 }
 
 void pool_remove(struct initiator_session *session)
@@ -185,8 +184,6 @@ struct remote_pool *remote_pool_new(struct loop *loop, const struct remote_setti
     if (pool->settings.linger_ms == 0)
         pool->settings.linger_ms = SEGMENT_LIFETIME_MS;
     TAILQ_INIT(&pool->idle);
-    if (getrandom(&pool->next_mark, sizeof(pool->next_mark), GRND_NONBLOCK) < 0)
-        pool->next_mark = loop_now_ns(loop) * UINT64_C(0x9e3779b97f4a7c15);
     ignore_broken_pipes();
     return pool;
 }

@@ -12,11 +12,10 @@
 
 #define TARGET_BUCKETS 1024
 #define NEXUS_BUCKETS 64
-/* The sessions that may run side by side along one route. The first does all but bulk I/O. */
-#define LANES 4
-#define FENCE_MAX_APPROACHES 16
-/* In place of a LUN: a nexus that is ready, with no probe, whenever its session is up. */
-#define TARGET_ITSELF UINT64_MAX
+/* The sessions that may run side by side along one route. The primary one, with index 0, does
+ * all but bulk I/O. */
+#define SESSIONS_PER_ROUTE 4
+#define MAX_LOGIN_PATHS 16
 
 struct remote_request {
     void (*abandon)(struct remote_request *);
@@ -28,9 +27,8 @@ struct remote_pool {
     LIST_HEAD(, known_target) targets[TARGET_BUCKETS];
     TAILQ_HEAD(, initiator_session) idle; /* the longest unused first */
     size_t idle_count;
-    uint64_t next_mark;
     uint32_t discoveries;
-    unsigned fences; /* that are needed */
+    unsigned reinstatements; /* that are pending */
 };
 
 /* One iSCSI name or WWPN in one subsystem. */
@@ -40,23 +38,24 @@ struct known_target {
     LIST_HEAD(, initiator_session) sessions; /* never empty; their routes hold the name */
 };
 
-/* Where a login can be made, and from where. */
-struct approach {
+/* The two ends of a login that may reinstate a session. */
+struct login_path {
     struct netaddr portal;
     char interface[INTERFACE_NAME_SIZE];
 };
 
-struct fence {
-    bool needed;
+/* See reinstatement.c. */
+struct reinstatement {
+    bool pending;
     struct netaddr address; /* of the lost connection */
     int portal_group;
     bool peer_let_go, other_group_is_up;
-    struct reach reach; /* of the lost writes, on any LUN */
+    struct write_range range; /* of the lost writes, on any LUN */
     struct timer expiry;
 
-    struct approach approaches[FENCE_MAX_APPROACHES]; /* those of this round */
-    size_t approach_count, next_approach;
-    bool dialling;
+    struct login_path paths[MAX_LOGIN_PATHS]; /* those of this round */
+    size_t path_count, next_path;
+    bool logging_in;
     struct route route; /* the session's, but for the interface */
     struct link link;
     struct timer pause;
@@ -64,7 +63,7 @@ struct fence {
 
 enum session_state {
     SESSION_DOWN,
-    SESSION_WANTED, /* it connects once the fence's login is out of the way */
+    SESSION_WANTED, /* it connects once the login for its reinstatement has ended */
     SESSION_CONNECTING,
     SESSION_UP
 };
@@ -73,10 +72,10 @@ struct initiator_session {
     LIST_ENTRY(initiator_session) in_target;
     struct known_target *target;
     struct route route;
-    unsigned lane;
+    unsigned index; /* among the sessions along its route */
     enum session_state state;
     struct link link;
-    struct fence fence;
+    struct reinstatement reinstatement;
     LIST_HEAD(, initiator_nexus) nexuses[NEXUS_BUCKETS];
 
     unsigned paths;
@@ -108,16 +107,16 @@ struct initiator_nexus {
     bool known_on_this_connection;
     bool moved_tape; /* remembered for as long as the session, to tell a reset from a first login */
     struct remote_result failure;
-    bool is_reserved; /* the cause of that failure */
 
+    struct probe_query *query; /* if set, this nexus is one path's own, and lasts for that query */
     struct probe *probe;
     struct probe_listener listener;
-    bool may_redial;
-    uint64_t shunned_until_ns;
+    bool may_reconnect;
+    uint64_t standby_until_ns;
 };
 
 enum path_event {
-    PATH_CHANGED,     /* its nexus or a fence: look again */
+    PATH_CHANGED,     /* its nexus, or what lost writes hold back: look again */
     PATH_FAILED,      /* nexus_prepare() came to nothing; see nexus->failure */
     PATH_INTERRUPTED, /* the unit may have lost its cache */
 };
@@ -125,6 +124,7 @@ enum path_event {
 struct path {
     LIST_ENTRY(path) link;
     struct initiator_nexus *nexus;
+    struct probe_query *query; /* to send in place of a probe; usually NULL */
     /* May take notes and defer a call, and nothing else. */
     void (*notify)(struct path *, enum path_event event);
 };
@@ -132,31 +132,31 @@ struct path {
 /* pool.c */
 /* Finds or makes the session; NULL when out of memory. Follow it with session_review(). */
 struct initiator_session *pool_session(struct remote_pool *pool, const struct route *route,
-                                       unsigned lane);
+                                       unsigned index);
 void pool_remove(struct initiator_session *session);
 /* Walks the targets of one array that bear the name of @target, itself included; begin with NULL.
  * One box may be known to us as several, by addresses that its array does not list. */
 const struct known_target *pool_next_of_same_name(const struct known_target *target,
                                                   const struct known_target *after);
 
-/* session.c */
+/* initiator_session.c */
 void session_init(struct initiator_session *session, uint32_t isid);
 void session_connect(struct initiator_session *session);
 /* Call it when what uses the session has changed. One that nothing needs is freed later. */
 void session_review(struct initiator_session *session);
 void session_free(struct initiator_session *session);
 
-/* fence.c */
-void fence_after_up(struct initiator_session *session);
-void fence_after_down(struct initiator_session *session, bool was_up);
-void fence_stop(struct initiator_session *session);
-/* Whether a lost write to @target may still land within @reach. */
-bool fences_cover(const struct known_target *target, struct reach reach);
+/* reinstatement.c */
+void reinstatement_after_up(struct initiator_session *session);
+void reinstatement_after_down(struct initiator_session *session, bool was_up);
+void reinstatement_stop(struct initiator_session *session);
+/* Whether a lost write to @target may still land within @range. */
+bool lost_writes_overlap(const struct known_target *target, struct write_range range);
 
-/* nexus.c */
-/* Set path->notify first. Connects to nothing. Returns 0 or -ENOMEM. */
+/* initiator_nexus.c */
+/* Set path->notify and path->query first. Connects to nothing. Returns 0 or -ENOMEM. */
 int path_attach(struct path *path, struct remote_pool *pool, const struct route *route,
-                unsigned lane, uint64_t lun);
+                unsigned index, uint64_t lun);
 /* Harmless on a path that is not attached. */
 void path_detach(struct path *path);
 /* Connects and probes as needed. Its paths hear of the result, perhaps from inside this call. */
@@ -165,7 +165,7 @@ void nexus_prepare(struct initiator_nexus *nexus);
  * shows it by failing in between, and this has a quiet one probed again. */
 void nexus_distrust_if_quiet(struct initiator_nexus *nexus);
 /* Takes note of what an answer says about the unit or the path. */
-void nexus_heed(struct initiator_nexus *nexus, enum disposition disposition);
+void nexus_note_answer(struct initiator_nexus *nexus, enum disposition disposition);
 /* Call it after REPORT LUNS too, which clears the unit attention that would have told us. */
 void nexuses_forget(struct initiator_session *session);
 void nexuses_session_up(struct initiator_session *session);

@@ -106,8 +106,9 @@ struct remote_request *remote_discover(struct remote_pool *pool, const struct ro
 /* @reply is NULL unless the result is REMOTE_OK, which any status is. Valid during the callback. */
 typedef void remote_reply_fn(void *context, const struct remote_result *result,
                              const struct reply *reply, struct view data);
-/* Sends one question, such as REPORT LUNS or INQUIRY, to a LUN that is not probed and need not
- * exist. It may be sent more than once. Routes and returns are as for remote_open(). */
+/* Sends one command that only returns data, such as REPORT LUNS or INQUIRY, to a LUN that is not
+ * probed and need not exist. It may be sent more than once. Routes and returns are as for
+ * remote_open(). */
 struct remote_request *remote_ask(struct remote_pool *pool, const struct route *routes,
                                   size_t count, uint64_t lun, struct view cdb, uint32_t max_len,
                                   remote_reply_fn *answered, void *context);

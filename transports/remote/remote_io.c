@@ -1,14 +1,15 @@
 /* Carries out one part of a request.
  *
  * Normally it is sent at once, and its answer ends it. Otherwise it waits in the unit's queue: for
- * a route, for a fence to be lifted, or for a pause after BUSY. From its first trouble it has
- * the device timeout to succeed. One that was lost in flight neither ends nor is sent again until
- * the old session is dead, unless that time runs out. While a route is up and only the fence is
- * awaited, the clock stands still, since a fence ends by itself. */
+ * a route, for a lost session to be reinstated, or for a pause after BUSY. From its first trouble
+ * it has the device timeout to succeed. One that was lost in flight neither ends nor is sent again
+ * until the old session is dead, unless that time runs out. While a route is up and only the
+ * reinstatement is awaited, the clock stands still, since that wait ends by itself. */
 #include "transports/device/backend.h"
 #include "transports/remote/remote_unit.h"
 #include "transports/remote/scsi/cdb.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -22,9 +23,9 @@ struct remote_io {
     TAILQ_ENTRY(remote_io) link;
     struct remote_unit *unit;
     struct io *io;
-    struct link_command exchange;
+    struct link_command command;
     struct unit_path *path; /* set while in flight */
-    uint64_t epoch, mark;
+    uint64_t epoch;
 
     uint64_t give_up_ns, not_before_ns;
     uint64_t held_since_ns, held_ns; /* with the clock standing still */
@@ -38,7 +39,7 @@ struct remote_io {
     uint8_t scratch[];
 };
 
-static void on_answer(struct link_command *exchange);
+static void on_answer(struct link_command *command);
 
 static uint64_t timeout_ns(const struct remote_unit *unit)
 {
@@ -54,7 +55,8 @@ static void finish(struct remote_io *op, enum io_fault fault, uint64_t moved_byt
 {
     struct io *io = op->io;
     if (fault == FAULT_STATUS)
-        io->reply = op->exchange.reply;
+        io->reply = op->command.reply;
+    assert(!op->path);
     io->backend = NULL;
     free(op);
     device_part_done(io, fault, moved_bytes);
@@ -78,7 +80,7 @@ static void enqueue(struct remote_io *op)
     remote_unit_wake(unit);
 }
 
-static bool is_marked(const struct remote_io *op)
+static bool reads_medium(const struct remote_io *op)
 {
     const struct io *io = op->io;
     return io->part.op == IO_READ || (io->part.op == IO_COMMAND && !io->command.sends_data &&
@@ -99,18 +101,15 @@ static uint32_t deadline_for(const struct remote_io *op)
 static void send_now(struct remote_io *op, struct unit_path *path)
 {
     struct remote_unit *unit = op->unit;
-    struct link_command *exchange = &op->exchange;
+    struct link_command *command = &op->command;
     if (op->io->part.op == IO_READ || op->io->part.op == IO_WRITE)
-        path = routes_pick_lane(unit);
+        path = remote_unit_pick_path(unit);
     struct initiator_session *session = path->path.nexus->session;
 
-    exchange->timeout_ms = deadline_for(op);
-    op->mark = unit->pool->next_mark++;
-    if (is_marked(op))
-        marks_place(exchange->data, exchange->len_bytes, op->mark);
-    else if (!exchange->sends_data && exchange->len_bytes > 0)
-        memset(exchange->data, 0, exchange->len_bytes);
-    if (link_send(&session->link, exchange) < 0) {
+    command->timeout_ms = deadline_for(op);
+    if (!reads_medium(op) && !command->sends_data && command->len_bytes > 0)
+        memset(command->data, 0, command->len_bytes);
+    if (link_send(&session->link, command) < 0) {
         finish(op, FAULT_NO_MEMORY, 0);
         return;
     }
@@ -120,13 +119,13 @@ static void send_now(struct remote_io *op, struct unit_path *path)
     session->used = true;
     path->path.nexus->commands_in_flight++;
     session->commands_in_flight++;
-    session->bytes_in_flight += exchange->len_bytes;
+    session->bytes_in_flight += command->len_bytes;
 }
 
-static bool awaits_fence(const struct remote_io *op)
+static bool awaits_reinstatement(const struct remote_io *op)
 {
-    return op->exchange.changes && (remote_unit_nexus(op->unit)->session->fence.needed ||
-                                    fences_cover(op->unit->target, op->exchange.reach));
+    return op->command.changes && (remote_unit_nexus(op->unit)->session->reinstatement.pending ||
+                                   lost_writes_overlap(op->unit->target, op->command.range));
 }
 
 static bool awaits_turn(const struct remote_io *op)
@@ -154,7 +153,7 @@ static void report_all_mapped(struct io *io)
                                      io->map.runs, io->map.capacity);
 }
 
-void operation_start(struct device *device, struct io *io)
+void remote_io_start(struct device *device, struct io *io)
 {
     struct remote_unit *unit = remote_unit_of(device);
     io->backend = NULL;
@@ -175,14 +174,14 @@ void operation_start(struct device *device, struct io *io)
     io->backend = op;
     op->unit = unit;
     op->io = io;
-    op->exchange.lun = unit->lun;
-    op->exchange.done = on_answer;
-    command_build(&op->exchange, io, &unit->facts, op->scratch);
-    unit->single_lane |= is_about_reservations(io);
+    op->command.lun = unit->lun;
+    op->command.done = on_answer;
+    command_build(&op->command, io, &unit->facts, op->scratch);
+    unit->primary_only |= is_about_reservations(io);
 
     nexus_distrust_if_quiet(remote_unit_nexus(unit));
-    struct unit_path *path = routes_current(unit);
-    if (path && !awaits_fence(op) && !awaits_turn(op)) {
+    struct unit_path *path = remote_unit_path(unit);
+    if (path && !awaits_reinstatement(op) && !awaits_turn(op)) {
         send_now(op, path);
         return;
     }
@@ -193,30 +192,31 @@ void operation_start(struct device *device, struct io *io)
 
 /* The array cannot be told to forget a command without risk to the others, so one that is in
  * flight runs to its end. */
-void operation_cancel(struct device *device, struct io *io)
+void remote_io_cancel(struct device *device, struct io *io)
 {
     struct remote_io *op = io->backend;
     if (!op)
         return;
-    op->cancelled = op->exchange.hurried = true;
+    op->cancelled = op->command.hurried = true;
     remote_unit_wake(remote_unit_of(device));
 }
 
 static void take_loss(struct remote_io *op)
 {
     uint64_t now_ns = clock_ns(op);
-    note_trouble(op, min_u64(op->exchange.waited_ms, timeout_ns(op->unit) / NS_PER_MS));
-    if (op->exchange.unsent) {
+    note_trouble(op, min_u64(op->command.waited_ms, timeout_ns(op->unit) / NS_PER_MS));
+    if (op->command.unsent) {
         enqueue(op);
         return;
     }
     bool first_loss = !op->lost;
     op->lost = true;
-    op->may_have_run |= op->exchange.changes;
-    op->spent = op->exchange.unrepeatable || now_ns >= op->give_up_ns;
-    /* Leave time for one login, so that an array which is up gets fenced before we report. */
+    op->may_have_run |= op->command.changes;
+    op->spent = op->command.unrepeatable || now_ns >= op->give_up_ns;
+    /* Leave time for one login, so that an array which is up ends the old session before we report.
+     */
     uint64_t login_ns = link_connect_timeout_ms(&op->unit->pool->settings) * NS_PER_MS;
-    if (op->exchange.changes && (first_loss || op->spent))
+    if (op->command.changes && (first_loss || op->spent))
         op->give_up_ns = max_u64(op->give_up_ns, now_ns + login_ns);
     enqueue(op);
 }
@@ -230,36 +230,34 @@ static void write_again(struct remote_io *op)
         return;
     }
     op->flushing = false;
-    command_build(&op->exchange, op->io, &op->unit->facts, op->scratch);
+    command_build(&op->command, op->io, &op->unit->facts, op->scratch);
     enqueue(op);
 }
 
 static void succeed(struct remote_io *op)
 {
     struct io *io = op->io;
-    struct link_command *exchange = &op->exchange;
+    struct link_command *command = &op->command;
     bool writes = io->part.op == IO_WRITE || io->part.op == IO_XOR_WRITE;
-    bool hollow = is_marked(op) && marks_survive(exchange->data, exchange->len_bytes,
-                                                 exchange->moved_bytes, op->mark);
     if (io->part.op == IO_MAP)
         io->map.count =
-            parse_lba_status((struct view){ op->scratch, exchange->moved_bytes }, io->part.lba,
+            parse_lba_status((struct view){ op->scratch, command->moved_bytes }, io->part.lba,
                              io->part.blocks, io->map.runs, io->map.capacity);
 
     bool must_be_exact = (io->part.op == IO_READ || writes) && !op->flushing;
-    if (hollow || (must_be_exact && exchange->moved_bytes < exchange->len_bytes)) {
+    if (must_be_exact && command->moved_bytes < command->len_bytes) {
         finish(op, FAULT_UNDERRUN, 0);
-    } else if (exchange->overrun && (must_be_exact || is_marked(op))) {
+    } else if (command->overrun && (must_be_exact || reads_medium(op))) {
         finish(op, FAULT_OVERRUN, 0);
     } else if (writes && io->fua && !op->unit->facts.has_fua && !op->flushing) {
         op->flushing = op->may_have_run = true;
         op->interruptions = op->unit->device.interruptions;
-        command_build_flush(exchange);
+        command_build_flush(command);
         enqueue(op);
     } else if (op->flushing && op->interruptions != op->unit->device.interruptions) {
         write_again(op);
     } else {
-        finish(op, FAULT_NONE, exchange->moved_bytes);
+        finish(op, FAULT_NONE, command->moved_bytes);
     }
 }
 
@@ -269,7 +267,7 @@ static void fail(struct remote_io *op, enum disposition disposition)
     enum io_op kind = op->flushing ? IO_FLUSH : io->part.op;
     bool declined = disposition == DISPOSITION_DECLINED;
     if (kind == IO_COMMAND) {
-        finish(op, FAULT_STATUS, op->exchange.moved_bytes);
+        finish(op, FAULT_STATUS, op->command.moved_bytes);
     } else if (kind == IO_COPY ||
                (declined && (kind == IO_ZERO || kind == IO_UNMAP || kind == IO_XOR_WRITE))) {
         /* Whatever stopped a copy, reading and writing will show which disk it was. */
@@ -278,7 +276,7 @@ static void fail(struct remote_io *op, enum disposition disposition)
         report_all_mapped(io);
         finish(op, FAULT_NONE, 0);
     } else if (kind == IO_FLUSH && declined &&
-               reply_decode(&op->exchange.reply).code == ASC_INVALID_OPCODE) {
+               reply_decode(&op->command.reply).code == ASC_INVALID_OPCODE) {
         /* It has no cache. */
         finish(op, FAULT_NONE, 0);
     } else {
@@ -288,7 +286,7 @@ static void fail(struct remote_io *op, enum disposition disposition)
 
 static void note_tape_motion(const struct remote_io *op, struct initiator_nexus *nexus)
 {
-    if (op->unit->facts.info.type == TYPE_STREAM && op->exchange.changes)
+    if (op->unit->facts.info.type == TYPE_STREAM && op->command.changes)
         op->unit->moved_tape = nexus->moved_tape = nexus->session->moved_tape = true;
 }
 
@@ -312,7 +310,7 @@ static bool may_repeat(struct remote_io *op, enum disposition disposition)
     if (disposition_is_attention(disposition))
         return attention_is_harmless(op, disposition) && op->attentions++ < MAX_ATTENTIONS;
     if (disposition == DISPOSITION_ABORTED)
-        return !op->exchange.unrepeatable && op->aborts++ < MAX_ABORTS;
+        return !op->command.unrepeatable && op->aborts++ < MAX_ABORTS;
     if (disposition != DISPOSITION_BUSY && disposition != DISPOSITION_STANDBY &&
         disposition != DISPOSITION_NO_UNIT)
         return false;
@@ -324,24 +322,24 @@ static bool may_repeat(struct remote_io *op, enum disposition disposition)
 /* Whether a command that the unit did answer must be sent again all the same. */
 static bool answer_is_void(struct remote_io *op, const struct initiator_nexus *nexus)
 {
-    if (op->exchange.reply.status == STATUS_RESERVATION_CONFLICT && nexus->session->lane > 0) {
-        op->unit->single_lane = true;
+    if (op->command.reply.status == STATUS_RESERVATION_CONFLICT && nexus->session->index > 0) {
+        op->unit->primary_only = true;
         return true;
     }
     /* Another command brought word of a change meanwhile: this may be another disk's answer. */
     bool changed = nexus->state != NEXUS_READY || nexus->epoch != op->epoch;
-    return changed && op->exchange.reply.status == STATUS_GOOD && op->io->part.op != IO_COMMAND &&
-           !op->exchange.unrepeatable && op->attentions++ < MAX_ATTENTIONS;
+    return changed && op->command.reply.status == STATUS_GOOD && op->io->part.op != IO_COMMAND &&
+           !op->command.unrepeatable && op->attentions++ < MAX_ATTENTIONS;
 }
 
 static void take_answer(struct remote_io *op, struct initiator_nexus *nexus)
 {
-    enum disposition disposition = disposition_of(&op->exchange.reply);
-    nexus_heed(nexus, disposition);
-    if (op->exchange.cdb[0] == OP_REPORT_LUNS)
+    enum disposition disposition = disposition_of(&op->command.reply);
+    nexus_note_answer(nexus, disposition);
+    if (op->command.cdb[0] == OP_REPORT_LUNS)
         nexuses_forget(nexus->session);
     if (answer_is_void(op, nexus) || may_repeat(op, disposition)) {
-        op->may_have_run |= op->exchange.changes && disposition_may_have_run(disposition);
+        op->may_have_run |= op->command.changes && disposition_may_have_run(disposition);
         note_trouble(op, 0);
         enqueue(op);
         return;
@@ -354,19 +352,19 @@ static void take_answer(struct remote_io *op, struct initiator_nexus *nexus)
         fail(op, disposition);
 }
 
-static void on_answer(struct link_command *exchange)
+static void on_answer(struct link_command *command)
 {
-    struct remote_io *op = CONTAINER_OF(exchange, struct remote_io, exchange);
+    struct remote_io *op = CONTAINER_OF(command, struct remote_io, command);
     struct remote_unit *unit = op->unit;
     struct initiator_nexus *nexus = op->path->path.nexus;
     op->path = NULL;
     unit->in_flight--;
     nexus->commands_in_flight--;
     nexus->session->commands_in_flight--;
-    nexus->session->bytes_in_flight -= exchange->len_bytes;
+    nexus->session->bytes_in_flight -= command->len_bytes;
     if (unit->facts.info.type == TYPE_STREAM)
         remote_unit_wake(unit);
-    if (exchange->answered) {
+    if (command->answered) {
         take_answer(op, nexus);
     } else {
         note_tape_motion(op, nexus);
@@ -374,13 +372,13 @@ static void on_answer(struct link_command *exchange)
     }
 }
 
-/* How a waiting operation ends now, or FAULT_NONE if it may go on. FAULT_STATUS stands for a
+/* How a waiting request ends now, or FAULT_NONE if it may go on. FAULT_STATUS stands for a
  * reservation conflict. */
 static enum io_fault reason_to_end(const struct remote_io *op, bool can_send, uint64_t now_ns)
 {
     const struct remote_unit *unit = op->unit;
     bool overdue = op->give_up_ns && now_ns >= op->give_up_ns;
-    if (op->lost && awaits_fence(op))
+    if (op->lost && awaits_reinstatement(op))
         return overdue ? FAULT_UNANSWERED : FAULT_NONE;
     if (op->spent)
         return FAULT_UNANSWERED;
@@ -389,7 +387,7 @@ static enum io_fault reason_to_end(const struct remote_io *op, bool can_send, ui
     if (op->cancelled)
         return FAULT_CANCELLED;
     bool looked = unit->failed_round >= op->first_round;
-    if (!can_send && looked && unit->kept_out && !op->may_have_run)
+    if (!can_send && looked && unit->met_conflict && !op->may_have_run)
         return FAULT_STATUS;
     /* A device that has been away for the whole timeout gets one look, not another timeout. */
     bool still_away = unit->device.unreachable && looked;
@@ -402,16 +400,16 @@ static void end_waiting(struct remote_io *op, enum io_fault fault)
 {
     struct remote_unit *unit = op->unit;
     if (fault == FAULT_STATUS)
-        op->exchange.reply = (struct reply){ .status = STATUS_RESERVATION_CONFLICT };
-    if (fault == FAULT_UNANSWERED && !routes_current(unit) && clock_ns(op) >= op->give_up_ns)
+        op->command.reply = (struct reply){ .status = STATUS_RESERVATION_CONFLICT };
+    if (fault == FAULT_UNANSWERED && !remote_unit_path(unit) && clock_ns(op) >= op->give_up_ns)
         unit->device.unreachable = true;
     TAILQ_REMOVE(&unit->waiting, op, link);
     finish(op, fault, 0);
     remote_unit_wake(unit);
 }
 
-/* Puts the deadline off by the time spent @held, up to the life of one fence. Returns when the
- * deadline comes if nothing changes. */
+/* Puts the deadline off by the time spent @held, up to the longest wait for a reinstatement.
+ * Returns when the deadline comes if nothing changes. */
 static uint64_t stop_clock(struct remote_io *op, bool held, uint64_t now_ns)
 {
     uint64_t limit_ns = op->unit->pool->settings.linger_ms * NS_PER_MS;
@@ -424,13 +422,13 @@ static uint64_t stop_clock(struct remote_io *op, bool held, uint64_t now_ns)
     return op->give_up_ns + (held ? limit_ns - op->held_ns : 0);
 }
 
-uint64_t operations_advance(struct remote_unit *unit, uint64_t now_ns)
+uint64_t remote_ios_advance(struct remote_unit *unit, uint64_t now_ns)
 {
     uint64_t due_ns = UINT64_MAX;
-    struct unit_path *path = routes_current(unit);
+    struct unit_path *path = remote_unit_path(unit);
     struct remote_io *op, *next;
     TAILQ_FOREACH_SAFE (op, &unit->waiting, link, next) {
-        bool can_send = path && !awaits_fence(op);
+        bool can_send = path && !awaits_reinstatement(op);
         if (!can_send)
             note_trouble(op, 0);
         bool held = path && !can_send && !op->cancelled && !op->spent;

@@ -124,21 +124,6 @@ static void random_replies_give_usable_limits(void **state)
     }
 }
 
-static void marks_show_data_that_never_came(void **state)
-{
-    (void)state;
-    static uint8_t data[20000];
-    const uint64_t mark = UINT64_C(0x1122334455667788);
-    marks_place(data, sizeof(data), mark);
-    memset(data, 0, 9000);
-    assert_false(marks_survive(data, sizeof(data), 9000, mark));
-    assert_true(marks_survive(data, sizeof(data), 17000, mark));
-    memset(data, 0, 19000);
-    assert_true(marks_survive(data, sizeof(data), sizeof(data), mark));
-    memset(data, 0, sizeof(data));
-    assert_false(marks_survive(data, sizeof(data), sizeof(data), mark));
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -147,7 +132,6 @@ int main(void)
         cmocka_unit_test(limits_are_the_lowest_of_all),
         cmocka_unit_test(a_login_reply_is_read_as_libiscsi_will_read_it),
         cmocka_unit_test(random_replies_give_usable_limits),
-        cmocka_unit_test(marks_show_data_that_never_came),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

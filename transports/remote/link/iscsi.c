@@ -50,13 +50,13 @@ static bool peer_has_closed(int fd)
            info.tcpi_state == TCP_CLOSE_WAIT;
 }
 
-static void add_doubt(struct link_failure *failure, struct reach reach)
+static void add_lost_write(struct link_failure *failure, struct write_range range)
 {
-    if (failure->in_doubt)
-        reach = (struct reach){ min_u64(reach.at, failure->reach.at),
-                                max_u64(reach.end, failure->reach.end) };
-    failure->in_doubt = true;
-    failure->reach = reach;
+    if (failure->lost_writes)
+        range = (struct write_range){ min_u64(range.at, failure->range.at),
+                                      max_u64(range.end, failure->range.end) };
+    failure->lost_writes = true;
+    failure->range = range;
 }
 
 static void end(struct connection *connection)
@@ -64,8 +64,8 @@ static void end(struct connection *connection)
     struct link *link = connection->channel.link;
     struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link)
-        if (task->exchange->changes)
-            add_doubt(&link->failure, task->exchange->reach);
+        if (task->command->changes)
+            add_lost_write(&link->failure, task->command->range);
     link->failure.by_peer |= peer_has_closed(connection->fd);
     discard(connection, true);
     link_lost(link);
@@ -87,9 +87,9 @@ static void service(struct connection *connection, int events)
 {
     if (connection->failed)
         return;
-    tap_begin(&connection->tap, connection->fd);
+    pdu_check_begin(&connection->check, connection->fd);
     int error = iscsi_service(connection->context, events);
-    tap_end();
+    pdu_check_end();
     if (error < 0)
         connection_fail(connection, REMOTE_NO_CONNECTION, "the connection was lost");
     else if (connection->phase == PHASE_WORKING && !iscsi_is_logged_in(connection->context))
@@ -149,7 +149,7 @@ static void on_flush(struct deferred *flush)
 static void progress_login(struct connection *connection, int events)
 {
     struct link *link = connection->channel.link;
-    /* A reload may have come since we dialled. */
+    /* A reload may have come since we began to connect. */
     if (!link_covers(link, &link->address))
         connection_fail(connection, REMOTE_NO_CONNECTION, "the configuration no longer covers it");
     else if (connection->phase == PHASE_CONNECTING)
@@ -203,8 +203,8 @@ static void watch_silence(struct connection *connection, uint32_t device_timeout
     bool patient = false, slow = false;
     struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link) {
-        patient |= task->exchange->unrepeatable;
-        slow |= task->exchange->timeout_ms > 0;
+        patient |= task->command->unrepeatable;
+        slow |= task->command->timeout_ms > 0;
     }
 
     if (slow && connection->channel.link->window_closed)
@@ -283,7 +283,7 @@ static bool connection_open(struct link *link)
     if (!connection)
         return link_set_failure(link, REMOTE_NO_MEMORY, "out of memory");
     connection->channel.link = link;
-    connection->tap.admit = tasks_admit;
+    connection->check.admit = tasks_admit;
     connection->context = iscsi_create_context(link->route->initiator);
     if (!connection->context)
         link_set_failure(link, REMOTE_NO_MEMORY, "cannot make an iSCSI context");

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "transports/remote/link/link.h"
-#include "transports/remote/link/tap.h"
+#include "transports/remote/link/pdu_check.h"
 
 #include <iscsi/iscsi.h>
 #include <iscsi/scsi-lowlevel.h>
@@ -14,7 +14,7 @@
 struct initiator_task {
     TAILQ_ENTRY(initiator_task) link;
     struct connection *connection;
-    struct link_command *exchange;
+    struct link_command *command;
     struct scsi_task *scsi;
     struct scsi_iovec in, out;
     uint64_t serial;
@@ -36,7 +36,7 @@ struct connection {
     struct channel channel;
     struct iscsi_context *context; /* NULL once it is discarded */
     int fd;
-    struct tap tap;
+    struct pdu_check check;
     uv_poll_t poll;
     int polled_events;
     struct deferred flush;
@@ -65,11 +65,11 @@ bool login_vet_reply(struct connection *connection);
 bool login_advance(struct connection *connection);
 
 /* iscsi_tasks.c */
-int tasks_send(struct channel *channel, struct link_command *exchange);
+int tasks_send(struct channel *channel, struct link_command *command);
 /* Hands queued tasks to libiscsi, as far as there is room. */
 void tasks_issue(struct connection *connection);
-/* For the connection's tap. Fails the connection if libiscsi would be misled by this PDU. */
-bool tasks_admit(struct tap *tap, const uint8_t header[ISCSI_HEADER_LEN]);
+/* For the connection's PDU check. Fails the connection if libiscsi would be misled by this PDU. */
+bool tasks_admit(struct pdu_check *check, const uint8_t header[ISCSI_HEADER_LEN]);
 void tasks_deliver(struct connection *connection);
 /* Returns false if one is overdue. */
 bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_timeout_ms);

@@ -48,8 +48,9 @@ static bool check_interface(struct link *link)
 }
 
 /* With no CHAP user, libiscsi skips the security stage of the login, and tgt then neglects to end
- * the old session with our ISID, which fencing relies on. So we name a user all the same. libiscsi
- * then offers CHAP or nothing; a target that takes up CHAP, or objects, gets a plain login. */
+ * the old session with our ISID, which reinstatement relies on. So we name a user all the same.
+ * libiscsi then offers CHAP or nothing; a target that takes up CHAP, or objects, gets a plain
+ * login. */
 static bool offers_empty_security(const struct link *link)
 {
     return !link->route->chap.user[0] && !link->for_discovery && !link->skips_security;

@@ -45,16 +45,16 @@ static void count_data(struct initiator_task *task, const uint8_t *header)
 /* libiscsi queues all that is asked for. Without error recovery, nothing is asked for twice. */
 static bool request_fits(struct initiator_task *task, const uint8_t *header)
 {
-    if (!task || !task->exchange->sends_data)
+    if (!task || !task->command->sends_data)
         return false;
-    uint32_t len = get_be32(header + 44), whole_len = task->exchange->len_bytes;
+    uint32_t len = get_be32(header + 44), whole_len = task->command->len_bytes;
     task->solicited_bytes += len;
     return range_fits(get_be32(header + 40), len, whole_len) && task->solicited_bytes <= whole_len;
 }
 
-bool tasks_admit(struct tap *tap, const uint8_t header[ISCSI_HEADER_LEN])
+bool tasks_admit(struct pdu_check *check, const uint8_t header[ISCSI_HEADER_LEN])
 {
-    struct connection *connection = CONTAINER_OF(tap, struct connection, tap);
+    struct connection *connection = CONTAINER_OF(check, struct connection, check);
     uint8_t opcode = header[0] & 0x3f;
     if (opcode == PDU_DATA_IN)
         count_data(find_task(connection, header), header);
@@ -69,21 +69,21 @@ bool tasks_admit(struct tap *tap, const uint8_t header[ISCSI_HEADER_LEN])
 
 static void take_answer(const struct initiator_task *task, int status)
 {
-    struct link_command *exchange = task->exchange;
+    struct link_command *command = task->command;
     const struct scsi_task *scsi = task->scsi;
-    exchange->answered = true;
-    exchange->overrun = scsi->residual_status == SCSI_RESIDUAL_OVERFLOW && scsi->residual > 0;
-    exchange->moved_bytes = exchange->len_bytes;
+    command->answered = true;
+    command->overrun = scsi->residual_status == SCSI_RESIDUAL_OVERFLOW && scsi->residual > 0;
+    command->moved_bytes = command->len_bytes;
     if (scsi->residual_status == SCSI_RESIDUAL_UNDERFLOW)
-        exchange->moved_bytes -= (uint32_t)min_u64(scsi->residual, exchange->len_bytes);
-    if (!exchange->sends_data)
-        exchange->moved_bytes = (uint32_t)min_u64(exchange->moved_bytes, task->received_bytes);
-    exchange->reply.status = status == SCSI_STATUS_CONDITION_MET ? STATUS_GOOD : (uint8_t)status;
+        command->moved_bytes -= (uint32_t)min_u64(scsi->residual, command->len_bytes);
+    if (!command->sends_data)
+        command->moved_bytes = (uint32_t)min_u64(command->moved_bytes, task->received_bytes);
+    command->reply.status = status == SCSI_STATUS_CONDITION_MET ? STATUS_GOOD : (uint8_t)status;
 
     struct view rest = { scsi->datain.data, (size_t)scsi->datain.size }, length;
     if (status == SCSI_STATUS_CHECK_CONDITION && view_take(&rest, 2, &length)) {
         rest.len = min_u64(rest.len, get_be16(length.data));
-        exchange->reply = reply_from(STATUS_CHECK_CONDITION, rest);
+        command->reply = reply_from(STATUS_CHECK_CONDITION, rest);
     }
 }
 
@@ -99,7 +99,7 @@ static void on_answer(struct iscsi_context *context, int status, void *data, voi
         return;
     }
     /* A libiscsi that reads by other means must not go unchecked. */
-    if (tag_of(connection->tap.header) != task->scsi->itt) {
+    if (tag_of(connection->check.header) != task->scsi->itt) {
         connection_fail(connection, REMOTE_NO_CONNECTION, "libiscsi read an answer unchecked");
         return;
     }
@@ -112,18 +112,18 @@ static void on_answer(struct iscsi_context *context, int status, void *data, voi
     connection->sent_count--;
 }
 
-static struct initiator_task *task_new(struct connection *connection, struct link_command *exchange)
+static struct initiator_task *task_new(struct connection *connection, struct link_command *command)
 {
-    int direction = exchange->sends_data ? SCSI_XFER_WRITE : SCSI_XFER_READ;
+    int direction = command->sends_data ? SCSI_XFER_WRITE : SCSI_XFER_READ;
     struct initiator_task *task = malloc(sizeof(*task));
     if (!task)
         return NULL;
     *task = (struct initiator_task){
         .connection = connection,
-        .exchange = exchange,
-        .scsi = scsi_create_task(exchange->cdb_len, exchange->cdb,
-                                 exchange->len_bytes > 0 ? direction : SCSI_XFER_NONE,
-                                 (int)exchange->len_bytes),
+        .command = command,
+        .scsi = scsi_create_task(command->cdb_len, command->cdb,
+                                 command->len_bytes > 0 ? direction : SCSI_XFER_NONE,
+                                 (int)command->len_bytes),
     };
     if (!task->scsi) {
         free(task);
@@ -131,17 +131,17 @@ static struct initiator_task *task_new(struct connection *connection, struct lin
     }
     /* An empty vector for the other direction: without one, libiscsi would keep all the data that
      * a target cared to send. */
-    *(exchange->sends_data ? &task->out : &task->in) =
-        (struct scsi_iovec){ exchange->data, exchange->len_bytes };
+    *(command->sends_data ? &task->out : &task->in) =
+        (struct scsi_iovec){ command->data, command->len_bytes };
     scsi_task_set_iov_in(task->scsi, &task->in, 1);
     scsi_task_set_iov_out(task->scsi, &task->out, 1);
     return task;
 }
 
-int tasks_send(struct channel *channel, struct link_command *exchange)
+int tasks_send(struct channel *channel, struct link_command *command)
 {
     struct connection *connection = connection_of(channel);
-    struct initiator_task *task = task_new(connection, exchange);
+    struct initiator_task *task = task_new(connection, command);
     if (!task)
         return -ENOMEM;
 
@@ -155,7 +155,7 @@ void tasks_issue(struct connection *connection)
     struct initiator_task *task;
     while (!connection->failed && connection->sent_count < MAX_SENT &&
            (task = TAILQ_FIRST(&connection->queued))) {
-        if (iscsi_scsi_command_async(connection->context, (int)(task->exchange->lun >> 48),
+        if (iscsi_scsi_command_async(connection->context, (int)(task->command->lun >> 48),
                                      task->scsi, on_answer, NULL, task) < 0) {
             connection_fail(connection, REMOTE_NO_MEMORY, iscsi_get_error(connection->context));
             return;
@@ -164,7 +164,18 @@ void tasks_issue(struct connection *connection)
         TAILQ_INSERT_TAIL(&connection->sent, task, link);
         task->serial = connection->next_serial++;
         connection->sent_count++;
-        connection->writes += task->exchange->sends_data;
+        connection->writes += task->command->sends_data;
+    }
+}
+
+static void free_retired(struct connection *connection, uint64_t last_serial)
+{
+    struct initiator_task *task, *next;
+    TAILQ_FOREACH_SAFE (task, &connection->retired, link, next) {
+        if (task->serial > last_serial)
+            break;
+        TAILQ_REMOVE(&connection->retired, task, link);
+        task_free(task);
     }
 }
 
@@ -172,13 +183,7 @@ void tasks_issue(struct connection *connection)
  * its end has been answered: by then all that was ahead has left the queue. */
 static void retire(struct connection *connection, struct initiator_task *task, bool sent_data)
 {
-    struct initiator_task *old, *next;
-    TAILQ_FOREACH_SAFE (old, &connection->retired, link, next) {
-        if (old->serial > task->serial)
-            break;
-        TAILQ_REMOVE(&connection->retired, old, link);
-        task_free(old);
-    }
+    free_retired(connection, task->serial);
     if (!sent_data) {
         task_free(task);
         return;
@@ -192,10 +197,10 @@ void tasks_deliver(struct connection *connection)
 {
     struct initiator_task *task;
     while ((task = TAILQ_FIRST(&connection->answered))) {
-        struct link_command *exchange = task->exchange;
+        struct link_command *command = task->command;
         TAILQ_REMOVE(&connection->answered, task, link);
-        retire(connection, task, exchange->sends_data);
-        exchange->done(exchange);
+        retire(connection, task, command->sends_data);
+        command->done(command);
     }
 }
 
@@ -205,18 +210,18 @@ bool tasks_age(struct connection *connection, uint32_t tick_ms, uint32_t device_
     bool oldest = true, in_time = true;
     struct initiator_task *task;
     TAILQ_FOREACH (task, &connection->sent, link) {
-        const struct link_command *exchange = task->exchange;
+        const struct link_command *command = task->command;
         if (!task->has_seen_tick) {
             /* It was there for only a part of this tick. */
             task->has_seen_tick = true;
             continue;
         }
-        uint32_t limit_ms = exchange->timeout_ms ? exchange->timeout_ms : device_timeout_ms;
-        if (exchange->timeout_ms || oldest)
+        uint32_t limit_ms = command->timeout_ms ? command->timeout_ms : device_timeout_ms;
+        if (command->timeout_ms || oldest)
             task->age_ms += tick_ms;
-        if (!exchange->timeout_ms)
+        if (!command->timeout_ms)
             oldest = false;
-        if (exchange->hurried)
+        if (command->hurried)
             task->hurried_ms += tick_ms;
         if (task->age_ms > limit_ms || task->hurried_ms > device_timeout_ms)
             in_time = false;
@@ -228,12 +233,12 @@ static void abandon_list(struct connection *connection, struct task_list *list)
 {
     struct initiator_task *task;
     while ((task = TAILQ_FIRST(list))) {
-        struct link_command *exchange = task->exchange;
-        exchange->unsent = list == &connection->queued;
-        exchange->waited_ms = (uint32_t)max_u64(task->age_ms, connection->silent_ms);
+        struct link_command *command = task->command;
+        command->unsent = list == &connection->queued;
+        command->waited_ms = (uint32_t)max_u64(task->age_ms, connection->silent_ms);
         TAILQ_REMOVE(list, task, link);
         task_free(task);
-        exchange->done(exchange);
+        command->done(command);
     }
 }
 
@@ -242,9 +247,5 @@ void tasks_abandon(struct connection *connection)
     tasks_deliver(connection);
     abandon_list(connection, &connection->sent);
     abandon_list(connection, &connection->queued);
-    struct initiator_task *task;
-    while ((task = TAILQ_FIRST(&connection->retired))) {
-        TAILQ_REMOVE(&connection->retired, task, link);
-        task_free(task);
-    }
+    free_retired(connection, UINT64_MAX);
 }

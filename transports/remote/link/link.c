@@ -1,5 +1,6 @@
 #include "transports/remote/link/link.h"
 
+#include <assert.h>
 #include <stdarg.h>
 #include <stdio.h>
 
@@ -34,7 +35,7 @@ bool link_covers(const struct link *link, const struct netaddr *address)
     return settings->covers(settings->context, link->route->array, address);
 }
 
-static void dial(struct deferred *step)
+static void connect_now(struct deferred *step)
 {
     struct link *link = CONTAINER_OF(step, struct link, step);
     if (link->route->kind == ROUTE_ISCSI && !link_covers(link, &link->address))
@@ -47,13 +48,14 @@ static void dial(struct deferred *step)
 
 void link_open(struct link *link, const struct netaddr *portal)
 {
+    assert(!link->channel);
     link->ops = link->route->kind == ROUTE_SG ? &sg_link_ops : &iscsi_link_ops;
     link->portal = link->address = *portal;
     link->portal_group = NO_PORTAL_GROUP;
     link->window_closed = false;
     link->redirects = 0;
     link->skips_security = false;
-    loop_defer(link->loop, &link->step, dial);
+    loop_defer(link->loop, &link->step, connect_now);
 }
 
 void link_lost(struct link *link)
@@ -61,14 +63,14 @@ void link_lost(struct link *link)
     link->channel = NULL;
     if (link->failure.try_without_security) {
         link->skips_security = true;
-        loop_defer(link->loop, &link->step, dial);
+        loop_defer(link->loop, &link->step, connect_now);
         return;
     }
     if (link->failure.kind == REMOTE_REDIRECTED && link_covers(link, &link->failure.redirect)) {
         if (link->redirects++ < MAX_REDIRECTS) {
             link->address = link->failure.redirect;
             link->skips_security = false;
-            loop_defer(link->loop, &link->step, dial);
+            loop_defer(link->loop, &link->step, connect_now);
             return;
         }
         link_set_failure(link, REMOTE_NO_CONNECTION, "the login was redirected too many times");
@@ -76,13 +78,14 @@ void link_lost(struct link *link)
     link->down(link);
 }
 
-int link_send(struct link *link, struct link_command *exchange)
+int link_send(struct link *link, struct link_command *command)
 {
-    exchange->answered = exchange->unsent = exchange->overrun = false;
-    exchange->moved_bytes = exchange->waited_ms = 0;
-    exchange->reply.status = STATUS_GOOD;
-    exchange->reply.sense_len = 0;
-    return link->ops->send(link->channel, exchange);
+    assert(link->channel);
+    command->answered = command->unsent = command->overrun = false;
+    command->moved_bytes = command->waited_ms = 0;
+    command->reply.status = STATUS_GOOD;
+    command->reply.sense_len = 0;
+    return link->ops->send(link->channel, command);
 }
 
 void link_abort(struct link *link, const char *why)

@@ -1,5 +1,6 @@
-/* One connection that carries SCSI commands, over iSCSI or SG_IO. A link never retries or
- * reconnects: after any fault it is down, and its owner decides what comes next. */
+/* One connection that carries SCSI commands, over iSCSI or SG_IO. A link follows redirects while it
+ * logs in, but never sends a command twice and never reconnects: after any fault it is down, and
+ * its owner decides what comes next. */
 #pragma once
 
 #include "transports/remote/remote.h"
@@ -11,8 +12,8 @@ struct channel {
     struct link *link; /* NULL once it has parted from its link */
 };
 
-/* Bytes of a disk, from @at up to @end. */
-struct reach {
+/* The bytes of a disk that a command may change, from @at up to @end. */
+struct write_range {
     uint64_t at, end;
 };
 
@@ -26,10 +27,10 @@ struct link_command {
     uint32_t len_bytes;
     /* 0 for the device timeout, counted from when no older command is ahead of it. */
     uint32_t timeout_ms;
-    bool changes;       /* it would do harm by running late */
-    struct reach reach; /* where it would; everywhere, if that is not known */
-    bool unrepeatable;  /* so the link is patient for as long as it can be */
-    bool hurried;       /* may be set in flight: wait no longer than the device timeout */
+    bool changes;             /* it would do harm by running late */
+    struct write_range range; /* where it would; everywhere, if that is not known */
+    bool unrepeatable;        /* so the link is patient for as long as it can be */
+    bool hurried;             /* may be set in flight: wait no longer than the device timeout */
     void (*done)(struct link_command *);
 
     bool answered;      /* otherwise it may or may not have run, and the link is down */
@@ -46,8 +47,8 @@ struct link_failure {
     struct netaddr redirect;
     bool by_peer; /* the other end closed, or turned us away, so it is not merely silent */
     bool try_without_security;
-    bool in_doubt;      /* a command that changes something may still be on its way */
-    struct reach reach; /* encloses that of each such command */
+    bool lost_writes;         /* a command that changes something may still be on its way */
+    struct write_range range; /* encloses that of each such command */
 };
 
 struct link {
@@ -77,7 +78,7 @@ struct link {
 /* Leads to @up, or to @down within link_connect_timeout_ms() of the last redirect. */
 void link_open(struct link *link, const struct netaddr *portal);
 /* Only while up. After a return of 0, @done runs once, later. The alternative is -ENOMEM. */
-int link_send(struct link *link, struct link_command *exchange);
+int link_send(struct link *link, struct link_command *command);
 /* Ends it as a fault would. Only while up. */
 void link_abort(struct link *link, const char *why);
 /* Neither @up nor @down runs after this; commands in flight still end. Harmless while down. */
@@ -89,7 +90,7 @@ uint32_t link_connect_timeout_ms(const struct remote_settings *settings);
 struct link_ops {
     /* Sets link->channel, or fills in link->failure and returns false. */
     bool (*open)(struct link *link);
-    int (*send)(struct channel *channel, struct link_command *exchange);
+    int (*send)(struct channel *channel, struct link_command *command);
     void (*abort)(struct channel *channel, const char *why);
     void (*close)(struct channel *channel);
 };

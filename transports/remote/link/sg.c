@@ -40,10 +40,10 @@ struct sg {
     atomic_bool broken;
 };
 
-struct call {
+struct sg_call {
     struct work work;
     struct sg *sg;
-    struct link_command *exchange;
+    struct link_command *command;
     sg_io_hdr_t header;
     bool skipped;
     int error;
@@ -97,7 +97,7 @@ static void sg_abort(struct channel *channel, const char *why)
 
 static void call_run(struct work *work)
 {
-    struct call *call = CONTAINER_OF(work, struct call, work);
+    struct sg_call *call = CONTAINER_OF(work, struct sg_call, work);
     call->skipped = atomic_load(&call->sg->broken);
     if (call->skipped)
         call->error = ENOTCONN;
@@ -112,37 +112,37 @@ static bool was_answered(const sg_io_hdr_t *header)
     return header->host_status == HOST_OK && (header->driver_status & DRIVER_CODE_MASK) == 0;
 }
 
-static void take_answer(struct link_command *exchange, const sg_io_hdr_t *header)
+static void take_answer(struct link_command *command, const sg_io_hdr_t *header)
 {
-    exchange->answered = true;
-    exchange->overrun = header->resid < 0;
-    exchange->moved_bytes = exchange->len_bytes;
+    command->answered = true;
+    command->overrun = header->resid < 0;
+    command->moved_bytes = command->len_bytes;
     if (header->resid > 0)
-        exchange->moved_bytes -= (uint32_t)min_u64((uint64_t)header->resid, exchange->len_bytes);
-    exchange->reply.status = header->status == STATUS_CONDITION_MET ? STATUS_GOOD : header->status;
-    exchange->reply.sense_len = (uint8_t)min_u64(header->sb_len_wr, SENSE_MAX);
+        command->moved_bytes -= (uint32_t)min_u64((uint64_t)header->resid, command->len_bytes);
+    command->reply.status = header->status == STATUS_CONDITION_MET ? STATUS_GOOD : header->status;
+    command->reply.sense_len = (uint8_t)min_u64(header->sb_len_wr, SENSE_MAX);
 }
 
 /* The kernel sent nothing, and the path is as good as before. */
-static void take_refusal(struct link_command *exchange, int error)
+static void take_refusal(struct link_command *command, int error)
 {
-    exchange->answered = true;
-    exchange->reply = reply_from_result(error == ENOMEM || error == EDOM
-                                            ? scsi_status_only(STATUS_BUSY)
-                                            : scsi_illegal_request(ASC_INVALID_FIELD_IN_CDB));
+    command->answered = true;
+    command->reply = reply_from_result(error == ENOMEM || error == EDOM
+                                           ? scsi_status_only(STATUS_BUSY)
+                                           : scsi_illegal_request(ASC_INVALID_FIELD_IN_CDB));
 }
 
 static void call_done(struct work *work)
 {
-    struct call *call = CONTAINER_OF(work, struct call, work);
+    struct sg_call *call = CONTAINER_OF(work, struct sg_call, work);
     struct sg *sg = call->sg;
-    struct link_command *exchange = call->exchange;
+    struct link_command *command = call->command;
     int error = work->skipped ? ENOMEM : call->error;
 
     if (error == 0 && was_answered(&call->header)) {
-        take_answer(exchange, &call->header);
+        take_answer(command, &call->header);
     } else if (error == ENOMEM || error == EDOM || error == EINVAL || error == EPERM) {
-        take_refusal(exchange, error);
+        take_refusal(command, error);
     } else {
         struct errmsg why;
         if (error)
@@ -150,37 +150,37 @@ static void call_done(struct work *work)
         else
             errmsg_set(&why, 0, "the adapter failed a command with status %02Xh",
                        call->header.host_status);
-        exchange->unsent = call->skipped;
-        exchange->waited_ms = call->header.duration;
+        command->unsent = call->skipped;
+        command->waited_ms = call->header.duration;
         sg_abort(&sg->channel, why.text);
     }
     free(call);
-    exchange->done(exchange);
+    command->done(command);
     sg->busy--;
     release_if_unused(sg);
 }
 
-static int sg_send(struct channel *channel, struct link_command *exchange)
+static int sg_send(struct channel *channel, struct link_command *command)
 {
     struct sg *sg = sg_of(channel);
-    struct call *call = malloc(sizeof(*call));
+    struct sg_call *call = malloc(sizeof(*call));
     if (!call)
         return -ENOMEM;
-    int direction = exchange->sends_data ? SG_DXFER_TO_DEV : SG_DXFER_FROM_DEV;
-    *call = (struct call){
+    int direction = command->sends_data ? SG_DXFER_TO_DEV : SG_DXFER_FROM_DEV;
+    *call = (struct sg_call){
         .work = { .run = call_run, .done = call_done },
         .sg = sg,
-        .exchange = exchange,
+        .command = command,
         .header = {
             .interface_id = 'S',
-            .dxfer_direction = exchange->len_bytes > 0 ? direction : SG_DXFER_NONE,
-            .dxferp = exchange->data,
-            .dxfer_len = exchange->len_bytes,
-            .cmdp = exchange->cdb,
-            .cmd_len = exchange->cdb_len,
-            .sbp = exchange->reply.sense,
+            .dxfer_direction = command->len_bytes > 0 ? direction : SG_DXFER_NONE,
+            .dxferp = command->data,
+            .dxfer_len = command->len_bytes,
+            .cmdp = command->cdb,
+            .cmd_len = command->cdb_len,
+            .sbp = command->reply.sense,
             .mx_sb_len = SENSE_MAX,
-            .timeout = exchange->timeout_ms ? exchange->timeout_ms
+            .timeout = command->timeout_ms ? command->timeout_ms
                                             : channel->link->settings->device_timeout_ms,
         },
     };

@@ -1,6 +1,8 @@
 /* A unit that is not a disk gets only INQUIRY, which leaves its unit attentions for its user. */
 #include "transports/remote/scsi/probe.h"
 
+#include "transports/remote/scsi/cdb.h"
+
 #include <stdlib.h>
 #include <string.h>
 
@@ -12,7 +14,8 @@
 struct probe {
     struct link *link;
     struct probe_listener *listener; /* NULL once abandoned */
-    struct link_command exchange;
+    struct probe_query *query;
+    struct link_command command;
     bool in_flight;
     struct timer pause;
     struct deferred start;
@@ -22,12 +25,12 @@ struct probe {
     unsigned attentions;
     uint64_t sent_ns, patience_ends_ns;
     struct unit_facts facts;
-    uint8_t reply[MAX_REPLY_LEN];
+    uint8_t reply[];
 };
 
 enum need {
     NEED_ANSWER,
-    NEED_SENSE_IF_ANSWERED, /* it may decline, but what it does say must make sense */
+    NEED_SANITY, /* it may decline, but what it does say must make sense */
     NEED_NOTHING,
 };
 
@@ -66,83 +69,49 @@ static bool may_copy(const struct unit_facts *facts)
     return is_disk(facts) && facts->has_copy_manager;
 }
 
-static const struct step {
+#define VPD_PAGE(code) "VPD page " #code "h", { OP_INQUIRY, 1, 0x##code }, FIRST_PAGE_LEN
+
+static const struct probe_step {
     const char *name;
     uint8_t cdb[16];
-    uint8_t cdb_len;
     uint8_t reply_len;
     enum need need;
     bool (*applies)(const struct unit_facts *);
     bool (*parse)(struct view, struct unit_facts *);
 } steps[] = {
-    { "INQUIRY", { OP_INQUIRY, [4] = 36 }, 6, 36, NEED_ANSWER, NULL, parse_inquiry },
-    { "TEST UNIT READY", { OP_TEST_UNIT_READY }, 6, 0, NEED_SENSE_IF_ANSWERED, is_disk, NULL },
-    { "VPD page 00h",
-      { OP_INQUIRY, 1, 0x00 },
-      6,
-      FIRST_PAGE_LEN,
-      NEED_SENSE_IF_ANSWERED,
-      is_present,
-      parse_vpd_pages },
-    { "VPD page 80h",
-      { OP_INQUIRY, 1, 0x80 },
-      6,
-      FIRST_PAGE_LEN,
-      NEED_SENSE_IF_ANSWERED,
-      has_serial,
-      parse_vpd_serial },
-    { "VPD page 83h",
-      { OP_INQUIRY, 1, 0x83 },
-      6,
-      FIRST_PAGE_LEN,
-      NEED_SENSE_IF_ANSWERED,
-      is_present,
-      parse_vpd_identification },
+    { "INQUIRY", { OP_INQUIRY, [4] = 36 }, 36, NEED_ANSWER, NULL, parse_inquiry },
+    { "TEST UNIT READY", { OP_TEST_UNIT_READY }, 0, NEED_SANITY, is_disk, NULL },
+    { VPD_PAGE(00), NEED_SANITY, is_present, parse_vpd_pages },
+    { VPD_PAGE(80), NEED_SANITY, has_serial, parse_vpd_serial },
+    { VPD_PAGE(83), NEED_SANITY, is_present, parse_vpd_identification },
     { "READ CAPACITY (16)",
       { OP_SERVICE_ACTION_IN_16, SA_READ_CAPACITY_16, [13] = 32 },
-      16,
       32,
-      NEED_SENSE_IF_ANSWERED,
+      NEED_SANITY,
       is_disk,
       parse_capacity_16 },
     { "READ CAPACITY (10)",
       { OP_READ_CAPACITY_10 },
-      10,
       8,
       NEED_ANSWER,
       lacks_capacity,
       parse_capacity_10 },
-    { "VPD page B0h",
-      { OP_INQUIRY, 1, 0xb0 },
-      6,
-      FIRST_PAGE_LEN,
-      NEED_SENSE_IF_ANSWERED,
-      has_limits,
-      parse_vpd_limits },
-    { "VPD page B2h",
-      { OP_INQUIRY, 1, 0xb2 },
-      6,
-      FIRST_PAGE_LEN,
-      NEED_SENSE_IF_ANSWERED,
-      is_thin,
-      parse_vpd_provisioning },
+    { VPD_PAGE(B0), NEED_SANITY, has_limits, parse_vpd_limits },
+    { VPD_PAGE(B2), NEED_SANITY, is_thin, parse_vpd_provisioning },
     { "MODE SENSE",
       { OP_MODE_SENSE_6, 0x08, 0x3f, 0, 192 },
-      6,
       192,
       NEED_NOTHING,
       is_disk,
       parse_mode_header },
     { "REPORT SUPPORTED OPERATION CODES",
       { OP_MAINTENANCE_IN, SA_SUPPORTED_OPCODES, 1, OP_XPWRITE_10, [9] = 32 },
-      12,
       32,
       NEED_NOTHING,
       is_disk,
       parse_xor_write_support },
     { "RECEIVE COPY OPERATING PARAMETERS",
       { OP_COPY_IN, SA_OPERATING_PARAMETERS, [13] = 252 },
-      16,
       252,
       NEED_NOTHING,
       may_copy,
@@ -162,38 +131,39 @@ void probe_abandon(struct probe *probe)
 
 static void conclude(struct probe *probe, enum remote_failure failure, const char *cause)
 {
-    struct probe_result result = { .failure = failure };
+    struct remote_result result = { .failure = failure };
     if (failure == REMOTE_OK) {
         facts_conclude(&probe->facts, probe->link->max_transfer_bytes);
-        result.facts = &probe->facts;
     } else if (failure == REMOTE_BAD_UNIT) {
         errmsg_set(&result.errmsg, 0, "%s: %s", steps[probe->step].name, cause);
-        result.is_reserved = probe->exchange.reply.status == STATUS_RESERVATION_CONFLICT;
+        result.is_reserved = probe->command.reply.status == STATUS_RESERVATION_CONFLICT;
     } else {
         errmsg_set(&result.errmsg, 0, "%s", cause);
     }
-    probe->listener->done(probe->listener, &result);
+    probe->listener->done(probe->listener, &result, failure == REMOTE_OK ? &probe->facts : NULL);
     free(probe);
 }
 
-static bool asks_for_page(const struct step *step)
+static bool asks_for_page(const struct probe_step *step)
 {
     return step->cdb[0] == OP_INQUIRY && step->cdb[1] == 1;
 }
 
 static void ask(struct probe *probe)
 {
-    const struct step *step = &steps[probe->step];
-    struct link_command *exchange = &probe->exchange;
-    memcpy(exchange->cdb, step->cdb, sizeof(exchange->cdb));
-    exchange->cdb_len = step->cdb_len;
-    exchange->len_bytes = probe->page_len ? probe->page_len : step->reply_len;
+    const struct probe_step *step = &steps[probe->step];
+    struct link_command *command = &probe->command;
+    const struct probe_query *query = probe->query;
+    memcpy(command->cdb, query ? query->cdb : step->cdb, sizeof(command->cdb));
+    command->cdb_len = cdb_len_of(command->cdb[0]);
+    command->len_bytes =
+        query ? query->max_len : (uint32_t)max_u64(probe->page_len, step->reply_len);
     if (asks_for_page(step))
-        put_be(exchange->cdb + 3, 2, exchange->len_bytes);
-    memset(probe->reply, 0, exchange->len_bytes);
+        put_be(command->cdb + 3, 2, command->len_bytes);
+    memset(probe->reply, 0, command->len_bytes);
 
     probe->sent_ns = loop_now_ns(probe->link->loop);
-    probe->in_flight = link_send(probe->link, exchange) == 0;
+    probe->in_flight = link_send(probe->link, command) == 0;
     if (!probe->in_flight)
         conclude(probe, REMOTE_NO_MEMORY, "out of memory");
 }
@@ -208,7 +178,7 @@ static void begin(struct probe *probe)
 static void go_on(struct probe *probe)
 {
     /* LUN 0 answers REPORT LUNS even when no unit is there. */
-    if (!probe->facts.present && probe->exchange.lun != 0) {
+    if (!probe->facts.present && probe->command.lun != 0) {
         conclude(probe, REMOTE_NO_UNIT, "the target has no such LUN");
         return;
     }
@@ -224,8 +194,8 @@ static void go_on(struct probe *probe)
 
 static void take_reply(struct probe *probe)
 {
-    const struct step *step = &steps[probe->step];
-    struct view reply = { probe->reply, probe->exchange.moved_bytes };
+    const struct probe_step *step = &steps[probe->step];
+    struct view reply = { probe->reply, probe->command.moved_bytes };
     uint32_t whole_len = get_be16(probe->reply + 2) + 4U;
     if (asks_for_page(step) && !probe->page_len && whole_len > step->reply_len) {
         probe->page_len = (uint32_t)min_u64(whole_len, MAX_REPLY_LEN);
@@ -240,11 +210,11 @@ static void take_reply(struct probe *probe)
 static void take_refusal(struct probe *probe, enum disposition disposition)
 {
     enum need need = steps[probe->step].need;
-    struct scsi_result scsi_result = reply_decode(&probe->exchange.reply);
+    struct scsi_result result = reply_decode(&probe->command.reply);
     /* A reservation is for the commands that move data to report. */
     bool declined =
-        scsi_result.key == KEY_ILLEGAL_REQUEST || scsi_result.status == STATUS_RESERVATION_CONFLICT;
-    if (disposition == DISPOSITION_NO_UNIT && probe->step == 0 && probe->exchange.lun == 0) {
+        result.key == KEY_ILLEGAL_REQUEST || result.status == STATUS_RESERVATION_CONFLICT;
+    if (disposition == DISPOSITION_NO_UNIT && probe->step == 0 && probe->command.lun == 0) {
         probe->facts.info.type = TYPE_UNKNOWN;
         go_on(probe);
     } else if (disposition == DISPOSITION_NO_UNIT) {
@@ -253,8 +223,17 @@ static void take_refusal(struct probe *probe, enum disposition disposition)
                (disposition == DISPOSITION_FAILED && need == NEED_NOTHING)) {
         go_on(probe);
     } else {
-        conclude(probe, REMOTE_BAD_UNIT, scsi_describe(&scsi_result).text);
+        conclude(probe, REMOTE_BAD_UNIT, scsi_describe(&result).text);
     }
+}
+
+static void answer_query(struct probe *probe)
+{
+    struct probe_query *query = probe->query;
+    query->reply = probe->command.reply;
+    builder_done(&query->data);
+    builder_bytes(&query->data, probe->reply, probe->command.moved_bytes);
+    conclude(probe, query->data.failed ? REMOTE_NO_MEMORY : REMOTE_OK, "out of memory");
 }
 
 static void after_pause(struct timer *pause)
@@ -262,9 +241,9 @@ static void after_pause(struct timer *pause)
     ask(CONTAINER_OF(pause, struct probe, pause));
 }
 
-static void on_answer(struct link_command *exchange)
+static void on_answer(struct link_command *command)
 {
-    struct probe *probe = CONTAINER_OF(exchange, struct probe, exchange);
+    struct probe *probe = CONTAINER_OF(command, struct probe, command);
     probe->in_flight = false;
     if (!probe->listener) {
         free(probe);
@@ -275,16 +254,18 @@ static void on_answer(struct link_command *exchange)
     struct device_info *info = &probe->facts.info;
     info->round_trip_us = (uint32_t)min_u64(info->round_trip_us, (now_ns - probe->sent_ns) / 1000);
 
-    enum disposition disposition = disposition_of(&exchange->reply);
-    if (disposition == DISPOSITION_GOOD || disposition == DISPOSITION_RECOVERED) {
-        take_reply(probe);
-    } else if (disposition_is_attention(disposition) && probe->attentions++ < MAX_ATTENTIONS) {
+    enum disposition disposition = disposition_of(&command->reply);
+    if (disposition_is_attention(disposition) && probe->attentions++ < MAX_ATTENTIONS) {
         /* What we have learnt so far may be of another unit. */
         probe->listener->attention(probe->listener, disposition);
         begin(probe);
     } else if ((disposition == DISPOSITION_BUSY || disposition == DISPOSITION_ABORTED) &&
                now_ns < probe->patience_ends_ns) {
         timer_start(probe->link->loop, &probe->pause, BUSY_PAUSE_MS, after_pause);
+    } else if (probe->query) {
+        answer_query(probe);
+    } else if (disposition == DISPOSITION_GOOD || disposition == DISPOSITION_RECOVERED) {
+        take_reply(probe);
     } else {
         take_refusal(probe, disposition);
     }
@@ -295,14 +276,16 @@ static void on_start(struct deferred *start)
     begin(CONTAINER_OF(start, struct probe, start));
 }
 
-struct probe *probe_start(struct link *link, uint64_t lun, struct probe_listener *listener)
+struct probe *probe_start(struct link *link, uint64_t lun, struct probe_query *query,
+                          struct probe_listener *listener)
 {
-    struct probe *probe = calloc(1, sizeof(*probe));
+    struct probe *probe = calloc(1, sizeof(*probe) + (query ? query->max_len : MAX_REPLY_LEN));
     if (!probe)
         return NULL;
     probe->link = link;
+    probe->query = query;
     probe->listener = listener;
-    probe->exchange = (struct link_command){ .lun = lun, .data = probe->reply, .done = on_answer };
+    probe->command = (struct link_command){ .lun = lun, .data = probe->reply, .done = on_answer };
     probe->patience_ends_ns =
         loop_now_ns(link->loop) + link_connect_timeout_ms(link->settings) * NS_PER_MS;
     loop_defer(link->loop, &probe->start, on_start);

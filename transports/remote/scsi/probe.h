@@ -1,4 +1,5 @@
-/* Asks a unit, over one link, all that we need to know before we trust it with data. */
+/* Asks a unit, over one link, all that we need to know before we trust it with data; or else one
+ * query of the caller's. It waits out BUSY, and starts over after a unit attention. */
 #pragma once
 
 #include "transports/remote/link/link.h"
@@ -7,22 +8,26 @@
 
 struct probe;
 
-struct probe_result {
-    enum remote_failure failure;
-    struct errmsg errmsg;
-    bool is_reserved;
-    const struct unit_facts *facts; /* unless it failed */
+/* One command that only returns data. */
+struct probe_query {
+    uint8_t cdb[16];
+    uint32_t max_len;
+
+    struct reply reply; /* whatever its status */
+    struct builder data;
 };
 
 struct probe_listener {
     /* Each unit attention that the probe took, which nobody else will now get. */
     void (*attention)(struct probe_listener *, enum disposition disposition);
-    /* Runs once, later, and the probe is gone. It does not run if the
+    /* Runs once, later, and the probe is gone. @facts is NULL if it failed. It does not run if the
      * link goes down: abandon the probe then. */
-    void (*done)(struct probe_listener *, const struct probe_result *result);
+    void (*done)(struct probe_listener *, const struct remote_result *result,
+                 const struct unit_facts *facts);
 };
 
-/* NULL when out of memory. */
-struct probe *probe_start(struct link *link, uint64_t lun, struct probe_listener *listener);
+/* With a @query it sends only that, and learns no facts. NULL when out of memory. */
+struct probe *probe_start(struct link *link, uint64_t lun, struct probe_query *query,
+                          struct probe_listener *listener);
 /* Accepts NULL. */
 void probe_abandon(struct probe *probe);

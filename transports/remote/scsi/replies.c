@@ -20,12 +20,6 @@ bool parse_inquiry(struct view reply, struct unit_facts *facts)
     return true;
 }
 
-static bool page_body(struct view reply, uint8_t code, struct view *body)
-{
-    return reply.len >= 4 && reply.data[1] == code &&
-           view_slice(reply, 4, get_be16(reply.data + 2), body);
-}
-
 static bool holds(struct view list, uint8_t code)
 {
     return memchr(list.data, code, list.len) != NULL;
@@ -34,7 +28,7 @@ static bool holds(struct view list, uint8_t code)
 bool parse_vpd_pages(struct view reply, struct unit_facts *facts)
 {
     struct view codes;
-    if (!page_body(reply, 0x00, &codes))
+    if (!vpd_page_body(reply, 0x00, &codes))
         return false;
     facts->has_vpd_serial = holds(codes, 0x80);
     facts->has_vpd_limits = holds(codes, 0xb0);
@@ -45,7 +39,7 @@ bool parse_vpd_pages(struct view reply, struct unit_facts *facts)
 bool parse_vpd_serial(struct view reply, struct unit_facts *facts)
 {
     struct view serial;
-    if (!page_body(reply, 0x80, &serial))
+    if (!vpd_page_body(reply, 0x80, &serial))
         return false;
     /* It is aligned to the right. */
     char *out = facts->info.identity.serial;
@@ -57,32 +51,13 @@ bool parse_vpd_serial(struct view reply, struct unit_facts *facts)
     return true;
 }
 
-/* The higher the more telling; 0 for one that does not name the unit. */
-static unsigned rank_of(const struct designator *designator)
-{
-    if (designator->association != ASSOCIATION_UNIT || designator->len == 0)
-        return 0;
-    switch (designator->type) {
-    case DESIGNATOR_NAA:
-        return designator->len >= NAA6_LEN ? 5 : 4;
-    case DESIGNATOR_EUI64:
-        return 3;
-    case DESIGNATOR_NAME:
-        return 2;
-    case DESIGNATOR_T10:
-        return 1;
-    default:
-        return 0;
-    }
-}
-
 static void keep_designator(struct identity *identity, const struct designator *designator)
 {
     size_t at = 0;
     while (at < identity->designator_count &&
-           rank_of(&identity->designators[at]) >= rank_of(designator))
+           designator_rank(&identity->designators[at]) >= designator_rank(designator))
         at++;
-    if (rank_of(designator) == 0 || at == IDENTITY_MAX_DESIGNATORS)
+    if (designator_rank(designator) == 0 || at == IDENTITY_MAX_DESIGNATORS)
         return;
     identity->designator_count = min_u64(identity->designator_count + 1, IDENTITY_MAX_DESIGNATORS);
     for (size_t i = identity->designator_count - 1; i > at; i--)
@@ -94,7 +69,7 @@ bool parse_vpd_identification(struct view reply, struct unit_facts *facts)
 {
     struct view rest;
     struct designator designator;
-    if (!page_body(reply, 0x83, &rest))
+    if (!vpd_page_body(reply, 0x83, &rest))
         return false;
     while (rest.len > 0) {
         if (!designator_take(&rest, &designator))
@@ -143,7 +118,7 @@ static uint64_t optional_field(struct view body, size_t at, size_t width)
 bool parse_vpd_limits(struct view reply, struct unit_facts *facts)
 {
     struct view body;
-    if (!page_body(reply, 0xb0, &body))
+    if (!vpd_page_body(reply, 0xb0, &body))
         return false;
     facts->stated_blocks.transfer = (uint32_t)optional_field(body, 8, 4);
     facts->stated_blocks.xor_transfer = (uint32_t)optional_field(body, 16, 4);
@@ -156,7 +131,7 @@ bool parse_vpd_limits(struct view reply, struct unit_facts *facts)
 bool parse_vpd_provisioning(struct view reply, struct unit_facts *facts)
 {
     struct view body;
-    if (!page_body(reply, 0xb2, &body) || body.len < 2)
+    if (!vpd_page_body(reply, 0xb2, &body) || body.len < 2)
         return false;
     facts->has_unmap = (body.data[1] & 0x80) != 0;
     facts->has_unmapping_write_same = (body.data[1] & 0x40) != 0;

@@ -7,9 +7,9 @@
 
 #include "transports/remote/link/login_reply.h"
 
-struct tap {
+struct pdu_check {
     /* Returning false keeps this header, and all that follows, from the library. */
-    bool (*admit)(struct tap *, const uint8_t header[ISCSI_HEADER_LEN]);
+    bool (*admit)(struct pdu_check *, const uint8_t header[ISCSI_HEADER_LEN]);
 
     uint8_t header[ISCSI_HEADER_LEN]; /* the latest */
     size_t header_len, header_seen;   /* these count its digest too */
@@ -20,5 +20,5 @@ struct tap {
 };
 
 /* Bracket each call of the library that may read @fd. */
-void tap_begin(struct tap *tap, int fd);
-void tap_end(void);
+void pdu_check_begin(struct pdu_check *check, int fd);
+void pdu_check_end(void);
