@@ -1,87 +1,100 @@
-/* What a chunk needs before it may read: its time under the rate limit, its turn in the lane, and a
- * buffer. A copy's chunks get them in order, so what a chunk holds is always about to come back. */
-#include "copyengine/pipeline/copy.h"
+#include "copyengine/pipeline/admission.h"
 
+#include <assert.h>
+
+#define LOWEST_PRIORITY 7
 /* Time that was lost, to timers or a slow device, is made up only this far. */
 #define CATCH_UP_NS (100 * NS_PER_MS)
 
 static void on_pace(struct timer *timer)
 {
-    copy_wake(CONTAINER_OF(timer, struct copy, pace));
+    struct chunk *chunk = CONTAINER_OF(timer, struct admission, pace)->chunk;
+    chunk->owner->notify(chunk);
 }
 
-static bool keep_pace(struct copy *copy, struct chunk *chunk)
+static bool keep_pace(struct admission *admission, struct chunk *chunk)
 {
-    if (chunk->paced || copy->options.rate_bytes == 0 || chunk->kind == CHUNK_ZEROS)
+    uint64_t rate_bytes = chunk->owner->options.rate_bytes;
+    timer_stop(&admission->pace);
+    if (chunk->paced || rate_bytes == 0 || chunk->kind == CHUNK_ZEROS)
         return true;
-    uint64_t now_ns = loop_now_ns(copy->engine->loop);
-    if (now_ns < copy->pace_ns) {
-        timer_start(copy->engine->loop, &copy->pace, (copy->pace_ns - now_ns) / NS_PER_MS + 1,
-                    on_pace);
+    uint64_t now_ns = loop_now_ns(admission->loop), due_ns = admission->pace_ns;
+    if (now_ns < due_ns) {
+        timer_start(admission->loop, &admission->pace, (due_ns - now_ns) / NS_PER_MS + 1, on_pace);
         return false;
     }
-    uint64_t from_ns = copy->pace_ns ? max_u64(copy->pace_ns, now_ns - CATCH_UP_NS) : now_ns;
-    copy->pace_ns = from_ns + chunk->len_bytes * NS_PER_S / copy->options.rate_bytes;
-    timer_stop(&copy->pace);
+    uint64_t from_ns = due_ns ? max_u64(due_ns, now_ns - CATCH_UP_NS) : now_ns;
+    admission->pace_ns = from_ns + chunk->len_bytes * NS_PER_S / rate_bytes;
     chunk->paced = true;
     return true;
 }
 
-void copy_on_admitted(struct rider *rider)
+static void on_turn(struct rider *rider)
 {
-    struct copy *copy = CONTAINER_OF(rider, struct copy, rider);
-    copy->next_to_read->admitted = true;
-    copy->next_to_read->lane_ticket = rider->ticket;
-    copy_wake(copy);
+    struct chunk *chunk = CONTAINER_OF(rider, struct admission, rider)->chunk;
+    chunk->admitted = true;
+    chunk->lane_ticket = rider->ticket;
+    chunk->owner->notify(chunk);
 }
 
-static bool take_turn(struct copy *copy, struct chunk *chunk)
+static bool take_turn(struct admission *admission, struct chunk *chunk)
 {
-    if (!chunk->admitted && !copy->rider.waiting)
-        lane_enter(chunk->lane, &copy->rider, chunk->lane_bytes);
+    if (!chunk->admitted && !admission->rider.waiting)
+        lane_enter(chunk->lane, &admission->rider, chunk->lane_bytes);
     return chunk->admitted;
 }
 
 static void on_buffer(struct buffer_wait *wait, struct buffer *buffer)
 {
-    struct copy *copy = CONTAINER_OF(wait, struct copy, buffer_wait);
-    struct chunk *chunk = copy->next_to_read;
+    struct chunk *chunk = CONTAINER_OF(wait, struct admission, buffer_wait)->chunk;
     chunk->buffer = buffer;
     if (!buffer) {
-        copy_end_at(chunk, COPY_NO_MEMORY);
+        chunk->ending = COPY_NO_MEMORY;
         chunk_cancel(chunk);
     }
-    copy_wake(copy);
+    chunk->owner->notify(chunk);
 }
 
-static bool take_buffer(struct copy *copy, struct chunk *chunk)
+static bool take_buffer(struct admission *admission, struct chunk *chunk)
 {
     if (chunk->buffer || chunk->slice_count == 0)
         return true;
-    if (copy->buffer_wait.pool)
+    if (admission->buffer_wait.pool)
         return false;
     size_t bytes = chunk_buffer_bytes(chunk);
-    chunk->buffer = buffer_try(copy->engine->buffers, SHARE_COPIES, bytes);
+    chunk->buffer = buffer_try(admission->buffers, SHARE_COPIES, bytes);
     if (!chunk->buffer)
-        buffer_await(copy->engine->buffers, SHARE_COPIES, bytes, &copy->buffer_wait, on_buffer);
+        buffer_await(admission->buffers, SHARE_COPIES, bytes, &admission->buffer_wait, on_buffer);
     return chunk->buffer != NULL;
 }
 
-bool copy_admit(struct copy *copy, struct chunk *chunk)
+void admission_init(struct admission *admission, struct loop *loop, struct buffer_pool *buffers,
+                    unsigned priority)
 {
-    return keep_pace(copy, chunk) && take_turn(copy, chunk) && take_buffer(copy, chunk);
+    unsigned weight = 1 + LOWEST_PRIORITY - (unsigned)min_u64(priority, LOWEST_PRIORITY);
+    *admission = (struct admission){ .loop = loop,
+                                     .buffers = buffers,
+                                     .rider = { .weight = weight, .admitted = on_turn } };
 }
 
-void copy_dismiss(struct copy *copy, struct chunk *chunk)
+bool admission_request(struct admission *admission, struct chunk *chunk)
 {
-    if (chunk == copy->next_to_read) {
-        timer_stop(&copy->pace);
-        rider_withdraw(&copy->rider);
-        buffer_wait_cancel(&copy->buffer_wait);
+    assert(!admission->chunk || admission->chunk == chunk);
+    admission->chunk = chunk;
+    if (keep_pace(admission, chunk) && take_turn(admission, chunk) && take_buffer(admission, chunk))
+        admission->chunk = NULL;
+    return !admission->chunk;
+}
+
+void admission_release(struct admission *admission, struct chunk *chunk)
+{
+    if (chunk == admission->chunk) {
+        timer_stop(&admission->pace);
+        rider_withdraw(&admission->rider);
+        buffer_wait_cancel(&admission->buffer_wait);
+        admission->chunk = NULL;
     }
     buffer_release(chunk->buffer);
-    chunk->buffer = NULL;
     if (chunk->admitted)
-        lane_exit(chunk->lane, &copy->rider, chunk->lane_bytes, chunk->lane_ticket);
-    chunk->admitted = false;
+        lane_exit(chunk->lane, &admission->rider, chunk->lane_bytes, chunk->lane_ticket);
 }

@@ -1,5 +1,6 @@
 #include "copyengine/pipeline/chunk.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 #define SLICE_ALIGNMENT 4096
@@ -67,4 +68,29 @@ void chunk_cancel(struct chunk *chunk)
         device_cancel(&chunk->slices[i].io);
     device_cancel(&chunk->write);
     update_cancel(&chunk->update);
+}
+
+void chunk_reach(struct chunk *chunk, enum chunk_state state)
+{
+    assert(state > chunk->state && chunk->reads_pending == 0);
+    chunk->state = state;
+    if (state == CHUNK_ENDED && chunk->written_bytes < chunk->len_bytes &&
+        chunk->ending == COPY_DONE)
+        chunk->ending = COPY_CANCELLED;
+    chunk->owner->notify(chunk);
+}
+
+void chunk_note_io(struct chunk *chunk, enum reply_origin origin, struct device *device,
+                   const struct io *io)
+{
+    if (io->fault == FAULT_NONE) {
+        chunk->owner->progress.device_commands++;
+    } else if (io->fault == FAULT_CANCELLED || io->fault == FAULT_NO_MEMORY) {
+        chunk->ending = io->fault == FAULT_CANCELLED ? COPY_CANCELLED : COPY_NO_MEMORY;
+    } else {
+        chunk->ending = COPY_DEVICE_FAILED;
+        chunk->failed_origin = origin;
+        chunk->failed_device = device;
+        chunk->failed_io = *io;
+    }
 }

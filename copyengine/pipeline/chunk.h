@@ -1,8 +1,12 @@
-/* A chunk is the piece of a step that moves through one buffer: it reads all its sources, and then
- * writes. */
+/* A chunk is the part of a step that moves through one buffer. Its owner takes it through
+ *
+ *     PLANNED -> chunk_read() -> READING -> READ -> chunk_write() -> WRITING -> ENDED
+ *
+ * and may end it from PLANNED or READ instead. In READING and WRITING it has requests in flight,
+ * and moves on by itself. It knows nothing of other chunks: order.h says when it may start. */
 #pragma once
 
-#include "copyengine/plan.h"
+#include "copyengine/pipeline/tape.h"
 #include "transports/device/update.h"
 
 /* More sources than this are read in batches, each folded into the first slice of the buffer. */
@@ -24,6 +28,7 @@ enum chunk_state {
     CHUNK_ENDED,
 };
 
+/* The part of a chunk's buffer that one source is read into. */
 struct slice {
     struct io io;
     struct chunk *chunk;
@@ -32,33 +37,52 @@ struct slice {
     uint64_t got_bytes;
 };
 
+/* What the chunks of one copy share. */
+struct chunk_owner {
+    struct copy_options options;
+    struct copy_progress progress; /* chunks count their requests here */
+    /* @chunk has reached READ or ENDED, perhaps inside the call that started the stage, or it is
+     * PLANNED and has got something that it waited for. Must not free it. */
+    void (*notify)(struct chunk *chunk);
+};
+
 struct chunk {
     TAILQ_ENTRY(chunk) link;
-    struct copy *copy;
+    struct chunk_owner *owner;
     uint64_t sequence;
     enum chunk_kind kind;
     enum chunk_state state;
     struct step step;
     uint64_t offset, len_bytes; /* in the step; a failed read shortens it to what can be written */
-    uint64_t written_bytes;
-    enum copy_method method;
     bool must_follow; /* the chunks before it have left the destination in no state to stop in */
+    bool unmaps;      /* so the time that it takes says nothing of its length */
     bool cancelled;
 
+    /* How it went. An offload that the array declined ends well, with no length. */
+    uint64_t written_bytes;
+    enum copy_method method;
+    enum tape_object object; /* what CHUNK_TAPE_OBJECT has met */
+    enum copy_ending ending; /* COPY_DONE unless the copy has to end here */
+    enum reply_origin failed_origin;
+    struct device *failed_device;
+    struct io failed_io;
+
+    /* See admission.h. */
     struct lane *lane;
     uint64_t lane_bytes, lane_ticket;
     uint64_t work_bytes; /* what it asks of the destination, as if it were a plain write */
     bool paced, admitted;
     struct buffer *buffer;
-    size_t slice_bytes;
-    uint8_t *data;
 
+    uint8_t *data;
     struct io write;
     struct update update;
     size_t sources_begun, batch_slices, reads_pending;
-    size_t slice_count;
+    size_t slice_count, slice_bytes;
     struct slice slices[];
 };
+
+TAILQ_HEAD(chunk_list, chunk);
 
 /* The whole blocks that cover some bytes of a disk. */
 struct block_span {
@@ -66,23 +90,22 @@ struct block_span {
     size_t lead_bytes, bytes;
 };
 
+struct block_span block_span(const struct location *location, uint64_t len_bytes);
+
 /* NULL when out of memory. */
 struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t offset,
                         uint64_t len);
 size_t chunk_buffer_bytes(const struct chunk *chunk);
 struct location chunk_source(const struct chunk *chunk, size_t index);
 struct location chunk_destination(const struct chunk *chunk);
-struct block_span block_span(const struct location *location, uint64_t len_bytes);
-/* Asks its requests to end early. It still reaches the end of the stage that it is in. */
-void chunk_cancel(struct chunk *chunk);
 
-/* These lead to CHUNK_READ and CHUNK_ENDED, now or later, by way of copy_chunk_moved_on(). */
+/* The two stages, in reading.c and writing.c. */
 void chunk_read(struct chunk *chunk);
 void chunk_write(struct chunk *chunk);
-
-/* Whether a chunk that comes before it, and has not ended, is in the way. */
-bool chunk_read_must_wait(const struct chunk *chunk);
-bool chunk_write_must_wait(const struct chunk *chunk);
-/* Whether @chunk has yet to do something that a read of these bytes would see. */
-bool chunk_affects_read(const struct chunk *chunk, const struct location *location,
-                        uint64_t len_bytes);
+/* Asks its requests to end early. It still reaches the end of the stage that it is in. */
+void chunk_cancel(struct chunk *chunk);
+/* Ends a stage, or a chunk that is between stages, and tells the owner. */
+void chunk_reach(struct chunk *chunk, enum chunk_state state);
+/* Counts a request that has ended, and makes a fault the chunk's ending. */
+void chunk_note_io(struct chunk *chunk, enum reply_origin origin, struct device *device,
+                   const struct io *io);

@@ -1,6 +1,6 @@
-/* What copies share: the lanes, and the queue for tape drives. */
-#include "copyengine/pipeline/copy.h"
+#include "copyengine/pipeline/shared.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 struct engine *engine_new(struct loop *loop, struct buffer_pool *buffers)
@@ -11,7 +11,7 @@ struct engine *engine_new(struct loop *loop, struct buffer_pool *buffers)
     engine->loop = loop;
     engine->buffers = buffers;
     lanes_init(&engine->lanes, loop);
-    TAILQ_INIT(&engine->tape_copies);
+    TAILQ_INIT(&engine->drive_requests);
     return engine;
 }
 
@@ -19,6 +19,7 @@ void engine_free(struct engine *engine)
 {
     if (!engine)
         return;
+    assert(engine->copy_count == 0);
     lanes_done(&engine->lanes);
     free(engine);
 }
@@ -32,30 +33,26 @@ static bool share_a_drive(const struct plan *a, const struct plan *b)
     return false;
 }
 
-void engine_queue_for_drives(struct copy *copy)
+void engine_request_drives(struct engine *engine, struct drive_request *request)
 {
-    if (copy->plan->drive_count > 0)
-        TAILQ_INSERT_TAIL(&copy->engine->tape_copies, copy, tape_link);
+    if (request->plan->drive_count > 0)
+        TAILQ_INSERT_TAIL(&engine->drive_requests, request, link);
 }
 
-/* A copy takes all its drives at once, in order of arrival, so two cannot wait for each other. */
-bool engine_drives_free(const struct copy *copy)
+bool engine_drives_granted(const struct drive_request *request)
 {
-    if (copy->plan->drive_count == 0)
-        return true;
-    for (const struct copy *other = copy; (other = TAILQ_PREV(other, copy_list, tape_link));)
-        if (share_a_drive(other->plan, copy->plan))
+    const struct drive_request *other = request;
+    while (request->plan->drive_count > 0 && (other = TAILQ_PREV(other, drive_requests, link)))
+        if (share_a_drive(other->plan, request->plan))
             return false;
     return true;
 }
 
-void engine_release_drives(struct copy *copy)
+void engine_release_drives(struct engine *engine, struct drive_request *request)
 {
-    if (copy->plan->drive_count == 0)
+    if (request->plan->drive_count == 0)
         return;
-    TAILQ_REMOVE(&copy->engine->tape_copies, copy, tape_link);
-    struct copy *other;
-    TAILQ_FOREACH (other, &copy->engine->tape_copies, tape_link)
-        if (!other->has_drives)
-            copy_wake(other);
+    TAILQ_REMOVE(&engine->drive_requests, request, link);
+    TAILQ_FOREACH (request, &engine->drive_requests, link)
+        request->wake(request);
 }

@@ -1,6 +1,4 @@
-/* Which chunks may run side by side. Reads start in order, and so do writes; these rules say what
- * must also have ended. */
-#include "copyengine/pipeline/copy.h"
+#include "copyengine/pipeline/order.h"
 
 /* What a tape or a command has done cannot be repeated or undone, so it runs alone. */
 static bool writes_alone(const struct chunk *chunk)
@@ -54,7 +52,7 @@ static bool writes_a_source(const struct chunk *writer, const struct chunk *read
     return false;
 }
 
-static bool holds_up_read(const struct chunk *earlier, const struct chunk *chunk)
+static bool delays_read(const struct chunk *earlier, const struct chunk *chunk)
 {
     if (reads_tape(chunk))
         return earlier->step.segment != chunk->step.segment || earlier->state < CHUNK_READ;
@@ -63,7 +61,7 @@ static bool holds_up_read(const struct chunk *earlier, const struct chunk *chunk
 
 /* A source is overwritten only when its data is safe at the destination, not when it has been
  * read: otherwise a failed write would lose the only copy. */
-static bool holds_up_write(const struct chunk *earlier, const struct chunk *chunk)
+static bool delays_write(const struct chunk *earlier, const struct chunk *chunk)
 {
     if (writes_alone(earlier) || writes_alone(chunk))
         return true;
@@ -73,20 +71,20 @@ static bool holds_up_write(const struct chunk *earlier, const struct chunk *chun
 }
 
 static bool any_earlier(const struct chunk *chunk,
-                        bool (*holds_up)(const struct chunk *, const struct chunk *))
+                        bool (*delays)(const struct chunk *, const struct chunk *))
 {
     for (const struct chunk *earlier = chunk; (earlier = TAILQ_PREV(earlier, chunk_list, link));)
-        if (earlier->state != CHUNK_ENDED && holds_up(earlier, chunk))
+        if (earlier->state != CHUNK_ENDED && delays(earlier, chunk))
             return true;
     return false;
 }
 
 bool chunk_read_must_wait(const struct chunk *chunk)
 {
-    return any_earlier(chunk, holds_up_read);
+    return any_earlier(chunk, delays_read);
 }
 
 bool chunk_write_must_wait(const struct chunk *chunk)
 {
-    return any_earlier(chunk, holds_up_write);
+    return any_earlier(chunk, delays_write);
 }

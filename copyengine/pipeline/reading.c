@@ -1,9 +1,9 @@
 /* The first stage of a chunk: its sources come into the buffer, and are folded into one. When a
  * read fails, the chunk shrinks to the bytes before the failure, which are still written. */
-#include "copyengine/pipeline/copy.h"
-#include "copyengine/pipeline/tape.h"
+#include "copyengine/pipeline/chunk.h"
 #include "copyengine/xor.h"
 
+#include <assert.h>
 #include <string.h>
 
 static void read_batch(struct chunk *chunk);
@@ -20,13 +20,15 @@ static uint64_t writable_part(const struct chunk *chunk, uint64_t got_bytes)
 }
 
 /* Of several sources, the one that fails at the lowest address is reported. */
-static void slice_failed(struct slice *slice)
+static void note_read(struct slice *slice)
 {
     struct chunk *chunk = slice->chunk;
-    if (slice->got_bytes > chunk->len_bytes)
+    bool failed = slice->io.fault != FAULT_NONE;
+    if (failed && slice->got_bytes > chunk->len_bytes)
         return;
-    copy_io_failed(chunk, ORIGIN_SOURCE, slice->location.device, &slice->io);
-    chunk->len_bytes = writable_part(chunk, slice->got_bytes);
+    chunk_note_io(chunk, ORIGIN_SOURCE, slice->location.device, &slice->io);
+    if (failed)
+        chunk->len_bytes = writable_part(chunk, slice->got_bytes);
 }
 
 static void fold_batch(struct chunk *chunk)
@@ -41,8 +43,8 @@ static void fold_batch(struct chunk *chunk)
 
 static bool has_more_to_read(const struct chunk *chunk)
 {
-    return chunk->sources_begun < chunk->step.source_count && chunk->len_bytes > 0 &&
-           !chunk->cancelled;
+    return chunk->slice_count > 0 && chunk->sources_begun < chunk->step.source_count &&
+           chunk->len_bytes > 0 && !chunk->cancelled;
 }
 
 static void slice_ended(struct slice *slice)
@@ -59,9 +61,7 @@ static void on_disk_read(struct io *io)
     struct slice *slice = CONTAINER_OF(io, struct slice, io);
     uint64_t lead_bytes = (uint64_t)(slice->data - io->data);
     slice->got_bytes = max_u64(io->done_bytes, lead_bytes) - lead_bytes;
-    copy_count_io(slice->chunk->copy, io);
-    if (io->fault != FAULT_NONE)
-        slice_failed(slice);
+    note_read(slice);
     slice_ended(slice);
 }
 
@@ -80,16 +80,15 @@ static void read_disk(struct slice *slice)
 static void take_tape_object(struct slice *slice, uint64_t moved_bytes)
 {
     struct chunk *chunk = slice->chunk;
-    enum tape_object object = tape_object_read(&slice->io, moved_bytes);
-    splitter_note_object(&chunk->copy->splitter, object);
+    enum tape_object object = chunk->object = tape_object_read(&slice->io, moved_bytes);
     chunk->kind = object == TAPE_FILEMARK ? CHUNK_COMMAND : CHUNK_DATA;
     chunk->len_bytes = object == TAPE_RECORD ? moved_bytes : 0;
     if (object == TAPE_RECORD && !chunk->step.destination.fixed_block_len)
         chunk->step.destination.record_bytes = (uint32_t)moved_bytes;
     if (object == TAPE_FILEMARK)
         tape_write_filemarks(&chunk->step, 1, false);
-    if (object == TAPE_FAULT)
-        slice_failed(slice);
+    if (object == TAPE_FAULT || slice->io.fault == FAULT_NONE)
+        note_read(slice);
 }
 
 static void read_record(struct slice *slice);
@@ -99,14 +98,12 @@ static void on_record_read(struct io *io)
     struct slice *slice = CONTAINER_OF(io, struct slice, io);
     struct chunk *chunk = slice->chunk;
     uint64_t moved_bytes = tape_settle(io, &slice->location);
-    copy_count_io(chunk->copy, io);
     if (chunk->kind == CHUNK_TAPE_OBJECT) {
         take_tape_object(slice, moved_bytes);
     } else {
         slice->got_bytes += moved_bytes;
-        if (io->fault != FAULT_NONE) {
-            slice_failed(slice);
-        } else if (slice->got_bytes < chunk->len_bytes && !chunk->cancelled) {
+        note_read(slice);
+        if (io->fault == FAULT_NONE && slice->got_bytes < chunk->len_bytes && !chunk->cancelled) {
             read_record(slice);
             return;
         }
@@ -150,17 +147,14 @@ static void read_batch(struct chunk *chunk)
             return;
         fold_batch(chunk);
     }
-    copy_chunk_moved_on(chunk, CHUNK_READ);
+    chunk_reach(chunk, CHUNK_READ);
 }
 
 void chunk_read(struct chunk *chunk)
 {
+    assert(chunk->state == CHUNK_PLANNED && (chunk->buffer || chunk->slice_count == 0));
     chunk->state = CHUNK_READING;
-    if (chunk->slice_count == 0) {
-        copy_chunk_moved_on(chunk, CHUNK_READ);
-        return;
-    }
-    if (chunk->step.source_count == 0)
+    if (chunk->slice_count > 0 && chunk->step.source_count == 0)
         fold_batch(chunk);
     read_batch(chunk);
 }

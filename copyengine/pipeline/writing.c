@@ -1,9 +1,8 @@
 /* The second stage of a chunk: its data goes to the destination, in the way that suits it. */
-#include "copyengine/pipeline/copy.h"
-#include "copyengine/pipeline/tape.h"
+#include "copyengine/pipeline/chunk.h"
 #include "copyengine/xor.h"
 
-#include <inttypes.h>
+#include <assert.h>
 #include <isa-l/mem_routines.h>
 #include <string.h>
 
@@ -17,10 +16,8 @@ static struct device *destination_device(const struct chunk *chunk)
 
 static void end_with(struct chunk *chunk, const struct io *io)
 {
-    copy_count_io(chunk->copy, io);
-    if (io->fault != FAULT_NONE)
-        copy_io_failed(chunk, ORIGIN_DESTINATION, destination_device(chunk), io);
-    copy_chunk_moved_on(chunk, CHUNK_ENDED);
+    chunk_note_io(chunk, ORIGIN_DESTINATION, destination_device(chunk), io);
+    chunk_reach(chunk, CHUNK_ENDED);
 }
 
 /* The blocks of the part that is not written yet. */
@@ -43,7 +40,7 @@ static void submit(struct chunk *chunk, enum io_op op, uint8_t *data, void (*don
     chunk->write.lba = span.lba;
     chunk->write.blocks = span.blocks;
     chunk->write.data = data;
-    chunk->write.fua = op != IO_READ && chunk->copy->options.fua;
+    chunk->write.fua = op != IO_READ && chunk->owner->options.fua;
     chunk->write.done = done;
     device_submit(destination_device(chunk), &chunk->write);
 }
@@ -83,7 +80,7 @@ static void update_blocks(struct chunk *chunk)
         .lba = span.lba,
         .blocks = span.blocks,
         .old = old_blocks(chunk),
-        .fua = chunk->copy->options.fua,
+        .fua = chunk->owner->options.fua,
         .change = change_blocks,
         .done = on_updated,
     };
@@ -111,10 +108,7 @@ static void compare(struct chunk *chunk, const uint8_t *found)
     for (chunk->written_bytes = 0;
          found[chunk->written_bytes] == chunk->data[chunk->written_bytes];)
         chunk->written_bytes++;
-    struct copy_result *result = copy_end_at(chunk, COPY_MISMATCH);
-    if (result)
-        errmsg_set(&result->errmsg, 0, "the data differs at byte %" PRIu64 " of the destination",
-                   chunk_destination(chunk).at_bytes + chunk->written_bytes);
+    chunk->ending = COPY_MISMATCH;
 }
 
 static void on_read_back(struct io *io)
@@ -160,12 +154,10 @@ static void on_offloaded(struct io *io)
         io->fault = FAULT_CANCELLED;
     } else if (declined) {
         chunk->len_bytes = 0;
-        splitter_note_offload(&chunk->copy->splitter, 0);
-        copy_chunk_moved_on(chunk, CHUNK_ENDED);
+        chunk_reach(chunk, CHUNK_ENDED);
         return;
     } else if (io->fault == FAULT_NONE) {
         chunk->written_bytes = chunk->len_bytes;
-        splitter_note_offload(&chunk->copy->splitter, chunk->len_bytes);
     }
     end_with(chunk, io);
 }
@@ -189,7 +181,7 @@ static void on_record_written(struct io *io)
         end_with(chunk, io);
         return;
     }
-    copy_count_io(chunk->copy, io);
+    chunk->owner->progress.device_commands++;
     write_record(chunk);
 }
 
@@ -232,7 +224,7 @@ static void write_memory(struct chunk *chunk)
             apply(chunk, to.memory + to.at_bytes);
         chunk->written_bytes = chunk->len_bytes;
     }
-    copy_chunk_moved_on(chunk, CHUNK_ENDED);
+    chunk_reach(chunk, CHUNK_ENDED);
 }
 
 static void feed_tap(const struct chunk *chunk)
@@ -248,12 +240,13 @@ static void feed_tap(const struct chunk *chunk)
 
 void chunk_write(struct chunk *chunk)
 {
+    assert(chunk->state == CHUNK_READ && !chunk->cancelled);
     chunk->state = CHUNK_WRITING;
     feed_tap(chunk);
     if (chunk->kind == CHUNK_COMMAND)
         send_command(chunk);
     else if (chunk->len_bytes == 0)
-        copy_chunk_moved_on(chunk, CHUNK_ENDED);
+        chunk_reach(chunk, CHUNK_ENDED);
     else if (chunk->kind == CHUNK_OFFLOAD)
         offload(chunk);
     else if (location_is_tape(&chunk->step.destination))
