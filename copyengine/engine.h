@@ -1,5 +1,8 @@
 /* The copy engine: runs transfers between devices, within one memory budget, sharing each pair
- * of arrays fairly among the copies that use it. */
+ * of arrays fairly among the copies that use it.
+ *
+ * A copy runs from copy_start() until its done() callback, and the engine owns it throughout. The
+ * caller may ask it to stop, but must still wait for done(). Nothing is flushed for the caller. */
 #pragma once
 
 #include "transports/device/device.h"
@@ -22,7 +25,7 @@ struct location {
 
 enum transfer_mode {
     TRANSFER_WRITE,
-    TRANSFER_XOR_INTO, /* XPWRITE, or a read, XOR and write under a hold. Never repeated */
+    TRANSFER_XOR_INTO, /* XPWRITE, or a read, XOR and write under a range lock. Never repeated */
     TRANSFER_COMPARE,  /* writes nothing; ends with COPY_MISMATCH at the first difference */
 };
 

@@ -14,13 +14,14 @@ enum step_kind {
     STEP_TAPE_IMAGE, /* records and filemarks as they come */
 };
 
-/* Keeps a copy of the bytes that a step moves: byte N of all that a plan holds goes to
- * @ring[N % @size], unless N is below @from. */
-struct tap {
+/* Where a step keeps a copy of its bytes, for RECEIVE COPY DATA: byte N of all the plan's held
+ * data goes to @ring[N % @size], unless N is below @from. The step's first byte is number @at. */
+struct held_data {
     uint8_t *ring;
     uint64_t size, at, from;
 };
 
+/* One move of bytes, or one command. A segment, or a transfer, is a run of steps. */
 struct step {
     enum step_kind kind;
     size_t segment;
@@ -32,7 +33,7 @@ struct step {
     bool counts;       /* as progress; moves within the plan's own memory do not */
     bool out_of_order; /* it counts only once its whole segment is done */
     bool offload_only;
-    struct tap tap;
+    struct held_data held;
     uint32_t filemark_limit;
     struct {
         uint8_t cdb[10];
@@ -55,9 +56,9 @@ struct plan;
 
 struct plan_ops {
     /* Fills in the zeroed @step: only its segment, for the other answers. A refusal also sets the
-     * outcome and problem of @refusal, and takes effect when the earlier steps are done. */
+     * SCSI result and message of @refusal, and takes effect when the earlier steps are done. */
     enum plan_answer (*next)(struct plan *plan, struct step *step, struct copy_result *refusal);
-    /* Optional. Adds what only the plan knows to the outcome of a copy that did not finish. */
+    /* Optional. Adds what only the plan knows to the result of a copy that did not finish. */
     void (*explain)(struct plan *plan, struct copy_result *result);
     /* Optional. Asked whenever the steps have ended, at segment @reached: whether more follow that
      * run even after a failure. It must say no in the end, whether or not next() is called. */
@@ -91,15 +92,15 @@ static inline bool location_is_disk(const struct location *location)
     return location->device && !location_is_tape(location);
 }
 
-/* The smallest amount that the place can move without a read, change and write. */
+/* The smallest amount that the location can move without a read, change and write. */
 uint64_t location_block_bytes(const struct location *location);
-/* Whether @len_bytes from the place lie inside its disk. True for any other place. */
+/* Whether @len_bytes from the location lie inside its disk. True for any other location. */
 bool location_fits(const struct location *location, uint64_t len_bytes);
 /* Whether @a_len bytes from @a may be some of the @b_len bytes from @b. */
 bool locations_may_overlap(const struct location *a, uint64_t a_len, const struct location *b,
                            uint64_t b_len);
-/* A number that orders two places that overlap. */
+/* A number that orders two locations that overlap. */
 uint64_t location_address(const struct location *location);
-/* The place, @bytes further on. */
+/* The location, @bytes further on. */
 struct location location_after(const struct location *location, uint64_t bytes);
 uint64_t least_common_multiple(uint64_t a, uint64_t b);

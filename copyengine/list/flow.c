@@ -15,14 +15,14 @@ static struct location take_from_location(struct location *location, uint64_t le
     return taken;
 }
 
-static struct location take_from_queue(struct queue *queue, uint64_t len)
+static struct location take_from_queue(struct residual_queue *queue, uint64_t len)
 {
     queue->start += len;
     queue->len -= len;
     return (struct location){ .memory = queue->memory, .at_bytes = queue->start - len };
 }
 
-static struct location add_to_queue(struct queue *queue, uint64_t len)
+static struct location add_to_queue(struct residual_queue *queue, uint64_t len)
 {
     assert(range_fits(queue->start + queue->len, len, queue->size));
     queue->len += len;
@@ -40,7 +40,7 @@ static bool move(struct step *step, struct location from, struct location to, ui
 }
 
 /* Returns whether it took a step to move the queue to the start of its memory. */
-static bool rewind_queue(struct queue *queue, struct step *step)
+static bool rewind_queue(struct residual_queue *queue, struct step *step)
 {
     uint64_t len = queue->len;
     bool moves = len > 0 && queue->start > 0;
@@ -50,7 +50,7 @@ static bool rewind_queue(struct queue *queue, struct step *step)
     return moves && move(step, from, to, len);
 }
 
-static bool make_room(struct queue *queue, uint64_t len, struct step *step)
+static bool make_room(struct residual_queue *queue, uint64_t len, struct step *step)
 {
     return !range_fits(queue->start + queue->len, len, queue->size) && rewind_queue(queue, step);
 }
@@ -71,8 +71,8 @@ static struct location to_destination(struct flow *flow, uint64_t len, struct st
 static void count_processed(struct flow *flow, uint64_t len, struct step *step)
 {
     flow->left.process_bytes -= len;
-    step->tap = flow->tap;
-    flow->tap.at += len;
+    step->held = flow->held;
+    flow->held.at += len;
 }
 
 static uint64_t queued_read(const struct flow *flow)
@@ -197,10 +197,10 @@ void flow_begin(struct flow *flow, const struct flow_sizes *sizes, const struct 
     flow->model = *model;
     flow->fresh = true;
     flow->sorted_count = flow->sorted_next = 0;
-    flow->tap = (struct tap){ .size = ring_size, .at = flow->held_bytes };
-    flow->tap.ring = ring;
+    flow->held = (struct held_data){ .size = ring_size, .at = flow->held_bytes };
+    flow->held.ring = ring;
     flow->held_bytes += ring ? sizes->process_bytes : 0;
-    flow->tap.from = flow->held_bytes - min_u64(flow->held_bytes, ring_size);
+    flow->held.from = flow->held_bytes - min_u64(flow->held_bytes, ring_size);
 }
 
 bool flow_next(struct flow *flow, struct step *step)

@@ -11,7 +11,7 @@
 /* A queue holds less than one unit between segments, and at most this many within one. */
 #define QUEUE_UNITS 4
 
-struct queue {
+struct residual_queue {
     uint8_t *memory;
     uint64_t size, start, len;
 };
@@ -26,12 +26,12 @@ struct flow_sizes {
 };
 
 struct flow {
-    struct queue read, processed;
+    struct residual_queue read, processed;
     uint64_t held_bytes;
 
     struct flow_sizes left;
     struct step model; /* what all steps of the segment have in common */
-    struct tap tap;
+    struct held_data held;
     bool fresh;
     struct step sorted[12];
     size_t sorted_count, sorted_next;

@@ -13,13 +13,13 @@
 
 struct header_layout {
     size_t len;
-    struct field list_id, cscd_bytes, segment_bytes, inline_bytes;
+    struct list_field list_id, cscd_bytes, segment_bytes, inline_bytes;
 };
 
 static const struct header_layout lid1_header = { 16, { 0, 1 }, { 2, 2 }, { 8, 4 }, { 12, 4 } };
 static const struct header_layout lid4_header = { 48, { 20, 4 }, { 42, 2 }, { 44, 2 }, { 46, 2 } };
 
-struct parser {
+struct list_parser {
     struct xcopy_list *list;
     const struct header_layout *header;
     bool with_fibre_channel;
@@ -27,12 +27,12 @@ struct parser {
     size_t slots; /* of 32 bytes */
 };
 
-static uint64_t get_field(const uint8_t *bytes, struct field field)
+static uint64_t get_field(const uint8_t *bytes, struct list_field field)
 {
     return get_be(bytes + field.at, field.width);
 }
 
-static size_t offset_of(const struct parser *parser, struct view part)
+static size_t offset_of(const struct list_parser *parser, struct view part)
 {
     return (size_t)(part.data - parser->list->bytes);
 }
@@ -59,7 +59,7 @@ static struct scsi_result parse_lid4_flags(struct xcopy_list *list)
     return scsi_good();
 }
 
-static struct scsi_result parse_flags(struct parser *parser)
+static struct scsi_result parse_flags(struct list_parser *parser)
 {
     struct xcopy_list *list = parser->list;
     list->list_id = (uint32_t)get_field(list->bytes, parser->header->list_id);
@@ -72,7 +72,7 @@ static struct scsi_result parse_flags(struct parser *parser)
     return list->lid4 ? parse_lid4_flags(list) : scsi_good();
 }
 
-static struct scsi_result split_parts(struct parser *parser, struct view rest)
+static struct scsi_result split_parts(struct list_parser *parser, struct view rest)
 {
     const struct header_layout *layout = parser->header;
     const uint8_t *header = parser->list->bytes;
@@ -93,7 +93,8 @@ static struct scsi_result split_parts(struct parser *parser, struct view rest)
     return scsi_good();
 }
 
-static struct scsi_result parse_cscd(struct parser *parser, struct view *rest, struct cscd *cscd)
+static struct scsi_result parse_cscd(struct list_parser *parser, struct view *rest,
+                                     struct cscd *cscd)
 {
     const uint8_t *bytes = rest->data;
     cscd->offset = offset_of(parser, *rest);
@@ -114,7 +115,7 @@ static struct scsi_result parse_cscd(struct parser *parser, struct view *rest, s
     return cscd->null ? scsi_good() : cscd_check(cscd->descriptor, cscd->offset);
 }
 
-static struct scsi_result parse_cscds(struct parser *parser)
+static struct scsi_result parse_cscds(struct list_parser *parser)
 {
     struct xcopy_list *list = parser->list;
     list->cscds = calloc(parser->slots + SPECIAL_CSCDS, sizeof(*list->cscds));
@@ -133,7 +134,7 @@ static struct scsi_result parse_cscds(struct parser *parser)
     return scsi_good();
 }
 
-static struct scsi_result frame_segment(struct parser *parser, struct view *rest,
+static struct scsi_result frame_segment(struct list_parser *parser, struct view *rest,
                                         struct segment *out)
 {
     const uint8_t *bytes = rest->data;
@@ -151,7 +152,7 @@ static struct scsi_result frame_segment(struct parser *parser, struct view *rest
     return scsi_good();
 }
 
-static struct scsi_result frame_segments(struct parser *parser)
+static struct scsi_result frame_segments(struct list_parser *parser)
 {
     struct xcopy_list *list = parser->list;
     size_t most = min_u64(parser->segments.len / SHORTEST_SEGMENT + 1, XCOPY_MAX_SEGMENTS);
@@ -183,7 +184,7 @@ static bool uses_id_between(const struct xcopy_list *list, size_t lowest, size_t
 
 /* The standard numbers the first LID4 descriptor 1, and FreeBSD numbers it 0. A wrong guess would
  * write to the wrong disk, so the list has to fit exactly one of the two. Returns -1 if not. */
-static int first_id(const struct parser *parser)
+static int first_id(const struct list_parser *parser)
 {
     const struct xcopy_list *list = parser->list;
     if (!list->lid4 || parser->slots == 0 || !uses_id_between(list, 0, parser->slots))
@@ -193,7 +194,7 @@ static int first_id(const struct parser *parser)
     return from_zero == from_one ? -1 : from_one;
 }
 
-static struct cscd *find_cscd(const struct parser *parser, uint16_t id, size_t first)
+static struct cscd *find_cscd(const struct list_parser *parser, uint16_t id, size_t first)
 {
     struct cscd *cscds = parser->list->cscds;
     if (id == CSCD_ID_NULL_BLOCK || id == CSCD_ID_NULL_STREAM)
@@ -203,7 +204,7 @@ static struct cscd *find_cscd(const struct parser *parser, uint16_t id, size_t f
     return id >= first && id - first < parser->slots ? &cscds[id - first] : NULL;
 }
 
-static struct scsi_result parse_end(const struct parser *parser, struct segment *segment,
+static struct scsi_result parse_end(const struct list_parser *parser, struct segment *segment,
                                     struct segment_end *end, size_t first)
 {
     bool is_source = end == &segment->source;
@@ -255,7 +256,7 @@ static struct scsi_result check_fields(struct xcopy_list *list, const struct seg
     return scsi_good();
 }
 
-static struct scsi_result parse_segment(const struct parser *parser, struct segment *segment,
+static struct scsi_result parse_segment(const struct list_parser *parser, struct segment *segment,
                                         size_t first)
 {
     const uint8_t *bytes = segment->descriptor.data;
@@ -269,7 +270,7 @@ static struct scsi_result parse_segment(const struct parser *parser, struct segm
     return scsi_is_good(&result) ? check_fields(parser->list, segment) : result;
 }
 
-static struct scsi_result parse_segments(struct parser *parser)
+static struct scsi_result parse_segments(struct list_parser *parser)
 {
     struct xcopy_list *list = parser->list;
     int first = first_id(parser);
@@ -285,8 +286,8 @@ struct scsi_result xcopy_list_parse(struct view parameters, bool lid4, bool with
                                     struct xcopy_list *out)
 {
     static struct scsi_result (*const stages[])(
-        struct parser *) = { parse_flags, parse_cscds, frame_segments, parse_segments };
-    struct parser parser = {
+        struct list_parser *) = { parse_flags, parse_cscds, frame_segments, parse_segments };
+    struct list_parser parser = {
         .list = out,
         .header = lid4 ? &lid4_header : &lid1_header,
         .with_fibre_channel = with_fibre_channel,

@@ -71,7 +71,7 @@ struct xcopy_list {
     uint8_t *bytes;         /* the list's own copy, into which every view points */
 };
 
-/* @out needs xcopy_list_done() whatever the outcome. */
+/* @out needs xcopy_list_done() whatever the result. */
 struct scsi_result xcopy_list_parse(struct view parameters, bool lid4, bool with_fibre_channel,
                                     struct xcopy_list *out);
 void xcopy_list_done(struct xcopy_list *list);

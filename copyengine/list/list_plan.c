@@ -75,8 +75,9 @@ static bool make_queues(struct list_run *run)
     }
     uint64_t size = QUEUE_UNITS * unit;
     uint8_t *memory = malloc(2 * size);
-    run->flow.read = (struct queue){ .memory = memory, .size = size };
-    run->flow.processed = (struct queue){ .memory = memory ? memory + size : NULL, .size = size };
+    run->flow.read = (struct residual_queue){ .memory = memory, .size = size };
+    run->flow.processed =
+        (struct residual_queue){ .memory = memory ? memory + size : NULL, .size = size };
     return memory != NULL;
 }
 

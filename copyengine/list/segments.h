@@ -25,7 +25,7 @@ enum count_rule {
     COUNT_IMAGE_FILEMARKS,
 };
 
-struct field {
+struct list_field {
     uint8_t at, width;
 };
 
@@ -41,7 +41,7 @@ struct segment_type {
     bool open_ended;
     struct end_layout source, destination;
     enum count_rule rule;
-    struct field count;
+    struct list_field count;
     bool has_dc;
     bool only_looks; /* at its destination, so the right to read is enough */
     bool runs_last;

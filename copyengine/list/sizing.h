@@ -5,7 +5,7 @@
 #include "copyengine/list/flow.h"
 #include "copyengine/list/segments.h"
 
-/* These return false after filling in the outcome and problem of @refusal. */
+/* These return false after filling in the SCSI result and message of @refusal. */
 bool segment_check_ends(const struct segment *segment, struct copy_result *refusal);
 bool segment_size(const struct xcopy_list *list, const struct segment *segment,
                   const struct flow *flow, struct flow_sizes *out, struct copy_result *refusal);

@@ -29,18 +29,18 @@ static bool keep_pace(struct admission *admission, struct chunk *chunk)
     return true;
 }
 
-static void on_turn(struct rider *rider)
+static void on_turn(struct fair_client *client)
 {
-    struct chunk *chunk = CONTAINER_OF(rider, struct admission, rider)->chunk;
+    struct chunk *chunk = CONTAINER_OF(client, struct admission, client)->chunk;
     chunk->admitted = true;
-    chunk->lane_ticket = rider->ticket;
+    chunk->generation = client->generation;
     chunk->owner->notify(chunk);
 }
 
 static bool take_turn(struct admission *admission, struct chunk *chunk)
 {
-    if (!chunk->admitted && !admission->rider.waiting)
-        lane_enter(chunk->lane, &admission->rider, chunk->lane_bytes);
+    if (!chunk->admitted && !admission->client.waiting)
+        fair_queue_acquire(chunk->queue, &admission->client, chunk->cost_bytes);
     return chunk->admitted;
 }
 
@@ -74,7 +74,7 @@ void admission_init(struct admission *admission, struct loop *loop, struct buffe
     unsigned weight = 1 + LOWEST_PRIORITY - (unsigned)min_u64(priority, LOWEST_PRIORITY);
     *admission = (struct admission){ .loop = loop,
                                      .buffers = buffers,
-                                     .rider = { .weight = weight, .admitted = on_turn } };
+                                     .client = { .weight = weight, .admitted = on_turn } };
 }
 
 bool admission_request(struct admission *admission, struct chunk *chunk)
@@ -90,11 +90,11 @@ void admission_release(struct admission *admission, struct chunk *chunk)
 {
     if (chunk == admission->chunk) {
         timer_stop(&admission->pace);
-        rider_withdraw(&admission->rider);
+        fair_client_withdraw(&admission->client);
         buffer_wait_cancel(&admission->buffer_wait);
         admission->chunk = NULL;
     }
     buffer_release(chunk->buffer);
     if (chunk->admitted)
-        lane_exit(chunk->lane, &admission->rider, chunk->lane_bytes, chunk->lane_ticket);
+        fair_queue_release(chunk->queue, &admission->client, chunk->cost_bytes, chunk->generation);
 }

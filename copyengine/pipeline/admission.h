@@ -1,9 +1,10 @@
-/* What a chunk needs before it may read: its time under the rate limit, its turn in the lane, and a
- * buffer. A copy's chunks get them in order, so what a chunk has is always about to come back. */
+/* What a chunk needs before it may read: its time under the rate limit, its turn in the fair queue,
+ * and a buffer. A copy's chunks get them in order, so what a chunk has is always about to come
+ * back. */
 #pragma once
 
 #include "copyengine/pipeline/chunk.h"
-#include "copyengine/pipeline/lane.h"
+#include "copyengine/pipeline/fair_queue.h"
 
 /* One for each copy. */
 struct admission {
@@ -12,7 +13,7 @@ struct admission {
     struct chunk *chunk; /* the one that is waiting, if any is */
     struct timer pace;
     uint64_t pace_ns;
-    struct rider rider;
+    struct fair_client client;
     struct buffer_wait buffer_wait;
 };
 

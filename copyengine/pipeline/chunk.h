@@ -68,8 +68,8 @@ struct chunk {
     struct io failed_io;
 
     /* See admission.h. */
-    struct lane *lane;
-    uint64_t lane_bytes, lane_ticket;
+    struct fair_queue *queue;
+    uint64_t cost_bytes, generation;
     uint64_t work_bytes; /* what it asks of the destination, as if it were a plain write */
     bool paced, admitted;
     struct buffer *buffer;

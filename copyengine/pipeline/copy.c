@@ -7,8 +7,8 @@
  * chunks before it still finish, and later ones are cancelled. The copy completes when it has an
  * ending and its last request has come back, unless the plan resumes it. */
 #include "copyengine/pipeline/admission.h"
+#include "copyengine/pipeline/ending.h"
 #include "copyengine/pipeline/order.h"
-#include "copyengine/pipeline/result.h"
 #include "copyengine/pipeline/shared.h"
 #include "copyengine/pipeline/splitter.h"
 
@@ -20,9 +20,9 @@
 #define SMALL_COPY_BYTES (64 * KIB)
 #define MAX_CHUNKS 384
 #define LONG_CHUNK_BYTES (32 * MIB)
-/* What a request costs a lane however little it moves; it bounds the requests in flight. */
-#define LEAST_LANE_BYTES (64 * KIB)
-#define BUFFERLESS_LANE_BYTES (256 * KIB)
+/* What a request costs of the window, however little it moves; it bounds the requests in flight. */
+#define LEAST_COST_BYTES (64 * KIB)
+#define BUFFERLESS_COST_BYTES (256 * KIB)
 #define SMALLEST_SLICE_BYTES (256 * KIB)
 #define CHUNKS_PER_SECOND 8
 /* What a copy with a deadline dares before it knows how fast the destination is. */
@@ -38,8 +38,8 @@ struct copy {
     bool cancelled, winding_down;
 
     struct splitter splitter;
-    struct lane *lane; /* of the step being split */
-    struct io *map_io; /* in flight */
+    struct fair_queue *queue; /* of the step being split */
+    struct io *map_io;        /* in flight */
     uint64_t next_sequence;
     uint64_t start_ns, backlog_bytes, worked_bytes; /* in the chunks' work_bytes */
 
@@ -120,9 +120,9 @@ static void begin_step(struct copy *copy)
     }
     splitter_begin(&copy->splitter, &step);
     const struct location *from = step.source_count ? step_source(&step, 0) : &step.destination;
-    lane_unref(copy->lane);
-    copy->lane = lane_between(&copy->engine->lanes, from, &step.destination);
-    if (!copy->lane)
+    fair_queue_unref(copy->queue);
+    copy->queue = fair_queue_between(&copy->engine->queues, from, &step.destination);
+    if (!copy->queue)
         end_plan(copy, step.segment, COPY_NO_MEMORY);
 }
 
@@ -130,16 +130,16 @@ static void add_chunk(struct copy *copy, struct chunk *chunk)
 {
     chunk->owner = &copy->owner;
     chunk->sequence = copy->next_sequence++;
-    chunk->lane = lane_ref(copy->lane);
-    chunk->lane_bytes = chunk->slice_count
-                            ? max_u64(chunk->len_bytes * chunk->slice_count, LEAST_LANE_BYTES)
-                            : BUFFERLESS_LANE_BYTES;
+    chunk->queue = fair_queue_ref(copy->queue);
+    chunk->cost_bytes = chunk->slice_count
+                            ? max_u64(chunk->len_bytes * chunk->slice_count, LEAST_COST_BYTES)
+                            : BUFFERLESS_COST_BYTES;
     chunk->work_bytes =
-        chunk->unmaps ? chunk->lane_bytes : max_u64(chunk->len_bytes, LEAST_LANE_BYTES);
+        chunk->unmaps ? chunk->cost_bytes : max_u64(chunk->len_bytes, LEAST_COST_BYTES);
     copy->backlog_bytes += chunk->work_bytes;
     TAILQ_INSERT_TAIL(&copy->chunks, chunk, link);
     copy->chunk_count++;
-    copy->unread_bytes += chunk->lane_bytes;
+    copy->unread_bytes += chunk->cost_bytes;
     if (!copy->next_to_read)
         copy->next_to_read = chunk;
     if (!copy->next_to_write)
@@ -210,7 +210,7 @@ static uint64_t paced_size(const struct copy *copy, uint64_t bytes)
 /* A chunk has a slice for each source, and several chunks must fit in the window. */
 static uint64_t chunk_size(const struct copy *copy)
 {
-    uint64_t plain_bytes = lane_setting(copy->lane).chunk_bytes, bytes = plain_bytes;
+    uint64_t plain_bytes = fair_queue_tuning(copy->queue).chunk_bytes, bytes = plain_bytes;
     size_t slices = min_u64(copy->splitter.step.source_count, CHUNK_MAX_SLICES);
     while (bytes * slices > 2 * plain_bytes && bytes > SMALLEST_SLICE_BYTES)
         bytes /= 2;
@@ -229,7 +229,7 @@ static bool plan_ahead(struct copy *copy)
         return true;
     }
     if (copy->chunk_count >= MAX_CHUNKS || copy->backlog_bytes >= backlog_limit(copy) ||
-        copy->unread_bytes >= lane_setting(copy->lane).window_bytes)
+        copy->unread_bytes >= fair_queue_tuning(copy->queue).window_bytes)
         return false;
     enum split_answer answer =
         splitter_next(splitter, chunk_size(copy), paced_size(copy, LONG_CHUNK_BYTES));
@@ -263,7 +263,7 @@ static bool start_read(struct copy *copy)
     else if (chunk_read_must_wait(chunk) || !admission_request(&copy->admission, chunk))
         return false;
     copy->next_to_read = TAILQ_NEXT(chunk, link);
-    copy->unread_bytes -= chunk->lane_bytes;
+    copy->unread_bytes -= chunk->cost_bytes;
     if (chunk->state == CHUNK_PLANNED)
         chunk_read(chunk);
     return true;
@@ -320,7 +320,7 @@ static bool retire(struct copy *copy)
     copy->chunk_count--;
     copy->backlog_bytes -= chunk->work_bytes;
     copy->worked_bytes += chunk->written_bytes > 0 ? chunk->work_bytes : 0;
-    lane_unref(chunk->lane);
+    fair_queue_unref(chunk->queue);
     free(chunk);
     return true;
 }
@@ -342,8 +342,8 @@ static void complete(struct copy *copy)
     struct plan *plan = copy->plan;
     void (*release)(struct plan *) = plan->ops->release; /* without one, done() may free the plan */
     assert(copy->backlog_bytes == 0 && copy->unread_bytes == 0 && !copy->admission.chunk);
-    rider_done(&copy->admission.rider);
-    lane_unref(copy->lane);
+    fair_client_done(&copy->admission.client);
+    fair_queue_unref(copy->queue);
     engine_release_drives(copy->engine, &copy->drives);
     copy->engine->copy_count--;
     copy->owner.options.done(copy->owner.options.context, &copy->result);

@@ -10,7 +10,7 @@ struct engine *engine_new(struct loop *loop, struct buffer_pool *buffers)
         return NULL;
     engine->loop = loop;
     engine->buffers = buffers;
-    lanes_init(&engine->lanes, loop);
+    fair_queues_init(&engine->queues, loop);
     TAILQ_INIT(&engine->drive_requests);
     return engine;
 }
@@ -20,7 +20,7 @@ void engine_free(struct engine *engine)
     if (!engine)
         return;
     assert(engine->copy_count == 0);
-    lanes_done(&engine->lanes);
+    fair_queues_done(&engine->queues);
     free(engine);
 }
 

@@ -1,7 +1,7 @@
-/* What all copies share: the lanes, and the queue for tape drives. */
+/* What all copies share: the fair queues, and the queue for tape drives. */
 #pragma once
 
-#include "copyengine/pipeline/lane.h"
+#include "copyengine/pipeline/fair_queue.h"
 
 /* A copy's request for the drives of its plan. Fill in the first two. */
 struct drive_request {
@@ -13,7 +13,7 @@ struct drive_request {
 struct engine {
     struct loop *loop;
     struct buffer_pool *buffers;
-    struct lanes lanes;
+    struct fair_queues queues;
     size_t copy_count;
     TAILQ_HEAD(drive_requests, drive_request) drive_requests; /* in order of arrival */
 };

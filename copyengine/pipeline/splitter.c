@@ -108,7 +108,7 @@ static uint64_t tape_len(const struct step *step, uint64_t chunk_bytes)
     return max_u64(round_down(chunk_bytes, unit), unit);
 }
 
-/* Chunks end on round addresses of the destination, so only the outer two can hold a part block. */
+/* Chunks end on round addresses of the destination, so only the outer two can have a part block. */
 static uint64_t data_len(const struct splitter *splitter, uint64_t chunk_bytes, uint64_t most_bytes)
 {
     const struct step *step = &splitter->step;
@@ -128,7 +128,7 @@ static bool may_bypass(const struct splitter *splitter)
 {
     const struct step *step = &splitter->step;
     return location_is_disk(&step->destination) && step->mode == TRANSFER_WRITE &&
-           !step->tap.ring && !splitter->backward;
+           !step->held.ring && !splitter->backward;
 }
 
 static bool is_disk_copy(const struct splitter *splitter)

@@ -8,11 +8,11 @@
 #define LONGEST_REST_EPOCHS 32
 
 /* A smaller window is kept unless it costs speed; anything else has to beat the noise twice. */
-static const struct move {
+static const struct adjustment {
     int window_shift, chunk_shift;
     double needed_ratio;
     unsigned needed_wins;
-} moves[] = {
+} adjustments[] = {
     { .window_shift = 1, .needed_ratio = 1.15, .needed_wins = 2 },
     { .window_shift = -1, .needed_ratio = 0.97, .needed_wins = 1 },
     { .chunk_shift = 1, .needed_ratio = 1.1, .needed_wins = 2 },
@@ -24,16 +24,16 @@ static uint64_t shifted(uint64_t value, int shift, uint64_t least, uint64_t most
     return min_u64(max_u64(shift < 0 ? value >> -shift : value << shift, least), most);
 }
 
-static void use(struct tuner *tuner, struct setting setting)
+static void use(struct tuner *tuner, struct tuning tuning)
 {
-    /* One window is in flight, and another is cut already. */
+    /* One window is in flight, and another is planned already. */
     tuner->epoch = (struct epoch){ .skip_bytes = 2 * tuner->now.window_bytes };
-    tuner->now = setting;
+    tuner->now = tuning;
 }
 
 void tuner_init(struct tuner *tuner, uint64_t round_trip_us)
 {
-    struct setting first = { WINDOW_MIN_BYTES, CHUNK_MAX_BYTES };
+    struct tuning first = { WINDOW_MIN_BYTES, CHUNK_MAX_BYTES };
     if (round_trip_us >= FAR_ROUND_TRIP_US) {
         /* A write beyond the first burst costs a round trip for each further one. */
         first.chunk_bytes = 256 * KIB;
@@ -44,24 +44,25 @@ void tuner_init(struct tuner *tuner, uint64_t round_trip_us)
     *tuner = (struct tuner){ .now = first, .settled = first };
     use(tuner, first);
     /* tgt runs at half speed on requests of the largest size that it has seen, as it maps fresh
-     * memory for each. So a near lane opens with the largest chunk, and then settles below it. */
+     * memory for each. So a near link opens with the largest chunk, and then settles below it. */
     if (first.chunk_bytes == CHUNK_MAX_BYTES)
         tuner->settled.chunk_bytes /= 2;
 }
 
-static void next_move(struct tuner *tuner)
+static void next_adjustment(struct tuner *tuner)
 {
-    tuner->move = (tuner->move + 1) % COUNT_OF(moves);
+    tuner->adjustment = (tuner->adjustment + 1) % COUNT_OF(adjustments);
 }
 
 static void begin_try(struct tuner *tuner)
 {
-    const struct setting *from = &tuner->settled;
-    for (;; next_move(tuner)) {
-        const struct move *move = &moves[tuner->move];
-        struct setting to = {
-            shifted(from->window_bytes, move->window_shift, WINDOW_MIN_BYTES, WINDOW_MAX_BYTES),
-            shifted(from->chunk_bytes, move->chunk_shift, CHUNK_MIN_BYTES, CHUNK_MAX_BYTES),
+    const struct tuning *from = &tuner->settled;
+    for (;; next_adjustment(tuner)) {
+        const struct adjustment *adjustment = &adjustments[tuner->adjustment];
+        struct tuning to = {
+            shifted(from->window_bytes, adjustment->window_shift, WINDOW_MIN_BYTES,
+                    WINDOW_MAX_BYTES),
+            shifted(from->chunk_bytes, adjustment->chunk_shift, CHUNK_MIN_BYTES, CHUNK_MAX_BYTES),
         };
         if (to.window_bytes != from->window_bytes || to.chunk_bytes != from->chunk_bytes) {
             tuner->trying = true;
@@ -73,10 +74,10 @@ static void begin_try(struct tuner *tuner)
 
 static void end_try(struct tuner *tuner, double rate)
 {
-    bool won = rate >= tuner->settled_rate * moves[tuner->move].needed_ratio;
+    bool won = rate >= tuner->settled_rate * adjustments[tuner->adjustment].needed_ratio;
     tuner->trying = false;
     tuner->wins = won ? tuner->wins + 1 : 0;
-    if (tuner->wins == moves[tuner->move].needed_wins) {
+    if (tuner->wins == adjustments[tuner->adjustment].needed_wins) {
         tuner->settled = tuner->now;
         tuner->fruitless_tries = tuner->wins = 0;
         return;
@@ -85,7 +86,7 @@ static void end_try(struct tuner *tuner, double rate)
         use(tuner, tuner->settled);
         return;
     }
-    next_move(tuner);
+    next_adjustment(tuner);
     tuner->fruitless_tries = (unsigned)min_u64(tuner->fruitless_tries + 1, LONGEST_REST_EPOCHS);
     tuner->rest_epochs =
         (unsigned)min_u64(2 * (uint64_t)tuner->fruitless_tries, LONGEST_REST_EPOCHS);

@@ -1,8 +1,9 @@
 /* Finds the window and chunk size that move the most data between two arrays.
  *
  * A near link is fastest with a window that stays in the processor's cache, and a far link or a
- * slow medium needs a large one. So now and then the tuner tries a neighbouring setting, and keeps
- * it if the measured throughput says so. */
+ * slow medium needs a large one. So now and then the tuner tries a neighbouring tuning, and keeps
+ * it if the measured throughput says so. It measures in epochs of a few windows each: one on the
+ * settled tuning, then a try, then a rest that grows with every try that brought nothing. */
 #pragma once
 
 #include "transports/support/loop.h"
@@ -12,19 +13,19 @@
 #define CHUNK_MIN_BYTES (128 * KIB)
 #define CHUNK_MAX_BYTES (1 * MIB)
 
-struct setting {
+struct tuning {
     uint64_t window_bytes, chunk_bytes;
 };
 
 struct tuner {
-    struct setting now;
+    struct tuning now;
 
-    struct setting settled;
+    struct tuning settled;
     double settled_rate;
     bool trying;
-    unsigned move, wins, rest_epochs, fruitless_tries;
+    unsigned adjustment, wins, rest_epochs, fruitless_tries;
     struct epoch {
-        uint64_t skip_bytes; /* still to come from the setting before */
+        uint64_t skip_bytes; /* still to come from the tuning before */
         uint64_t start_ns, bytes, slack_bytes;
     } epoch;
 };

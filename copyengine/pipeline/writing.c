@@ -227,13 +227,13 @@ static void write_memory(struct chunk *chunk)
     chunk_reach(chunk, CHUNK_ENDED);
 }
 
-static void feed_tap(const struct chunk *chunk)
+static void keep_held_data(const struct chunk *chunk)
 {
-    const struct tap *tap = &chunk->step.tap;
-    uint64_t start = tap->at + chunk->offset, end = start + chunk->len_bytes;
-    for (uint64_t at = max_u64(start, tap->from); tap->ring && at < end;) {
-        uint64_t len = min_u64(end - at, tap->size - at % tap->size);
-        memcpy(tap->ring + at % tap->size, chunk->data + (at - start), len);
+    const struct held_data *held = &chunk->step.held;
+    uint64_t start = held->at + chunk->offset, end = start + chunk->len_bytes;
+    for (uint64_t at = max_u64(start, held->from); held->ring && at < end;) {
+        uint64_t len = min_u64(end - at, held->size - at % held->size);
+        memcpy(held->ring + at % held->size, chunk->data + (at - start), len);
         at += len;
     }
 }
@@ -242,7 +242,7 @@ void chunk_write(struct chunk *chunk)
 {
     assert(chunk->state == CHUNK_READ && !chunk->cancelled);
     chunk->state = CHUNK_WRITING;
-    feed_tap(chunk);
+    keep_held_data(chunk);
     if (chunk->kind == CHUNK_COMMAND)
         send_command(chunk);
     else if (chunk->len_bytes == 0)

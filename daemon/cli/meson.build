@@ -9,6 +9,7 @@ sources += files(
   'standalone.c',
   'via/distribution.c',
   'via/link_meter.c',
+  'via/manager.c',
   'via/setup.c',
   'via/via.c',
   'via/wire.c',

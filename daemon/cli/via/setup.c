@@ -159,7 +159,8 @@ static int prepare_manager(struct via *via, struct manager *manager, struct errm
 static int probe(struct via *via, struct manager *manager, enum peer_role role, uint32_t block_len,
                  uint64_t lba)
 {
-    struct cscd cscds[2] = { manager->cscds[PEER_SOURCE], manager->cscds[PEER_DESTINATION] };
+    struct encoded_cscd cscds[2] = { manager->cscds[PEER_SOURCE],
+                                     manager->cscds[PEER_DESTINATION] };
     cscd_set_block_len(&cscds[role], block_len);
     struct builder list = { 0 };
     list_begin(&list, &manager->limits, 0, &cscds[PEER_SOURCE], &cscds[PEER_DESTINATION]);

@@ -8,52 +8,6 @@
 #define MANAGER_TIMEOUT_S 10
 #define TICK_MS 110
 
-struct question {
-    struct io io;
-    bool answered;
-};
-
-static void note_answer(struct io *io)
-{
-    CONTAINER_OF(io, struct question, io)->answered = true;
-}
-
-void via_ask(struct via *via, struct device *device, struct io *io)
-{
-    struct question question = { .io = *io };
-    question.io.done = note_answer;
-    device_submit(device, &question.io);
-    loop_run_until(via->session.loop, &question.answered);
-    *io = question.io;
-}
-
-struct errmsg via_explain(const struct via *via, const struct manager *manager, const struct io *io)
-{
-    if (io->fault != FAULT_STATUS)
-        return io_describe(manager->peer.device, io);
-    struct scsi_result scsi_result = reply_decode(&io->reply);
-    return explain_result(&scsi_result, manager->peer.name, via->disks[PEER_SOURCE].peer.name,
-                          via->disks[PEER_DESTINATION].peer.name);
-}
-
-struct manager *via_first_manager(struct via *via)
-{
-    for (size_t i = 0; i < via->manager_count; i++) {
-        if (via->managers[i].state != MANAGER_GONE)
-            return &via->managers[i];
-    }
-    return NULL;
-}
-
-void via_retire(struct via *via, struct manager *manager, const struct errmsg *why)
-{
-    manager->state = MANAGER_GONE;
-    manager->peer.errmsg = *why;
-    via->errmsg = manager->peer.errmsg;
-    if (via_first_manager(via))
-        say("%s; its share goes to the others", via->errmsg.text);
-}
-
 static void tick(struct timer *timer)
 {
     struct via *via = CONTAINER_OF(timer, struct via, tick);
@@ -91,7 +45,7 @@ static int flush(struct via *via)
     return 0;
 }
 
-struct comparison {
+struct verification {
     struct via *via;
     struct copy_result result;
     bool ended;
@@ -99,7 +53,7 @@ struct comparison {
 
 static void compared(void *context, const struct copy_result *result)
 {
-    struct comparison *comparison = context;
+    struct verification *comparison = context;
     comparison->via->comparison = NULL;
     comparison->result = *result;
     comparison->ended = true;
@@ -109,7 +63,7 @@ static int verify(struct via *via)
 {
     const struct via_disk *from = &via->disks[PEER_SOURCE];
     const struct via_disk *to = &via->disks[PEER_DESTINATION];
-    struct comparison comparison = { .via = via };
+    struct verification comparison = { .via = via };
     struct location source = { .device = from->peer.device, .at_bytes = from->at_bytes };
     struct transfer transfer = { .sources = &source,
                                  .source_count = 1,

@@ -1,7 +1,7 @@
 /* Private to this folder: one copy through one or more copy managers.
  *
- * setup.c logs in and learns the disks, dispatch.c hands out the ranges, and via.c does the rest.
- */
+ * via.c runs the stages in turn: setup.c logs in and learns the disks, distribution.c hands out the
+ * ranges, and then it flushes, verifies and reports. All of them use manager.c and wire.c. */
 #pragma once
 
 #include "daemon/cli/initiator.h"
@@ -38,7 +38,7 @@ struct manager {
     enum manager_state state;
     struct copy_limits limits;
     struct builder aliases;
-    struct cscd cscds[2];
+    struct encoded_cscd cscds[2];
     unsigned interruptions; /* of its device, when the aliases were set */
 
     unsigned in_flight, failed_recoveries;
@@ -65,7 +65,7 @@ struct via {
     struct errmsg errmsg;
 };
 
-/* These run the loop until they are through, and return 0 or a negative errno with via->problem. */
+/* These run the loop until they are through, and return 0 or a negative errno with via->errmsg. */
 int via_set_up(struct via *via);
 int via_dispatch(struct via *via);
 

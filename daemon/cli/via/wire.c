@@ -80,30 +80,30 @@ void alias_append(struct builder *list, uint64_t alias, const struct locator *lo
     builder_set_length(list, 0, 4);
 }
 
-struct cscd cscd_for_alias(uint64_t alias, uint64_t lun)
+struct encoded_cscd cscd_for_alias(uint64_t alias, uint64_t lun)
 {
-    struct cscd cscd = { { CSCD_ALIAS } };
+    struct encoded_cscd cscd = { { CSCD_ALIAS } };
     put_be(cscd.bytes + 4, 8, lun);
     put_be(cscd.bytes + 12, 8, alias);
     return cscd;
 }
 
-bool cscd_for_designator(const struct designator *designator, struct cscd *out)
+bool cscd_for_designator(const struct designator *designator, struct encoded_cscd *out)
 {
     if (designator->len > CSCD_DESIGNATOR_MAX_LEN)
         return false;
-    *out = (struct cscd){ 0 };
+    *out = (struct encoded_cscd){ 0 };
     designator_put_cscd(out->bytes, designator, 0);
     return true;
 }
 
-void cscd_set_block_len(struct cscd *cscd, uint32_t block_len)
+void cscd_set_block_len(struct encoded_cscd *cscd, uint32_t block_len)
 {
     put_be(cscd->bytes + 29, 3, block_len);
 }
 
 void list_begin(struct builder *list, const struct copy_limits *limits, uint8_t list_id,
-                const struct cscd *source, const struct cscd *destination)
+                const struct encoded_cscd *source, const struct encoded_cscd *destination)
 {
     bool anonymous = limits->without_list_id;
     builder_be(list, 1, anonymous ? 0 : list_id);

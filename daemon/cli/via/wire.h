@@ -18,21 +18,21 @@ struct copy_limits {
 /* Returns 0, or -ENOTSUP if the manager cannot copy between two disks. */
 int limits_parse(struct view parameters, struct copy_limits *out);
 
-struct cscd {
+struct encoded_cscd {
     uint8_t bytes[CSCD_LEN];
 };
 
 /* Appends an entry for an iSCSI or FC @locator to a CHANGE ALIASES list, which may be empty. */
 void alias_append(struct builder *list, uint64_t alias, const struct locator *locator);
-struct cscd cscd_for_alias(uint64_t alias, uint64_t lun);
+struct encoded_cscd cscd_for_alias(uint64_t alias, uint64_t lun);
 /* Returns false if the designator is too long for a descriptor. */
-bool cscd_for_designator(const struct designator *designator, struct cscd *out);
+bool cscd_for_designator(const struct designator *designator, struct encoded_cscd *out);
 /* 0 leaves it to the manager. */
-void cscd_set_block_len(struct cscd *cscd, uint32_t block_len);
+void cscd_set_block_len(struct encoded_cscd *cscd, uint32_t block_len);
 
 /* Starts a list that copies from @source to @destination. */
 void list_begin(struct builder *list, const struct copy_limits *limits, uint8_t list_id,
-                const struct cscd *source, const struct cscd *destination);
+                const struct encoded_cscd *source, const struct encoded_cscd *destination);
 /* @blocks counts the source's. */
 void list_add_blocks(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
                      uint16_t blocks);

@@ -44,8 +44,8 @@ static void aliases_take_every_form(void **state)
 static void a_list_has_two_descriptors_and_its_segments(void **state)
 {
     (void)state;
-    struct cscd source = cscd_for_alias(1, lun_from_number(3));
-    struct cscd destination;
+    struct encoded_cscd source = cscd_for_alias(1, lun_from_number(3));
+    struct encoded_cscd destination;
     struct designator naa = designator_naa((const uint8_t *)"01234567", 8);
     assert_true(cscd_for_designator(&naa, &destination));
     cscd_set_block_len(&source, 512);

@@ -1,4 +1,4 @@
-#include "copyengine/pipeline/result.h"
+#include "copyengine/pipeline/ending.h"
 
 void copy_result_set_failure(struct copy_result *result, enum reply_origin origin,
                              struct device *device, const struct io *io)

@@ -1,0 +1,48 @@
+/* What every stage does with the copy managers. */
+#include "daemon/cli/via/via.h"
+
+struct awaited_io {
+    struct io io;
+    bool answered;
+};
+
+static void note_answer(struct io *io)
+{
+    CONTAINER_OF(io, struct awaited_io, io)->answered = true;
+}
+
+void via_ask(struct via *via, struct device *device, struct io *io)
+{
+    struct awaited_io awaited = { .io = *io };
+    awaited.io.done = note_answer;
+    device_submit(device, &awaited.io);
+    loop_run_until(via->session.loop, &awaited.answered);
+    *io = awaited.io;
+}
+
+struct errmsg via_explain(const struct via *via, const struct manager *manager, const struct io *io)
+{
+    if (io->fault != FAULT_STATUS)
+        return io_describe(manager->peer.device, io);
+    struct scsi_result scsi_result = reply_decode(&io->reply);
+    return explain_result(&scsi_result, manager->peer.name, via->disks[PEER_SOURCE].peer.name,
+                          via->disks[PEER_DESTINATION].peer.name);
+}
+
+struct manager *via_first_manager(struct via *via)
+{
+    for (size_t i = 0; i < via->manager_count; i++) {
+        if (via->managers[i].state != MANAGER_GONE)
+            return &via->managers[i];
+    }
+    return NULL;
+}
+
+void via_retire(struct via *via, struct manager *manager, const struct errmsg *why)
+{
+    manager->state = MANAGER_GONE;
+    manager->peer.errmsg = *why;
+    via->errmsg = manager->peer.errmsg;
+    if (via_first_manager(via))
+        say("%s; its share goes to the others", via->errmsg.text);
+}
