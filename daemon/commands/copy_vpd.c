@@ -4,7 +4,7 @@
 
 #include "daemon/commands/tokens/format.h"
 #include "daemon/commands/tokens/token_limits.h"
-#include "daemon/commands/xcopy/results.h"
+#include "daemon/commands/xcopy/copy_results.h"
 
 #define ROD_ACCEPTED 0x02
 #define ROD_ISSUED 0x01

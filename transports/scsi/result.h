@@ -57,6 +57,13 @@ struct scsi_result scsi_bad_parameter(size_t byte, int bit);
 struct scsi_result scsi_with_field_pointer(struct scsi_result result, enum field_area area,
                                            size_t byte, int bit);
 
+/* ILLEGAL REQUEST with another @code, pointing at a whole field. */
+static inline struct scsi_result scsi_illegal_field(uint16_t code, enum field_area area,
+                                                    size_t byte)
+{
+    return scsi_with_field_pointer(scsi_illegal_request(code), area, byte, NO_BIT);
+}
+
 static inline bool scsi_is_good(const struct scsi_result *result)
 {
     return result->status == STATUS_GOOD;

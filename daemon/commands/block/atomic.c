@@ -1,16 +1,14 @@
-/* COMPARE AND WRITE and ORWRITE. Each holds its range against every other request to the disk,
+/* COMPARE AND WRITE and ORWRITE. Each locks its range against every other request to the disk,
  * from whichever path or copy, from its read to the end of its write. */
 #include "daemon/commands/block/blocks.h"
 #include "transports/device/update.h"
-
-#include <stdlib.h>
 
 #define COUNT_AT 13
 
 struct atomic {
     struct command *command;
     struct update update;
-    struct scsi_result decision;
+    struct scsi_result result;
 };
 
 static void update_done(struct update *update)
@@ -18,9 +16,8 @@ static void update_done(struct update *update)
     struct atomic *atomic = CONTAINER_OF(update, struct atomic, update);
 
     command_finish(atomic->command, update->io.fault == FAULT_NONE
-                                        ? atomic->decision
+                                        ? atomic->result
                                         : disk_fault(atomic->command, &update->io));
-    free(atomic);
 }
 
 static void abort_update(struct command *command)
@@ -31,10 +28,12 @@ static void abort_update(struct command *command)
 static void start_update(struct command *command, struct block_range range,
                          uint8_t *(*change)(struct update *))
 {
-    struct atomic *atomic = range.blocks > 0 ? calloc(1, sizeof(*atomic)) : NULL;
+    struct atomic *atomic = command_new_state(command, sizeof(*atomic));
 
-    if (!atomic) {
-        command_finish(command, scsi_status_only(range.blocks > 0 ? STATUS_BUSY : STATUS_GOOD));
+    if (!atomic)
+        return;
+    if (range.blocks == 0) {
+        command_finish(command, scsi_good());
         return;
     }
     atomic->command = command;
@@ -44,7 +43,6 @@ static void start_update(struct command *command, struct block_range range,
     atomic->update.fua = command->cdb[1] & FUA;
     atomic->update.change = change;
     atomic->update.done = update_done;
-    command->context = atomic;
     command->abort = abort_update;
     update_start(command->device, &atomic->update);
 }
@@ -72,7 +70,7 @@ static uint8_t *compare(struct update *update)
 
     if (same == len)
         return expected + len;
-    atomic->decision = result_miscompare(same);
+    atomic->result = result_miscompare(same);
     return NULL;
 }
 

@@ -13,6 +13,6 @@
 #define XOR_MAX_SOURCE_READ_BYTES (1 * MIB)
 
 /* Data that waits for XDREAD. It is outside the buffer budget, which it could otherwise starve. */
-#define XOR_SAVED_MAX_RESULTS_PER_NEXUS 256
-#define XOR_SAVED_MAX_BYTES_PER_NEXUS (16 * MIB)
-#define XOR_SAVED_MAX_BYTES (64 * MIB)
+#define XOR_RETAINED_MAX_RESULTS_PER_NEXUS 256
+#define XOR_RETAINED_MAX_BYTES_PER_NEXUS (16 * MIB)
+#define XOR_RETAINED_MAX_BYTES (64 * MIB)

@@ -2,7 +2,6 @@
 
 #include "transports/support/log.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #define SHORT_LBA_MASK 0x1fffff
@@ -88,22 +87,13 @@ static void cancel_request(struct command *command)
 
 void *disk_work_new(struct command *command, size_t size)
 {
-    struct disk_work *work = calloc(1, size);
+    struct disk_work *work = command_new_state(command, size);
 
-    if (!work) {
-        command_finish(command, scsi_status_only(STATUS_BUSY));
-        return NULL;
+    if (work) {
+        work->command = command;
+        command->abort = cancel_request;
     }
-    work->command = command;
-    command->context = work;
-    command->abort = cancel_request;
     return work;
-}
-
-void disk_work_finish(struct disk_work *work, struct scsi_result result)
-{
-    command_finish(work->command, result);
-    free(work);
 }
 
 struct scsi_result disk_fault(const struct command *command, const struct io *io)
@@ -130,5 +120,5 @@ void disk_work_done(struct io *io)
 {
     struct disk_work *work = CONTAINER_OF(io, struct disk_work, io);
 
-    disk_work_finish(work, disk_fault(work->command, io));
+    command_finish(work->command, disk_fault(work->command, io));
 }

@@ -66,11 +66,8 @@ struct disk_work {
     struct io io;
 };
 
-/* Allocates @size zeroed bytes, and makes an abort cancel the request. If it returns NULL, it has
- * finished the command. */
+/* As command_new_state(), and makes an abort cancel the request. */
 void *disk_work_new(struct command *command, size_t size);
-/* Both free @work. */
-void disk_work_finish(struct disk_work *work, struct scsi_result result);
 /* Finishes the command if the request failed or the command was aborted, and returns true then. */
 bool disk_work_failed(struct disk_work *work);
 /* An io.done for the last request. */

@@ -2,7 +2,6 @@
 #include "daemon/commands/block/blocks.h"
 #include "daemon/commands/block/unmap_list.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #define UNMAP 0x08
@@ -11,7 +10,7 @@
 #define STATUS_HEADER_LEN 8
 #define STATUS_DESCRIPTOR_LEN 16
 
-struct fill {
+struct write_same {
     struct disk_work work;
     uint64_t end_lba;
 };
@@ -51,14 +50,14 @@ static struct scsi_result measure_write_same(const struct command *command,
 
 static void write_next_chunk(struct io *io)
 {
-    struct fill *fill = CONTAINER_OF(io, struct fill, work.io);
-    struct command *command = fill->work.command;
+    struct write_same *same = CONTAINER_OF(io, struct write_same, work.io);
+    struct command *command = same->work.command;
 
-    if (disk_work_failed(&fill->work))
+    if (disk_work_failed(&same->work))
         return;
     io->lba += io->blocks;
-    io->blocks = chunk_bytes(command, fill->end_lba - io->lba) / block_len_of(command);
-    io->done = io->lba + io->blocks == fill->end_lba ? disk_work_done : write_next_chunk;
+    io->blocks = chunk_bytes(command, same->end_lba - io->lba) / block_len_of(command);
+    io->done = io->lba + io->blocks == same->end_lba ? disk_work_done : write_next_chunk;
     device_submit(command->device, io);
 }
 
@@ -72,12 +71,12 @@ static void run_write_same(struct command *command)
     const struct task *task = command->task;
     struct block_range range = same_range(command);
     size_t block_len = block_len_of(command);
-    struct fill *fill = disk_work_new(command, sizeof(*fill));
+    struct write_same *same = disk_work_new(command, sizeof(*same));
 
-    if (!fill)
+    if (!same)
         return;
 
-    struct io *io = &fill->work.io;
+    struct io *io = &same->work.io;
 
     io->lba = range.lba;
     if (command->cdb[1] & NDOB || is_zeros(task->data_out, block_len)) {
@@ -90,7 +89,7 @@ static void run_write_same(struct command *command)
     }
     for (size_t at = 0; at < chunk_bytes(command, range.blocks); at += block_len)
         memcpy(task->data_in + at, task->data_out, block_len);
-    fill->end_lba = range.lba + range.blocks;
+    same->end_lba = range.lba + range.blocks;
     io->op = IO_WRITE;
     io->data = task->data_in;
     write_next_chunk(io);
@@ -128,7 +127,7 @@ static void unmap_next_range(struct io *io)
     if (disk_work_failed(&unmapping->work))
         return;
     if (!unmap_range_take(&unmapping->ranges, &range)) {
-        disk_work_finish(&unmapping->work, scsi_good());
+        command_finish(unmapping->work.command, scsi_good());
         return;
     }
     io->op = IO_UNMAP;
@@ -160,7 +159,7 @@ static void run_unmap(struct command *command)
     unmap_next_range(&unmapping->work.io);
 }
 
-struct mapping {
+struct lba_status {
     struct disk_work work;
     struct block_run runs[STATUS_MAX_RUNS];
 };
@@ -191,16 +190,15 @@ static void reply_with_runs(struct command *command, const struct block_run *run
 
 static void map_done(struct io *io)
 {
-    struct mapping *mapping = CONTAINER_OF(io, struct mapping, work.io);
+    struct lba_status *status = CONTAINER_OF(io, struct lba_status, work.io);
 
     if (io->fault == FAULT_UNSUPPORTED) {
-        mapping->runs[0] = (struct block_run){ .blocks = io->blocks, .mapped = true };
+        status->runs[0] = (struct block_run){ .blocks = io->blocks, .mapped = true };
         io->map.count = 1;
-    } else if (disk_work_failed(&mapping->work)) {
+    } else if (disk_work_failed(&status->work)) {
         return;
     }
-    reply_with_runs(mapping->work.command, mapping->runs, io->map.count);
-    free(mapping);
+    reply_with_runs(status->work.command, status->runs, io->map.count);
 }
 
 static struct scsi_result measure_status(const struct command *command,
@@ -223,18 +221,18 @@ static void run_get_lba_status(struct command *command)
         return;
     }
 
-    struct mapping *mapping = disk_work_new(command, sizeof(*mapping));
+    struct lba_status *status = disk_work_new(command, sizeof(*status));
 
-    if (!mapping)
+    if (!status)
         return;
-    mapping->work.io.op = IO_MAP;
-    mapping->work.io.lba = lba;
-    mapping->work.io.blocks = info->blocks - lba;
-    mapping->work.io.map.runs = mapping->runs;
-    mapping->work.io.map.capacity =
+    status->work.io.op = IO_MAP;
+    status->work.io.lba = lba;
+    status->work.io.blocks = info->blocks - lba;
+    status->work.io.map.runs = status->runs;
+    status->work.io.map.capacity =
         min_u64((room - STATUS_HEADER_LEN) / STATUS_DESCRIPTOR_LEN, STATUS_MAX_RUNS);
-    mapping->work.io.done = map_done;
-    device_submit(command->device, &mapping->work.io);
+    status->work.io.done = map_done;
+    device_submit(command->device, &status->work.io);
 }
 
 static const struct command_type types[] = {

@@ -1,8 +1,6 @@
 /* READ, WRITE and SYNCHRONIZE CACHE. The data goes between the task's buffer and the device. */
 #include "daemon/commands/block/blocks.h"
 
-#include <stdlib.h>
-
 #define SYNC_NV 0x04
 #define IMMED 0x02
 
@@ -32,10 +30,8 @@ static void read_done(struct io *io)
 {
     struct disk_work *work = CONTAINER_OF(io, struct disk_work, io);
 
-    if (disk_work_failed(work))
-        return;
-    command_finish_data(work->command, scsi_good(), io->done_bytes);
-    free(work);
+    if (!disk_work_failed(work))
+        command_finish_data(work->command, scsi_good(), io->done_bytes);
 }
 
 static void run_read(struct command *command)

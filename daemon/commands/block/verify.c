@@ -6,55 +6,55 @@
 #define IMMED 0x02
 #define SELFTEST 0x04
 
-enum comparison {
+/* The BYTCHK field. */
+enum byte_check {
     COMPARE_NOTHING,
     COMPARE_EACH_BLOCK,
     COMPARE_RESERVED,
     COMPARE_WITH_ONE_BLOCK,
 };
 
-struct scan {
+struct verification {
     struct disk_work work;
     struct block_range range;
     uint64_t done_blocks;
-    enum comparison comparison;
+    enum byte_check check;
     bool from_medium;
     /* Keeps other writers out between a write and its check. */
     struct range_lock lock;
 };
 
-static enum comparison comparison_of(const struct command *command)
+static enum byte_check check_of(const struct command *command)
 {
-    return (enum comparison)((command->cdb[1] & BYTCHK_MASK) >> 1);
+    return (enum byte_check)((command->cdb[1] & BYTCHK_MASK) >> 1);
 }
 
-static struct scan *scan_new(struct command *command, struct block_range range,
-                             enum comparison comparison, bool from_medium)
+static struct verification *verification_new(struct command *command, struct block_range range,
+                                             enum byte_check check, bool from_medium)
 {
-    struct scan *scan = disk_work_new(command, sizeof(*scan));
+    struct verification *verify = disk_work_new(command, sizeof(*verify));
 
-    if (scan) {
-        scan->range = range;
-        scan->comparison = comparison;
-        scan->from_medium = from_medium;
+    if (verify) {
+        verify->range = range;
+        verify->check = check;
+        verify->from_medium = from_medium;
     }
-    return scan;
+    return verify;
 }
 
-static void scan_finish(struct scan *scan, struct scsi_result result)
+static void finish(struct verification *verify, struct scsi_result result)
 {
-    range_unlock(&scan->lock);
-    disk_work_finish(&scan->work, result);
+    range_unlock(&verify->lock);
+    command_finish(verify->work.command, result);
 }
 
-static struct scsi_result compare_chunk(const struct scan *scan)
+static struct scsi_result compare_chunk(const struct verification *verify)
 {
-    const struct task *task = scan->work.command->task;
-    size_t block_len = block_len_of(scan->work.command);
+    const struct task *task = verify->work.command->task;
+    size_t block_len = block_len_of(verify->work.command);
 
-    for (size_t i = 0; i < scan->work.io.blocks && scan->comparison != COMPARE_NOTHING; i++) {
-        size_t at =
-            scan->comparison == COMPARE_EACH_BLOCK ? (scan->done_blocks + i) * block_len : 0;
+    for (size_t i = 0; i < verify->work.io.blocks && verify->check != COMPARE_NOTHING; i++) {
+        size_t at = verify->check == COMPARE_EACH_BLOCK ? (verify->done_blocks + i) * block_len : 0;
         size_t same =
             first_difference(task->data_out + at, task->data_in + i * block_len, block_len);
 
@@ -66,61 +66,60 @@ static struct scsi_result compare_chunk(const struct scan *scan)
 
 static void request_done(struct io *io);
 
-static void read_chunk(struct scan *scan)
+static void read_chunk(struct verification *verify)
 {
-    struct command *command = scan->work.command;
-    struct io *io = &scan->work.io;
-    uint64_t left = scan->range.blocks - scan->done_blocks;
+    struct command *command = verify->work.command;
+    struct io *io = &verify->work.io;
+    uint64_t left = verify->range.blocks - verify->done_blocks;
 
     if (left == 0 || command->aborted) {
-        scan_finish(scan, scsi_good());
+        finish(verify, scsi_good());
         return;
     }
     io->op = IO_READ;
-    io->lba = scan->range.lba + scan->done_blocks;
+    io->lba = verify->range.lba + verify->done_blocks;
     io->blocks = chunk_bytes(command, left) / block_len_of(command);
     io->data = command->task->data_in;
-    io->fua = scan->from_medium;
+    io->fua = verify->from_medium;
     io->done = request_done;
     device_submit(command->device, io);
 }
 
 static void request_done(struct io *io)
 {
-    struct scan *scan = CONTAINER_OF(io, struct scan, work.io);
-    struct scsi_result result = disk_fault(scan->work.command, io);
+    struct verification *verify = CONTAINER_OF(io, struct verification, work.io);
+    struct scsi_result result = disk_fault(verify->work.command, io);
 
     if (io->fault == FAULT_NONE && io->op == IO_READ) {
-        result = compare_chunk(scan);
-        scan->done_blocks += io->blocks;
+        result = compare_chunk(verify);
+        verify->done_blocks += io->blocks;
     }
     if (scsi_is_good(&result))
-        read_chunk(scan);
+        read_chunk(verify);
     else
-        scan_finish(scan, result);
+        finish(verify, result);
 }
 
-static void start_scan(struct command *command, struct block_range range,
-                       enum comparison comparison, bool from_medium)
+static void start_reading(struct command *command, struct block_range range, enum byte_check check,
+                          bool from_medium)
 {
-    struct scan *scan = scan_new(command, range, comparison, from_medium);
+    struct verification *verify = verification_new(command, range, check, from_medium);
 
-    if (scan)
-        read_chunk(scan);
+    if (verify)
+        read_chunk(verify);
 }
 
 static struct scsi_result measure_verify(const struct command *command,
                                          struct transfer_lengths *lengths)
 {
-    enum comparison comparison = comparison_of(command);
+    enum byte_check check = check_of(command);
     size_t bytes;
     struct scsi_result result = measure_transfer(command, &bytes);
 
-    if (comparison == COMPARE_RESERVED)
+    if (check == COMPARE_RESERVED)
         return scsi_bad_cdb(1, 2);
-    if (comparison != COMPARE_NOTHING)
-        lengths->out =
-            comparison == COMPARE_EACH_BLOCK ? bytes : min_u64(bytes, block_len_of(command));
+    if (check != COMPARE_NOTHING)
+        lengths->out = check == COMPARE_EACH_BLOCK ? bytes : min_u64(bytes, block_len_of(command));
     lengths->in = chunk_bytes(command, block_range_of(command).blocks);
     return result;
 }
@@ -128,15 +127,14 @@ static struct scsi_result measure_verify(const struct command *command,
 static void run_verify(struct command *command)
 {
     struct block_range range = block_range_of(command);
-    enum comparison comparison = comparison_of(command);
-    uint64_t needed = comparison == COMPARE_EACH_BLOCK ? range.blocks : min_u64(range.blocks, 1);
+    enum byte_check check = check_of(command);
+    uint64_t needed = check == COMPARE_EACH_BLOCK ? range.blocks : min_u64(range.blocks, 1);
 
     /* GOOD would vouch for blocks that were never compared. */
-    if (comparison != COMPARE_NOTHING &&
-        command->task->data_out_len < needed * block_len_of(command))
+    if (check != COMPARE_NOTHING && command->task->data_out_len < needed * block_len_of(command))
         command_finish(command, scsi_illegal_request(ASC_INVALID_FIELD_IN_IU));
     else
-        start_scan(command, range, comparison, true);
+        start_reading(command, range, check, true);
 }
 
 static struct scsi_result measure_write_and_verify(const struct command *command,
@@ -146,29 +144,29 @@ static struct scsi_result measure_write_and_verify(const struct command *command
     return measure_transfer(command, &lengths->out);
 }
 
-static void write_held_range(struct range_lock *lock)
+static void write_locked_range(struct range_lock *lock)
 {
-    struct scan *scan = CONTAINER_OF(lock, struct scan, lock);
-    struct command *command = scan->work.command;
+    struct verification *verify = CONTAINER_OF(lock, struct verification, lock);
+    struct command *command = verify->work.command;
 
-    scan->work.io = (struct io){ .op = IO_WRITE,
-                                 .lba = scan->range.lba,
-                                 .blocks = scan->range.blocks,
-                                 .data = command->task->data_out,
-                                 .fua = true,
-                                 .lock = lock,
-                                 .done = request_done };
-    device_submit(command->device, &scan->work.io);
+    verify->work.io = (struct io){ .op = IO_WRITE,
+                                   .lba = verify->range.lba,
+                                   .blocks = verify->range.blocks,
+                                   .data = command->task->data_out,
+                                   .fua = true,
+                                   .lock = lock,
+                                   .done = request_done };
+    device_submit(command->device, &verify->work.io);
 }
 
 static void abort_write_and_verify(struct command *command)
 {
-    struct scan *scan = command->context;
+    struct verification *verify = command->context;
 
-    if (scan->work.io.done)
-        device_cancel(&scan->work.io);
+    if (verify->work.io.done)
+        device_cancel(&verify->work.io);
     else
-        scan_finish(scan, scsi_good());
+        finish(verify, scsi_good());
 }
 
 static void run_write_and_verify(struct command *command)
@@ -181,12 +179,12 @@ static void run_write_and_verify(struct command *command)
         return;
     }
 
-    struct scan *scan = scan_new(command, range, comparison_of(command), true);
+    struct verification *verify = verification_new(command, range, check_of(command), true);
 
-    if (!scan)
+    if (!verify)
         return;
     command->abort = abort_write_and_verify;
-    device_lock_range(command->device, &scan->lock, range.lba, range.blocks, write_held_range);
+    device_lock_range(command->device, &verify->lock, range.lba, range.blocks, write_locked_range);
 }
 
 /* The blocks that are read into the back end's cache. GOOD allows them to be fewer than asked for,
@@ -212,7 +210,7 @@ static struct scsi_result measure_prefetch(const struct command *command,
 
 static void run_prefetch(struct command *command)
 {
-    start_scan(command, prefetched_range(command), COMPARE_NOTHING, false);
+    start_reading(command, prefetched_range(command), COMPARE_NOTHING, false);
 }
 
 /* The default self-test reads the first block. */
@@ -230,7 +228,7 @@ static struct scsi_result measure_diagnostic(const struct command *command,
 
 static void run_diagnostic(struct command *command)
 {
-    start_scan(command, tested_range(command), COMPARE_NOTHING, true);
+    start_reading(command, tested_range(command), COMPARE_NOTHING, true);
 }
 
 #define VERIFY_FLAGS (DPO | BYTCHK_MASK)

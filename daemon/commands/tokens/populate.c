@@ -1,35 +1,29 @@
-/* POPULATE TOKEN. It reads nothing. It does wait, by a hold, for writes that are under way, or the
- * token's data could change after it was made. */
+/* POPULATE TOKEN. It reads nothing. It does wait, under a range lock, for writes that are under
+ * way, or the token's data could change after it was made. */
 #include "daemon/commands/tokens/token_commands.h"
 #include "daemon/commands/tokens/token_table.h"
 
-#include <stdlib.h>
-
 struct populate {
     struct operation operation;
-    struct listed_copy *listed;
     struct populate_list list;
     struct range_lock lock;
-    struct timer deadline; /* the hold delays other commands, and Windows will not wait long */
+    struct timer deadline; /* the lock delays other commands, and Windows will not wait long */
 };
 
-/* @token is NULL unless the outcome is GOOD. */
+/* @token is NULL unless the result is GOOD. */
 static void finish(struct populate *populate, struct scsi_result result, const struct token *token)
 {
-    struct command *command = populate->operation.command;
-    struct listed_ending ending = { .state = COPY_STATE_FAILED, .scsi_result = result };
+    struct copy_status status = { .state = token ? COPY_STATE_DONE : COPY_STATE_FAILED };
+    struct view data = { 0 };
 
     if (token) {
-        ending.state = COPY_STATE_DONE;
-        ending.transfer_count = token->source.total_bytes / token->device->info.block_len;
-        ending.data = (struct view){ token->bytes, TOKEN_LEN };
+        status.transfer_count = token->source.total_bytes / token->device->info.block_len;
+        data = (struct view){ token->bytes, TOKEN_LEN };
     }
-    listed_copy_end(populate->listed, &ending);
+    listed_copy_end(&populate->operation, result, status, data);
     timer_stop(&populate->deadline);
     range_unlock(&populate->lock);
-    operation_done(&populate->operation, NULL);
-    free(populate);
-    command_finish(command, result);
+    operation_finish(&populate->operation, result, NULL);
 }
 
 static void finish_aborted(struct populate *populate)
@@ -49,7 +43,7 @@ static void make_token(struct populate *populate)
     finish(populate, token ? scsi_good() : scsi_illegal_request(ASC_NO_ROOM_FOR_TOKEN), token);
 }
 
-static void on_held(struct range_lock *lock)
+static void on_locked(struct range_lock *lock)
 {
     make_token(CONTAINER_OF(lock, struct populate, lock));
 }
@@ -66,39 +60,21 @@ static void on_deadline(struct timer *timer)
 
 static void on_abort(struct command *command)
 {
-    struct populate *populate = CONTAINER_OF(command->context, struct populate, operation);
+    struct populate *populate = command->context;
 
     operation_stop(&populate->operation);
     timer_start(command->services->loop, &populate->deadline, 0, on_deadline);
 }
 
-static struct scsi_result prepare(struct populate *populate)
-{
-    struct command *command = populate->operation.command;
-    struct scsi_result result =
-        listed_copy_begin(&populate->operation, token_command_list_id(command), &populate->listed);
-
-    if (!scsi_is_good(&result))
-        return result;
-    return populate_list_parse(token_command_list(command), token_command_disk(command),
-                               &populate->list);
-}
-
 void populate_token_run(struct command *command)
 {
-    if (token_command_list_len(command) == 0) {
-        command_finish(command, scsi_good());
+    struct populate *populate = token_operation_new(command, sizeof(*populate));
+    if (!populate)
         return;
-    }
-    struct populate *populate = calloc(1, sizeof(*populate));
-    if (!populate) {
-        command_finish(command, scsi_illegal_request(ASC_NO_ROOM_FOR_ROD));
-        return;
-    }
-    operation_init(&populate->operation, command, NULL, 0);
     command->abort = on_abort;
 
-    struct scsi_result result = prepare(populate);
+    struct scsi_result result = populate_list_parse(command_data_out(command),
+                                                    token_command_disk(command), &populate->list);
     if (!scsi_is_good(&result)) {
         finish(populate, result, NULL);
         return;
@@ -110,7 +86,7 @@ void populate_token_run(struct command *command)
     }
     uint32_t block_len = command->device->info.block_len;
     device_lock_range(command->device, &populate->lock, source->span_at / block_len,
-                      source->span_len / block_len, on_held);
+                      source->span_len / block_len, on_locked);
     timer_start(command->services->loop, &populate->deadline, TOKEN_GIVE_UP_MS, on_deadline);
     if (populate->list.immediate)
         command_to_background(command);

@@ -122,29 +122,29 @@ void tokens_cancel_unit(struct services *services, const struct unit *unit)
     }
 }
 
-struct census {
+struct token_count {
     size_t count;
     struct token *oldest_idle;
 };
 
-static void census_add(struct census *census, struct token *token)
+static void count_token(struct token_count *tally, struct token *token)
 {
-    census->count++;
-    if (!census->oldest_idle && idle(token))
-        census->oldest_idle = token;
+    tally->count++;
+    if (!tally->oldest_idle && idle(token))
+        tally->oldest_idle = token;
 }
 
 /* An initiator at its own limit displaces only its own tokens. */
 static bool make_room(struct tokens *tokens, const char *creator)
 {
-    struct census all = { 0 }, own = { 0 };
+    struct token_count all = { 0 }, own = { 0 };
     struct token *token;
 
     sweep(tokens);
     TAILQ_FOREACH (token, &tokens->live, link) {
-        census_add(&all, token);
+        count_token(&all, token);
         if (iscsi_name_equal(token->creator, creator))
-            census_add(&own, token);
+            count_token(&own, token);
     }
     if (own.count < TOKEN_MAX_PER_INITIATOR && all.count < TOKEN_MAX_LIVE)
         return true;

@@ -9,8 +9,6 @@
 #include "daemon/commands/tokens/token_transfers.h"
 #include "transports/device/tell_apart.h"
 
-#include <stdlib.h>
-
 enum {
     DESTINATION,
     SOURCE
@@ -19,7 +17,6 @@ enum {
 struct token_write {
     struct operation operation;
     struct operand operands[2];
-    struct listed_copy *listed;
     struct write_list list;
     struct token_plan plan;
 
@@ -29,7 +26,6 @@ struct token_write {
     uint64_t unspoiled_bytes;
 
     struct timer deadline;
-    uint64_t deadline_ns;
     bool out_of_time;
     struct tell_apart tell_apart;
     struct range_lock last_writes;
@@ -53,92 +49,74 @@ static struct scsi_result refuse_token(enum token_fault fault)
                                    FIELD_IN_LIST, WRITE_LIST_AT_TOKEN, NO_BIT);
 }
 
-static void release(struct token_write *write, struct scsi_result scsi_result, const char *reason)
-{
-    struct command *command = write->operation.command;
-
-    operation_done(&write->operation, reason);
-    free(write);
-    command_finish(command, scsi_result);
-}
-
 /* No write can land any more. While the engine still runs, @reason has to be a literal. */
-static void finish(struct token_write *write, struct listed_ending ending, const char *reason)
+static void finish(struct token_write *write, enum copy_state state, struct scsi_result result,
+                   uint64_t bytes_done, const char *reason)
 {
-    struct scsi_result scsi_result = ending.scsi_result;
+    struct copy_status status = { .state = state,
+                                  .transfer_count = bytes_done / block_len_of(write) };
+    struct scsi_result listed = result;
 
     /* Windows has room for 18 bytes of sense in the results. */
-    ending.scsi_result.origin = ORIGIN_NONE;
-    listed_copy_end(write->listed, &ending);
+    listed.origin = ORIGIN_NONE;
+    listed_copy_end(&write->operation, listed, status, (struct view){ 0 });
     timer_stop(&write->deadline);
     range_unlock(&write->last_writes);
     token_use_end(&write->use, write->use_ending);
     if (!write->operation.copy) {
-        release(write, scsi_result, reason);
+        operation_finish(&write->operation, result, reason);
         return;
     }
     write->answered = true;
     write->reason = reason;
-    command_answer_early(write->operation.command, scsi_result);
-}
-
-static void fail(struct token_write *write, struct scsi_result scsi_result, uint64_t bytes_done,
-                 const char *reason)
-{
-    struct listed_ending ending = {
-        .state = COPY_STATE_FAILED,
-        .scsi_result = scsi_result,
-        .transfer_count = bytes_done / block_len_of(write),
-    };
-    finish(write, ending, reason);
+    command_answer_early(write->operation.command, result);
 }
 
 static void fail_spoiled(struct token_write *write)
 {
     write->operation.progress.bytes_done = write->unspoiled_bytes;
-    fail(write, refuse_token(TOKEN_CANCELLED), write->unspoiled_bytes,
-         "the token was cancelled, as its source was written or went away");
+    finish(write, COPY_STATE_FAILED, refuse_token(TOKEN_CANCELLED), write->unspoiled_bytes,
+           "the token was cancelled, as its source was written or went away");
 }
 
 /* Nothing failed, but not all of the ranges need have been written. */
 static void conclude(struct token_write *write, uint64_t bytes_done)
 {
-    struct listed_ending ending = {
-        .state = COPY_STATE_DONE,
-        .transfer_count = bytes_done / block_len_of(write),
-    };
+    bool whole = bytes_done == write->list.destination.total_bytes;
+    struct scsi_result result = scsi_good();
 
-    if (bytes_done < write->list.destination.total_bytes) {
-        uint8_t key = ending.transfer_count > 0 ? KEY_COPY_ABORTED : KEY_ILLEGAL_REQUEST;
-        ending.state = COPY_STATE_PARTIAL_TOKEN;
-        ending.scsi_result = scsi_check_condition(key, ASC_COPY_TARGET_UNDERRUN);
-        ending.scsi_result.has_information = true;
-        ending.scsi_result.information = ending.transfer_count;
+    if (!whole) {
+        uint64_t blocks = bytes_done / block_len_of(write);
+        result = scsi_check_condition(blocks > 0 ? KEY_COPY_ABORTED : KEY_ILLEGAL_REQUEST,
+                                      ASC_COPY_TARGET_UNDERRUN);
+        result.has_information = true;
+        result.information = blocks;
     }
     /* A host that ran out of time needs the token for the rest. */
     if (write->list.delete_token && bytes_done == write->plan.total_bytes)
         write->use_ending = USE_ENDS_DELETING;
-    finish(write, ending, bytes_done > 0 || !write->out_of_time ? NULL : "nothing moved in time");
+    finish(write, whole ? COPY_STATE_DONE : COPY_STATE_PARTIAL_TOKEN, result, bytes_done,
+           bytes_done > 0 || !write->out_of_time ? NULL : "nothing moved in time");
 }
 
-static void on_ran(struct operation *operation, const struct copy_result *result)
+static void on_ran(struct operation *operation, const struct copy_result *copied)
 {
     struct token_write *write = write_of(operation);
-    bool timed_out = result->ending == COPY_CANCELLED && !operation->stopping;
+    bool timed_out = copied->ending == COPY_CANCELLED && !operation->stopping;
 
     if (write->answered) {
-        release(write, scsi_good(), write->reason);
+        operation_finish(operation, scsi_good(), write->reason);
     } else if (write->spoiled) {
         fail_spoiled(write);
-    } else if (result->ending == COPY_DONE || result->ending == COPY_WOUND_DOWN || timed_out) {
-        conclude(write, result->progress.bytes_done);
+    } else if (copied->ending == COPY_DONE || copied->ending == COPY_WOUND_DOWN || timed_out) {
+        conclude(write, copied->progress.bytes_done);
     } else {
         /* The engine's segments and residual mean nothing to the host of a token command. */
-        struct scsi_result scsi_result = result->scsi_result;
-        scsi_result.specific = 0;
-        scsi_result.has_information = false;
-        scsi_result.field.area = FIELD_NONE;
-        fail(write, scsi_result, result->progress.bytes_done, result->errmsg.text);
+        struct scsi_result result = copied->scsi_result;
+        result.specific = 0;
+        result.has_information = false;
+        result.field.area = FIELD_NONE;
+        finish(write, COPY_STATE_FAILED, result, copied->progress.bytes_done, copied->errmsg.text);
     }
 }
 
@@ -167,7 +145,7 @@ static void on_writes_ended(struct range_lock *lock)
 }
 
 /* A stuck source keeps even a cancelled read for long. The answer need wait only for the writes,
- * which have ended once a hold on the destination is granted. */
+ * which have ended once a range lock on the destination is granted. */
 static void on_give_up(struct timer *timer)
 {
     struct token_write *write = CONTAINER_OF(timer, struct token_write, deadline);
@@ -229,15 +207,9 @@ static struct scsi_result make_plan(struct token_write *write)
     return check_apart(write, token);
 }
 
-/* Returns false if it has failed the command instead. */
-static bool run(struct token_write *write)
+static void run(struct token_write *write)
 {
-    write->operation.deadline_ns = write->deadline_ns;
-    if (operation_run(&write->operation, write->plan.transfers, write->plan.count, false, on_ran) ==
-        0)
-        return true;
-    fail(write, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), 0, "out of memory");
-    return false;
+    operation_run(&write->operation, write->plan.transfers, write->plan.count, false, on_ran);
 }
 
 /* If a read has failed, the copy will meet the same fault and report it. */
@@ -258,7 +230,7 @@ static void start_in_foreground(struct token_write *write)
     struct loop *loop = write->operation.command->services->loop;
     const struct transfer *backward = plan_backward_transfer(&write->plan);
 
-    write->deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
+    write->operation.deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
     timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
     if (!backward) {
         run(write);
@@ -276,7 +248,6 @@ static void start_in_foreground(struct token_write *write)
 static void start_copy(struct token_write *write)
 {
     struct operation *operation = &write->operation;
-    struct command *command = operation->command;
 
     write->use_ending = USE_ENDS_SERVED;
     if (write->plan.count == 0) {
@@ -284,10 +255,12 @@ static void start_copy(struct token_write *write)
         return;
     }
     operation_record(operation, "token", write->plan.total_bytes);
-    if (!write->list.immediate)
+    if (write->list.immediate) {
+        run(write);
+        command_to_background(operation->command);
+    } else {
         start_in_foreground(write);
-    else if (run(write))
-        command_to_background(command);
+    }
 }
 
 static void on_bound(struct operation *operation, const struct bind_failure *failure)
@@ -296,18 +269,18 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
 
     if (failure) {
         operation_record(operation, "token", write->list.destination.total_bytes);
-        fail(write, failure->scsi_result, 0, failure->errmsg.text);
+        finish(write, COPY_STATE_FAILED, failure->scsi_result, 0, failure->errmsg.text);
         return;
     }
     if (write->spoiled) {
         fail_spoiled(write);
         return;
     }
-    struct scsi_result scsi_result = make_plan(write);
-    if (scsi_is_good(&scsi_result))
+    struct scsi_result result = make_plan(write);
+    if (scsi_is_good(&result))
         start_copy(write);
     else
-        fail(write, scsi_result, 0, NULL);
+        finish(write, COPY_STATE_FAILED, result, 0, NULL);
 }
 
 static struct scsi_result take_token(struct token_write *write)
@@ -330,35 +303,20 @@ static struct scsi_result take_token(struct token_write *write)
     return scsi_good();
 }
 
-static struct scsi_result prepare(struct token_write *write)
-{
-    struct command *command = write->operation.command;
-    struct scsi_result scsi_result =
-        listed_copy_begin(&write->operation, token_command_list_id(command), &write->listed);
-
-    if (scsi_is_good(&scsi_result))
-        scsi_result = write_list_parse(token_command_list(command), token_command_disk(command),
-                                       &write->list);
-    return scsi_is_good(&scsi_result) ? take_token(write) : scsi_result;
-}
-
 void write_using_token_run(struct command *command)
 {
-    if (token_command_list_len(command) == 0) {
-        command_finish(command, scsi_good());
+    struct token_write *write = token_operation_new(command, sizeof(*write));
+    if (!write)
         return;
-    }
-    struct token_write *write = calloc(1, sizeof(*write));
-    if (!write) {
-        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
-        return;
-    }
     write->operands[DESTINATION] = (struct operand){ .unit = command->unit, .write = true };
-    operation_init(&write->operation, command, write->operands, COUNT_OF(write->operands));
+    operation_set_operands(&write->operation, write->operands, COUNT_OF(write->operands));
 
-    struct scsi_result scsi_result = prepare(write);
-    if (scsi_is_good(&scsi_result))
+    struct scsi_result result =
+        write_list_parse(command_data_out(command), token_command_disk(command), &write->list);
+    if (scsi_is_good(&result))
+        result = take_token(write);
+    if (scsi_is_good(&result))
         operation_bind(&write->operation, on_bound);
     else
-        fail(write, scsi_result, 0, NULL);
+        finish(write, COPY_STATE_FAILED, result, 0, NULL);
 }

@@ -2,7 +2,7 @@ sources += files(
   'alias_commands.c',
   'authority.c',
   'binding.c',
-  'listed.c',
+  'copy_results.c',
   'operation.c',
   'result_commands.c',
   'xcopy.c',

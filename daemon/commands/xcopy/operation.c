@@ -1,19 +1,27 @@
 #include "daemon/commands/xcopy/binding.h"
 
-#include <errno.h>
+#include <assert.h>
 
 static void on_abort(struct command *command)
 {
     operation_stop(command->context);
 }
 
-void operation_init(struct operation *operation, struct command *command, struct operand *operands,
-                    size_t count)
+void *operation_new(struct command *command, size_t size)
 {
-    *operation =
-        (struct operation){ .command = command, .operands = operands, .operand_count = count };
-    command->abort = on_abort;
-    command->context = operation;
+    struct operation *operation = command_new_state(command, size);
+    assert(size >= sizeof(*operation));
+    if (operation) {
+        operation->command = command;
+        command->abort = on_abort;
+    }
+    return operation;
+}
+
+void operation_set_operands(struct operation *operation, struct operand *operands, size_t count)
+{
+    operation->operands = operands;
+    operation->operand_count = count;
 }
 
 static const char *operand_name(const struct operand *operand, char fallback[16])
@@ -61,21 +69,29 @@ static void on_copy_done(void *context, const struct copy_result *result)
     operation->ran(operation, result);
 }
 
-static int follow(struct operation *operation, struct copy *copy,
-                  void (*ran)(struct operation *, const struct copy_result *))
+static void on_refused(struct deferred *call)
 {
-    if (!copy)
-        return -ENOMEM;
+    struct copy_result result = { .ending = COPY_NO_MEMORY,
+                                  .errmsg = { "out of memory" },
+                                  .scsi_result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES) };
+    on_copy_done(CONTAINER_OF(call, struct operation, refusal), &result);
+}
+
+static void follow(struct operation *operation, struct copy *copy,
+                   void (*ran)(struct operation *, const struct copy_result *))
+{
+    assert(!operation->copy && !operation->binding);
     operation->copy = copy;
     operation->ran = ran;
     record_follow(operation->record, copy);
-    if (operation->stopping)
+    if (!copy)
+        loop_defer(operation->command->services->loop, &operation->refusal, on_refused);
+    else if (operation->stopping)
         copy_cancel(copy);
-    return 0;
 }
 
-int operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
-                  bool fua, void (*ran)(struct operation *, const struct copy_result *))
+void operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
+                   bool fua, void (*ran)(struct operation *, const struct copy_result *))
 {
     struct copy_options options = {
         .priority = PRIORITY_NORMAL,
@@ -85,17 +101,16 @@ int operation_run(struct operation *operation, const struct transfer *transfers,
         .context = operation,
     };
     struct engine *engine = operation->command->services->engine;
-    return follow(operation, copy_start(engine, transfers, count, &options), ran);
+    follow(operation, copy_start(engine, transfers, count, &options), ran);
 }
 
-int operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
-                       void (*ran)(struct operation *, const struct copy_result *))
+void operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
+                        void (*ran)(struct operation *, const struct copy_result *))
 {
     struct copy_options options = { .priority = priority,
                                     .done = on_copy_done,
                                     .context = operation };
-    return follow(operation, copy_start_plan(operation->command->services->engine, plan, &options),
-                  ran);
+    follow(operation, copy_start_plan(operation->command->services->engine, plan, &options), ran);
 }
 
 void operation_stop(struct operation *operation)
@@ -107,15 +122,20 @@ void operation_stop(struct operation *operation)
         copy_cancel(operation->copy);
 }
 
-void operation_done(struct operation *operation, const char *reason)
+void operation_finish_data(struct operation *operation, struct scsi_result result,
+                           const char *reason, size_t in_len)
 {
+    assert(!operation->copy && !operation->binding && !operation->listed);
     enum record_ending failure = operation->stopping ? RECORD_CANCELLED : RECORD_FAILED;
     record_end(operation->record, reason ? failure : RECORD_DONE, &operation->progress, reason);
-    for (size_t i = 0; i < operation->operand_count; i++) {
+    for (size_t i = 0; i < operation->operand_count; i++)
         device_unref(operation->operands[i].device);
-        operation->operands[i].device = NULL;
-    }
     if (operation->uses_aliases)
         operation->command->itl->alias_users--;
-    operation->command->abort = NULL;
+    command_finish_data(operation->command, result, in_len);
+}
+
+void operation_finish(struct operation *operation, struct scsi_result result, const char *reason)
+{
+    operation_finish_data(operation, result, reason, 0);
 }

@@ -1,5 +1,9 @@
 /* What all third-party commands share: turning the devices that a host names into open devices
- * within its rights, running the engine on them, aborting, and the history record. */
+ * within its rights, running the engine on them, aborting, and the history record.
+ *
+ * An operation is the start of its command's state, so it is freed with the command. A handler
+ * makes it, binds its operands, runs the engine any number of times, one run after another, and
+ * finishes it. Stopping only shortens the bind or the run that is under way. */
 #pragma once
 
 #include "copyengine/plan.h"
@@ -18,7 +22,7 @@ struct operand {
     bool also_read; /* for the history */
     bool unused;    /* skip it */
 
-    struct device *device; /* the result, referenced until operation_done() */
+    struct device *device; /* the result, referenced until operation_finish() */
     bool exported;         /* it is the disk of one of our units, by whatever route it was named */
     char name[DEVICE_NAME_SIZE];
 };
@@ -31,7 +35,6 @@ struct bind_failure {
     struct errmsg errmsg;
 };
 
-/* Embedded in a handler's own state. */
 struct operation {
     struct command *command;
     struct operand *operands;
@@ -41,29 +44,37 @@ struct operation {
     bool stopping;
     uint64_t deadline_ns; /* optional, for operation_run(); see struct copy_options */
 
+    struct listed_copy *listed; /* see copy_results.h */
+
     struct binding *binding;
     struct record *record;
     bool uses_aliases;
+    struct deferred refusal;
     void (*ran)(struct operation *, const struct copy_result *);
 };
 
-/* Takes over command->abort and command->context. @operands are borrowed until operation_done(). */
-void operation_init(struct operation *operation, struct command *command, struct operand *operands,
-                    size_t count);
-/* Authorises every party that can be judged without a connection, and only then opens them.
+/* As command_new_state(), for a state of @size bytes that starts with its operation. It sets
+ * command->abort to stop the operation. */
+void *operation_new(struct command *command, size_t size);
+/* @operands are borrowed until operation_finish(). */
+void operation_set_operands(struct operation *operation, struct operand *operands, size_t count);
+/* Authorises every operand that can be judged without a connection, and only then opens them.
  * @bound runs once, with NULL on success; from inside this call only when out of memory. */
 void operation_bind(struct operation *operation,
                     void (*bound)(struct operation *, const struct bind_failure *));
 /* Starts the history record, naming the operands, bound or not. Optional. */
 void operation_record(struct operation *operation, const char *kind, uint64_t bytes_total);
-/* Runs the engine; @ran runs once, later. Returns 0 or -ENOMEM. */
-int operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
-                  bool fua, void (*ran)(struct operation *, const struct copy_result *));
+/* Runs the engine; @ran runs once, later. */
+void operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
+                   bool fua, void (*ran)(struct operation *, const struct copy_result *));
 /* The same for any plan. */
-int operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
-                       void (*ran)(struct operation *, const struct copy_result *));
+void operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
+                        void (*ran)(struct operation *, const struct copy_result *));
 /* Ends a bind or a run early; its callback still runs. This is what command->abort does. */
 void operation_stop(struct operation *operation);
-/* Ends the record, as failed or cancelled if there is a @reason, and lets go of the devices. The
- * handler then finishes the command. */
-void operation_done(struct operation *operation, const char *reason);
+/* Ends the record, as failed or cancelled if there is a @reason, lets go of the devices, and
+ * finishes the command. No bind or run may be under way. */
+void operation_finish(struct operation *operation, struct scsi_result result, const char *reason);
+/* The same, with the first @in_len bytes of task->data_in. */
+void operation_finish_data(struct operation *operation, struct scsi_result result,
+                           const char *reason, size_t in_len);

@@ -1,7 +1,5 @@
 /* RECEIVE COPY RESULTS in both generations, and COPY OPERATION ABORT (SPC-4 6.3, 6.18 to 6.25). */
-#include "daemon/commands/xcopy/listed.h"
-
-#include <stdlib.h>
+#include "daemon/commands/xcopy/copy_results.h"
 
 #define LIST_ID_AT 2
 #define POLL_DELAY_MS 100
@@ -15,63 +13,34 @@ enum lid1_state {
     LID1_FAILED
 };
 
-struct status {
-    enum copy_state state;
-    uint64_t transfer_count, device_commands;
-    size_t segments;
-};
-
 static uint32_t allocation_len(const struct command *command)
 {
     return get_be32(command->cdb + 10);
-}
-
-static unsigned action_bit(const struct command *command)
-{
-    return 1U << command->type->action;
-}
-
-/* Finishes @command unless there is a copy to report on. */
-static struct listed_copy *find(struct command *command, size_t id_width, bool must_have_ended)
-{
-    uint32_t list_id = (uint32_t)get_be(command->cdb + LIST_ID_AT, id_width);
-    struct listed_copy *listed = listed_copy_find(command->itl, list_id);
-    if (listed && !(listed->reported & action_bit(command)) &&
-        !(must_have_ended && listed->operation))
-        return listed;
-    command_finish(command, scsi_bad_cdb(LIST_ID_AT, NO_BIT));
-    return NULL;
-}
-
-static struct status status_of(const struct listed_copy *listed)
-{
-    const struct operation *operation = listed->operation;
-    if (!operation)
-        return (struct status){ listed->state, listed->transfer_count, listed->device_commands,
-                                listed->segments };
-    struct copy_progress progress =
-        operation->copy ? copy_progress(operation->copy) : operation->progress;
-    const struct command *command = operation->command;
-    return (struct status){
-        .state = command->task ? COPY_STATE_FOREGROUND : COPY_STATE_BACKGROUND,
-        .transfer_count = progress.bytes_done /
-                          (listed_copy_uses_token(listed) ? command->device->info.block_len : 1),
-        .device_commands = progress.device_commands,
-        .segments = min_u64(progress.segment + 1, listed->segment_count),
-    };
-}
-
-static struct builder begin_reply(void)
-{
-    struct builder reply = { 0 };
-    builder_zeros(&reply, 4);
-    return reply;
 }
 
 static void send_reply(struct command *command, struct builder *reply)
 {
     builder_set_length(reply, 0, 4);
     command_reply(command, reply, allocation_len(command));
+}
+
+static struct copy_progress progress_of(const struct operation *operation)
+{
+    return operation->copy ? copy_progress(operation->copy) : operation->progress;
+}
+
+static struct copy_status status_of(const struct listed_copy *listed)
+{
+    if (!listed->operation)
+        return listed->status;
+    struct copy_progress progress = progress_of(listed->operation);
+    const struct command *command = listed->operation->command;
+    return (struct copy_status){
+        .state = command->task ? COPY_STATE_FOREGROUND : COPY_STATE_BACKGROUND,
+        .transfer_count = progress.bytes_done /
+                          (listed_copy_uses_token(listed) ? command->device->info.block_len : 1),
+        .segments = min_u64(progress.segment + 1, listed->status.segments),
+    };
 }
 
 /* Results go once the host has all of them, or has asked for none. */
@@ -83,118 +52,111 @@ static bool uses_up(const struct command *command, const struct listed_copy *lis
            (allocation_len(command) == 0 || room >= reply->len);
 }
 
-static void copy_status_lid1(struct command *command)
+static void append_status_lid1(const struct listed_copy *listed, struct builder *reply)
 {
-    struct listed_copy *listed = find(command, 1, false);
-    if (!listed)
-        return;
-    struct status status = status_of(listed);
+    struct copy_status status = status_of(listed);
     enum lid1_state state = listed->reply.status == STATUS_GOOD ? LID1_DONE : LID1_FAILED;
     unsigned units = 0;
     for (; status.transfer_count > UINT32_MAX; status.transfer_count /= KIB)
         units++;
-    struct builder reply = begin_reply();
-    builder_be(&reply, 1,
-               (listed->data_dropped ? HELD_DATA_DROPPED : 0U) |
+    builder_be(reply, 1,
+               (status.data_dropped ? HELD_DATA_DROPPED : 0U) |
                    (listed->operation ? LID1_RUNNING : state));
-    builder_be(&reply, 2, status.segments);
-    builder_be(&reply, 1, units);
-    builder_be(&reply, 4, status.transfer_count);
-    if (uses_up(command, listed, &reply))
-        listed->reported |= action_bit(command);
-    send_reply(command, &reply);
+    builder_be(reply, 2, status.segments);
+    builder_be(reply, 1, units);
+    builder_be(reply, 4, status.transfer_count);
 }
 
-static void copy_data_lid1(struct command *command)
+static void append_failure_details(const struct reply *failure, struct builder *reply)
 {
-    struct listed_copy *listed = find(command, 1, true);
-    if (!listed)
+    builder_zeros(reply, 52);
+    builder_be(reply, 1, failure->status);
+    builder_be(reply, 3, failure->sense_len);
+    builder_bytes(reply, failure->sense, failure->sense_len);
+}
+
+/* The status, the held data and the failure details. Each can be had in full once. */
+static void receive_lid1(struct command *command)
+{
+    unsigned action = command->type->action;
+    struct listed_copy *listed = listed_copy_find(command->itl, command->cdb[LIST_ID_AT]);
+    if (!listed || listed->reported & 1U << action ||
+        (listed->operation && action != SA_COPY_STATUS_LID1)) {
+        command_finish(command, scsi_bad_cdb(LIST_ID_AT, NO_BIT));
         return;
-    struct builder reply = begin_reply();
-    bool holds_data = !listed_copy_uses_token(listed);
-    builder_bytes(&reply, listed->data, holds_data ? listed->data_len : 0);
-    if (holds_data && uses_up(command, listed, &reply)) {
-        listed->reported |= action_bit(command);
-        listed_copy_drop_data(listed);
     }
-    send_reply(command, &reply);
-}
-
-static void failure_details(struct command *command)
-{
-    struct listed_copy *listed = find(command, 1, true);
-    if (!listed)
-        return;
-    struct builder reply = begin_reply();
-    if (listed->reply.status != STATUS_GOOD) {
-        builder_zeros(&reply, 52);
-        builder_be(&reply, 1, listed->reply.status);
-        builder_zeros(&reply, 1);
-        builder_be(&reply, 2, listed->reply.sense_len);
-        builder_bytes(&reply, listed->reply.sense, listed->reply.sense_len);
-    }
-    if (uses_up(command, listed, &reply))
-        listed->reported |= action_bit(command);
-    send_reply(command, &reply);
-}
-
-static struct builder status_header(const struct listed_copy *listed, uint8_t flags)
-{
-    struct status status = status_of(listed);
-    struct builder reply = begin_reply();
-    builder_be(&reply, 1, listed->action);
-    builder_be(&reply, 1, flags | status.state);
-    builder_be(&reply, 2, status.device_commands & UINT16_MAX);
-    builder_be(&reply, 4, listed->operation ? POLL_DELAY_MS : POLL_DELAY_ENDED);
-    builder_be(&reply, 1, listed->reply.status);
-    builder_be(&reply, 1, round_up(listed->reply.sense_len, 4));
-    builder_be(&reply, 1, listed->reply.sense_len);
-    builder_be(&reply, 1, listed_copy_uses_token(listed) ? UNITS_DESTINATION_BLOCKS : 0);
-    builder_be(&reply, 8, status.transfer_count);
-    builder_be(&reply, 2, status.segments);
-    builder_zeros(&reply, 6);
-    builder_bytes(&reply, listed->reply.sense, listed->reply.sense_len);
-    builder_pad(&reply, 0, 4);
-    return reply;
-}
-
-static void copy_status_lid4(struct command *command)
-{
-    struct listed_copy *listed = find(command, 4, false);
-    if (!listed)
-        return;
-    struct builder reply = status_header(listed, 0);
-    send_reply(command, &reply);
-}
-
-/* Held data, or a token after its two-byte CSCD identifier. */
-static void report_with_data(struct command *command, bool token)
-{
-    struct listed_copy *listed = find(command, 4, false);
-    if (!listed)
-        return;
-    struct builder reply =
-        status_header(listed, !token && listed->data_dropped ? HELD_DATA_DROPPED : 0);
-    size_t length_at = builder_zeros(&reply, 4);
-    bool its_own_kind = listed_copy_uses_token(listed) == token;
-    if (its_own_kind && listed->data) {
-        builder_zeros(&reply, token ? 2 : 0);
+    bool wants_data = action == SA_COPY_DATA_LID1;
+    bool its_own_kind = !wants_data || !listed_copy_uses_token(listed);
+    struct builder reply = { 0 };
+    builder_zeros(&reply, 4);
+    if (action == SA_COPY_STATUS_LID1)
+        append_status_lid1(listed, &reply);
+    else if (action == SA_FAILURE_DETAILS && listed->reply.status != STATUS_GOOD)
+        append_failure_details(&listed->reply, &reply);
+    else if (wants_data && its_own_kind)
         builder_bytes(&reply, listed->data, listed->data_len);
+    if (its_own_kind && uses_up(command, listed, &reply)) {
+        listed->reported |= 1U << action;
+        if (wants_data)
+            listed_copy_drop_data(listed);
     }
-    builder_set_length(&reply, length_at, 4);
-    if (its_own_kind && uses_up(command, listed, &reply))
-        listed_copy_drop(listed);
     send_reply(command, &reply);
 }
 
-static void copy_data_lid4(struct command *command)
+static void append_status_lid4(const struct listed_copy *listed, bool with_hdd,
+                               struct builder *reply)
 {
-    report_with_data(command, false);
+    struct copy_status status = status_of(listed);
+    uint64_t commands = listed->operation ? progress_of(listed->operation).device_commands
+                                          : listed->device_commands;
+    builder_zeros(reply, 4);
+    builder_be(reply, 1, listed->action);
+    builder_be(reply, 1, (with_hdd && status.data_dropped ? HELD_DATA_DROPPED : 0U) | status.state);
+    builder_be(reply, 2, commands & UINT16_MAX);
+    builder_be(reply, 4, listed->operation ? POLL_DELAY_MS : POLL_DELAY_ENDED);
+    builder_be(reply, 1, listed->reply.status);
+    builder_be(reply, 1, round_up(listed->reply.sense_len, 4));
+    builder_be(reply, 1, listed->reply.sense_len);
+    builder_be(reply, 1, listed_copy_uses_token(listed) ? UNITS_DESTINATION_BLOCKS : 0);
+    builder_be(reply, 8, status.transfer_count);
+    builder_be(reply, 2, status.segments);
+    builder_zeros(reply, 6);
+    builder_bytes(reply, listed->reply.sense, listed->reply.sense_len);
+    builder_pad(reply, 0, 4);
 }
 
-static void token_information(struct command *command)
+/* Finishes @command unless there is such a copy. */
+static struct listed_copy *find_lid4(struct command *command)
 {
-    report_with_data(command, true);
+    struct listed_copy *listed =
+        listed_copy_find(command->itl, get_be32(command->cdb + LIST_ID_AT));
+    if (!listed)
+        command_finish(command, scsi_bad_cdb(LIST_ID_AT, NO_BIT));
+    return listed;
+}
+
+/* The status: alone, with the held data, or with a token after its two-byte CSCD identifier. */
+static void receive_lid4(struct command *command)
+{
+    unsigned action = command->type->action;
+    struct listed_copy *listed = find_lid4(command);
+    if (!listed)
+        return;
+    struct builder reply = { 0 };
+    append_status_lid4(listed, action == SA_COPY_DATA_LID4, &reply);
+    if (action != SA_COPY_STATUS_LID4) {
+        bool wants_token = action == SA_TOKEN_INFORMATION;
+        bool its_own_kind = listed_copy_uses_token(listed) == wants_token;
+        size_t length_at = builder_zeros(&reply, 4);
+        if (its_own_kind && listed->data) {
+            builder_zeros(&reply, wants_token ? 2 : 0);
+            builder_bytes(&reply, listed->data, listed->data_len);
+        }
+        builder_set_length(&reply, length_at, 4);
+        if (its_own_kind && uses_up(command, listed, &reply))
+            listed_copy_drop(listed);
+    }
+    send_reply(command, &reply);
 }
 
 void xcopy_append_descriptor_types(const struct command *command, struct builder *out)
@@ -213,38 +175,33 @@ void xcopy_append_list_limits(struct builder *out)
     builder_be(out, 4, XCOPY_MAX_DESCRIPTOR_BYTES);
 }
 
-static void append_operating_parameters(const struct command *command, struct builder *reply)
-{
-    builder_be(reply, 1, 0x01); /* SNLID */
-    builder_zeros(reply, 3);
-    xcopy_append_list_limits(reply);
-    builder_be(reply, 4, XCOPY_MAX_SEGMENT_BYTES);
-    builder_be(reply, 4, XCOPY_MAX_INLINE_BYTES);
-    builder_be(reply, 4, XCOPY_MAX_HELD_BYTES);
-    builder_be(reply, 4, TAPE_MAX_RECORD_BYTES);
-    builder_zeros(reply, 2);
-    builder_be(reply, 2, COPIES_PER_ITL);
-    builder_be(reply, 1, COPIES_PER_ITL);
-    builder_zeros(reply, 6); /* every granularity is one byte */
-    xcopy_append_descriptor_types(command, reply);
-}
-
 static void operating_parameters(struct command *command)
 {
-    struct builder reply = begin_reply();
-    append_operating_parameters(command, &reply);
+    struct builder reply = { 0 };
+    builder_zeros(&reply, 4);
+    builder_be(&reply, 1, 0x01); /* SNLID */
+    builder_zeros(&reply, 3);
+    xcopy_append_list_limits(&reply);
+    builder_be(&reply, 4, XCOPY_MAX_SEGMENT_BYTES);
+    builder_be(&reply, 4, XCOPY_MAX_INLINE_BYTES);
+    builder_be(&reply, 4, XCOPY_MAX_HELD_BYTES);
+    builder_be(&reply, 4, TAPE_MAX_RECORD_BYTES);
+    builder_zeros(&reply, 2);
+    builder_be(&reply, 2, COPIES_PER_ITL);
+    builder_be(&reply, 1, COPIES_PER_ITL);
+    builder_zeros(&reply, 6); /* every granularity is one byte */
+    xcopy_append_descriptor_types(command, &reply);
     send_reply(command, &reply);
 }
 
 static void abort_copy(struct command *command)
 {
-    struct listed_copy *listed = find(command, 4, false);
-    if (!listed)
+    struct listed_copy *listed = find_lid4(command);
+    struct pending_abort *wait = listed ? command_new_state(command, sizeof(*wait)) : NULL;
+    if (!wait)
         return;
-    struct pending_abort *wait = listed->operation ? malloc(sizeof(*wait)) : NULL;
-    if (!wait) {
-        command_finish(command, listed->operation ? scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES)
-                                                  : scsi_good());
+    if (!listed->operation) {
+        command_finish(command, scsi_good());
         return;
     }
     *wait = (struct pending_abort){ .next = listed->aborts, .command = command };
@@ -264,15 +221,15 @@ static const struct command_type types[] = {
     { .name = "COPY OPERATION ABORT", .opcode = OP_COPY_OUT, .has_action = true,
       .action = SA_COPY_ABORT, .cdb_len = 16, .usage = { [LIST_ID_AT] = LID4_ID },
       .access = ACCESS_WRITE, .run = abort_copy },
-    RECEIVE("RECEIVE COPY STATUS (LID1)", SA_COPY_STATUS_LID1, copy_status_lid1, LID1_ID),
-    RECEIVE("RECEIVE COPY DATA (LID1)", SA_COPY_DATA_LID1, copy_data_lid1, LID1_ID),
+    RECEIVE("RECEIVE COPY STATUS (LID1)", SA_COPY_STATUS_LID1, receive_lid1, LID1_ID),
+    RECEIVE("RECEIVE COPY DATA (LID1)", SA_COPY_DATA_LID1, receive_lid1, LID1_ID),
     /* SPC-3 has a list identifier here too, and its clients fill it in. */
     RECEIVE("RECEIVE COPY OPERATING PARAMETERS", SA_OPERATING_PARAMETERS, operating_parameters,
             LID1_ID),
-    RECEIVE("RECEIVE COPY FAILURE DETAILS", SA_FAILURE_DETAILS, failure_details, LID1_ID),
-    RECEIVE("RECEIVE COPY STATUS (LID4)", SA_COPY_STATUS_LID4, copy_status_lid4, LID4_ID),
-    RECEIVE("RECEIVE COPY DATA (LID4)", SA_COPY_DATA_LID4, copy_data_lid4, LID4_ID),
-    RECEIVE("RECEIVE ROD TOKEN INFORMATION", SA_TOKEN_INFORMATION, token_information, LID4_ID),
+    RECEIVE("RECEIVE COPY FAILURE DETAILS", SA_FAILURE_DETAILS, receive_lid1, LID1_ID),
+    RECEIVE("RECEIVE COPY STATUS (LID4)", SA_COPY_STATUS_LID4, receive_lid4, LID4_ID),
+    RECEIVE("RECEIVE COPY DATA (LID4)", SA_COPY_DATA_LID4, receive_lid4, LID4_ID),
+    RECEIVE("RECEIVE ROD TOKEN INFORMATION", SA_TOKEN_INFORMATION, receive_lid4, LID4_ID),
 };
 /* clang-format on */
 

@@ -1,5 +1,5 @@
 /* EXTENDED COPY, LID1 and LID4: parse the list, bind its devices, run it, and keep the result. */
-#include "daemon/commands/xcopy/results.h"
+#include "daemon/commands/xcopy/copy_results.h"
 #include "transports/support/log.h"
 
 #include <stdlib.h>
@@ -10,7 +10,6 @@ struct xcopy {
     struct operation operation;
     struct xcopy_list list;
     struct operand *operands; /* one for each CSCD */
-    struct listed_copy *listed;
     struct list_run *run;
 };
 
@@ -19,25 +18,23 @@ static struct xcopy *xcopy_of(struct operation *operation)
     return CONTAINER_OF(operation, struct xcopy, operation);
 }
 
-static void finish(struct xcopy *xcopy, struct scsi_result scsi_result, const char *reason)
+static void finish(struct xcopy *xcopy, struct scsi_result result, const char *reason)
 {
-    struct command *command = xcopy->operation.command;
     const struct copy_progress *progress = &xcopy->operation.progress;
-    struct listed_ending ending = {
-        .state = scsi_is_good(&scsi_result) ? COPY_STATE_DONE : COPY_STATE_FAILED,
-        .scsi_result = scsi_result,
+    struct operand *operands = xcopy->operands;
+    struct copy_status status = {
+        .state = scsi_is_good(&result) ? COPY_STATE_DONE : COPY_STATE_FAILED,
         .transfer_count = progress->bytes_done,
         .segments = xcopy->run ? min_u64(progress->segment + 1, xcopy->list.segment_count) : 0,
     };
-    if (xcopy->run && scsi_is_good(&scsi_result))
-        ending.data = list_run_held_data(xcopy->run, &ending.data_dropped);
-    listed_copy_end(xcopy->listed, &ending);
-    operation_done(&xcopy->operation, reason);
+    struct view held = { 0 };
+    if (xcopy->run && scsi_is_good(&result))
+        held = list_run_held_data(xcopy->run, &status.data_dropped);
+    listed_copy_end(&xcopy->operation, result, status, held);
     list_run_free(xcopy->run);
     xcopy_list_done(&xcopy->list);
-    free(xcopy->operands);
-    free(xcopy);
-    command_finish(command, scsi_result);
+    operation_finish(&xcopy->operation, result, reason);
+    free(operands);
 }
 
 /* Clients learn a disk's size by asking to copy no blocks at one address after another. The
@@ -48,24 +45,24 @@ static bool only_probes(const struct xcopy_list *list)
            list->segments[0].count == 0;
 }
 
-static void on_ran(struct operation *operation, const struct copy_result *result)
+static void on_ran(struct operation *operation, const struct copy_result *copied)
 {
     struct xcopy *xcopy = xcopy_of(operation);
-    if (result->ending != COPY_DONE) {
+    if (copied->ending != COPY_DONE) {
         if (!operation->stopping && !only_probes(&xcopy->list))
             log_warning("copy for %s failed in segment %zu: %s",
-                        operation->command->nexus->info.initiator, result->progress.segment,
-                        result->errmsg.text);
-        finish(xcopy, result->scsi_result, result->errmsg.text);
+                        operation->command->nexus->info.initiator, copied->progress.segment,
+                        copied->errmsg.text);
+        finish(xcopy, copied->scsi_result, copied->errmsg.text);
         return;
     }
-    struct scsi_result scsi_result = scsi_good();
+    struct scsi_result result = scsi_good();
     if (xcopy->list.good_sense) {
-        scsi_result.key = KEY_COMPLETED;
-        scsi_result.code = ASC_COPY_INFORMATION_AVAILABLE;
-        scsi_result.specific = (uint32_t)xcopy->list.segment_count;
+        result.key = KEY_COMPLETED;
+        result.code = ASC_COPY_INFORMATION_AVAILABLE;
+        result.specific = (uint32_t)xcopy->list.segment_count;
     }
-    finish(xcopy, scsi_result, NULL);
+    finish(xcopy, result, NULL);
 }
 
 static void run_bound_list(struct xcopy *xcopy)
@@ -76,16 +73,17 @@ static void run_bound_list(struct xcopy *xcopy)
         list->cscds[i].exported = xcopy->operands[i].exported;
     }
     struct errmsg errmsg;
-    struct scsi_result scsi_result = xcopy_list_check_devices(list, &errmsg);
+    struct scsi_result result = xcopy_list_check_devices(list, &errmsg);
     if (!only_probes(list))
         operation_record(&xcopy->operation, "xcopy", list->counted_bytes);
-    if (!scsi_is_good(&scsi_result)) {
-        finish(xcopy, scsi_result, errmsg.text);
+    if (!scsi_is_good(&result)) {
+        finish(xcopy, result, errmsg.text);
         return;
     }
     xcopy->run = list_run_new(list);
-    if (!xcopy->run || operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run),
-                                          list->priority, on_ran) < 0)
+    if (xcopy->run)
+        operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run), list->priority, on_ran);
+    else
         finish(xcopy, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), "out of memory");
 }
 
@@ -105,12 +103,11 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
 static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)
 {
     struct xcopy_list *list = &xcopy->list;
-    struct view parameters = command_data_out(command);
-    struct scsi_result scsi_result =
-        xcopy_list_parse(parameters, command->type->action == SA_XCOPY_LID4,
+    struct scsi_result result =
+        xcopy_list_parse(command_data_out(command), command->type->action == SA_XCOPY_LID4,
                          fabric_has_fibre_channel(command->services->config->fabric), list);
-    if (!scsi_is_good(&scsi_result))
-        return scsi_result;
+    if (!scsi_is_good(&result))
+        return result;
     xcopy->operands = calloc(list->cscd_count, sizeof(*xcopy->operands));
     if (!xcopy->operands)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
@@ -123,8 +120,8 @@ static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)
         operand->also_read = cscd->read;
         operand->unused = !cscd->used || cscd->null;
     }
-    operation_init(&xcopy->operation, command, xcopy->operands, list->cscd_count);
-    return listed_copy_begin_list(&xcopy->operation, list, &xcopy->listed);
+    operation_set_operands(&xcopy->operation, xcopy->operands, list->cscd_count);
+    return listed_copy_begin(&xcopy->operation, list->list_id, list->usage, list->segment_count);
 }
 
 static void run(struct command *command)
@@ -133,15 +130,12 @@ static void run(struct command *command)
         command_finish(command, scsi_good());
         return;
     }
-    struct xcopy *xcopy = calloc(1, sizeof(*xcopy));
-    if (!xcopy) {
-        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
+    struct xcopy *xcopy = operation_new(command, sizeof(*xcopy));
+    if (!xcopy)
         return;
-    }
-    operation_init(&xcopy->operation, command, NULL, 0);
-    struct scsi_result scsi_result = prepare(xcopy, command);
-    if (!scsi_is_good(&scsi_result)) {
-        finish(xcopy, scsi_result, NULL);
+    struct scsi_result result = prepare(xcopy, command);
+    if (!scsi_is_good(&result)) {
+        finish(xcopy, result, NULL);
         return;
     }
     if (xcopy->list.immediate)

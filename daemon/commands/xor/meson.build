@@ -1,11 +1,11 @@
 sources += files(
-  'xor_commands.c',
-  'exchange.c',
+  'difference.c',
   'extended.c',
-  'failure.c',
   'rebuild.c',
-  'request.c',
   'retained_results.c',
   'xdwrite.c',
+  'xor_commands.c',
+  'xor_operation.c',
+  'xor_request.c',
   'xpwrite.c',
 )

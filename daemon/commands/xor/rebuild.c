@@ -5,22 +5,17 @@
  * block that is reported, so after a medium error REBUILD closes in on it with ever shorter runs.
  */
 #include "daemon/commands/block/block_limits.h"
-#include "daemon/commands/xor/failure.h"
 #include "daemon/commands/xor/retained_results.h"
 #include "daemon/commands/xor/xor_commands.h"
-
-#include <stdlib.h>
 
 /* How far past the progress the block that failed can lie. */
 #define SUSPECT_BYTES (256 * MIB)
 
 struct rebuild {
-    struct operation operation;
-    struct xor_request request;
+    struct xor_operation base;
     struct source_list list;
     struct operand operands[XOR_MAX_SOURCES + 1]; /* the sources, then the unit itself */
-    struct xor_result *result;                    /* only for REGENERATE */
-    uint64_t len_bytes;
+    struct xor_result *retained;                  /* only for REGENERATE */
 
     struct location locations[TRANSFER_MAX_SOURCES];
     struct transfer transfer; /* the present run, which starts at @done_bytes */
@@ -32,37 +27,32 @@ static void on_ran(struct operation *operation, const struct copy_result *result
 
 static struct rebuild *rebuild_of(struct operation *operation)
 {
-    return CONTAINER_OF(operation, struct rebuild, operation);
+    return CONTAINER_OF(operation, struct rebuild, base.operation);
 }
 
 static struct device *own_disk(const struct rebuild *rebuild)
 {
-    return rebuild->operation.command->device;
+    return rebuild->base.operation.command->device;
 }
 
-static void finish(struct rebuild *rebuild, struct scsi_result scsi_result, const char *reason)
+static void finish(struct rebuild *rebuild, struct scsi_result result, const char *reason)
 {
-    struct command *command = rebuild->operation.command;
+    struct operation *operation = &rebuild->base.operation;
 
-    if (rebuild->result && scsi_is_good(&scsi_result) && !command->aborted)
-        xor_result_keep(rebuild->result);
-    else
-        xor_result_discard(rebuild->result);
-    rebuild->operation.progress.bytes_done = rebuild->done_bytes;
-    operation_done(&rebuild->operation, reason);
-    free(rebuild);
-    command_finish(command, scsi_result);
+    xor_result_end(rebuild->retained, scsi_is_good(&result) && !operation->command->aborted);
+    operation->progress.bytes_done = rebuild->done_bytes;
+    operation_finish(operation, result, reason);
 }
 
 static void run(struct rebuild *rebuild)
 {
-    uint64_t len = rebuild->len_bytes - rebuild->done_bytes;
+    uint64_t len = rebuild->base.len_bytes - rebuild->done_bytes;
 
     if (rebuild->done_bytes < rebuild->suspect_end)
         len = min_u64(len, rebuild->step_bytes);
     rebuild->transfer.len_bytes = len;
-    if (operation_run(&rebuild->operation, &rebuild->transfer, 1, rebuild->request.fua, on_ran) < 0)
-        finish(rebuild, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), "out of memory");
+    operation_run(&rebuild->base.operation, &rebuild->transfer, 1, rebuild->base.request.fua,
+                  on_ran);
 }
 
 static void advance_location(struct location *location, uint64_t len)
@@ -85,7 +75,7 @@ static void advance(struct rebuild *rebuild, uint64_t len)
 static bool repeatable(const struct rebuild *rebuild)
 {
     const struct location *to = &rebuild->transfer.destination;
-    uint64_t left = rebuild->len_bytes - rebuild->done_bytes;
+    uint64_t left = rebuild->base.len_bytes - rebuild->done_bytes;
 
     for (size_t i = 0; i < rebuild->transfer.source_count; i++) {
         const struct location *from = &rebuild->locations[i];
@@ -106,9 +96,9 @@ static bool close_in(struct rebuild *rebuild, const struct copy_result *result, 
     uint32_t block_len = own_disk(rebuild)->info.block_len;
     uint64_t suspect_bytes = run_end - rebuild->done_bytes;
 
-    if (rebuild->result || result->ending != COPY_DEVICE_FAILED || result->fault != FAULT_STATUS ||
-        reply_decode(&result->reply).key != KEY_MEDIUM_ERROR || suspect_bytes <= block_len ||
-        !repeatable(rebuild))
+    if (rebuild->retained || result->ending != COPY_DEVICE_FAILED ||
+        result->fault != FAULT_STATUS || reply_decode(&result->reply).key != KEY_MEDIUM_ERROR ||
+        suspect_bytes <= block_len || !repeatable(rebuild))
         return false;
     rebuild->suspect_end = rebuild->done_bytes + min_u64(suspect_bytes, SUSPECT_BYTES);
     rebuild->step_bytes =
@@ -117,26 +107,27 @@ static bool close_in(struct rebuild *rebuild, const struct copy_result *result, 
 }
 
 static struct scsi_result describe_failure(const struct rebuild *rebuild,
-                                           const struct copy_result *result)
+                                           const struct copy_result *copied)
 {
     const struct device *disk = own_disk(rebuild);
-    uint64_t lba = rebuild->request.lba + rebuild->done_bytes / disk->info.block_len;
-    bool own = result->device == disk && (rebuild->result || result->origin == ORIGIN_DESTINATION);
-    struct scsi_result scsi_result;
+    uint64_t lba = rebuild->base.request.lba + rebuild->done_bytes / disk->info.block_len;
+    bool own =
+        copied->device == disk && (rebuild->retained || copied->origin == ORIGIN_DESTINATION);
+    struct scsi_result result;
 
-    if (result->ending == COPY_REFUSED)
+    if (copied->ending == COPY_REFUSED)
         return scsi_bad_parameter(0, NO_BIT);
-    if (result->ending == COPY_NO_MEMORY)
-        scsi_result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
-    else if (result->ending != COPY_DEVICE_FAILED)
-        scsi_result = xor_result_aborted();
+    if (copied->ending == COPY_NO_MEMORY)
+        result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
+    else if (copied->ending != COPY_DEVICE_FAILED)
+        result = xor_result_aborted();
     else if (own)
-        scsi_result = scsi_result_from_io(result->fault, &result->reply);
+        result = scsi_result_from_io(copied->fault, &copied->reply);
     else
-        scsi_result = xor_result_third_party(result, lba);
-    scsi_result.has_information = true;
-    scsi_result.information = lba;
-    return scsi_result;
+        result = xor_result_third_party(copied, lba);
+    result.has_information = true;
+    result.information = lba;
+    return result;
 }
 
 static void on_ran(struct operation *operation, const struct copy_result *result)
@@ -145,7 +136,7 @@ static void on_ran(struct operation *operation, const struct copy_result *result
     uint64_t run_end = rebuild->done_bytes + rebuild->transfer.len_bytes;
 
     advance(rebuild, round_down(result->progress.bytes_done, own_disk(rebuild)->info.block_len));
-    if (result->ending == COPY_DONE && rebuild->done_bytes == rebuild->len_bytes)
+    if (result->ending == COPY_DONE && rebuild->done_bytes == rebuild->base.len_bytes)
         finish(rebuild, scsi_good(), NULL);
     else if (operation->stopping)
         finish(rebuild, xor_result_aborted(), "aborted");
@@ -155,32 +146,27 @@ static void on_ran(struct operation *operation, const struct copy_result *result
         finish(rebuild, describe_failure(rebuild, result), result->errmsg.text);
 }
 
-static struct location disk_location(struct device *device, uint64_t lba)
-{
-    return (struct location){ .device = device, .at_bytes = lba * device->info.block_len };
-}
-
 static struct scsi_result make_transfer(struct rebuild *rebuild)
 {
-    struct location own = disk_location(own_disk(rebuild), rebuild->request.lba);
-    uint8_t *list = rebuild->operation.command->task->data_out;
+    struct location own = block_location(own_disk(rebuild), rebuild->base.request.lba);
+    uint8_t *list = rebuild->base.operation.command->task->data_out;
     size_t count = 0;
 
     for (; count < rebuild->list.count; count++) {
         const struct xor_address *source = &rebuild->list.sources[count];
         struct device *device = rebuild->operands[count].device;
-        struct scsi_result scsi_result =
-            xor_check_operand(source, FIELD_IN_LIST, device, rebuild->len_bytes);
-        if (!scsi_is_good(&scsi_result))
-            return scsi_result;
-        rebuild->locations[count] = disk_location(device, source->lba);
+        struct scsi_result result =
+            xor_check_operand(source, FIELD_IN_LIST, device, rebuild->base.len_bytes);
+        if (!scsi_is_good(&result))
+            return result;
+        rebuild->locations[count] = block_location(device, source->lba);
     }
-    if (rebuild->request.has_intermediate)
+    if (rebuild->base.request.has_intermediate)
         rebuild->locations[count++] =
             (struct location){ .memory = list + rebuild->list.intermediate_at };
-    if (rebuild->result) {
+    if (rebuild->retained) {
         rebuild->locations[count++] = own;
-        rebuild->transfer.destination.memory = xor_result_data(rebuild->result);
+        rebuild->transfer.destination.memory = xor_result_data(rebuild->retained);
     } else {
         rebuild->transfer.destination = own;
     }
@@ -193,75 +179,63 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
 {
     struct rebuild *rebuild = rebuild_of(operation);
 
-    operation_record(operation, rebuild->result ? "regenerate" : "rebuild", rebuild->len_bytes);
+    operation_record(operation, rebuild->retained ? "regenerate" : "rebuild",
+                     rebuild->base.len_bytes);
     if (failure) {
-        struct scsi_result scsi_result = failure->scsi_result;
+        struct scsi_result result = failure->scsi_result;
         if (failure->operand < rebuild->list.count)
-            scsi_result =
-                scsi_with_field_pointer(scsi_result, FIELD_IN_LIST,
-                                        rebuild->list.sources[failure->operand].name_field, NO_BIT);
-        finish(rebuild, scsi_result, failure->errmsg.text);
+            result = scsi_with_field_pointer(
+                result, FIELD_IN_LIST, rebuild->list.sources[failure->operand].name_field, NO_BIT);
+        finish(rebuild, result, failure->errmsg.text);
         return;
     }
-    struct scsi_result scsi_result = make_transfer(rebuild);
-    if (scsi_is_good(&scsi_result))
+    struct scsi_result result = make_transfer(rebuild);
+    if (scsi_is_good(&result))
         run(rebuild);
     else
-        finish(rebuild, scsi_result, scsi_describe(&scsi_result).text);
+        finish(rebuild, result, scsi_describe(&result).text);
 }
 
 static struct scsi_result prepare(struct rebuild *rebuild, struct command *command,
                                   bool regenerates)
 {
-    const struct xor_request *request = &rebuild->request;
+    const struct xor_request *request = &rebuild->base.request;
     struct source_list_form form = {
         .long_sources = request->long_sources,
-        .intermediate_len = request->has_intermediate ? rebuild->len_bytes : 0,
+        .intermediate_len = request->has_intermediate ? rebuild->base.len_bytes : 0,
         .with_fibre_channel = fabric_has_fibre_channel(command->services->config->fabric),
     };
-    struct view list = { command->task->data_out, command->task->data_out_len };
-    struct scsi_result scsi_result = source_list_parse(list, form, &rebuild->list);
-    if (!scsi_is_good(&scsi_result))
-        return scsi_result;
+    struct scsi_result result = source_list_parse(command_data_out(command), form, &rebuild->list);
+    if (!scsi_is_good(&result))
+        return result;
 
     /* The XOR of nothing would wipe the range. */
     if (!regenerates && rebuild->list.count == 0 && !request->has_intermediate)
         return scsi_bad_parameter(0, NO_BIT);
     if (regenerates) {
-        rebuild->result = xor_result_reserve(command, request->lba, request->blocks);
-        if (!rebuild->result)
+        rebuild->retained = xor_result_reserve(command, request->lba, request->blocks);
+        if (!rebuild->retained)
             return scsi_illegal_request(ASC_BUFFER_FULL);
     }
     for (size_t i = 0; i < rebuild->list.count; i++)
         rebuild->operands[i] = xor_operand(&rebuild->list.sources[i], false);
     rebuild->operands[rebuild->list.count] =
         (struct operand){ .unit = command->unit, .write = !regenerates };
-    return scsi_result;
+    operation_set_operands(&rebuild->base.operation, rebuild->operands, rebuild->list.count + 1);
+    return result;
 }
 
 static void start(struct command *command, bool regenerates)
 {
-    struct xor_request request = xor_request_decode(command->cdb);
-    if (request.blocks == 0) {
-        command_finish(command, scsi_good());
+    struct rebuild *rebuild = xor_operation_new(command, sizeof(*rebuild));
+    if (!rebuild)
         return;
-    }
-    struct rebuild *rebuild = calloc(1, sizeof(*rebuild));
-    if (!rebuild) {
-        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
-        return;
-    }
-    rebuild->request = request;
-    rebuild->len_bytes = xor_len_bytes(command, &request);
 
-    struct scsi_result scsi_result = prepare(rebuild, command, regenerates);
-    if (!scsi_is_good(&scsi_result)) {
-        free(rebuild);
-        command_finish(command, scsi_result);
-        return;
-    }
-    operation_init(&rebuild->operation, command, rebuild->operands, rebuild->list.count + 1);
-    operation_bind(&rebuild->operation, on_bound);
+    struct scsi_result result = prepare(rebuild, command, regenerates);
+    if (scsi_is_good(&result))
+        operation_bind(&rebuild->base.operation, on_bound);
+    else
+        finish(rebuild, result, NULL);
 }
 
 void rebuild_run(struct command *command)

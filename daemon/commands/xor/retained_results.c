@@ -2,6 +2,7 @@
 
 #include "daemon/commands/block/block_limits.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -18,38 +19,30 @@ struct xor_result {
     bool was_read[];
 };
 
-struct usage {
-    size_t results;
-    uint64_t bytes;
-};
-
 struct xor_results {
     TAILQ_HEAD(, xor_result) list; /* in the order in which they were kept */
-    struct usage usage;
+    size_t count;
+    uint64_t bytes;
 };
 
 static bool has_room(const struct command *command, uint64_t bytes)
 {
-    struct server *server = command->services->server;
-    struct usage own = { .results = 1, .bytes = bytes };
-    uint64_t all_bytes = bytes;
+    size_t own_count = 1;
+    uint64_t own_bytes = bytes, all_bytes = bytes;
 
-    for (struct unit *unit = server_next_unit(server, NULL); unit;
-         unit = server_next_unit(server, unit)) {
-        for (struct itl_nexus *itl = unit_next_itl(unit, NULL); itl;
-             itl = unit_next_itl(unit, itl)) {
+    for (struct unit *unit = NULL; (unit = server_next_unit(command->services->server, unit));) {
+        for (struct itl_nexus *itl = NULL; (itl = unit_next_itl(unit, itl));) {
             if (!itl->xor_results)
                 continue;
-            const struct usage *usage = &itl->xor_results->usage;
-            all_bytes += usage->bytes;
+            all_bytes += itl->xor_results->bytes;
             if (itl->nexus == command->nexus) {
-                own.results += usage->results;
-                own.bytes += usage->bytes;
+                own_count += itl->xor_results->count;
+                own_bytes += itl->xor_results->bytes;
             }
         }
     }
-    return own.results <= XOR_SAVED_MAX_RESULTS_PER_NEXUS &&
-           own.bytes <= XOR_SAVED_MAX_BYTES_PER_NEXUS && all_bytes <= XOR_SAVED_MAX_BYTES;
+    return own_count <= XOR_RETAINED_MAX_RESULTS_PER_NEXUS &&
+           own_bytes <= XOR_RETAINED_MAX_BYTES_PER_NEXUS && all_bytes <= XOR_RETAINED_MAX_BYTES;
 }
 
 static struct xor_results *results_of(struct itl_nexus *itl)
@@ -83,8 +76,8 @@ struct xor_result *xor_result_reserve(const struct command *command, uint64_t lb
     result->block_len = block_len;
     result->data = data;
     TAILQ_INSERT_TAIL(&results->list, result, link);
-    results->usage.results++;
-    results->usage.bytes += bytes;
+    results->count++;
+    results->bytes += bytes;
     return result;
 }
 
@@ -93,20 +86,18 @@ uint8_t *xor_result_data(struct xor_result *result)
     return result->data;
 }
 
-void xor_result_keep(struct xor_result *result)
-{
-    result->kept = true;
-    TAILQ_REMOVE(&result->owner->list, result, link);
-    TAILQ_INSERT_TAIL(&result->owner->list, result, link);
-}
-
-void xor_result_discard(struct xor_result *result)
+void xor_result_end(struct xor_result *result, bool keep)
 {
     if (!result)
         return;
     TAILQ_REMOVE(&result->owner->list, result, link);
-    result->owner->usage.results--;
-    result->owner->usage.bytes -= result->blocks * result->block_len;
+    if (keep) {
+        result->kept = true;
+        TAILQ_INSERT_TAIL(&result->owner->list, result, link);
+        return;
+    }
+    result->owner->count--;
+    result->owner->bytes -= result->blocks * result->block_len;
     free(result->data);
     free(result);
 }
@@ -148,7 +139,7 @@ bool xor_results_take(const struct command *command, uint64_t lba, uint64_t bloc
     memset(result->was_read + first, true, blocks);
     result->unread_blocks -= blocks;
     if (result->unread_blocks == 0)
-        xor_result_discard(result);
+        xor_result_end(result, false);
     return true;
 }
 
@@ -161,9 +152,10 @@ void xor_results_forget(struct itl_nexus *itl, enum forget_reason reason)
         return;
     TAILQ_FOREACH_SAFE (result, &results->list, link, next) {
         if (result->kept)
-            xor_result_discard(result);
+            xor_result_end(result, false);
     }
     if (reason == FORGET_NEXUS) {
+        assert(results->count == 0);
         free(results);
         itl->xor_results = NULL;
     }

@@ -10,9 +10,8 @@ struct xor_result;
 /* For @blocks, at least one, of the command's disk. NULL if a limit is reached or memory is out. */
 struct xor_result *xor_result_reserve(const struct command *command, uint64_t lba, uint64_t blocks);
 uint8_t *xor_result_data(struct xor_result *result);
-/* One of these ends each reservation. The second accepts NULL. */
-void xor_result_keep(struct xor_result *result);
-void xor_result_discard(struct xor_result *result);
+/* Ends each reservation: the result is kept for XDREAD, or dropped. Accepts NULL. */
+void xor_result_end(struct xor_result *result, bool keep);
 
 /* Moves those blocks of one result to @out; each can be had once. False if none has them all. */
 bool xor_results_take(const struct command *command, uint64_t lba, uint64_t blocks, uint8_t *out);

@@ -1,82 +1,58 @@
 /* XDWRITE, XDREAD and XDWRITEREAD, with which the host carries the difference to the parity. */
-#include "daemon/commands/xor/exchange.h"
-#include "daemon/commands/xor/failure.h"
+#include "daemon/commands/xor/difference.h"
 #include "daemon/commands/xor/retained_results.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 
 struct xdwrite {
-    struct exchange exchange;
-    struct xor_request request;
-    struct xor_result *result; /* NULL if the difference goes straight back to the host */
+    struct difference_write write;
+    struct xor_result *retained; /* NULL if the difference goes straight back to the host */
 };
 
 /* The blocks have changed, or may have, and the host will never have their difference. */
-static void record_lost_difference(const struct xdwrite *xdwrite, const char *cause)
+static void finish_stale(struct xor_operation *base, struct scsi_result result, const char *cause)
 {
-    struct command *command = xdwrite->exchange.command;
-    const struct xor_request *request = &xdwrite->request;
-    struct operand disk = { .unit = command->unit, .write = true };
-    struct operation operation;
     struct errmsg damage;
 
     errmsg_set(&damage, 0, "parity may be stale for blocks %" PRIu64 " to %" PRIu64 ": %s",
-               request->lba, request->lba + request->blocks - 1, cause);
-    operation_init(&operation, command, &disk, 1);
-    xor_record_damage(&operation, "xdwrite", xor_len_bytes(command, request), &damage);
+               base->request.lba, base->request.lba + base->request.blocks - 1, cause);
+    xor_finish_damaged(base, result, "xdwrite", &damage);
 }
 
-static void on_exchanged(struct exchange *exchange, struct scsi_result scsi_result)
+static void on_written(struct difference_write *write, struct scsi_result result)
 {
-    struct xdwrite *xdwrite = CONTAINER_OF(exchange, struct xdwrite, exchange);
-    struct command *command = exchange->command;
-    bool good = scsi_is_good(&scsi_result);
-    size_t in_len = good && !xdwrite->result ? xor_len_bytes(command, &xdwrite->request) : 0;
+    struct xor_result *retained = CONTAINER_OF(write, struct xdwrite, write)->retained;
+    struct xor_operation *base = &write->base;
+    struct command *command = base->operation.command;
+    bool good = scsi_is_good(&result);
 
-    if (!good && exchange_may_have_written(exchange))
-        record_lost_difference(xdwrite, io_describe(command->device, &exchange->update.io).text);
-    else if (good && command->aborted && exchange->write_begun)
-        record_lost_difference(xdwrite, "they were written by a command that was then aborted");
-
-    if (xdwrite->result && good && !command->aborted)
-        xor_result_keep(xdwrite->result);
+    xor_result_end(retained, good && !command->aborted);
+    if (!good && difference_write_may_have_landed(write))
+        finish_stale(base, result, io_describe(command->device, &write->update.io).text);
+    else if (good && command->aborted && write->write_begun)
+        finish_stale(base, result, "they were written by a command that was then aborted");
     else
-        xor_result_discard(xdwrite->result);
-    free(xdwrite);
-    command_finish_data(command, scsi_result, in_len);
+        operation_finish_data(&base->operation, result, NULL,
+                              good && !retained ? base->len_bytes : 0);
 }
 
-static void on_abort(struct command *command)
+static void start(struct command *command, bool retains)
 {
-    struct xdwrite *xdwrite = command->context;
+    struct xdwrite *xdwrite = xor_operation_new(command, sizeof(*xdwrite));
+    if (!xdwrite)
+        return;
 
-    exchange_abort(&xdwrite->exchange);
-}
-
-static void start(struct command *command, bool saves)
-{
-    struct xor_request request = xor_request_decode(command->cdb);
-    if (request.blocks == 0) {
-        command_finish(command, scsi_good());
+    struct xor_operation *base = &xdwrite->write.base;
+    xdwrite->retained =
+        retains ? xor_result_reserve(command, base->request.lba, base->request.blocks) : NULL;
+    if (retains && !xdwrite->retained) {
+        operation_finish(&base->operation, scsi_illegal_request(ASC_BUFFER_FULL), NULL);
         return;
     }
-    struct xdwrite *xdwrite = calloc(1, sizeof(*xdwrite));
-    if (!xdwrite) {
-        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
-        return;
-    }
-    xdwrite->request = request;
-    xdwrite->result = saves ? xor_result_reserve(command, request.lba, request.blocks) : NULL;
-    if (saves && !xdwrite->result) {
-        free(xdwrite);
-        command_finish(command, scsi_illegal_request(ASC_BUFFER_FULL));
-        return;
-    }
-    command->context = xdwrite;
-    command->abort = on_abort;
-    exchange_start(&xdwrite->exchange, command, &request,
-                   saves ? xor_result_data(xdwrite->result) : command->task->data_in, on_exchanged);
+    command->abort = difference_write_abort;
+    difference_write_start(&xdwrite->write,
+                           retains ? xor_result_data(xdwrite->retained) : command->task->data_in,
+                           on_written);
 }
 
 void xdwrite_run(struct command *command)
@@ -96,7 +72,7 @@ void xdread_run(struct command *command)
     if (request.blocks == 0)
         command_finish(command, scsi_good());
     else if (xor_results_take(command, request.lba, request.blocks, command->task->data_in))
-        command_finish_data(command, scsi_good(), xor_len_bytes(command, &request));
+        command_finish_data(command, scsi_good(), request.blocks * command->device->info.block_len);
     else
         command_finish(command, scsi_bad_cdb(request.lba_field, NO_BIT));
 }

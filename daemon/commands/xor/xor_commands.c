@@ -11,12 +11,9 @@ static struct scsi_result check_range(const struct command *command,
 {
     if (command->unit->xor_disabled)
         return scsi_illegal_request(ASC_INVALID_OPCODE);
-    if (!range_fits(request->lba, request->blocks, command->device->info.blocks))
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_LBA_OUT_OF_RANGE), FIELD_IN_CDB,
-                                       request->lba_field, NO_BIT);
-    if (xor_len_bytes(command, request) > max_bytes)
-        return scsi_bad_cdb(request->blocks_field, NO_BIT);
-    return scsi_good();
+    struct block_range range = { request->lba, request->blocks, request->lba_field,
+                                 request->blocks_field };
+    return block_range_check(command, range, max_bytes / block_len_of(command));
 }
 
 /* Part of an XOR is of no use, and the rest cannot be had again, so all the data has to move. */
@@ -28,8 +25,8 @@ static struct scsi_result measure_blocks(const struct command *command, bool out
     if (!scsi_is_good(&result))
         return result;
 
-    lengths->out = out ? xor_len_bytes(command, &request) : 0;
-    lengths->in = in ? xor_len_bytes(command, &request) : 0;
+    lengths->out = out ? request.blocks * block_len_of(command) : 0;
+    lengths->in = in ? request.blocks * block_len_of(command) : 0;
     if (command->task->expected_out < lengths->out || command->task->expected_in < lengths->in)
         return scsi_illegal_request(ASC_INVALID_FIELD_IN_IU);
     return result;
@@ -51,6 +48,18 @@ static struct scsi_result measure_both(const struct command *command,
                                        struct transfer_lengths *lengths)
 {
     return measure_blocks(command, true, true, lengths);
+}
+
+static struct scsi_result measure_extended(const struct command *command,
+                                           struct transfer_lengths *lengths)
+{
+    struct xor_address secondary = xor_request_decode(command->cdb).secondary;
+    struct scsi_result result = measure_write(command, lengths);
+
+    if (!scsi_is_good(&result) || secondary.descriptor.len == 0)
+        return result;
+    return xor_check_descriptor(secondary.descriptor, FIELD_IN_CDB, secondary.name_field,
+                                fabric_has_fibre_channel(command->services->config->fabric));
 }
 
 /* Only what stays in memory is limited: the result of REGENERATE, and intermediate data. */
@@ -105,7 +114,7 @@ static struct scsi_result measure_list(const struct command *command,
 #define XPWRITE HANDLER(ACCESS_WRITE, true, measure_write, xpwrite_run)
 #define XDREAD HANDLER(ACCESS_READ, false, measure_read, xdread_run)
 #define XDWRITEREAD HANDLER(ACCESS_WRITE, true, measure_both, xdwriteread_run)
-#define XDWRITE_EXTENDED HANDLER(ACCESS_WRITE, true, measure_write, xdwrite_extended_run)
+#define XDWRITE_EXTENDED HANDLER(ACCESS_WRITE, true, measure_extended, xdwrite_extended_run)
 #define REBUILD HANDLER(ACCESS_WRITE, true, measure_list, rebuild_run)
 #define REGENERATE HANDLER(ACCESS_WRITE, false, measure_list, regenerate_run)
 

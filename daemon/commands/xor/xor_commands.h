@@ -1,8 +1,7 @@
 /* The handlers behind xor_commands. Each runs only once its CDB has been checked. */
 #pragma once
 
-#include "daemon/commands/xor/request.h"
-#include "daemon/server/command.h"
+#include "daemon/commands/xor/xor_operation.h"
 
 void xdwrite_run(struct command *command);
 void xdwriteread_run(struct command *command);
@@ -11,9 +10,3 @@ void xpwrite_run(struct command *command);
 void xdwrite_extended_run(struct command *command);
 void rebuild_run(struct command *command);
 void regenerate_run(struct command *command);
-
-static inline uint64_t xor_len_bytes(const struct command *command,
-                                     const struct xor_request *request)
-{
-    return request->blocks * command->device->info.block_len;
-}

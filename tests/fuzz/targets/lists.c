@@ -5,7 +5,7 @@
 #include "daemon/commands/block/unmap_list.h"
 #include "daemon/commands/primary/mode_pages.h"
 #include "daemon/commands/reservations/transport_id.h"
-#include "daemon/commands/xor/request.h"
+#include "daemon/commands/xor/xor_request.h"
 #include "daemon/server/reservations/registry_json.h"
 #include "tests/fuzz/lib/fuzz.h"
 

@@ -41,8 +41,8 @@ struct xor_request {
 /* @cdb has 64 bytes, is that of an XOR command, and is borrowed by the result. */
 struct xor_request xor_request_decode(const uint8_t *cdb);
 /* Checks a descriptor that names a disk, and stands at @offset in the CDB or the list. */
-struct scsi_result xor_check_descriptor(struct view descriptor, enum field_area location,
-                                        size_t offset, bool with_fibre_channel);
+struct scsi_result xor_check_descriptor(struct view descriptor, enum field_area area, size_t offset,
+                                        bool with_fibre_channel);
 
 struct source_list_form {
     bool long_sources;

@@ -1,4 +1,4 @@
-#include "daemon/commands/xor/request.h"
+#include "daemon/commands/xor/xor_request.h"
 
 #include "aliases/locator.h"
 
@@ -11,44 +11,44 @@
 #define LONG_SOURCE_LEN 40
 
 /* A width of 0 marks a field that the command lacks. */
-struct field {
+struct cdb_field {
     uint8_t at, width;
 };
 
-struct layout {
+struct cdb_layout {
     uint8_t flags;
-    struct field lba, blocks, list_len, secondary, secondary_lba;
+    struct cdb_field lba, blocks, list_len, secondary, secondary_lba;
 };
 
-static const struct layout plain_10 = { .flags = 1, .lba = { 2, 4 }, .blocks = { 7, 2 } };
-static const struct layout plain_32 = { .flags = 10, .lba = { 12, 8 }, .blocks = { 28, 4 } };
-static const struct layout rebuild_16 = {
+static const struct cdb_layout plain_10 = { .flags = 1, .lba = { 2, 4 }, .blocks = { 7, 2 } };
+static const struct cdb_layout plain_32 = { .flags = 10, .lba = { 12, 8 }, .blocks = { 28, 4 } };
+static const struct cdb_layout rebuild_16 = {
     .flags = 1,
     .lba = { 2, 4 },
     .blocks = { 6, 4 },
     .list_len = { 10, 4 },
 };
-static const struct layout rebuild_32 = {
+static const struct cdb_layout rebuild_32 = {
     .flags = 10,
     .lba = { 12, 8 },
     .blocks = { 24, 4 },
     .list_len = { 28, 4 },
 };
-static const struct layout extended_16 = {
+static const struct cdb_layout extended_16 = {
     .flags = 1,
     .lba = { 2, 4 },
     .secondary_lba = { 6, 4 },
     .blocks = { 10, 4 },
     .secondary = { 14, 1 },
 };
-static const struct layout extended_32 = {
+static const struct cdb_layout extended_32 = {
     .flags = 10,
     .secondary = { 11, 1 },
     .lba = { 12, 8 },
     .secondary_lba = { 20, 8 },
     .blocks = { 28, 4 },
 };
-static const struct layout extended_64 = {
+static const struct cdb_layout extended_64 = {
     .flags = 10,
     .secondary = { 12, CSCD_LEN },
     .lba = { 44, 8 },
@@ -56,7 +56,7 @@ static const struct layout extended_64 = {
     .blocks = { 60, 4 },
 };
 
-static const struct layout *variable_layout(const uint8_t *cdb)
+static const struct cdb_layout *variable_layout(const uint8_t *cdb)
 {
     if (8 + cdb[7] == 64)
         return &extended_64;
@@ -71,7 +71,7 @@ static const struct layout *variable_layout(const uint8_t *cdb)
     }
 }
 
-static const struct layout *layout_of(const uint8_t *cdb)
+static const struct cdb_layout *layout_of(const uint8_t *cdb)
 {
     switch (cdb[0]) {
     case OP_VARIABLE_LENGTH:
@@ -86,14 +86,14 @@ static const struct layout *layout_of(const uint8_t *cdb)
     }
 }
 
-static uint64_t get_field(const uint8_t *cdb, struct field field)
+static uint64_t get_field(const uint8_t *cdb, struct cdb_field field)
 {
     return get_be(cdb + field.at, field.width);
 }
 
 struct xor_request xor_request_decode(const uint8_t *cdb)
 {
-    const struct layout *layout = layout_of(cdb);
+    const struct cdb_layout *layout = layout_of(cdb);
     struct xor_request request = {
         .lba = get_field(cdb, layout->lba),
         .blocks = get_field(cdb, layout->blocks),
@@ -117,20 +117,20 @@ struct xor_request xor_request_decode(const uint8_t *cdb)
     return request;
 }
 
-struct scsi_result xor_check_descriptor(struct view descriptor, enum field_area location,
-                                        size_t offset, bool with_fibre_channel)
+struct scsi_result xor_check_descriptor(struct view descriptor, enum field_area area, size_t offset,
+                                        bool with_fibre_channel)
 {
     struct scsi_result result =
         cscd_len(descriptor.data[0], with_fibre_channel) == CSCD_LEN
             ? cscd_check(descriptor, offset)
-            : scsi_with_field_pointer(scsi_illegal_request(ASC_UNSUPPORTED_CSCD), location, offset,
+            : scsi_with_field_pointer(scsi_illegal_request(ASC_UNSUPPORTED_CSCD), area, offset,
                                       NO_BIT);
 
-    if (location == FIELD_IN_CDB && !scsi_is_good(&result))
+    if (area == FIELD_IN_CDB && !scsi_is_good(&result))
         return scsi_bad_cdb(result.field.byte, result.field.bit);
     if (scsi_is_good(&result) && descriptor.data[1] & CSCD_NUL)
         return scsi_with_field_pointer(
-            scsi_check_condition(KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE), location, offset,
+            scsi_check_condition(KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE), area, offset,
             NO_BIT);
     return result;
 }

@@ -1,5 +1,6 @@
-#include "daemon/commands/xcopy/listed.h"
+#include "daemon/commands/xcopy/copy_results.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -35,6 +36,7 @@ void listed_copy_drop_data(struct listed_copy *listed)
 
 void listed_copy_drop(struct listed_copy *listed)
 {
+    assert(!listed->operation);
     TAILQ_REMOVE(&listed->results->copies, listed, link);
     listed->results->ended--;
     listed_copy_drop_data(listed);
@@ -88,15 +90,18 @@ static struct copy_results *results_of(struct itl_nexus *itl)
     return itl->copy_results = results;
 }
 
-static struct scsi_result begin(struct operation *operation, struct listed_copy new,
-                                struct listed_copy **out)
+struct scsi_result listed_copy_begin(struct operation *operation, uint32_t list_id,
+                                     enum list_id_usage usage, size_t segment_count)
 {
     struct copy_results *results = results_of(operation->command->itl);
     if (!results)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
-    new.action = (uint8_t)operation->command->type->action;
-    new.operation = operation;
-    new.results = results;
+    struct listed_copy new = { .results = results,
+                               .list_id = list_id,
+                               .usage = usage,
+                               .action = (uint8_t)operation->command->type->action,
+                               .operation = operation,
+                               .status.segments = segment_count };
     struct scsi_result result = new.usage == LIST_ID_NONE ? scsi_good() : take_id(results, &new);
     if (!scsi_is_good(&result))
         return result;
@@ -108,23 +113,8 @@ static struct scsi_result begin(struct operation *operation, struct listed_copy 
     TAILQ_INSERT_HEAD(&results->copies, listed, link);
     results->running++;
     running_in_all++;
-    *out = listed;
+    operation->listed = listed;
     return scsi_good();
-}
-
-struct scsi_result listed_copy_begin(struct operation *operation, uint32_t list_id,
-                                     struct listed_copy **out)
-{
-    return begin(operation, (struct listed_copy){ .list_id = list_id }, out);
-}
-
-struct scsi_result listed_copy_begin_list(struct operation *operation,
-                                          const struct xcopy_list *list, struct listed_copy **out)
-{
-    struct listed_copy new = { .list_id = list->list_id,
-                               .usage = list->usage,
-                               .segment_count = list->segment_count };
-    return begin(operation, new, out);
 }
 
 static void keep_data(struct listed_copy *listed, struct view data)
@@ -132,25 +122,12 @@ static void keep_data(struct listed_copy *listed, struct view data)
     bool has_room =
         listed_copy_uses_token(listed) || held_bytes_in_all + data.len <= HELD_BYTES_IN_ALL;
     listed->data = data.len > 0 && has_room ? malloc(data.len) : NULL;
-    listed->data_dropped |= data.len > 0 && !listed->data;
+    listed->status.data_dropped |= data.len > 0 && !listed->data;
     if (!listed->data)
         return;
     memcpy(listed->data, data.data, data.len);
     listed->data_len = data.len;
     held_bytes_in_all += data.len;
-}
-
-static void keep_ending(struct listed_copy *listed, const struct listed_ending *ending)
-{
-    bool aborted = listed->operation->stopping && !scsi_is_good(&ending->scsi_result);
-    listed->state = aborted ? COPY_STATE_ABORTED : ending->state;
-    listed->reply =
-        reply_from_result(aborted ? scsi_status_only(STATUS_TASK_ABORTED) : ending->scsi_result);
-    listed->transfer_count = ending->transfer_count;
-    listed->device_commands = listed->operation->progress.device_commands;
-    listed->segments = ending->segments;
-    listed->data_dropped = ending->data_dropped;
-    keep_data(listed, ending->data);
 }
 
 static void drop_oldest(struct copy_results *results)
@@ -161,15 +138,25 @@ static void drop_oldest(struct copy_results *results)
     listed_copy_drop(listed);
 }
 
-void listed_copy_end(struct listed_copy *listed, const struct listed_ending *ending)
+void listed_copy_end(struct operation *operation, struct scsi_result result,
+                     struct copy_status status, struct view data)
 {
+    struct listed_copy *listed = operation->listed;
     if (!listed)
         return;
     struct copy_results *results = listed->results;
     struct pending_abort *wait = listed->aborts;
     if (results->ended >= RESULTS_KEPT)
         drop_oldest(results);
-    keep_ending(listed, ending);
+    if (operation->stopping && !scsi_is_good(&result)) {
+        status.state = COPY_STATE_ABORTED;
+        result = scsi_status_only(STATUS_TASK_ABORTED);
+    }
+    listed->status = status;
+    listed->reply = reply_from_result(result);
+    listed->device_commands = operation->progress.device_commands;
+    keep_data(listed, data);
+    operation->listed = NULL;
     listed->operation = NULL;
     results->running--;
     running_in_all--;
@@ -177,9 +164,8 @@ void listed_copy_end(struct listed_copy *listed, const struct listed_ending *end
     if (listed->usage == LIST_ID_NONE)
         listed_copy_drop(listed);
     while (wait) {
-        struct pending_abort ended = *wait;
-        free(wait);
-        command_finish(ended.command, scsi_good());
-        wait = ended.next;
+        struct command *command = wait->command;
+        wait = wait->next;
+        command_finish(command, scsi_good());
     }
 }
