@@ -5,6 +5,7 @@
  * caller may ask it to stop, but must still wait for done(). Nothing is flushed for the caller. */
 #pragma once
 
+#include "copyengine/extents/extent_set.h"
 #include "transports/device/device.h"
 #include "transports/support/buffers.h"
 
@@ -26,7 +27,9 @@ struct location {
 enum transfer_mode {
     TRANSFER_WRITE,
     TRANSFER_XOR_INTO, /* XPWRITE, or a read, XOR and write under a range lock. Never repeated */
-    TRANSFER_COMPARE,  /* writes nothing; ends with COPY_MISMATCH at the first difference */
+    TRANSFER_WRITE_CHANGES, /* reads the destination too, and writes only where it differs */
+    TRANSFER_COMPARE,       /* writes nothing; ends with COPY_MISMATCH at the first difference */
+    TRANSFER_DIFF,          /* writes nothing; reports each difference, to the block, and goes on */
 };
 
 /* The XOR of the sources goes to the destination: one source is a copy, and none gives zeros.
@@ -38,6 +41,26 @@ struct transfer {
     struct location destination;
     uint64_t len_bytes;
     enum transfer_mode mode;
+
+    /* Optional. Only these of the @len_bytes are done, counted from the start of the transfer. The
+     * set may change meanwhile: each extent is looked up when the one before it has been planned.
+     */
+    const struct extent_set *extents;
+    /* For the modes that read both sides: what both map as holes of zeros is equal, and unread. */
+    bool skips_holes;
+    /* Salvage. A MEDIUM ERROR from a source is reported and passed over, and the destination is
+     * left as it was there. Other faults still end the copy. An overlap is refused. */
+    bool skips_unreadable;
+    uint32_t max_chunk_bytes; /* the most that one read asks for, but at least a block; 0 for any */
+};
+
+/* What has become of a range of a transfer. All but RANGE_DIFFERS come in the order of the work,
+ * and for no byte twice. */
+enum range_status {
+    RANGE_DONE,        /* acknowledged by the destination, or compared */
+    RANGE_DIFFERS,     /* with TRANSFER_DIFF, before the RANGE_DONE that covers it */
+    RANGE_READ_FAILED, /* passed over, though some of it may be readable in smaller chunks */
+    RANGE_BAD,         /* passed over: a block of a source that failed when it was read alone */
 };
 
 enum copy_ending {
@@ -62,7 +85,8 @@ struct copy_progress {
     uint64_t bytes_done;    /* the unbroken run from the start that the destination acknowledged */
     size_t segment;         /* the transfer or segment at which that run ends */
     uint64_t segment_bytes; /* and how much of it the run covers */
-    uint64_t bytes_by_method[METHOD_COUNT];
+    uint64_t bytes_read;    /* from disks, both sides together */
+    uint64_t bytes_written, bytes_by_method[METHOD_COUNT]; /* the total, and its parts */
     uint64_t device_commands;
 };
 
@@ -84,10 +108,13 @@ struct copy_result {
 struct copy_options {
     unsigned priority;   /* 0, the highest, to 7 */
     uint64_t rate_bytes; /* per second; 0 for no limit */
+    unsigned max_chunks; /* in flight, for a disk that is slow to fail; 0 for no limit */
     bool fua;
     /* By the loop's clock; 0 for none. The copy keeps so little in flight that a slow destination
      * can finish it by then. Ending the copy in time is still up to the caller. */
     uint64_t deadline_ns;
+    /* Optional. @range counts from the start of its transfer. */
+    void (*report)(void *context, enum range_status status, struct extent range);
     /* Runs exactly once, later, when no request of the copy is left. The copy is freed after it. */
     void (*done)(void *context, const struct copy_result *result);
     void *context;
@@ -102,10 +129,11 @@ void engine_free(struct engine *engine);
 struct copy *copy_start(struct engine *engine, const struct transfer *transfers, size_t count,
                         const struct copy_options *options);
 struct copy_progress copy_progress(const struct copy *copy);
+void copy_set_rate(struct copy *copy, uint64_t rate_bytes);
 /* From this call on no request is started. Safe from any callback. */
 void copy_cancel(struct copy *copy);
 /* Finishes what was begun and begins no more, so that nothing beyond the progress is written.
- * A transfer that runs backwards, for an overlap, is finished whole. */
+ * A transfer or an extent that runs backwards, for an overlap, is finished whole. */
 void copy_wind_down(struct copy *copy);
 
 /* "read and write", "offloaded, zeroed", ... */

@@ -36,6 +36,29 @@ struct location location_after(const struct location *location, uint64_t bytes)
     return later;
 }
 
+struct location step_source_at(const struct step *step, size_t index, uint64_t bytes)
+{
+    return location_after(step_source(step, index), step->offset + bytes);
+}
+
+unsigned step_overlap_sides(const struct step *step, bool surely)
+{
+    const struct location *to = &step->destination;
+    unsigned sides = 0;
+    for (size_t i = 0; i < step->source_count && !mode_only_reads(step->mode); i++) {
+        struct location from = step_source_at(step, i, 0);
+        if (!locations_may_overlap(&from, step->len_bytes, to, step->len_bytes) ||
+            (surely && to->device &&
+             device_compare(from.device, to->device).evidence < EVIDENCE_NAME))
+            continue;
+        if (location_address(&from) == location_address(to))
+            sides |= SIDE_SAME;
+        else
+            sides |= location_address(&from) < location_address(to) ? SIDE_BELOW : SIDE_ABOVE;
+    }
+    return sides;
+}
+
 uint64_t least_common_multiple(uint64_t a, uint64_t b)
 {
     uint64_t divisor = a;

@@ -30,6 +30,11 @@ struct step {
     size_t source_count;
     uint64_t len_bytes;
     enum transfer_mode mode;
+    /* For one extent of a transfer: where it starts. @sources still point at the transfer's start.
+     */
+    uint64_t offset;
+    bool is_extent, skips_holes, skips_unreadable;
+    uint32_t max_chunk_bytes;
     bool counts;       /* as progress; moves within the plan's own memory do not */
     bool out_of_order; /* it counts only once its whole segment is done */
     bool offload_only;
@@ -77,6 +82,17 @@ struct plan {
 struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
                              const struct copy_options *options);
 
+static inline bool mode_only_reads(enum transfer_mode mode)
+{
+    return mode == TRANSFER_COMPARE || mode == TRANSFER_DIFF;
+}
+
+static inline bool mode_compares(enum transfer_mode mode)
+{
+    return mode_only_reads(mode) || mode == TRANSFER_WRITE_CHANGES;
+}
+
+/* Without the step's offset; see step_source_at(). */
 static inline const struct location *step_source(const struct step *step, size_t index)
 {
     return step->sources ? &step->sources[index] : &step->source;
@@ -103,4 +119,16 @@ bool locations_may_overlap(const struct location *a, uint64_t a_len, const struc
 uint64_t location_address(const struct location *location);
 /* The location, @bytes further on. */
 struct location location_after(const struct location *location, uint64_t bytes);
+/* A source, @bytes into the step. */
+struct location step_source_at(const struct step *step, size_t index, uint64_t bytes);
+
+enum side {
+    SIDE_SAME = 1,
+    SIDE_BELOW = 2,
+    SIDE_ABOVE = 4,
+    SIDE_BOTH = SIDE_BELOW | SIDE_ABOVE
+};
+
+/* The sides from which sources may overlap what @step writes, or with @surely are known to. */
+unsigned step_overlap_sides(const struct step *step, bool surely);
 uint64_t least_common_multiple(uint64_t a, uint64_t b);

@@ -313,6 +313,20 @@ struct extent extent_set_next(const struct extent_set *set, uint64_t from_bytes)
     return (struct extent){ start, extent_end(next) - start };
 }
 
+struct extent extent_set_previous(const struct extent_set *set, uint64_t end_bytes)
+{
+    struct position at = find(set, end_bytes);
+    if (get(set, at).at_bytes >= end_bytes) {
+        if (at.index == 0 && at.leaf == 0)
+            return (struct extent){ 0 };
+        if (at.index == 0)
+            at.index = set->leaves[--at.leaf]->count;
+        at.index--;
+    }
+    struct extent last = get(set, at);
+    return (struct extent){ last.at_bytes, min_u64(last.len_bytes, end_bytes - last.at_bytes) };
+}
+
 bool extent_set_covers(const struct extent_set *set, uint64_t at_bytes, uint64_t len_bytes)
 {
     struct extent next = extent_set_next(set, at_bytes);

@@ -32,6 +32,8 @@ void extent_set_clear(struct extent_set *set);
 
 /* The first extent of what the set holds from @from_bytes on. Its length is 0 if there is none. */
 struct extent extent_set_next(const struct extent_set *set, uint64_t from_bytes);
+/* The same backwards: the last extent of what it holds below @end_bytes. */
+struct extent extent_set_previous(const struct extent_set *set, uint64_t end_bytes);
 /* Whether the set holds all of these bytes, and whether it holds any. */
 bool extent_set_covers(const struct extent_set *set, uint64_t at_bytes, uint64_t len_bytes);
 bool extent_set_overlaps(const struct extent_set *set, uint64_t at_bytes, uint64_t len_bytes);

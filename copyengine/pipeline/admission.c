@@ -16,7 +16,7 @@ static bool keep_pace(struct admission *admission, struct chunk *chunk)
 {
     uint64_t rate_bytes = chunk->owner->options.rate_bytes;
     timer_stop(&admission->pace);
-    if (chunk->paced || rate_bytes == 0 || chunk->kind == CHUNK_ZEROS)
+    if (chunk->paced || rate_bytes == 0 || chunk->kind == CHUNK_ZEROS || chunk->kind == CHUNK_EQUAL)
         return true;
     uint64_t now_ns = loop_now_ns(admission->loop), due_ns = admission->pace_ns;
     if (now_ns < due_ns) {

@@ -16,7 +16,7 @@ struct block_span block_span(const struct location *location, uint64_t len_bytes
 
 struct location chunk_source(const struct chunk *chunk, size_t index)
 {
-    return location_after(step_source(&chunk->step, index), chunk->offset);
+    return step_source_at(&chunk->step, index, chunk->offset);
 }
 
 struct location chunk_destination(const struct chunk *chunk)
@@ -74,15 +74,24 @@ void chunk_reach(struct chunk *chunk, enum chunk_state state)
 {
     assert(state > chunk->state && chunk->reads_pending == 0);
     chunk->state = state;
-    if (state == CHUNK_ENDED && chunk->written_bytes < chunk->len_bytes &&
-        chunk->ending == COPY_DONE)
+    if (state == CHUNK_ENDED && chunk->done_bytes < chunk->len_bytes && chunk->ending == COPY_DONE)
         chunk->ending = COPY_CANCELLED;
     chunk->owner->notify(chunk);
+}
+
+void chunk_report(const struct chunk *chunk, enum range_status status, uint64_t start, uint64_t end)
+{
+    const struct copy_options *options = &chunk->owner->options;
+    if (options->report && start < end)
+        options->report(options->context, status,
+                        (struct extent){ chunk->step.offset + chunk->offset + start, end - start });
 }
 
 void chunk_note_io(struct chunk *chunk, enum reply_origin origin, struct device *device,
                    const struct io *io)
 {
+    if (io->op == IO_READ)
+        chunk->owner->progress.bytes_read += io->done_bytes;
     if (io->fault == FAULT_NONE) {
         chunk->owner->progress.device_commands++;
     } else if (io->fault == FAULT_CANCELLED || io->fault == FAULT_NO_MEMORY) {

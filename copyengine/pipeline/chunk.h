@@ -15,6 +15,7 @@
 enum chunk_kind {
     CHUNK_DATA,
     CHUNK_ZEROS,
+    CHUNK_EQUAL, /* a hole on both sides of a comparison */
     CHUNK_OFFLOAD,
     CHUNK_COMMAND,
     CHUNK_TAPE_OBJECT, /* becomes CHUNK_DATA, or a command that writes a filemark */
@@ -59,8 +60,10 @@ struct chunk {
     bool cancelled;
 
     /* How it went. An offload that the array declined ends well, with no length. */
-    uint64_t written_bytes;
-    enum copy_method method;
+    uint64_t done_bytes; /* from its start: written, or found to be equal */
+    uint64_t bytes_by_method[METHOD_COUNT];
+    uint64_t skipped_bytes;  /* what a salvage could not read, after @len_bytes */
+    struct extent bad;       /* in the chunk: the part of that which is known to be unreadable */
     enum tape_object object; /* what CHUNK_TAPE_OBJECT has met */
     enum copy_ending ending; /* COPY_DONE unless the copy has to end here */
     enum reply_origin failed_origin;
@@ -75,6 +78,8 @@ struct chunk {
     struct buffer *buffer;
 
     uint8_t *data;
+    uint64_t write_end; /* the write in flight is from @done_bytes to here */
+    unsigned write_count;
     struct io write;
     struct update update;
     size_t sources_begun, batch_slices, reads_pending;
@@ -106,6 +111,9 @@ void chunk_write(struct chunk *chunk);
 void chunk_cancel(struct chunk *chunk);
 /* Ends a stage, or a chunk that is between stages, and tells the owner. */
 void chunk_reach(struct chunk *chunk, enum chunk_state state);
+/* Tells the copy's caller of the bytes from @start to @end of the chunk, if there are any. */
+void chunk_report(const struct chunk *chunk, enum range_status status, uint64_t start,
+                  uint64_t end);
 /* Counts a request that has ended, and makes a fault the chunk's ending. */
 void chunk_note_io(struct chunk *chunk, enum reply_origin origin, struct device *device,
                    const struct io *io);

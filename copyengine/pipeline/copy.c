@@ -94,7 +94,7 @@ static void end_with_chunk(struct copy *copy, const struct chunk *chunk)
                                 &chunk->failed_io);
     else if (chunk->ending == COPY_MISMATCH)
         errmsg_set(&copy->end.errmsg, 0, "the data differs at byte %" PRIu64 " of the destination",
-                   chunk_destination(chunk).at_bytes + chunk->written_bytes);
+                   chunk_destination(chunk).at_bytes + chunk->done_bytes);
 }
 
 static void on_chunk(struct chunk *chunk)
@@ -156,7 +156,9 @@ static void on_mapped(struct io *io)
     allocation_map_fetched(map);
     if ((io->fault == FAULT_UNREACHABLE || io->fault == FAULT_UNANSWERED) &&
         end_plan(copy, copy->splitter.step.segment, COPY_DEVICE_FAILED))
-        copy_result_set_failure(&copy->end, ORIGIN_SOURCE, map->from.device, io);
+        copy_result_set_failure(
+            &copy->end, map == &copy->splitter.source_map ? ORIGIN_SOURCE : ORIGIN_DESTINATION,
+            map->from.device, io);
     wake(copy);
 }
 
@@ -228,7 +230,8 @@ static bool plan_ahead(struct copy *copy)
         begin_step(copy);
         return true;
     }
-    if (copy->chunk_count >= MAX_CHUNKS || copy->backlog_bytes >= backlog_limit(copy) ||
+    if (copy->chunk_count >= copy->owner.options.max_chunks ||
+        copy->backlog_bytes >= backlog_limit(copy) ||
         copy->unread_bytes >= fair_queue_tuning(copy->queue).window_bytes)
         return false;
     enum split_answer answer =
@@ -283,6 +286,20 @@ static bool start_write(struct copy *copy)
     return true;
 }
 
+/* A read that fails may take long, and the chunks of a salvage do not depend on one another. */
+static bool start_write_out_of_turn(struct copy *copy)
+{
+    for (struct chunk *chunk = copy->next_to_write;
+         chunk != copy->next_to_read && chunk->step.skips_unreadable;
+         chunk = TAILQ_NEXT(chunk, link)) {
+        if (chunk->state == CHUNK_READ && !chunk->cancelled && !chunk_write_must_wait(chunk)) {
+            chunk_write(chunk);
+            return true;
+        }
+    }
+    return false;
+}
+
 /* Every segment before @segment is done. */
 static void reach_segment(struct copy *copy, size_t segment)
 {
@@ -300,13 +317,24 @@ static void count_chunk(struct copy *copy, const struct chunk *chunk)
     reach_segment(copy, chunk->step.segment);
     if (!chunk->step.counts)
         return;
-    progress->bytes_by_method[chunk->method] += chunk->written_bytes;
-    if (chunk->step.out_of_order) {
-        copy->out_of_order_bytes += chunk->written_bytes;
-    } else {
-        progress->bytes_done += chunk->written_bytes;
-        progress->segment_bytes += chunk->written_bytes;
+    for (size_t i = 0; i < METHOD_COUNT; i++) {
+        progress->bytes_by_method[i] += chunk->bytes_by_method[i];
+        progress->bytes_written += chunk->bytes_by_method[i];
     }
+    if (chunk->step.out_of_order) {
+        copy->out_of_order_bytes += chunk->done_bytes;
+    } else {
+        progress->bytes_done += chunk->done_bytes;
+        progress->segment_bytes += chunk->done_bytes;
+    }
+    chunk_report(chunk, RANGE_DONE, 0, chunk->done_bytes);
+    if (chunk->ending != COPY_DONE)
+        return;
+    struct extent bad = chunk->bad.len_bytes ? chunk->bad : (struct extent){ chunk->len_bytes, 0 };
+    chunk_report(chunk, RANGE_READ_FAILED, chunk->len_bytes, bad.at_bytes);
+    chunk_report(chunk, RANGE_BAD, bad.at_bytes, extent_end(bad));
+    chunk_report(chunk, RANGE_READ_FAILED, extent_end(bad),
+                 chunk->len_bytes + chunk->skipped_bytes);
 }
 
 static bool retire(struct copy *copy)
@@ -319,7 +347,7 @@ static bool retire(struct copy *copy)
     TAILQ_REMOVE(&copy->chunks, chunk, link);
     copy->chunk_count--;
     copy->backlog_bytes -= chunk->work_bytes;
-    copy->worked_bytes += chunk->written_bytes > 0 ? chunk->work_bytes : 0;
+    copy->worked_bytes += chunk->done_bytes > 0 ? chunk->work_bytes : 0;
     fair_queue_unref(chunk->queue);
     free(chunk);
     return true;
@@ -373,8 +401,8 @@ static void pump(struct deferred *call)
 {
     struct copy *copy = CONTAINER_OF(call, struct copy, pump);
     bool has_drives = engine_drives_granted(&copy->drives);
-    while (has_drives &&
-           (start_write(copy) || retire(copy) || start_read(copy) || plan_ahead(copy)))
+    while (has_drives && (start_write(copy) || retire(copy) || start_read(copy) ||
+                          plan_ahead(copy) || start_write_out_of_turn(copy)))
         continue;
     deferred_cancel(&copy->pump);
     if (copy->engine->copy_count == 1 && copy->next_sequence == 1 &&
@@ -397,6 +425,8 @@ struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
     if (!copy)
         return NULL;
     copy->owner = (struct chunk_owner){ .options = *options, .notify = on_chunk };
+    if (options->max_chunks == 0 || options->max_chunks > MAX_CHUNKS)
+        copy->owner.options.max_chunks = MAX_CHUNKS;
     copy->engine = engine;
     copy->plan = plan;
     copy->drives = (struct drive_request){ .plan = plan, .wake = on_drives };
@@ -414,6 +444,14 @@ struct copy *copy_start_plan(struct engine *engine, struct plan *plan,
 struct copy_progress copy_progress(const struct copy *copy)
 {
     return copy->owner.progress;
+}
+
+void copy_set_rate(struct copy *copy, uint64_t rate_bytes)
+{
+    if (rate_bytes != copy->owner.options.rate_bytes)
+        copy->admission.pace_ns = 0;
+    copy->owner.options.rate_bytes = rate_bytes;
+    wake(copy);
 }
 
 void copy_cancel(struct copy *copy)

@@ -1,5 +1,6 @@
 /* The first stage of a chunk: its sources come into the buffer, and are folded into one. When a
- * read fails, the chunk shrinks to the bytes before the failure, which are still written. */
+ * read fails, the chunk shrinks to the bytes before the failure, which are still written. A
+ * salvage skips the rest; for any other copy the failure is the chunk's ending. */
 #include "copyengine/pipeline/chunk.h"
 #include "copyengine/xor.h"
 
@@ -56,11 +57,70 @@ static void slice_ended(struct slice *slice)
     read_batch(chunk);
 }
 
+static bool is_medium_error(const struct io *io)
+{
+    if (io->fault != FAULT_STATUS)
+        return false;
+    struct scsi_result sense = reply_decode(&io->reply);
+    return sense.status == STATUS_CHECK_CONDITION && sense.key == KEY_MEDIUM_ERROR &&
+           !sense.deferred;
+}
+
+static void note_bad_block(struct slice *slice, uint64_t lba)
+{
+    struct chunk *chunk = slice->chunk;
+    uint64_t block_len = location_block_bytes(&slice->location), at = slice->location.at_bytes;
+    uint64_t start = max_u64(lba * block_len, at) - at;
+    uint64_t end = min_u64((lba + 1) * block_len - at, chunk->len_bytes + chunk->skipped_bytes);
+    chunk->bad = (struct extent){ start, end - start };
+}
+
+static void on_named_block_read(struct io *io)
+{
+    struct slice *slice = CONTAINER_OF(io, struct slice, io);
+    if (is_medium_error(io))
+        note_bad_block(slice, io->lba);
+    slice_ended(slice);
+}
+
+/* The block that the sense data names is read once more, alone: a device that names the wrong one
+ * must not make us give up on good data. */
+static void skip_unreadable(struct slice *slice)
+{
+    struct chunk *chunk = slice->chunk;
+    struct io *io = &slice->io;
+    uint64_t kept_bytes = min_u64(writable_part(chunk, slice->got_bytes), chunk->len_bytes);
+    chunk->skipped_bytes += chunk->len_bytes - kept_bytes;
+    chunk->len_bytes = kept_bytes;
+    chunk->owner->progress.bytes_read += io->done_bytes;
+
+    uint64_t block_len = location_block_bytes(&slice->location);
+    uint64_t first = io->lba + io->done_bytes / block_len, blocks = io->lba + io->blocks - first;
+    struct scsi_result sense = reply_decode(&io->reply);
+    if (blocks > 1 && sense.has_information && sense.information - first < blocks &&
+        !chunk->cancelled) {
+        *io = (struct io){ .op = IO_READ,
+                           .lba = sense.information,
+                           .blocks = 1,
+                           .data = io->data + (sense.information - io->lba) * block_len,
+                           .done = on_named_block_read };
+        device_submit(slice->location.device, io);
+        return;
+    }
+    if (blocks == 1)
+        note_bad_block(slice, first);
+    slice_ended(slice);
+}
+
 static void on_disk_read(struct io *io)
 {
     struct slice *slice = CONTAINER_OF(io, struct slice, io);
     uint64_t lead_bytes = (uint64_t)(slice->data - io->data);
     slice->got_bytes = max_u64(io->done_bytes, lead_bytes) - lead_bytes;
+    if (slice->chunk->step.skips_unreadable && is_medium_error(io)) {
+        skip_unreadable(slice);
+        return;
+    }
     note_read(slice);
     slice_ended(slice);
 }

@@ -8,40 +8,14 @@
 #define SMALLEST_MAPPED_BYTES (4 * MIB + 1)
 #define LONGEST_UNMAP_BYTES GIB
 
-enum side {
-    SIDE_SAME = 1,
-    SIDE_BELOW = 2,
-    SIDE_ABOVE = 4,
-    SIDE_BOTH = SIDE_BELOW | SIDE_ABOVE
-};
-
-/* The sides from which sources may overlap the destination, or with @surely are known to. */
-static unsigned overlap_sides(const struct step *step, bool surely)
-{
-    const struct location *to = &step->destination;
-    unsigned sides = 0;
-    for (size_t i = 0; i < step->source_count && step->mode != TRANSFER_COMPARE; i++) {
-        const struct location *from = step_source(step, i);
-        if (!locations_may_overlap(from, step->len_bytes, to, step->len_bytes) ||
-            (surely && to->device &&
-             device_compare(from->device, to->device).evidence < EVIDENCE_NAME))
-            continue;
-        if (location_address(from) == location_address(to))
-            sides |= SIDE_SAME;
-        else
-            sides |= location_address(from) < location_address(to) ? SIDE_BELOW : SIDE_ABOVE;
-    }
-    return sides;
-}
-
 /* Members of a parity set on arrays that all report one designator seem to overlap from both
  * sides. No order suits that suspicion, so there only what is known decides. */
 static void find_direction(struct splitter *splitter)
 {
-    unsigned sides = overlap_sides(&splitter->step, false);
+    unsigned sides = step_overlap_sides(&splitter->step, false);
     splitter->overlaps = sides != 0;
     if ((sides & SIDE_BOTH) == SIDE_BOTH && splitter->step.len_bytes > CHUNK_MAX_BYTES)
-        sides = overlap_sides(&splitter->step, true);
+        sides = step_overlap_sides(&splitter->step, true);
     splitter->both_sides = (sides & SIDE_BOTH) == SIDE_BOTH;
     splitter->backward = sides & SIDE_BELOW;
 }
@@ -54,8 +28,11 @@ static bool reads_one_disk(const struct step *step)
 
 void splitter_begin(struct splitter *splitter, const struct step *step)
 {
-    allocation_map_begin(&splitter->source_map, reads_one_disk(step) ? step_source(step, 0) : NULL,
-                         step);
+    /* An extent may have joined its set because it was written after the last map was fetched. */
+    bool keeps_maps = reads_one_disk(step) && !step->is_extent;
+    bool maps_both = keeps_maps && step->skips_holes && location_is_disk(&step->destination);
+    allocation_map_begin(&splitter->source_map, keeps_maps ? step_source(step, 0) : NULL, step);
+    allocation_map_begin(&splitter->destination_map, maps_both ? &step->destination : NULL, step);
     splitter->step = *step;
     splitter->split_bytes = 0;
     splitter->filemarks = 0;
@@ -72,7 +49,7 @@ static uint64_t left_bytes(const struct splitter *splitter)
 
 static struct location next_source(const struct splitter *splitter)
 {
-    return location_after(step_source(&splitter->step, 0), splitter->split_bytes);
+    return step_source_at(&splitter->step, 0, splitter->split_bytes);
 }
 
 static struct location next_destination(const struct splitter *splitter)
@@ -86,12 +63,21 @@ static void advance(struct splitter *splitter, uint64_t len_bytes)
     splitter->ended = left_bytes(splitter) == 0;
 }
 
+static bool unmaps(const struct splitter *splitter)
+{
+    const struct device *device = splitter->step.destination.device;
+    return device->info.thin && device->info.holes_read_zero && device->info.max_zero_blocks > 0 &&
+           !device->zero_declined;
+}
+
 static enum split_answer take(struct splitter *splitter, enum chunk_kind kind, uint64_t len)
 {
     uint64_t offset = splitter->backward ? left_bytes(splitter) - len : splitter->split_bytes;
     splitter->chunk = chunk_new(&splitter->step, kind, offset, len);
-    if (splitter->chunk)
+    if (splitter->chunk) {
         splitter->chunk->must_follow = splitter->backward && splitter->split_bytes > 0;
+        splitter->chunk->unmaps = kind == CHUNK_EQUAL || (kind == CHUNK_ZEROS && unmaps(splitter));
+    }
     splitter->waiting = kind == CHUNK_OFFLOAD || kind == CHUNK_TAPE_OBJECT;
     if (!splitter->waiting)
         advance(splitter, len);
@@ -108,19 +94,38 @@ static uint64_t tape_len(const struct step *step, uint64_t chunk_bytes)
     return max_u64(round_down(chunk_bytes, unit), unit);
 }
 
-/* Chunks end on round addresses of the destination, so only the outer two can have a part block. */
+/* Chunks end on round addresses of the destination, so only the outer two can have a part block.
+ * Those of a salvage go by the source with the smallest blocks, so that each can be read alone. */
+static struct location aligned_side(const struct splitter *splitter)
+{
+    const struct step *step = &splitter->step;
+    struct location side = next_destination(splitter);
+    for (size_t i = 0, smallest = SIZE_MAX; step->skips_unreadable && i < step->source_count; i++) {
+        struct location from = step_source_at(step, i, splitter->split_bytes);
+        if (from.device && location_block_bytes(&from) < smallest) {
+            smallest = location_block_bytes(&from);
+            side = from;
+        }
+    }
+    return side;
+}
+
 static uint64_t data_len(const struct splitter *splitter, uint64_t chunk_bytes, uint64_t most_bytes)
 {
     const struct step *step = &splitter->step;
     if (location_is_tape(&step->destination) ||
         (step->source_count && location_is_tape(step_source(step, 0))))
         return min_u64(tape_len(step, chunk_bytes), most_bytes);
-    if (most_bytes <= chunk_bytes)
+    if (step->max_chunk_bytes)
+        chunk_bytes = min_u64(chunk_bytes, step->max_chunk_bytes);
+    else if (most_bytes <= chunk_bytes)
         return most_bytes;
-    uint64_t grain = round_down(chunk_bytes, location_block_bytes(&step->destination));
+    struct location side = aligned_side(splitter);
+    uint64_t block_len = location_block_bytes(&side);
+    uint64_t grain = max_u64(round_down(chunk_bytes, block_len), block_len);
     if (splitter->backward)
-        return (step->destination.at_bytes + most_bytes - 1) % grain + 1;
-    return grain - next_destination(splitter).at_bytes % grain;
+        return min_u64((step->destination.at_bytes + most_bytes - 1) % grain + 1, most_bytes);
+    return min_u64(grain - side.at_bytes % grain, most_bytes);
 }
 
 /* Whether the data need not pass through a buffer. */
@@ -139,33 +144,44 @@ static bool is_disk_copy(const struct splitter *splitter)
 static bool uses_map(const struct splitter *splitter)
 {
     const struct step *step = &splitter->step;
-    return is_disk_copy(splitter) && step->len_bytes >= SMALLEST_MAPPED_BYTES &&
-           !step->offload_only &&
-           allocation_map_usable(&splitter->source_map, step_source(step, 0));
+    if (!reads_one_disk(step) || !location_is_disk(&step->destination) || splitter->backward ||
+        step->len_bytes < SMALLEST_MAPPED_BYTES || step->offload_only ||
+        !allocation_map_usable(&splitter->source_map, step_source(step, 0)))
+        return false;
+    if (!mode_compares(step->mode))
+        return may_bypass(splitter);
+    return step->skips_holes &&
+           allocation_map_usable(&splitter->destination_map, &step->destination);
+}
+
+/* Limits @most_bytes to the run that starts at @at. Returns false if @map has to be fetched. */
+static bool find_run(struct splitter *splitter, struct allocation_map *map, struct location at,
+                     uint64_t *most_bytes)
+{
+    splitter->wanted_map = map;
+    if (!allocation_map_seek(map, at, left_bytes(splitter)))
+        return false;
+    *most_bytes = min_u64(*most_bytes, map->run_end - at.at_bytes);
+    return true;
 }
 
 static enum split_answer split_hole(struct splitter *splitter, uint64_t hole_bytes,
                                     uint64_t long_bytes)
 {
     struct location to = next_destination(splitter);
-    const struct device *device = to.device;
     uint64_t block_len = location_block_bytes(&to);
     if (to.at_bytes % block_len != 0 || hole_bytes < block_len)
         return take(splitter, CHUNK_DATA, min_u64(hole_bytes, block_len - to.at_bytes % block_len));
-    bool unmaps = device->info.thin && device->info.holes_read_zero &&
-                  device->info.max_zero_blocks > 0 && !device->zero_declined;
-    uint64_t grain = round_down(unmaps ? LONGEST_UNMAP_BYTES : long_bytes, block_len);
-    uint64_t len = min_u64(round_down(hole_bytes, block_len), grain - to.at_bytes % grain);
-    enum split_answer answer = take(splitter, CHUNK_ZEROS, len);
-    if (splitter->chunk)
-        splitter->chunk->unmaps = unmaps;
-    return answer;
+    uint64_t grain = round_down(unmaps(splitter) ? LONGEST_UNMAP_BYTES : long_bytes, block_len);
+    return take(splitter, CHUNK_ZEROS,
+                min_u64(round_down(hole_bytes, block_len), grain - to.at_bytes % grain));
 }
 
 /* An array may get an overlap wrong and still answer GOOD, so it is never given one. */
 static uint64_t offload_len(const struct splitter *splitter, uint64_t most_bytes)
 {
-    if (!is_disk_copy(splitter) || splitter->overlaps || splitter->offload_declined)
+    if (!is_disk_copy(splitter) || splitter->overlaps || splitter->offload_declined ||
+        splitter->step.skips_unreadable)
         return 0;
     struct location from = next_source(splitter), to = next_destination(splitter);
     uint64_t block_len = location_block_bytes(&to);
@@ -185,12 +201,17 @@ static enum split_answer split_move(struct splitter *splitter, uint64_t chunk_by
     if (splitter->step.source_count == 0 && may_bypass(splitter))
         return split_hole(splitter, most_bytes, long_bytes);
     if (uses_map(splitter)) {
-        struct allocation_map *map = splitter->wanted_map = &splitter->source_map;
-        if (!allocation_map_seek(map, next_source(splitter), most_bytes))
+        if (!find_run(splitter, &splitter->source_map, next_source(splitter), &most_bytes))
             return SPLIT_NEEDS_MAP;
-        most_bytes = min_u64(most_bytes, map->run_end - next_source(splitter).at_bytes);
-        if (map->in_hole)
-            return split_hole(splitter, most_bytes, long_bytes);
+        if (splitter->source_map.in_hole) {
+            if (!mode_compares(splitter->step.mode))
+                return split_hole(splitter, most_bytes, long_bytes);
+            if (!find_run(splitter, &splitter->destination_map, next_destination(splitter),
+                          &most_bytes))
+                return SPLIT_NEEDS_MAP;
+            if (splitter->destination_map.in_hole)
+                return take(splitter, CHUNK_EQUAL, most_bytes);
+        }
     }
     uint64_t len = offload_len(splitter, min_u64(most_bytes, long_bytes));
     if (len > 0)
@@ -222,8 +243,8 @@ void splitter_note(struct splitter *splitter, const struct chunk *chunk)
         return;
     if (chunk->kind == CHUNK_OFFLOAD && chunk->state == CHUNK_ENDED) {
         splitter->waiting = false;
-        splitter->offload_declined = chunk->written_bytes == 0;
-        advance(splitter, chunk->written_bytes);
+        splitter->offload_declined = chunk->done_bytes == 0;
+        advance(splitter, chunk->done_bytes);
     } else if (chunk->step.kind == STEP_TAPE_IMAGE && chunk->state == CHUNK_READ) {
         bool filemark = chunk->object == TAPE_FILEMARK;
         splitter->waiting = false;

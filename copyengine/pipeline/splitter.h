@@ -20,7 +20,7 @@ struct splitter {
     bool overlaps, backward, both_sides, waiting, ended;
     uint32_t filemarks;
     bool offload_declined; /* for the rest of the copy */
-    struct allocation_map source_map, *wanted_map;
+    struct allocation_map source_map, destination_map, *wanted_map;
     struct chunk *chunk; /* with SPLIT_CHUNK: the caller's now; NULL when out of memory */
 };
 

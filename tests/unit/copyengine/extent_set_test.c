@@ -45,6 +45,8 @@ static void to_bitmap(const struct extent_set *set, uint64_t unit, bool *bits)
     memset(bits, 0, UNITS);
     uint64_t count = 0, bytes = 0, end = 0;
     EXTENT_SET_FOREACH (extent, set) {
+        assert_int_equal(extent_end(extent_set_previous(set, extent.at_bytes)), end);
+        assert_int_equal(extent_set_previous(set, extent.at_bytes + 1).len_bytes, 1);
         assert_true(count++ == 0 || extent.at_bytes > end);
         assert_true(extent.at_bytes % unit == 0 && extent.len_bytes % unit == 0);
         memset(bits + extent.at_bytes / unit, 1, extent.len_bytes / unit);

@@ -98,7 +98,8 @@ void mishap_run(enum mishap mishap, struct copy_watch *watch)
     now.allocations_left = 0;
     timer_stop(&now.timer);
     assert_int_equal(watch->in_flight_at_end, 0);
-    assert_true(ending_suits(mishap, watch->result.ending));
+    if (!ending_suits(mishap, watch->result.ending))
+        fail_msg("mishap %d led to: %s", mishap, watch->result.errmsg.text);
     assert_int_equal(scsi_is_good(&watch->result.scsi_result), watch->result.ending == COPY_DONE);
 }
 

@@ -53,8 +53,10 @@ static void give_disks_data(void)
 static void prepare(struct job *job, struct fake_device *source, uint64_t len_bytes)
 {
     job->source = (struct location){ .device = &source->device };
-    job->transfer =
-        (struct transfer){ &job->source, 1, { .device = &to.device }, len_bytes, TRANSFER_WRITE };
+    job->transfer = (struct transfer){ .sources = &job->source,
+                                       .source_count = 1,
+                                       .destination = { .device = &to.device },
+                                       .len_bytes = len_bytes };
 }
 
 static void launch(struct job *job, unsigned priority, uint64_t rate_bytes)
@@ -173,8 +175,10 @@ static void transfers_that_do_not_conflict_run_side_by_side(void **state)
     struct transfer transfers[32];
     for (uint64_t i = 0; i < 32; i++) {
         sources[i] = (struct location){ .device = &from.device, .at_bytes = i * MIB };
-        transfers[i] = (struct transfer){ &sources[i], 1, location_after(&sources[i], GIB), 4096,
-                                          TRANSFER_WRITE };
+        transfers[i] = (struct transfer){ .sources = &sources[i],
+                                          .source_count = 1,
+                                          .destination = location_after(&sources[i], GIB),
+                                          .len_bytes = 4096 };
     }
     struct job job;
     from.latency_ms = 10;
@@ -198,11 +202,10 @@ static void the_most_sources_need_no_more_memory_than_a_few(void **state)
         sources[i] = (struct location){ .device = &from.device, .at_bytes = i * 512 };
     give_disks_data();
     rig.world.starting = check_memory;
-    struct job job = { .transfer = { sources,
-                                     COUNT_OF(sources),
-                                     { .device = &to.device },
-                                     6 * MIB,
-                                     TRANSFER_WRITE } };
+    struct job job = { .transfer = { .sources = sources,
+                                     .source_count = COUNT_OF(sources),
+                                     .destination = { .device = &to.device },
+                                     .len_bytes = 6 * MIB } };
     assert_int_equal(run(&job).ending, COPY_DONE);
     for (size_t at = 0; at < 6 * MIB; at += 99991) {
         uint8_t sum = 0;
@@ -257,7 +260,9 @@ static void copy_parts(const unsigned moves[][4], size_t count)
                                         .at_bytes = move[3] * PART };
         sources[i] =
             (struct location){ .device = &disks[move[0]]->device, .at_bytes = move[1] * PART };
-        transfers[i] = (struct transfer){ &sources[i], 1, destination, PART, TRANSFER_WRITE };
+        transfers[i] = (struct transfer){
+            .sources = &sources[i], .source_count = 1, .destination = destination, .len_bytes = PART
+        };
         memcpy(model[move[2]] + move[3] * PART, model[move[0]] + move[1] * PART, PART);
     }
     struct copy_options options = copy_watch_options(&watch, &rig);
@@ -345,11 +350,10 @@ static void what_no_order_can_do_is_refused(void **state)
     (void)state;
     const struct location sources[] = { { .device = &to.device },
                                         { .device = &to.device, .at_bytes = 1024 } };
-    struct job job = { .transfer = { sources,
-                                     2,
-                                     { .device = &to.device, .at_bytes = 512 },
-                                     2 * MIB,
-                                     TRANSFER_WRITE } };
+    struct job job = { .transfer = { .sources = sources,
+                                     .source_count = 2,
+                                     .destination = { .device = &to.device, .at_bytes = 512 },
+                                     .len_bytes = 2 * MIB } };
     assert_int_equal(run(&job).ending, COPY_REFUSED);
     prepare(&job, &from, HUGE_BYTES + 1);
     assert_int_equal(run(&job).ending, COPY_REFUSED);

@@ -11,7 +11,7 @@
 #define MAX_SOURCES 12
 #define LARGE_BYTES (6 * MIB)
 
-struct extent {
+struct medium_offset {
     size_t medium;
     uint64_t at;
 };
@@ -24,7 +24,7 @@ struct scene {
     size_t count;
     struct transfer transfers[MAX_TRANSFERS];
     struct location sources[MAX_TRANSFERS][MAX_SOURCES];
-    struct extent from[MAX_TRANSFERS][MAX_SOURCES], to[MAX_TRANSFERS];
+    struct medium_offset from[MAX_TRANSFERS][MAX_SOURCES], to[MAX_TRANSFERS];
 };
 
 static uint8_t real[MEDIA][LARGE_BYTES], model[MEDIA][LARGE_BYTES], sum[LARGE_BYTES];
@@ -66,7 +66,7 @@ static void make_disk(struct scene *scene, size_t index)
 }
 
 static struct location pick_location(struct scene *scene, uint64_t len, uint64_t unit,
-                                     struct extent *out)
+                                     struct medium_offset *out)
 {
     size_t index = dice_one_in(scene->dice, 8) ? DISKS : dice_up_to(scene->dice, DISKS - 1);
     out->medium = index == DISKS ? MEDIA - 1 : index % 2;
@@ -119,10 +119,9 @@ static void model_transfer(const struct scene *scene, size_t index, uint64_t len
         memcpy(destination, sum, len);
 }
 
-static void accept_any(struct extent extent, uint64_t from, uint64_t to)
+static void accept_any(struct medium_offset start, uint64_t from, uint64_t to)
 {
-    memcpy(model[extent.medium] + extent.at + from, real[extent.medium] + extent.at + from,
-           to - from);
+    memcpy(model[start.medium] + start.at + from, real[start.medium] + start.at + from, to - from);
 }
 
 /* Beyond the progress, a failed copy may have written any part of its destinations. But a later
@@ -137,7 +136,7 @@ static void accept_unfinished_writes(const struct scene *scene,
     accept_any(scene->to[failed], progress->segment_bytes, transfer->len_bytes);
     bool has_unread = transfer->source_count > 0 && progress->segment_bytes > 0 &&
                       progress->segment_bytes < transfer->len_bytes;
-    struct extent unread = scene->from[failed][0];
+    struct medium_offset unread = scene->from[failed][0];
     if (has_unread && unread.medium != MEDIA - 1 && scene->to[failed].medium != unread.medium) {
         unread.at += progress->segment_bytes;
         assert_int_equal(real[unread.medium][unread.at], model[unread.medium][unread.at]);
