@@ -1,2 +1,2 @@
-sources += files('check.c', 'flags.c', 'parts.c', 'reload.c', 'service.c', 'systemd.c')
+sources += files('config_summary.c', 'flags.c', 'parts.c', 'reload.c', 'service.c', 'systemd.c')
 mains += {'xcopyd': files('xcopyd.c')}

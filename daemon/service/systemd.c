@@ -17,13 +17,14 @@
 
 #define SIGNS_PER_TIMEOUT 3
 
-static void write_to_journal(enum log_level level, const struct call_site *env, const char *message)
+static void write_to_journal(enum log_level level, const struct call_site *site,
+                             const char *message)
 {
-    const char *file = env->file + strspn(env->file, "./");
+    const char *file = site->file + strspn(site->file, "./");
     const char *last_slash = strrchr(file, '/');
 
     if (sd_journal_send("MESSAGE=%s", message, "PRIORITY=%d", (int)level, "CODE_FILE=%s", file,
-                        "CODE_LINE=%d", env->line, "XCOPYD_PART=%.*s",
+                        "CODE_LINE=%d", site->line, "XCOPYD_PART=%.*s",
                         last_slash ? (int)(last_slash - file) : 0, file, "SYSLOG_IDENTIFIER=xcopyd",
                         NULL) < 0)
         (void)fprintf(stderr, "<%d>%s\n", (int)level, message);

@@ -3,6 +3,7 @@ shared = {}
 programs = []
 scripts = []
 subdir('fixtures')
+subdir('layout')
 subdir('backends')
 subdir('target')
 subdir('resolver')

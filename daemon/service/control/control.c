@@ -19,8 +19,8 @@
 #define MAX_CLIENTS 128
 #define PATIENCE_MS 10000
 
-struct client {
-    TAILQ_ENTRY(client) link;
+struct control_client {
+    TAILQ_ENTRY(control_client) link;
     struct control *control;
     uv_pipe_t pipe;
     uv_write_t write;
@@ -35,25 +35,26 @@ struct control {
     struct acceptor acceptor;
     struct sockaddr_un address;
     uint64_t opened_ns;
-    TAILQ_HEAD(, client) clients;
+    TAILQ_HEAD(, control_client) clients;
     size_t client_count;
     char incoming[16 * KIB];
 };
 
 static void client_closed(uv_handle_t *handle)
 {
-    struct client *client = CONTAINER_OF(handle, struct client, pipe);
+    struct control_client *client = CONTAINER_OF(handle, struct control_client, pipe);
     json_decref(client->request.json);
     builder_done(&client->line);
     free(client->answer);
     free(client);
 }
 
-static void drop(struct client *client)
+static void drop(struct control_client *client)
 {
     if (uv_is_closing((uv_handle_t *)&client->pipe))
         return;
     job_waiter_cancel(&client->request.waiter);
+    reload_wait_cancel(&client->request.reload);
     if (client->request.abandon)
         client->request.abandon(&client->request);
     timer_stop(&client->deadline);
@@ -64,20 +65,20 @@ static void drop(struct client *client)
 
 static void too_slow(struct timer *timer)
 {
-    drop(CONTAINER_OF(timer, struct client, deadline));
+    drop(CONTAINER_OF(timer, struct control_client, deadline));
 }
 
 static void written(uv_write_t *write, int status)
 {
     (void)status;
-    drop(CONTAINER_OF(write, struct client, write));
+    drop(CONTAINER_OF(write, struct control_client, write));
 }
 
 static void send_answer(struct request *request, json_t *answer)
 {
     static char no_memory[] = "{\"error\":\"the daemon is out of memory\"}";
     static char newline[] = "\n";
-    struct client *client = CONTAINER_OF(request, struct client, request);
+    struct control_client *client = CONTAINER_OF(request, struct control_client, request);
     request->abandon = NULL;
     client->answer = json_dumps(answer, JSON_COMPACT);
     json_decref(answer);
@@ -88,26 +89,16 @@ static void send_answer(struct request *request, json_t *answer)
         drop(client);
 }
 
-void request_reply(struct request *request, json_t *result)
-{
-    send_answer(request, json_pack("{so}", "result", result));
-}
-
-void request_fail(struct request *request, const char *error, json_t *result)
-{
-    send_answer(request, json_pack("{so so*}", "error", json_shown(error), "result", result));
-}
-
 static void lend_buffer(uv_handle_t *handle, size_t wanted, uv_buf_t *buffer)
 {
-    struct control *control = CONTAINER_OF(handle, struct client, pipe)->control;
+    struct control *control = CONTAINER_OF(handle, struct control_client, pipe)->control;
     (void)wanted;
     *buffer = uv_buf_init(control->incoming, sizeof(control->incoming));
 }
 
 static void received(uv_stream_t *stream, ssize_t len, const uv_buf_t *buffer)
 {
-    struct client *client = CONTAINER_OF(stream, struct client, pipe);
+    struct control_client *client = CONTAINER_OF(stream, struct control_client, pipe);
     struct builder *line = &client->line;
     if (len < 0) {
         drop(client);
@@ -128,10 +119,11 @@ static void received(uv_stream_t *stream, ssize_t len, const uv_buf_t *buffer)
         request_dispatch(&client->request, (const char *)line->data, line->len);
 }
 
-static void admit(struct control *control, struct client *client, int fd)
+static void admit(struct control *control, struct control_client *client, int fd)
 {
     struct loop *loop = control->services->loop;
     client->control = control;
+    client->request.send = send_answer;
     client->request.services = control->services;
     client->request.uptime_s = (loop_now_ns(loop) - control->opened_ns) / NS_PER_S;
     client->request.may_linger = control->client_count < MAX_CLIENTS / 4;
@@ -163,7 +155,7 @@ static void accept_failed(struct acceptor *acceptor, int error)
 
 static int take_client(struct acceptor *acceptor)
 {
-    struct client *client = calloc(1, sizeof(*client));
+    struct control_client *client = calloc(1, sizeof(*client));
     if (!client)
         return -ENOMEM;
     int fd = accept4(acceptor->fd, NULL, NULL, SOCK_CLOEXEC);
@@ -252,8 +244,8 @@ void control_close(struct control *control)
 {
     if (!control)
         return;
-    struct client *client;
-    struct client *next;
+    struct control_client *client;
+    struct control_client *next;
     TAILQ_FOREACH_SAFE (client, &control->clients, link, next)
         drop(client);
     unlink(control->address.sun_path);

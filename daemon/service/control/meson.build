@@ -1,9 +1,10 @@
 sources += files(
   'control.c',
-  'request_table.c',
   'job_requests.c',
   'metrics.c',
   'reload_request.c',
-  'status_reports.c',
+  'request.c',
+  'request_table.c',
   'resolve.c',
+  'status_reports.c',
 )

@@ -56,7 +56,7 @@ static void add_job_family(struct metrics *metrics, struct jobs *jobs, const cha
                            const char *key, const char *help)
 {
     family(metrics, name, "gauge", help);
-    for (struct job *job = jobs_next(jobs, NULL); job; job = jobs_next(jobs, job)) {
+    for (struct job *job = NULL; (job = jobs_next(jobs, job));) {
         json_t *entry = job_describe(job);
         sample(metrics,
                json_pack("{so ss}", "id",
@@ -67,13 +67,13 @@ static void add_job_family(struct metrics *metrics, struct jobs *jobs, const cha
     }
 }
 
-static void add_jobs(struct metrics *metrics, struct jobs *jobs, const struct census *census)
+static void add_jobs(struct metrics *metrics, struct jobs *jobs, const struct daemon_counts *counts)
 {
     family(metrics, "jobs", "gauge", "Unfinished jobs.");
-    sample(metrics, json_pack("{ss}", "state", "running"), census->jobs_running);
-    sample(metrics, json_pack("{ss}", "state", "paused"), census->jobs_paused);
+    sample(metrics, json_pack("{ss}", "state", "running"), counts->jobs_running);
+    sample(metrics, json_pack("{ss}", "state", "paused"), counts->jobs_paused);
     single(metrics, "jobs_waiting", "gauge", "Running jobs that wait for a disk.",
-           census->jobs_waiting);
+           counts->jobs_waiting);
     add_job_family(metrics, jobs, "job_done_bytes", "bytes_done", "How far a job has got.");
     add_job_family(metrics, jobs, "job_size_bytes", "bytes_total", "How much a job must copy.");
 }
@@ -81,8 +81,7 @@ static void add_jobs(struct metrics *metrics, struct jobs *jobs, const struct ce
 static void add_luns(struct metrics *metrics, struct server *server)
 {
     family(metrics, "lun_ready", "gauge", "Whether the disk of an exported LUN is ready.");
-    for (struct unit *unit = server_next_unit(server, NULL); unit;
-         unit = server_next_unit(server, unit)) {
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         if (unit->config->device)
             sample(metrics,
                    json_pack("{so so}", "lun", json_sprintf("%u", unit->config->number), "device",
@@ -95,19 +94,19 @@ void handle_metrics(struct request *request)
 {
     const struct services *services = request->services;
     struct history_totals totals = history_totals(services->history);
-    struct census census = take_census(services);
+    struct daemon_counts counts = count_daemon(services);
     struct metrics metrics = { .families = json_array() };
 
     family(&metrics, "build_info", "gauge", "The daemon's version.");
     sample(&metrics, json_pack("{ss}", "version", XCOPYD_VERSION), 1);
     single(&metrics, "uptime_seconds", "gauge", "Time since the start.", request->uptime_s);
-    single(&metrics, "sessions", "gauge", "Sessions of hosts.", census.sessions);
+    single(&metrics, "sessions", "gauge", "Sessions of hosts.", counts.sessions);
     single(&metrics, "buffer_bytes", "gauge", "Payload buffers in use.",
            buffer_pool_in_use(services->buffers));
     single(&metrics, "buffer_budget_bytes", "gauge", "The limit on payload buffers.",
            services->config->memory_bytes);
     add_copies(&metrics, &totals);
-    add_jobs(&metrics, services->jobs, &census);
+    add_jobs(&metrics, services->jobs, &counts);
     add_luns(&metrics, services->server);
     request_reply(request, metrics.families);
 }

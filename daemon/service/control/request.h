@@ -1,9 +1,12 @@
 /* One request on the control socket, and the handlers that answer it.
  *
- * A request is {"command": NAME, ...}. Its answer has a "result", an "error", or both. */
+ * A request is {"command": NAME, ...}. Its answer has a "result", an "error", or both. The
+ * connection owns the request. Its handler ends it exactly once, unless the connection is dropped
+ * first. */
 #pragma once
 
 #include "daemon/jobs/jobs.h"
+#include "daemon/service/reload.h"
 #include "daemon/state/json.h"
 #include "transports/support/loop.h"
 
@@ -18,8 +21,10 @@ struct request {
     json_t *json;
     unsigned uid;
     uint64_t uptime_s;
-    bool may_linger; /* there are connections to spare */
+    bool may_linger;                                       /* there are connections to spare */
+    void (*send)(struct request *request, json_t *answer); /* for the two calls below */
 
+    struct reload_wait reload;
     struct job_waiter waiter; /* cancelled if the socket is closed first */
     struct timer linger;
     /* Set by a handler that answers later in another way. After it, the request is gone. */

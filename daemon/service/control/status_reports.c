@@ -28,23 +28,23 @@ static uint64_t count_sessions(struct server *server, uint16_t port)
     return count;
 }
 
-struct census take_census(const struct services *services)
+struct daemon_counts count_daemon(const struct services *services)
 {
-    struct census census = { .sessions = count_sessions(services->server, 0) };
+    struct daemon_counts counts = { .sessions = count_sessions(services->server, 0) };
     for (struct unit *unit = server_next_unit(services->server, NULL); unit;
          unit = server_next_unit(services->server, unit)) {
-        census.luns++;
-        census.luns_ready += unit_is_ready(unit);
+        counts.luns++;
+        counts.luns_ready += unit_is_ready(unit);
     }
     for (struct job *job = jobs_next(services->jobs, NULL); job;
          job = jobs_next(services->jobs, job)) {
         json_t *entry = job_describe(job);
-        census.jobs_running += strcmp(json_text_at(entry, "state"), "running") == 0;
-        census.jobs_paused += strcmp(json_text_at(entry, "state"), "paused") == 0;
-        census.jobs_waiting += strcmp(json_text_at(entry, "phase"), "waiting") == 0;
+        counts.jobs_running += strcmp(json_text_at(entry, "state"), "running") == 0;
+        counts.jobs_paused += strcmp(json_text_at(entry, "state"), "paused") == 0;
+        counts.jobs_waiting += strcmp(json_text_at(entry, "phase"), "waiting") == 0;
         json_decref(entry);
     }
-    return census;
+    return counts;
 }
 
 static json_t *list_sessions(struct server *server)
@@ -64,7 +64,7 @@ static json_t *list_sessions(struct server *server)
 void handle_status(struct request *request)
 {
     const struct services *services = request->services;
-    struct census census = take_census(services);
+    struct daemon_counts counts = count_daemon(services);
     struct history_totals totals = history_totals(services->history);
     uint64_t bytes = 0;
     for (size_t i = 0; i < METHOD_COUNT; i++)
@@ -76,11 +76,11 @@ void handle_status(struct request *request)
                   "version", XCOPYD_VERSION,
                   "pid", (int)getpid(),
                   "uptime_seconds", json_count(request->uptime_s),
-                  "luns", json_count(census.luns),
-                  "luns_ready", json_count(census.luns_ready),
-                  "jobs_running", json_count(census.jobs_running),
-                  "jobs_waiting", json_count(census.jobs_waiting),
-                  "jobs_paused", json_count(census.jobs_paused),
+                  "luns", json_count(counts.luns),
+                  "luns_ready", json_count(counts.luns_ready),
+                  "jobs_running", json_count(counts.jobs_running),
+                  "jobs_waiting", json_count(counts.jobs_waiting),
+                  "jobs_paused", json_count(counts.jobs_paused),
                   "commands_running", json_count(totals.commands_running),
                   "copies_done", json_count(totals.ended[RECORD_DONE]),
                   "copies_failed", json_count(totals.ended[RECORD_FAILED]),

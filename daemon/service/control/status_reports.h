@@ -4,13 +4,13 @@
 #include "daemon/server/unit.h"
 #include "daemon/service/control/request.h"
 
-struct census {
+struct daemon_counts {
     uint64_t sessions;
     uint64_t luns, luns_ready;
     uint64_t jobs_running, jobs_paused, jobs_waiting;
 };
 
-struct census take_census(const struct services *services);
+struct daemon_counts count_daemon(const struct services *services);
 bool unit_is_ready(const struct unit *unit);
 /* Kind, size and designators. */
 json_t *describe_device(const struct device *device);

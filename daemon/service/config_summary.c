@@ -1,6 +1,5 @@
+/* What the start, a reload and --check say of a configuration. */
 #include "daemon/service/service.h"
-
-#include <string.h>
 
 #define PORTS_NAMED 4
 
@@ -18,8 +17,7 @@ struct errmsg describe_config(const struct config *config)
     for (size_t i = 0; i < config->lun_count; i++)
         disks += config->luns[i].device != NULL;
     for (size_t i = 0; i < config->fabric->array_count; i++)
-        arrays += strncmp(config->fabric->arrays[i].name, IMPLICIT_ARRAY_PREFIX,
-                          strlen(IMPLICIT_ARRAY_PREFIX)) != 0;
+        arrays += !array_is_implicit(&config->fabric->arrays[i]);
     append_count(&out, disks, "disk", ", ");
     append_count(&out, arrays, "array", " and ");
     append_count(&out, config->host_count, "host", " on");

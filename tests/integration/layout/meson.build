@@ -1,0 +1,1 @@
+scripts += files('layout_test.sh')
