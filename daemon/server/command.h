@@ -21,13 +21,19 @@ struct transfer_lengths {
     size_t out, in;
 };
 
+/* For rows: a command that has a service action, and fields of a CDB that may hold any value. */
+#define WITH_ACTION(opcode_, action_) .opcode = (opcode_), .has_action = true, .action = (action_)
+#define ANY_2 0xff, 0xff
+#define ANY_4 ANY_2, ANY_2
+#define ANY_8 ANY_4, ANY_4
+
 /* One row of the table. */
 struct command_type {
     const char *name;
     uint8_t opcode;
-    bool has_action;
+    bool has_action; /* see WITH_ACTION() */
     uint16_t action;
-    uint8_t cdb_len;
+    uint8_t cdb_len;        /* a row need state it only for OP_VARIABLE_LENGTH */
     uint8_t usage[CDB_MAX]; /* the bits that the CDB may set, but for opcode and action */
     enum access_class access;
     bool needs_disk;  /* not offered by a unit with no medium; fails while the disk is not ready */

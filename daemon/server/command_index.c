@@ -18,9 +18,15 @@ static int compare_types(const void *a, const void *b)
     return (rank(a) > rank(b)) - (rank(a) < rank(b));
 }
 
-/* Makes it the CDB USAGE DATA of REPORT SUPPORTED OPERATION CODES. */
-static void complete_usage(struct command_type *type)
+/* Adds what follows from the opcode and the action. The usage becomes the CDB USAGE DATA of REPORT
+ * SUPPORTED OPERATION CODES. */
+static void complete_row(struct command_type *type)
 {
+    static const uint8_t len_by_group_code[8] = { 6, 10, 10, [4] = 16, 12 };
+
+    if (type->cdb_len == 0)
+        type->cdb_len = len_by_group_code[type->opcode >> 5];
+    assert(type->cdb_len > 0 && type->cdb_len <= CDB_MAX && type->run);
     type->usage[0] = type->opcode;
     if (type->opcode == OP_VARIABLE_LENGTH) {
         type->usage[VARIABLE_LENGTH_AT] = (uint8_t)(type->cdb_len - VARIABLE_HEADER_LEN);
@@ -39,7 +45,7 @@ void command_index_init(struct command_index *index, const struct command_table 
         for (size_t i = 0; i < (*set)->count; i++) {
             assert(count < COMMAND_TYPES_MAX);
             index->types[count] = (*set)->types[i];
-            complete_usage(&index->types[count]);
+            complete_row(&index->types[count]);
             index->first[index->types[count++].opcode + 1]++;
         }
     }

@@ -1,5 +1,5 @@
-/* The lives of I_T nexuses and I_T_L nexuses. Both are counted references: a session holds its
- * nexus, a nexus its open I_T_L nexuses, and a command its I_T_L nexus, which holds both nexus and
+/* The lives of I_T nexuses and I_T_L nexuses. Both are counted references: a session keeps its
+ * nexus, a nexus its open I_T_L nexuses, and a command its I_T_L nexus, which keeps both nexus and
  * unit. */
 #include "daemon/server/internal.h"
 

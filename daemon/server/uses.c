@@ -63,21 +63,12 @@ static bool may_go_on_with(const struct nexus *nexus, const struct unit *unit, b
     return right_allows(nexus_right_to(nexus, unit), write) && !(write && unit->config->read_only);
 }
 
-static bool fabric_has_array(const struct fabric *fabric, const char *array)
-{
-    for (size_t i = 0; i < fabric->array_count; i++) {
-        if (strcmp(fabric->arrays[i].name, array) == 0)
-            return true;
-    }
-    return false;
-}
-
 static bool use_stands(const struct command *command, const struct device_use *use)
 {
     if (use->unit)
         return may_go_on_with(command->nexus, use->unit, use->write);
     return command_may_use_array(command, use->array, use->write) &&
-           fabric_has_array(command->nexus->server->inventory.config->fabric, use->array);
+           fabric_array(command->nexus->server->inventory.config->fabric, use->array);
 }
 
 static void enforce_rights(struct command *command)

@@ -114,7 +114,6 @@ static void run_orwrite(struct command *command)
 static const struct command_type types[] = {
     { .name = "COMPARE AND WRITE",
       .opcode = OP_COMPARE_AND_WRITE,
-      .cdb_len = 16,
       .usage = { 0, DPO | FUA | FUA_NV, ANY_8, 0, 0, 0, 0xff, GROUP },
       WRITES_DISK,
       .measure = measure_compare_and_write,

@@ -15,13 +15,10 @@ enum {
     GROUP = 0x3f,
 };
 
-#define ANY_2 0xff, 0xff
-#define ANY_4 ANY_2, ANY_2
-#define ANY_8 ANY_4, ANY_4
-/* The size and usage of the usual CDBs, with these @flags in byte 1. */
-#define BLOCK_CDB_10(flags) .cdb_len = 10, .usage = { 0, flags, ANY_4, GROUP, ANY_2 }
-#define BLOCK_CDB_12(flags) .cdb_len = 12, .usage = { 0, flags, ANY_4, ANY_4, GROUP }
-#define BLOCK_CDB_16(flags) .cdb_len = 16, .usage = { 0, flags, ANY_8, ANY_4, GROUP }
+/* The usage of the usual CDBs, with these @flags in byte 1. */
+#define BLOCK_CDB_10(flags) .usage = { 0, flags, ANY_4, GROUP, ANY_2 }
+#define BLOCK_CDB_12(flags) .usage = { 0, flags, ANY_4, ANY_4, GROUP }
+#define BLOCK_CDB_16(flags) .usage = { 0, flags, ANY_8, ANY_4, GROUP }
 #define READS_DISK .access = ACCESS_READ, .needs_disk = true
 #define WRITES_DISK .access = ACCESS_WRITE, .needs_disk = true, .writes_disk = true
 

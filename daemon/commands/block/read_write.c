@@ -76,7 +76,7 @@ void disk_flush(struct command *command)
 }
 
 #define FLAGS (DPO | FUA | FUA_NV)
-#define SHORT_CDB .cdb_len = 6, .usage = { 0, 0x1f, ANY_2, 0xff }
+#define SHORT_CDB .usage = { 0, 0x1f, ANY_2, 0xff }
 #define AS_READ READS_DISK, .measure = measure_read, .run = run_read
 #define AS_WRITE WRITES_DISK, .measure = measure_write, .run = run_write
 #define AS_SYNCHRONIZE \

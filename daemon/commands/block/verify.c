@@ -14,7 +14,7 @@ enum byte_check {
     COMPARE_WITH_ONE_BLOCK,
 };
 
-struct verification {
+struct verify_command {
     struct disk_work work;
     struct block_range range;
     uint64_t done_blocks;
@@ -29,10 +29,10 @@ static enum byte_check check_of(const struct command *command)
     return (enum byte_check)((command->cdb[1] & BYTCHK_MASK) >> 1);
 }
 
-static struct verification *verification_new(struct command *command, struct block_range range,
-                                             enum byte_check check, bool from_medium)
+static struct verify_command *verify_new(struct command *command, struct block_range range,
+                                         enum byte_check check, bool from_medium)
 {
-    struct verification *verify = disk_work_new(command, sizeof(*verify));
+    struct verify_command *verify = disk_work_new(command, sizeof(*verify));
 
     if (verify) {
         verify->range = range;
@@ -42,13 +42,13 @@ static struct verification *verification_new(struct command *command, struct blo
     return verify;
 }
 
-static void finish(struct verification *verify, struct scsi_result result)
+static void finish(struct verify_command *verify, struct scsi_result result)
 {
     range_unlock(&verify->lock);
     command_finish(verify->work.command, result);
 }
 
-static struct scsi_result compare_chunk(const struct verification *verify)
+static struct scsi_result compare_chunk(const struct verify_command *verify)
 {
     const struct task *task = verify->work.command->task;
     size_t block_len = block_len_of(verify->work.command);
@@ -66,7 +66,7 @@ static struct scsi_result compare_chunk(const struct verification *verify)
 
 static void request_done(struct io *io);
 
-static void read_chunk(struct verification *verify)
+static void read_chunk(struct verify_command *verify)
 {
     struct command *command = verify->work.command;
     struct io *io = &verify->work.io;
@@ -87,7 +87,7 @@ static void read_chunk(struct verification *verify)
 
 static void request_done(struct io *io)
 {
-    struct verification *verify = CONTAINER_OF(io, struct verification, work.io);
+    struct verify_command *verify = CONTAINER_OF(io, struct verify_command, work.io);
     struct scsi_result result = disk_fault(verify->work.command, io);
 
     if (io->fault == FAULT_NONE && io->op == IO_READ) {
@@ -103,7 +103,7 @@ static void request_done(struct io *io)
 static void start_reading(struct command *command, struct block_range range, enum byte_check check,
                           bool from_medium)
 {
-    struct verification *verify = verification_new(command, range, check, from_medium);
+    struct verify_command *verify = verify_new(command, range, check, from_medium);
 
     if (verify)
         read_chunk(verify);
@@ -146,7 +146,7 @@ static struct scsi_result measure_write_and_verify(const struct command *command
 
 static void write_locked_range(struct range_lock *lock)
 {
-    struct verification *verify = CONTAINER_OF(lock, struct verification, lock);
+    struct verify_command *verify = CONTAINER_OF(lock, struct verify_command, lock);
     struct command *command = verify->work.command;
 
     verify->work.io = (struct io){ .op = IO_WRITE,
@@ -161,7 +161,7 @@ static void write_locked_range(struct range_lock *lock)
 
 static void abort_write_and_verify(struct command *command)
 {
-    struct verification *verify = command->context;
+    struct verify_command *verify = command->context;
 
     if (verify->work.io.done)
         device_cancel(&verify->work.io);
@@ -179,7 +179,7 @@ static void run_write_and_verify(struct command *command)
         return;
     }
 
-    struct verification *verify = verification_new(command, range, check_of(command), true);
+    struct verify_command *verify = verify_new(command, range, check_of(command), true);
 
     if (!verify)
         return;
@@ -257,7 +257,6 @@ static const struct command_type types[] = {
     { .name = "PRE-FETCH(16)", .opcode = OP_PREFETCH_16, BLOCK_CDB_16(IMMED), AS_PREFETCH },
     { .name = "SEND DIAGNOSTIC",
       .opcode = OP_SEND_DIAGNOSTIC,
-      .cdb_len = 6,
       .usage = { 0, 0x13 | SELFTEST }, /* also PF, DEVOFFL and UNITOFFL */
       .access = ACCESS_WRITE,
       .needs_disk = true,

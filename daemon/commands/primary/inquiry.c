@@ -123,7 +123,6 @@ static void run_inquiry(struct command *command)
 static const struct command_type types[] = {
     { .name = "INQUIRY",
       .opcode = OP_INQUIRY,
-      .cdb_len = 6,
       .usage = { 0, EVPD, 0xff, 0xff, 0xff },
       .access = ACCESS_ALWAYS,
       .ignores_attentions = true,

@@ -5,7 +5,7 @@
 #define BASIC_LIST_LEN 24
 #define CAPABILITIES_LIST_LEN 8
 
-enum list_field {
+enum pr_list_field {
     LIST_KEY = 0,
     LIST_ACTION_KEY = 8,
     LIST_FLAGS = 20,
@@ -17,7 +17,7 @@ enum list_field {
     MOVE_ID = 24,
 };
 
-enum list_flag {
+enum pr_list_flag {
     FLAG_APTPL = 0x01,
     FLAG_IGNORE_TARGET_PORT = 0x02,
     FLAG_UNREGISTER = 0x02,
@@ -26,7 +26,7 @@ enum list_flag {
     FLAGS_RESERVED = 0xf0,
 };
 
-struct change {
+struct pr_change {
     struct registry *registry;
     const struct pr_request *request;
     struct pr_effects *effects;
@@ -55,26 +55,26 @@ static struct scsi_result bad_type(void)
     return scsi_bad_cdb(2, 3);
 }
 
-static struct scsi_result next_generation(const struct change *change)
+static struct scsi_result next_generation(const struct pr_change *change)
 {
     registry_purge(change->registry);
     change->registry->generation++;
     return scsi_good();
 }
 
-static bool ignoring_ports(const struct change *change)
+static bool ignoring_ports(const struct pr_change *change)
 {
     return change->request->draft && change->registry->ignores_ports;
 }
 
-static bool on_every_port(const struct change *change)
+static bool on_every_port(const struct pr_change *change)
 {
     return (change->flags & FLAG_ALL_TG_PT) && !ignoring_ports(change);
 }
 
 /* Gives @who the new key on each port that the command applies to. With @expected_key, a
  * registration that is there already must have that key. */
-static struct scsi_result set_keys(const struct change *change, struct registrant who,
+static struct scsi_result set_keys(const struct pr_change *change, struct registrant who,
                                    const uint64_t *expected_key)
 {
     const struct port_set *set = &change->request->ports;
@@ -100,7 +100,7 @@ static struct scsi_result set_keys(const struct change *change, struct registran
     return scsi_good();
 }
 
-static struct scsi_result register_listed(const struct change *change)
+static struct scsi_result register_listed(const struct pr_change *change)
 {
     struct view list = change->request->list, rest;
     struct registrant who;
@@ -120,7 +120,7 @@ static struct scsi_result register_listed(const struct change *change)
     return scsi_good();
 }
 
-static struct scsi_result do_register(struct change *change)
+static struct scsi_result do_register(struct pr_change *change)
 {
     struct registry *registry = change->registry;
     bool checks_key = change->request->action == PR_REGISTER;
@@ -148,7 +148,7 @@ static struct scsi_result do_register(struct change *change)
     return result;
 }
 
-static struct scsi_result do_reserve(struct change *change)
+static struct scsi_result do_reserve(struct pr_change *change)
 {
     struct registry *registry = change->registry;
     uint8_t type = change->request->scope_and_type;
@@ -161,7 +161,7 @@ static struct scsi_result do_reserve(struct change *change)
                                                                              : conflict();
 }
 
-static struct scsi_result do_release(struct change *change)
+static struct scsi_result do_release(struct pr_change *change)
 {
     struct registry *registry = change->registry;
 
@@ -175,7 +175,7 @@ static struct scsi_result do_release(struct change *change)
     return scsi_good();
 }
 
-static struct scsi_result do_clear(struct change *change)
+static struct scsi_result do_clear(struct pr_change *change)
 {
     change->registry->count = 0;
     change->effects->for_removed = ASC_RESERVATIONS_PREEMPTED;
@@ -183,7 +183,7 @@ static struct scsi_result do_clear(struct change *change)
 }
 
 /* Marks those with the preempted key, or all if that is zero. Returns whether there were any. */
-static bool mark_preempted(const struct change *change, const struct registration *spared)
+static bool mark_preempted(const struct pr_change *change, const struct registration *spared)
 {
     bool found = false;
     for (size_t i = 0; i < change->registry->count; i++) {
@@ -196,7 +196,7 @@ static bool mark_preempted(const struct change *change, const struct registratio
     return found;
 }
 
-static struct scsi_result do_preempt(struct change *change)
+static struct scsi_result do_preempt(struct pr_change *change)
 {
     struct registry *registry = change->registry;
     const struct registration *holder = registry_holder(registry);
@@ -229,7 +229,7 @@ static bool port_exists(const struct port_set *set, uint16_t id)
     return false;
 }
 
-static struct scsi_result read_heir(const struct change *change, struct registrant *heir)
+static struct scsi_result read_new_holder(const struct pr_change *change, struct registrant *holder)
 {
     struct view list = change->request->list, id;
     uint16_t port = get_be16(list.data + MOVE_PORT);
@@ -240,16 +240,17 @@ static struct scsi_result read_heir(const struct change *change, struct registra
         return scsi_bad_parameter(LIST_ACTION_KEY, NO_BIT);
     if (!ignoring_ports(change) && !port_exists(&change->request->ports, port))
         return scsi_bad_parameter(MOVE_PORT, NO_BIT);
-    heir->port = ANY_PORT;
-    if (!transport_id_take(&id, heir) || registrants_overlap(heir, &change->own->who))
+    holder->port = ANY_PORT;
+    if (!transport_id_take(&id, holder) || registrants_overlap(holder, &change->own->who))
         return scsi_bad_parameter(MOVE_ID, NO_BIT);
     if (!ignoring_ports(change))
-        heir->port = port;
+        holder->port = port;
     return scsi_good();
 }
 
 /* The one registration that covers all of @who, made in place of any that cover a part. */
-static struct registration *claim(struct registry *registry, const struct registrant *who)
+static struct registration *merge_registrations(struct registry *registry,
+                                                const struct registrant *who)
 {
     struct registration *found = NULL;
 
@@ -267,7 +268,7 @@ static struct registration *claim(struct registry *registry, const struct regist
     return found;
 }
 
-static struct scsi_result do_move(struct change *change)
+static struct scsi_result do_move(struct pr_change *change)
 {
     struct registry *registry = change->registry;
     uint8_t flags = change->request->list.data[MOVE_FLAGS];
@@ -279,16 +280,16 @@ static struct scsi_result do_move(struct change *change)
         return conflict();
     if ((flags & FLAG_APTPL) && registry->cannot_persist)
         return scsi_bad_parameter(MOVE_FLAGS, 0);
-    struct scsi_result result = read_heir(change, &who);
+    struct scsi_result result = read_new_holder(change, &who);
     if (!scsi_is_good(&result))
         return result;
     if (flags & FLAG_UNREGISTER)
         change->own->key = 0;
-    struct registration *heir = claim(registry, &who);
-    if (!heir)
+    struct registration *holder = merge_registrations(registry, &who);
+    if (!holder)
         return no_room();
-    heir->key = change->action_key;
-    registry_reserve(registry, heir, registry->type);
+    holder->key = change->action_key;
+    registry_reserve(registry, holder, registry->type);
     registry->persists = flags & FLAG_APTPL;
     return next_generation(change);
 }
@@ -308,7 +309,7 @@ static struct scsi_result set_capabilities(struct registry *registry, struct vie
     return scsi_good();
 }
 
-static struct scsi_result read_flags(struct change *change)
+static struct scsi_result read_flags(struct pr_change *change)
 {
     const struct pr_request *request = change->request;
 
@@ -321,7 +322,7 @@ static struct scsi_result read_flags(struct change *change)
 }
 
 static const struct {
-    struct scsi_result (*apply)(struct change *change);
+    struct scsi_result (*apply)(struct pr_change *change);
     bool has_scope, open_to_all;
 } actions[] = {
     [PR_REGISTER] = { do_register, .open_to_all = true },
@@ -337,7 +338,7 @@ static const struct {
 struct scsi_result pr_apply(struct registry *registry, const struct pr_request *request,
                             struct pr_effects *effects)
 {
-    struct change change = { .registry = registry, .request = request, .effects = effects };
+    struct pr_change change = { .registry = registry, .request = request, .effects = effects };
     bool moves = request->action == PR_REGISTER_AND_MOVE;
 
     *effects = (struct pr_effects){ 0 };

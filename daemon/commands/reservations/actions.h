@@ -31,6 +31,6 @@ struct pr_effects {
     uint64_t preempted_key;
 };
 
-/* Works on a copy: unless the outcome is GOOD, @registry is fit only for registry_done(). */
+/* Works on a copy: unless the result is GOOD, @registry is fit only for registry_done(). */
 struct scsi_result pr_apply(struct registry *registry, const struct pr_request *request,
                             struct pr_effects *effects);

@@ -31,44 +31,30 @@ static void report_all_tokens(struct command *command)
 }
 
 /* The list identifier, the list's length and the group number. */
-#define LIST_USAGE                                                 \
-    {                                                              \
-        [6] = 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x3f \
-    }
+#define LIST_CDB .usage = { [6] = ANY_8, 0x3f }, .needs_disk = true, .measure = measure_list
 
 static const struct command_type types[] = {
     {
         .name = "POPULATE TOKEN",
-        .opcode = OP_COPY_OUT,
-        .has_action = true,
-        .action = SA_POPULATE_TOKEN,
+        WITH_ACTION(OP_COPY_OUT, SA_POPULATE_TOKEN),
         .cdb_len = 16,
-        .usage = LIST_USAGE,
+        LIST_CDB,
         .access = ACCESS_READ,
-        .needs_disk = true,
-        .measure = measure_list,
         .run = populate_token_run,
     },
     {
         .name = "WRITE USING TOKEN",
-        .opcode = OP_COPY_OUT,
-        .has_action = true,
-        .action = SA_WRITE_USING_TOKEN,
+        WITH_ACTION(OP_COPY_OUT, SA_WRITE_USING_TOKEN),
         .cdb_len = 16,
-        .usage = LIST_USAGE,
+        LIST_CDB,
         .access = ACCESS_WRITE,
-        .needs_disk = true,
         .writes_disk = true,
-        .measure = measure_list,
         .run = write_using_token_run,
     },
     {
         .name = "REPORT ALL ROD TOKENS",
-        .opcode = OP_COPY_IN,
-        .has_action = true,
-        .action = SA_ALL_TOKENS,
-        .cdb_len = 16,
-        .usage = { [10] = 0xff, 0xff, 0xff, 0xff },
+        WITH_ACTION(OP_COPY_IN, SA_ALL_TOKENS),
+        .usage = { [10] = ANY_4 },
         .access = ACCESS_STATUS,
         .needs_disk = true,
         .run = report_all_tokens,

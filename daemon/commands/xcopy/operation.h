@@ -58,7 +58,7 @@ struct operation {
 void *operation_new(struct command *command, size_t size);
 /* @operands are borrowed until operation_finish(). */
 void operation_set_operands(struct operation *operation, struct operand *operands, size_t count);
-/* Authorises every operand that can be judged without a connection, and only then opens them.
+/* Authorises every operand that can be checked without a connection, and only then opens them.
  * @bound runs once, with NULL on success; from inside this call only when out of memory. */
 void operation_bind(struct operation *operation,
                     void (*bound)(struct operation *, const struct bind_failure *));

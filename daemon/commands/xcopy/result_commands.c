@@ -211,16 +211,15 @@ static void abort_copy(struct command *command)
 
 /* clang-format off */
 #define RECEIVE(words, service_action, handler, ...) \
-    { .name = (words), .opcode = OP_COPY_IN, .has_action = true, .action = (service_action), \
-      .cdb_len = 16, .usage = { [10] = 0xff, 0xff, 0xff, 0xff, [LIST_ID_AT] = __VA_ARGS__ }, \
+    { .name = (words), WITH_ACTION(OP_COPY_IN, service_action), \
+      .usage = { [10] = ANY_4, [LIST_ID_AT] = __VA_ARGS__ }, \
       .access = ACCESS_STATUS, .run = (handler) }
 #define LID1_ID 0xff
-#define LID4_ID 0xff, 0xff, 0xff, 0xff
+#define LID4_ID ANY_4
 
 static const struct command_type types[] = {
-    { .name = "COPY OPERATION ABORT", .opcode = OP_COPY_OUT, .has_action = true,
-      .action = SA_COPY_ABORT, .cdb_len = 16, .usage = { [LIST_ID_AT] = LID4_ID },
-      .access = ACCESS_WRITE, .run = abort_copy },
+    { .name = "COPY OPERATION ABORT", WITH_ACTION(OP_COPY_OUT, SA_COPY_ABORT),
+      .usage = { [LIST_ID_AT] = LID4_ID }, .access = ACCESS_WRITE, .run = abort_copy },
     RECEIVE("RECEIVE COPY STATUS (LID1)", SA_COPY_STATUS_LID1, receive_lid1, LID1_ID),
     RECEIVE("RECEIVE COPY DATA (LID1)", SA_COPY_DATA_LID1, receive_lid1, LID1_ID),
     /* SPC-3 has a list identifier here too, and its clients fill it in. */

@@ -155,8 +155,8 @@ static struct scsi_result measure(const struct command *command, struct transfer
 
 /* clang-format off */
 #define EXTENDED_COPY(words, service_action) \
-    { .name = (words), .opcode = OP_COPY_OUT, .has_action = true, .action = (service_action), \
-      .cdb_len = 16, .usage = { [LIST_LENGTH_AT] = 0xff, 0xff, 0xff, 0xff }, \
+    { .name = (words), WITH_ACTION(OP_COPY_OUT, service_action), \
+      .usage = { [LIST_LENGTH_AT] = ANY_4 }, \
       .access = ACCESS_WRITE, .measure = measure, .run = run }
 /* clang-format on */
 

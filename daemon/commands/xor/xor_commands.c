@@ -93,16 +93,16 @@ static struct scsi_result measure_list(const struct command *command,
 
 #define ANY_16 ANY_8, ANY_8
 
-#define FIXED(opcode_, len, ...) .opcode = (opcode_), .cdb_len = (len), .usage = { 0, __VA_ARGS__ }
-#define VARIABLE(action_, len, ...)                                                          \
-    .opcode = OP_VARIABLE_LENGTH, .has_action = true, .action = (action_), .cdb_len = (len), \
-    .usage = { [6] = GROUP, [7] = 0xff, [10] = __VA_ARGS__ }
+#define FIXED(opcode_, ...) .opcode = (opcode_), .usage = { 0, __VA_ARGS__ }
+#define VARIABLE(action_, len, ...)           \
+    WITH_ACTION(OP_VARIABLE_LENGTH, action_), \
+        .cdb_len = (len), .usage = { [6] = GROUP, [7] = 0xff, [10] = __VA_ARGS__ }
 
-#define PLAIN_10(opcode_, flags) FIXED(opcode_, 10, flags, ANY_4, GROUP, 0xff, 0xff)
+#define PLAIN_10(opcode_, flags) FIXED(opcode_, flags, ANY_4, GROUP, 0xff, 0xff)
 #define PLAIN_32(action_, flags) VARIABLE(action_, 32, flags, [12] = ANY_8, [28] = ANY_4)
-#define LIST_16(opcode_) FIXED(opcode_, 16, REBUILD_FLAGS, ANY_8, ANY_4)
+#define LIST_16(opcode_) FIXED(opcode_, REBUILD_FLAGS, ANY_8, ANY_4)
 #define LIST_32(action_) VARIABLE(action_, 32, REBUILD_FLAGS, [12] = ANY_8, [24] = ANY_8)
-#define EXTENDED_16 FIXED(OP_XDWRITE_EXTENDED_16, 16, EXTENDED_FLAGS, ANY_8, ANY_4, 0xff)
+#define EXTENDED_16 FIXED(OP_XDWRITE_EXTENDED_16, EXTENDED_FLAGS, ANY_8, ANY_4, 0xff)
 #define EXTENDED_32 VARIABLE(SA_XDWRITE_EXTENDED_32, 32, EXTENDED_FLAGS, 0xff, ANY_16, ANY_4)
 #define EXTENDED_64(action_) \
     VARIABLE(action_, 64, EXTENDED_FLAGS, [12] = ANY_16, ANY_16, ANY_16, ANY_4)

@@ -32,7 +32,6 @@ bool registry_copy(const struct registry *registry, struct registry *out)
         memcpy(entries, registry->entries, registry->count * sizeof *entries);
     *out = *registry;
     out->entries = entries;
-    out->capacity = registry->count + 1;
     return true;
 }
 
@@ -79,14 +78,11 @@ struct registration *registry_add(struct registry *registry, const struct regist
 {
     if (registry->count == REGISTRATIONS_MAX)
         return NULL;
-    if (registry->count == registry->capacity) {
-        size_t capacity = 2 * registry->capacity + 1;
-        struct registration *grown = reallocarray(registry->entries, capacity, sizeof *grown);
-        if (!grown)
-            return NULL;
-        registry->entries = grown;
-        registry->capacity = capacity;
-    }
+    struct registration *grown =
+        reallocarray(registry->entries, registry->count + 1, sizeof *grown);
+    if (!grown)
+        return NULL;
+    registry->entries = grown;
     struct registration *entry = &registry->entries[registry->count++];
     *entry = (struct registration){ .key = key, .who = *who };
     return entry;

@@ -17,7 +17,7 @@ enum reservation_type {
     RESERVED_ACCESS_ALL_REGISTRANTS = 8,
 };
 
-/* One I_T nexus, or with ANY_ISID or ANY_PORT a family of them. */
+/* One I_T nexus, or with ANY_ISID or ANY_PORT a group of them. */
 struct registrant {
     uint64_t isid;
     uint16_t port;
@@ -34,7 +34,7 @@ struct registration {
 /* All zeros is empty. No two registrations overlap. */
 struct registry {
     struct registration *entries;
-    size_t count, capacity;
+    size_t count;
     enum reservation_type type;
     uint32_t generation;
     bool persists; /* APTPL */
