@@ -19,6 +19,7 @@ sources = files(
   'pipeline/tuner.c',
   'pipeline/writing.c',
   'location.c',
+  'rate_limit.c',
   'transfers.c',
   'xor.c',
 )

@@ -3,30 +3,19 @@
 #include <assert.h>
 
 #define LOWEST_PRIORITY 7
-/* Time that was lost, to timers or a slow device, is made up only this far. */
-#define CATCH_UP_NS (100 * NS_PER_MS)
 
 static void on_pace(struct timer *timer)
 {
-    struct chunk *chunk = CONTAINER_OF(timer, struct admission, pace)->chunk;
+    struct chunk *chunk = CONTAINER_OF(timer, struct admission, rate_limit.timer)->chunk;
     chunk->owner->notify(chunk);
 }
 
 static bool keep_pace(struct admission *admission, struct chunk *chunk)
 {
-    uint64_t rate_bytes = chunk->owner->options.rate_bytes;
-    timer_stop(&admission->pace);
-    if (chunk->paced || rate_bytes == 0 || chunk->kind == CHUNK_ZEROS || chunk->kind == CHUNK_EQUAL)
-        return true;
-    uint64_t now_ns = loop_now_ns(admission->loop), due_ns = admission->pace_ns;
-    if (now_ns < due_ns) {
-        timer_start(admission->loop, &admission->pace, (due_ns - now_ns) / NS_PER_MS + 1, on_pace);
-        return false;
-    }
-    uint64_t from_ns = due_ns ? max_u64(due_ns, now_ns - CATCH_UP_NS) : now_ns;
-    admission->pace_ns = from_ns + chunk->len_bytes * NS_PER_S / rate_bytes;
-    chunk->paced = true;
-    return true;
+    chunk->paced = chunk->paced || chunk->kind == CHUNK_ZEROS || chunk->kind == CHUNK_EQUAL ||
+                   rate_limit_admit(&admission->rate_limit, admission->loop,
+                                    chunk->owner->options.rate_bytes, chunk->len_bytes, on_pace);
+    return chunk->paced;
 }
 
 static void on_turn(struct fair_client *client)
@@ -89,7 +78,7 @@ bool admission_request(struct admission *admission, struct chunk *chunk)
 void admission_release(struct admission *admission, struct chunk *chunk)
 {
     if (chunk == admission->chunk) {
-        timer_stop(&admission->pace);
+        timer_stop(&admission->rate_limit.timer);
         fair_client_withdraw(&admission->client);
         buffer_wait_cancel(&admission->buffer_wait);
         admission->chunk = NULL;

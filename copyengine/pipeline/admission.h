@@ -5,14 +5,14 @@
 
 #include "copyengine/pipeline/chunk.h"
 #include "copyengine/pipeline/fair_queue.h"
+#include "copyengine/rate_limit.h"
 
 /* One for each copy. */
 struct admission {
     struct loop *loop;
     struct buffer_pool *buffers;
     struct chunk *chunk; /* the one that is waiting, if any is */
-    struct timer pace;
-    uint64_t pace_ns;
+    struct rate_limit rate_limit;
     struct fair_client client;
     struct buffer_wait buffer_wait;
 };

@@ -449,7 +449,7 @@ struct copy_progress copy_progress(const struct copy *copy)
 void copy_set_rate(struct copy *copy, uint64_t rate_bytes)
 {
     if (rate_bytes != copy->owner.options.rate_bytes)
-        copy->admission.pace_ns = 0;
+        copy->admission.rate_limit.due_ns = 0;
     copy->owner.options.rate_bytes = rate_bytes;
     wake(copy);
 }

@@ -40,9 +40,14 @@ struct manager *via_first_manager(struct via *via)
 
 void via_retire(struct via *via, struct manager *manager, const struct errmsg *why)
 {
+    if (manager->state == MANAGER_GONE)
+        return;
     manager->state = MANAGER_GONE;
     manager->peer.errmsg = *why;
+    if (via->failed)
+        return;
     via->errmsg = manager->peer.errmsg;
-    if (via_first_manager(via))
+    via->failed = !via_first_manager(via);
+    if (!via->failed)
         say("%s; its share goes to the others", via->errmsg.text);
 }

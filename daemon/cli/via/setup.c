@@ -3,6 +3,8 @@
  * found by asking the manager for empty copies, which fail beyond its end. */
 #include "daemon/cli/via/via.h"
 
+#include "copyengine/plan.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
@@ -257,8 +259,7 @@ static int check_ranges(struct via *via)
                           "the destination %s is too small: it holds %" PRIu64
                           " bytes, and %" PRIu64 " are needed",
                           to->peer.name, to->size_bytes, to->at_bytes + via->len_bytes);
-    for (via->unit_bytes = from->block_len; via->unit_bytes % to->block_len != 0;)
-        via->unit_bytes += from->block_len;
+    via->unit_bytes = least_common_multiple(from->block_len, to->block_len);
     return 0;
 }
 

@@ -45,25 +45,17 @@ static int flush(struct via *via)
     return 0;
 }
 
-struct verification {
-    struct via *via;
-    struct copy_result result;
-    bool ended;
-};
-
 static void compared(void *context, const struct copy_result *result)
 {
-    struct verification *comparison = context;
-    comparison->via->comparison = NULL;
-    comparison->result = *result;
-    comparison->ended = true;
+    struct via *via = context;
+    via->comparison = NULL;
+    via->compared = *result;
 }
 
 static int verify(struct via *via)
 {
     const struct via_disk *from = &via->disks[PEER_SOURCE];
     const struct via_disk *to = &via->disks[PEER_DESTINATION];
-    struct verification comparison = { .via = via };
     struct location source = { .device = from->peer.device, .at_bytes = from->at_bytes };
     struct transfer transfer = { .sources = &source,
                                  .source_count = 1,
@@ -74,13 +66,14 @@ static int verify(struct via *via)
     struct copy_options options = { .priority = PRIORITY_NORMAL,
                                     .rate_bytes = via->options->rate_bytes,
                                     .done = compared,
-                                    .context = &comparison };
+                                    .context = via };
     via->comparison = copy_start(via->session.engine, &transfer, 1, &options);
     if (!via->comparison)
         return errmsg_set(&via->errmsg, -ENOMEM, "out of memory");
-    loop_run_until(via->session.loop, &comparison.ended);
+    while (via->comparison)
+        loop_step(via->session.loop);
 
-    const struct copy_result *result = &comparison.result;
+    const struct copy_result *result = &via->compared;
     via->bytes_verified = result->progress.bytes_done;
     uint64_t at = to->at_bytes + via->bytes_verified;
     if (result->ending == COPY_MISMATCH)
@@ -100,7 +93,7 @@ static int copy(struct via *via)
     if (error < 0)
         return error;
     via->started_ns = loop_now_ns(via->session.loop);
-    error = via_dispatch(via);
+    error = via_distribute(via);
     if (error == 0)
         error = flush(via);
     via->ended_ns = loop_now_ns(via->session.loop);

@@ -4,12 +4,14 @@
  * ranges, and then it flushes, verifies and reports. All of them use manager.c and wire.c. */
 #pragma once
 
+#include "copyengine/rate_limit.h"
 #include "daemon/cli/initiator.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/cli/via/link_meter.h"
 #include "daemon/cli/via/wire.h"
 
 #define VIA_MAX_MANAGERS 64
+#define COMMANDS_IN_FLIGHT 4
 
 /* A unit that this host tries to log in to. */
 struct peer {
@@ -32,6 +34,16 @@ enum manager_state {
     MANAGER_RECOVERING /* its session broke, and with it went the aliases */
 };
 
+/* An EXTENDED COPY of one range; or, with no range, the CHANGE ALIASES of a recovery. */
+struct manager_command {
+    struct via *via;
+    struct manager *manager; /* NULL unless it is in flight */
+    struct extent range;
+    struct builder list;
+    struct io io;
+    uint64_t sent_ns;
+};
+
 struct manager {
     struct peer peer;
     struct resolver *resolver;
@@ -41,6 +53,7 @@ struct manager {
     struct encoded_cscd cscds[2];
     unsigned interruptions; /* of its device, when the aliases were set */
 
+    struct manager_command commands[COMMANDS_IN_FLIGHT];
     unsigned in_flight, failed_recoveries;
     uint8_t next_list_id;
     uint64_t command_bytes, bytes_done;
@@ -56,10 +69,16 @@ struct via {
     uint64_t len_bytes, unit_bytes;
     bool overlaps; /* or may: then the commands go one at a time, in a safe order */
 
+    struct extent_set *waiting; /* what no manager has done or has in hand */
+    struct rate_limit rate_limit;
+    unsigned in_flight;
+    bool failed; /* for the reason in @errmsg */
+
     uint64_t bytes_done, bytes_verified, commands;
     uint64_t started_ns, ended_ns;
     bool flushed;
-    struct copy *comparison;
+    struct copy *comparison; /* while it runs */
+    struct copy_result compared;
     struct link_meter meter;
     struct timer tick;
     struct errmsg errmsg;
@@ -67,13 +86,13 @@ struct via {
 
 /* These run the loop until they are through, and return 0 or a negative errno with via->errmsg. */
 int via_set_up(struct via *via);
-int via_dispatch(struct via *via);
+int via_distribute(struct via *via);
 
 /* Runs the loop until @io has ended. */
 void via_ask(struct via *via, struct device *device, struct io *io);
 /* Why a manager's command failed. */
 struct errmsg via_explain(const struct via *via, const struct manager *manager,
                           const struct io *io);
-/* Takes a manager out of use, and says so if there are others. */
+/* Takes a manager out of use, and says so if there are others. With none the copy has failed. */
 void via_retire(struct via *via, struct manager *manager, const struct errmsg *why);
 struct manager *via_first_manager(struct via *via);
