@@ -1,6 +1,9 @@
 /* Device names as people type them. No message quotes a whole URL, which may hold a password. */
 #include "aliases/locator.h"
 
+#include "aliases/resolve/lookup.h"
+#include "transports/file/file.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
@@ -53,6 +56,7 @@ static int parse_iscsi(const char *text, struct locator *out, struct errmsg *err
 {
     char host[HOST_NAME_SIZE + 8];
     char name[3 * ISCSI_NAME_SIZE];
+    text += strlen("iscsi://");
     if (strpbrk(text, "@?"))
         return errmsg_set(errmsg, -EINVAL,
                           "an iSCSI URL takes no credentials or options; set chap_user and "
@@ -72,6 +76,7 @@ static int parse_iscsi(const char *text, struct locator *out, struct errmsg *err
 static int parse_fc(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     char wwpn[64];
+    text += strlen("fc://");
     if (!take_part(&text, wwpn, sizeof(wwpn)))
         return errmsg_set(errmsg, -EINVAL, "expected fc://WWPN/LUN");
     if (wwpn_parse(wwpn, &out->wwpn) < 0)
@@ -79,37 +84,21 @@ static int parse_fc(const char *text, struct locator *out, struct errmsg *errmsg
     return parse_lun(text, out, errmsg);
 }
 
-static size_t read_designator(const char *text, uint8_t code_set, uint8_t type, struct locator *out)
+static int parse_designator(const char *name, struct locator *out, struct errmsg *errmsg)
 {
-    struct designator *designator = &out->designator;
-    designator->code_set = code_set;
-    designator->type = type;
-    designator->len =
-        (uint8_t)text_parse_hex(text, '\0', designator->value, sizeof(designator->value));
-    return designator->len;
-}
-
-static int parse_naa(const char *text, struct locator *out, struct errmsg *errmsg)
-{
-    size_t len = read_designator(text, CODE_SET_BINARY, DESIGNATOR_NAA, out);
-    if (len != 8 && len != 16)
+    size_t len = designator_parse(name, &out->designator) ? out->designator.len : 0;
+    if (out->designator.type == DESIGNATOR_NAA && len != 8 && len != 16)
         return errmsg_set(errmsg, -EINVAL, "expected 16 or 32 hex digits after 'naa.'");
-    return 0;
-}
-
-static int parse_eui(const char *text, struct locator *out, struct errmsg *errmsg)
-{
-    size_t len = read_designator(text, CODE_SET_BINARY, DESIGNATOR_EUI64, out);
-    if (len != 8 && len != 12 && len != 16)
+    if (out->designator.type == DESIGNATOR_EUI64 && len != 8 && len != 12 && len != 16)
         return errmsg_set(errmsg, -EINVAL, "expected 16, 24 or 32 hex digits after 'eui.'");
-    return 0;
-}
-
-static int parse_t10(const char *text, struct locator *out, struct errmsg *errmsg)
-{
-    if (read_designator(text, CODE_SET_ASCII, DESIGNATOR_T10, out) == 0)
+    if (len == 0)
         return errmsg_set(errmsg, -EINVAL, "expected pairs of hex digits after 't10.'");
     return 0;
+}
+
+static int parse_exported(const char *name, struct locator *out, struct errmsg *errmsg)
+{
+    return parse_lun(name + strlen("lun:"), out, errmsg);
 }
 
 static int parse_path(const char *text, struct locator *out, struct errmsg *errmsg)
@@ -130,27 +119,47 @@ static int parse_path(const char *text, struct locator *out, struct errmsg *errm
     return 0;
 }
 
-static const struct form {
-    const char *prefix;
-    enum locator_kind kind;
-    int (*parse)(const char *text, struct locator *out, struct errmsg *errmsg);
-} forms[] = {
-    { .prefix = "iscsi://", .kind = LOCATE_ISCSI, .parse = parse_iscsi },
-    { .prefix = "fc://", .kind = LOCATE_FC, .parse = parse_fc },
-    { .prefix = "naa.", .kind = LOCATE_DESIGNATOR, .parse = parse_naa },
-    { .prefix = "eui.", .kind = LOCATE_DESIGNATOR, .parse = parse_eui },
-    { .prefix = "t10.", .kind = LOCATE_DESIGNATOR, .parse = parse_t10 },
-    { .prefix = "lun:", .kind = LOCATE_LUN, .parse = parse_lun },
-    { .prefix = "", .kind = LOCATE_PATH, .parse = parse_path },
+/* The first prefix that fits counts. An exported LUN needs no finder: see struct lookup_request. */
+static const struct driver drivers[] = {
+    { .prefix = "iscsi://", .kind = LOCATE_ISCSI, .parse = parse_iscsi, .finder = &name_finder },
+    { .prefix = "fc://", .kind = LOCATE_FC, .parse = parse_fc, .finder = &fc_finder },
+    { .prefix = "naa.",
+      .kind = LOCATE_DESIGNATOR,
+      .parse = parse_designator,
+      .finder = &designator_finder },
+    { .prefix = "eui.",
+      .kind = LOCATE_DESIGNATOR,
+      .parse = parse_designator,
+      .finder = &designator_finder },
+    { .prefix = "t10.",
+      .kind = LOCATE_DESIGNATOR,
+      .parse = parse_designator,
+      .finder = &designator_finder },
+    { .prefix = "lun:", .kind = LOCATE_LUN, .parse = parse_exported },
+    { .prefix = "",
+      .kind = LOCATE_PATH,
+      .parse = parse_path,
+      .finder = &driver_finder,
+      .open = file_open },
+    { .kind = LOCATE_PORTAL, .finder = &portal_finder },
 };
+
+const struct driver *locator_driver(const struct locator *locator)
+{
+    const struct driver *driver = drivers;
+    while (driver->kind != locator->kind)
+        driver++;
+    return driver;
+}
 
 int locator_parse(const char *text, struct locator *out, struct errmsg *errmsg)
 {
-    const struct form *form = forms;
-    while (strncasecmp(text, form->prefix, strlen(form->prefix)) != 0)
-        form++;
-    struct locator locator = { .kind = form->kind };
-    int error = form->parse(text + strlen(form->prefix), &locator, errmsg);
+    const struct driver *driver = drivers;
+    while (strncasecmp(text, driver->prefix, strlen(driver->prefix)) != 0)
+        driver++;
+    struct locator locator = { .kind = driver->kind };
+    int error = driver->parse(text, &locator, errmsg);
+    locator.hint_is_meant = locator_has_hint(&locator);
     if (error == 0)
         *out = locator;
     return error;
@@ -239,4 +248,18 @@ bool locator_same_unit(const struct locator *a, const struct locator *b)
     if (a->kind == LOCATE_ISCSI)
         return iscsi_name_equal(a->name, b->name);
     return a->kind == LOCATE_FC && a->wwpn != 0 && a->wwpn == b->wwpn;
+}
+
+struct identity_match locator_compare(const struct locator *locator, const struct device *device)
+{
+    struct locator found;
+    if (locator->kind == LOCATE_DESIGNATOR &&
+        identity_has_designator(&device->info.identity, &locator->designator))
+        return (struct identity_match){ DISKS_UNKNOWN, EVIDENCE_DESIGNATOR,
+                                        "it has that designator" };
+    if (locator->kind == LOCATE_PATH ? strcmp(locator->path, device->info.name) == 0
+                                     : locator_parse(device->info.name, &found, NULL) == 0 &&
+                                           locator_same_unit(locator, &found))
+        return (struct identity_match){ DISKS_UNKNOWN, EVIDENCE_NAME, "it has that name" };
+    return (struct identity_match){ .reason = "it has another name" };
 }

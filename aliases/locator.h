@@ -2,7 +2,7 @@
 #pragma once
 
 #include "aliases/alias_list.h"
-#include "transports/scsi/designator.h"
+#include "transports/device/driver.h"
 #include "transports/support/netaddr.h"
 
 #define LOCATOR_PATH_SIZE 4096
@@ -22,12 +22,24 @@ struct locator {
     uint16_t port; /* the relative initiator port, or 0 for any */
     char name[ISCSI_NAME_SIZE];
     struct endpoint hint;
-    uint64_t wwpn; /* 0 if not given */
+    bool hint_is_meant; /* a person typed it, so the target is not looked for on other arrays */
+    uint64_t wwpn;      /* 0 if not given */
     bool has_n_port_id;
     uint32_t n_port_id;
     struct designator designator;
     const char *path; /* borrowed from the text that was parsed */
 };
+
+/* One row for each form of device name. */
+struct driver {
+    const char *prefix; /* NULL if only hosts use this form */
+    enum locator_kind kind;
+    int (*parse)(const char *name, struct locator *out, struct errmsg *errmsg);
+    const struct finder *finder; /* how the resolver gets from the name to the device */
+    driver_open_fn *open;        /* what driver_finder calls */
+};
+
+const struct driver *locator_driver(const struct locator *locator);
 
 /* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, t10.HEX,
  * lun:N or a path. Returns 0 or -EINVAL. */
@@ -38,6 +50,8 @@ void locator_format_target(const struct locator *locator, char *out, size_t size
 bool locator_has_hint(const struct locator *locator);
 /* Both are iSCSI or FC and name one target and LUN, whatever their hints and ports. */
 bool locator_same_unit(const struct locator *a, const struct locator *b);
+/* All that a name alone can say of a disk: unknown if the disk may bear it, or else different. */
+struct identity_match locator_compare(const struct locator *locator, const struct device *device);
 /* Peripheral and flat addressing are two spellings of one number. */
 bool lun_same(uint64_t a, uint64_t b);
 /* The one spelling of an iSCSI name by which it is compared. */

@@ -7,6 +7,7 @@ sources += files(
   'locator.c',
   'resolver.c',
   'resolve/by_designator.c',
+  'resolve/by_driver.c',
   'resolve/by_fc.c',
   'resolve/by_name.c',
   'resolve/by_portal.c',

@@ -105,7 +105,8 @@ static bool start_sources(struct resolver *resolver, const struct fabric *fabric
     };
     sources->loop = resolver->loop;
     sources->sysfs = resolver->settings.sysfs ? resolver->settings.sysfs : "/sys";
-    for (size_t i = 0; i < WORKER_KINDS; i++) {
+    /* A simulated loop has no threads, and so no name services. */
+    for (size_t i = 0; i < WORKER_KINDS && loop_uv(resolver->loop); i++) {
         sources->workers[i] =
             workers_new(resolver->loop, worker_kinds[i].name, worker_kinds[i].threads);
         if (!sources->workers[i])

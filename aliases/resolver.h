@@ -1,8 +1,11 @@
-/* Turns a locator into an open device, connecting only where the fabric and the caller may. */
+/* Turns any name into an open device, connecting only where the fabric and the caller may.
+ * resolver_lookup() is the one way to open a device, in the daemon and in xcopyctl. */
 #pragma once
 
 #include "aliases/fabric.h"
 #include "aliases/locator.h"
+
+#include <errno.h>
 
 struct resolver;
 struct lookup;
@@ -12,6 +15,7 @@ struct remembered_name {
     char name[ISCSI_NAME_SIZE];
     struct netaddr portal;
     int64_t expires_unix_s;
+    bool elsewhere; /* than in the subsystem of the hint that led there */
 };
 
 struct resolver_settings {
@@ -35,14 +39,21 @@ void resolver_free(struct resolver *resolver);
 struct lookup_result {
     struct device *device; /* the callee's to unref; NULL on failure */
     struct errmsg errmsg;
-    bool ambiguous; /* it failed because more than one device fits */
-    bool reserved;  /* it failed because a reservation on the array keeps us out */
+    /* On failure: -EAGAIN if the cause may pass by itself, -ENOTUNIQ if more than one device fits,
+     * -EBUSY if a reservation or a lock keeps us out, or as for device_opened_fn. */
+    int error;
     uint16_t port;
     char path[128]; /* the portal or the SG device in use */
 };
 
 struct lookup_request {
-    const struct locator *locator; /* not LOCATE_LUN or LOCATE_PATH; copied */
+    const struct locator *locator; /* copied, with its path */
+    struct open_options options;
+    /* Optional. Lends the device of an exported LUN to use instead. It is asked about the name,
+     * with no @found, and then about the device that was found. Returns 0, -ENOENT to go on, or
+     * another error with which the look-up fails. */
+    int (*find_lun)(void *context, const struct locator *locator, const struct device *found,
+                    struct device **out, struct errmsg *errmsg);
     /* Asked before any connection is made on this look-up's behalf, and before a pooled device is
      * handed over. NULL allows every array. */
     bool (*may_use)(void *context, const char *array);

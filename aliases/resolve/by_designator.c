@@ -139,7 +139,8 @@ static void refuse(struct lookup *lookup, const struct decision *decision)
         lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                     "array %s may have this designator, but could not be searched: %s",
                     decision->unknown->array->name, decision->unknown->errmsg.text);
-    lookup->result.ambiguous = decision->rival != NULL;
+    if (decision->rival)
+        lookup->result.error = -ENOTUNIQ;
     lookup_fail(lookup, "no array that may be used has a unit with this designator");
 }
 
@@ -169,7 +170,7 @@ static void on_opened(struct lookup *lookup, const struct lookup_result *result)
     if (search->next_location < search->location_count) {
         open_next_location(lookup);
     } else if (search->needs_fresh) {
-        lookup->result.reserved = result->reserved;
+        lookup->result.error = result->error;
         lookup_fail(lookup, "the unit cannot be opened");
     } else {
         search->needs_fresh = true;

@@ -65,7 +65,7 @@ static uint64_t choose_port(struct lookup *lookup, const struct fc_path *paths, 
             lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                         "both %s and %s have this N_Port ID; name an initiator port",
                         wwpn_text(wwpn).text, wwpn_text(paths[i].wwpn).text);
-            lookup->result.ambiguous = true;
+            lookup->result.error = -ENOTUNIQ;
             lookup_fail(lookup, "several ports have this N_Port ID");
         }
         wwpn = paths[i].wwpn;

@@ -4,6 +4,9 @@
  * nothing left to try, or have had their head start, so that a dead source holds up nothing for
  * long. Each address that a source offers becomes an attempt to log in, if the fabric and the
  * caller allow it. The first attempt that reaches the target decides, even if the LUN is missing.
+ *
+ * An address that a person typed is meant. Then only its own subsystem is logged in to, and those
+ * to which that refers us. The other sources just help to say where the target is instead.
  */
 #include "aliases/resolve/lookup.h"
 
@@ -13,6 +16,7 @@
 
 #define HEAD_START_MS 1500
 #define MAX_ATTEMPTS 64
+#define MAX_MEANT 16
 /* What one look-up does on the word of name servers and targets is bounded. */
 #define MAX_OFFERS 256
 
@@ -45,6 +49,9 @@ struct search {
     size_t next_stage;
     struct attempt *attempts[MAX_ATTEMPTS];
     size_t attempt_count, open_attempts, offers;
+    char meant[MAX_MEANT][ARRAY_NAME_SIZE]; /* the subsystems that the hint stands for */
+    size_t meant_count;
+    struct errmsg elsewhere;
     bool hint_barred; /* for this caller or port, so where it led instead is not for others */
 };
 
@@ -91,12 +98,42 @@ static int start_attempt(struct lookup *lookup, const struct attempt *plan)
     return 0;
 }
 
+static bool is_meant(struct lookup *lookup, const struct netaddr *address)
+{
+    const struct search *search = search_of(lookup);
+    struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
+    char subsystem[ARRAY_NAME_SIZE];
+    subsystem_name(&owner, address, subsystem);
+    for (size_t i = 0; i < search->meant_count; i++)
+        if (strcmp(search->meant[i], subsystem) == 0)
+            return true;
+    return false;
+}
+
+static void note_meant(struct lookup *lookup, const struct netaddr *address)
+{
+    struct search *search = search_of(lookup);
+    struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
+    if (search->meant_count < MAX_MEANT && !is_meant(lookup, address))
+        subsystem_name(&owner, address, search->meant[search->meant_count++]);
+}
+
 static void try_address(struct lookup *lookup, enum source source, const char *name,
                         const struct netaddr *address)
 {
     struct search *search = search_of(lookup);
     if (lookup->ended || search->attempt_count == MAX_ATTEMPTS || ++search->offers > MAX_OFFERS)
         return;
+    if (source == FROM_HINT)
+        note_meant(lookup, address);
+    if (lookup->locator.hint_is_meant && !is_meant(lookup, address)) {
+        const struct array *array = coverage_owner(&lookup->resolver->coverage, address).array;
+        errmsg_set(&search->elsewhere, 0, "a target of this name is at %s%s%s",
+                   netaddr_text(address).text, array ? ", in array " : "",
+                   array ? array->name : "");
+        lookup_note(lookup, WEIGHT_NONE, source_names[source], "%s", search->elsewhere.text);
+        return;
+    }
     struct owner owner = lookup_admit(lookup, source_names[source], address);
     if (!owner.array) {
         if (source == FROM_HINT && coverage_owner(&lookup->resolver->coverage, address).array)
@@ -132,11 +169,12 @@ static void remember(struct lookup *lookup, const struct attempt *attempt,
 {
     struct memory *memory = &lookup->resolver->memory;
     const struct endpoint *hint = hint_of(lookup);
-    memory_keep(memory, route->target, NULL, &route->portal);
+    memory_keep(memory, route->target, NULL, &route->portal, false);
     if (!hint || lookup->parent || search_of(lookup)->hint_barred)
         return;
     if (attempt->source != FROM_HINT || hint->host[0] != '\0')
-        memory_keep(memory, route->target, hint, &attempt->address);
+        memory_keep(memory, route->target, hint, &attempt->address,
+                    !is_meant(lookup, &attempt->address));
 }
 
 static void forget(struct lookup *lookup, const struct netaddr *portal)
@@ -154,6 +192,8 @@ static void pass_over(struct lookup *lookup, const struct attempt *attempt,
         result->failure == REMOTE_REFUSED ? WEIGHT_REFUSED : WEIGHT_LOCATION_FAILED;
     lookup_note(lookup, weight, source_names[attempt->source], "%s", result->errmsg.text);
     forget(lookup, &attempt->address);
+    if (result->failure == REMOTE_REDIRECTED && is_meant(lookup, &attempt->address))
+        note_meant(lookup, &result->redirect);
     if (result->failure == REMOTE_REDIRECTED)
         try_address(lookup, FROM_REDIRECT, attempt->name, &result->redirect);
     /* The portal may know the name in other capitals, or at another address. Listed portals are
@@ -257,9 +297,14 @@ static const struct remote_target *find_offer(struct lookup *lookup, enum source
 static void try_offers(struct lookup *lookup, enum source source, const struct answer *answer)
 {
     const struct remote_target *offers = answer->items;
-    for (size_t i = 0; i < answer->count; i++)
-        if (iscsi_name_equal(offers[i].name, lookup->locator.name))
-            try_offer(lookup, source, &offers[i]);
+    bool refers = source == FROM_SEND_TARGETS && is_meant(lookup, &answer->subject.address);
+    for (size_t i = 0; i < answer->count; i++) {
+        if (!iscsi_name_equal(offers[i].name, lookup->locator.name))
+            continue;
+        if (refers && offers[i].portal.address.family != 0)
+            note_meant(lookup, &offers[i].portal.address);
+        try_offer(lookup, source, &offers[i]);
+    }
 }
 
 /* The portal itself comes first: behind address translation it reports addresses that do not lead
@@ -268,7 +313,10 @@ static void on_targets(struct asker *asker, const struct answer *answer)
 {
     struct lookup *lookup = lookup_of(asker);
     const struct remote_target *offer = find_offer(lookup, FROM_SEND_TARGETS, answer);
-    if (offer || answer->failure == REMOTE_REFUSED || answer->failure == REMOTE_REDIRECTED)
+    bool may_have_it =
+        (answer->failure == REMOTE_REFUSED || answer->failure == REMOTE_REDIRECTED) &&
+        (!lookup->locator.hint_is_meant || is_meant(lookup, &answer->subject.address));
+    if (offer || may_have_it)
         try_address(lookup, FROM_PORTAL, offer ? offer->name : lookup->locator.name,
                     &answer->subject.address);
     try_offers(lookup, FROM_SEND_TARGETS, answer);
@@ -305,6 +353,8 @@ static bool try_memory(struct lookup *lookup, enum source source, const struct e
     if (!found)
         return false;
     struct remembered_name where = *found;
+    if (hint && !where.elsewhere)
+        note_meant(lookup, &where.portal);
     try_address(lookup, source, where.name, &where.portal);
     if (!coverage_owner(&resolver->coverage, &where.portal).array)
         forget(lookup, &where.portal);
@@ -403,10 +453,15 @@ static void on_head_start_over(struct timer *timer)
 static void advance(struct lookup *lookup)
 {
     while (!lookup->ended && !is_busy(lookup)) {
-        if (search_of(lookup)->next_stage < COUNT_OF(stages))
+        const struct search *search = search_of(lookup);
+        struct errmsg *errmsg = &lookup->result.errmsg;
+        if (search->next_stage < COUNT_OF(stages)) {
             start_next_stage(lookup);
-        else
-            lookup_fail(lookup, "no array that may be used has a target of this name");
+            continue;
+        }
+        lookup_fail(lookup, "no array that may be used has a target of this name");
+        if (search->elsewhere.text[0])
+            errmsg_set(errmsg, 0, "%s; %s", errmsg->text, search->elsewhere.text);
     }
 }
 

@@ -61,7 +61,7 @@ static void add_target(struct lookup *lookup, const char *name)
     lookup_note(lookup, WEIGHT_DECISIVE, SOURCE,
                 "the address has several targets, such as %s and %s; name one with an alias",
                 search->target, name);
-    lookup->result.ambiguous = true;
+    lookup->result.error = -ENOTUNIQ;
     lookup_fail(lookup, "the address has several targets");
 }
 

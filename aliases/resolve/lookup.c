@@ -9,22 +9,6 @@
 
 #define LOOKUP_TIMEOUT_MS 20000
 
-static const struct finder *finder_for(enum locator_kind kind)
-{
-    switch (kind) {
-    case LOCATE_ISCSI:
-        return &name_finder;
-    case LOCATE_PORTAL:
-        return &portal_finder;
-    case LOCATE_FC:
-        return &fc_finder;
-    case LOCATE_DESIGNATOR:
-        return &designator_finder;
-    default:
-        return NULL;
-    }
-}
-
 static void release(struct lookup *lookup)
 {
     if (lookup->finder && lookup->finder->stop)
@@ -36,6 +20,7 @@ static void release(struct lookup *lookup)
     timer_stop(&lookup->deadline);
     deferred_cancel(&lookup->step);
     device_unref(lookup->result.device);
+    free(lookup->path);
     free(lookup);
 }
 
@@ -48,21 +33,48 @@ void lookup_abandon(struct lookup *lookup)
     }
 }
 
-/* As the back ends' problems do. */
-static bool names_device(const struct errmsg *errmsg)
+static bool names_device(const struct lookup *lookup)
 {
-    return strncmp(errmsg->text, "iscsi://", 8) == 0 || strncmp(errmsg->text, "fc://", 5) == 0;
+    const char *prefix = locator_driver(&lookup->locator)->prefix,
+               *text = lookup->result.errmsg.text;
+    return lookup->locator.kind == LOCATE_LUN || (prefix && !prefix[0]) ||
+           strncmp(text, "iscsi://", 8) == 0 || strncmp(text, "fc://", 5) == 0;
+}
+
+/* Returns whether the caller's find_lun() has settled the result. */
+static bool take_lun(struct lookup *lookup)
+{
+    const struct lookup_request *request = &lookup->request;
+    struct lookup_result *result = &lookup->result;
+    struct device *device = NULL;
+    struct errmsg errmsg;
+    if (!request->find_lun || lookup->parent)
+        return false;
+    int error =
+        request->find_lun(request->context, &lookup->locator, result->device, &device, &errmsg);
+    if (error == -ENOENT)
+        return false;
+    device_unref(result->device);
+    result->device = error == 0 ? device_ref(device) : NULL;
+    result->error = error;
+    if (error < 0)
+        result->errmsg = errmsg;
+    return true;
 }
 
 /* The look-up goes first, since the callback may free the resolver. */
 static void deliver(struct deferred *step)
 {
     struct lookup *lookup = CONTAINER_OF(step, struct lookup, step);
+    if (lookup->finder && lookup->result.device)
+        take_lun(lookup);
+    if (!lookup->result.device && lookup->result.error == 0)
+        lookup->result.error = -EAGAIN;
     struct lookup_request request = lookup->request;
     struct lookup_result result = lookup->result;
     struct lookup *parent = lookup->parent;
     void (*parent_hears)(struct lookup *, const struct lookup_result *) = lookup->parent_hears;
-    if (!result.device && !parent && !names_device(&result.errmsg)) {
+    if (!result.device && !parent && !names_device(lookup)) {
         char name[DEVICE_NAME_SIZE];
         locator_format(&lookup->locator, name, sizeof(name));
         errmsg_set(&result.errmsg, 0, "%s: %s", name, result.errmsg.text);
@@ -97,8 +109,8 @@ void lookup_adopt(struct lookup *lookup, const struct lookup_result *result)
 void lookup_conclude(struct lookup *lookup, const char *source, const struct remote_result *opened)
 {
     if (!opened->device) {
-        if (!lookup->ended)
-            lookup->result.reserved = opened->is_reserved;
+        if (!lookup->ended && opened->is_reserved)
+            lookup->result.error = -EBUSY;
         lookup_note(lookup, WEIGHT_DECISIVE, source, "%s", opened->errmsg.text);
         lookup_fail(lookup, opened->errmsg.text);
         return;
@@ -199,14 +211,23 @@ static void start(struct deferred *step)
 {
     struct lookup *lookup = CONTAINER_OF(step, struct lookup, step);
     const char *fault = port_fault(lookup);
-    if (fault) {
+    const struct driver *driver = locator_driver(&lookup->locator);
+    if (take_lun(lookup)) {
+        end(lookup);
+    } else if (!driver->finder) {
+        char name[DEVICE_NAME_SIZE];
+        locator_format(&lookup->locator, name, sizeof(name));
+        lookup->result.error = errmsg_set(&lookup->result.errmsg, -ENODEV,
+                                          "%s is not a disk that this daemon exports", name);
+        end(lookup);
+    } else if (fault) {
         lookup_note(lookup, WEIGHT_DECISIVE, "ports", "port %u %s", lookup->locator.port, fault);
         lookup_fail(lookup, fault);
-    } else if (lookup->resolver->warming_up) {
+    } else if (lookup->resolver->warming_up && lookup->locator.kind != LOCATE_PATH) {
         lookup->held = true;
         TAILQ_INSERT_TAIL(&lookup->resolver->held, lookup, link);
     } else {
-        lookup->finder = finder_for(lookup->locator.kind);
+        lookup->finder = driver->finder;
         lookup->finder->start(lookup);
     }
 }
@@ -228,21 +249,23 @@ static void on_deadline(struct timer *timer)
 
 struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_request *request)
 {
-    const struct finder *finder = finder_for(request->locator->kind);
+    const struct finder *finder = locator_driver(request->locator)->finder;
     struct lookup *lookup = calloc(1, sizeof(*lookup) + (finder ? finder->state_size : 0));
-    if (!lookup)
+    char *path = strdup(request->locator->path ? request->locator->path : "");
+    if (!lookup || !path) {
+        free(lookup);
+        free(path);
         return NULL;
+    }
     lookup->state = lookup->room;
     lookup->resolver = resolver;
     lookup->request = *request;
     lookup->locator = *request->locator;
+    lookup->locator.path = lookup->path = path;
     lookup->request.locator = &lookup->locator;
     asker_init(&lookup->asker);
     timer_start(resolver->loop, &lookup->deadline, LOOKUP_TIMEOUT_MS, on_deadline);
-    if (finder)
-        loop_defer(resolver->loop, &lookup->step, start);
-    else
-        lookup_fail(lookup, "not a device on an array");
+    loop_defer(resolver->loop, &lookup->step, start);
     return lookup;
 }
 

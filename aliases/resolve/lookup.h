@@ -46,7 +46,7 @@ struct finder {
     void (*stop)(struct lookup *lookup);
 };
 
-extern const struct finder name_finder, portal_finder, fc_finder, designator_finder;
+extern const struct finder name_finder, portal_finder, fc_finder, designator_finder, driver_finder;
 
 /* Of all that is noted, the first of the greatest weight explains a failure. */
 enum weight {
@@ -78,6 +78,7 @@ struct lookup {
     enum weight weight;
     struct lookup_result result;
 
+    char *path;  /* for @locator */
     void *state; /* the finder's, zeroed; it points to @room */
     max_align_t room[];
 };

@@ -109,7 +109,7 @@ static void save(struct memory *memory, struct memory_entry *entry, int64_t now_
 }
 
 void memory_keep(struct memory *memory, const char *name, const struct endpoint *hint,
-                 const struct netaddr *portal)
+                 const struct netaddr *portal, bool elsewhere)
 {
     struct memory_entry *entry = find_entry(memory, name, hint);
     if (!entry)
@@ -121,6 +121,7 @@ void memory_keep(struct memory *memory, const char *name, const struct endpoint 
 
     int64_t now_s = time(NULL);
     struct remembered_name *where = &entry->where;
+    where->elsewhere = elsewhere;
     if (!netaddr_equal(&where->portal, portal) ||
         where->expires_unix_s < now_s + MEMORY_LIFETIME_S / 2) {
         where->portal = *portal;

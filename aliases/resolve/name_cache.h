@@ -28,7 +28,7 @@ void memory_done(struct memory *memory);
 const struct remembered_name *memory_find(struct memory *memory, const char *name,
                                           const struct endpoint *hint);
 void memory_keep(struct memory *memory, const char *name, const struct endpoint *hint,
-                 const struct netaddr *portal);
+                 const struct netaddr *portal, bool elsewhere);
 /* Does nothing if the entry leads elsewhere than @portal. */
 void memory_drop(struct memory *memory, const char *name, const struct endpoint *hint,
                  const struct netaddr *portal);

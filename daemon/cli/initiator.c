@@ -195,6 +195,8 @@ static struct fabric *fabric_for(const struct client_session *session,
     if (!fabric)
         return NULL;
     fabric->device_timeout_ms = session->timeout_ms;
+    if (locator->kind == LOCATE_PATH)
+        return fabric;
     fabric->arrays = calloc(1, sizeof(*fabric->arrays));
     if (fabric->arrays) {
         fabric->array_count = 1;

@@ -1,8 +1,9 @@
 /* copy, rebuild, jobs, wait, pause, resume and cancel. */
 #include "daemon/cli/client.h"
 #include "daemon/cli/transfer.h"
-#include "daemon/jobs/local_disk.h"
+#include "daemon/jobs/job_spec.h"
 #include "daemon/service/control/request.h"
+#include "transports/file/file.h"
 
 #include <errno.h>
 #include <pwd.h>
@@ -146,7 +147,8 @@ static int run_in_daemon(const struct options *options, struct job_spec *spec)
 {
     for (size_t i = 0; i <= spec->source_count; i++) {
         if (spec->disks[i].name[0] == '/')
-            local_disk_sight(spec->disks[i].name, spec->disks[i].sighting);
+            file_describe_path(spec->disks[i].name, spec->disks[i].seen_as,
+                               sizeof(spec->disks[i].seen_as));
     }
     struct client client;
     int status = client_init(&client, options);

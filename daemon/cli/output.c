@@ -181,7 +181,10 @@ int report_ending(const struct options *options, const json_t *entry)
     const char *error = json_text_at(entry, "error");
     unsigned long long id = json_count_at(entry, "id");
     bool done = strcmp(state, "done") == 0;
+    const json_t *warnings = json_object_get(entry, "warnings");
     progress_clear();
+    for (size_t i = 0; i < json_array_size(warnings); i++)
+        say("warning: %s", json_string_value(json_array_get(warnings, i)));
     if (options->json)
         print_json(entry);
     else if (done)

@@ -31,9 +31,9 @@ static int reach_disks(struct standalone *standalone)
     const struct job_spec *spec = standalone->spec;
     for (size_t i = 0; i <= spec->source_count; i++) {
         struct locator locator;
-        if (locator_parse(spec->disks[i].name, &locator, NULL) < 0 || locator.kind == LOCATE_PATH)
+        if (locator_parse(spec->disks[i].name, &locator, NULL) < 0)
             continue;
-        if (!is_self_contained(&locator))
+        if (locator.kind != LOCATE_PATH && !is_self_contained(&locator))
             return fail(standalone->options, EXIT_USAGE,
                         "only the daemon can find %s; with --standalone give an address, a WWPN "
                         "or a path",

@@ -8,18 +8,14 @@
 
 static const char *what_changed(const struct disks *disks, size_t index)
 {
-    const struct open_disk *disk = &disks->each[index];
-    const struct disk_identity *now = &disk->identity;
-    const struct disk_identity *before = &disks->spec->disks[index].identity;
-    if (strcmp(now->mark, before->mark) != 0)
-        return "another file or device is there now";
-    if (!now->mark[0] && strcmp(now->key, before->key) != 0)
-        return "the name leads to another unit now";
-    if (strcmp(now->designators, before->designators) != 0)
-        return "its designators have changed";
-    if (now->block_len != before->block_len)
-        return "its block size has changed";
-    return now->size_bytes != before->size_bytes ? "its size has changed" : NULL;
+    const struct device *device = disks->each[index].device;
+    const struct identity *before = &disks->spec->disks[index].identity;
+    if (!device)
+        return "another file or device is there now, or none";
+    struct identity_match match = identity_recognise(before, &device->info.identity);
+    if (match.answer != DISKS_SAME)
+        return match.reason;
+    return device_bytes(device) != before->size_bytes ? "its size has changed" : NULL;
 }
 
 static int check_disk(const struct disks *disks, size_t index, struct errmsg *errmsg)
@@ -63,14 +59,21 @@ static int check_source_range(struct disks *disks, size_t index, struct errmsg *
     return 0;
 }
 
-static int check_source_is_new(const struct disks *disks, size_t index, struct errmsg *errmsg)
+/* A member that is given twice would drop out of the XOR. */
+static int check_sources_differ(struct disks *disks, struct errmsg *errmsg)
 {
-    const struct job_disk *planned = disks->spec->disks;
-    for (size_t i = 0; i < index; i++) {
-        if (planned[i].at_bytes == planned[index].at_bytes &&
-            device_same_medium(disks->each[i].device, disks->each[index].device))
-            return errmsg_set(errmsg, -EINVAL, "the sources %s and %s are the same disk",
-                              planned[i].name, planned[index].name);
+    const struct job_disk *named = disks->spec->disks;
+    for (size_t k = 1; k < disks->spec->source_count; k++) {
+        for (size_t i = 0; i < k; i++) {
+            struct device *a = disks->each[i].device, *b = disks->each[k].device;
+            struct identity_match match = device_compare(a, b);
+            if (named[i].at_bytes != named[k].at_bytes || match.evidence < EVIDENCE_NAME)
+                continue;
+            disks_note_doubt(disks, a, b);
+            return errmsg_set(errmsg, -EINVAL, "the sources %s and %s %s the same disk: %s",
+                              named[i].name, named[k].name,
+                              match.answer == DISKS_SAME ? "are" : "may be", match.reason);
+        }
     }
     return 0;
 }
@@ -82,45 +85,30 @@ int check_sources(struct disks *disks, struct errmsg *errmsg)
         error = check_disk(disks, i, errmsg);
         if (error == 0)
             error = check_source_range(disks, i, errmsg);
-        if (error == 0)
-            error = check_source_is_new(disks, i, errmsg);
     }
     return error;
 }
 
-static bool ranges_meet(const struct disks *disks, size_t index)
+struct identity_match source_overlap(const struct disks *disks, size_t index)
 {
-    return ranges_overlap(disks->spec->disks[index].at_bytes, disks->len_bytes,
-                          job_spec_destination(disks->spec)->at_bytes, disks->len_bytes);
+    return device_compare_ranges(disks->each[index].device, disks->spec->disks[index].at_bytes,
+                                 disks->len_bytes, disks_destination(disks)->device,
+                                 job_spec_destination(disks->spec)->at_bytes, disks->len_bytes);
 }
 
 /* A copy onto itself destroys what a second attempt would have to read, so it cannot be resumed. */
 static int check_overlap(const struct disks *disks, struct errmsg *errmsg)
 {
-    const struct device *destination = disks_destination(disks)->device;
-    for (size_t i = 0; destination && i < disks->spec->source_count; i++) {
-        if (ranges_meet(disks, i) && device_same_medium(disks->each[i].device, destination))
+    for (size_t i = 0; disks_destination(disks)->device && i < disks->spec->source_count; i++) {
+        struct identity_match match = source_overlap(disks, i);
+        if (match.answer == DISKS_SAME)
             return errmsg_set(errmsg, -EINVAL,
                               "the destination %s is the same disk as the source %s, and the "
-                              "ranges overlap",
-                              job_spec_destination(disks->spec)->name, disks->spec->disks[i].name);
+                              "ranges overlap (%s)",
+                              job_spec_destination(disks->spec)->name, disks->spec->disks[i].name,
+                              match.reason);
     }
     return 0;
-}
-
-bool may_be_twins(const struct disks *disks, size_t index)
-{
-    const struct open_disk *source = &disks->each[index];
-    const struct open_disk *destination = disks_destination(disks);
-    bool in_place =
-        disks->spec->disks[index].at_bytes == job_spec_destination(disks->spec)->at_bytes;
-    if (!ranges_meet(disks, index) || (in_place && disks->spec->source_count == 1) ||
-        device_bytes(source->device) != device_bytes(destination->device))
-        return false;
-    /* A local disk has no designators, and may be a remote one's backing store or I_T_L nexus. */
-    return device_compare(source->device, destination->device).answer != DISKS_DIFFERENT ||
-           source->local.exists != destination->local.exists ||
-           source->local.regular != destination->local.regular;
 }
 
 static int check_room(struct disks *disks, struct errmsg *errmsg)
@@ -129,14 +117,14 @@ static int check_room(struct disks *disks, struct errmsg *errmsg)
     const struct open_disk *disk = disks_destination(disks);
     uint64_t size = disk->device ? device_bytes(disk->device) : 0;
     bool fits = range_fits(planned->at_bytes, disks->len_bytes, size);
-    disks->must_grow = !fits && disk->by_path && (disk->local.regular || !disk->local.exists);
+    disks->must_grow = !fits && disk->by_path && (!disk->device || disk->device->info.is_file);
     if (!fits && !disks->must_grow)
         return errmsg_set(errmsg, -ENOSPC,
                           "the destination %s is too small: it holds %" PRIu64
                           " bytes, and %" PRIu64 " are needed",
                           planned->name, size, planned->at_bytes + disks->len_bytes);
     /* A mistyped device name would otherwise fill the memory that backs /dev. */
-    if (!disk->local.exists && disk->by_path && strncmp(planned->name, "/dev/", 5) == 0 &&
+    if (disk->missing && strncmp(planned->name, "/dev/", 5) == 0 &&
         strncmp(planned->name, "/dev/shm/", 9) != 0)
         return errmsg_set(errmsg, -ENOENT, "there is no device %s", planned->name);
     return 0;
@@ -148,14 +136,9 @@ static int check_writable(const struct disks *disks, struct errmsg *errmsg)
     const struct open_disk *disk = disks_destination(disks);
     if (disk->device && disk->device->info.read_only)
         return errmsg_set(errmsg, -EROFS, "the destination %s is read-only", name);
-    if (disk->local.loop_device[0])
-        return errmsg_set(errmsg, -EBUSY,
-                          "the destination %s is attached to %s, and may be mounted", name,
-                          disk->local.loop_device);
-    if (disk->local.locked_by_another)
-        return errmsg_set(errmsg, -EBUSY,
-                          "the destination %s is locked: another job or program is writing it",
-                          name);
+    if (disk->by_path && disk->device && disk->device->info.other_writer[0])
+        return errmsg_set(errmsg, -EBUSY, "the destination %s is %s, and may be mounted", name,
+                          disk->device->info.other_writer);
     return 0;
 }
 
@@ -176,7 +159,10 @@ static int find_unit_bytes(struct disks *disks, struct errmsg *errmsg)
 int check_destination(struct disks *disks, struct errmsg *errmsg)
 {
     const struct job_env *env = disks->env;
+    disks->doubt[0] = disks->doubt[1] = NULL;
     int error = check_disk(disks, disks->spec->source_count, errmsg);
+    if (error == 0)
+        error = check_sources_differ(disks, errmsg);
     if (error == 0)
         error = check_overlap(disks, errmsg);
     if (error == 0)

@@ -7,6 +7,5 @@
 int check_sources(struct disks *disks, struct errmsg *errmsg);
 /* Once the destination is open too, or known to be missing. Sets @unit_bytes and @must_grow. */
 int check_destination(struct disks *disks, struct errmsg *errmsg);
-/* Whether it would harm the job if source @index were the destination under another name, and it
- * may be. */
-bool may_be_twins(const struct disks *disks, size_t index);
+/* Whether the range of source @index is in part the same bytes as that of the destination. */
+struct identity_match source_overlap(const struct disks *disks, size_t index);

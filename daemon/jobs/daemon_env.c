@@ -2,6 +2,7 @@
 #include "daemon/jobs/job.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
+#include "transports/file/file.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -9,14 +10,12 @@
 
 void env_learn_state_files(struct jobs *jobs)
 {
-    static const char *const suffixes[COUNT_OF(jobs->state_marks)] = { "", "-wal", "-shm" };
+    static const char *const suffixes[COUNT_OF(jobs->state_files)] = { "", "-wal", "-shm" };
     for (size_t i = 0; i < COUNT_OF(suffixes); i++) {
         char path[LOCATOR_PATH_SIZE];
-        struct local_disk file;
         const char *state_path = jobs->services->config->state_path;
-        if (state_path && text_format(path, sizeof(path), "%s%s", state_path, suffixes[i]) &&
-            local_disk_inspect(path, false, &file, NULL) == 0)
-            text_copy(jobs->state_marks[i], sizeof(jobs->state_marks[i]), file.mark);
+        if (state_path && text_format(path, sizeof(path), "%s%s", state_path, suffixes[i]))
+            file_identify(path, &jobs->state_files[i]);
     }
 }
 
@@ -27,39 +26,48 @@ static struct resolver *resolver_for(void *context, size_t index)
     return job->jobs->services->resolver;
 }
 
-static int find_unit(void *context, const struct locator *locator, struct device **device,
-                     const char **path, struct errmsg *errmsg)
+/* Any array can report a LUN's designator, and another daemon can bear our name. But the login that
+ * has found our own target is one of our own sessions. */
+static const struct unit *unit_behind_own_portal(const struct services *services,
+                                                 const struct device *found)
 {
-    struct server *server = ((struct job *)context)->jobs->services->server;
-    const struct unit *unit = locator->kind == LOCATE_LUN
-                                  ? server_find_unit(server, locator->lun)
-                                  : server_find_unit_by_designator(server, &locator->designator);
-    if (!unit || !unit->config->device) {
-        char name[DEVICE_NAME_SIZE];
-        locator_format(locator, name, sizeof(name));
-        return errmsg_set(errmsg, -ENOENT, "%s is not a disk that this daemon exports", name);
-    }
+    const struct fabric *fabric = services->config->fabric;
+    struct locator name;
+    if (locator_parse(found->info.name, &name, NULL) < 0 || name.kind != LOCATE_ISCSI ||
+        !iscsi_name_equal(name.name, services->config->name))
+        return NULL;
+    const struct unit *unit = server_find_unit(services->server, name.lun);
+    if (!unit || !identity_has_designator(&found->info.identity, &unit->designator))
+        return NULL;
+    for (struct nexus *nexus = NULL; (nexus = server_next_nexus(services->server, nexus));)
+        for (size_t i = 0; i < fabric->port_count; i++)
+            if (iscsi_name_equal(nexus->info.initiator, fabric->ports[i].name))
+                return unit;
+    return NULL;
+}
+
+static int find_lun(void *context, const struct locator *locator, const struct device *found,
+                    struct device **out, struct errmsg *errmsg)
+{
+    const struct services *services = ((struct job *)context)->jobs->services;
+    const struct unit *unit = NULL;
+    /* By any other path, the database's own lock or check_not_state() keeps the job out. */
+    if (locator->kind == LOCATE_PATH && services->config->state_path &&
+        strcmp(locator->path, services->config->state_path) == 0)
+        return errmsg_set(errmsg, -EPERM, "%s is the daemon's own database", locator->path);
+    if (found)
+        unit = unit_behind_own_portal(services, found);
+    else if (locator->kind == LOCATE_LUN)
+        unit = server_find_unit(services->server, locator->lun);
+    else if (locator->kind == LOCATE_DESIGNATOR)
+        unit = server_find_unit_by_designator(services->server, &locator->designator);
+    if (!unit || !unit_has_medium(unit))
+        return -ENOENT;
     if (!unit->device || unit->device->stale)
         return errmsg_set(errmsg, -EAGAIN, "lun:%u is not ready: %s", unit->config->number,
                           unit->not_ready.text);
-    *device = unit->device;
-    *path = unit->config->locator.kind == LOCATE_PATH ? unit->config->locator.path : NULL;
+    *out = unit->device;
     return 0;
-}
-
-/* A unit that is not ready has no device to compare, and its reservations hold all the same. */
-static bool unit_exports(const struct unit *unit, const struct job_disk *planned,
-                         const struct device *device)
-{
-    struct locator named;
-    if (unit->device)
-        return device && device_same_medium(unit->device, device);
-    if (device && strcmp(unit->disk.identity.key, device->info.identity.key) == 0)
-        return true;
-    if (!unit->config->device || locator_parse(planned->name, &named, NULL) < 0)
-        return false;
-    return strcmp(unit->config->device, planned->name) == 0 ||
-           locator_same_unit(&unit->config->locator, &named);
 }
 
 static int check_unit(const struct unit *unit, const struct disks *disks, size_t index,
@@ -81,7 +89,7 @@ static int check_unit(const struct unit *unit, const struct disks *disks, size_t
     return 0;
 }
 
-static int check_units(const struct job *job, const struct disks *disks, size_t index,
+static int check_units(const struct job *job, struct disks *disks, size_t index,
                        struct errmsg *errmsg)
 {
     struct server *server = job->jobs->services->server;
@@ -92,36 +100,51 @@ static int check_units(const struct job *job, const struct disks *disks, size_t 
         if (!unit || !unit->config->device)
             return errmsg_set(errmsg, -ENOENT, "%s is no longer exported", planned->name);
         /* The next attempt finds out whether it is still the same disk. */
-        if (!unit_exports(unit, planned, disk->device))
+        if (unit_compare(unit, disk->device).answer != DISKS_SAME)
             return errmsg_set(errmsg, -EAGAIN, "%s is being opened again", planned->name);
     }
-    int error = 0;
-    for (struct unit *unit = server_next_unit(server, NULL); unit && error == 0;
-         unit = server_next_unit(server, unit)) {
-        if (unit_exports(unit, planned, disk->device))
-            error = check_unit(unit, disks, index, errmsg);
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
+        struct identity_match match = { 0 };
+        if (disk->device)
+            match = unit_compare(unit, disk->device);
+        else if (unit_has_medium(unit) && strcmp(unit->config->device, planned->name) == 0)
+            match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
+        int error =
+            match.evidence < EVIDENCE_DESIGNATOR ? 0 : check_unit(unit, disks, index, errmsg);
+        if (error < 0 && match.answer == DISKS_UNKNOWN)
+            errmsg_set(errmsg, 0, "%s, or cannot be told from that LUN's disk: %s", errmsg->text,
+                       match.reason);
+        if (error < 0) {
+            disks_note_doubt(disks, disk->device, unit->device);
+            return error;
+        }
     }
-    return error;
+    return 0;
 }
 
 static int check_not_state(const struct job *job, const struct disks *disks, size_t index,
                            struct errmsg *errmsg)
 {
-    const char *mark = disks->each[index].local.mark;
-    for (size_t i = 0; mark[0] && i < COUNT_OF(job->jobs->state_marks); i++) {
-        if (strcmp(mark, job->jobs->state_marks[i]) == 0)
+    const struct device *device = disks->each[index].device;
+    for (size_t i = 0; device && i < COUNT_OF(job->jobs->state_files); i++) {
+        if (identity_compare(&device->info.identity, &job->jobs->state_files[i]).answer ==
+            DISKS_SAME)
             return errmsg_set(errmsg, -EPERM, "%s is the daemon's own database",
                               disks->spec->disks[index].name);
     }
     return 0;
 }
 
+/* The other job's disks may be closed, and blank ones read alike, so a designator alone would keep
+ * jobs off all stock arrays but one. */
 static bool ranges_clash(const struct disks *disks, size_t index, const struct job_spec *other,
                          const struct job_disk *theirs)
 {
-    return disk_identity_same_medium(&disks->each[index].identity, &theirs->identity) &&
-           ranges_overlap(disks->spec->disks[index].at_bytes, disks->len_bytes, theirs->at_bytes,
-                          other->len_bytes);
+    const struct device *ours = disks->each[index].device;
+    return ours && identity_compare_ranges(&ours->info.identity, disks->spec->disks[index].at_bytes,
+                                           disks->len_bytes, &theirs->identity, theirs->at_bytes,
+                                           other->len_bytes)
+                           .evidence == EVIDENCE_NAME;
 }
 
 static int check_other_job(const struct job *other, const struct disks *disks,
@@ -130,8 +153,10 @@ static int check_other_job(const struct job *other, const struct disks *disks,
     const struct job_spec *ours = disks->spec;
     const struct job_spec *theirs = other->spec;
     const char *state = other->state == JOB_PAUSED ? ", which is paused" : "";
-    if (disk_identity_same_medium(&disks_destination(disks)->identity,
-                                  &job_spec_destination(theirs)->identity))
+    const struct device *destination = disks_destination(disks)->device;
+    if (destination &&
+        identity_compare(&destination->info.identity, &job_spec_destination(theirs)->identity)
+                .evidence == EVIDENCE_NAME)
         return errmsg_set(errmsg, -EBUSY,
                           "the destination %s is being written by job %" PRId64 "%s",
                           job_spec_destination(ours)->name, other->id, state);
@@ -149,7 +174,7 @@ static int check_other_job(const struct job *other, const struct disks *disks,
     return 0;
 }
 
-static int admit(void *context, const struct disks *disks, struct errmsg *errmsg)
+static int admit(void *context, struct disks *disks, struct errmsg *errmsg)
 {
     const struct job *job = context;
     int error = 0;
@@ -180,7 +205,7 @@ struct job_env env_for_job(struct job *job)
                              .engine = services->engine,
                              .context = job,
                              .resolver = resolver_for,
-                             .find_unit = find_unit,
+                             .find_lun = find_lun,
                              .admit = admit,
                              .accepted = accepted };
 }

@@ -1,18 +1,14 @@
 /* One step at a time: open each source, open the destination, check, create or extend a file and
- * open it afresh, ask for reservations, and rule out twins. Any step may end it with an error. */
+ * open it afresh, ask for reservations, and read the disks whose identity is unknown until they
+ * differ. Any step may end it with an error. */
 #include "daemon/jobs/disks.h"
 
 #include "daemon/jobs/checks.h"
-#include "daemon/jobs/twins.h"
-#include "transports/file/file.h"
-#include "transports/support/workers.h"
+#include "transports/device/tell_apart.h"
 
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
-#include <unistd.h>
 
-#define FILE_BLOCK_LEN 512
 #define PR_READ_RESERVATION 0x01
 
 struct opening {
@@ -20,22 +16,20 @@ struct opening {
     disks_ready_fn *ready;
     void *context;
     size_t index; /* the disk in hand */
-    bool aborted, grown;
+    bool aborted, growing, may_overlap;
     int error;
     struct errmsg errmsg;
 
     struct deferred step;
     struct lookup *lookup;
-    struct workers *workers;
-    struct work inspection;
-    char path[LOCATOR_PATH_SIZE];
+    struct tell_apart search; /* it has a reference to each of its devices */
     struct io io;
     uint8_t reservation[24];
     struct open_disk each[];
 };
 
 static void open_disk(struct opening *opening);
-static void test_twins(struct opening *opening);
+static void check_all(struct opening *opening);
 
 bool fault_is_outage(enum io_fault fault, const struct reply *reply)
 {
@@ -77,65 +71,142 @@ static bool at_destination(const struct opening *opening)
     return opening->index == opening->disks.spec->source_count;
 }
 
-static void close_disk(struct open_disk *disk)
+static void tell_apart(struct opening *opening, struct tell_apart search)
 {
-    device_unref(disk->device);
-    if (disk->local.lock_fd >= 0)
-        close(disk->local.lock_fd);
-    *disk = (struct open_disk){ .local.lock_fd = -1 };
+    for (size_t i = 0; i < 2; i++) {
+        device_ref(search.devices[i]);
+        device_unref(opening->search.devices[i]);
+    }
+    opening->search = search;
+    tell_apart_start(&opening->search);
 }
 
-/* The site is asked once more, and in the same breath the job claims its disks, so that of two
+/* A bad block leaves the answer unknown, and is for the copy to report. */
+static int search_error(struct opening *opening)
+{
+    const struct tell_apart *search = &opening->search;
+    if (!search->failed || !fault_is_outage(search->io.fault, &search->io.reply))
+        return 0;
+    opening->errmsg = io_describe(search->failed, &search->io);
+    return -EAGAIN;
+}
+
+static void doubt_searched(struct tell_apart *search)
+{
+    struct opening *opening = CONTAINER_OF(search, struct opening, search);
+    if (!ends(opening, search_error(opening)) && !ends(opening, search->differ ? 0 : -EBUSY))
+        check_all(opening);
+}
+
+/* Returns whether the checks have passed. If not, the opening ends or comes back to them. */
+static bool passes_checks(struct opening *opening)
+{
+    struct disks *disks = &opening->disks;
+    int error = check_destination(disks, &opening->errmsg);
+    if (error == 0 || !disks->doubt[0] || opening->aborted)
+        return !ends(opening, error);
+    tell_apart(opening, (struct tell_apart){ .devices = { disks->doubt[0], disks->doubt[1] },
+                                             .done = doubt_searched });
+    return false;
+}
+
+/* The rules are asked once more, and in the same breath the job takes its disks, so that of two
  * jobs that start together only one gets a destination. */
 static void accept_disks(struct opening *opening)
 {
     struct disks *disks = &opening->disks;
     struct job_spec *spec = disks->spec;
-    if (ends(opening, check_destination(disks, &opening->errmsg)))
+    if (!passes_checks(opening))
         return;
-    for (size_t i = 0; i <= spec->source_count; i++)
-        spec->disks[i].identity = disks->each[i].identity;
+    for (size_t i = 0; i <= spec->source_count; i++) {
+        const struct device_info *info = &disks->each[i].device->info;
+        spec->disks[i].identity = info->identity;
+        if (disks->each[i].by_path && info->other_writer[0])
+            job_spec_warn(spec, "the source %s is %s, so it may change during the copy",
+                          spec->disks[i].name, info->other_writer);
+    }
     spec->len_bytes = disks->len_bytes;
     spec->identified = true;
+    spec->may_overlap = opening->may_overlap;
     if (disks->env->accepted)
         disks->env->accepted(disks->env->context);
     finish(opening, 0);
 }
 
-static void twins_known(void *context, int error, const struct errmsg *errmsg)
+/* Such a copy harms nothing if the two disks are one. */
+static bool copies_in_place(const struct disks *disks)
 {
-    struct opening *opening = context;
-    const struct job_spec *spec = opening->disks.spec;
-    opening->errmsg = *errmsg;
-    if (error == -EEXIST)
-        errmsg_set(&opening->errmsg, error,
-                   "the destination %s is the same disk as the source %s under another name, and "
-                   "the ranges overlap",
-                   job_spec_destination(spec)->name, spec->disks[opening->index].name);
-    if (ends(opening, error))
-        return;
-    opening->index++;
-    test_twins(opening);
+    const struct job_spec *spec = disks->spec;
+    return spec->source_count == 1 &&
+           disks->each[0].device->info.identity.base.at_bytes + spec->disks[0].at_bytes ==
+               disks->each[1].device->info.identity.base.at_bytes + spec->disks[1].at_bytes;
 }
 
-static void test_twins(struct opening *opening)
+/* Source @index and the destination have read alike. */
+static int judge_unknown(struct opening *opening)
+{
+    struct job_spec *spec = opening->disks.spec;
+    struct identity_match match = source_overlap(&opening->disks, opening->index);
+    struct errmsg doubt;
+    errmsg_set(&doubt, 0,
+               "the destination %s may be the same disk as the source %s: %s, and they "
+               "hold the same data",
+               job_spec_destination(spec)->name, spec->disks[opening->index].name, match.reason);
+    if (copies_in_place(&opening->disks)) {
+        if (opening->search.saw_data || match.evidence == EVIDENCE_NAME)
+            job_spec_warn(spec, "%s where they were sampled; if so, no second copy exists",
+                          doubt.text);
+        return 0;
+    }
+    if (spec->rebuild)
+        return errmsg_set(&opening->errmsg, -EINVAL,
+                          "%s; if it is another disk, write something to it first", doubt.text);
+    if (spec->identified)
+        return errmsg_set(&opening->errmsg, -EINVAL,
+                          "%s; the job cannot go on, as it may have overwritten its source",
+                          doubt.text);
+    opening->may_overlap = true;
+    job_spec_warn(spec, "%s; the copy runs in an order that is safe if so, and cannot be resumed",
+                  doubt.text);
+    return 0;
+}
+
+static void settle_identities(struct opening *opening);
+
+static void source_searched(struct tell_apart *search)
+{
+    struct opening *opening = CONTAINER_OF(search, struct opening, search);
+    if (ends(opening, search_error(opening)) ||
+        (!search->differ && ends(opening, judge_unknown(opening))))
+        return;
+    opening->index++;
+    settle_identities(opening);
+}
+
+static void settle_identities(struct opening *opening)
 {
     const struct disks *disks = &opening->disks;
     const struct job_spec *spec = disks->spec;
-    while (!at_destination(opening) && !may_be_twins(disks, opening->index))
-        opening->index++;
-    if (spec->identified || at_destination(opening)) {
-        accept_disks(opening);
+    struct device *destination = disks_destination(disks)->device;
+    for (; !at_destination(opening); opening->index++) {
+        struct device *source = disks->each[opening->index].device;
+        struct identity_match match = source_overlap(disks, opening->index);
+        bool in_place = copies_in_place(disks);
+        if (match.answer != DISKS_UNKNOWN ||
+            (in_place && (spec->identified || match.evidence < EVIDENCE_DESIGNATOR)))
+            continue;
+        if (spec->identified && !spec->may_overlap) {
+            device_note_different(destination, source);
+            continue;
+        }
+        tell_apart(opening, (struct tell_apart){ .devices = { destination, source },
+                                                 .at_bytes = job_spec_destination(spec)->at_bytes,
+                                                 .len_bytes = disks->len_bytes,
+                                                 .thorough = !in_place,
+                                                 .done = source_searched });
         return;
     }
-    /* The end of the destination's range that lies outside the source's, if there is one. */
-    struct device *destination = disks_destination(disks)->device;
-    uint64_t at = job_spec_destination(spec)->at_bytes;
-    if (at > spec->disks[opening->index].at_bytes)
-        at += disks->len_bytes - min_u64(disks->len_bytes, destination->info.block_len);
-    if (twins_test(disks->each[opening->index].device, destination,
-                   at / destination->info.block_len, twins_known, opening) < 0)
-        ends(opening, -ENOMEM);
+    accept_disks(opening);
 }
 
 static int judge_reservation(struct opening *opening, const struct io *io)
@@ -160,7 +231,7 @@ static void reservation_read(struct io *io)
     if (ends(opening, judge_reservation(opening, io)))
         return;
     opening->index = 0;
-    test_twins(opening);
+    settle_identities(opening);
 }
 
 static void read_reservation(struct opening *opening)
@@ -176,201 +247,87 @@ static void read_reservation(struct opening *opening)
     device_submit(disks_destination(&opening->disks)->device, &opening->io);
 }
 
-/* A file is addressed by the byte if its size or the range asks for that. */
-static uint32_t file_block_len(const struct opening *opening, uint64_t size_bytes)
+static void check_all(struct opening *opening)
 {
-    const struct job_spec *spec = opening->disks.spec;
-    uint64_t len_bytes = at_destination(opening) ? opening->disks.len_bytes : 0;
-    uint64_t numbers = size_bytes | spec->disks[opening->index].at_bytes | len_bytes;
-    return numbers % FILE_BLOCK_LEN == 0 ? FILE_BLOCK_LEN : 1;
-}
-
-static void file_grown(void *context, struct device *device, const struct errmsg *errmsg)
-{
-    struct opening *opening = context;
-    if (!device)
-        opening->errmsg = *errmsg;
-    int error = device ? 0 : -EIO;
-    device_unref(device);
-    if (ends(opening, error))
+    if (!passes_checks(opening))
         return;
-    close_disk(disks_destination(&opening->disks));
-    open_disk(opening);
-}
-
-static int grow_file(struct opening *opening)
-{
-    const struct disks *disks = &opening->disks;
-    if (opening->grown)
-        return errmsg_set(&opening->errmsg, -EIO, "cannot extend %s", opening->path);
-    opening->grown = true;
-    struct file_spec spec = {
-        .path = opening->path,
-        .size_bytes = job_spec_destination(disks->spec)->at_bytes + disks->len_bytes,
-    };
-    spec.block_len = file_block_len(opening, disks_destination(disks)->local.size_bytes);
-    return file_open(disks->env->loop, &spec, file_grown, opening);
-}
-
-static void disk_opened(struct opening *opening)
-{
-    struct disks *disks = &opening->disks;
-    struct open_disk *disk = &disks->each[opening->index];
-    if (disk->device)
-        disk->identity = disk_identity_of(disk->device, disk->local.mark);
-    if (!at_destination(opening)) {
-        opening->index++;
-        if (!at_destination(opening) || !ends(opening, check_sources(disks, &opening->errmsg)))
-            open_disk(opening);
-    } else if (!ends(opening, check_destination(disks, &opening->errmsg))) {
-        if (disks->must_grow)
-            ends(opening, grow_file(opening));
-        else
-            read_reservation(opening);
+    if (!opening->disks.must_grow) {
+        read_reservation(opening);
+    } else if (opening->growing) {
+        ends(opening, errmsg_set(&opening->errmsg, -EIO, "cannot extend %s",
+                                 job_spec_destination(opening->disks.spec)->name));
+    } else {
+        opening->growing = true;
+        open_disk(opening);
     }
-}
-
-static void file_opened(void *context, struct device *device, const struct errmsg *errmsg)
-{
-    struct opening *opening = context;
-    opening->each[opening->index].device = device;
-    if (!device)
-        opening->errmsg = *errmsg;
-    if (!ends(opening, device ? 0 : -EIO))
-        disk_opened(opening);
-}
-
-static void inspect(struct work *work)
-{
-    struct opening *opening = CONTAINER_OF(work, struct opening, inspection);
-    struct open_disk *disk = &opening->each[opening->index];
-    opening->error =
-        local_disk_inspect(opening->path, at_destination(opening), &disk->local, &opening->errmsg);
-}
-
-static int check_sighting(struct opening *opening)
-{
-    const struct job_spec *spec = opening->disks.spec;
-    const char *clients = spec->disks[opening->index].sighting;
-    const struct open_disk *disk = &opening->each[opening->index];
-    if (spec->identified || opening->grown || !disk->by_path || !clients[0] ||
-        strcmp(clients, disk->local.sighting) == 0)
-        return 0;
-    return errmsg_set(&opening->errmsg, -ENOENT,
-                      "the daemon does not see what you see at %s, as it runs in a sandbox; use a "
-                      "place that it is allowed, or --standalone",
-                      opening->path);
-}
-
-static void inspected(struct work *work)
-{
-    struct opening *opening = CONTAINER_OF(work, struct opening, inspection);
-    const struct open_disk *disk = &opening->each[opening->index];
-    const struct local_disk *local = &disk->local;
-    if (ends(opening, work->skipped ? -ENOMEM : opening->error) ||
-        ends(opening, check_sighting(opening)))
-        return;
-    bool blank = !local->exists || (local->regular && local->size_bytes == 0);
-    if (!disk->by_path || (at_destination(opening) && blank)) {
-        disk_opened(opening);
-        return;
-    }
-    struct file_spec spec = {
-        .path = opening->path,
-        .block_len = local->regular ? file_block_len(opening, local->size_bytes) : 0,
-        .read_only = !at_destination(opening),
-        .exclusive = at_destination(opening),
-    };
-    ends(opening, file_open(opening->disks.env->loop, &spec, file_opened, opening));
-}
-
-static int inspect_path(struct opening *opening, const char *path)
-{
-    if (!opening->workers)
-        opening->workers = workers_new(opening->disks.env->loop, "inspect", 1);
-    if (!opening->workers)
-        return -ENOMEM;
-    text_copy(opening->path, sizeof(opening->path), path);
-    opening->inspection = (struct work){ .run = inspect, .done = inspected };
-    work_submit(opening->workers, &opening->inspection);
-    return 0;
-}
-
-/* Goes on with the disk behind one of the site's own LUNs, if @locator names one. */
-static int take_unit(struct opening *opening, const struct locator *locator)
-{
-    const struct job_env *env = opening->disks.env;
-    struct open_disk *disk = &opening->each[opening->index];
-    struct device *device;
-    const char *path;
-    if (!env->find_unit)
-        return errmsg_set(&opening->errmsg, -ENOENT, "only the daemon knows what %s is",
-                          opening->disks.spec->disks[opening->index].name);
-    int error = env->find_unit(env->context, locator, &device, &path, &opening->errmsg);
-    if (error < 0)
-        return error;
-    device_unref(disk->device);
-    disk->device = device_ref(device);
-    if (path)
-        return inspect_path(opening, path);
-    disk_opened(opening);
-    return 0;
 }
 
 static void looked_up(void *context, const struct lookup_result *result)
 {
     struct opening *opening = context;
-    struct device *device = result->device;
+    struct open_disk *disk = &opening->each[opening->index];
+    bool may_be_blank = disk->by_path && at_destination(opening) && !opening->growing;
     opening->lookup = NULL;
-    opening->each[opening->index].device = device;
+    device_unref(disk->device);
+    disk->device = result->device;
+    disk->missing = result->error == -ENOENT;
     opening->errmsg = result->errmsg;
-    if (ends(opening, device ? 0 : -EAGAIN) || !device)
+    if (ends(opening,
+             may_be_blank && (disk->missing || result->error == -ENODATA) ? 0 : result->error))
         return;
-
-    /* An address may lead back to our own target. */
-    int error = -ENOENT;
-    for (size_t i = 0; error == -ENOENT && i < device->info.identity.designator_count; i++) {
-        struct locator own = { .kind = LOCATE_DESIGNATOR,
-                               .designator = device->info.identity.designators[i] };
-        error = take_unit(opening, &own);
-        if (error == 0)
-            return;
+    if (at_destination(opening)) {
+        check_all(opening);
+        return;
     }
-    if (error == -ENOENT)
-        disk_opened(opening);
-    else
-        ends(opening, error);
+    opening->index++;
+    if (!at_destination(opening) ||
+        !ends(opening, check_sources(&opening->disks, &opening->errmsg)))
+        open_disk(opening);
 }
 
-static int start_opening(struct opening *opening, const struct locator *locator)
+static struct open_options options_for(const struct opening *opening)
 {
-    const struct job_env *env = opening->disks.env;
-    struct open_disk *disk = &opening->each[opening->index];
-    disk->by_path = locator->kind == LOCATE_PATH;
-    disk->by_lun = locator->kind == LOCATE_LUN;
-    disk->lun = locator->lun;
-    if (disk->by_path)
-        return inspect_path(opening, locator->path);
-    if (disk->by_lun || locator->kind == LOCATE_DESIGNATOR) {
-        int error = take_unit(opening, locator);
-        if (error != -ENOENT || locator->kind == LOCATE_LUN)
-            return error;
-    }
-    struct lookup_request request = { .locator = locator, .done = looked_up, .context = opening };
-    opening->lookup = resolver_lookup(env->resolver(env->context, opening->index), &request);
-    return opening->lookup ? 0 : -ENOMEM;
+    const struct job_spec *spec = opening->disks.spec;
+    const struct job_disk *disk = &spec->disks[opening->index];
+    uint64_t len_bytes = at_destination(opening) ? opening->disks.len_bytes : 0;
+    struct open_options options = {
+        .alignment = disk->at_bytes | len_bytes | MIB,
+        .size_bytes = opening->growing ? disk->at_bytes + len_bytes : 0,
+        .read_only = !at_destination(opening),
+        .exclusive = true,
+    };
+    if (!spec->identified)
+        text_copy(options.seen_as, sizeof(options.seen_as), disk->seen_as);
+    return options;
+}
+
+static int find_lun(void *context, const struct locator *locator, const struct device *found,
+                    struct device **out, struct errmsg *errmsg)
+{
+    const struct job_env *env = ((struct opening *)context)->disks.env;
+    return env->find_lun ? env->find_lun(env->context, locator, found, out, errmsg) : -ENOENT;
 }
 
 static void open_step(struct deferred *step)
 {
     struct opening *opening = CONTAINER_OF(step, struct opening, step);
-    const char *name = opening->disks.spec->disks[opening->index].name;
+    const struct job_env *env = opening->disks.env;
+    struct open_disk *disk = &opening->each[opening->index];
     struct locator locator;
-    if (ends(opening, locator_parse(name, &locator, &opening->errmsg)))
+    if (ends(opening, locator_parse(opening->disks.spec->disks[opening->index].name, &locator,
+                                    &opening->errmsg)))
         return;
-    int error = start_opening(opening, &locator);
-    if (error < 0)
-        ends(opening, error);
+    disk->by_path = locator.kind == LOCATE_PATH;
+    disk->by_lun = locator.kind == LOCATE_LUN;
+    disk->lun = locator.lun;
+    struct lookup_request request = { .locator = &locator,
+                                      .options = options_for(opening),
+                                      .find_lun = find_lun,
+                                      .done = looked_up,
+                                      .context = opening };
+    opening->lookup = resolver_lookup(env->resolver(env->context, opening->index), &request);
+    if (!opening->lookup)
+        ends(opening, -ENOMEM);
 }
 
 static void open_disk(struct opening *opening)
@@ -385,8 +342,6 @@ struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks
     struct opening *opening = calloc(1, sizeof(*opening) + count * sizeof(opening->each[0]));
     if (!opening)
         return NULL;
-    for (size_t i = 0; i < count; i++)
-        opening->each[i].local.lock_fd = -1;
     opening->disks = (struct disks){ .env = env, .spec = spec, .each = opening->each };
     opening->ready = ready;
     opening->context = context;
@@ -399,6 +354,7 @@ void disks_abort(struct disks *disks)
     struct opening *opening = CONTAINER_OF(disks, struct opening, disks);
     opening->aborted = true;
     device_cancel(&opening->io);
+    tell_apart_cancel(&opening->search);
     if (opening->lookup) {
         lookup_abandon(opening->lookup);
         opening->lookup = NULL;
@@ -412,8 +368,8 @@ void disks_close(struct disks *disks)
         return;
     struct opening *opening = CONTAINER_OF(disks, struct opening, disks);
     for (size_t i = 0; i <= disks->spec->source_count; i++)
-        close_disk(&disks->each[i]);
-    if (opening->workers)
-        workers_free(opening->workers);
+        device_unref(disks->each[i].device);
+    for (size_t i = 0; i < 2; i++)
+        device_unref(opening->search.devices[i]);
     free(opening);
 }

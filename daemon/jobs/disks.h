@@ -1,10 +1,10 @@
-/* Opens the disks of a plan, and refuses them unless the job can safely write.
+/* Opens the disks of a job, and refuses them unless the job can safely write.
  *
  * The error -EAGAIN means that a disk cannot be reached now, and may be later. */
 #pragma once
 
 #include "aliases/resolver.h"
-#include "daemon/jobs/local_disk.h"
+#include "daemon/jobs/job_spec.h"
 
 struct disks;
 
@@ -15,20 +15,19 @@ struct job_env {
     void *context;
     /* The resolver for plan->disks[@index]. */
     struct resolver *(*resolver)(void *context, size_t index);
-    /* Optional. Finds the exported LUN that a LOCATE_LUN or LOCATE_DESIGNATOR names, and lends its
-     * device and, if that is local, its path. Returns 0, -ENOENT or -EAGAIN. */
-    int (*find_unit)(void *context, const struct locator *locator, struct device **device,
-                     const char **path, struct errmsg *errmsg);
-    /* Optional. The site's own rules, asked before the first write and often afterwards. */
-    int (*admit)(void *context, const struct disks *disks, struct errmsg *errmsg);
+    /* Optional; see struct lookup_request. */
+    int (*find_lun)(void *context, const struct locator *locator, const struct device *found,
+                    struct device **out, struct errmsg *errmsg);
+    /* Optional. The daemon's own rules, asked before the first write and often afterwards. A
+     * refusal that rests on an unknown identity also sets @disks->doubt. */
+    int (*admit)(void *context, struct disks *disks, struct errmsg *errmsg);
     /* Optional. Follows the last admit() before the first write, with nothing in between. */
     void (*accepted)(void *context);
 };
 
 struct open_disk {
     struct device *device; /* NULL for a destination file that is missing or empty */
-    struct local_disk local;
-    struct disk_identity identity;
+    bool missing;
     bool by_path;
     bool by_lun; /* it was named as the exported @lun */
     uint64_t lun;
@@ -39,13 +38,22 @@ struct disks {
     struct job_spec *spec;
     struct open_disk *each; /* as plan->disks */
     uint64_t len_bytes;
-    uint64_t unit_bytes; /* the least common multiple of the block lengths */
-    bool must_grow;      /* the destination is a file that is too short so far */
+    uint64_t unit_bytes;     /* the least common multiple of the block lengths */
+    bool must_grow;          /* the destination is a file that is too short so far */
+    struct device *doubt[2]; /* borrowed: two that the job could use if they were told apart */
 };
 
 static inline struct open_disk *disks_destination(const struct disks *disks)
 {
     return &disks->each[disks->spec->source_count];
+}
+
+static inline void disks_note_doubt(struct disks *disks, struct device *a, struct device *b)
+{
+    if (a && b && device_compare(a, b).answer == DISKS_UNKNOWN) {
+        disks->doubt[0] = a;
+        disks->doubt[1] = b;
+    }
 }
 
 typedef void disks_ready_fn(void *context, int error, const struct errmsg *errmsg);

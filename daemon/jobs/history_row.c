@@ -30,9 +30,10 @@ json_t *entry_to_json(const struct entry *entry, const struct job_spec *spec)
     bool running = strcmp(entry->row.state, "running") == 0;
     /* clang-format off */
     return json_merged(json_from_row(&entry->row),
-                       json_pack("{ss? so so so}",
+                       json_pack("{ss? so so so so}",
                                  "phase", running ? phases[status->phase] : NULL,
                                  "waiting_for", json_shown(status->outage),
+                                 "warnings", job_spec_warnings(spec),
                                  "bytes_checkpointed", json_count(spec->bytes_flushed),
                                  "bytes_verified", json_count(status->bytes_verified)));
     /* clang-format on */

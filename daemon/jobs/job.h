@@ -37,8 +37,7 @@ struct jobs {
     struct services *services;
     TAILQ_HEAD(, job) all;
     size_t count;
-    /* The marks of the database's files, which no job may touch. */
-    char state_marks[3][MARK_SIZE];
+    struct identity state_files[3]; /* the database's, which no job may touch */
 
     void (*closed)(void *context);
     void *closed_context;

@@ -3,6 +3,8 @@
 #include "aliases/locator.h"
 
 #include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -18,25 +20,16 @@ void job_spec_free(struct job_spec *spec)
 {
     for (size_t i = 0; spec && i <= spec->source_count; i++)
         free(spec->disks[i].name);
+    json_decref(spec ? spec->warnings : NULL);
     free(spec);
 }
 
 static json_t *disk_to_json(const struct job_disk *disk, bool identified)
 {
-    const struct disk_identity *identity = &disk->identity;
     json_t *json =
         json_pack("{so so}", "name", json_exact(disk->name), "offset", json_count(disk->at_bytes));
-    if (!identified)
-        return json_merged(json, json_pack("{so}", "sighting", json_shown(disk->sighting)));
-    /* clang-format off */
-    return json_merged(json, json_pack("{so so so so so so}",
-                                       "key", json_exact(identity->key),
-                                       "chassis", json_exact(identity->subsystem),
-                                       "designators", json_exact(identity->designators),
-                                       "mark", json_exact(identity->mark),
-                                       "block_size", json_count(identity->block_len),
-                                       "size", json_count(identity->size_bytes)));
-    /* clang-format on */
+    return json_merged(json, identified ? identity_to_json(&disk->identity)
+                                        : json_pack("{so}", "sighting", json_shown(disk->seen_as)));
 }
 
 json_t *job_spec_to_json(const struct job_spec *spec)
@@ -49,7 +42,7 @@ json_t *job_spec_to_json(const struct job_spec *spec)
         methods = json_appended(methods, json_count(spec->bytes_by_method[i]));
 
     /* clang-format off */
-    return json_pack("{so so sb sb so so so sI sb so so so so}",
+    return json_pack("{so so sb sb so so so sI sb sb so so so so so}",
                      "sources", sources,
                      "destination", disk_to_json(job_spec_destination(spec), spec->identified),
                      "rebuild", spec->rebuild,
@@ -59,6 +52,8 @@ json_t *job_spec_to_json(const struct job_spec *spec)
                      "requester", json_exact(spec->requester),
                      "started", (json_int_t)spec->started_unix_ms,
                      "identified", spec->identified,
+                     "may_overlap", spec->may_overlap,
+                     "warnings", job_spec_warnings(spec),
                      "flushed", json_count(spec->bytes_flushed),
                      "verified", json_count(spec->bytes_verified),
                      "methods", methods,
@@ -85,7 +80,7 @@ static int read_disk(const json_t *json, struct job_disk *disk, struct errmsg *e
     disk->name = json_exact_text(json_object_get(json, "name"));
     if (!disk->name || !read_bytes(json, "offset", &disk->at_bytes))
         return errmsg_set(errmsg, -EINVAL, "a device has no valid name or offset");
-    text_copy(disk->sighting, sizeof(disk->sighting), json_text_at(json, "sighting"));
+    text_copy(disk->seen_as, sizeof(disk->seen_as), json_text_at(json, "sighting"));
     struct locator locator;
     if (locator_parse(disk->name, &locator, errmsg) < 0)
         return -EINVAL;
@@ -125,26 +120,19 @@ int job_spec_from_request(const json_t *json, struct job_spec **out, struct errm
     return error;
 }
 
-static bool read_identity(const json_t *json, struct disk_identity *out)
-{
-    return json_exact_at(json, "key", out->key, sizeof(out->key)) &&
-           json_exact_at(json, "chassis", out->subsystem, sizeof(out->subsystem)) &&
-           json_exact_at(json, "designators", out->designators, sizeof(out->designators)) &&
-           json_exact_at(json, "mark", out->mark, sizeof(out->mark)) &&
-           read_bytes(json, "block_size", &out->block_len) &&
-           read_bytes(json, "size", &out->size_bytes);
-}
-
 static bool read_progress(const json_t *json, struct job_spec *spec)
 {
     spec->identified = json_flag_at(json, "identified");
+    spec->may_overlap = json_flag_at(json, "may_overlap");
+    if (json_array_size(json_object_get(json, "warnings")) > 0)
+        spec->warnings = json_incref(json_object_get(json, "warnings"));
     spec->started_unix_ms = (int64_t)json_count_at(json, "started");
     spec->copying_us = json_count_at(json, "copying_us");
     const json_t *methods = json_object_get(json, "methods");
     for (size_t i = 0; i < METHOD_COUNT; i++)
         spec->bytes_by_method[i] = (uint64_t)json_integer_value(json_array_get(methods, i));
     for (size_t i = 0; spec->identified && i <= spec->source_count; i++) {
-        if (!read_identity(disk_json(json, spec, i), &spec->disks[i].identity))
+        if (!identity_from_json(disk_json(json, spec, i), &spec->disks[i].identity))
             return false;
     }
     return json_exact_at(json, "requester", spec->requester, sizeof(spec->requester)) &&
@@ -182,30 +170,23 @@ void job_spec_name_sources(const struct job_spec *spec, char *out, size_t size)
     }
 }
 
-struct disk_identity disk_identity_of(const struct device *device, const char *mark)
+void job_spec_warn(struct job_spec *spec, const char *format, ...)
 {
-    const struct device_info *info = &device->info;
-    struct disk_identity out = { .block_len = info->block_len, .size_bytes = device_bytes(device) };
-    text_copy(out.key, sizeof(out.key), info->identity.key);
-    text_copy(out.subsystem, sizeof(out.subsystem), info->identity.subsystem);
-    text_copy(out.mark, sizeof(out.mark), mark);
-    for (size_t i = 0; i < info->identity.designator_count; i++) {
-        char text[sizeof(out.designators)];
-        designator_format(&info->identity.designators[i], text, sizeof(text));
-        text_append(out.designators, sizeof(out.designators), "%s%s", i > 0 ? " " : "", text);
-    }
-    return out;
+    struct errmsg warning;
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(warning.text, sizeof(warning.text), format, arguments);
+    va_end(arguments);
+    json_t *text = json_shown(warning.text);
+    size_t at = 0, count = json_array_size(spec->warnings);
+    while (at < count && !json_equal(json_array_get(spec->warnings, at), text))
+        at++;
+    if (at == count && count < JOB_MAX_WARNINGS)
+        spec->warnings = json_appended(count ? spec->warnings : json_array(), json_incref(text));
+    json_decref(text);
 }
 
-static bool same_text(const char *a, const char *b)
+json_t *job_spec_warnings(const struct job_spec *spec)
 {
-    return a[0] != '\0' && strcmp(a, b) == 0;
-}
-
-bool disk_identity_same_medium(const struct disk_identity *a, const struct disk_identity *b)
-{
-    if (a->mark[0] && b->mark[0])
-        return same_text(a->mark, b->mark);
-    return same_text(a->key, b->key) ||
-           (same_text(a->subsystem, b->subsystem) && same_text(a->designators, b->designators));
+    return spec->warnings ? json_copy(spec->warnings) : json_array();
 }

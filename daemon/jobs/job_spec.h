@@ -2,26 +2,16 @@
 #pragma once
 
 #include "copyengine/engine.h"
-#include "daemon/state/json.h"
+#include "daemon/state/identity_json.h"
 
 #define JOB_MAX_SOURCES 255
-#define MARK_SIZE 320
-#define SIGHTING_SIZE 64
-
-/* What tells a disk from any other, also after a restart of the machine. */
-struct disk_identity {
-    char key[DEVICE_NAME_SIZE]; /* device_info.unit_key */
-    char subsystem[ARRAY_NAME_SIZE];
-    char designators[512];
-    char mark[MARK_SIZE]; /* of a local disk; see struct local_disk */
-    uint64_t block_len, size_bytes;
-};
+#define JOB_MAX_WARNINGS 16
 
 struct job_disk {
     char *name;
     uint64_t at_bytes;
-    char sighting[SIGHTING_SIZE];  /* what the client saw at this path; may be empty */
-    struct disk_identity identity; /* once the plan is @identified */
+    char seen_as[64];         /* the client's file_describe_path(); may be empty */
+    struct identity identity; /* once the job is @identified */
 };
 
 struct job_spec {
@@ -32,6 +22,11 @@ struct job_spec {
     int64_t started_unix_ms;
 
     bool identified;
+    /* Reading could not tell the destination from a source whose range it would overlap. The copy
+     * runs in memmove order, so it has no checkpoint, and a second attempt could find its source
+     * overwritten. */
+    bool may_overlap;
+    json_t *warnings;       /* an array of strings, or NULL */
     uint64_t bytes_flushed; /* the checkpoint */
     uint64_t bytes_verified;
     uint64_t bytes_by_method[METHOD_COUNT];
@@ -58,7 +53,7 @@ int job_spec_from_saved(const char *text, struct job_spec **out, struct errmsg *
 
 /* The sources' names for the history, joined by " ^ ". */
 void job_spec_name_sources(const struct job_spec *spec, char *out, size_t size);
-
-struct disk_identity disk_identity_of(const struct device *device, const char *mark);
-/* As device_same_medium(), for disks that need not be open. */
-bool disk_identity_same_medium(const struct disk_identity *a, const struct disk_identity *b);
+/* Adds a warning, unless it is there already or there are JOB_MAX_WARNINGS. */
+PRINTF_LIKE(2) void job_spec_warn(struct job_spec *spec, const char *format, ...);
+/* A new reference to an array, also if there are none. */
+json_t *job_spec_warnings(const struct job_spec *spec);

@@ -3,9 +3,7 @@ sources += files(
   'disks.c',
   'history_row.c',
   'jobs.c',
-  'local_disk.c',
   'job_spec.c',
   'run.c',
   'daemon_env.c',
-  'twins.c',
 )

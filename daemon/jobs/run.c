@@ -13,8 +13,6 @@
 #define RETRY_MS 1000
 #define LAST_FLUSH_MS 5000
 #define SAMPLE_BYTES (64 * KIB)
-#define LEG_MAX_TRANSFERS 64
-#define PIECE_MAX_BYTES (16 * MIB)
 #define MAX_FRUITLESS_ATTEMPTS 10
 
 /* Why the attempt is ending. A later one overrides an earlier one. */
@@ -41,7 +39,7 @@ struct run {
     uint64_t position; /* where the present leg began */
     uint64_t reported_ns;
     struct copy_progress reported; /* of the present leg */
-    struct transfer transfers[LEG_MAX_TRANSFERS];
+    struct transfer transfer;
     struct location *locations;
 
     bool checkpointing;
@@ -184,7 +182,9 @@ static void flushed(struct io *io)
 static uint64_t resumable_bytes(const struct run *run)
 {
     uint64_t bytes = reached(run);
-    return bytes == run->spec->len_bytes ? bytes : round_down(bytes, run->disks->unit_bytes);
+    if (bytes == run->spec->len_bytes)
+        return bytes;
+    return run->spec->may_overlap ? 0 : round_down(bytes, run->disks->unit_bytes);
 }
 
 static bool checkpoint_is_behind(const struct run *run)
@@ -215,9 +215,10 @@ void run_recheck(struct run *run)
     struct errmsg errmsg;
     if (!run->disks || run->opening || !env->admit)
         return;
+    run->disks->doubt[0] = NULL;
     int error = env->admit(env->context, run->disks, &errmsg);
     if (error < 0)
-        halt(run, error == -EAGAIN ? OUTAGE : FAIL, &errmsg);
+        halt(run, error == -EAGAIN || run->disks->doubt[0] ? OUTAGE : FAIL, &errmsg);
 }
 
 static void report_work(struct run *run, const struct copy_progress *progress)
@@ -295,43 +296,21 @@ static void leg_done(void *context, const struct copy_result *result)
     advance(run);
 }
 
-/* The engine runs a transfer backwards if it may overlap, and then shows no progress until it is
- * through. These disks are known to be distinct, so short transfers in rising order are right. */
-static uint64_t piece_bytes(const struct run *run)
+static void lay_out_leg(struct run *run, uint64_t end)
 {
     const struct job_spec *spec = run->spec;
-    for (size_t i = 0; i < spec->source_count; i++) {
-        if (spec->disks[i].at_bytes != job_spec_destination(spec)->at_bytes &&
-            device_compare(run->disks->each[i].device, destination_of(run)).answer !=
-                DISKS_DIFFERENT) {
-            uint64_t bytes = spec->rate_bytes ? spec->rate_bytes / 2 + 1 : PIECE_MAX_BYTES;
-            return round_up(min_u64(bytes, PIECE_MAX_BYTES), run->disks->unit_bytes);
-        }
-    }
-    return UINT64_MAX;
-}
-
-static size_t lay_out_leg(struct run *run, uint64_t end)
-{
-    const struct job_spec *spec = run->spec;
-    uint64_t piece = piece_bytes(run);
-    size_t count = 0;
-    for (uint64_t at = run->position; at < end && count < LEG_MAX_TRANSFERS; count++) {
-        struct location *sources = &run->locations[count * spec->source_count];
-        for (size_t i = 0; i < spec->source_count; i++)
-            sources[i] = (struct location){ .device = run->disks->each[i].device,
-                                            .at_bytes = spec->disks[i].at_bytes + at };
-        run->transfers[count] = (struct transfer){
-            .sources = sources,
-            .source_count = spec->source_count,
-            .destination = { .device = destination_of(run),
-                             .at_bytes = job_spec_destination(spec)->at_bytes + at },
-            .len_bytes = min_u64(piece, end - at),
-            .mode = run->phase == PHASE_COPYING ? TRANSFER_WRITE : TRANSFER_COMPARE,
-        };
-        at += run->transfers[count].len_bytes;
-    }
-    return count;
+    for (size_t i = 0; i < spec->source_count; i++)
+        run->locations[i] =
+            (struct location){ .device = run->disks->each[i].device,
+                               .at_bytes = spec->disks[i].at_bytes + run->position };
+    run->transfer = (struct transfer){
+        .sources = run->locations,
+        .source_count = spec->source_count,
+        .destination = { .device = destination_of(run),
+                         .at_bytes = job_spec_destination(spec)->at_bytes + run->position },
+        .len_bytes = end - run->position,
+        .mode = run->phase == PHASE_COPYING ? TRANSFER_WRITE : TRANSFER_COMPARE,
+    };
 }
 
 static uint64_t phase_end(const struct run *run)
@@ -347,10 +326,10 @@ static void start_leg(struct run *run)
         .done = leg_done,
         .context = run,
     };
-    size_t count = lay_out_leg(run, phase_end(run));
+    lay_out_leg(run, phase_end(run));
     run->reported = (struct copy_progress){ 0 };
     run->reported_ns = loop_now_ns(run->env->loop);
-    run->copy = copy_start(run->env->engine, run->transfers, count, &options);
+    run->copy = copy_start(run->env->engine, &run->transfer, 1, &options);
     if (!run->copy)
         halt_for_memory(run);
 }
@@ -423,7 +402,7 @@ struct run *run_start(const struct job_env *env, struct job_spec *spec,
                       const struct run_events *events)
 {
     struct run *run = calloc(1, sizeof(*run));
-    struct location *locations = calloc(LEG_MAX_TRANSFERS * spec->source_count, sizeof(*locations));
+    struct location *locations = calloc(spec->source_count, sizeof(*locations));
     if (!run || !locations) {
         free(run);
         free(locations);
@@ -440,7 +419,7 @@ struct run *run_start(const struct job_env *env, struct job_spec *spec,
 /* The next leg starts where this one ends. */
 void run_apply_rate(struct run *run)
 {
-    if (run->copy)
+    if (run->copy && !run->spec->may_overlap)
         copy_cancel(run->copy);
 }
 

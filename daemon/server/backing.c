@@ -11,7 +11,6 @@
 #include "daemon/server/identity.h"
 #include "daemon/server/internal.h"
 #include "daemon/server/task_set.h"
-#include "transports/file/file.h"
 #include "transports/support/log.h"
 
 #include <inttypes.h>
@@ -24,17 +23,11 @@
 #define WATCH_MAX_MS 5000
 #define PATIENCE_MS 3000
 
-/* Opening a file cannot be abandoned, so the backing disowns it instead. */
-struct file_attempt {
-    struct backing *backing;
-};
-
 struct backing {
     struct unit *unit;
     struct timer next_attempt;
     struct timer patience; /* armed while the unit's commands wait for the disk */
     struct lookup *lookup;
-    struct file_attempt *file_attempt;
     uint64_t retry_ms;
     bool started, unsettled;
     bool may_create;     /* the file may be made, or extended to the configured size */
@@ -66,10 +59,7 @@ static void abandon_attempt(struct backing *backing)
     timer_stop(&backing->next_attempt);
     if (backing->lookup)
         lookup_abandon(backing->lookup);
-    if (backing->file_attempt)
-        backing->file_attempt->backing = NULL;
     backing->lookup = NULL;
-    backing->file_attempt = NULL;
 }
 
 static void patience_ended(struct timer *timer)
@@ -218,72 +208,37 @@ static void remeasured(struct backing *backing, struct device *device)
         reopen(backing);
 }
 
-static void file_opened(void *context, struct device *device, const struct errmsg *errmsg)
-{
-    struct file_attempt *file_attempt = context;
-    struct backing *backing = file_attempt->backing;
-
-    free(file_attempt);
-    if (!backing) {
-        device_unref(device);
-        return;
-    }
-    backing->file_attempt = NULL;
-    if (backing->unit->device)
-        remeasured(backing, device);
-    else if (device)
-        attempt_succeeded(backing, device);
-    else
-        attempt_failed(backing, errmsg);
-}
-
-static bool start_file_attempt(struct backing *backing)
-{
-    const struct lun_config *lun = backing->unit->config;
-    bool only_measures = backing->unit->device != NULL;
-    struct file_spec spec = { .path = lun->locator.path,
-                              .block_len = lun->block_len,
-                              .size_bytes = backing->may_create ? lun->size_bytes : 0,
-                              .must_exist = lun->saved_disk != NULL,
-                              .read_only = lun->read_only || only_measures,
-                              .exclusive = !only_measures };
-    struct file_attempt *file_attempt = malloc(sizeof(*file_attempt));
-
-    if (!file_attempt || file_open(services_of(backing)->loop, &spec, file_opened, file_attempt)) {
-        free(file_attempt);
-        return false;
-    }
-    file_attempt->backing = backing;
-    backing->file_attempt = file_attempt;
-    return true;
-}
-
 static void looked_up(void *context, const struct lookup_result *result)
 {
     struct backing *backing = context;
 
     backing->lookup = NULL;
-    if (result->device)
+    if (backing->unit->device && unit_is_local(backing->unit))
+        remeasured(backing, result->device);
+    else if (result->device)
         attempt_succeeded(backing, result->device);
     else
         attempt_failed(backing, &result->errmsg);
 }
 
-static bool start_lookup(struct backing *backing)
-{
-    struct lookup_request request = { .locator = &backing->unit->config->locator,
-                                      .done = looked_up,
-                                      .context = backing };
-
-    backing->lookup = resolver_lookup(services_of(backing)->resolver, &request);
-    return backing->lookup != NULL;
-}
-
 static void attempt(struct timer *timer)
 {
     struct backing *backing = CONTAINER_OF(timer, struct backing, next_attempt);
+    const struct lun_config *lun = backing->unit->config;
+    bool only_measures = backing->unit->device != NULL;
+    struct lookup_request request = {
+        .locator = &lun->locator,
+        .options = { .block_len = lun->block_len,
+                     .size_bytes = backing->may_create ? lun->size_bytes : 0,
+                     .must_exist = lun->saved_disk != NULL,
+                     .read_only = lun->read_only || only_measures,
+                     .exclusive = !only_measures },
+        .done = looked_up,
+        .context = backing,
+    };
 
-    if (!(unit_is_local(backing->unit) ? start_file_attempt(backing) : start_lookup(backing)))
+    backing->lookup = resolver_lookup(services_of(backing)->resolver, &request);
+    if (!backing->lookup)
         attempt_failed(backing, &(struct errmsg){ "out of memory" });
 }
 

@@ -77,6 +77,19 @@ static inline bool unit_is_write_protected(const struct unit *unit)
     return unit->config->read_only || unit->disk.read_only || unit->write_protected;
 }
 
+/* Whether @device is the unit's disk. A unit that is not ready goes by the disk that it last had,
+ * or else by its configured name. */
+static inline struct identity_match unit_compare(const struct unit *unit,
+                                                 const struct device *device)
+{
+    if (unit->device)
+        return device_compare(unit->device, device);
+    if (unit->disk.blocks > 0)
+        return identity_compare(&unit->disk.identity, &device->info.identity);
+    return unit_has_medium(unit) ? locator_compare(&unit->config->locator, device)
+                                 : (struct identity_match){ 0 };
+}
+
 /* The [host] section that applies; NULL if the configuration has none, or none for it any more. */
 const struct host_config *nexus_host(const struct nexus *nexus);
 

@@ -65,6 +65,10 @@ static struct identity_match unless_told_apart(const struct device *a, const str
                                                struct identity_match match)
 {
     const struct builder *notes = a->number > b->number ? &a->told_apart : &b->told_apart;
+    /* A device and one that it is built on differ at equal addresses, and share bytes even so. */
+    if (match.evidence == EVIDENCE_NAME &&
+        a->info.identity.member_count != b->info.identity.member_count)
+        return match;
     for (size_t at = 0; match.answer == DISKS_UNKNOWN && at < notes->len; at += sizeof(a->number))
         if (get_be64(notes->data + at) == min_u64(a->number, b->number))
             match = (struct identity_match){ .reason = "they hold different data" };

@@ -22,6 +22,9 @@ struct device_info {
     char name[DEVICE_NAME_SIZE]; /* in the form that people type */
     char array[ARRAY_NAME_SIZE]; /* the configured array that covers it; empty if local */
     struct identity identity;
+    /* Who else could write it when it was opened, as far as we can tell: "attached to /dev/loop0".
+     */
+    char other_writer[48];
     uint32_t round_trip_us;
     uint8_t type; /* enum peripheral_type; the rest is for disks */
 
@@ -29,6 +32,7 @@ struct device_info {
     uint64_t blocks;
     uint8_t physical_exponent;
     bool read_only;
+    bool is_file;         /* a regular file, which can be extended */
     bool thin;            /* IO_MAP and IO_UNMAP mean something */
     bool holes_read_zero; /* the device promises zeros from unmapped blocks */
     bool can_xor_write;

@@ -102,6 +102,8 @@ static struct identity_match compare_bases(const struct identity *a, const struc
         return unknown(EVIDENCE_NAME, "they have the same name, at different addresses");
     if (!one_size)
         return different("their sizes differ");
+    if (a->subsystem[0] && b->subsystem[0] && a->block_len != b->block_len)
+        return different("their block sizes differ");
     if (one_designator)
         return unknown(EVIDENCE_DESIGNATOR, "they report the same designator");
     if (agree(a->mark, b->mark))
@@ -110,7 +112,7 @@ static struct identity_match compare_bases(const struct identity *a, const struc
         return different("they are two files");
     if (a->subsystem[0] && one_subsystem)
         return different("they are two LUNs of one array");
-    return unknown(EVIDENCE_SIZE, "they are of one size, and no designator tells them apart");
+    return unknown(EVIDENCE_SIZE, "they are of one size with no designator to tell them apart");
 }
 
 struct identity_match identity_compare_ranges(const struct identity *a, uint64_t a_at,

@@ -23,7 +23,7 @@ struct file {
     unsigned jobs;
     bool reads_may_wait, writes_may_wait; /* the file system refused RWF_NOWAIT */
 
-    struct file_spec spec;
+    struct open_options options;
     device_opened_fn *opened;
     void *context;
     int open_error;
@@ -45,14 +45,14 @@ static struct file *file_of(const struct device *device)
     return CONTAINER_OF(device, struct file, device);
 }
 
-static struct extent range_of(const struct file *file, const struct io *io)
+static struct file_range range_of(const struct file *file, const struct io *io)
 {
     uint64_t block_len = file->store.block_len;
-    return (struct extent){ io->part.lba * block_len,
-                            (io->part.lba + io->part.blocks) * block_len };
+    return (struct file_range){ io->part.lba * block_len,
+                                (io->part.lba + io->part.blocks) * block_len };
 }
 
-static int change(struct job *job, struct store *store, struct extent range)
+static int change(struct job *job, struct store *store, struct file_range range)
 {
     struct io *io = job->io;
     switch (io->part.op) {
@@ -75,7 +75,7 @@ static void job_run(struct work *work)
     struct job *job = CONTAINER_OF(work, struct job, work);
     struct io *io = job->io;
     struct store *store = &job->file->store;
-    struct extent range = range_of(job->file, io);
+    struct file_range range = range_of(job->file, io);
 
     if (io->part.op == IO_READ) {
         job->error = store_read(store, range, io->part.data, &job->moved);
@@ -157,10 +157,11 @@ static void job_done(struct work *work)
 /* Whatever this leaves undone, errors included, a worker does again from the start. */
 static bool transfer_at_once(struct file *file, struct io *io)
 {
-    struct extent range = range_of(file, io);
+    struct file_range range = range_of(file, io);
     struct iovec data = { io->part.data, range.end - range.at };
     bool reads = io->part.op == IO_READ;
-    if (data.iov_len > AT_ONCE_MAX_BYTES || !(reads || (io->part.op == IO_WRITE && !io->fua)))
+    if (!file->store.regular || data.iov_len > AT_ONCE_MAX_BYTES ||
+        !(reads || (io->part.op == IO_WRITE && !io->fua)))
         return false;
 
     /* tmpfs knows no RWF_NOWAIT, and waits only for the lock that a worker may hold. */
@@ -188,7 +189,7 @@ static void answer_command(struct io *io)
 
 static bool copies_onto_itself(const struct device *device, const struct io *io)
 {
-    return strcmp(device->info.identity.key, io->source.device->info.identity.key) == 0 &&
+    return device_compare(device, io->source.device).answer == DISKS_SAME &&
            ranges_overlap(io->part.lba, io->part.blocks, io->part.source_lba, io->part.blocks);
 }
 
@@ -268,7 +269,8 @@ static const struct device_ops file_ops = {
 static void open_run(struct work *work)
 {
     struct file *file = CONTAINER_OF(work, struct file, work);
-    file->open_error = store_open(&file->store, &file->spec, &file->device.info, &file->errmsg);
+    file->open_error =
+        store_open(&file->store, file->path, &file->options, &file->device.info, &file->errmsg);
 }
 
 static void open_done(struct work *work)
@@ -278,21 +280,21 @@ static void open_done(struct work *work)
         file->open_error = errmsg_set(&file->errmsg, -EAGAIN, "no thread to open %s", file->path);
 
     if (file->open_error < 0) {
-        file->opened(file->context, NULL, &file->errmsg);
+        file->opened(file->context, NULL, file->open_error, &file->errmsg);
         file_free(work);
     } else if (device_init(&file->device, file->loop, &file_ops) < 0) {
         errmsg_set(&file->errmsg, -ENOMEM, "out of memory while opening %s", file->path);
-        file->opened(file->context, NULL, &file->errmsg);
+        file->opened(file->context, NULL, -ENOMEM, &file->errmsg);
         file_destroy(&file->device);
     } else {
-        file->opened(file->context, &file->device, &file->errmsg);
+        file->opened(file->context, &file->device, 0, &file->errmsg);
     }
 }
 
-int file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,
-              void *context)
+int file_open(struct loop *loop, const char *path, const struct open_options *options,
+              device_opened_fn *opened, void *context)
 {
-    size_t path_size = strlen(spec->path) + 1;
+    size_t path_size = strlen(path) + 1;
     struct file *file = calloc(1, sizeof(*file) + path_size);
     if (!file)
         return -ENOMEM;
@@ -302,9 +304,8 @@ int file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn 
         return -ENOMEM;
     }
 
-    memcpy(file->path, spec->path, path_size);
-    file->spec = *spec;
-    file->spec.path = file->path;
+    memcpy(file->path, path, path_size);
+    file->options = *options;
     file->loop = loop;
     file->opened = opened;
     file->context = context;

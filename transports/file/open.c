@@ -1,4 +1,5 @@
-/* Opens, and perhaps creates, what a file_spec names, and describes it as a disk. */
+/* Opens, and perhaps creates, a file or block device, and describes it as a disk. */
+#include "transports/file/identify.h"
 #include "transports/file/store.h"
 
 #include <errno.h>
@@ -8,21 +9,19 @@
 #include <limits.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <sys/sysmacros.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
 #define DEFAULT_BLOCK_LEN 512
 #define MAX_TRANSFER_BYTES (16 * MIB)
 #define MAX_ZERO_BYTES GIB
-#define CLAIM_ATTEMPTS 10
-#define CLAIM_PAUSE_US 20000
+#define BUSY_ATTEMPTS 10
+#define BUSY_PAUSE_US 20000
 
-static int system_errmsg(struct errmsg *errmsg, const char *action, const char *path)
+static int system_error(struct errmsg *errmsg, const char *action, const char *path)
 {
     int error = errno;
     char words[128];
@@ -40,7 +39,7 @@ static int check_kind(const struct stat *status, const char *path, struct errmsg
 static int check_size(uint64_t size, uint32_t block_len, const char *path, struct errmsg *errmsg)
 {
     if (size == 0)
-        return errmsg_set(errmsg, -EINVAL, "%s is empty", path);
+        return errmsg_set(errmsg, -ENODATA, "%s is empty", path);
     if (size > DEVICE_MAX_BYTES)
         return errmsg_set(errmsg, -EFBIG, "%s is too large", path);
     /* Leaving the tail out would make a copy of the whole file silently short. */
@@ -52,51 +51,62 @@ static int check_size(uint64_t size, uint32_t block_len, const char *path, struc
     return 0;
 }
 
-static int check_spec(const struct file_spec *spec, struct errmsg *errmsg)
+static int check_options(const char *path, const struct open_options *options,
+                         struct errmsg *errmsg)
 {
-    uint32_t len = spec->block_len ? spec->block_len : DEFAULT_BLOCK_LEN;
+    uint32_t len = options->block_len ? options->block_len : DEFAULT_BLOCK_LEN;
     if (len > DEVICE_MAX_BLOCK_LEN || (len & (len - 1)) != 0)
-        return errmsg_set(errmsg, -EINVAL, "%s cannot have blocks of %" PRIu32 " bytes", spec->path,
-                          len);
-    return spec->size_bytes ? check_size(spec->size_bytes, len, spec->path, errmsg) : 0;
+        return errmsg_set(errmsg, -EINVAL, "%s cannot have blocks of %" PRIu32 " bytes", path, len);
+    if (options->size_bytes == 0)
+        return 0;
+    return check_size(options->size_bytes, options->alignment ? 1 : len, path, errmsg);
 }
 
-/* A claim of our own may still be on its way out, as devices are closed in the background. */
+/* We may still have it open ourselves, as devices are closed in the background. */
 static int open_patiently(const char *path, int flags)
 {
     for (int attempt = 1;; attempt++) {
         int fd = open(path, flags, 0600);
-        if (fd >= 0 || errno != EBUSY || attempt == CLAIM_ATTEMPTS)
+        if (fd >= 0 || errno != EBUSY || attempt == BUSY_ATTEMPTS)
             return fd;
-        usleep(CLAIM_PAUSE_US);
+        usleep(BUSY_PAUSE_US);
     }
 }
 
-static int open_path(const struct file_spec *spec, struct errmsg *errmsg)
+static int open_path(const char *path, const struct open_options *options, struct errmsg *errmsg)
 {
-    int flags = O_CLOEXEC | O_NOCTTY | (spec->read_only ? O_RDONLY : O_RDWR);
+    int flags = O_CLOEXEC | O_NOCTTY | (options->read_only ? O_RDONLY : O_RDWR);
     struct stat status;
 
+    char seen_as[sizeof(options->seen_as)] = "";
+    if (options->seen_as[0])
+        file_describe_path(path, seen_as, sizeof(seen_as));
+    if (strcmp(seen_as, options->seen_as) != 0)
+        return errmsg_set(errmsg, -EXDEV,
+                          "the daemon does not see what you see at %s, as it runs in a sandbox; "
+                          "use a place that it is allowed, or --standalone",
+                          path);
+
     /* Look first: merely opening a FIFO or a tape drive has effects. */
-    if (stat(spec->path, &status) == 0) {
-        if (check_kind(&status, spec->path, errmsg) < 0)
+    if (stat(path, &status) == 0) {
+        if (check_kind(&status, path, errmsg) < 0)
             return -EINVAL;
-        if (S_ISBLK(status.st_mode) && spec->exclusive)
+        if (S_ISBLK(status.st_mode) && options->exclusive && !options->read_only)
             flags |= O_EXCL;
-    } else if (spec->size_bytes > 0 && !spec->read_only) {
-        if (spec->must_exist && errno == ENOENT)
+    } else if (options->size_bytes > 0 && !options->read_only) {
+        if (options->must_exist && errno == ENOENT)
             return errmsg_set(errmsg, -ENOENT,
                               "%s has gone; put it back, or make an empty file there to begin anew",
-                              spec->path);
+                              path);
         flags |= O_CREAT;
     }
 
-    int fd = open_patiently(spec->path, flags);
+    int fd = open_patiently(path, flags);
     if (fd >= 0)
         return fd;
     if (errno == EBUSY)
-        return errmsg_set(errmsg, -EBUSY, "%s is mounted or otherwise in use", spec->path);
-    return system_errmsg(errmsg, flags & O_CREAT ? "create" : "open", spec->path);
+        return errmsg_set(errmsg, -EBUSY, "%s is mounted or otherwise in use", path);
+    return system_error(errmsg, flags & O_CREAT ? "create" : "open", path);
 }
 
 /* Without this a crash could take a new file away, with all that was flushed to it. */
@@ -120,26 +130,27 @@ static uint8_t exponent_of(uint64_t physical_len, uint32_t block_len)
     return exponent;
 }
 
-static int describe_regular(struct store *store, const struct file_spec *spec,
-                            const struct stat *status, struct device_info *info,
-                            struct errmsg *errmsg)
+static int describe_regular(struct store *store, const char *path,
+                            const struct open_options *options, const struct stat *status,
+                            struct device_info *info, struct errmsg *errmsg)
 {
     store->regular = true;
-    store->block_len = spec->block_len ? spec->block_len : DEFAULT_BLOCK_LEN;
+    store->block_len = options->block_len ? options->block_len : DEFAULT_BLOCK_LEN;
     store->size_bytes = (uint64_t)status->st_size;
-    if (spec->size_bytes > store->size_bytes && !spec->read_only) {
-        if (ftruncate(store->fd, (off_t)spec->size_bytes) < 0)
-            return system_errmsg(errmsg, "extend", spec->path);
+    if (options->alignment && (options->alignment | store->size_bytes) % DEFAULT_BLOCK_LEN != 0)
+        store->block_len = 1;
+    if (options->size_bytes > store->size_bytes && !options->read_only) {
+        if (ftruncate(store->fd, (off_t)options->size_bytes) < 0)
+            return system_error(errmsg, "extend", path);
         if (store->size_bytes == 0)
-            sync_folder(spec->path);
-        store->size_bytes = spec->size_bytes;
+            sync_folder(path);
+        store->size_bytes = options->size_bytes;
     }
 
     struct statfs system;
     store->in_memory = fstatfs(store->fd, &system) == 0 && system.f_type == TMPFS_MAGIC;
 
-    text_format(info->identity.key, sizeof(info->identity.key), "file:%ju:%ju",
-                (uintmax_t)status->st_dev, (uintmax_t)status->st_ino);
+    info->is_file = true;
     info->thin = true;
     info->holes_read_zero = true;
     info->physical_exponent =
@@ -148,28 +159,7 @@ static int describe_regular(struct store *store, const struct file_spec *spec,
     return 0;
 }
 
-/* 0 if the device cannot discard. A partition's queue is that of its parent. */
-static uint64_t discard_granularity(dev_t device)
-{
-    static const char *const queues[] = { "queue", "../queue" };
-    for (size_t i = 0; i < COUNT_OF(queues); i++) {
-        char path[96];
-        text_format(path, sizeof(path), "/sys/dev/block/%u:%u/%s/discard_granularity",
-                    major(device), minor(device), queues[i]);
-        FILE *file = fopen(path, "re");
-        if (!file)
-            continue;
-        char line[32] = "";
-        uint64_t bytes = 0;
-        if (fgets(line, sizeof(line), file))
-            line[strcspn(line, "\n")] = '\0';
-        fclose(file);
-        return text_parse_number(line, UINT32_MAX, &bytes) == 0 ? bytes : 0;
-    }
-    return 0;
-}
-
-static int describe_block(struct store *store, const struct file_spec *spec,
+static int describe_block(struct store *store, const char *path, const struct open_options *options,
                           const struct stat *status, struct device_info *info,
                           struct errmsg *errmsg)
 {
@@ -180,12 +170,13 @@ static int describe_block(struct store *store, const struct file_spec *spec,
         ioctl(store->fd, BLKSSZGET, &logical_len) < 0 ||
         ioctl(store->fd, BLKPBSZGET, &physical_len) < 0 ||
         ioctl(store->fd, BLKROGET, &read_only) < 0)
-        return system_errmsg(errmsg, "measure", spec->path);
-    store->block_len = spec->block_len ? spec->block_len : (uint32_t)logical_len;
+        return system_error(errmsg, "measure", path);
+    store->block_len = options->block_len ? options->block_len : (uint32_t)logical_len;
 
-    uint64_t granularity = discard_granularity(status->st_rdev);
-    text_format(info->identity.key, sizeof(info->identity.key), "block:%ju",
-                (uintmax_t)status->st_rdev);
+    uint64_t granularity = block_queue_number(status->st_rdev, "discard_granularity");
+    if (store->block_len % (uint32_t)logical_len == 0 &&
+        fcntl(store->fd, F_SETFL, fcntl(store->fd, F_GETFL) | O_DIRECT) == 0)
+        store->direct_alignment = min_u64((uint64_t)logical_len, 4 * KIB);
     info->read_only |= read_only != 0;
     info->thin = granularity > 0;
     info->physical_exponent = exponent_of(physical_len, store->block_len);
@@ -193,24 +184,49 @@ static int describe_block(struct store *store, const struct file_spec *spec,
     return 0;
 }
 
-static int describe(struct store *store, const struct file_spec *spec, struct device_info *info,
-                    struct errmsg *errmsg)
+static int lock_image(struct store *store, const char *path, const struct open_options *options,
+                      struct device_info *info, struct errmsg *errmsg)
+{
+    char loop_device[32];
+    store->writes = !options->read_only;
+    int error = image_lock_take(store->fd, store->writes, &store->lock);
+    if (error == -EBUSY && !store->writes)
+        text_copy(info->other_writer, sizeof(info->other_writer), "locked by another program");
+    else if (error == -EBUSY)
+        return errmsg_set(errmsg, error,
+                          "%s is locked: another job or program is writing or using it, such as "
+                          "QEMU or an xcopyd that exports it",
+                          path);
+    else if (error < 0)
+        return errmsg_set(errmsg, error, "out of memory");
+    if (file_find_loop_device(info->identity.key, loop_device, sizeof(loop_device)))
+        text_format(info->other_writer, sizeof(info->other_writer), "attached to %s", loop_device);
+    return 0;
+}
+
+static int describe(struct store *store, const char *path, const struct open_options *options,
+                    struct device_info *info, struct errmsg *errmsg)
 {
     struct stat status;
     if (fstat(store->fd, &status) < 0)
-        return system_errmsg(errmsg, "examine", spec->path);
+        return system_error(errmsg, "examine", path);
 
-    *info = (struct device_info){ .type = TYPE_BLOCK, .read_only = spec->read_only };
-    int error = check_kind(&status, spec->path, errmsg);
+    *info = (struct device_info){ .type = TYPE_BLOCK, .read_only = options->read_only };
+    int error = check_kind(&status, path, errmsg);
+    if (error == 0 && !file_identify_open(store->fd, &info->identity))
+        error = system_error(errmsg, "examine", path);
+    if (error == 0 && options->exclusive)
+        error = lock_image(store, path, options, info, errmsg);
     if (error == 0)
-        error = S_ISREG(status.st_mode) ? describe_regular(store, spec, &status, info, errmsg)
-                                        : describe_block(store, spec, &status, info, errmsg);
+        error = S_ISREG(status.st_mode)
+                    ? describe_regular(store, path, options, &status, info, errmsg)
+                    : describe_block(store, path, options, &status, info, errmsg);
     if (error == 0)
-        error = check_size(store->size_bytes, store->block_len, spec->path, errmsg);
+        error = check_size(store->size_bytes, store->block_len, path, errmsg);
     if (error < 0)
         return error;
 
-    text_copy(info->name, sizeof(info->name), spec->path);
+    text_copy(info->name, sizeof(info->name), path);
     info->block_len = store->block_len;
     info->blocks = store->size_bytes / store->block_len;
     info->max_transfer_blocks = (uint32_t)(MAX_TRANSFER_BYTES / store->block_len);
@@ -219,17 +235,18 @@ static int describe(struct store *store, const struct file_spec *spec, struct de
     return 0;
 }
 
-int store_open(struct store *store, const struct file_spec *spec, struct device_info *info,
-               struct errmsg *errmsg)
+int store_open(struct store *store, const char *path, const struct open_options *options,
+               struct device_info *info, struct errmsg *errmsg)
 {
-    int error = check_spec(spec, errmsg);
+    int error = check_options(path, options, errmsg);
     if (error < 0)
         return error;
-    store->fd = open_path(spec, errmsg);
+    store->fd = open_path(path, options, errmsg);
     if (store->fd < 0)
         return store->fd;
-    error = describe(store, spec, info, errmsg);
+    error = describe(store, path, options, info, errmsg);
     if (error < 0) {
+        image_lock_release(store->lock, store->writes);
         close(store->fd);
         return error;
     }
@@ -241,6 +258,7 @@ int store_open(struct store *store, const struct file_spec *spec, struct device_
 void store_close(struct store *store)
 {
     close(store->fd);
+    image_lock_release(store->lock, store->writes);
     pthread_mutex_destroy(&store->sync_lock);
     pthread_mutex_destroy(&store->extent_lock);
 }

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -11,41 +13,64 @@
 #define COPY_STEP_BYTES (64 * MIB)
 
 /* Never written, so it costs no memory. */
-static uint8_t zeros[MIB];
+static _Alignas(4096) uint8_t zeros[MIB];
 
-static uint64_t length_of(struct extent range)
+static uint64_t length_of(struct file_range range)
 {
     return range.end - range.at;
 }
 
-int store_read(struct store *store, struct extent range, uint8_t *data, uint64_t *moved)
+/* With @writes, @data is only read. */
+static int transfer(struct store *store, struct file_range range, uint8_t *data, bool writes,
+                    uint64_t *moved)
 {
     for (*moved = 0; *moved < length_of(range);) {
-        ssize_t count =
-            pread(store->fd, data + *moved, length_of(range) - *moved, (off_t)(range.at + *moved));
+        size_t len = length_of(range) - *moved;
+        off_t at = (off_t)(range.at + *moved);
+        ssize_t count = writes ? pwrite(store->fd, data + *moved, len, at)
+                               : pread(store->fd, data + *moved, len, at);
         if (count > 0)
             *moved += (uint64_t)count;
         else if (count == 0)
-            return -ESTALE;
+            return writes ? -EIO : -ESTALE;
         else if (errno != EINTR)
             return -errno;
     }
     return 0;
 }
 
-int store_write(struct store *store, struct extent range, const uint8_t *data, uint64_t *moved)
+static int transfer_aligned(struct store *store, struct file_range range, uint8_t *data,
+                            bool writes, uint64_t *moved)
 {
-    for (*moved = 0; *moved < length_of(range);) {
-        ssize_t count =
-            pwrite(store->fd, data + *moved, length_of(range) - *moved, (off_t)(range.at + *moved));
-        if (count > 0)
-            *moved += (uint64_t)count;
-        else if (count == 0)
-            return -EIO;
-        else if (errno != EINTR)
-            return -errno;
+    if (!store->direct_alignment || (uintptr_t)data % store->direct_alignment == 0)
+        return transfer(store, range, data, writes, moved);
+    uint8_t *bounce = aligned_alloc(4 * KIB, round_up(length_of(range), 4 * KIB));
+    *moved = 0;
+    if (!bounce)
+        return -ENOMEM;
+    if (writes)
+        memcpy(bounce, data, length_of(range));
+    int error = transfer(store, range, bounce, writes, moved);
+    if (!writes)
+        memcpy(data, bounce, *moved);
+    free(bounce);
+    return error;
+}
+
+int store_read(struct store *store, struct file_range range, uint8_t *data, uint64_t *moved)
+{
+    /* Blocks that are smaller than the device's own need the page cache. Empty it first. */
+    if (!store->regular && !store->direct_alignment) {
+        uint64_t at = round_down(range.at, DEVICE_MAX_BLOCK_LEN);
+        posix_fadvise(store->fd, (off_t)at, (off_t)(round_up(range.end, DEVICE_MAX_BLOCK_LEN) - at),
+                      POSIX_FADV_DONTNEED);
     }
-    return 0;
+    return transfer_aligned(store, range, data, false, moved);
+}
+
+int store_write(struct store *store, struct file_range range, const uint8_t *data, uint64_t *moved)
+{
+    return transfer_aligned(store, range, (uint8_t *)data, true, moved);
 }
 
 /* One at a time, since of two calls at once only one would hear of an error. A call that began
@@ -64,15 +89,15 @@ int store_sync(struct store *store)
     return error;
 }
 
-static struct extent recall_extent(struct store *store)
+static struct file_range recall_extent(struct store *store)
 {
     pthread_mutex_lock(&store->extent_lock);
-    struct extent known = store->long_extent;
+    struct file_range known = store->long_extent;
     pthread_mutex_unlock(&store->extent_lock);
     return known;
 }
 
-static void remember_extent(struct store *store, struct extent data)
+static void remember_extent(struct store *store, struct file_range data)
 {
     pthread_mutex_lock(&store->extent_lock);
     store->long_extent = data;
@@ -91,11 +116,11 @@ static int check_not_shrunk(const struct store *store)
 /* Finds the first whole blocks in @range that may hold data; none is an empty run at its end.
  * SEEK_HOLE takes time in proportion to the run that it crosses, so a long one is remembered. That
  * can only err toward calling a hole data, which is safe. */
-static int find_data(struct store *store, struct extent range, struct extent *data)
+static int find_data(struct store *store, struct file_range range, struct file_range *data)
 {
-    struct extent known = recall_extent(store);
+    struct file_range known = recall_extent(store);
     if (known.at <= range.at && range.at < known.end) {
-        *data = (struct extent){ range.at, min_u64(known.end, range.end) };
+        *data = (struct file_range){ range.at, min_u64(known.end, range.end) };
         return 0;
     }
 
@@ -111,22 +136,22 @@ static int find_data(struct store *store, struct extent range, struct extent *da
     }
 
     off_t end = lseek(store->fd, start, SEEK_HOLE);
-    struct extent found = {
+    struct file_range found = {
         .at = round_down((uint64_t)start, store->block_len),
         .end = end > start ? round_up((uint64_t)end, store->block_len) : range.end,
     };
     if (length_of(found) >= LONG_EXTENT_BYTES)
         remember_extent(store, found);
-    *data = (struct extent){ found.at, min_u64(found.end, range.end) };
+    *data = (struct file_range){ found.at, min_u64(found.end, range.end) };
     return 0;
 }
 
-int store_map(struct store *store, struct extent range, struct block_run *runs, size_t capacity,
+int store_map(struct store *store, struct file_range range, struct block_run *runs, size_t capacity,
               size_t *count)
 {
     *count = 0;
     while (range.at < range.end && *count < capacity) {
-        struct extent data;
+        struct file_range data;
         int error = find_data(store, range, &data);
         if (error < 0)
             return error;
@@ -143,12 +168,12 @@ int store_map(struct store *store, struct extent range, struct block_run *runs, 
     return 0;
 }
 
-static int write_zeros(struct store *store, struct extent range, const atomic_bool *stop)
+static int write_zeros(struct store *store, struct file_range range, const atomic_bool *stop)
 {
     while (range.at < range.end) {
         if (atomic_load(stop))
             return -ECANCELED;
-        struct extent step = { range.at, min_u64(range.at + sizeof(zeros), range.end) };
+        struct file_range step = { range.at, min_u64(range.at + sizeof(zeros), range.end) };
         uint64_t moved;
         int error = store_write(store, step, zeros, &moved);
         if (error < 0)
@@ -158,10 +183,11 @@ static int write_zeros(struct store *store, struct extent range, const atomic_bo
     return 0;
 }
 
-static int write_zeros_over_data(struct store *store, struct extent range, const atomic_bool *stop)
+static int write_zeros_over_data(struct store *store, struct file_range range,
+                                 const atomic_bool *stop)
 {
     while (range.at < range.end) {
-        struct extent data;
+        struct file_range data;
         int error = find_data(store, range, &data);
         if (error == 0)
             error = write_zeros(store, data, stop);
@@ -172,7 +198,7 @@ static int write_zeros_over_data(struct store *store, struct extent range, const
     return 0;
 }
 
-static int allocate(struct store *store, int mode, struct extent range)
+static int allocate(struct store *store, int mode, struct file_range range)
 {
     while (fallocate(store->fd, mode | FALLOC_FL_KEEP_SIZE, (off_t)range.at,
                      (off_t)length_of(range)) < 0) {
@@ -183,22 +209,23 @@ static int allocate(struct store *store, int mode, struct extent range)
     return 0;
 }
 
-int store_zero(struct store *store, struct extent range, bool keep_mapped, const atomic_bool *stop)
+int store_zero(struct store *store, struct file_range range, bool keep_mapped,
+               const atomic_bool *stop)
 {
     /* Not FALLOC_FL_ZERO_RANGE, as SEEK_HOLE takes its extents for holes. */
     if (keep_mapped && store->regular)
         return write_zeros(store, range, stop);
 
     int error = keep_mapped ? -EOPNOTSUPP : allocate(store, FALLOC_FL_PUNCH_HOLE, range);
-    struct extent known = recall_extent(store);
+    struct file_range known = recall_extent(store);
     if (ranges_overlap(known.at, length_of(known), range.at, length_of(range)))
-        remember_extent(store, (struct extent){ 0 });
+        remember_extent(store, (struct file_range){ 0 });
     if (error == -EOPNOTSUPP && !store->regular)
         error = allocate(store, FALLOC_FL_ZERO_RANGE, range);
     return error == -EOPNOTSUPP ? write_zeros_over_data(store, range, stop) : error;
 }
 
-int store_unmap(struct store *store, struct extent range, const atomic_bool *stop)
+int store_unmap(struct store *store, struct file_range range, const atomic_bool *stop)
 {
     if (store->regular)
         return store_zero(store, range, false, stop);
@@ -209,7 +236,7 @@ int store_unmap(struct store *store, struct extent range, const atomic_bool *sto
     return errno == EOPNOTSUPP || errno == EINVAL || errno == EBUSY ? 0 : -errno;
 }
 
-static int copy_data(struct store *store, uint64_t at, struct store *source, struct extent data,
+static int copy_data(struct store *store, uint64_t at, struct store *source, struct file_range data,
                      const atomic_bool *stop)
 {
     off64_t from = (off64_t)data.at;
@@ -228,15 +255,16 @@ static int copy_data(struct store *store, uint64_t at, struct store *source, str
     return 0;
 }
 
-int store_copy(struct store *store, struct extent range, struct store *source, uint64_t source_at,
-               const atomic_bool *stop)
+int store_copy(struct store *store, struct file_range range, struct store *source,
+               uint64_t source_at, const atomic_bool *stop)
 {
-    struct extent rest = { source_at, source_at + length_of(range) };
+    struct file_range rest = { source_at, source_at + length_of(range) };
     while (rest.at < rest.end) {
-        struct extent data;
+        struct file_range data;
         if (find_data(source, rest, &data) < 0)
             return -EOPNOTSUPP;
-        struct extent hole = { range.at + (rest.at - source_at), range.at + (data.at - source_at) };
+        struct file_range hole = { range.at + (rest.at - source_at),
+                                   range.at + (data.at - source_at) };
         int error = length_of(hole) > 0 ? store_zero(store, hole, false, stop) : 0;
         if (error == 0)
             error = copy_data(store, hole.end, source, data, stop);

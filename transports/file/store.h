@@ -3,11 +3,12 @@
 #pragma once
 
 #include "transports/file/file.h"
+#include "transports/file/image_lock.h"
 
 #include <pthread.h>
 #include <stdatomic.h>
 
-struct extent {
+struct file_range {
     uint64_t at, end;
 };
 
@@ -15,6 +16,11 @@ struct store {
     int fd;
     bool regular;   /* and not a block device */
     bool in_memory; /* on tmpfs, where nothing waits for a disk */
+    /* With O_DIRECT, the alignment that buffers need; otherwise 0. A block device goes past the
+     * page cache, which knows nothing of what a file system or another machine writes there. */
+    size_t direct_alignment;
+    bool writes;
+    struct image_lock *lock;
     uint64_t size_bytes;
     uint32_t block_len;
 
@@ -23,26 +29,27 @@ struct store {
     int sync_error;
 
     pthread_mutex_t extent_lock;
-    struct extent long_extent; /* the last long run of data that was found */
+    struct file_range long_extent; /* the last long run of data that was found */
 };
 
 /* Fills in @store and @info, or @errmsg. */
-int store_open(struct store *store, const struct file_spec *spec, struct device_info *info,
-               struct errmsg *errmsg);
+int store_open(struct store *store, const char *path, const struct open_options *options,
+               struct device_info *info, struct errmsg *errmsg);
 void store_close(struct store *store);
 
 /* *@moved counts the bytes from the start that were done, also after a failure. */
-int store_read(struct store *store, struct extent range, uint8_t *data, uint64_t *moved);
-int store_write(struct store *store, struct extent range, const uint8_t *data, uint64_t *moved);
+int store_read(struct store *store, struct file_range range, uint8_t *data, uint64_t *moved);
+int store_write(struct store *store, struct file_range range, const uint8_t *data, uint64_t *moved);
 /* Once this has failed it always fails: the kernel has dropped the data, and says so only once. */
 int store_sync(struct store *store);
 
 /* These give up with -ECANCELED soon after *@stop is set. */
-int store_zero(struct store *store, struct extent range, bool keep_mapped, const atomic_bool *stop);
-int store_unmap(struct store *store, struct extent range, const atomic_bool *stop);
-/* -EOPNOTSUPP if the copy is better done by reading and writing. */
-int store_copy(struct store *store, struct extent range, struct store *source, uint64_t source_at,
+int store_zero(struct store *store, struct file_range range, bool keep_mapped,
                const atomic_bool *stop);
+int store_unmap(struct store *store, struct file_range range, const atomic_bool *stop);
+/* -EOPNOTSUPP if the copy is better done by reading and writing. */
+int store_copy(struct store *store, struct file_range range, struct store *source,
+               uint64_t source_at, const atomic_bool *stop);
 
-int store_map(struct store *store, struct extent range, struct block_run *runs, size_t capacity,
+int store_map(struct store *store, struct file_range range, struct block_run *runs, size_t capacity,
               size_t *count);

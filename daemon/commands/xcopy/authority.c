@@ -73,28 +73,6 @@ bool authority_may_visit(const struct command *command, const struct route_grant
     return command_may_use_array(command, array, write);
 }
 
-/* Of a disk that it has not been able to open yet, a unit knows only the configured name. */
-static bool is_configured_as(const struct unit *unit, const struct device *device)
-{
-    const struct locator *configured = &unit->config->locator;
-    struct locator found;
-    struct errmsg errmsg;
-    if (!unit_has_medium(unit))
-        return false;
-    if (configured->kind == LOCATE_DESIGNATOR)
-        return identity_has_designator(&device->info.identity, &configured->designator);
-    return locator_parse(device->info.name, &found, &errmsg) == 0 &&
-           locator_same_unit(configured, &found);
-}
-
-static bool exports(const struct unit *unit, const struct device *device)
-{
-    if (unit->device)
-        return device_same_medium(unit->device, device);
-    return identity_compare(&unit->disk.identity, &device->info.identity).answer == DISKS_SAME ||
-           is_configured_as(unit, device);
-}
-
 static bool reserved_against(const struct command *command, const struct unit *unit, bool write)
 {
     return !reservations_allow(unit->reservations, command->nexus,
@@ -102,19 +80,30 @@ static bool reserved_against(const struct command *command, const struct unit *u
 }
 
 enum access_decision authority_check_device(struct command *command, const struct device *device,
-                                            bool write, bool *exported)
+                                            bool write, bool *exported, struct device **doubt)
 {
     struct server *server = command->services->server;
     struct tally tally = { 0 };
     bool reserved = false;
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
-        if (!exports(unit, device))
+        if (unit_compare(unit, device).answer != DISKS_SAME)
             continue;
         count_unit(&tally, command, unit, write);
         reserved |= reserved_against(command, unit, write);
     }
     *exported = tally.units > 0;
-    if (!*exported)
-        return command_use_array(command, device->info.array, write);
-    return reserved && tally.decision == USE_ALLOWED ? USE_RESERVED : tally.decision;
+    *doubt = NULL;
+    enum access_decision decision =
+        *exported ? tally.decision : command_use_array(command, device->info.array, write);
+    if (reserved && decision == USE_ALLOWED)
+        return USE_RESERVED;
+    for (struct unit *unit = NULL;
+         !*exported && decision == USE_ALLOWED && (unit = server_next_unit(server, unit));) {
+        struct identity_match match = unit_compare(unit, device);
+        if (match.answer != DISKS_UNKNOWN || match.evidence < EVIDENCE_DESIGNATOR)
+            continue;
+        decision = command_use_unit(command, unit, write);
+        *doubt = decision == USE_ALLOWED ? NULL : unit->device;
+    }
+    return decision;
 }

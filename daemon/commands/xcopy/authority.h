@@ -20,6 +20,8 @@ enum access_decision authority_check_name(struct command *command, const struct 
                                           bool write, struct route_grants *grants);
 bool authority_may_visit(const struct command *command, const struct route_grants *grants,
                          const char *array, bool write);
-/* The final word, on the device that the look-up found. */
+/* The final word, on the device that the look-up found. A LUN whose disk may be that device adds
+ * its restrictions and none of its rights; if that is why it is refused, *@doubt is the LUN's disk.
+ */
 enum access_decision authority_check_device(struct command *command, const struct device *device,
-                                            bool write, bool *exported);
+                                            bool write, bool *exported, struct device **doubt);

@@ -4,8 +4,10 @@
 
 #include "aliases/resolver.h"
 #include "daemon/commands/xcopy/authority.h"
+#include "transports/device/tell_apart.h"
 #include "transports/support/log.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -16,13 +18,14 @@ struct operand_opening {
     struct locator locator;
     struct route_grants grants;
     struct lookup *lookup;
+    struct tell_apart search; /* from the disk of a LUN that would forbid it */
 };
 
 struct binding {
     struct operation *operation;
     void (*bound)(struct operation *, const struct bind_failure *);
     struct deferred notice;
-    size_t lookups;
+    size_t lookups, searches;
     bool failed;
     struct bind_failure failure;
     struct operand_opening each[];
@@ -38,7 +41,8 @@ static void conclude(struct deferred *call)
 
 static void conclude_soon(struct binding *binding)
 {
-    loop_defer(binding->operation->command->services->loop, &binding->notice, conclude);
+    if (binding->searches == 0)
+        loop_defer(binding->operation->command->services->loop, &binding->notice, conclude);
 }
 
 static void give_up(struct binding *binding, size_t operand, struct scsi_result scsi_result)
@@ -50,6 +54,7 @@ static void give_up(struct binding *binding, size_t operand, struct scsi_result 
         if (binding->each[i].lookup)
             lookup_abandon(binding->each[i].lookup);
         binding->each[i].lookup = NULL;
+        tell_apart_cancel(&binding->each[i].search);
     }
     conclude_soon(binding);
 }
@@ -173,22 +178,50 @@ static bool may_see(void *context, const char *array)
                                false);
 }
 
+static void on_searched(struct tell_apart *search);
+
+static void judge_device(struct operand_opening *opening, bool may_search)
+{
+    struct binding *binding = opening->binding;
+    struct operand *operand = opening->operand;
+    struct device *doubt;
+    enum access_decision decision = authority_check_device(
+        binding->operation->command, operand->device, operand->write, &operand->exported, &doubt);
+    if (doubt && may_search) {
+        opening->search = (struct tell_apart){ .devices = { operand->device, device_ref(doubt) },
+                                               .done = on_searched };
+        binding->searches++;
+        tell_apart_start(&opening->search);
+    } else if (accept_decision(opening, decision) && --binding->lookups == 0) {
+        conclude_soon(binding);
+    }
+}
+
+static void on_searched(struct tell_apart *search)
+{
+    struct operand_opening *opening = CONTAINER_OF(search, struct operand_opening, search);
+    device_unref(search->devices[1]);
+    opening->binding->searches--;
+    if (opening->binding->failed)
+        conclude_soon(opening->binding);
+    else
+        judge_device(opening, search->differ);
+}
+
 static void on_found(void *context, const struct lookup_result *result)
 {
     struct operand_opening *opening = context;
-    struct binding *binding = opening->binding;
     struct operand *operand = opening->operand;
     opening->lookup = NULL;
     operand->device = result->device;
-    if (!operand->device) {
+    if (operand->device) {
+        text_copy(operand->name, sizeof(operand->name), operand->device->info.name);
+        judge_device(opening, true);
+    } else if (result->error == -EBUSY) {
+        fail_as_device(opening, scsi_status_only(STATUS_RESERVATION_CONFLICT), result->errmsg.text);
+    } else {
         fail_unreachable(opening, result->errmsg.text);
-        return;
     }
-    text_copy(operand->name, sizeof(operand->name), operand->device->info.name);
-    enum access_decision decision = authority_check_device(
-        binding->operation->command, operand->device, operand->write, &operand->exported);
-    if (accept_decision(opening, decision) && --binding->lookups == 0)
-        conclude_soon(binding);
 }
 
 static void look_up(struct operand_opening *opening)

@@ -81,6 +81,13 @@ static void resolve_unit(struct request *request, const struct unit *unit)
     }
 }
 
+/* The command shows what a host's alias would find, for which an address is only a hint. */
+static const struct locator *as_alias(struct locator *locator)
+{
+    locator->hint_is_meant = false;
+    return locator;
+}
+
 void handle_resolve(struct request *request)
 {
     struct server *server = request->services->server;
@@ -97,6 +104,6 @@ void handle_resolve(struct request *request)
              server_find_unit_by_designator(server, &locator.designator))
         resolve_unit(request, server_find_unit_by_designator(server, &locator.designator));
     else
-        look_up(request, &locator);
+        look_up(request, as_alias(&locator));
     free(name);
 }

@@ -43,22 +43,23 @@ static void announce(struct deferred *call)
 {
     struct disk *disk = CONTAINER_OF(call, struct disk, opening);
 
-    disk->opened(disk->context, device_ref(&disk->fake.device), NULL);
+    disk->opened(disk->context, device_ref(&disk->fake.device), 0, NULL);
 }
 
 /* The linker puts this in the place of file_open(). Real files would need new threads each time. */
-int __wrap_file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,
-                     void *context);
+int __wrap_file_open(struct loop *loop, const char *path, const struct open_options *options,
+                     device_opened_fn *opened, void *context);
 
-int __wrap_file_open(struct loop *loop, const struct file_spec *spec, device_opened_fn *opened,
-                     void *context)
+int __wrap_file_open(struct loop *loop, const char *path, const struct open_options *options,
+                     device_opened_fn *opened, void *context)
 {
     struct disk *disk = disks;
 
-    while (strcmp(disk->path, spec->path) != 0) {
+    while (strcmp(disk->path, path) != 0) {
         disk++;
         assert(disk < disks + DISKS);
     }
+    (void)options;
     disk->opened = opened;
     disk->context = context;
     loop_defer(loop, &disk->opening, announce);

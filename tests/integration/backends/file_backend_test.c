@@ -44,33 +44,35 @@ int fallocate(int fd, int mode, off_t offset, off_t len)
     return cannot_allocate ? -1 : (int)syscall(SYS_fallocate, fd, mode, offset, len);
 }
 
-static void on_opened(void *context, struct device *device, const struct errmsg *errmsg)
+static void on_opened(void *context, struct device *device, int error, const struct errmsg *errmsg)
 {
     struct opening *opening = context;
+    assert_true((error == 0) == (device != NULL));
     opening->done = true;
     opening->result.device = device;
     if (!device)
         opening->result.errmsg = *errmsg;
 }
 
-static struct remote_result try_file(struct file_spec spec)
+static struct remote_result try_file(const char *path, struct open_options options)
 {
     struct opening opening = { 0 };
-    assert_int_equal(file_open(rig.loop, &spec, on_opened, &opening), 0);
+    assert_int_equal(file_open(rig.loop, path, &options, on_opened, &opening), 0);
     RUN_UNTIL(opening.done);
     return opening.result;
 }
 
-static struct device *open_file(struct file_spec spec)
+static struct device *open_file(const char *path, struct open_options options)
 {
-    struct remote_result result = try_file(spec);
+    struct remote_result result = try_file(path, options);
     assert_string_equal(result.errmsg.text, "");
     return result.device;
 }
 
-#define OPEN(...) open_file((struct file_spec){ .path = __VA_ARGS__ })
-#define REFUSAL(...) \
-    scratch_text("%s", try_file((struct file_spec){ .path = __VA_ARGS__ }).errmsg.text)
+#define OPEN(path, ...) open_file(path, (struct open_options){ .seen_as = "", __VA_ARGS__ })
+#define REFUSAL(path, ...) \
+    scratch_text("%s",     \
+                 try_file(path, (struct open_options){ .seen_as = "", __VA_ARGS__ }).errmsg.text)
 
 static void a_file_is_created_and_extended_but_never_shrunk(void **state)
 {

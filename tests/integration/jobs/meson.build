@@ -1,6 +1,7 @@
 shared += {'jobs': files('helpers.c')}
 programs += files(
   'control_test.c',
+  'identity_jobs_test.c',
   'jobs_test.c',
   'resume_test.c',
   'standalone_test.c',

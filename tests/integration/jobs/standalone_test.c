@@ -40,8 +40,13 @@ static void copies_and_rebuilds_between_stock_arrays(void **state)
     assert_image_pattern(to.path, 0, SIZE, SOURCE_SEED, 0);
 
     /* The destination now looks just like the first source, down to its content. */
-    child_run_ok(
-        ALONE("rebuild", "--from", source.url, "--from", new_image(SIZE, SOURCE_SEED), to.url));
+    assert_contains(child_run(ALONE("copy", source.url, to.url)).err, "may be the same disk");
+    child_run_ok(ALONE("copy", source.url, to.url, "--verify"));
+    const char *const *rebuild =
+        ALONE("rebuild", "--from", source.url, "--from", new_image(SIZE, SOURCE_SEED), to.url);
+    assert_fails(child_run(rebuild), 1, "write something to it first");
+    image_write(to.path, SIZE - 700, "x", 1);
+    child_run_ok(rebuild);
     assert_image_pattern(to.path, 0, SIZE, 0, 0);
     assert_image_pattern(source.path, 0, SIZE, SOURCE_SEED, 0);
 }

@@ -75,7 +75,8 @@ static void a_designator_that_two_arrays_report_is_refused(void **state)
     (void)state;
     use_both_arrays();
     struct finding *finding = look_up(named(SHORT_NAA));
-    assert_true(assert_not_found(finding, "arrays stock and other both")->result.ambiguous);
+    assert_true(assert_not_found(finding, "arrays stock and other both")->result.error ==
+                -ENOTUNIQ);
     rig.forbidden = "stock";
     assert_not_found(look_up(named(SHORT_NAA)), "both have");
 }
@@ -97,7 +98,8 @@ static void two_servers_in_one_array_are_not_taken_for_one_disk(void **state)
     (void)state;
     rig_array("both", scratch_text("%s %s", stock->portal, other->portal));
     rig_apply();
-    assert_true(assert_not_found(look_up(named(SHORT_NAA)), "several units")->result.ambiguous);
+    assert_true(assert_not_found(look_up(named(SHORT_NAA)), "several units")->result.error ==
+                -ENOTUNIQ);
 }
 
 static void two_portals_of_one_target_are_one_disk(void **state)
@@ -230,9 +232,10 @@ static void a_reserved_disk_is_told_from_an_absent_one(void **state)
         initiator_run(holder, &(struct initiator_command){ .lun = 1, .cdb = { 0x16 } }));
     struct finding *by_name = look_up(unit_at(array->portal, array->name));
     struct finding *by_designator = look_up(named(scratch_text("naa.%s", naa)));
-    assert_true(assert_not_found(by_name, "READ CAPACITY")->result.reserved);
-    assert_true(assert_not_found(by_designator, "READ CAPACITY")->result.reserved);
-    assert_false(look_up(unit_at(array->portal, "iqn.2026-12.org.example:none"))->result.reserved);
+    assert_true(assert_not_found(by_name, "READ CAPACITY")->result.error == -EBUSY);
+    assert_true(assert_not_found(by_designator, "READ CAPACITY")->result.error == -EBUSY);
+    assert_false(look_up(unit_at(array->portal, "iqn.2026-12.org.example:none"))->result.error ==
+                 -EBUSY);
     initiator_close(holder);
     xcopyd_stop(array);
 }

@@ -109,7 +109,7 @@ static void an_id_alone_must_be_one_port_s(void **state)
     (void)state;
     use_fabric();
     assert_string_equal(paths_for(fc(0, 0x020200, 1)), "/dev/sg9900021 through port 6; ");
-    assert_true(assert_not_found(look_up(fc(0, 0x010100, 1)), "both")->result.ambiguous);
+    assert_true(assert_not_found(look_up(fc(0, 0x010100, 1)), "both")->result.error == -ENOTUNIQ);
     assert_string_equal(paths_for(through(6, fc(0, 0x010100, 1))),
                         "/dev/sg9900031 through port 6; ");
 }

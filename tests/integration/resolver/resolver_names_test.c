@@ -314,7 +314,7 @@ static void an_address_alone_serves_while_it_has_one_target(void **state)
 
     tgt_admin(tgt, "--op new --mode target --tid 2 --targetname iqn.2026-12.org.example:second");
     tgt_admin(tgt, "--op bind --mode target --tid 2 --initiator-address ALL");
-    assert_true(assert_not_found(look_up(locator), "several targets")->result.ambiguous);
+    assert_true(assert_not_found(look_up(locator), "several targets")->result.error == -ENOTUNIQ);
 
     /* A burst stops asking, but not for long. */
     tgt_admin(tgt, "--op delete --mode target --tid 2 --force");
@@ -322,7 +322,7 @@ static void an_address_alone_serves_while_it_has_one_target(void **state)
     WAIT_UNTIL((before = traffic_to(tgt), look_up(locator)->found && traffic_to(tgt) == before));
     tgt_admin(tgt, "--op new --mode target --tid 2 --targetname iqn.2026-12.org.example:second");
     tgt_admin(tgt, "--op bind --mode target --tid 2 --initiator-address ALL");
-    WAIT_UNTIL(look_up(locator)->result.ambiguous);
+    WAIT_UNTIL(look_up(locator)->result.error == -ENOTUNIQ);
     tgt_kill(tgt);
 }
 

@@ -164,6 +164,7 @@ struct locator named(const char *text)
 {
     struct locator locator;
     assert_int_equal(locator_parse(text, &locator, NULL), 0);
+    locator.hint_is_meant = false; /* as in an alias */
     return locator;
 }
 

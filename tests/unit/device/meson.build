@@ -1,1 +1,1 @@
-programs += files('device_test.c')
+programs += files('device_test.c', 'disk_identity_test.c')

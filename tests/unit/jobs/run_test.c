@@ -27,6 +27,7 @@ static struct bench {
     struct loop *loop;
     struct buffer_pool *buffers;
     struct job_env env;
+    struct resolver *resolver;
     struct cached_disk source, destination;
     struct job_spec *spec;
     struct run *run;
@@ -107,15 +108,22 @@ static void lose_power(struct cached_disk *disk)
     disk->device.interruptions++;
 }
 
-static int find_unit(void *context, const struct locator *locator, struct device **device,
-                     const char **path, struct errmsg *errmsg)
+static int find_lun(void *context, const struct locator *locator, const struct device *found,
+                    struct device **device, struct errmsg *errmsg)
 {
     (void)context;
     struct cached_disk *disk =
         locator->lun == lun_from_number(1) ? &bench.source : &bench.destination;
     *device = &disk->device;
-    *path = NULL;
+    (void)found;
     return disk->fault ? errmsg_set(errmsg, -EAGAIN, "it is away") : 0;
+}
+
+static struct resolver *resolver_for(void *context, size_t index)
+{
+    (void)context;
+    (void)index;
+    return bench.resolver;
 }
 
 static void saved(struct deferred *saving)
@@ -198,7 +206,11 @@ static int set_up(void **state)
     bench.buffers = buffer_pool_new(bench.loop, BUFFER_MIN_BUDGET);
     bench.env = (struct job_env){ .loop = bench.loop,
                                   .engine = engine_new(bench.loop, bench.buffers),
-                                  .find_unit = find_unit };
+                                  .resolver = resolver_for,
+                                  .find_lun = find_lun };
+    struct fabric *fabric = fabric_new();
+    bench.resolver = resolver_new(bench.loop, fabric, &(struct resolver_settings){ 0 });
+    fabric_unref(fabric);
     disk_init(&bench.source, "source", SOURCE_SEED);
     disk_init(&bench.destination, "destination", PREFILL_SEED);
     bench.spec->disks[0].name = strdup("lun:1");
@@ -212,6 +224,7 @@ static int tear_down(void **state)
     (void)state;
     job_spec_free(bench.spec);
     engine_free(bench.env.engine);
+    resolver_free(bench.resolver);
     device_unref(&bench.source.device);
     device_unref(&bench.destination.device);
     buffer_pool_free(bench.buffers);
@@ -345,7 +358,7 @@ static void it_resumes_only_onto_the_same_disks(void **state)
         struct device_info before = *info;
         info->identity.designators[0].value[7] ^= i % 4 == 0;
         info->blocks -= i % 4 == 1;
-        info->block_len <<= i % 4 == 2;
+        info->identity.block_len <<= i % 4 == 2;
         info->identity.key[0] = i % 4 == 3 ? 'x' : info->identity.key[0];
         start();
         expect_ending(RUN_FAILED, words[i % 4]);
