@@ -1,12 +1,12 @@
 #include "copyengine/xor.h"
 
+#include <assert.h>
 #include <isa-l/raid.h>
 #include <string.h>
 
 /* xor_gen() faults on pointers with less alignment, and takes an int for the length. */
 #define VECTOR_ALIGNMENT 32
 #define MAX_VECTOR_BYTES GIB
-#define MAX_VECTORS 16
 
 static void xor_unaligned(uint8_t *out, uint8_t *const *sources, size_t count, size_t from,
                           size_t to)
@@ -23,9 +23,14 @@ static void xor_unaligned(uint8_t *out, uint8_t *const *sources, size_t count, s
     }
 }
 
-static void xor_group(uint8_t *out, uint8_t *const *sources, size_t count, size_t len)
+void xor_buffers(uint8_t *out, uint8_t *const *sources, size_t count, size_t len)
 {
-    void *vectors[MAX_VECTORS + 1];
+    assert(count <= XOR_MAX_BUFFERS);
+    if (count == 0)
+        memset(out, 0, len);
+    if (count == 0 || (count == 1 && out == sources[0]))
+        return;
+    void *vectors[XOR_MAX_BUFFERS + 1];
     uintptr_t addresses = (uintptr_t)out;
     for (size_t i = 0; i < count; i++) {
         vectors[i] = sources[i];
@@ -33,29 +38,14 @@ static void xor_group(uint8_t *out, uint8_t *const *sources, size_t count, size_
     }
     vectors[count] = out;
     size_t aligned = round_down(min_u64(len, MAX_VECTOR_BYTES), VECTOR_ALIGNMENT);
-    if (addresses % VECTOR_ALIGNMENT || aligned == 0 ||
+    if (addresses % VECTOR_ALIGNMENT || aligned == 0 || count == 1 ||
         xor_gen((int)count + 1, (int)aligned, vectors))
         aligned = 0;
     xor_unaligned(out, sources, count, aligned, len);
 }
 
-void xor_buffers(uint8_t *out, uint8_t *const *sources, size_t count, size_t len)
-{
-    if (count == 0)
-        memset(out, 0, len);
-    else if (count == 1 && out != sources[0])
-        memcpy(out, sources[0], len);
-    uint8_t *group[MAX_VECTORS];
-    for (size_t next = 1; next < count; next += MAX_VECTORS - 1) {
-        size_t more = min_u64(count - next, MAX_VECTORS - 1);
-        group[0] = next == 1 ? sources[0] : out;
-        memcpy(group + 1, sources + next, more * sizeof(*group));
-        xor_group(out, group, 1 + more, len);
-    }
-}
-
 void xor_into(uint8_t *target, uint8_t *source, size_t len)
 {
     uint8_t *const both[] = { target, source };
-    xor_group(target, both, COUNT_OF(both), len);
+    xor_buffers(target, both, COUNT_OF(both), len);
 }
