@@ -1,5 +1,6 @@
 /* copy, rebuild, jobs, wait, pause, resume and cancel. */
-#include "daemon/cli/client.h"
+#include "daemon/cli/control_socket.h"
+#include "daemon/cli/subcommands.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/jobs/job_spec.h"
 #include "daemon/service/control/request.h"
@@ -37,7 +38,7 @@ static int name_disk(struct job_disk *disk, const char *text, struct errmsg *err
     return disk->name ? 0 : errmsg_set(errmsg, -errno, "%s: %s", text, strerror(errno));
 }
 
-static int fill_plan(const struct options *options, struct job_spec *spec, struct errmsg *errmsg)
+static int fill_spec(const struct options *options, struct job_spec *spec, struct errmsg *errmsg)
 {
     spec->rebuild = options->from.count > 0;
     spec->verify = options->verify;
@@ -54,9 +55,9 @@ static int fill_plan(const struct options *options, struct job_spec *spec, struc
     return name_disk(destination, options->operands[spec->rebuild ? 0 : 1], errmsg);
 }
 
-static bool is_unfinished(const json_t *entry)
+static bool is_unfinished(const json_t *job)
 {
-    const char *state = json_text_at(entry, "state");
+    const char *state = json_text_at(job, "state");
     return strcmp(state, "running") == 0 || strcmp(state, "paused") == 0;
 }
 
@@ -66,14 +67,14 @@ static void note_interrupt(int signal_number)
 }
 
 /* Says each new reason why the job stands still, once. */
-static void mention_standstill(const json_t *entry, struct errmsg *mentioned)
+static void mention_standstill(const json_t *job, struct errmsg *mentioned)
 {
-    unsigned long long id = json_count_at(entry, "id");
+    unsigned long long id = json_count_at(job, "id");
     struct errmsg now = { "" };
-    if (strcmp(json_text_at(entry, "state"), "paused") == 0)
+    if (strcmp(json_text_at(job, "state"), "paused") == 0)
         errmsg_set(&now, 0, "job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
-    else if (json_text_at(entry, "waiting_for")[0])
-        errmsg_set(&now, 0, "job %llu waits: %s", id, json_text_at(entry, "waiting_for"));
+    else if (json_text_at(job, "waiting_for")[0])
+        errmsg_set(&now, 0, "job %llu waits: %s", id, json_text_at(job, "waiting_for"));
     if (now.text[0] && strcmp(now.text, mentioned->text) != 0)
         say("%s", now.text);
     *mentioned = now;
@@ -89,9 +90,9 @@ static void await_turn(uint64_t *next_ns)
 }
 
 /* Once the job has been @seen, this sits out a restart of the daemon, as the job does. */
-static int follow(const struct client *client, json_int_t id, bool seen)
+static int follow(const struct control_socket *control, json_int_t id, bool seen)
 {
-    const struct options *options = client->options;
+    const struct options *options = control->options;
     struct errmsg mentioned = { "" };
     uint64_t absent_ms = 0;
     sigaction(SIGINT,
@@ -99,13 +100,13 @@ static int follow(const struct client *client, json_int_t id, bool seen)
               NULL);
     for (uint64_t next_ns = 0; !interrupted;) {
         struct errmsg errmsg;
-        json_t *entry;
+        json_t *job;
         if (seen)
             await_turn(&next_ns);
         json_t *request = json_pack("{ss sI sb}", "command", "job", "id", id, "linger", seen);
-        int error = client_ask(client, request, &entry, &errmsg);
+        int error = control_ask(control, request, &job, &errmsg);
         if (error < 0) {
-            json_decref(entry);
+            json_decref(job);
             if (error == -EREMOTE || !seen)
                 return fail(options, EXIT_FAILED, "%s", errmsg.text);
             if (absent_ms > RESTART_PATIENCE_MS)
@@ -116,16 +117,16 @@ static int follow(const struct client *client, json_int_t id, bool seen)
             absent_ms += REQUEST_LINGER_MS;
             continue;
         }
-        if (!is_unfinished(entry)) {
-            int status = report_ending(options, entry);
-            json_decref(entry);
+        if (!is_unfinished(job)) {
+            int status = report_ending(options, job);
+            json_decref(job);
             return status;
         }
         seen = true;
         absent_ms = 0;
-        mention_standstill(entry, &mentioned);
-        progress_show_entry(options, entry);
-        json_decref(entry);
+        mention_standstill(job, &mentioned);
+        progress_show_job(options, job);
+        json_decref(job);
     }
     return fail(options, EXIT_FAILED,
                 "job %lld goes on in the daemon; use \"xcopyctl wait %lld\" or \"xcopyctl cancel "
@@ -150,27 +151,27 @@ static int run_in_daemon(const struct options *options, struct job_spec *spec)
             file_describe_path(spec->disks[i].name, spec->disks[i].seen_as,
                                sizeof(spec->disks[i].seen_as));
     }
-    struct client client;
-    int status = client_init(&client, options);
+    struct control_socket control;
+    int status = control_socket_find(&control, options);
     if (status != EXIT_DONE)
         return status;
     struct errmsg errmsg;
-    json_t *entry;
-    int error = client_ask(&client, start_request(spec), &entry, &errmsg);
-    json_int_t id = (json_int_t)json_count_at(entry, "id");
-    if (error < 0 && entry && !is_unfinished(entry))
-        status = report_ending(options, entry);
+    json_t *job;
+    int error = control_ask(&control, start_request(spec), &job, &errmsg);
+    json_int_t id = (json_int_t)json_count_at(job, "id");
+    if (error < 0 && job && !is_unfinished(job))
+        status = report_ending(options, job);
     else if (error < 0)
         status =
             fail(options, EXIT_FAILED, "%s%s", errmsg.text,
                  error == -ECONNREFUSED ? "; start it, or add --standalone to do without" : "");
     else if (!options->detach)
-        status = follow(&client, id, true);
+        status = follow(&control, id, true);
     else if (options->json)
-        print_json(entry);
+        print_json(job);
     else
         print_line("%lld", id);
-    json_decref(entry);
+    json_decref(job);
     return status;
 }
 
@@ -181,7 +182,7 @@ int run_copy(const struct options *options)
     if (!spec)
         return fail(options, EXIT_FAILED, "out of memory");
     int status;
-    if (fill_plan(options, spec, &errmsg) < 0)
+    if (fill_spec(options, spec, &errmsg) < 0)
         status = fail(options, EXIT_USAGE, "%s", errmsg.text);
     else if (options->via.count > 0)
         status = run_via(options, spec);
@@ -193,44 +194,45 @@ int run_copy(const struct options *options)
     return status;
 }
 
-static int prepare_for_job(const struct options *options, struct client *client, json_int_t *id)
+static int prepare_for_job(const struct options *options, struct control_socket *control,
+                           json_int_t *id)
 {
     uint64_t number = 0;
     int error = text_parse_number(options->operands[0], INT64_MAX, &number);
     *id = (json_int_t)number;
     if (error < 0)
         return fail(options, EXIT_USAGE, "\"%s\" is not a job's ID", options->operands[0]);
-    return client_init(client, options);
+    return control_socket_find(control, options);
 }
 
 int run_wait(const struct options *options)
 {
-    struct client client = { .options = options };
+    struct control_socket control = { .options = options };
     json_int_t id;
-    int status = prepare_for_job(options, &client, &id);
-    return status == EXIT_DONE ? follow(&client, id, false) : status;
+    int status = prepare_for_job(options, &control, &id);
+    return status == EXIT_DONE ? follow(&control, id, false) : status;
 }
 
 int run_steer(const struct options *options)
 {
-    struct client client = { .options = options };
+    struct control_socket control = { .options = options };
     json_int_t id;
-    int status = prepare_for_job(options, &client, &id);
+    int status = prepare_for_job(options, &control, &id);
     if (status != EXIT_DONE)
         return status;
-    json_t *entry = client_fetch(&client, json_pack("{ss sI so}", "command", options->command, "id",
+    json_t *job = control_fetch(&control, json_pack("{ss sI so}", "command", options->command, "id",
                                                     id, "rate", json_count(options->rate_bytes)));
-    if (!entry)
+    if (!job)
         return EXIT_FAILED;
     if (options->json)
-        print_json(entry);
+        print_json(job);
     else
-        print_line("job %lld is %s, at %s of %s", id, json_text_at(entry, "state"),
-                   text_size(json_count_at(entry, "bytes_done")).text,
-                   text_size(json_count_at(entry, "bytes_total")).text);
-    if (json_text_at(entry, "waiting_for")[0])
-        say("job %lld waits: %s", id, json_text_at(entry, "waiting_for"));
-    json_decref(entry);
+        print_line("job %lld is %s, at %s of %s", id, json_text_at(job, "state"),
+                   text_size(json_count_at(job, "bytes_done")).text,
+                   text_size(json_count_at(job, "bytes_total")).text);
+    if (json_text_at(job, "waiting_for")[0])
+        say("job %lld waits: %s", id, json_text_at(job, "waiting_for"));
+    json_decref(job);
     return EXIT_DONE;
 }
 
@@ -265,22 +267,22 @@ static void print_devices(const json_t *row)
 }
 
 /* Newest first, as the daemon pages them. Counts in @hidden the older finished entries left out. */
-static json_t *fetch_history(const struct client *client, bool all, size_t *hidden)
+static json_t *fetch_history(const struct control_socket *control, bool all, size_t *hidden)
 {
     json_t *entries = json_array();
     json_int_t before = 0;
     for (size_t got = REQUEST_PAGE_ENTRIES; entries && got == REQUEST_PAGE_ENTRIES;) {
         json_t *page =
-            client_fetch(client, json_pack("{ss sI}", "command", "jobs", "before", before));
+            control_fetch(control, json_pack("{ss sI}", "command", "jobs", "before", before));
         if (!page) {
             json_decref(entries);
             return NULL;
         }
-        json_t *entry;
-        json_array_foreach (page, got, entry) {
-            before = (json_int_t)json_count_at(entry, "id");
-            if (all || json_array_size(entries) < RECENT_ENTRIES || is_unfinished(entry))
-                entries = json_appended(entries, json_incref(entry));
+        json_t *job;
+        json_array_foreach (page, got, job) {
+            before = (json_int_t)json_count_at(job, "id");
+            if (all || json_array_size(entries) < RECENT_ENTRIES || is_unfinished(job))
+                entries = json_appended(entries, json_incref(job));
             else
                 ++*hidden;
         }
@@ -301,12 +303,12 @@ int run_jobs(const struct options *options)
         { "METHOD", "method", NULL },
         { "ASKED BY", "requester", NULL },
     };
-    struct client client;
-    int status = client_init(&client, options);
+    struct control_socket control;
+    int status = control_socket_find(&control, options);
     if (status != EXIT_DONE)
         return status;
     size_t hidden = 0;
-    json_t *newest_first = fetch_history(&client, options->all || options->json, &hidden);
+    json_t *newest_first = fetch_history(&control, options->all || options->json, &hidden);
     if (!newest_first)
         return EXIT_FAILED;
     json_t *entries = json_array();

@@ -1,184 +1,89 @@
 #include "daemon/cli/options.h"
 
+#include "daemon/cli/subcommands.h"
 #include "transports/device/device.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <getopt.h>
-#include <stdio.h>
+#include <inttypes.h>
 #include <string.h>
 
-#define MAX_TIMEOUT_S 3600
 #define FIRST_OPTION_CODE 256
 
-/* Where an option applies. A copy or rebuild is also in the daemon, standalone or via. */
-enum scope {
-    EVERYWHERE = 0,
-    IN_JOBS = 1 << 0,
-    IN_COPY = 1 << 1,
-    IN_REBUILD = 1 << 2,
-    IN_DAEMON = 1 << 3,
-    IN_STANDALONE = 1 << 4,
-    IN_VIA = 1 << 5,
-    IN_RESUME = 1 << 6,
-    IN_TRANSFERS = IN_COPY | IN_REBUILD,
-    IN_CLIENT = IN_STANDALONE | IN_VIA,
-};
-
-enum value_kind {
-    FLAG,
-    TEXT,
-    LIST,
-    OFFSET,
-    SIZE, /* not 0 */
-    SECONDS
-};
-
-struct command_row {
-    const char *name, *operands;
-    size_t operand_count;
-    unsigned scope;
-    int (*run)(const struct options *options);
-    const char *help;
-};
-
-struct option_row {
-    const char *name, *value;
-    enum value_kind kind;
-    size_t offset;
-    unsigned scope;
-    const char *help;
-};
-
-#define AT(member) offsetof(struct options, member)
-
-/* clang-format off */
-static const struct command_row commands[] = {
-    { "copy", "SRC DST", 2, IN_COPY, run_copy, "copy a disk, or a range of it" },
-    { "rebuild", "DST", 1, IN_REBUILD, run_copy, "write the XOR of the --from disks" },
-    { "jobs", "", 0, IN_JOBS, run_jobs, "list jobs, and the copies that hosts asked for" },
-    { "wait", "ID", 1, 0, run_wait, "show a job's progress until it ends" },
-    { "pause", "ID", 1, 0, run_steer, "stop a job at a checkpoint" },
-    { "resume", "ID", 1, IN_RESUME, run_steer, "go on with a paused or failed job" },
-    { "cancel", "ID", 1, 0, run_steer, "end a job for good" },
-    { "status", "", 0, 0, run_status_report, "show the daemon's state and sessions" },
-    { "ports", "", 0, 0, run_ports, "list target and initiator ports" },
-    { "luns", "", 0, 0, run_luns, "list the exported LUNs" },
-    { "aliases", "", 0, 0, run_aliases, "list the aliases that hosts have set" },
-    { "resolve", "NAME", 1, 0, run_resolve, "show how the daemon finds a device" },
-    { "metrics", "", 0, 0, run_metrics, "print metrics in Prometheus's text format" },
-    { "reload", "", 0, 0, run_reload, "have the daemon read its configuration again" },
-};
-
-static const struct option_row option_rows[] = {
-    { "config", "FILE", TEXT, AT(config), EVERYWHERE, "the daemon's configuration file" },
-    { "control", "PATH", TEXT, AT(control), EVERYWHERE, "the daemon's control socket" },
-    { "json", NULL, FLAG, AT(json), EVERYWHERE, "print JSON" },
-    { "help", NULL, FLAG, AT(help), EVERYWHERE, "print this help" },
-    { "version", NULL, FLAG, AT(version), EVERYWHERE, "print the version" },
-    { "all", NULL, FLAG, AT(all), IN_JOBS, "list the whole history, not only its end" },
-    { "from", "SRC", LIST, AT(from), IN_REBUILD, "a surviving member; give one for each" },
-    { "source-offset", "SIZE", OFFSET, AT(source_at), IN_TRANSFERS, "where to start reading" },
-    { "destination-offset", "SIZE", OFFSET, AT(destination_at), IN_TRANSFERS,
-      "where to start writing" },
-    { "length", "SIZE", SIZE, AT(len_bytes), IN_TRANSFERS, "how much; by default all the rest" },
-    { "verify", NULL, FLAG, AT(verify), IN_TRANSFERS, "read everything back and compare" },
-    { "rate", "SIZE", SIZE, AT(rate_bytes), IN_TRANSFERS | IN_RESUME,
-      "the most to move in a second" },
-    { "detach", NULL, FLAG, AT(detach), IN_DAEMON, "print the job's ID and do not wait" },
-    { "standalone", NULL, FLAG, AT(standalone), IN_STANDALONE, "run here, with no daemon" },
-    { "via", "URL", LIST, AT(via), IN_COPY,
-      "send EXTENDED COPY to this manager; may be repeated" },
-    { "initiator", "NAME", TEXT, AT(initiator), IN_CLIENT, "the iSCSI name to log in with" },
-    { "timeout", "SECONDS", SECONDS, AT(timeout_s), IN_CLIENT,
-      "how long a peer may stay unreachable" },
-    { "chap-user", "NAME", TEXT, AT(chap.user), IN_CLIENT,
-      "for the --via managers, or all --standalone disks" },
-    { "chap-secret-file", "FILE", TEXT, AT(chap.secret_file), IN_CLIENT, "and its secret" },
-    { "mutual-chap-user", "NAME", TEXT, AT(mutual_chap.user), IN_CLIENT,
-      "as whom those targets must authenticate" },
-    { "mutual-chap-secret-file", "FILE", TEXT, AT(mutual_chap.secret_file), IN_CLIENT,
-      "and its secret" },
-    { "source-chap-user", "NAME", TEXT, AT(source_chap.user), IN_CLIENT, "for the sources alone" },
-    { "source-chap-secret-file", "FILE", TEXT, AT(source_chap.secret_file), IN_CLIENT,
-      "and its secret" },
-    { "destination-chap-user", "NAME", TEXT, AT(destination_chap.user), IN_CLIENT,
-      "for the destination alone" },
-    { "destination-chap-secret-file", "FILE", TEXT, AT(destination_chap.secret_file), IN_CLIENT,
-      "and its secret" },
-};
-/* clang-format on */
-
-static const char *scope_in_words(unsigned scope)
+static bool cut_suffix(char *text, const char *suffix)
 {
-    switch (scope) {
-    case EVERYWHERE:
-        return "every command";
-    case IN_JOBS:
-        return "jobs";
-    case IN_COPY:
-        return "copy";
-    case IN_REBUILD:
-        return "rebuild";
-    case IN_DAEMON:
-        return "a copy or rebuild in the daemon";
-    case IN_STANDALONE:
-        return "copy and rebuild, without --via";
-    case IN_TRANSFERS | IN_RESUME:
-        return "copy, rebuild and resume";
-    case IN_CLIENT:
-        return "--standalone and --via";
-    default:
-        return "copy and rebuild";
-    }
+    size_t len = strlen(text), suffix_len = strlen(suffix);
+    if (len <= suffix_len || strcasecmp(text + len - suffix_len, suffix) != 0)
+        return false;
+    text[len - suffix_len] = '\0';
+    return true;
 }
 
-static void print_help_line(const char *prefix, const char *name, const char *value,
-                            const char *help)
+/* @text is "800M" or "1Gi", without "bit". Links are rated in powers of 1000. */
+static int parse_bits(const char *text, uint64_t *out_bytes)
 {
-    char left[64];
-    text_format(left, sizeof(left), "%s%s %s", prefix, name, value ? value : "");
-    if (strlen(left) > 26)
-        printf("  %s\n  %-26s %s\n", left, "", help);
-    else
-        printf("  %-26s %s\n", left, help);
-}
-
-void command_line_print_help(void)
-{
-    printf("Usage: xcopyctl [OPTION...] COMMAND\n\nCommands:\n");
-    for (size_t i = 0; i < COUNT_OF(commands); i++)
-        print_help_line("", commands[i].name, commands[i].operands, commands[i].help);
-    for (size_t i = 0; i < COUNT_OF(option_rows); i++) {
-        const struct option_row *row = &option_rows[i];
-        if (i == 0 || row->scope != row[-1].scope)
-            printf("\nFor %s:\n", scope_in_words(row->scope));
-        print_help_line("--", row->name, row->value, row->help);
-    }
-    printf("\nA device is iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN,\n"
-           "naa.HEX, lun:N or a path. A SIZE is in bytes, or like 64K, 100M or 1.5G.\n"
-           "Exit status: 0 done, 1 failed, 2 wrong usage or configuration.\n");
-}
-
-static int set_number(const struct option_row *row, const char *text, uint64_t *out,
-                      struct errmsg *errmsg)
-{
-    if (row->kind == SECONDS) {
-        if (text_parse_number(text, MAX_TIMEOUT_S, out) == 0 && *out > 0)
-            return 0;
-        return errmsg_set(errmsg, -EINVAL, "--%s takes 1 to %d seconds, not \"%s\"", row->name,
-                          MAX_TIMEOUT_S, text);
-    }
-    char size[64];
+    static const char prefixes[] = "KMGT";
     size_t len = strlen(text);
-    bool whole = text_copy(size, sizeof(size), text);
-    if (whole && row->offset == AT(rate_bytes) && len > 2 && strcmp(text + len - 2, "/s") == 0)
-        size[len - 2] = '\0';
-    if (!whole || text_parse_size(size, out) < 0 || *out > DEVICE_MAX_BYTES)
-        return errmsg_set(errmsg, -EINVAL, "--%s takes a size such as 4096 or 100M, not \"%s\"",
-                          row->name, text);
-    if (row->kind == SIZE && *out == 0)
+    const char *prefix = strchr(prefixes, toupper((unsigned char)text[len - 1]));
+    uint64_t bits;
+    if (toupper((unsigned char)text[len - 1]) == 'B' || text_parse_size(text, &bits) < 0)
+        return -EINVAL;
+    double exact = (double)bits;
+    for (const char *at = prefixes; prefix && at <= prefix; at++)
+        exact = exact * 1000 / 1024;
+    *out_bytes = (uint64_t)(exact / 8 + 0.5);
+    return 0;
+}
+
+static int parse_rate(const char *text, struct options *options, uint64_t *out_bytes)
+{
+    char size[64];
+    if (!text_copy(size, sizeof(size), text))
+        return -EINVAL;
+    cut_suffix(size, "/s");
+    size_t len = strlen(size);
+    bool bps = len > 3 && strcmp(size + len - 3, "bps") == 0;
+    if (cut_suffix(size, "bit") || cut_suffix(size, "bits") || (bps && cut_suffix(size, "bps")))
+        return parse_bits(size, out_bytes);
+    if (len > 0 && size[len - 1] == 'b')
+        options->rate_to_explain = text;
+    return text_parse_size(size, out_bytes);
+}
+
+static int set_number(const struct option_row *row, const char *text, struct options *options,
+                      uint64_t *out, struct errmsg *errmsg)
+{
+    if (row->kind == VALUE_NUMBER) {
+        if (text_parse_number(text, row->max, out) == 0 && *out > 0)
+            return 0;
+        return errmsg_set(errmsg, -EINVAL, "--%s takes 1 to %" PRIu64 "%s, not \"%s\"", row->name,
+                          row->max, strcmp(row->value, "SECONDS") == 0 ? " seconds" : "", text);
+    }
+    bool is_rate = row->kind == VALUE_RATE;
+    if ((is_rate ? parse_rate(text, options, out) : text_parse_size(text, out)) < 0 ||
+        *out > DEVICE_MAX_BYTES)
+        return errmsg_set(errmsg, -EINVAL, "--%s takes a size such as 4096 or 100M%s, not \"%s\"",
+                          row->name, is_rate ? ", or bits such as 800Mbit" : "", text);
+    if (row->kind != VALUE_OFFSET && *out == 0)
         return errmsg_set(errmsg, -EINVAL, "--%s must be more than 0", row->name);
     return 0;
+}
+
+static int set_choice(const struct option_row *row, const char *text, const char **out,
+                      struct errmsg *errmsg)
+{
+    const char *choices = row->value + strspn(row->value, "[=");
+    *out = text ? text : "";
+    for (const char *at = choices; text && *at;) {
+        size_t len = strcspn(at, "|]");
+        if (len == strlen(text) && strncmp(at, text, len) == 0)
+            return 0;
+        at += len + (at[len] != '\0');
+    }
+    return text ? errmsg_set(errmsg, -EINVAL, "--%s takes %.*s, not \"%s\"", row->name,
+                             (int)strcspn(choices, "]"), choices, text)
+                : 0;
 }
 
 static int set_option(const struct option_row *row, const char *text, struct options *options,
@@ -187,20 +92,22 @@ static int set_option(const struct option_row *row, const char *text, struct opt
     void *member = (char *)options + row->offset;
     struct text_list *list = member;
     switch (row->kind) {
-    case FLAG:
+    case VALUE_NONE:
         *(bool *)member = true;
         return 0;
-    case TEXT:
+    case VALUE_TEXT:
         *(const char **)member = text;
         return 0;
-    case LIST:
+    case VALUE_CHOICE:
+        return set_choice(row, text, member, errmsg);
+    case VALUE_LIST:
         if (list->count == MAX_LISTED)
             return errmsg_set(errmsg, -EINVAL, "--%s may be given at most %d times", row->name,
                               MAX_LISTED);
         list->each[list->count++] = text;
         return 0;
     default:
-        return set_number(row, text, member, errmsg);
+        return set_number(row, text, options, member, errmsg);
     }
 }
 
@@ -225,7 +132,7 @@ static int take_option(int code, const char *argument, struct options *options, 
     if (code < FIRST_OPTION_CODE)
         return refuse_option(code, argument, errmsg);
     const struct option_row *row = &option_rows[code - FIRST_OPTION_CODE];
-    if (given[row - option_rows] && row->kind != LIST && row->kind != FLAG)
+    if (given[row - option_rows] && row->kind != VALUE_LIST && row->kind != VALUE_NONE)
         return errmsg_set(errmsg, -EINVAL, "--%s is given twice", row->name);
     given[row - option_rows] = true;
     return set_option(row, optarg, options, errmsg);
@@ -234,11 +141,13 @@ static int take_option(int code, const char *argument, struct options *options, 
 static int read_options(int argc, char **argv, struct options *options, bool *given,
                         struct errmsg *errmsg)
 {
-    struct option table[COUNT_OF(option_rows) + 1] = { 0 };
-    for (int i = 0; i < (int)COUNT_OF(option_rows); i++)
-        table[i] = (struct option){ .name = option_rows[i].name,
-                                    .has_arg = option_rows[i].kind != FLAG,
-                                    .val = FIRST_OPTION_CODE + i };
+    struct option table[MAX_OPTION_ROWS] = { 0 };
+    for (int i = 0; option_rows[i].name; i++) {
+        const char *value = option_rows[i].value;
+        table[i] = (struct option){ .name = option_rows[i].name, .val = FIRST_OPTION_CODE + i };
+        if (value)
+            table[i].has_arg = value[0] == '[' ? optional_argument : required_argument;
+    }
     /* It reads on after a mistake, so that a later --json is heeded in reporting it. */
     int error = 0;
     optind = 0;
@@ -249,45 +158,108 @@ static int read_options(int argc, char **argv, struct options *options, bool *gi
     return error;
 }
 
-static int check_combination(const struct command_row *command, const struct options *options,
-                             const bool *given, struct errmsg *errmsg)
+static const char *modes_in_words(unsigned modes)
 {
-    unsigned scope = command->scope;
-    if (scope & IN_TRANSFERS)
-        scope |= options->via.count > 0 ? IN_VIA : options->standalone ? IN_STANDALONE : IN_DAEMON;
-    for (size_t i = 0; i < COUNT_OF(option_rows); i++) {
-        const struct option_row *row = &option_rows[i];
-        if (given[i] && row->scope != EVERYWHERE && !(row->scope & scope))
-            return errmsg_set(errmsg, -EINVAL, "--%s is only for %s", row->name,
-                              scope_in_words(row->scope));
+    switch (modes) {
+    case MODE_DAEMON:
+        return "a job in the daemon";
+    case MODE_STANDALONE | MODE_VIA:
+        return "--standalone and --via";
+    default:
+        return "use without --via";
     }
-    if (command->scope == IN_REBUILD && options->from.count == 0)
+}
+
+static int check_combination(struct options *options, const bool *given, struct errmsg *errmsg)
+{
+    const struct subcommand *command = options->subcommand;
+    unsigned modes = options->via.count > 0 ? MODE_VIA
+                     : options->standalone  ? MODE_STANDALONE
+                                            : MODE_DAEMON;
+    if (command->needs_no_daemon) {
+        modes |= MODE_STANDALONE;
+        options->standalone |= options->initiator || options->chap.user ||
+                               options->chap.secret_file || options->mutual_chap.user ||
+                               options->source_chap.user || options->destination_chap.user;
+    }
+    for (const struct option_row *row = option_rows; row->name; row++) {
+        if (!given[row - option_rows])
+            continue;
+        if (!subcommand_takes(command, row))
+            return errmsg_set(errmsg, -EINVAL, "--%s is only for %s", row->name,
+                              subcommands_taking(row).text);
+        if (row->modes && !(row->modes & modes))
+            return errmsg_set(errmsg, -EINVAL, "--%s is only for %s", row->name,
+                              modes_in_words(row->modes));
+    }
+    if (strcmp(command->name, "rebuild") == 0 && options->from.count == 0)
         return errmsg_set(errmsg, -EINVAL, "rebuild needs a --from for each surviving member");
     return 0;
 }
 
+/* Takes the command's name off the front of the operands. */
+static int find_command(struct options *options, struct errmsg *errmsg)
+{
+    struct errmsg second_words = { "" };
+    if (options->operand_count == 0)
+        return errmsg_set(errmsg, -EINVAL, "no command is given");
+    const char *first = options->operands[0];
+    const char *second = options->operand_count > 1 ? options->operands[1] : "";
+    for (const struct subcommand *command = subcommands; command->name; command++) {
+        size_t len = strcspn(command->name, " ");
+        size_t words = command->name[len] ? 2 : 1;
+        if (len != strlen(first) || strncmp(command->name, first, len) != 0)
+            continue;
+        if (words == 2 && strcmp(command->name + len + 1, second) != 0) {
+            text_append(second_words.text, sizeof(second_words.text), "%s%s",
+                        second_words.text[0] ? "," : "", command->name + len);
+            continue;
+        }
+        options->subcommand = command;
+        options->command = command->name;
+        options->operands += words;
+        options->operand_count -= words;
+        return 0;
+    }
+    if (second_words.text[0])
+        return errmsg_set(errmsg, -EINVAL, "%s takes one of:%s", first, second_words.text);
+    /* What is no plain word may be a URL with a password. */
+    if (first[strspn(first, "abcdefghijklmnopqrstuvwxyz-")] != '\0')
+        return errmsg_set(errmsg, -EINVAL, "unknown command; the first word must name one");
+    return errmsg_set(errmsg, -EINVAL, "unknown command \"%s\"", first);
+}
+
+static int check_operands(const struct options *options, struct errmsg *errmsg)
+{
+    const char *operands = options->subcommand->operands;
+    size_t least = 0, most = 0;
+    for (const char *at = operands; *at; at += strspn(at, " ")) {
+        least += *at != '[';
+        most++;
+        at += strcspn(at, " ");
+    }
+    if (options->operand_count >= least &&
+        (options->operand_count <= most || strstr(operands, "...")))
+        return 0;
+    return errmsg_set(errmsg, -EINVAL, "%s takes %s", options->command,
+                      most > 0 ? operands : "no operand");
+}
+
 int command_line_parse(int argc, char **argv, struct options *out, struct errmsg *errmsg)
 {
-    bool given[COUNT_OF(option_rows)] = { 0 };
+    bool given[MAX_OPTION_ROWS] = { 0 };
     *out = (struct options){ 0 };
     int error = read_options(argc, argv, out, given, errmsg);
-    out->help |= error == 0 && optind < argc && strcmp(argv[optind], "help") == 0;
+    if (optind < argc && strcmp(argv[optind], "help") == 0) {
+        out->help = true;
+        optind++;
+    }
+    out->operands = argv + optind;
+    out->operand_count = (size_t)(argc - optind);
+    int unknown = find_command(out, error < 0 ? NULL : errmsg);
     if (error < 0 || out->help || out->version)
         return error;
-    if (optind >= argc)
-        return errmsg_set(errmsg, -EINVAL, "no command is given");
-
-    const struct command_row *command = commands;
-    while (strcmp(command->name, argv[optind]) != 0) {
-        if (++command == commands + COUNT_OF(commands))
-            return errmsg_set(errmsg, -EINVAL, "unknown command \"%s\"", argv[optind]);
-    }
-    if ((size_t)(argc - optind - 1) != command->operand_count)
-        return errmsg_set(errmsg, -EINVAL, "%s takes %s", command->name,
-                          command->operand_count > 0 ? command->operands : "no operand");
-    for (size_t i = 0; i < command->operand_count; i++)
-        out->operands[i] = argv[(size_t)optind + 1 + i];
-    out->command = command->name;
-    out->run = command->run;
-    return check_combination(command, out, given, errmsg);
+    if (unknown < 0 || check_operands(out, errmsg) < 0)
+        return -EINVAL;
+    return check_combination(out, given, errmsg);
 }

@@ -1,4 +1,4 @@
-/* xcopyctl's command line: one table of commands and one of options, which also make the help. */
+/* xcopyctl's command line, parsed. subcommands.h has the tables that it is parsed by. */
 #pragma once
 
 #include "transports/support/text.h"
@@ -22,14 +22,16 @@ struct login_option {
 
 /* The text is borrowed from argv. */
 struct options {
-    int (*run)(const struct options *options); /* returns the exit status */
-    const char *command;
-    const char *operands[2];
+    const struct subcommand *subcommand; /* NULL if none was recognised */
+    const char *command;                 /* its name */
+    char *const *operands;
+    size_t operand_count;
 
     bool help, version, json;
     const char *config, *control;
     bool detach, verify, standalone, all;
     uint64_t rate_bytes, len_bytes, source_at, destination_at, timeout_s;
+    const char *rate_to_explain; /* a --rate such as 80Mb/s, which may have been meant as bits */
     struct text_list from, via;
     const char *initiator;
     struct login_option chap, mutual_chap, source_chap, destination_chap;
@@ -37,16 +39,3 @@ struct options {
 
 /* Returns 0 or -EINVAL. May reorder @argv. */
 int command_line_parse(int argc, char **argv, struct options *out, struct errmsg *errmsg);
-void command_line_print_help(void);
-
-int run_copy(const struct options *options); /* and rebuild */
-int run_jobs(const struct options *options);
-int run_wait(const struct options *options);
-int run_steer(const struct options *options); /* pause, resume and cancel */
-int run_status_report(const struct options *options);
-int run_ports(const struct options *options);
-int run_luns(const struct options *options);
-int run_aliases(const struct options *options);
-int run_resolve(const struct options *options);
-int run_metrics(const struct options *options);
-int run_reload(const struct options *options);

@@ -159,36 +159,36 @@ struct size_text duration_text(double seconds)
     return out;
 }
 
-static void print_success(const json_t *entry)
+static void print_success(const json_t *job)
 {
     char line[256];
     text_format(line, sizeof(line), "%s %s in %s (%s/s)",
-                strcmp(json_text_at(entry, "kind"), "rebuild") == 0 ? "rebuilt" : "copied",
-                text_size(json_count_at(entry, "bytes_done")).text,
-                duration_text(json_number_value(json_object_get(entry, "seconds"))).text,
-                text_size(json_count_at(entry, "bytes_per_second")).text);
-    if (json_count_at(entry, "bytes_verified") > 0)
+                strcmp(json_text_at(job, "kind"), "rebuild") == 0 ? "rebuilt" : "copied",
+                text_size(json_count_at(job, "bytes_done")).text,
+                duration_text(json_number_value(json_object_get(job, "seconds"))).text,
+                text_size(json_count_at(job, "bytes_per_second")).text);
+    if (json_count_at(job, "bytes_verified") > 0)
         text_append(line, sizeof(line), ", verified");
-    if (json_object_get(entry, "link_bytes"))
+    if (json_object_get(job, "link_bytes"))
         text_append(line, sizeof(line), "; %s crossed this host's link",
-                    text_size(json_count_at(entry, "link_bytes")).text);
+                    text_size(json_count_at(job, "link_bytes")).text);
     print_line("%s", line);
 }
 
-int report_ending(const struct options *options, const json_t *entry)
+int report_ending(const struct options *options, const json_t *job)
 {
-    const char *state = json_text_at(entry, "state");
-    const char *error = json_text_at(entry, "error");
-    unsigned long long id = json_count_at(entry, "id");
+    const char *state = json_text_at(job, "state");
+    const char *error = json_text_at(job, "error");
+    unsigned long long id = json_count_at(job, "id");
     bool done = strcmp(state, "done") == 0;
-    const json_t *warnings = json_object_get(entry, "warnings");
+    const json_t *warnings = json_object_get(job, "warnings");
     progress_clear();
     for (size_t i = 0; i < json_array_size(warnings); i++)
         say("warning: %s", json_string_value(json_array_get(warnings, i)));
     if (options->json)
-        print_json(entry);
+        print_json(job);
     else if (done)
-        print_success(entry);
+        print_success(job);
 
     if (!done && id == 0)
         say("%s", error);

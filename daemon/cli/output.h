@@ -38,8 +38,8 @@ struct size_text duration_text(double seconds);
  * done; the rate is measured afresh when it changes. */
 void progress_show(const struct options *options, const char *label, uint64_t done, uint64_t total);
 /* From an entry of `jobs --json`. */
-void progress_show_entry(const struct options *options, const json_t *entry);
+void progress_show_job(const struct options *options, const json_t *job);
 void progress_clear(void);
 
 /* Prints how a copy ended, from an entry of `jobs --json`, and returns the exit status. */
-int report_ending(const struct options *options, const json_t *entry);
+int report_ending(const struct options *options, const json_t *job);

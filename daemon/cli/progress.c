@@ -87,15 +87,15 @@ void progress_show(const struct options *options, const char *label, uint64_t do
     draw(label, share, figures);
 }
 
-void progress_show_entry(const struct options *options, const json_t *entry)
+void progress_show_job(const struct options *options, const json_t *job)
 {
     static const char *const labels[] = { "checking", "copying", "verifying", "waiting" };
-    const char *phase = json_text_at(entry, "phase");
-    const char *label = strcmp(json_text_at(entry, "state"), "paused") == 0 ? "paused" : "copying";
+    const char *phase = json_text_at(job, "phase");
+    const char *label = strcmp(json_text_at(job, "state"), "paused") == 0 ? "paused" : "copying";
     for (size_t i = 0; i < COUNT_OF(labels); i++) {
         if (strcmp(phase, labels[i]) == 0)
             label = labels[i];
     }
     const char *key = strcmp(phase, "verifying") == 0 ? "bytes_verified" : "bytes_done";
-    progress_show(options, label, json_count_at(entry, key), json_count_at(entry, "bytes_total"));
+    progress_show(options, label, json_count_at(job, key), json_count_at(job, "bytes_total"));
 }

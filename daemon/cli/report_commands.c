@@ -1,17 +1,18 @@
 /* status, ports, luns, aliases, resolve, metrics and reload. */
-#include "daemon/cli/client.h"
+#include "daemon/cli/control_socket.h"
+#include "daemon/cli/subcommands.h"
 #include "daemon/service/control/request.h"
 
 #include <stdio.h>
 #include <string.h>
 
-static json_t *fetch_pages(const struct client *client)
+static json_t *fetch_pages(const struct control_socket *control)
 {
     json_t *all = json_array();
     for (size_t got = REQUEST_PAGE_ENTRIES; all && got == REQUEST_PAGE_ENTRIES;) {
         json_t *page =
-            client_fetch(client, json_pack("{ss so}", "command", client->options->command, "skip",
-                                           json_count(json_array_size(all))));
+            control_fetch(control, json_pack("{ss so}", "command", control->options->command,
+                                             "skip", json_count(json_array_size(all))));
         got = json_array_size(page);
         if (json_array_extend(all, page) < 0) {
             json_decref(all);
@@ -22,19 +23,19 @@ static json_t *fetch_pages(const struct client *client)
     return all;
 }
 
-static json_t *fetch_whole(const struct client *client)
+static json_t *fetch_whole(const struct control_socket *control)
 {
-    return client_fetch(client, json_pack("{ss}", "command", client->options->command));
+    return control_fetch(control, json_pack("{ss}", "command", control->options->command));
 }
 
-static int report(const struct options *options, json_t *(*fetch)(const struct client *),
+static int report(const struct options *options, json_t *(*fetch)(const struct control_socket *),
                   void (*print)(const json_t *))
 {
-    struct client client;
-    int status = client_init(&client, options);
+    struct control_socket control;
+    int status = control_socket_find(&control, options);
     if (status != EXIT_DONE)
         return status;
-    json_t *result = fetch(&client);
+    json_t *result = fetch(&control);
     if (!result)
         return EXIT_FAILED;
     (options->json ? print_json : print)(result);
@@ -199,15 +200,15 @@ int run_resolve(const struct options *options)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
     if (locator.kind == LOCATE_PATH)
         return fail(options, EXIT_USAGE, "\"%s\" is not the name of a target or a LUN", name);
-    struct client client;
-    int status = client_init(&client, options);
+    struct control_socket control;
+    int status = control_socket_find(&control, options);
     if (status != EXIT_DONE)
         return status;
 
     json_t *result;
     int error =
-        client_ask(&client, json_pack("{ss so}", "command", "resolve", "name", json_exact(name)),
-                   &result, &errmsg);
+        control_ask(&control, json_pack("{ss so}", "command", "resolve", "name", json_exact(name)),
+                    &result, &errmsg);
     if (!result)
         return fail(options, EXIT_FAILED, "%s", errmsg.text);
     json_object_set_new(result, "error", json_shown(error < 0 ? errmsg.text : NULL));
@@ -262,11 +263,11 @@ int run_metrics(const struct options *options)
 
 int run_reload(const struct options *options)
 {
-    struct client client;
-    int status = client_init(&client, options);
+    struct control_socket control;
+    int status = control_socket_find(&control, options);
     if (status != EXIT_DONE)
         return status;
-    json_t *result = fetch_whole(&client);
+    json_t *result = fetch_whole(&control);
     if (!result)
         return EXIT_FAILED;
     if (!json_flag_at(result, "applied"))

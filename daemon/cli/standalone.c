@@ -1,5 +1,5 @@
 /* --standalone: the daemon's own job code, with nothing saved. */
-#include "daemon/cli/initiator.h"
+#include "daemon/cli/local_initiator.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/jobs/history_row.h"
 #include "daemon/state/history.h"
@@ -10,7 +10,7 @@
 #define REDRAW_MS 110
 
 struct standalone {
-    struct client_session session;
+    struct local_initiator initiator;
     const struct options *options;
     struct job_spec *spec;
     struct resolver *resolvers[JOB_MAX_SOURCES + 1];
@@ -43,8 +43,8 @@ static int reach_disks(struct standalone *standalone)
                         "cannot reach %s: this host has no Fibre Channel port",
                         spec->disks[i].name);
         standalone->resolvers[i] =
-            client_session_reach(&standalone->session, &locator,
-                                 i < spec->source_count ? PEER_SOURCE : PEER_DESTINATION);
+            local_initiator_reach(&standalone->initiator, &locator,
+                                  i < spec->source_count ? LOGIN_SOURCE : LOGIN_DESTINATION);
         if (!standalone->resolvers[i])
             return fail(standalone->options, EXIT_FAILED, "out of memory");
     }
@@ -64,14 +64,14 @@ static void redraw(struct timer *timer)
 {
     struct standalone *standalone = CONTAINER_OF(timer, struct standalone, redraw);
     json_t *entry = describe(standalone, "running", NULL);
-    progress_show_entry(standalone->options, entry);
+    progress_show_job(standalone->options, entry);
     json_decref(entry);
-    timer_start(standalone->session.loop, timer, REDRAW_MS, redraw);
+    timer_start(standalone->initiator.loop, timer, REDRAW_MS, redraw);
 }
 
-static void interrupt(struct client_session *session)
+static void interrupt(struct local_initiator *initiator)
 {
-    struct standalone *standalone = CONTAINER_OF(session, struct standalone, session);
+    struct standalone *standalone = CONTAINER_OF(initiator, struct standalone, initiator);
     if (standalone->run)
         run_stop(standalone->run);
 }
@@ -105,33 +105,33 @@ static int report(const struct standalone *standalone)
     return status;
 }
 
-static int run_plan(struct standalone *standalone)
+static int run_spec(struct standalone *standalone)
 {
     static const struct run_events events = { .ended = ended };
-    struct client_session *session = &standalone->session;
-    struct job_env env = { .loop = session->loop,
-                           .engine = session->engine,
+    struct local_initiator *initiator = &standalone->initiator;
+    struct job_env env = { .loop = initiator->loop,
+                           .engine = initiator->engine,
                            .context = standalone,
                            .resolver = resolver_for };
     standalone->spec->started_unix_ms = history_now_unix_ms();
     standalone->run = run_start(&env, standalone->spec, &events);
     if (!standalone->run)
         return fail(standalone->options, EXIT_FAILED, "out of memory");
-    session->on_interrupt = interrupt;
-    timer_start(session->loop, &standalone->redraw, REDRAW_MS, redraw);
-    loop_run_until(session->loop, &standalone->ended);
+    initiator->on_interrupt = interrupt;
+    timer_start(initiator->loop, &standalone->redraw, REDRAW_MS, redraw);
+    loop_run_until(initiator->loop, &standalone->ended);
     return report(standalone);
 }
 
 int run_standalone(const struct options *options, struct job_spec *spec)
 {
     struct standalone standalone = { .options = options, .spec = spec };
-    int status = client_session_open(&standalone.session, options, DEVICE_TIMEOUT_S);
+    int status = local_initiator_open(&standalone.initiator, options, DEVICE_TIMEOUT_S);
     if (status != EXIT_DONE)
         return status;
     status = reach_disks(&standalone);
     if (status == EXIT_DONE)
-        status = run_plan(&standalone);
-    client_session_close(&standalone.session);
+        status = run_spec(&standalone);
+    local_initiator_close(&standalone.initiator);
     return status;
 }

@@ -1,15 +1,25 @@
+/* xcopyctl: parses the command line and runs the command. */
 #include "daemon/cli/output.h"
+#include "daemon/cli/subcommands.h"
 #include "transports/support/log.h"
 
 #include <signal.h>
 #include <stdio.h>
 
 /* The libraries' own messages would repeat ours, and break the progress bar. */
-static void discard(enum log_level level, const struct call_site *env, const char *message)
+static void discard(enum log_level level, const struct call_site *site, const char *message)
 {
     (void)level;
-    (void)env;
+    (void)site;
     (void)message;
+}
+
+static int run(const struct options *options)
+{
+    if (options->rate_to_explain)
+        say("--rate %s is read as bytes, %s/s; for bits, write it like 80Mbit",
+            options->rate_to_explain, text_size(options->rate_bytes).text);
+    return options->subcommand->run(options);
 }
 
 int main(int argc, char **argv)
@@ -23,13 +33,14 @@ int main(int argc, char **argv)
     struct errmsg errmsg;
     int status = EXIT_DONE;
     if (command_line_parse(argc, argv, &options, &errmsg) < 0)
-        status = fail(&options, EXIT_USAGE, "%s; see xcopyctl --help", errmsg.text);
+        status = fail(&options, EXIT_USAGE, "%s; see xcopyctl %s%s--help", errmsg.text,
+                      options.command ? options.command : "", options.command ? " " : "");
     else if (options.help)
-        command_line_print_help();
+        print_usage(options.subcommand);
     else if (options.version)
         printf("xcopyctl %s\n", XCOPYD_VERSION);
     else
-        status = options.run(&options);
+        status = run(&options);
 
     if ((fflush(stdout) != 0 || ferror(stdout)) && status == EXIT_DONE) {
         say("cannot write to standard output");

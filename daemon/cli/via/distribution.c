@@ -33,12 +33,12 @@ static void give_up(struct via *via, const char *reason)
 static bool goes_backwards(const struct via *via)
 {
     return via->overlaps &&
-           via->disks[PEER_DESTINATION].at_bytes > via->disks[PEER_SOURCE].at_bytes;
+           via->disks[LOGIN_DESTINATION].at_bytes > via->disks[LOGIN_SOURCE].at_bytes;
 }
 
 static uint64_t segment_bytes(const struct via *via, const struct manager *manager)
 {
-    uint64_t most = (uint64_t)UINT16_MAX * via->disks[PEER_SOURCE].block_len;
+    uint64_t most = (uint64_t)UINT16_MAX * via->disks[LOGIN_SOURCE].block_len;
     most = min_u64(most, manager->limits.segment_bytes);
     /* Whole mebibytes keep every segment as well aligned as the first. */
     most = most > MIB ? round_down(most, MIB) : most;
@@ -76,11 +76,11 @@ static struct extent next_range(const struct via *via, uint64_t most_bytes)
 static struct builder build_list(const struct via *via, struct manager *manager,
                                  struct extent range)
 {
-    const struct via_disk *from = &via->disks[PEER_SOURCE];
-    const struct via_disk *to = &via->disks[PEER_DESTINATION];
+    const struct via_disk *from = &via->disks[LOGIN_SOURCE];
+    const struct via_disk *to = &via->disks[LOGIN_DESTINATION];
     struct builder list = { 0 };
-    list_begin(&list, &manager->limits, manager->next_list_id++, &manager->cscds[PEER_SOURCE],
-               &manager->cscds[PEER_DESTINATION]);
+    list_begin(&list, &manager->limits, manager->next_list_id++, &manager->cscds[LOGIN_SOURCE],
+               &manager->cscds[LOGIN_DESTINATION]);
     for (uint64_t done = 0, len; done < range.len_bytes; done += len) {
         len = min_u64(segment_bytes(via, manager), range.len_bytes - done);
         uint64_t at = goes_backwards(via) ? extent_end(range) - done - len : range.at_bytes + done;
@@ -97,7 +97,7 @@ static struct builder build_list(const struct via *via, struct manager *manager,
 static void count_success(struct via *via, const struct manager_command *command)
 {
     struct manager *manager = command->manager;
-    uint64_t took_ns = loop_now_ns(via->session.loop) - command->sent_ns;
+    uint64_t took_ns = loop_now_ns(via->initiator.loop) - command->sent_ns;
     via->bytes_done += command->range.len_bytes;
     manager->bytes_done += command->range.len_bytes;
     manager->failed_recoveries = 0;
@@ -180,7 +180,7 @@ static void send_command(struct via *via, struct manager *manager, struct extent
         command++;
     io.done = on_answer;
     *command =
-        (struct manager_command){ via, manager, range, list, io, loop_now_ns(via->session.loop) };
+        (struct manager_command){ via, manager, range, list, io, loop_now_ns(via->initiator.loop) };
     manager->in_flight++;
     via->in_flight++;
     device_submit(manager->peer.device, &command->io);
@@ -202,7 +202,7 @@ static void on_pace(struct timer *timer)
 static bool send_copy(struct via *via, struct manager *manager)
 {
     struct extent range = next_range(via, command_bytes(via, manager));
-    if (!rate_limit_admit(&via->rate_limit, via->session.loop, via->options->rate_bytes,
+    if (!rate_limit_admit(&via->rate_limit, via->initiator.loop, via->options->rate_bytes,
                           range.len_bytes, on_pace))
         return false;
     struct builder list = build_list(via, manager, range);
@@ -238,7 +238,7 @@ static bool has_more_to_send(const struct via *via)
 
 static void pump(struct via *via)
 {
-    if (via->session.interrupted && has_more_to_send(via))
+    if (via->initiator.interrupted && has_more_to_send(via))
         give_up(via, "interrupted");
     for (size_t i = 0; !via->failed && i < via->manager_count; i++) {
         if (via->managers[i].state == MANAGER_RECOVERING && via->managers[i].in_flight == 0)
@@ -260,7 +260,7 @@ int via_distribute(struct via *via)
         via->managers[i].command_bytes = COMMAND_FIRST_BYTES;
     pump(via);
     while (via->in_flight > 0 || has_more_to_send(via))
-        loop_step(via->session.loop);
+        loop_step(via->initiator.loop);
     timer_stop(&via->rate_limit.timer);
     extent_set_free(via->waiting);
     return via->bytes_done == via->len_bytes ? 0 : -EIO;

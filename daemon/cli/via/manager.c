@@ -16,7 +16,7 @@ void via_ask(struct via *via, struct device *device, struct io *io)
     struct awaited_io awaited = { .io = *io };
     awaited.io.done = note_answer;
     device_submit(device, &awaited.io);
-    loop_run_until(via->session.loop, &awaited.answered);
+    loop_run_until(via->initiator.loop, &awaited.answered);
     *io = awaited.io;
 }
 
@@ -25,8 +25,8 @@ struct errmsg via_explain(const struct via *via, const struct manager *manager, 
     if (io->fault != FAULT_STATUS)
         return io_describe(manager->peer.device, io);
     struct scsi_result scsi_result = reply_decode(&io->reply);
-    return explain_result(&scsi_result, manager->peer.name, via->disks[PEER_SOURCE].peer.name,
-                          via->disks[PEER_DESTINATION].peer.name);
+    return explain_result(&scsi_result, manager->peer.name, via->disks[LOGIN_SOURCE].peer.name,
+                          via->disks[LOGIN_DESTINATION].peer.name);
 }
 
 struct manager *via_first_manager(struct via *via)

@@ -12,7 +12,7 @@
 #define DISK_LOGIN_PATIENCE_MS 5000
 
 static const char *const role_names[] = {
-    [PEER_SOURCE] = "source", [PEER_DESTINATION] = "destination"
+    [LOGIN_SOURCE] = "source", [LOGIN_DESTINATION] = "destination"
 };
 
 static void looked_up(void *context, const struct lookup_result *result)
@@ -39,8 +39,8 @@ static void time_is_up(struct timer *timer)
 
 static void await_login(struct via *via, struct peer *peer, const struct timer *patience)
 {
-    while (peer->lookup && timer_armed(patience) && !via->session.interrupted)
-        loop_step(via->session.loop);
+    while (peer->lookup && timer_armed(patience) && !via->initiator.interrupted)
+        loop_step(via->initiator.loop);
     if (!peer->lookup)
         return;
     lookup_abandon(peer->lookup);
@@ -57,7 +57,7 @@ static bool is_lun_of(const struct peer *disk, const struct manager *manager)
            netaddr_equal(&a->hint.address, &b->hint.address);
 }
 
-static void log_in_to_disk(struct via *via, enum peer_role role)
+static void log_in_to_disk(struct via *via, enum login_role role)
 {
     struct peer *peer = &via->disks[role].peer;
     if (peer->locator.kind == LOCATE_LUN) {
@@ -74,7 +74,7 @@ static void log_in_to_disk(struct via *via, enum peer_role role)
     if (peer->locator.kind == LOCATE_FC && !host_has_fibre_channel())
         errmsg_set(&peer->errmsg, 0, "it has no Fibre Channel port");
     else if (is_self_contained(&peer->locator))
-        log_in(peer, client_session_reach(&via->session, &peer->locator, role));
+        log_in(peer, local_initiator_reach(&via->initiator, &peer->locator, role));
     else
         errmsg_set(&peer->errmsg, 0, "the name holds no address");
 }
@@ -86,14 +86,14 @@ static void log_in_everywhere(struct via *via)
     for (size_t i = 0; i < via->manager_count; i++) {
         struct manager *manager = &via->managers[i];
         manager->resolver =
-            client_session_reach(&via->session, &manager->peer.locator, PEER_MANAGER);
+            local_initiator_reach(&via->initiator, &manager->peer.locator, LOGIN_MANAGER);
         log_in(&manager->peer, manager->resolver);
     }
-    log_in_to_disk(via, PEER_SOURCE);
-    log_in_to_disk(via, PEER_DESTINATION);
-    timer_start(via->session.loop, &for_disks, DISK_LOGIN_PATIENCE_MS, time_is_up);
-    timer_start(via->session.loop, &for_managers, via->session.timeout_ms + DISK_LOGIN_PATIENCE_MS,
-                time_is_up);
+    log_in_to_disk(via, LOGIN_SOURCE);
+    log_in_to_disk(via, LOGIN_DESTINATION);
+    timer_start(via->initiator.loop, &for_disks, DISK_LOGIN_PATIENCE_MS, time_is_up);
+    timer_start(via->initiator.loop, &for_managers,
+                via->initiator.timeout_ms + DISK_LOGIN_PATIENCE_MS, time_is_up);
     for (size_t i = 0; i < via->manager_count; i++)
         await_login(via, &via->managers[i].peer, &for_managers);
     for (size_t i = 0; i < COUNT_OF(via->disks); i++)
@@ -102,7 +102,7 @@ static void log_in_everywhere(struct via *via)
     timer_stop(&for_managers);
 }
 
-static int name_disk(struct manager *manager, const struct peer *disk, enum peer_role role,
+static int name_disk(struct manager *manager, const struct peer *disk, enum login_role role,
                      struct errmsg *errmsg)
 {
     const struct designator *designator = &disk->locator.designator;
@@ -140,7 +140,7 @@ static int prepare_manager(struct via *via, struct manager *manager, struct errm
         return errmsg_set(errmsg, -ENOTSUP, "%s is not a copy manager for disks",
                           manager->peer.name);
 
-    for (enum peer_role role = PEER_SOURCE; role <= PEER_DESTINATION; role++) {
+    for (enum login_role role = LOGIN_SOURCE; role <= LOGIN_DESTINATION; role++) {
         if (name_disk(manager, &via->disks[role].peer, role, errmsg) < 0)
             return -EINVAL;
     }
@@ -158,15 +158,15 @@ static int prepare_manager(struct via *via, struct manager *manager, struct errm
 
 /* Returns 1 if the disk has that block length and reaches to @lba, 0 if not, or a negative errno.
  */
-static int probe(struct via *via, struct manager *manager, enum peer_role role, uint32_t block_len,
+static int probe(struct via *via, struct manager *manager, enum login_role role, uint32_t block_len,
                  uint64_t lba)
 {
-    struct encoded_cscd cscds[2] = { manager->cscds[PEER_SOURCE],
-                                     manager->cscds[PEER_DESTINATION] };
+    struct encoded_cscd cscds[2] = { manager->cscds[LOGIN_SOURCE],
+                                     manager->cscds[LOGIN_DESTINATION] };
     cscd_set_block_len(&cscds[role], block_len);
     struct builder list = { 0 };
-    list_begin(&list, &manager->limits, 0, &cscds[PEER_SOURCE], &cscds[PEER_DESTINATION]);
-    list_add_blocks(&list, role == PEER_SOURCE ? lba : 0, role == PEER_SOURCE ? 0 : lba, 0);
+    list_begin(&list, &manager->limits, 0, &cscds[LOGIN_SOURCE], &cscds[LOGIN_DESTINATION]);
+    list_add_blocks(&list, role == LOGIN_SOURCE ? lba : 0, role == LOGIN_SOURCE ? 0 : lba, 0);
     struct io io = io_extended_copy(&list);
     if (list.failed)
         io.fault = FAULT_NO_MEMORY;
@@ -184,7 +184,7 @@ static int probe(struct via *via, struct manager *manager, enum peer_role role, 
     return -EIO;
 }
 
-static int probe_size(struct via *via, struct manager *manager, enum peer_role role)
+static int probe_size(struct via *via, struct manager *manager, enum login_role role)
 {
     static const uint32_t block_lens[] = { 512, 4096, 1024,  2048,  520,
                                            528, 8192, 16384, 32768, 65536 };
@@ -215,7 +215,7 @@ static int probe_size(struct via *via, struct manager *manager, enum peer_role r
 }
 
 /* A manager that cannot reach the disks is of no use, and the next one is asked. */
-static int measure_disk(struct via *via, enum peer_role role)
+static int measure_disk(struct via *via, enum login_role role)
 {
     struct via_disk *disk = &via->disks[role];
     const struct device *device = disk->peer.device;
@@ -238,8 +238,8 @@ static int measure_disk(struct via *via, enum peer_role role)
 
 static int check_ranges(struct via *via)
 {
-    const struct via_disk *from = &via->disks[PEER_SOURCE];
-    const struct via_disk *to = &via->disks[PEER_DESTINATION];
+    const struct via_disk *from = &via->disks[LOGIN_SOURCE];
+    const struct via_disk *to = &via->disks[LOGIN_DESTINATION];
     for (const struct via_disk *disk = from; disk <= to; disk++) {
         if (disk->at_bytes % disk->block_len != 0)
             return errmsg_set(&via->errmsg, -EINVAL,
@@ -265,8 +265,8 @@ static int check_ranges(struct via *via)
 
 static int check_overlap(struct via *via)
 {
-    const struct via_disk *from = &via->disks[PEER_SOURCE];
-    const struct via_disk *to = &via->disks[PEER_DESTINATION];
+    const struct via_disk *from = &via->disks[LOGIN_SOURCE];
+    const struct via_disk *to = &via->disks[LOGIN_DESTINATION];
     const struct device *a = from->peer.device;
     const struct device *b = to->peer.device;
     bool same = locator_same_unit(&from->peer.locator, &to->peer.locator) ||
@@ -296,8 +296,8 @@ static int check_verifiable(struct via *via)
                               "%s: %s",
                               peer->name, peer->errmsg.text);
     }
-    if (via->overlaps && device_same_medium(via->disks[PEER_SOURCE].peer.device,
-                                            via->disks[PEER_DESTINATION].peer.device))
+    if (via->overlaps && device_same_medium(via->disks[LOGIN_SOURCE].peer.device,
+                                            via->disks[LOGIN_DESTINATION].peer.device))
         return errmsg_set(&via->errmsg, -EINVAL,
                           "a copy that overwrites its own source cannot be verified");
     return 0;
@@ -310,7 +310,7 @@ static void check_manager_suits(struct via *via, struct manager *manager)
     for (size_t i = 0; i < COUNT_OF(via->disks); i++)
         cscd_set_block_len(&manager->cscds[i], via->disks[i].block_len);
     if (via->unit_bytes <= limits->segment_bytes &&
-        via->unit_bytes / via->disks[PEER_SOURCE].block_len <= UINT16_MAX &&
+        via->unit_bytes / via->disks[LOGIN_SOURCE].block_len <= UINT16_MAX &&
         (via->len_bytes % via->unit_bytes == 0 || limits->has_byte_segments))
         return;
     errmsg_set(&errmsg, 0, "%s cannot copy %" PRIu64 " bytes between these block sizes",
@@ -321,7 +321,7 @@ static void check_manager_suits(struct via *via, struct manager *manager)
 int via_set_up(struct via *via)
 {
     log_in_everywhere(via);
-    if (via->session.interrupted)
+    if (via->initiator.interrupted)
         return errmsg_set(&via->errmsg, -EINTR, "interrupted");
     for (size_t i = 0; i < via->manager_count; i++)
         via->managers[i].state = MANAGER_READY;
@@ -330,8 +330,8 @@ int via_set_up(struct via *via)
         if (prepare_manager(via, &via->managers[i], &errmsg) < 0)
             via_retire(via, &via->managers[i], &errmsg);
     }
-    if (!via_first_manager(via) || measure_disk(via, PEER_SOURCE) < 0 ||
-        measure_disk(via, PEER_DESTINATION) < 0 || check_ranges(via) < 0 ||
+    if (!via_first_manager(via) || measure_disk(via, LOGIN_SOURCE) < 0 ||
+        measure_disk(via, LOGIN_DESTINATION) < 0 || check_ranges(via) < 0 ||
         check_overlap(via) < 0 || (via->options->verify && check_verifiable(via) < 0))
         return -EINVAL;
     for (size_t i = 0; i < via->manager_count; i++) {

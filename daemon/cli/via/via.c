@@ -12,20 +12,20 @@ static void tick(struct timer *timer)
 {
     struct via *via = CONTAINER_OF(timer, struct via, tick);
     link_meter_read(&via->meter);
-    if (via->comparison && via->session.interrupted)
+    if (via->comparison && via->initiator.interrupted)
         copy_cancel(via->comparison);
     if (via->comparison)
         progress_show(via->options, "verifying", copy_progress(via->comparison).bytes_done,
                       via->len_bytes);
     else if (via->started_ns)
         progress_show(via->options, "copying", via->bytes_done, via->len_bytes);
-    timer_start(via->session.loop, timer, TICK_MS, tick);
+    timer_start(via->initiator.loop, timer, TICK_MS, tick);
 }
 
 /* A host that is not let to flush has still had its GOOD, as after a WRITE. */
 static int flush(struct via *via)
 {
-    const struct peer *peer = &via->disks[PEER_DESTINATION].peer;
+    const struct peer *peer = &via->disks[LOGIN_DESTINATION].peer;
     struct errmsg why = peer->errmsg;
     if (peer->device) {
         struct io io = { .op = IO_FLUSH };
@@ -54,8 +54,8 @@ static void compared(void *context, const struct copy_result *result)
 
 static int verify(struct via *via)
 {
-    const struct via_disk *from = &via->disks[PEER_SOURCE];
-    const struct via_disk *to = &via->disks[PEER_DESTINATION];
+    const struct via_disk *from = &via->disks[LOGIN_SOURCE];
+    const struct via_disk *to = &via->disks[LOGIN_DESTINATION];
     struct location source = { .device = from->peer.device, .at_bytes = from->at_bytes };
     struct transfer transfer = { .sources = &source,
                                  .source_count = 1,
@@ -67,11 +67,11 @@ static int verify(struct via *via)
                                     .rate_bytes = via->options->rate_bytes,
                                     .done = compared,
                                     .context = via };
-    via->comparison = copy_start(via->session.engine, &transfer, 1, &options);
+    via->comparison = copy_start(via->initiator.engine, &transfer, 1, &options);
     if (!via->comparison)
         return errmsg_set(&via->errmsg, -ENOMEM, "out of memory");
     while (via->comparison)
-        loop_step(via->session.loop);
+        loop_step(via->initiator.loop);
 
     const struct copy_result *result = &via->compared;
     via->bytes_verified = result->progress.bytes_done;
@@ -83,7 +83,7 @@ static int verify(struct via *via)
                           at / to->block_len, to->peer.name, at);
     if (result->ending != COPY_DONE)
         return errmsg_set(&via->errmsg, -EIO, "cannot verify: %s",
-                          via->session.interrupted ? "interrupted" : result->errmsg.text);
+                          via->initiator.interrupted ? "interrupted" : result->errmsg.text);
     return 0;
 }
 
@@ -92,11 +92,11 @@ static int copy(struct via *via)
     int error = via_set_up(via);
     if (error < 0)
         return error;
-    via->started_ns = loop_now_ns(via->session.loop);
+    via->started_ns = loop_now_ns(via->initiator.loop);
     error = via_distribute(via);
     if (error == 0)
         error = flush(via);
-    via->ended_ns = loop_now_ns(via->session.loop);
+    via->ended_ns = loop_now_ns(via->initiator.loop);
     return error == 0 && via->options->verify ? verify(via) : error;
 }
 
@@ -124,8 +124,8 @@ static int report(struct via *via, int error)
     /* clang-format off */
     json_t *entry = json_pack("{ss so so so so sf so so so sb so so so}",
                               "state", error < 0 ? "failed" : "done",
-                              "source", json_shown(via->disks[PEER_SOURCE].peer.name),
-                              "destination", json_shown(via->disks[PEER_DESTINATION].peer.name),
+                              "source", json_shown(via->disks[LOGIN_SOURCE].peer.name),
+                              "destination", json_shown(via->disks[LOGIN_DESTINATION].peer.name),
                               "bytes_done", json_count(via->bytes_done),
                               "bytes_total", json_count(via->len_bytes),
                               "seconds", seconds,
@@ -183,10 +183,10 @@ static int read_names(struct via *via, const struct job_spec *spec, struct errms
 
 static int run_session(struct via *via)
 {
-    int status = client_session_open(&via->session, via->options, MANAGER_TIMEOUT_S);
+    int status = local_initiator_open(&via->initiator, via->options, MANAGER_TIMEOUT_S);
     if (status != EXIT_DONE)
         return status;
-    timer_start(via->session.loop, &via->tick, TICK_MS, tick);
+    timer_start(via->initiator.loop, &via->tick, TICK_MS, tick);
     status = report(via, copy(via));
     timer_stop(&via->tick);
     for (size_t i = 0; i < COUNT_OF(via->disks); i++)
@@ -195,7 +195,7 @@ static int run_session(struct via *via)
         device_unref(via->managers[i].peer.device);
         builder_done(&via->managers[i].aliases);
     }
-    client_session_close(&via->session);
+    local_initiator_close(&via->initiator);
     return status;
 }
 

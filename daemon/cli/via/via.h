@@ -5,7 +5,7 @@
 #pragma once
 
 #include "copyengine/rate_limit.h"
-#include "daemon/cli/initiator.h"
+#include "daemon/cli/local_initiator.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/cli/via/link_meter.h"
 #include "daemon/cli/via/wire.h"
@@ -61,9 +61,9 @@ struct manager {
 };
 
 struct via {
-    struct client_session session;
+    struct local_initiator initiator;
     const struct options *options;
-    struct via_disk disks[2]; /* by enum peer_role */
+    struct via_disk disks[2]; /* by enum login_role */
     struct manager managers[VIA_MAX_MANAGERS];
     size_t manager_count;
     uint64_t len_bytes, unit_bytes;

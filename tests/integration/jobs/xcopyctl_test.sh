@@ -6,10 +6,12 @@ source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
 source "$XCOPYD_SOURCE/daemon/cli/xcopyctl.bash"
 
 cd "$SCRATCH"
-commands=$(xcopyctl --help | awk '/^  [a-z]/ { print $1 }' | sort)
+commands=$(xcopyctl --help | awk '/^  [a-z]/ { print $1 }' | sort -u)
 options=$(xcopyctl --help | awk '/^  --/ { print $1 }' | sort)
 pattern_create "$SCRATCH/source.img" $((16 * MIB)) 1
-xcopyd_start d
+xcopyd_start d "[lun 1]
+device = $SCRATCH/exported.img
+size = 1M"
 config=$(get d.config)
 
 wrong_usage() {
@@ -47,8 +49,31 @@ man_page_agrees_with_help() {
     tags=$(sed -n '/^\.SH COMMANDS/,/^\.SH EXIT/ { /^\.T[PQ]/ { n; s/\\-/-/g; p } }' \
         "$XCOPYD_SOURCE/docs/man/xcopyctl.1" | awk '{ print $2 }')
     assert_contains "$commands" rebuild
-    assert_equal "$(grep -v '^--' <<<"$tags" | sort)" "$commands"
+    assert_equal "$(grep -v '^--' <<<"$tags" | sort -u)" "$commands"
     assert_equal "$(grep '^--' <<<"$tags" | sort)" "$options"
+}
+
+each_command_has_help_with_examples() {
+    local name line
+    while read -r name; do
+        read -ra line <<<"$name"
+        assert_status 0 xcopyctl "${line[@]}" --help
+        assert_matches "$RUN_OUT" "^Usage: xcopyctl $name "
+        assert_matches "$RUN_OUT" "^    xcopyctl $name"
+    done < <(xcopyctl --help | grep -Eo '^  [a-z]+( [a-z]+( |$))?')
+    assert_status 0 xcopyctl help rebuild
+    assert_contains "$RUN_OUT" --from
+    assert_lacks "$RUN_OUT" '--via URL'
+}
+
+secrets_are_not_echoed() {
+    local option
+    for option in --chap-secret --chap-secret-file --password; do
+        assert_status 2 xcopyctl copy --standalone --json --chap-user me $option hunter2 a b
+        assert_lacks "$RUN_OUT$RUN_ERR" hunter2
+    done
+    assert_status 2 xcopyctl iscsi://me%hunter2@127.0.0.1/iqn.a/1
+    assert_lacks "$RUN_ERR" hunter2
 }
 
 completions() {
@@ -62,7 +87,11 @@ completion_agrees_with_help() (
     set +eu
     trap - ERR
     assert_equal "$(completions '')" "$commands"
-    assert_equal "$(completions copy --)" "$options"
+    assert_equal "$(completions --)" "$options"
+    assert_equal "$(completions jobs --)" $'--all\n--config\n--control\n--help\n--json\n--version'
+    assert_equal "$(completions --config "$config" copy lu)" lun:1
+    assert_equal "$(completions --config "$config" copy source.img lun : '')" 1
+    assert_equal "$(completions status '')" ''
     assert_equal "$(completions --json res)" $'resolve\nresume'
     assert_equal "$(completions copy sou)" source.img
     assert_equal "$(completions --config = sou)" source.img
@@ -101,6 +130,8 @@ closed_streams() {
 
 check "wrong usage gives status 2 and says why" wrong_usage
 check "the man page agrees with --help" man_page_agrees_with_help
+check "each command has its help, with examples" each_command_has_help_with_examples
+check "no message shows a secret" secrets_are_not_echoed
 check "completion agrees with --help" completion_agrees_with_help
 check "the progress bar shows on a terminal only" progress_bar
 check "a copy needs no standard streams" closed_streams

@@ -1,4 +1,4 @@
-#include "daemon/cli/initiator.h"
+#include "daemon/cli/local_initiator.h"
 
 #include "daemon/cli/output.h"
 #include "daemon/config/textfile.h"
@@ -15,13 +15,14 @@
 #define HBA_NAME_FILES "/sys/class/fc_host/*/port_name"
 #define SECRET_FILE_MAX_BYTES 4096
 
-static int read_line_of(const char *path, char *out, size_t size, struct errmsg *errmsg)
+static int read_line_of(const char *path, const char *name, char *out, size_t size,
+                        struct errmsg *errmsg)
 {
     int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
     int error = fd < 0 ? -errno : 0;
     if (fd < 0)
-        return errmsg_set(errmsg, error, "cannot read %s: %s", path, strerror(-error));
-    error = textfile_read_line(fd, path, SECRET_FILE_MAX_BYTES, out, size, errmsg);
+        return errmsg_set(errmsg, error, "cannot read %s: %s", name, strerror(-error));
+    error = textfile_read_line(fd, name, SECRET_FILE_MAX_BYTES, out, size, errmsg);
     close(fd);
     return error;
 }
@@ -37,25 +38,33 @@ static int read_login(const struct login_option *login, const char *prefix, stru
     if (!login->user[0] || !text_copy(out->user, sizeof(out->user), login->user))
         return errmsg_set(errmsg, -EINVAL, "--%schap-user takes 1 to %d bytes", prefix,
                           SECRET_SIZE - 1);
-    return read_line_of(login->secret_file, out->secret, sizeof(out->secret), errmsg);
+    /* No message quotes the path, which may be the secret itself. */
+    char name[64];
+    text_format(name, sizeof(name), "the file after --%schap-secret-file", prefix);
+    int error = read_line_of(login->secret_file, name, out->secret, sizeof(out->secret), errmsg);
+    if (error == -ENOENT)
+        errmsg_set(errmsg, error, "%s; give a file that holds the secret, never the secret itself",
+                   errmsg->text);
+    return error;
 }
 
-static int read_logins(struct client_session *session, const struct options *options,
+static int read_logins(struct local_initiator *initiator, const struct options *options,
                        struct errmsg *errmsg)
 {
-    struct chap *chap = session->chap;
-    struct chap *mutual = session->mutual_chap;
-    if (read_login(&options->chap, "", &chap[PEER_MANAGER], errmsg) < 0 ||
-        read_login(&options->mutual_chap, "mutual-", &mutual[PEER_MANAGER], errmsg) < 0 ||
-        read_login(&options->source_chap, "source-", &chap[PEER_SOURCE], errmsg) < 0 ||
-        read_login(&options->destination_chap, "destination-", &chap[PEER_DESTINATION], errmsg) < 0)
+    struct chap *chap = initiator->chap;
+    struct chap *mutual = initiator->mutual_chap;
+    if (read_login(&options->chap, "", &chap[LOGIN_MANAGER], errmsg) < 0 ||
+        read_login(&options->mutual_chap, "mutual-", &mutual[LOGIN_MANAGER], errmsg) < 0 ||
+        read_login(&options->source_chap, "source-", &chap[LOGIN_SOURCE], errmsg) < 0 ||
+        read_login(&options->destination_chap, "destination-", &chap[LOGIN_DESTINATION], errmsg) <
+            0)
         return -EINVAL;
     if (options->mutual_chap.user && !options->chap.user)
         return errmsg_set(errmsg, -EINVAL, "--mutual-chap-user needs --chap-user");
-    for (size_t role = 0; options->standalone && role < PEER_MANAGER; role++) {
+    for (size_t role = 0; options->standalone && role < LOGIN_MANAGER; role++) {
         if (!chap[role].user[0]) {
-            chap[role] = chap[PEER_MANAGER];
-            mutual[role] = mutual[PEER_MANAGER];
+            chap[role] = chap[LOGIN_MANAGER];
+            mutual[role] = mutual[LOGIN_MANAGER];
         }
     }
     return 0;
@@ -63,68 +72,69 @@ static int read_logins(struct client_session *session, const struct options *opt
 
 static void signalled(uv_signal_t *handle, int signal_number)
 {
-    struct client_session *session = handle->data;
+    struct local_initiator *initiator = handle->data;
     (void)signal_number;
-    for (size_t i = 0; i < COUNT_OF(session->signals); i++)
-        uv_signal_stop(&session->signals[i]);
-    session->interrupted = true;
-    if (session->on_interrupt)
-        session->on_interrupt(session);
+    for (size_t i = 0; i < COUNT_OF(initiator->signals); i++)
+        uv_signal_stop(&initiator->signals[i]);
+    initiator->interrupted = true;
+    if (initiator->on_interrupt)
+        initiator->on_interrupt(initiator);
 }
 
-static void catch_signals(struct client_session *session)
+static void catch_signals(struct local_initiator *initiator)
 {
-    static const int numbers[COUNT_OF(session->signals)] = { SIGINT, SIGTERM };
+    static const int numbers[COUNT_OF(initiator->signals)] = { SIGINT, SIGTERM };
     for (size_t i = 0; i < COUNT_OF(numbers); i++) {
-        if (uv_signal_init(loop_uv(session->loop), &session->signals[i]) < 0)
+        if (uv_signal_init(loop_uv(initiator->loop), &initiator->signals[i]) < 0)
             return;
-        session->signals[i].data = session;
-        uv_signal_start(&session->signals[i], signalled, numbers[i]);
+        initiator->signals[i].data = initiator;
+        uv_signal_start(&initiator->signals[i], signalled, numbers[i]);
     }
 }
 
-int client_session_open(struct client_session *session, const struct options *options,
-                        unsigned default_timeout_s)
+int local_initiator_open(struct local_initiator *initiator, const struct options *options,
+                         unsigned default_timeout_s)
 {
     struct errmsg errmsg;
-    const char *initiator = options->initiator ? options->initiator : DEFAULT_INITIATOR;
-    *session = (struct client_session){
+    const char *name = options->initiator ? options->initiator : DEFAULT_INITIATOR;
+    *initiator = (struct local_initiator){
         .timeout_ms = (uint32_t)(options->timeout_s ? options->timeout_s : default_timeout_s) * 1000
     };
-    if (!iscsi_name_valid(initiator))
-        return fail(options, EXIT_USAGE, "\"%s\" is not an iSCSI name", initiator);
-    text_copy(session->initiator, sizeof(session->initiator), initiator);
-    if (read_logins(session, options, &errmsg) < 0)
+    if (!iscsi_name_valid(name))
+        return fail(options, EXIT_USAGE, "\"%s\" is not an iSCSI name", name);
+    text_copy(initiator->name, sizeof(initiator->name), name);
+    if (read_logins(initiator, options, &errmsg) < 0)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
 
-    session->loop = loop_new();
-    session->buffers = session->loop ? buffer_pool_new(session->loop, BUFFER_MIN_BUDGET) : NULL;
-    session->engine = session->buffers ? engine_new(session->loop, session->buffers) : NULL;
-    if (!session->engine) {
-        client_session_close(session);
+    initiator->loop = loop_new();
+    initiator->buffers =
+        initiator->loop ? buffer_pool_new(initiator->loop, BUFFER_MIN_BUDGET) : NULL;
+    initiator->engine = initiator->buffers ? engine_new(initiator->loop, initiator->buffers) : NULL;
+    if (!initiator->engine) {
+        local_initiator_close(initiator);
         return fail(options, EXIT_FAILED, "out of memory");
     }
-    catch_signals(session);
+    catch_signals(initiator);
     return EXIT_DONE;
 }
 
-void client_session_close(struct client_session *session)
+void local_initiator_close(struct local_initiator *initiator)
 {
-    for (size_t i = 0; i < COUNT_OF(session->signals); i++) {
-        if (session->signals[i].data)
-            uv_close((uv_handle_t *)&session->signals[i], NULL);
+    for (size_t i = 0; i < COUNT_OF(initiator->signals); i++) {
+        if (initiator->signals[i].data)
+            uv_close((uv_handle_t *)&initiator->signals[i], NULL);
     }
-    if (session->engine)
-        engine_free(session->engine);
-    for (size_t i = 0; i < session->resolver_count; i++)
-        resolver_free(session->resolvers[i]);
+    if (initiator->engine)
+        engine_free(initiator->engine);
+    for (size_t i = 0; i < initiator->resolver_count; i++)
+        resolver_free(initiator->resolvers[i]);
     /* Files are closed, and sessions logged out, in the background. */
-    while (session->loop && loop_step(session->loop))
+    while (initiator->loop && loop_step(initiator->loop))
         continue;
-    if (session->buffers)
-        buffer_pool_free(session->buffers);
-    loop_free(session->loop);
-    explicit_bzero(session, sizeof(*session));
+    if (initiator->buffers)
+        buffer_pool_free(initiator->buffers);
+    loop_free(initiator->loop);
+    explicit_bzero(initiator, sizeof(*initiator));
 }
 
 bool is_self_contained(const struct locator *locator)
@@ -150,7 +160,7 @@ static bool add_every_hba(struct fabric *fabric, const struct locator *locator)
     for (size_t i = 0; fabric->ports && i < found.gl_pathc; i++) {
         struct initiator_port *port = &fabric->ports[fabric->port_count];
         char name[32];
-        if (read_line_of(found.gl_pathv[i], name, sizeof(name), NULL) == 0 &&
+        if (read_line_of(found.gl_pathv[i], "", name, sizeof(name), NULL) == 0 &&
             wwpn_parse(name, &port->wwpn) == 0)
             port->id = (uint16_t)++fabric->port_count;
     }
@@ -163,7 +173,7 @@ static bool add_every_hba(struct fabric *fabric, const struct locator *locator)
     return true;
 }
 
-static bool add_portal(struct fabric *fabric, const struct locator *locator, const char *initiator)
+static bool add_portal(struct fabric *fabric, const struct locator *locator, const char *name)
 {
     struct array *array = fabric->arrays;
     const struct endpoint *hint = &locator->hint;
@@ -173,7 +183,7 @@ static bool add_portal(struct fabric *fabric, const struct locator *locator, con
     if (!fabric->ports || !array->portals || !array->networks)
         return false;
     fabric->ports[fabric->port_count++].id = 1;
-    text_copy(fabric->ports->name, sizeof(fabric->ports->name), initiator);
+    text_copy(fabric->ports->name, sizeof(fabric->ports->name), name);
     array->portals[array->portal_count++] = *hint;
     if (hint->host[0])
         text_format(array->name, sizeof(array->name), "%.56s:%u", hint->host, hint->address.port);
@@ -188,30 +198,30 @@ static bool add_portal(struct fabric *fabric, const struct locator *locator, con
     return true;
 }
 
-static struct fabric *fabric_for(const struct client_session *session,
-                                 const struct locator *locator, enum peer_role role)
+static struct fabric *fabric_for(const struct local_initiator *initiator,
+                                 const struct locator *locator, enum login_role role)
 {
     struct fabric *fabric = fabric_new();
     if (!fabric)
         return NULL;
-    fabric->device_timeout_ms = session->timeout_ms;
+    fabric->device_timeout_ms = initiator->timeout_ms;
     if (locator->kind == LOCATE_PATH)
         return fabric;
     fabric->arrays = calloc(1, sizeof(*fabric->arrays));
     if (fabric->arrays) {
         fabric->array_count = 1;
-        fabric->arrays->chap = session->chap[role];
-        fabric->arrays->mutual_chap = session->mutual_chap[role];
+        fabric->arrays->chap = initiator->chap[role];
+        fabric->arrays->mutual_chap = initiator->mutual_chap[role];
         if (locator->kind == LOCATE_FC ? add_every_hba(fabric, locator)
-                                       : add_portal(fabric, locator, session->initiator))
+                                       : add_portal(fabric, locator, initiator->name))
             return fabric;
     }
     fabric_unref(fabric);
     return NULL;
 }
 
-struct resolver *client_session_reach(struct client_session *session, const struct locator *locator,
-                                      enum peer_role role)
+struct resolver *local_initiator_reach(struct local_initiator *initiator,
+                                       const struct locator *locator, enum login_role role)
 {
     /* Two logins with one name and one ISID would end each other's sessions. */
     static uint16_t qualifier;
@@ -219,10 +229,10 @@ struct resolver *client_session_reach(struct client_session *session, const stru
         qualifier = (uint16_t)getpid();
     struct resolver_settings settings = { .isid_qualifier = qualifier++ };
 
-    struct fabric *fabric = fabric_for(session, locator, role);
-    struct resolver *resolver = fabric ? resolver_new(session->loop, fabric, &settings) : NULL;
+    struct fabric *fabric = fabric_for(initiator, locator, role);
+    struct resolver *resolver = fabric ? resolver_new(initiator->loop, fabric, &settings) : NULL;
     fabric_unref(fabric);
     if (resolver)
-        session->resolvers[session->resolver_count++] = resolver;
+        initiator->resolvers[initiator->resolver_count++] = resolver;
     return resolver;
 }

@@ -1,4 +1,4 @@
-#include "daemon/cli/client.h"
+#include "daemon/cli/control_socket.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -10,13 +10,13 @@
 #define PATIENCE_S 600
 #define ANSWER_MAX_BYTES (64 * MIB)
 
-int client_init(struct client *client, const struct options *options)
+int control_socket_find(struct control_socket *control, const struct options *options)
 {
     struct errmsg errmsg;
-    client->options = options;
-    if (options->control && !text_copy(client->path, sizeof(client->path), options->control))
+    control->options = options;
+    if (options->control && !text_copy(control->path, sizeof(control->path), options->control))
         return fail(options, EXIT_USAGE, "the path after --control is too long for a socket");
-    if (!options->control && config_control_path(options->config, client->path, &errmsg) < 0)
+    if (!options->control && config_control_path(options->config, control->path, &errmsg) < 0)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
     return EXIT_DONE;
 }
@@ -70,12 +70,14 @@ static json_t *receive_answer(int fd)
     return answer;
 }
 
-int client_ask(const struct client *client, json_t *request, json_t **result, struct errmsg *errmsg)
+int control_ask(const struct control_socket *control, json_t *request, json_t **result,
+                struct errmsg *errmsg)
 {
     *result = NULL;
     char *text = json_dumps(request, JSON_COMPACT);
     json_decref(request);
-    int fd = text ? connect_to(client->path, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int fd =
+        text ? connect_to(control->path, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
     if (fd < 0) {
         free(text);
         return fd;
@@ -91,18 +93,18 @@ int client_ask(const struct client *client, json_t *request, json_t **result, st
     if (json_object_get(answer, "error"))
         error = errmsg_set(errmsg, -EREMOTE, "%s", json_text_at(answer, "error"));
     else if (!*result)
-        error = errmsg_set(errmsg, -ECONNRESET, "the daemon at %s did not answer", client->path);
+        error = errmsg_set(errmsg, -ECONNRESET, "the daemon at %s did not answer", control->path);
     json_decref(answer);
     return error;
 }
 
-json_t *client_fetch(const struct client *client, json_t *request)
+json_t *control_fetch(const struct control_socket *control, json_t *request)
 {
     struct errmsg errmsg;
     json_t *result;
-    if (client_ask(client, request, &result, &errmsg) == 0)
+    if (control_ask(control, request, &result, &errmsg) == 0)
         return result;
     json_decref(result);
-    fail(client->options, EXIT_FAILED, "%s", errmsg.text);
+    fail(control->options, EXIT_FAILED, "%s", errmsg.text);
     return NULL;
 }

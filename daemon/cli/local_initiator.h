@@ -1,0 +1,47 @@
+/* What xcopyctl needs to be an initiator itself, with --standalone or --via: a loop, an engine, the
+ * logins from the command line, and a resolver for each target. It owns them all, and catches
+ * SIGINT and SIGTERM while it is open. */
+#pragma once
+
+#include "aliases/resolver.h"
+#include "copyengine/engine.h"
+#include "daemon/cli/options.h"
+
+#include <uv.h>
+
+enum login_role {
+    LOGIN_SOURCE,
+    LOGIN_DESTINATION,
+    LOGIN_MANAGER,
+    LOGIN_ROLES
+};
+
+struct local_initiator {
+    struct loop *loop;
+    struct buffer_pool *buffers;
+    struct engine *engine;
+    /* Optional. Told of the first SIGINT or SIGTERM; a second one ends the program. */
+    void (*on_interrupt)(struct local_initiator *initiator);
+    bool interrupted;
+
+    char name[ISCSI_NAME_SIZE];
+    uint32_t timeout_ms;
+    struct chap chap[LOGIN_ROLES], mutual_chap[LOGIN_ROLES];
+    uv_signal_t signals[2];
+    struct resolver *resolvers[MAX_LISTED + 2];
+    size_t resolver_count;
+};
+
+/* Reads the secrets. Returns EXIT_DONE, or reports why not and returns another exit status. */
+int local_initiator_open(struct local_initiator *initiator, const struct options *options,
+                         unsigned default_timeout_s);
+/* Every device, look-up and copy must be gone. */
+void local_initiator_close(struct local_initiator *initiator);
+
+/* Whether this host could reach it with no configuration. */
+bool is_self_contained(const struct locator *locator);
+bool host_has_fibre_channel(void);
+/* A resolver for that one target, so that no other is sent its secret or taken for it. The
+ * initiator owns it. NULL when out of memory. */
+struct resolver *local_initiator_reach(struct local_initiator *initiator,
+                                       const struct locator *locator, enum login_role role);

@@ -1,0 +1,133 @@
+#include "daemon/cli/subcommands.h"
+
+#include <assert.h>
+#include <string.h>
+
+#define AT(member) .offset = offsetof(struct options, member)
+#define OWN_LOGINS .modes = (MODE_STANDALONE | MODE_VIA)
+
+#define RANGE_OPTIONS " source-offset destination-offset length "
+#define LOGIN_OPTIONS                                                            \
+    " standalone initiator timeout chap-user chap-secret-file mutual-chap-user " \
+    "mutual-chap-secret-file "
+#define DISK_LOGIN_OPTIONS                                                          \
+    LOGIN_OPTIONS "source-chap-user source-chap-secret-file destination-chap-user " \
+                  "destination-chap-secret-file "
+#define WRITE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify rate detach "
+
+/* clang-format off */
+const struct subcommand subcommands[] = {
+    { "copy", "SRC DST", WRITE_OPTIONS "via", .run = run_copy,
+      .summary = "copy a disk, or a range of it",
+      .examples = "# Save a LUN to a file, with no daemon\n"
+                  "copy --standalone iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img\n"
+                  "# Copy one exported LUN to another, gently, and check the result\n"
+                  "copy --verify --rate 100M lun:1 lun:2" },
+    { "rebuild", "DST", WRITE_OPTIONS "from", .run = run_copy,
+      .summary = "write the XOR of the --from disks",
+      .examples = "# Regenerate the lost member of a parity set of four\n"
+                  "rebuild --from lun:1 --from lun:2 --from lun:4 lun:3" },
+
+    { "jobs", "", "all", .run = run_jobs,
+      .summary = "list jobs, and the copies that hosts asked for", .examples = "jobs --all" },
+    { "wait", "ID", "", .run = run_wait,
+      .summary = "show a job's progress until it ends", .examples = "wait 12" },
+    { "pause", "ID", "", .run = run_steer,
+      .summary = "stop a job at a checkpoint", .examples = "pause 12" },
+    { "resume", "ID", "rate", .run = run_steer,
+      .summary = "go on with a paused or failed job",
+      .examples = "resume 12\n# Slow down a job that is running\nresume 12 --rate 20M" },
+    { "cancel", "ID", "", .run = run_steer,
+      .summary = "end a job for good", .examples = "cancel 12" },
+
+    { "status", "", "", .run = run_status_report,
+      .summary = "show the daemon's state and sessions", .examples = "status --json" },
+    { "ports", "", "", .run = run_ports,
+      .summary = "list target and initiator ports", .examples = "ports" },
+    { "luns", "", "", .run = run_luns,
+      .summary = "list the exported LUNs", .examples = "luns" },
+    { "aliases", "", "", .run = run_aliases,
+      .summary = "list the aliases that hosts have set", .examples = "aliases" },
+    { "resolve", "NAME", "", .run = run_resolve,
+      .summary = "show how the daemon finds a device",
+      .examples = "resolve iscsi:///iqn.2026-12.org.example:alpha/1" },
+    { "metrics", "", "", .run = run_metrics,
+      .summary = "print metrics in Prometheus's text format",
+      .examples = "metrics >/var/lib/prometheus/node-exporter/xcopyd.prom" },
+    { "reload", "", "", .run = run_reload,
+      .summary = "have the daemon read its configuration again", .examples = "reload" },
+    { NULL },
+};
+
+/* Rows that the same commands take stand together, as --help gives each such run a heading. */
+const struct option_row option_rows[] = {
+    { "config", "FILE", VALUE_TEXT, AT(config), "the daemon's configuration file", .common = true },
+    { "control", "PATH", VALUE_TEXT, AT(control), "the daemon's control socket", .common = true },
+    { "json", NULL, VALUE_NONE, AT(json), "print JSON", .common = true },
+    { "help", NULL, VALUE_NONE, AT(help), "print this help", .common = true },
+    { "version", NULL, VALUE_NONE, AT(version), "print the version", .common = true },
+
+    { "all", NULL, VALUE_NONE, AT(all), "list the whole history, not only its end" },
+    { "from", "SRC", VALUE_LIST, AT(from), "a surviving member; give one for each" },
+    { "via", "URL", VALUE_LIST, AT(via), "send EXTENDED COPY to this manager; may be repeated" },
+
+    { "source-offset", "SIZE", VALUE_OFFSET, AT(source_at), "where to start reading" },
+    { "destination-offset", "SIZE", VALUE_OFFSET, AT(destination_at), "where to start writing" },
+    { "length", "SIZE", VALUE_SIZE, AT(len_bytes), "how much; by default all the rest" },
+    { "verify", NULL, VALUE_NONE, AT(verify), "read everything back and compare" },
+    { "detach", NULL, VALUE_NONE, AT(detach), "print the job's ID and do not wait",
+      .modes = MODE_DAEMON },
+    { "rate", "RATE", VALUE_RATE, AT(rate_bytes), "the most to move in a second: 100M, 800Mbit" },
+
+    { "standalone", NULL, VALUE_NONE, AT(standalone), "run here, with no daemon",
+      .modes = MODE_STANDALONE },
+    { "initiator", "NAME", VALUE_TEXT, AT(initiator), "the iSCSI name to log in with", OWN_LOGINS },
+    { "timeout", "SECONDS", VALUE_NUMBER, AT(timeout_s), "how long a peer may stay unreachable",
+      OWN_LOGINS, .max = 3600 },
+    { "chap-user", "NAME", VALUE_TEXT, AT(chap.user),
+      "for the --via managers, or all --standalone disks", OWN_LOGINS },
+    { "chap-secret-file", "FILE", VALUE_TEXT, AT(chap.secret_file), "and its secret", OWN_LOGINS },
+    { "mutual-chap-user", "NAME", VALUE_TEXT, AT(mutual_chap.user),
+      "as whom those targets must authenticate", OWN_LOGINS },
+    { "mutual-chap-secret-file", "FILE", VALUE_TEXT, AT(mutual_chap.secret_file), "and its secret",
+      OWN_LOGINS },
+    { "source-chap-user", "NAME", VALUE_TEXT, AT(source_chap.user), "for the sources alone",
+      OWN_LOGINS },
+    { "source-chap-secret-file", "FILE", VALUE_TEXT, AT(source_chap.secret_file), "and its secret",
+      OWN_LOGINS },
+    { "destination-chap-user", "NAME", VALUE_TEXT, AT(destination_chap.user),
+      "for the destination alone", OWN_LOGINS },
+    { "destination-chap-secret-file", "FILE", VALUE_TEXT, AT(destination_chap.secret_file),
+      "and its secret", OWN_LOGINS },
+    { NULL },
+};
+/* clang-format on */
+
+static_assert(COUNT_OF(option_rows) <= MAX_OPTION_ROWS, "raise MAX_OPTION_ROWS");
+
+bool subcommand_takes(const struct subcommand *command, const struct option_row *option)
+{
+    const char *names = command->options;
+    size_t len = strlen(option->name);
+    for (const char *at = names; (at = strstr(at, option->name)); at += len) {
+        if ((at == names || at[-1] == ' ') && (at[len] == ' ' || at[len] == '\0'))
+            return true;
+    }
+    return option->common;
+}
+
+struct errmsg subcommands_taking(const struct option_row *option)
+{
+    struct errmsg list = { "" };
+    const char *last = NULL;
+    for (const struct subcommand *command = subcommands; command->name; command++) {
+        if (!subcommand_takes(command, option))
+            continue;
+        if (last)
+            text_append(list.text, sizeof(list.text), "%s%s", list.text[0] ? ", " : "", last);
+        last = command->name;
+    }
+    assert(last);
+    text_append(list.text, sizeof(list.text), "%s%s", list.text[0] ? " and " : "", last);
+    return list;
+}

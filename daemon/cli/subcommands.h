@@ -1,0 +1,72 @@
+/* The tables of xcopyctl's commands and options. Parsing, --help and, through --help, the shell's
+ * completion all come from them. To add a command or an option, add its row in subcommands.c, its
+ * member in struct options, and its entry in docs/man/xcopyctl.1. */
+#pragma once
+
+#include "daemon/cli/options.h"
+
+#define MAX_OPTION_ROWS 64
+
+/* Who does the work of a command. */
+enum run_mode {
+    MODE_DAEMON = 1 << 0,
+    MODE_STANDALONE = 1 << 1,
+    MODE_VIA = 1 << 2,
+};
+
+struct subcommand {
+    const char *name; /* one word, or two as in "snapshot create" */
+    /* Also says how many there are: "[ID]" is optional and "ID..." repeats. Completion offers job
+     * IDs for ID, LUNs for lun:N, and both LUNs and files for SRC, DST, DEVICE, A and B. */
+    const char *operands;
+    const char *options; /* the names of those it takes beside the common ones, between spaces */
+    /* It runs standalone by itself when there is no daemon, or when it is given a login. */
+    bool needs_no_daemon;
+    int (*run)(const struct options *options); /* returns the exit status */
+    const char *summary;
+    const char *examples; /* lines, each without "xcopyctl"; one that starts with # is a comment */
+};
+
+enum value_kind {
+    VALUE_NONE,   /* bool */
+    VALUE_TEXT,   /* const char * */
+    VALUE_CHOICE, /* the same, and one of "a|b". With "[=a|b]" it is optional, and then "" */
+    VALUE_LIST,   /* struct text_list */
+    VALUE_OFFSET, /* uint64_t, as are the rest */
+    VALUE_SIZE,   /* not 0 */
+    VALUE_RATE,   /* in bytes a second */
+    VALUE_NUMBER, /* from 1 to @max */
+};
+
+struct option_row {
+    const char *name, *value;
+    enum value_kind kind;
+    size_t offset; /* in struct options */
+    const char *help;
+    unsigned modes; /* 0 for all */
+    bool common;    /* every command takes it */
+    uint64_t max;
+};
+
+/* Each ends with a row that has no name. */
+extern const struct subcommand subcommands[];
+extern const struct option_row option_rows[];
+
+bool subcommand_takes(const struct subcommand *command, const struct option_row *option);
+/* "copy, rebuild and resume". */
+struct errmsg subcommands_taking(const struct option_row *option);
+
+/* With a NULL @command, the overview. */
+void print_usage(const struct subcommand *command);
+
+int run_copy(const struct options *options); /* and rebuild */
+int run_jobs(const struct options *options);
+int run_wait(const struct options *options);
+int run_steer(const struct options *options); /* pause, resume and cancel */
+int run_status_report(const struct options *options);
+int run_ports(const struct options *options);
+int run_luns(const struct options *options);
+int run_aliases(const struct options *options);
+int run_resolve(const struct options *options);
+int run_metrics(const struct options *options);
+int run_reload(const struct options *options);

@@ -1,0 +1,78 @@
+/* --help. xcopyctl.bash reads it: a command or an option is a line that starts with two spaces. */
+#include "daemon/cli/subcommands.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <string.h>
+
+#define LEFT_WIDTH 26
+
+static void print_item(const char *prefix, const char *name, const char *value, const char *help)
+{
+    char left[80];
+    text_format(left, sizeof(left), "%s%s %s", prefix, name, value ? value : "");
+    if (strlen(left) > LEFT_WIDTH)
+        printf("  %s\n  %-*s %s\n", left, LEFT_WIDTH, "", help);
+    else
+        printf("  %-*s %s\n", LEFT_WIDTH, left, help);
+}
+
+static struct errmsg heading_for(const struct subcommand *command, const struct option_row *row)
+{
+    struct errmsg heading = { "Options" };
+    if (row->common)
+        errmsg_set(&heading, 0, "For every command");
+    else if (!command)
+        errmsg_set(&heading, 0, "For %s", subcommands_taking(row).text);
+    else if (row->modes & MODE_STANDALONE)
+        errmsg_set(&heading, 0, "Without the daemon");
+    return heading;
+}
+
+static void print_options(const struct subcommand *command, bool common)
+{
+    struct errmsg last = { "" };
+    for (const struct option_row *row = option_rows; row->name; row++) {
+        if (row->common != common || (command && !subcommand_takes(command, row)))
+            continue;
+        struct errmsg heading = heading_for(command, row);
+        if (strcmp(heading.text, last.text) != 0)
+            printf("\n%s:\n", heading.text);
+        last = heading;
+        print_item("--", row->name, row->value, row->help);
+    }
+}
+
+static void print_examples(const struct subcommand *command)
+{
+    printf("\nExamples:\n");
+    for (const char *line = command->examples; *line;) {
+        size_t len = strcspn(line, "\n");
+        const char *end = memmem(line, len, "| ", 2);
+        /* In a pipeline that feeds it, the example names the program itself. */
+        bool is_whole = line[0] == '#' || (end && strncmp(end + 2, "xcopyctl", 8) == 0);
+        printf("    %s%.*s\n", is_whole ? "" : "xcopyctl ", (int)len, line);
+        line += len + (line[len] == '\n');
+    }
+}
+
+void print_usage(const struct subcommand *command)
+{
+    if (command) {
+        printf("Usage: xcopyctl %s [OPTION...] %s\n\n%c%s.\n", command->name, command->operands,
+               toupper(command->summary[0]), command->summary + 1);
+        print_examples(command);
+    } else {
+        printf("Usage: xcopyctl [OPTION...] COMMAND\n"
+               "\"xcopyctl COMMAND --help\" shows one command, with examples.\n\nCommands:\n");
+        for (const struct subcommand *each = subcommands; each->name; each++)
+            print_item("", each->name, each->operands, each->summary);
+    }
+    print_options(command, false);
+    print_options(command, true);
+    if (!command || strstr(command->options, "standalone"))
+        printf("\nA device is iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN,\n"
+               "naa.HEX, lun:N or a path. A SIZE is in bytes, or like 64K, 100M or 1.5G.\n");
+    if (!command)
+        printf("Exit status: 0 done, 1 failed, 2 wrong usage or configuration.\n");
+}
