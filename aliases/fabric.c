@@ -27,15 +27,34 @@ static void array_done(struct array *array)
     explicit_bzero(&array->mutual_chap, sizeof(array->mutual_chap));
 }
 
+struct fabric *fabric_with_own_ports(struct fabric *fabric)
+{
+    struct fabric *copy = malloc(sizeof(*copy));
+    struct initiator_port *ports = calloc(fabric->port_count, sizeof(*ports));
+    if (!copy || !ports) {
+        free(copy);
+        free(ports);
+        return NULL;
+    }
+    *copy = *fabric;
+    copy->references = 1;
+    copy->original = fabric_ref(fabric);
+    copy->ports = memcpy(ports, fabric->ports, fabric->port_count * sizeof(*ports));
+    return copy;
+}
+
 void fabric_unref(struct fabric *fabric)
 {
-    if (!fabric || --fabric->references > 0)
-        return;
-    for (size_t i = 0; i < fabric->array_count; i++)
-        array_done(&fabric->arrays[i]);
-    free(fabric->arrays);
-    free(fabric->ports);
-    free(fabric);
+    while (fabric && --fabric->references == 0) {
+        struct fabric *original = fabric->original;
+        for (size_t i = 0; !original && i < fabric->array_count; i++)
+            array_done(&fabric->arrays[i]);
+        if (!original)
+            free(fabric->arrays);
+        free(fabric->ports);
+        free(fabric);
+        fabric = original;
+    }
 }
 
 bool fabric_has_fibre_channel(const struct fabric *fabric)

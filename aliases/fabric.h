@@ -35,9 +35,12 @@ struct fabric {
     struct endpoint isns;
     uint32_t device_timeout_ms;
     unsigned references;
+    struct fabric *original; /* if it is a copy, whose arrays are that one's */
 };
 
 struct fabric *fabric_new(void);
+/* A copy whose ports may be changed before it is used. NULL when out of memory. */
+struct fabric *fabric_with_own_ports(struct fabric *fabric);
 struct fabric *fabric_ref(struct fabric *fabric);
 void fabric_unref(struct fabric *fabric);
 bool fabric_has_fibre_channel(const struct fabric *fabric);

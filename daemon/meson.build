@@ -4,6 +4,7 @@ program_dirs = {'xcopyd': get_option('sbindir'), 'xcopyctl': get_option('bindir'
 subdir('config')
 subdir('state')
 subdir('state/copies')
+subdir('luns')
 subdir('server')
 subdir('commands')
 subdir('jobs')

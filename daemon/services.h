@@ -10,6 +10,7 @@ struct services {
     struct engine *engine;
     struct history *history;
     struct tokens *tokens;
+    struct lun_table *luns;
     struct server *server;
     struct jobs *jobs;
     struct reloader *reloader;

@@ -11,7 +11,7 @@
 
 static void describe_rod_limits(const struct command *command, struct builder *page)
 {
-    uint32_t block_len = command->unit->disk.block_len;
+    uint32_t block_len = command->unit->lun->disk->block_len;
 
     builder_zeros(page, 6);
     builder_be(page, 2, TOKEN_MAX_RANGES);

@@ -1,4 +1,4 @@
-#include "daemon/config/config.h"
+#include "daemon/config/draft.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -10,36 +10,78 @@ struct config *config_ref(struct config *config)
     return config;
 }
 
-void config_unref(struct config *config)
+static void free_luns_and_hosts(struct config *config)
 {
-    if (!config || --config->references > 0)
-        return;
-    for (size_t i = 0; i < config->lun_count; i++) {
+    for (size_t i = 0; i < config->lun_count; i++)
         free(config->luns[i].device);
-        free(config->luns[i].saved_reservations);
-        free(config->luns[i].saved_disk);
-    }
     for (size_t i = 0; i < config->host_count; i++) {
         free(config->hosts[i].luns);
         free(config->hosts[i].arrays);
         explicit_bzero(&config->hosts[i], sizeof(config->hosts[i]));
     }
-    if (config->fabric)
-        fabric_unref(config->fabric);
     free(config->luns);
     free(config->hosts);
-    free(config->target_ports);
-    free(config->state_path);
-    free(config->control_path);
-    free(config);
+}
+
+void config_unref(struct config *config)
+{
+    while (config && --config->references == 0) {
+        struct config *original = config->original;
+
+        if (!original)
+            free_luns_and_hosts(config);
+        fabric_unref(config->fabric);
+        free(config->target_ports);
+        free(config->state_path);
+        free(config->control_path);
+        free(config);
+        config = original;
+    }
+}
+
+struct config_kept config_kept(const struct config *config)
+{
+    struct config_kept kept = {
+        .target_port = config->target_ports[config->target_port_count - 1].id,
+        .initiator_port = config->fabric->ports[config->fabric->port_count - 1].id,
+        .state_path = config->state_path,
+        .control_path = config->control_path,
+    };
+
+    text_copy(kept.name, sizeof(kept.name), config->name);
+    return kept;
+}
+
+struct config *config_keep(struct config *config, const struct config_kept *kept)
+{
+    size_t ports_size = config->target_port_count * sizeof(*config->target_ports);
+    struct config *copy = malloc(sizeof(*copy));
+
+    if (!copy)
+        return NULL;
+    *copy = *config;
+    copy->references = 1;
+    copy->original = config_ref(config);
+    copy->fabric = fabric_with_own_ports(config->fabric);
+    copy->target_ports = malloc(ports_size);
+    copy->state_path = strdup(kept->state_path);
+    copy->control_path = strdup(kept->control_path);
+    if (!copy->fabric || !copy->target_ports || !copy->state_path || !copy->control_path) {
+        config_unref(copy);
+        return NULL;
+    }
+    memcpy(copy->target_ports, config->target_ports, ports_size);
+    copy->target_ports[copy->target_port_count - 1].id = kept->target_port;
+    copy->fabric->ports[copy->fabric->port_count - 1].id = kept->initiator_port;
+    config_rename(copy, kept->name);
+    return copy;
 }
 
 bool array_lists(const struct array *array, const struct locator *locator)
 {
-    for (size_t i = 0; locator->kind == LOCATE_FC && i < array->wwpn_count; i++)
-        if (array->wwpns[i] == locator->wwpn)
-            return true;
-    for (size_t i = 0; locator->kind != LOCATE_FC && i < array->portal_count; i++)
+    if (locator->kind == LOCATE_FC)
+        return array_has_wwpn(array, locator->wwpn);
+    for (size_t i = 0; i < array->portal_count; i++)
         if (netaddr_equal(&array->portals[i].address, &locator->hint.address) &&
             strcasecmp(array->portals[i].host, locator->hint.host) == 0)
             return true;

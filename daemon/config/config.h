@@ -1,4 +1,5 @@
-/* The configuration, checked and with every default filled in. Immutable once in use. */
+/* The configuration, checked and with every default filled in. Nothing changes it once it is read.
+ */
 #pragma once
 
 #include "aliases/fabric.h"
@@ -32,12 +33,7 @@ struct lun_config {
     bool read_only;
     bool draft_reservations;
     bool naa_given; /* the file sets @naa */
-
-    /* From the state database, before the configuration is put to use. */
     uint8_t naa[NAA6_LEN];
-    bool has_no_record; /* the database does not know this unit, so nothing of it can be saved */
-    char *saved_reservations; /* NULL if none */
-    char *saved_disk;         /* what state_save_disk() was given; NULL if nothing */
 };
 
 struct lun_grant {
@@ -83,6 +79,15 @@ struct config {
     struct errmsg warnings[CONFIG_MAX_WARNINGS];
     size_t warning_count;
     unsigned references;
+    struct config *original; /* of a copy by config_keep(), which shares its LUNs and hosts */
+};
+
+/* What may outlast the file's word: the database keeps the automatic name and ports steady, and a
+ * running daemon its name and paths. */
+struct config_kept {
+    char name[ISCSI_NAME_SIZE];
+    uint16_t target_port, initiator_port; /* the numbers of the last port of each kind */
+    const char *state_path, *control_path;
 };
 
 /* What the command line can say in place of a file. Each may be NULL or empty. */
@@ -119,8 +124,10 @@ bool array_lists(const struct array *array, const struct locator *locator);
 /* The explicit or implicit array that covers the address in @locator, or NULL. */
 const struct array *config_array_of(const struct config *config, const struct locator *locator);
 bool config_has_port(const struct config *config, uint16_t number);
-/* Before @config is in use: renames the daemon, and the initiator ports that share its name. */
-void config_rename(struct config *config, const char *name);
+/* As @config has them; the paths are borrowed. */
+struct config_kept config_kept(const struct config *config);
+/* A copy of @config with these in place of its own. NULL when out of memory. */
+struct config *config_keep(struct config *config, const struct config_kept *kept);
 
 struct config *config_ref(struct config *config);
 /* Accepts NULL. */

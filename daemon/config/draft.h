@@ -26,6 +26,9 @@ struct draft {
 int config_build(const struct document *document, enum config_secrets secrets, struct config **out,
                  struct errmsg *errmsg);
 
+/* Renames the daemon, and the initiator ports that share its name. */
+void config_rename(struct config *config, const char *name);
+
 /* Returns -EINVAL. Both put file, line and key before the text. */
 PRINTF_LIKE(2) int draft_fail(struct draft *draft, const char *format, ...);
 PRINTF_LIKE(2) void draft_warn(struct draft *draft, const char *format, ...);

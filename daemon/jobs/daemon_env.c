@@ -1,5 +1,6 @@
 /* The daemon's own rules for jobs. They go by the disk, so they hold however it is named. */
 #include "daemon/jobs/job.h"
+#include "daemon/luns/lun_table.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
 #include "transports/file/file.h"
@@ -46,6 +47,17 @@ static const struct unit *unit_behind_own_portal(const struct services *services
     return NULL;
 }
 
+/* A job may go round a LUN that is not ready, if a later attempt through the LUN would recognise
+ * the disk. One with another writer is left as it was found, for the checks to speak of. */
+static struct lun *lun_behind(const struct services *services, const struct device *found)
+{
+    struct lun *lun = found->info.other_writer[0] ? NULL : lun_table_find(services->luns, found);
+    if (lun && !lun_is_ready(lun) &&
+        identity_recognise(&found->info.identity, &lun->disk->identity).answer == DISKS_SAME)
+        return NULL;
+    return lun;
+}
+
 static int find_lun(void *context, const struct locator *locator, const struct device *found,
                     struct device **out, struct errmsg *errmsg)
 {
@@ -61,12 +73,14 @@ static int find_lun(void *context, const struct locator *locator, const struct d
         unit = server_find_unit(services->server, locator->lun);
     else if (locator->kind == LOCATE_DESIGNATOR)
         unit = server_find_unit_by_designator(services->server, &locator->designator);
-    if (!unit || !unit_has_medium(unit))
+    struct lun *lun = unit ? unit->lun : found ? lun_behind(services, found) : NULL;
+    if (!lun || !lun->config->device)
         return -ENOENT;
-    if (!unit->device || unit->device->stale)
-        return errmsg_set(errmsg, -EAGAIN, "lun:%u is not ready: %s", unit->config->number,
-                          unit->not_ready.text);
-    *out = unit->device;
+    lun_check(lun);
+    if (!lun->device)
+        return errmsg_set(errmsg, -EAGAIN, "lun:%u is not ready: %s", lun->config->number,
+                          lun->not_ready.text);
+    *out = lun->device;
     return 0;
 }
 
@@ -100,13 +114,13 @@ static int check_units(const struct job *job, struct disks *disks, size_t index,
         if (!unit || !unit->config->device)
             return errmsg_set(errmsg, -ENOENT, "%s is no longer exported", planned->name);
         /* The next attempt finds out whether it is still the same disk. */
-        if (unit_compare(unit, disk->device).answer != DISKS_SAME)
+        if (lun_compare(unit->lun, disk->device).answer != DISKS_SAME)
             return errmsg_set(errmsg, -EAGAIN, "%s is being opened again", planned->name);
     }
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         struct identity_match match = { 0 };
         if (disk->device)
-            match = unit_compare(unit, disk->device);
+            match = lun_compare(unit->lun, disk->device);
         else if (unit_has_medium(unit) && strcmp(unit->config->device, planned->name) == 0)
             match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
         int error =
@@ -115,7 +129,7 @@ static int check_units(const struct job *job, struct disks *disks, size_t index,
             errmsg_set(errmsg, 0, "%s, or cannot be told from that LUN's disk: %s", errmsg->text,
                        match.reason);
         if (error < 0) {
-            disks_note_doubt(disks, disk->device, unit->device);
+            disks_note_doubt(disks, disk->device, unit->lun->device);
             return error;
         }
     }

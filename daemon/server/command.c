@@ -1,6 +1,5 @@
 /* The path of a command: into the task set, through the checks that all commands share, to its
  * handler, and back to the host. Any check may end it, and an abort replaces its status. */
-#include "daemon/server/backing.h"
 #include "daemon/server/internal.h"
 #include "daemon/server/task_set.h"
 #include "transports/support/log.h"
@@ -22,7 +21,7 @@ static struct scsi_result check_access(const struct command *command)
 
     if (!reservations_allow(unit->reservations, command->nexus, type->access))
         return scsi_status_only(STATUS_RESERVATION_CONFLICT);
-    if (type->needs_disk && !unit->device)
+    if (type->needs_disk && !unit->lun->device)
         return unit_readiness(unit);
     if (type->writes_disk && !command_may_write(command))
         return scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
@@ -48,7 +47,7 @@ static struct scsi_result admit(struct command *command, struct transfer_lengths
     if (!scsi_is_good(&result))
         return result;
     if (command->type->needs_disk)
-        command->device = device_ref(command->unit->device);
+        command->device = device_ref(command->unit->lun->device);
     return command->type->measure ? command->type->measure(command, lengths) : result;
 }
 
@@ -145,7 +144,7 @@ void nexus_command(void *context, struct task *task)
     itl->references++;
     task->owner = command;
     TAILQ_INSERT_TAIL(&server->commands, command, link);
-    unit_check_disk(unit);
+    lun_check(unit->lun);
     task_set_enter(command, on_enabled);
 }
 
@@ -210,7 +209,7 @@ static void withdraw(struct command *command)
     command_leave_abort_waits(command);
     if (command->task)
         task_set_leave(command);
-    unit_check_disk(command->unit);
+    lun_check(command->unit->lun);
 }
 
 static void command_free(struct command *command)

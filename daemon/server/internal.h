@@ -19,7 +19,6 @@ struct server {
     struct target *target;
     struct command_index index;
     struct inventory inventory;
-    struct lun_config stand_in_config;
     TAILQ_HEAD(, nexus) nexuses;
 
     TAILQ_HEAD(, command) commands; /* every one that has not ended */
@@ -42,8 +41,8 @@ static inline bool is_reset_attention(uint16_t code)
 
 /* unit.c */
 
-int unit_new(struct server *server, struct config *config, const struct lun_config *lun,
-             struct unit **out, struct errmsg *errmsg);
+/* Takes its own reference to @lun. */
+int unit_new(struct server *server, struct lun *lun, struct unit **out, struct errmsg *errmsg);
 struct unit *unit_ref(struct unit *unit);
 void unit_unref(struct unit *unit);
 void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
@@ -52,7 +51,8 @@ void unit_reset(struct unit *unit);
 
 /* inventory.c */
 
-/* Takes over, from the server's present inventory, the units that stay. Changes none of them. */
+/* Of the LUNs that were prepared for @config. Takes over, from the server's present inventory, the
+ * units that stay, and changes none of them. */
 int inventory_build(struct server *server, struct config *config, struct inventory *out,
                     struct errmsg *errmsg);
 void inventory_done(struct inventory *inventory);

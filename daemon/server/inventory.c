@@ -1,7 +1,8 @@
 /* The units of one configuration, indexed so that finding one does not depend on their number. */
-#include "daemon/server/identity.h"
+#include "daemon/luns/lun_table.h"
 #include "daemon/server/internal.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -39,54 +40,52 @@ struct unit *inventory_unit_by_serial(const struct inventory *inventory, const c
     return found ? *found : NULL;
 }
 
-/* A designator that the operator moves to another disk makes a new unit, so hosts see a reset. */
-static struct unit *present_unit(const struct server *server, const struct lun_config *lun)
-{
-    char serial[UNIT_SERIAL_LEN + 1];
-
-    unit_serial_from_naa(lun->naa, serial);
-
-    struct unit *unit = inventory_unit_by_serial(&server->inventory, serial);
-
-    return unit && identity_same_name(unit->config, lun) ? unit : NULL;
-}
-
 static int add_units(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
 {
-    struct config *config = inventory->config;
+    const struct config *config = inventory->config;
+    const struct lun_table *table = server->services->luns;
 
+    assert(table->prepared_count == config->lun_count);
     for (size_t i = 0; i < config->lun_count; i++) {
-        const struct lun_config *lun = &config->luns[i];
-        struct unit *unit = present_unit(server, lun);
+        struct lun *lun = table->prepared[i];
+        struct unit *unit =
+            lun_in_use(lun) ? inventory_unit(&server->inventory, lun->config->number) : NULL;
         int error = 0;
 
+        assert(!unit || unit->lun == lun);
         if (unit)
             unit_ref(unit);
         else
-            error = unit_new(server, config, lun, &unit, errmsg);
+            error = unit_new(server, lun, &unit, errmsg);
         if (error)
             return error;
-        inventory->by_number[lun->number] = inventory->by_serial[i] = unit;
+        inventory->by_number[config->luns[i].number] = inventory->by_serial[i] = unit;
     }
     return 0;
 }
 
 static int add_stand_in(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
 {
-    const struct lun_config *disk = &inventory->config->luns[0];
+    static const struct lun_config no_medium;
+    const uint8_t *naa = inventory->by_number[0]->lun->record.naa;
+    struct lun_record record = { .is_volatile = true };
 
     if (server->inventory.stand_in) {
         inventory->stand_in = unit_ref(server->inventory.stand_in);
         return 0;
     }
-    if (!disk->device)
+    if (!inventory->config->luns[0].device)
         return 0;
     /* It is another unit than the disk, so it needs another name, and one that lasts. */
     for (size_t i = 0; i < NAA6_LEN; i++)
-        server->stand_in_config.naa[i] = i < NAA6_LEN / 2 ? disk->naa[i] : (uint8_t)~disk->naa[i];
-    server->stand_in_config.has_no_record = true;
-    return unit_new(server, inventory->config, &server->stand_in_config, &inventory->stand_in,
-                    errmsg);
+        record.naa[i] = i < NAA6_LEN / 2 ? naa[i] : (uint8_t)~naa[i];
+
+    struct lun *lun = lun_new(server->services, inventory->config, &no_medium, &record);
+    int error = lun ? unit_new(server, lun, &inventory->stand_in, errmsg)
+                    : errmsg_set(errmsg, -ENOMEM, "out of memory");
+
+    lun_unref(lun);
+    return error;
 }
 
 static int compare_serials(const void *a, const void *b)

@@ -1,10 +1,8 @@
 sources += files(
   'abort.c',
   'attention.c',
-  'backing.c',
   'command.c',
   'command_index.c',
-  'identity.c',
   'inventory.c',
   'io_result.c',
   'nexus.c',

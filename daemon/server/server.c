@@ -1,5 +1,5 @@
 /* The server's start, its change to another configuration, and its end. */
-#include "daemon/server/backing.h"
+#include "daemon/luns/lun_table.h"
 #include "daemon/server/internal.h"
 
 #include <assert.h>
@@ -64,21 +64,17 @@ static void retire_units(struct server *server, const struct inventory *old)
         while (!TAILQ_EMPTY(&unit->itls))
             itl_close(TAILQ_FIRST(&unit->itls));
         if (unit != inventory_unit_by_serial(new, unit->serial))
-            unit_close_disk(unit);
+            lun_close(unit->lun);
     }
 }
 
-static void update_unit(struct unit *unit, struct config *config, const struct lun_config *lun)
+static void update_unit(struct unit *unit, struct config *config, const struct lun_config *line)
 {
-    struct config *previous_owner = unit->config_owner;
-    const struct lun_config *previous = unit->config;
-
-    unit->config = lun;
-    unit->config_owner = config_ref(config);
-    if (lun->read_only != previous->read_only)
+    if (line->read_only != unit->config->read_only)
         unit_raise_attention(unit, NULL, ASC_MODE_PARAMETERS_CHANGED);
-    unit_configure_disk(unit, previous);
-    config_unref(previous_owner);
+    unit->config = line;
+    unit->server->opening_units.pending += !lun_in_use(unit->lun);
+    lun_configure(unit->lun, &unit->server->services->luns->in_use, config, line);
 }
 
 static void update_itl(struct itl_nexus *itl, bool ports_changed)
@@ -133,7 +129,7 @@ static void switch_to(struct server *server, const struct inventory *new)
     target_readmit(server->target);
 }
 
-int server_configure(struct server *server, struct errmsg *errmsg)
+static int configure(struct server *server, struct errmsg *errmsg)
 {
     struct services *services = server->services;
     struct config *config = services->config;
@@ -159,6 +155,14 @@ int server_configure(struct server *server, struct errmsg *errmsg)
     }
     switch_to(server, &inventory);
     return 0;
+}
+
+int server_configure(struct server *server, struct errmsg *errmsg)
+{
+    int error = configure(server, errmsg);
+
+    lun_table_release(server->services->luns);
+    return error;
 }
 
 void server_await_units(struct server *server, void (*settled)(void *context), void *context)
@@ -195,7 +199,7 @@ void server_close(struct server *server, void (*closed)(void *context), void *co
         nexus->rights = (struct rights){ 0 };
     for (size_t number = 0; number < server->inventory.number_limit; number++) {
         if (server->inventory.by_number[number])
-            unit_close_disk(server->inventory.by_number[number]);
+            lun_close(server->inventory.by_number[number]->lun);
     }
     inventory_done(&server->inventory);
     if (server->target) {

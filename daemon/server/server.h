@@ -10,8 +10,9 @@ struct unit;
 
 /* It has no unit and no port until server_configure(). @table is borrowed for its life. */
 struct server *server_new(struct services *services, const struct command_table *table);
-/* Puts services->config to use, or on failure changes nothing. Raises the unit attentions, and
- * stops every command whose rights or units are gone. Disks open in the background. */
+/* Puts services->config to use, with the LUNs that lun_table_prepare() has made for it, or on
+ * failure changes nothing. Raises the unit attentions, and stops every command whose rights or
+ * units are gone. Disks open in the background. */
 int server_configure(struct server *server, struct errmsg *errmsg);
 /* Calls @settled, later, once each unit's first attempt to open its disk has ended. */
 void server_await_units(struct server *server, void (*settled)(void *context), void *context);

@@ -1,5 +1,4 @@
-/* A logical unit: its life and its names. */
-#include "daemon/server/backing.h"
+/* A logical unit: its life, its names, and what hosts hear when its disk changes. */
 #include "daemon/server/internal.h"
 #include "daemon/server/task_set.h"
 
@@ -25,8 +24,34 @@ struct designator unit_vendor_designator(const struct unit *unit)
     return designator;
 }
 
-int unit_new(struct server *server, struct config *config, const struct lun_config *lun,
-             struct unit **out, struct errmsg *errmsg)
+struct scsi_result unit_readiness(const struct unit *unit)
+{
+    if (unit->lun->device || !unit_has_medium(unit))
+        return scsi_good();
+    return scsi_check_condition(KEY_NOT_READY, unit->lun->needs_operator ? ASC_MANUAL_INTERVENTION
+                                                                         : ASC_BECOMING_READY);
+}
+
+static void on_lun_event(void *context, enum lun_event event)
+{
+    static const uint16_t attentions[] = { [LUN_RESIZED] = ASC_CAPACITY_CHANGED,
+                                           [LUN_PROTECTION_CHANGED] = ASC_MODE_PARAMETERS_CHANGED,
+                                           [LUN_PROVISIONING_CHANGED] = ASC_INQUIRY_DATA_CHANGED };
+    struct unit *unit = context;
+
+    if (event == LUN_OPENING)
+        unit_pause(unit);
+    else if (event == LUN_OPENING_ENDED)
+        unit_resume(unit);
+    else if (event == LUN_FIRST_TRY_ENDED)
+        wait_group_leave(&unit->server->opening_units);
+    else if (event == LUN_DISK_LOST)
+        unit_forget_disk(unit);
+    else
+        unit_raise_attention(unit, NULL, attentions[event]);
+}
+
+int unit_new(struct server *server, struct lun *lun, struct unit **out, struct errmsg *errmsg)
 {
     struct unit *unit = calloc(1, sizeof(*unit));
 
@@ -34,17 +59,16 @@ int unit_new(struct server *server, struct config *config, const struct lun_conf
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
     unit->server = server;
     unit->references = 1;
-    unit->config = lun;
-    unit->config_owner = config_ref(config);
-    unit->designator = designator_naa(lun->naa, NAA6_LEN);
-    unit_serial_from_naa(lun->naa, unit->serial);
+    unit->lun = lun_ref(lun);
+    unit->config = lun->config;
+    unit->designator = designator_naa(lun->record.naa, NAA6_LEN);
+    unit_serial_from_naa(lun->record.naa, unit->serial);
     TAILQ_INIT(&unit->itls);
     unit->task_set = task_set_new();
-    unit->backing = lun->device ? backing_new(unit) : NULL;
+    lun_listen(lun, on_lun_event, unit);
 
-    int error = !unit->task_set || (lun->device && !unit->backing)
-                    ? errmsg_set(errmsg, -ENOMEM, "out of memory")
-                    : reservations_new(unit, &unit->reservations, errmsg);
+    int error = unit->task_set ? reservations_new(unit, &unit->reservations, errmsg)
+                               : errmsg_set(errmsg, -ENOMEM, "out of memory");
 
     if (error) {
         unit_unref(unit);
@@ -64,11 +88,9 @@ void unit_unref(struct unit *unit)
 {
     if (!unit || --unit->references > 0)
         return;
-    if (unit->reservations)
-        reservations_free(unit->reservations);
-    unit_close_disk(unit);
+    reservations_free(unit->reservations);
     task_set_free(unit->task_set);
-    config_unref(unit->config_owner);
+    lun_unref(unit->lun);
     free(unit);
 }
 

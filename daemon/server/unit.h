@@ -1,6 +1,7 @@
 /* Logical units, the hosts' nexuses, and the state that one nexus has on one unit. */
 #pragma once
 
+#include "daemon/luns/lun.h"
 #include "daemon/server/abort.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/rights.h"
@@ -27,13 +28,12 @@ struct nexus {
     struct abort_wait commands_left;                                /* once it is lost */
 };
 
+/* A LUN as hosts see it. */
 struct unit {
     struct server *server;
-    const struct lun_config *config; /* replaced by a reload */
+    struct lun *lun;
+    const struct lun_config *config; /* the LUN's */
     struct designator designator;
-    struct device *device;   /* NULL with no medium, or while not ready */
-    struct errmsg not_ready; /* why */
-    struct device_info disk; /* as it was last open; all zeros if it never was */
     struct reservations *reservations;
     bool descriptor_sense; /* control mode page: D_SENSE */
     bool write_protected;  /* and SWP */
@@ -41,9 +41,7 @@ struct unit {
 
     /* The rest is the server's own. */
     unsigned references;
-    struct config *config_owner;
     char serial[UNIT_SERIAL_LEN + 1];
-    struct backing *backing;
     TAILQ_HEAD(, itl_nexus) itls;
     struct task_set *task_set;
 };
@@ -74,20 +72,7 @@ static inline bool unit_has_medium(const struct unit *unit)
 /* By its configuration, by its disk, or by a host's MODE SELECT. */
 static inline bool unit_is_write_protected(const struct unit *unit)
 {
-    return unit->config->read_only || unit->disk.read_only || unit->write_protected;
-}
-
-/* Whether @device is the unit's disk. A unit that is not ready goes by the disk that it last had,
- * or else by its configured name. */
-static inline struct identity_match unit_compare(const struct unit *unit,
-                                                 const struct device *device)
-{
-    if (unit->device)
-        return device_compare(unit->device, device);
-    if (unit->disk.blocks > 0)
-        return identity_compare(&unit->disk.identity, &device->info.identity);
-    return unit_has_medium(unit) ? locator_compare(&unit->config->locator, device)
-                                 : (struct identity_match){ 0 };
+    return unit->config->read_only || unit->lun->disk->read_only || unit->write_protected;
 }
 
 /* The [host] section that applies; NULL if the configuration has none, or none for it any more. */
@@ -106,6 +91,8 @@ struct unit *server_find_unit_by_designator(struct server *server,
 struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun);
 
 struct designator unit_vendor_designator(const struct unit *unit);
+/* What TEST UNIT READY answers. */
+struct scsi_result unit_readiness(const struct unit *unit);
 
 /* Queues a unit attention for that nexus on that unit. */
 void itl_raise_attention(struct itl_nexus *itl, uint16_t code);

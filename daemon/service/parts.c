@@ -4,6 +4,7 @@
 #include "daemon/commands/tokens/tokens.h"
 #include "daemon/config/paths.h"
 #include "daemon/jobs/jobs.h"
+#include "daemon/luns/lun_table.h"
 #include "daemon/server/server.h"
 #include "daemon/service/control/control.h"
 #include "daemon/state/history.h"
@@ -18,7 +19,7 @@ struct answer {
     struct errmsg *errmsg;
 };
 
-static void on_identified(void *context, const struct errmsg *failure)
+static void on_prepared(void *context, const struct errmsg *failure)
 {
     struct answer *answer = context;
 
@@ -27,19 +28,26 @@ static void on_identified(void *context, const struct errmsg *failure)
         answer->error = errmsg_set(answer->errmsg, -EIO, "%s", failure->text);
 }
 
-static int open_state(struct services *services, struct errmsg *errmsg)
+static int open_state(struct services *services, struct config *loaded, struct errmsg *errmsg)
+{
+    int error = state_open(services->loop, loaded->state_path, &services->state, errmsg);
+
+    if (!error)
+        error = state_identify_now(services->state, loaded, &services->config, errmsg);
+    return error ? error
+                 : history_open(services->loop, services->state, &services->history, errmsg);
+}
+
+static int prepare_luns(struct services *services, struct errmsg *errmsg)
 {
     struct answer answer = { .errmsg = errmsg };
-    int error = state_open(services->loop, services->config->state_path, &services->state, errmsg);
 
-    if (error)
-        return error;
-    if (state_identify(services->state, services->config, on_identified, &answer) < 0)
+    services->luns = lun_table_new(services);
+    if (!services->luns ||
+        lun_table_prepare(services->luns, services->config, on_prepared, &answer))
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
     loop_run_until(services->loop, &answer.given);
-    if (answer.error)
-        return answer.error;
-    return history_open(services->loop, services->state, &services->history, errmsg);
+    return answer.error;
 }
 
 static void recall_name(void *resolver, const struct remembered_name *name)
@@ -86,12 +94,12 @@ int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg
 {
     struct services *services = &parts->services;
 
-    services->config = config_ref(config);
-
-    int error = open_state(services, errmsg);
+    int error = open_state(services, config, errmsg);
 
     if (!error)
         error = open_copying(services, errmsg);
+    if (!error)
+        error = prepare_luns(services, errmsg);
     if (!error)
         error = jobs_open(services, &services->jobs, errmsg);
     if (!error)
@@ -119,6 +127,7 @@ void parts_close(struct parts *parts)
     loop_run_until(services->loop, &server_closed);
     services->server = NULL;
 
+    lun_table_free(services->luns);
     if (services->tokens)
         tokens_free(services->tokens);
     if (services->history)

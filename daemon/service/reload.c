@@ -1,8 +1,9 @@
-/* A reload reads the files on a thread, takes its identities from the database, and is then put to
- * use in one step on the loop. A failure at any stage keeps the old configuration. */
+/* A reload reads the files on a thread, takes its name, ports and LUNs from the database, and is
+ * then put to use in one step on the loop. A failure at any stage keeps the old configuration. */
 #include "daemon/service/reload.h"
 #include "aliases/resolver.h"
 #include "daemon/jobs/jobs.h"
+#include "daemon/luns/lun_table.h"
 #include "daemon/server/server.h"
 #include "daemon/service/service.h"
 #include "daemon/service/systemd.h"
@@ -25,6 +26,7 @@ struct reloader {
     struct wait_list waits, later_waits; /* for this reload, and for the one after it */
 
     struct config *fresh;
+    struct identification identification;
     struct errmsg deferred_changes;
     struct errmsg errmsg;
 };
@@ -120,36 +122,31 @@ static void finish(struct reloader *reloader, const struct errmsg *failure)
         begin(reloader);
 }
 
-static bool needs_restart(struct reloader *reloader, const char *key, const char *old,
-                          const char *fresh)
+static const char *keep_until_restart(struct reloader *reloader, const char *key, const char *old,
+                                      const char *fresh)
 {
     struct errmsg *changes = &reloader->deferred_changes;
 
-    if (strcmp(old, fresh) == 0)
-        return false;
-    text_append(changes->text, sizeof(changes->text), "; the new %s needs a restart", key);
-    return true;
-}
-
-static bool keep_path(struct reloader *reloader, const char *key, const char *old, char **fresh)
-{
-    if (!needs_restart(reloader, key, old, *fresh))
-        return true;
-    free(*fresh);
-    *fresh = strdup(old);
-    return *fresh != NULL;
+    if (strcmp(old, fresh) != 0)
+        text_append(changes->text, sizeof(changes->text), "; the new %s needs a restart", key);
+    return old;
 }
 
 /* Returns false when out of memory. */
 static bool keep_fixed_settings(struct reloader *reloader)
 {
     const struct config *old = reloader->services->config;
-    struct config *fresh = reloader->fresh;
+    struct config *loaded = reloader->fresh;
+    struct config_kept *kept = &reloader->identification.kept;
 
-    if (needs_restart(reloader, "name", old->name, fresh->name))
-        config_rename(fresh, old->name);
-    return keep_path(reloader, "state", old->state_path, &fresh->state_path) &&
-           keep_path(reloader, "control", old->control_path, &fresh->control_path);
+    text_copy(kept->name, sizeof(kept->name),
+              keep_until_restart(reloader, "name", old->name, kept->name));
+    kept->state_path = keep_until_restart(reloader, "state", old->state_path, kept->state_path);
+    kept->control_path =
+        keep_until_restart(reloader, "control", old->control_path, kept->control_path);
+    reloader->fresh = config_keep(loaded, kept);
+    config_unref(loaded);
+    return reloader->fresh != NULL;
 }
 
 /* The server goes first, as it alone can fail, and it opens no disk before the loop runs again. */
@@ -174,18 +171,27 @@ static int put_to_use(struct services *services, struct config *fresh, struct er
     return 0;
 }
 
-static void identified(void *context, const struct errmsg *failure)
+static void luns_prepared(void *context, const struct errmsg *failure)
 {
     struct reloader *reloader = context;
 
     if (!reloader->services || failure)
         finish(reloader, failure);
-    else if (!keep_fixed_settings(reloader))
-        finish(reloader, &no_memory);
     else if (put_to_use(reloader->services, reloader->fresh, &reloader->errmsg) < 0)
         finish(reloader, &reloader->errmsg);
     else
         finish(reloader, NULL);
+}
+
+static void identified(struct state_task *task, const struct errmsg *failure)
+{
+    struct reloader *reloader = CONTAINER_OF(task, struct reloader, identification.task);
+
+    if (!reloader->services || failure)
+        finish(reloader, failure);
+    else if (!keep_fixed_settings(reloader) ||
+             lun_table_prepare(reloader->services->luns, reloader->fresh, luns_prepared, reloader))
+        finish(reloader, &no_memory);
 }
 
 static void read_files(struct work *work)
@@ -207,8 +213,9 @@ static void files_read(struct work *work)
         return;
     }
     log_config_warnings(reloader->fresh);
-    if (state_identify(reloader->services->state, reloader->fresh, identified, reloader) < 0)
-        finish(reloader, &no_memory);
+    reloader->identification =
+        (struct identification){ .task.done = identified, .config = reloader->fresh };
+    state_identify(reloader->services->state, &reloader->identification);
 }
 
 static void begin(struct reloader *reloader)

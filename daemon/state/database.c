@@ -175,7 +175,7 @@ static int check_header(const struct database *database, struct errmsg *errmsg)
 
 static int check_content(const struct database *database, int64_t *version, struct errmsg *errmsg)
 {
-    char decision[128] = "no verdict";
+    char report[128] = "no report";
     int result = sql_get_integer(database->db, "PRAGMA user_version", NULL, version);
 
     if (result != SQLITE_OK)
@@ -187,15 +187,14 @@ static int check_content(const struct database *database, int64_t *version, stru
                           database->path, (intmax_t)*version, schema_version());
     if (*version < 1)
         return fail_damaged(database, "it has no version", errmsg);
-    result =
-        sql_get_text(database->db, "PRAGMA integrity_check(1)", NULL, decision, sizeof(decision));
+    result = sql_get_text(database->db, "PRAGMA integrity_check(1)", NULL, report, sizeof(report));
     if (result != SQLITE_OK)
         return database_errmsg(database, result, errmsg);
 
-    const char *last_line = strrchr(decision, '\n');
+    const char *last_line = strrchr(report, '\n');
 
-    if (strcmp(decision, "ok") != 0)
-        return fail_damaged(database, last_line ? last_line + 1 : decision, errmsg);
+    if (strcmp(report, "ok") != 0)
+        return fail_damaged(database, last_line ? last_line + 1 : report, errmsg);
     return 0;
 }
 

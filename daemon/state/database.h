@@ -29,10 +29,6 @@ int schema_migrate(sqlite3 *db, int from);
 /* Runs the loop until @task, whose @done is set here, has completed. Returns 0 or -EIO. */
 int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg);
 
-/* These return SQLite's result codes. */
-int identify_units(sqlite3 *db, struct config *config, bool *is_new);
-int identify_ports(sqlite3 *db, struct config *config);
-
 struct sql_value {
     enum {
         SQL_END,
@@ -62,8 +58,9 @@ static inline struct sql_value sql_blob(const void *data, int len)
     return (struct sql_value){ .type = SQL_BLOB, .number = len, .data = data };
 }
 
-/* Runs one statement with @args, which may be NULL, bound to ?1, ?2, ..., and calls @read_row, if
- * there is one, on each row for as long as it returns SQLITE_OK. */
+/* Runs one statement with @args, which may be NULL, bound to ?1, ?2, ..., as far as it has them.
+ * Calls @read_row, if there is one, on each row for as long as it returns SQLITE_OK; SQLITE_DONE is
+ * no failure. */
 int sql_query(sqlite3 *db, const char *sql, const struct sql_value *args,
               int (*read_row)(void *context, sqlite3_stmt *row), void *context);
 int sql_run(sqlite3 *db, const char *sql, const struct sql_value *args);

@@ -1,81 +1,98 @@
-/* Gives a configuration its identities, in one durable task. */
-#include "daemon/config/config.h"
+/* The daemon's automatic name and port numbers. An automatic port whose usual number the file has
+ * taken keeps the number that it got, and never gets one that another port has had: registrations
+ * and ISIDs go by it. */
 #include "daemon/state/database.h"
 
 #include <errno.h>
-#include <stdlib.h>
 
-struct identification {
-    struct state_task task;
-    struct config *config;
-    state_saved_fn *saved;
-    void *context;
-    bool is_new[]; /* for each LUN */
-};
-
-/* The automatic name comes from the host's name, and must not follow it when that changes. */
-static int identify_daemon(sqlite3 *db, struct config *config)
+static int record_port(sqlite3 *db, uint16_t number, const char *role)
 {
-    char name[ISCSI_NAME_SIZE] = "";
+    return sql_run(db,
+                   "INSERT INTO ports VALUES (?1, ?2)"
+                   " ON CONFLICT (number) DO UPDATE SET role = ?2 WHERE role != ?2",
+                   SQL_ARGS(sql_integer(number), sql_text(role)));
+}
 
-    if (!config->automatic_name)
-        return SQLITE_OK;
+static int number_automatic(sqlite3 *db, uint16_t *number, uint16_t usual, const char *role)
+{
+    int64_t found = *number;
+    int result = SQLITE_OK;
 
-    int result = sql_run(db, "UPDATE daemon SET automatic_name = ?1 WHERE automatic_name IS NULL",
-                         SQL_ARGS(sql_text(config->name)));
-
-    if (result == SQLITE_OK)
-        result = sql_get_text(db, "SELECT automatic_name FROM daemon", NULL, name, sizeof(name));
+    if (*number != usual)
+        result = sql_get_integer(
+            db,
+            "SELECT ifnull((SELECT min(number) FROM ports WHERE role = ?1 AND number > ?2),"
+            " (SELECT min(after) FROM (SELECT number + 1 AS after FROM ports UNION SELECT ?2 + 1)"
+            "  WHERE after > ?2 AND after NOT IN (SELECT number FROM ports)))",
+            SQL_ARGS(sql_text(role), sql_integer(USUAL_INITIATOR_PORT)), &found);
     if (result != SQLITE_OK)
         return result;
-    if (!iscsi_name_valid(name))
-        return SQLITE_CORRUPT;
-    config_rename(config, name);
-    return SQLITE_OK;
+    if (found > UINT16_MAX)
+        return SQLITE_RANGE;
+    *number = (uint16_t)found;
+    return record_port(db, *number, role);
+}
+
+static int identify_ports(sqlite3 *db, const struct config *config, struct config_kept *kept)
+{
+    const struct fabric *fabric = config->fabric;
+    size_t targets = config->target_port_count - config->automatic_target_port;
+    size_t initiators = fabric->port_count - config->automatic_initiator_port;
+    int result = SQLITE_OK;
+
+    for (size_t i = 0; result == SQLITE_OK && i < targets; i++)
+        result = record_port(db, config->target_ports[i].id, "target");
+    for (size_t i = 0; result == SQLITE_OK && i < initiators; i++)
+        result = record_port(db, fabric->ports[i].id, "initiator");
+    if (result == SQLITE_OK && config->automatic_target_port)
+        result = number_automatic(db, &kept->target_port, USUAL_TARGET_PORT, "automatic target");
+    if (result == SQLITE_OK && config->automatic_initiator_port)
+        result = number_automatic(db, &kept->initiator_port, USUAL_INITIATOR_PORT,
+                                  "automatic initiator");
+    return result;
+}
+
+/* The automatic name comes from the host's name, and must not follow it when that changes. */
+static int identify_name(sqlite3 *db, struct config_kept *kept)
+{
+    int result = sql_run(db, "UPDATE daemon SET automatic_name = ?1 WHERE automatic_name IS NULL",
+                         SQL_ARGS(sql_text(kept->name)));
+
+    if (result == SQLITE_OK)
+        result = sql_get_text(db, "SELECT automatic_name FROM daemon", NULL, kept->name,
+                              sizeof(kept->name));
+    return result == SQLITE_OK && !iscsi_name_valid(kept->name) ? SQLITE_CORRUPT : result;
 }
 
 static int run(struct state_task *task, sqlite3 *db)
 {
     struct identification *work = CONTAINER_OF(task, struct identification, task);
-    int result = identify_daemon(db, work->config);
+    int result = work->config->automatic_name ? identify_name(db, &work->kept) : SQLITE_OK;
 
-    if (result == SQLITE_OK)
-        result = identify_ports(db, work->config);
-    if (result == SQLITE_OK)
-        result = identify_units(db, work->config, work->is_new);
-    return result;
+    return result == SQLITE_OK ? identify_ports(db, work->config, &work->kept) : result;
 }
 
-static void done(struct state_task *task, const struct errmsg *errmsg)
+static struct state_task *task_of(struct identification *work)
 {
-    struct identification *work = CONTAINER_OF(task, struct identification, task);
-
-    for (size_t i = 0; !errmsg && i < work->config->lun_count; i++) {
-        const struct lun_config *lun = &work->config->luns[i];
-        /* One for each LUN, so that the rate limit hides no new identity. */
-        struct call_site env = { .file = __FILE__, .line = __LINE__ };
-        char naa[2 * NAA6_LEN + 1];
-
-        text_hex(naa, sizeof(naa), lun->naa, NAA6_LEN);
-        if (work->is_new[i] && lun->device)
-            log_write(&env, LEVEL_INFO,
-                      "LUN %u has the new identity naa.%s, since %s was not exported before",
-                      lun->number, naa, lun->device);
-    }
-    work->saved(work->context, errmsg);
-    free(work);
+    work->kept = config_kept(work->config);
+    work->task.durable = true;
+    work->task.run = run;
+    return &work->task;
 }
 
-int state_identify(struct state *state, struct config *config, state_saved_fn *saved, void *context)
+void state_identify(struct state *state, struct identification *work)
 {
-    struct identification *work = calloc(1, sizeof(*work) + config->lun_count * sizeof(bool));
+    state_submit(state, task_of(work));
+}
 
-    if (!work)
-        return -ENOMEM;
-    work->task = (struct state_task){ .durable = true, .run = run, .done = done };
-    work->config = config;
-    work->saved = saved;
-    work->context = context;
-    state_submit(state, &work->task);
-    return 0;
+int state_identify_now(struct state *state, struct config *loaded, struct config **out,
+                       struct errmsg *errmsg)
+{
+    struct identification work = { .config = loaded };
+    int error = state_run(state, task_of(&work), errmsg);
+
+    if (error)
+        return error;
+    *out = config_keep(loaded, &work.kept);
+    return *out ? 0 : errmsg_set(errmsg, -ENOMEM, "out of memory");
 }

@@ -4,11 +4,9 @@ sources += files(
   'identify.c',
   'identity_json.c',
   'json.c',
+  'lun_records.c',
   'names.c',
-  'ports.c',
-  'unit_texts.c',
   'schema.c',
   'sql.c',
   'state.c',
-  'units.c',
 )

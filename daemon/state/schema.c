@@ -31,6 +31,8 @@ static const char *const migrations[] = {
     "ALTER TABLE luns RENAME address TO line_address;"
     "ALTER TABLE luns RENAME chassis TO line_array;"
     "ALTER TABLE luns RENAME disk_identity TO disk;"
+    "UPDATE luns SET disk = json_object('key', '', 'chassis', '', 'mark', '',"
+    " 'designators', iif(disk = 'local', '', disk)) WHERE disk NOT NULL;"
     "DROP INDEX units_by_disk;"
     "CREATE INDEX luns_by_line_name ON luns (line_name);",
 };

@@ -15,7 +15,9 @@ int sql_query(sqlite3 *db, const char *sql, const struct sql_value *args,
     sqlite3_stmt *statement = NULL;
     int result = sqlite3_prepare_v2(db, sql, -1, &statement, NULL);
 
-    for (int i = 0; result == SQLITE_OK && args && args[i].type != SQL_END; i++)
+    for (int i = 0; result == SQLITE_OK && args && args[i].type != SQL_END &&
+                    i < sqlite3_bind_parameter_count(statement);
+         i++)
         result = bind_value(statement, i + 1, &args[i]);
     while (result == SQLITE_OK && (result = sqlite3_step(statement)) == SQLITE_ROW)
         result = read_row ? read_row(context, statement) : SQLITE_OK;

@@ -1,10 +1,8 @@
 /* The state database. All SQL is in this folder, and runs on one thread of its own. */
 #pragma once
 
-#include "transports/support/loop.h"
-#include "transports/support/text.h"
+#include "daemon/config/config.h"
 
-struct config;
 struct remembered_name;
 struct sqlite3;
 struct state;
@@ -37,20 +35,19 @@ void state_submit(struct state *state, struct state_task *task);
 
 typedef void state_saved_fn(void *context, const struct errmsg *errmsg);
 
-/* Durably replaces what lun_config.saved_reservations will hold for the unit with this designator.
- * @json is copied, and may be NULL. After a return of 0, @saved runs once, later. */
-int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
-                            state_saved_fn *saved, void *context);
-/* The same for lun_config.saved_disk: how the disk behind the unit identifies itself. It is
- * forgotten when the naa key gives the designator to a disk of another name. */
-int state_save_disk(struct state *state, const uint8_t *naa, const char *text,
-                    state_saved_fn *saved, void *context);
+/* Borrowed until task.done runs, which the caller sets, as it does @config. */
+struct identification {
+    struct state_task task;
+    const struct config *config;
+    struct config_kept kept; /* for config_keep() */
+};
 
-/* Fills in, durably, what the database keeps steady in @config: each LUN's designator and saved
- * reservations, and the automatic name and port numbers. Nothing else may use @config until @saved,
- * which after a return of 0 runs once, later. */
-int state_identify(struct state *state, struct config *config, state_saved_fn *saved,
-                   void *context);
+/* Finds, durably, the automatic name and port numbers that the daemon has always had. */
+void state_identify(struct state *state, struct identification *work);
+/* The same, and config_keep(). For start-up only: it runs the loop. Returns 0 or a negative errno.
+ */
+int state_identify_now(struct state *state, struct config *loaded, struct config **out,
+                       struct errmsg *errmsg);
 
 /* The resolver's memory. These two have the form of its callbacks, with the state as context, and
  * only log a failure. */

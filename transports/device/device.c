@@ -1,6 +1,7 @@
-/* A request is checked, waits for holds on its range, and goes to the back end one part at a time.
- * Whatever ends it, the caller hears from a deferred call. */
+/* A request is checked, waits for locks on its range and for the interlock, and goes to the back
+ * end one part at a time. Whatever ends it, the caller hears from a deferred call. */
 #include "transports/device/backend.h"
+#include "transports/device/interlock.h"
 #include "transports/device/medium.h"
 
 #include <assert.h>
@@ -11,7 +12,7 @@ static _Alignas(4096) uint8_t zeros[1 * MIB];
 
 static const struct {
     const char *verb;
-    bool ranged; /* takes its turn among the holds */
+    bool ranged; /* takes its turn among the range locks */
     bool writes;
     bool needs_flush_for_fua;
 } traits[] = {
@@ -26,9 +27,10 @@ static const struct {
     [IO_COMMAND] = { .verb = "command" },
 };
 
+static uint64_t opened;
+
 int device_init(struct device *device, struct loop *loop, const struct device_ops *ops)
 {
-    static uint64_t opened;
     device->ops = ops;
     device->loop = loop;
     device->references = 1;
@@ -36,6 +38,7 @@ int device_init(struct device *device, struct loop *loop, const struct device_op
     device->told_apart = (struct builder){ 0 };
     device->info.identity.block_len = device->info.block_len;
     device->info.identity.size_bytes = device_bytes(device);
+    TAILQ_INIT(&device->interlock.watches);
     return medium_join(device);
 }
 
@@ -49,6 +52,7 @@ void device_unref(struct device *device)
 {
     if (!device || --device->references > 0)
         return;
+    assert(!device->interlock.suspended);
     medium_leave(device);
     builder_done(&device->told_apart);
     device->ops->destroy(device);
@@ -88,18 +92,30 @@ struct identity_match device_compare_ranges(const struct device *a, uint64_t a_a
         identity_compare_ranges(&a->info.identity, a_at, a_len, &b->info.identity, b_at, b_len));
 }
 
+bool device_is_layer(const struct device *device)
+{
+    return device->ops->beneath != NULL;
+}
+
+static struct device *bottom_of(const struct device *device)
+{
+    for (struct device *next; device_is_layer(device) && (next = device->ops->beneath(device));)
+        device = next;
+    return (struct device *)device;
+}
+
 uint64_t device_copy_limit(const struct device *destination, const struct device *source)
 {
-    if (destination->ops != source->ops || !destination->ops->copy_limit ||
-        destination->info.block_len != source->info.block_len)
+    source = bottom_of(source);
+    if ((destination->ops != source->ops && !destination->ops->beneath) ||
+        !destination->ops->copy_limit || destination->info.block_len != source->info.block_len)
         return 0;
     return destination->ops->copy_limit(destination, source);
 }
 
-static void announce_write(const struct io *io)
+bool io_writes(const struct io *io)
 {
-    if (traits[io->op].writes)
-        medium_announce_write(io->device->medium, io->request.at, io->request.len);
+    return traits[io->op].writes;
 }
 
 static void complete(struct deferred *call)
@@ -107,9 +123,7 @@ static void complete(struct deferred *call)
     struct io *io = CONTAINER_OF(call, struct io, step);
     struct device *device = io->device;
     struct device *source = io->op == IO_COPY ? io->source.device : NULL;
-    /* Once more, for a watch that began while this was in flight. */
-    if (io->begun)
-        announce_write(io);
+    interlock_leave(io);
     medium_dequeue(device->medium, &io->request);
     io->device = NULL;
     io->done(io);
@@ -172,7 +186,7 @@ static void start_part(struct io *io)
         finish(io, FAULT_CANCELLED);
     } else if (device->stale || (io->op == IO_COPY && io->source.device->stale)) {
         finish(io, FAULT_STALE);
-    } else if (!choose_part(io)) {
+    } else if (!device->ops->beneath && !choose_part(io)) {
         finish(io, FAULT_UNSUPPORTED);
     } else {
         io->with_backend = true;
@@ -204,7 +218,7 @@ static void count_moved(struct io *io, enum io_fault fault, uint64_t moved_bytes
 void device_part_done(struct io *io, enum io_fault fault, uint64_t moved_bytes)
 {
     struct device *device = io->device;
-    assert(io->with_backend);
+    assert(io->with_backend && (fault != FAULT_NONE || !device->ops->beneath));
     io->with_backend = false;
     count_moved(io, fault, moved_bytes);
     if (fault == FAULT_NONE || fault == FAULT_STATUS || fault == FAULT_UNREACHABLE)
@@ -220,23 +234,57 @@ void device_part_done(struct io *io, enum io_fault fault, uint64_t moved_bytes)
         finish(io, fault);
 }
 
-static void begin(struct io *io)
+struct io layer_forward(const struct io *io, void (*done)(struct io *))
 {
-    io->begun = !io->cancelled;
-    if (io->begun)
-        announce_write(io);
-    start_part(io);
+    return (struct io){ .op = io->op,
+                        .lba = io->lba,
+                        .blocks = io->blocks,
+                        .data = io->data,
+                        .fua = io->fua,
+                        .keep_mapped = io->keep_mapped,
+                        .source = io->source,
+                        .map = io->map,
+                        .command = io->command,
+                        .done = done,
+                        .forwarded = true };
 }
 
-static void begin_deferred(struct deferred *call)
+void layer_done(struct io *io, const struct io *forwarded)
 {
-    begin(CONTAINER_OF(call, struct io, step));
+    assert(io->with_backend && !forwarded->device);
+    io->with_backend = false;
+    io->fault = forwarded->fault;
+    io->done_bytes = forwarded->done_bytes;
+    io->map.count = forwarded->map.count;
+    if (forwarded->reply.status != STATUS_GOOD || forwarded->reply.sense_len > 0)
+        io->reply = forwarded->reply;
+    complete(&io->step);
+}
+
+void layer_set_info(struct device *device, const struct device_info *info)
+{
+    assert(device->ops->beneath && device->interlock.suspended && !device->interlock.drained);
+    /* What reading has shown was about the disk that it had. */
+    if (identity_recognise(&device->info.identity, &info->identity).answer != DISKS_SAME) {
+        device->number = ++opened;
+        device->told_apart.len = 0;
+    }
+    device->info = *info;
+    medium_rejoin(device);
+    interlock_forget_comparisons();
+}
+
+static void begin(struct deferred *call)
+{
+    struct io *io = CONTAINER_OF(call, struct io, step);
+    if (io->cancelled || io->forwarded || interlock_enter(io, begin))
+        start_part(io);
 }
 
 static void wake(struct range_request *request)
 {
     struct io *io = CONTAINER_OF(request, struct io, request);
-    loop_defer(io->device->loop, &io->step, begin_deferred);
+    loop_defer(io->device->loop, &io->step, begin);
 }
 
 static bool in_range(const struct device *device, const struct io *io)
@@ -260,13 +308,13 @@ void device_submit(struct device *device, struct io *io)
     uint64_t block_len = device->info.block_len;
     io->device = device_ref(device);
     if (io->op == IO_COPY)
-        device_ref(io->source.device);
+        io->source.device = device_ref(bottom_of(io->source.device));
     io->request =
         (struct range_request){ .at = io->lba * block_len, .len = io->blocks * block_len };
     io->done_bytes = 0;
     io->reply.status = STATUS_GOOD;
     io->reply.sense_len = 0;
-    io->begun = io->cancelled = false;
+    io->cancelled = false;
 
     if (!in_range(device, io))
         refuse(io, KEY_ILLEGAL_REQUEST, ASC_LBA_OUT_OF_RANGE);
@@ -274,9 +322,9 @@ void device_submit(struct device *device, struct io *io)
         refuse(io, KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
     else if (traits[io->op].ranged && io->blocks == 0)
         finish(io, FAULT_NONE);
-    else if (!traits[io->op].ranged || io->lock ||
+    else if (!traits[io->op].ranged || io->lock || io->forwarded ||
              medium_enqueue(device->medium, &io->request, wake))
-        begin(io);
+        begin(&io->step);
 }
 
 void device_cancel(struct io *io)
@@ -287,7 +335,9 @@ void device_cancel(struct io *io)
     io->cancelled = true;
     if (io->with_backend && device->ops->cancel) {
         device->ops->cancel(device, io);
-    } else if (io->request.queued && !io->request.granted) {
+    } else if ((io->request.queued && !io->request.granted) ||
+               io->interlock.state == INTERLOCK_WAITING) {
+        interlock_leave(io);
         medium_dequeue(device->medium, &io->request);
         finish(io, FAULT_CANCELLED);
     }

@@ -1,7 +1,11 @@
 /* The one asynchronous interface to a disk or a tape, whatever its back end.
  *
  * A device is one path to one unit, as it was when opened: its info never changes. If the unit
- * behind it does, the device goes stale for good and its user opens a new one. */
+ * behind it does, the device goes stale for good and its user opens a new one. The exception is the
+ * device of an exported LUN, which lasts: it counts an interruption, and may have another size.
+ *
+ * A request waits for earlier range locks, then while its device is suspended or a write watch
+ * delays it, and then runs. A layer is a device that forwards requests to others; see backend.h. */
 #pragma once
 
 #include "transports/device/identity.h"
@@ -72,7 +76,7 @@ struct block_run {
     bool mapped;
 };
 
-/* A place in a medium's queue of requests and holds. Private. */
+/* An entry in a medium's queue of requests and range locks. Private. */
 struct range_request {
     TAILQ_ENTRY(range_request) link;
     uint64_t at, len;
@@ -95,9 +99,9 @@ struct io {
     uint8_t *data;
     bool fua;
     bool keep_mapped;              /* IO_ZERO must not unmap */
-    const struct range_lock *lock; /* the caller's own hold on the range, if it has one */
+    const struct range_lock *lock; /* the caller's own lock on the range, if it has one */
     struct {
-        struct device *device;
+        struct device *device; /* a layer is replaced here by the disk beneath it */
         uint64_t lba;
     } source;
     struct {
@@ -128,7 +132,16 @@ struct io {
     struct device *device;
     struct range_request request;
     struct deferred step;
-    bool begun, with_backend, cancelled;
+    struct {
+        TAILQ_ENTRY(io) link;
+        enum {
+            INTERLOCK_OUTSIDE,
+            INTERLOCK_WAITING,
+            INTERLOCK_RUNNING
+        } state;
+        void (*retry)(struct deferred *);
+    } interlock;
+    bool forwarded, with_backend, cancelled;
 };
 
 struct device {
@@ -146,11 +159,22 @@ struct device {
     struct builder told_apart; /* the numbers of older devices that have read differently */
     unsigned references;
     bool zero_declined;
+    struct {
+        TAILQ_HEAD(, write_watch) watches;
+        LIST_ENTRY(device) watched_link, draining_link;
+        uint64_t unrelated_in; /* the generation in which it was like no other watched device */
+        bool suspended;
+        void (*drained)(void *context);
+        void *context;
+        struct deferred check;
+    } interlock;
 };
 
 struct device *device_ref(struct device *device);
 /* Accepts NULL. Requests in flight keep their device alive. */
 void device_unref(struct device *device);
+
+bool device_is_layer(const struct device *device);
 
 static inline uint64_t device_bytes(const struct device *device)
 {
@@ -160,6 +184,8 @@ static inline uint64_t device_bytes(const struct device *device)
 /* @done runs exactly once, later, and only when the request can have no further effect. The one
  * exception is FAULT_UNANSWERED from an array that stays unreachable. */
 void device_submit(struct device *device, struct io *io);
+/* Whether the request may change the disk's data. */
+bool io_writes(const struct io *io);
 /* Asks for an early end; @done still runs. Harmless on a request that is not in flight. */
 void device_cancel(struct io *io);
 /* The most blocks that one IO_COPY from @source may move; 0 if the two cannot do it. */
@@ -173,26 +199,49 @@ struct identity_match device_compare(const struct device *a, const struct device
 struct identity_match device_compare_ranges(const struct device *a, uint64_t a_at, uint64_t a_len,
                                             const struct device *b, uint64_t b_at, uint64_t b_len);
 void device_note_different(struct device *a, struct device *b);
-/* Whether the two share range locks and write watches, as do devices that are the same or whose
+/* Whether the two share range locks, as do devices that are the same or whose
  * names agree. Grounds for restrictions, never for sending I/O down the other path. */
 bool device_same_medium(const struct device *a, const struct device *b);
 
-/* Calls @granted, later, once earlier requests and holds on the range have ended; later ones wait.
- * Never wait for a second hold, or for a buffer, while keeping one. */
+/* Calls @granted, later, once earlier requests and locks on the range have ended; later ones wait.
+ * Never wait for a second lock, or for a buffer, while keeping one. */
 void device_lock_range(struct device *device, struct range_lock *lock, uint64_t lba,
                        uint64_t blocks, void (*granted)(struct range_lock *));
-/* Also withdraws a hold that was not granted yet. Harmless on one that is not in use. */
+/* Also withdraws a lock that was not granted yet. Harmless on one that is not in use. */
 void range_unlock(struct range_lock *lock);
 
-/* Hears of each write to the medium, by any path, just before it starts and again when it has
- * ended. Zero it before use. */
+/* Makes new requests to @device wait, until device_resume(). Calls @drained, if it is given, later,
+ * once none is running. If the device is watched, both also hold for the writes that its watches
+ * hear of. Suspending it again replaces @drained, and resuming withdraws it. */
+void device_suspend(struct device *device, void (*drained)(void *context), void *context);
+/* Must come before the last reference goes. */
+void device_resume(struct device *device);
+
+/* A write that touches a watched device, or may. */
+struct write_notice {
+    const struct device *device;  /* that it was sent to */
+    enum evidence evidence;       /* for that being the watched disk */
+    uint64_t at_bytes, len_bytes; /* on the watched device */
+    bool ended;
+};
+
+struct write_watch;
+
+/* Returns false to delay a write that has not started; it asks again after write_watch_retry(), and
+ * may do so before. May stop its own watch, and no other. */
+typedef bool write_watch_fn(struct write_watch *, const struct write_notice *);
+
+/* Hears of each write to any device that is not known to be different, before it starts and again
+ * when it has ended. Of a write that was already running it hears only the end. Zero it before use.
+ */
 struct write_watch {
     TAILQ_ENTRY(write_watch) link;
     struct device *device;
-    /* May stop its own watch, and no other. */
-    void (*writing)(struct write_watch *, uint64_t at_bytes, uint64_t len_bytes);
+    write_watch_fn *writing;
 };
 
-void device_watch(struct device *device, struct write_watch *watch,
-                  void (*writing)(struct write_watch *, uint64_t at_bytes, uint64_t len_bytes));
+void device_watch(struct device *device, struct write_watch *watch, write_watch_fn *writing);
+/* Harmless on one that is not in use. */
 void write_watch_stop(struct write_watch *watch);
+/* Some watch may now let a write start that it has delayed. */
+void write_watch_retry(void);

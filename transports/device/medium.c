@@ -1,5 +1,7 @@
 #include "transports/device/medium.h"
 
+#include "transports/device/interlock.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -8,7 +10,6 @@ struct medium {
     size_t paths;
     TAILQ_HEAD(request_list, range_request) requests; /* in order of arrival */
     size_t locks, waiting;
-    TAILQ_HEAD(, write_watch) watches;
 };
 
 /* Sameness is a fact about the world, not about a pool or a back end, so the list is global. */
@@ -37,8 +38,17 @@ static void merge(struct medium *into, struct medium *from)
     into->locks += from->locks;
     into->waiting += from->waiting;
     TAILQ_CONCAT(&into->requests, &from->requests, link);
-    TAILQ_CONCAT(&into->watches, &from->watches, link);
     free(from);
+    interlock_forget_comparisons();
+}
+
+void medium_rejoin(struct device *device)
+{
+    struct device *other;
+    LIST_FOREACH (other, &open_devices, link)
+        if (other->medium != device->medium &&
+            belong_together(&other->info.identity, &device->info.identity))
+            merge(device->medium, other->medium);
 }
 
 int medium_join(struct device *device)
@@ -48,14 +58,9 @@ int medium_join(struct device *device)
         return -ENOMEM;
     medium->paths = 1;
     TAILQ_INIT(&medium->requests);
-    TAILQ_INIT(&medium->watches);
-    struct device *other;
-    LIST_FOREACH (other, &open_devices, link)
-        if (other->medium != medium &&
-            belong_together(&other->info.identity, &device->info.identity))
-            merge(medium, other->medium);
     device->medium = medium;
     LIST_INSERT_HEAD(&open_devices, device, link);
+    medium_rejoin(device);
     return 0;
 }
 
@@ -112,7 +117,7 @@ void medium_dequeue(struct medium *medium, struct range_request *request)
     }
 }
 
-static void tell_holder(struct deferred *call)
+static void tell_owner(struct deferred *call)
 {
     struct range_lock *lock = CONTAINER_OF(call, struct range_lock, notice);
     lock->granted(lock);
@@ -121,7 +126,7 @@ static void tell_holder(struct deferred *call)
 static void wake_lock(struct range_request *request)
 {
     struct range_lock *lock = CONTAINER_OF(request, struct range_lock, request);
-    loop_defer(lock->device->loop, &lock->notice, tell_holder);
+    loop_defer(lock->device->loop, &lock->notice, tell_owner);
 }
 
 void device_lock_range(struct device *device, struct range_lock *lock, uint64_t lba,
@@ -146,29 +151,4 @@ void range_unlock(struct range_lock *lock)
     medium_dequeue(device->medium, &lock->request);
     lock->device = NULL;
     device_unref(device);
-}
-
-void device_watch(struct device *device, struct write_watch *watch,
-                  void (*writing)(struct write_watch *, uint64_t at_bytes, uint64_t len_bytes))
-{
-    watch->device = device_ref(device);
-    watch->writing = writing;
-    TAILQ_INSERT_TAIL(&device->medium->watches, watch, link);
-}
-
-void write_watch_stop(struct write_watch *watch)
-{
-    struct device *device = watch->device;
-    if (!device)
-        return;
-    TAILQ_REMOVE(&device->medium->watches, watch, link);
-    watch->device = NULL;
-    device_unref(device);
-}
-
-void medium_announce_write(struct medium *medium, uint64_t at_bytes, uint64_t len_bytes)
-{
-    struct write_watch *watch, *next;
-    TAILQ_FOREACH_SAFE (watch, &medium->watches, link, next)
-        watch->writing(watch, at_bytes, len_bytes);
 }

@@ -140,20 +140,21 @@ static void read_next(struct tell_apart *search)
     device_submit(device, &search->io);
 }
 
-static void note_write(struct tell_apart *search, size_t side, uint64_t at, uint64_t len)
+static bool note_write(struct tell_apart *search, size_t side, const struct write_notice *write)
 {
-    search->written |= ranges_overlap(base_at(search->devices[side]) + at, len, search->window_at,
-                                      search->window_len);
+    search->written |= ranges_overlap(base_at(search->devices[side]) + write->at_bytes,
+                                      write->len_bytes, search->window_at, search->window_len);
+    return true;
 }
 
-static void on_first_written(struct write_watch *watch, uint64_t at_bytes, uint64_t len_bytes)
+static bool on_first_written(struct write_watch *watch, const struct write_notice *write)
 {
-    note_write(CONTAINER_OF(watch, struct tell_apart, watches[0]), 0, at_bytes, len_bytes);
+    return note_write(CONTAINER_OF(watch, struct tell_apart, watches[0]), 0, write);
 }
 
-static void on_second_written(struct write_watch *watch, uint64_t at_bytes, uint64_t len_bytes)
+static bool on_second_written(struct write_watch *watch, const struct write_notice *write)
 {
-    note_write(CONTAINER_OF(watch, struct tell_apart, watches[1]), 1, at_bytes, len_bytes);
+    return note_write(CONTAINER_OF(watch, struct tell_apart, watches[1]), 1, write);
 }
 
 void tell_apart_start(struct tell_apart *search)

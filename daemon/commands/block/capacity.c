@@ -55,7 +55,7 @@ static void run_read_capacity_16(struct command *command)
 
 void vpd_block_limits(const struct command *command, struct builder *page)
 {
-    const struct device_info *info = &command->unit->disk;
+    const struct device_info *info = command->unit->lun->disk;
     size_t start = page->len;
 
     /* Zeros state no limit, which is all that can be said of a disk that was never open. */
@@ -91,7 +91,7 @@ void vpd_provisioning(const struct command *command, struct builder *page)
         LBPRZ = 0x04,
         THIN = 0x02
     };
-    const struct device_info *info = &command->unit->disk;
+    const struct device_info *info = command->unit->lun->disk;
 
     builder_zeros(page, 1);
     builder_be(page, 1,

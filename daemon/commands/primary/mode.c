@@ -30,8 +30,8 @@ static struct mode_subject subject_of(const struct unit *unit)
 {
     return (struct mode_subject){
         .has_medium = unit_has_medium(unit),
-        .block_len = unit->disk.block_len,
-        .blocks = unit->disk.blocks,
+        .block_len = unit->lun->disk->block_len,
+        .blocks = unit->lun->disk->blocks,
         .settings = { unit->descriptor_sense, unit->write_protected, unit->xor_disabled },
     };
 }
@@ -66,7 +66,7 @@ static void append_header(const struct command *command, struct builder *out)
     size_t length_at = builder_zeros(out, width);
 
     if (with_descriptor)
-        append_block_descriptor(&unit->disk, long_form, out);
+        append_block_descriptor(unit->lun->disk, long_form, out);
     builder_set_length(out, length_at, width);
 }
 
@@ -133,8 +133,8 @@ static void run_mode_select(struct command *command)
     unit->write_protected = settings.write_protected;
     unit->xor_disabled = settings.xor_disabled;
     unit_raise_attention(unit, command->nexus, ASC_MODE_PARAMETERS_CHANGED);
-    if (settings.write_protected && !subject.settings.write_protected && unit->device) {
-        command->device = device_ref(unit->device);
+    if (settings.write_protected && !subject.settings.write_protected && unit->lun->device) {
+        command->device = device_ref(unit->lun->device);
         disk_flush(command);
     } else {
         command_finish(command, result);

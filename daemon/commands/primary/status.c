@@ -1,6 +1,5 @@
 /* TEST UNIT READY and REQUEST SENSE, and the answers of a LUN that has no unit. */
 #include "daemon/commands/primary/primary.h"
-#include "daemon/server/backing.h"
 
 #define DESC 0x01
 

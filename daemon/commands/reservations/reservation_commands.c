@@ -5,7 +5,7 @@
 #include "daemon/commands/reservations/reserve_in.h"
 #include "daemon/server/command.h"
 #include "daemon/server/reservations/registry_json.h"
-#include "daemon/state/state.h"
+#include "daemon/state/lun_records.h"
 #include "transports/support/log.h"
 
 #include <assert.h>
@@ -118,9 +118,10 @@ static void save(struct reservation_change *change)
 {
     struct command *command = change->command;
     char *json = registry_to_json(&change->registry);
-    int error = json ? state_save_reservations(command->services->state, command->unit->config->naa,
-                                               json, on_saved, change)
-                     : -ENOMEM;
+    int error =
+        json ? state_save_reservations(command->services->state, command->unit->lun->record.naa,
+                                       json, on_saved, change)
+             : -ENOMEM;
     free(json);
     if (error)
         finish(change, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));

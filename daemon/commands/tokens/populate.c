@@ -35,7 +35,7 @@ static void make_token(struct populate *populate)
 {
     struct command *command = populate->operation.command;
 
-    if (populate->operation.stopping || command->unit->device != command->device) {
+    if (populate->operation.stopping || command->unit->lun->device != command->device) {
         finish_aborted(populate);
         return;
     }

@@ -78,12 +78,33 @@ static void sweep(struct tokens *tokens)
     }
 }
 
-static void on_writing(struct write_watch *watch, uint64_t at_bytes, uint64_t len_bytes)
+static bool is_being_copied_to(const struct token *token, const struct device *device)
+{
+    const struct token_use *use;
+
+    LIST_FOREACH (use, &token->uses, link) {
+        if (use->destination == device)
+            return true;
+    }
+    return false;
+}
+
+/* Another LUN that merely has the same size is taken for the other disk that the operator says it
+ * is. A copy from the token to what may be its own disk is ordered as an overlapping one, so it
+ * runs to its end, but the token is good for no other. */
+static bool on_writing(struct write_watch *watch, const struct write_notice *write)
 {
     struct token *token = CONTAINER_OF(watch, struct token, watch);
+    bool touches = range_list_overlaps(&token->source, write->at_bytes, write->len_bytes) &&
+                   (write->evidence > EVIDENCE_SIZE || !device_is_layer(write->device));
 
-    if (range_list_overlaps(&token->source, at_bytes, len_bytes) || (token->unit && expired(token)))
+    if (touches && write->evidence < EVIDENCE_NAME && is_being_copied_to(token, write->device)) {
+        if (token->unit)
+            retire(token->tokens, token, TOKEN_CANCELLED);
+    } else if (touches || (token->unit && expired(token))) {
         cancel(token->tokens, token);
+    }
+    return true;
 }
 
 struct tokens *tokens_new(struct services *services)

@@ -29,6 +29,7 @@ struct token {
 struct token_use {
     LIST_ENTRY(token_use) link;
     struct token *token;
+    const struct device *destination;
     /* The source is about to change. May run more than once, and must not end any use. */
     void (*spoiled)(struct token_use *);
 };

@@ -49,7 +49,7 @@ static struct scsi_result refuse_token(enum token_fault fault)
                                    FIELD_IN_LIST, WRITE_LIST_AT_TOKEN, NO_BIT);
 }
 
-/* No write can land any more. While the engine still runs, @reason has to be a literal. */
+/* No write can land any more. While reads still run, @reason has to be a literal. */
 static void finish(struct token_write *write, enum copy_state state, struct scsi_result result,
                    uint64_t bytes_done, const char *reason)
 {
@@ -63,7 +63,7 @@ static void finish(struct token_write *write, enum copy_state state, struct scsi
     timer_stop(&write->deadline);
     range_unlock(&write->last_writes);
     token_use_end(&write->use, write->use_ending);
-    if (!write->operation.copy) {
+    if (!write->operation.copy && !write->tell_apart.running) {
         operation_finish(&write->operation, result, reason);
         return;
     }
@@ -154,6 +154,7 @@ static void on_give_up(struct timer *timer)
 
     if (!write->operation.copy) {
         tell_apart_cancel(&write->tell_apart);
+        conclude(write, 0);
         return;
     }
     if (plan_backward_transfer(&write->plan))
@@ -217,7 +218,9 @@ static void on_told_apart(struct tell_apart *search)
 {
     struct token_write *write = CONTAINER_OF(search, struct token_write, tell_apart);
 
-    if (write->spoiled)
+    if (write->answered)
+        operation_finish(&write->operation, scsi_good(), write->reason);
+    else if (write->spoiled)
         fail_spoiled(write);
     else if (write->out_of_time)
         conclude(write, 0);
@@ -225,29 +228,21 @@ static void on_told_apart(struct tell_apart *search)
         run(write);
 }
 
-static void start_in_foreground(struct token_write *write)
+/* If the destination only may be the token's disk, writing to it would end the token, and the copy
+ * might have to run backwards. */
+static bool should_tell_apart(const struct token_write *write)
 {
-    struct loop *loop = write->operation.command->services->loop;
-    const struct transfer *backward = plan_backward_transfer(&write->plan);
+    const struct token *token = write->use.token;
 
-    write->operation.deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
-    timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
-    if (!backward) {
-        run(write);
-        return;
-    }
-    write->tell_apart = (struct tell_apart){
-        .devices = { backward->sources->device, backward->destination.device },
-        .at_bytes = backward->sources->at_bytes,
-        .len_bytes = backward->len_bytes,
-        .done = on_told_apart,
-    };
-    tell_apart_start(&write->tell_apart);
+    return token &&
+           (device_compare(token->device, write->use.destination).evidence == EVIDENCE_DESIGNATOR ||
+            (!write->list.immediate && plan_backward_transfer(&write->plan)));
 }
 
 static void start_copy(struct token_write *write)
 {
     struct operation *operation = &write->operation;
+    struct loop *loop = operation->command->services->loop;
 
     write->use_ending = USE_ENDS_SERVED;
     if (write->plan.count == 0) {
@@ -255,12 +250,23 @@ static void start_copy(struct token_write *write)
         return;
     }
     operation_record(operation, "token", write->plan.total_bytes);
-    if (write->list.immediate) {
-        run(write);
-        command_to_background(operation->command);
-    } else {
-        start_in_foreground(write);
+    if (!write->list.immediate) {
+        operation->deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
+        timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
     }
+    if (should_tell_apart(write)) {
+        write->tell_apart = (struct tell_apart){
+            .devices = { write->use.token->device, operation->command->device },
+            .at_bytes = write->use.token->source.span_at,
+            .len_bytes = write->use.token->source.span_len,
+            .done = on_told_apart,
+        };
+        tell_apart_start(&write->tell_apart);
+    } else {
+        run(write);
+    }
+    if (write->list.immediate)
+        command_to_background(operation->command);
 }
 
 static void on_bound(struct operation *operation, const struct bind_failure *failure)
@@ -299,6 +305,7 @@ static struct scsi_result take_token(struct token_write *write)
     if (!token)
         return refuse_token(fault);
     write->operands[SOURCE].unit = token->unit;
+    write->use.destination = write->operation.command->device;
     token_use_begin(&write->use, token, on_spoiled);
     return scsi_good();
 }

@@ -35,7 +35,7 @@ static void grant_route(struct route_grants *grants, const struct unit *unit,
                         const struct config *config)
 {
     const struct array *array = config_array_of(config, &unit->config->locator);
-    const char *name = unit->disk.array[0] || !array ? unit->disk.array : array->name;
+    const char *name = unit->lun->disk->array[0] || !array ? unit->lun->disk->array : array->name;
     if (grants->count < ROUTE_GRANTS)
         text_copy(grants->arrays[grants->count++], ARRAY_NAME_SIZE, name);
 }
@@ -43,7 +43,7 @@ static void grant_route(struct route_grants *grants, const struct unit *unit,
 static bool is_named(const struct unit *unit, const struct locator *locator)
 {
     if (locator->kind == LOCATE_DESIGNATOR)
-        return identity_has_designator(&unit->disk.identity, &locator->designator);
+        return identity_has_designator(&unit->lun->disk->identity, &locator->designator);
     return unit_has_medium(unit) && locator_same_unit(&unit->config->locator, locator);
 }
 
@@ -86,7 +86,7 @@ enum access_decision authority_check_device(struct command *command, const struc
     struct tally tally = { 0 };
     bool reserved = false;
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
-        if (unit_compare(unit, device).answer != DISKS_SAME)
+        if (lun_compare(unit->lun, device).answer != DISKS_SAME)
             continue;
         count_unit(&tally, command, unit, write);
         reserved |= reserved_against(command, unit, write);
@@ -99,11 +99,11 @@ enum access_decision authority_check_device(struct command *command, const struc
         return USE_RESERVED;
     for (struct unit *unit = NULL;
          !*exported && decision == USE_ALLOWED && (unit = server_next_unit(server, unit));) {
-        struct identity_match match = unit_compare(unit, device);
+        struct identity_match match = lun_compare(unit->lun, device);
         if (match.answer != DISKS_UNKNOWN || match.evidence < EVIDENCE_DESIGNATOR)
             continue;
         decision = command_use_unit(command, unit, write);
-        *doubt = decision == USE_ALLOWED ? NULL : unit->device;
+        *doubt = decision == USE_ALLOWED ? NULL : unit->lun->device;
     }
     return decision;
 }

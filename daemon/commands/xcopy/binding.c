@@ -4,6 +4,7 @@
 
 #include "aliases/resolver.h"
 #include "daemon/commands/xcopy/authority.h"
+#include "daemon/luns/lun_table.h"
 #include "transports/device/tell_apart.h"
 #include "transports/support/log.h"
 
@@ -116,11 +117,12 @@ static void bind_unit(struct operand_opening *opening, struct unit *unit)
     text_format(operand->name, sizeof(operand->name), "lun:%u", unit->config->number);
     if (!accept_decision(opening, command_use_unit(command, unit, operand->write)))
         return;
-    if (!unit->device) {
-        fail_unreachable(opening, unit_has_medium(unit) ? unit->not_ready.text : "it has no disk");
+    if (!unit->lun->device) {
+        fail_unreachable(opening,
+                         unit_has_medium(unit) ? unit->lun->not_ready.text : "it has no disk");
         return;
     }
-    operand->device = device_ref(unit->device);
+    operand->device = device_ref(unit->lun->device);
     operand->exported = true;
 }
 
@@ -180,6 +182,16 @@ static bool may_see(void *context, const char *array)
 
 static void on_searched(struct tell_apart *search);
 
+/* An exported disk is used through its LUN, by whichever name the host has found it. */
+static void use_lasting_device(struct operand *operand, const struct lun_table *luns)
+{
+    const struct lun *lun = lun_table_find(luns, operand->device);
+    if (lun && lun_is_ready(lun)) {
+        device_unref(operand->device);
+        operand->device = device_ref(lun->device);
+    }
+}
+
 static void judge_device(struct operand_opening *opening, bool may_search)
 {
     struct binding *binding = opening->binding;
@@ -192,8 +204,10 @@ static void judge_device(struct operand_opening *opening, bool may_search)
                                                .done = on_searched };
         binding->searches++;
         tell_apart_start(&opening->search);
-    } else if (accept_decision(opening, decision) && --binding->lookups == 0) {
-        conclude_soon(binding);
+    } else if (accept_decision(opening, decision)) {
+        use_lasting_device(operand, binding->operation->command->services->luns);
+        if (--binding->lookups == 0)
+            conclude_soon(binding);
     }
 }
 

@@ -34,7 +34,7 @@ static int check_room(struct draft *draft, size_t count)
 }
 
 /* Two owners would leave it open whose secret and whose rights apply. */
-static int check_unclaimed(struct draft *draft, const struct locator *address, const char *item)
+static int check_unlisted(struct draft *draft, const struct locator *address, const char *item)
 {
     const struct fabric *fabric = draft->config->fabric;
 
@@ -53,7 +53,7 @@ static int add_portal(struct draft *draft, char *item)
     if (!error)
         error = read_endpoint(draft, item, ISCSI_TCP_PORT, &address.hint);
     if (!error)
-        error = check_unclaimed(draft, &address, item);
+        error = check_unlisted(draft, &address, item);
     if (!error)
         array->portals[array->portal_count++] = address.hint;
     return error;
@@ -90,7 +90,7 @@ static int add_wwpn(struct draft *draft, char *item)
     if (!error)
         error = read_wwpn(draft, item, &address.wwpn);
     if (!error)
-        error = check_unclaimed(draft, &address, item);
+        error = check_unlisted(draft, &address, item);
     if (!error)
         array->wwpns[array->wwpn_count++] = address.wwpn;
     return error;

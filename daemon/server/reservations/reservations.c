@@ -7,7 +7,7 @@
 
 int reservations_new(struct unit *unit, struct reservations **out, struct errmsg *errmsg)
 {
-    const char *saved = unit->config->saved_reservations;
+    const char *saved = unit->lun->record.reservations;
     struct reservations *reservations = calloc(1, sizeof *reservations);
     int error = reservations ? 0 : -ENOMEM;
 
@@ -20,7 +20,7 @@ int reservations_new(struct unit *unit, struct reservations **out, struct errmsg
             error == -ENOMEM ? "out of memory" : "their record in the state database is damaged");
     }
     reservations->unit = unit;
-    reservations->registry.cannot_persist = unit->config->has_no_record;
+    reservations->registry.cannot_persist = unit->lun->record.is_volatile;
     TAILQ_INIT(&reservations->changes);
     *out = reservations;
     return 0;

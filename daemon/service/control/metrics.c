@@ -86,7 +86,7 @@ static void add_luns(struct metrics *metrics, struct server *server)
             sample(metrics,
                    json_pack("{so so}", "lun", json_sprintf("%u", unit->config->number), "device",
                              json_shown(unit->config->device)),
-                   unit_is_ready(unit));
+                   lun_is_ready(unit->lun));
     }
 }
 

@@ -73,11 +73,11 @@ static void resolve_unit(struct request *request, const struct unit *unit)
         request_fail(request, "that LUN is not a disk that this daemon exports", NULL);
     } else if (unit->config->locator.kind != LOCATE_PATH) {
         look_up(request, &unit->config->locator);
-    } else if (!unit->device) {
-        request_fail(request, unit->not_ready.text, NULL);
+    } else if (!unit->lun->device) {
+        request_fail(request, unit->lun->not_ready.text, NULL);
     } else {
         json_t *json = json_pack("{s[] so}", "steps", "device", json_shown(unit->config->device));
-        request_reply(request, json_merged(json, describe_device(unit->device)));
+        request_reply(request, json_merged(json, describe_device(unit->lun->device)));
     }
 }
 

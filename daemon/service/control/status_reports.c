@@ -12,12 +12,6 @@ const char *const method_names[METHOD_COUNT] = {
     [METHOD_READ_WRITE] = "read_write", [METHOD_ZEROED] = "zeroed", [METHOD_OFFLOADED] = "offloaded"
 };
 
-bool unit_is_ready(const struct unit *unit)
-{
-    const struct device *device = unit->device;
-    return !unit->config->device || (device && !device->stale && !device->unreachable);
-}
-
 /* On target port @port, or on any if that is 0. */
 static uint64_t count_sessions(struct server *server, uint16_t port)
 {
@@ -34,7 +28,7 @@ struct daemon_counts count_daemon(const struct services *services)
     for (struct unit *unit = server_next_unit(services->server, NULL); unit;
          unit = server_next_unit(services->server, unit)) {
         counts.luns++;
-        counts.luns_ready += unit_is_ready(unit);
+        counts.luns_ready += lun_is_ready(unit->lun);
     }
     for (struct job *job = jobs_next(services->jobs, NULL); job;
          job = jobs_next(services->jobs, job)) {
@@ -168,8 +162,9 @@ json_t *describe_device(const struct device *device)
 static json_t *describe_unit(const struct unit *unit)
 {
     const struct lun_config *config = unit->config;
-    bool ready = unit_is_ready(unit);
-    const char *trouble = unit->device ? "the disk does not answer" : unit->not_ready.text;
+    bool ready = lun_is_ready(unit->lun);
+    const char *trouble =
+        unit->lun->device ? "the disk does not answer" : unit->lun->not_ready.text;
     /* clang-format off */
     json_t *json = json_pack("{si so sb so so sb sb}",
                              "lun", config->number,
@@ -180,7 +175,7 @@ static json_t *describe_unit(const struct unit *unit)
                              "read_only", unit_is_write_protected(unit),
                              "reserved", !reservations_allow(unit->reservations, NULL, ACCESS_WRITE));
     /* clang-format on */
-    return unit->device ? json_merged(json, describe_device(unit->device)) : json;
+    return unit->lun->device ? json_merged(json, describe_device(unit->lun->device)) : json;
 }
 
 void handle_luns(struct request *request)

@@ -11,7 +11,6 @@ struct daemon_counts {
 };
 
 struct daemon_counts count_daemon(const struct services *services);
-bool unit_is_ready(const struct unit *unit);
 /* Kind, size and designators. */
 json_t *describe_device(const struct device *device);
 

@@ -4,6 +4,7 @@
 #include "daemon/commands/command_table.h"
 #include "daemon/commands/tokens/tokens.h"
 #include "daemon/jobs/jobs.h"
+#include "daemon/luns/lun_table.h"
 #include "daemon/server/server.h"
 #include "daemon/state/history.h"
 #include "daemon/state/state.h"
@@ -14,6 +15,7 @@
 
 #include <assert.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define DISKS 3
@@ -89,7 +91,7 @@ static void set_flag(void *flag)
     *(bool *)flag = true;
 }
 
-static void on_identified(void *flag, const struct errmsg *failure)
+static void on_prepared(void *flag, const struct errmsg *failure)
 {
     must(!failure);
     set_flag(flag);
@@ -98,7 +100,7 @@ static void on_identified(void *flag, const struct errmsg *failure)
 static void open_lasting_parts(void)
 {
     struct view text = { (const uint8_t *)settings, strlen(settings) };
-    bool identified = false;
+    struct config *loaded;
 
     signal(SIGPIPE, SIG_IGN);
     for (unsigned i = 0; i < DISKS; i++) {
@@ -107,10 +109,10 @@ static void open_lasting_parts(void)
         pattern_fill(disks[i].at_first, DISK_BYTES, i + 1, 0);
     }
     services.loop = loop_new();
-    must(!config_parse(text, scratch_path("conf"), CONFIG_SKIP_SECRETS, &services.config, &errmsg));
-    must(!state_open(services.loop, services.config->state_path, &services.state, &errmsg));
-    must(!state_identify(services.state, services.config, on_identified, &identified));
-    must(loop_run_until(services.loop, &identified));
+    must(!config_parse(text, scratch_path("conf"), CONFIG_SKIP_SECRETS, &loaded, &errmsg));
+    must(!state_open(services.loop, loaded->state_path, &services.state, &errmsg));
+    must(!state_identify_now(services.state, loaded, &services.config, &errmsg));
+    config_unref(loaded);
     must(!history_open(services.loop, services.state, &services.history, &errmsg));
     services.config->target_port_count = 0;
     services.buffers = buffer_pool_new(services.loop, BUFFER_MIN_BUDGET);
@@ -118,17 +120,25 @@ static void open_lasting_parts(void)
     services.resolver = resolver_new(services.loop, services.config->fabric,
                                      &(struct resolver_settings){ .sysfs = scratch_dir() });
     services.tokens = tokens_new(&services);
+    services.luns = lun_table_new(&services);
 }
 
 struct services *fuzz_daemon_open(void)
 {
-    bool settled = false;
+    bool prepared = false, settled = false;
 
     if (!services.loop)
         open_lasting_parts();
     world = (struct fake_world){ .loop = services.loop };
     for (size_t i = 0; i < DISKS; i++)
         make_disk(&disks[i], i == 1 ? 4096 : 512);
+    must(!lun_table_prepare(services.luns, services.config, on_prepared, &prepared));
+    must(loop_run_until(services.loop, &prepared));
+    /* No input inherits the reservations of the one before. */
+    for (size_t i = 0; i < services.luns->prepared_count; i++) {
+        free(services.luns->prepared[i]->record.reservations);
+        services.luns->prepared[i]->record.reservations = NULL;
+    }
     services.server = server_new(&services, &command_table);
     must(!server_configure(services.server, &errmsg));
     server_await_units(services.server, set_flag, &settled);

@@ -30,6 +30,24 @@ a_reload_finds_the_new_size() {
     wait_until has_size $((6 * MIB))
 }
 
+stop_and_attach() {
+    xcopyd_stop d
+    losetup --detach "$device"
+    wait_until losetup --sector-size 4096 "$device" "$1"
+    xcopyd_restart d
+}
+
+another_disk_with_its_number_is_not_served() {
+    pattern_create "$SCRATCH/stranger.img" $((6 * MIB)) 3
+    stop_and_attach "$SCRATCH/stranger.img"
+    assert_contains "$(xcopyd_log d)" "LUN 1 is not ready: $device is now another disk"
+    assert_status 1 qemu-img convert -n -f raw -O raw "$SCRATCH/fresh.img" "$url"
+    assert_image_pattern "$SCRATCH/stranger.img" 0 $((6 * MIB)) 3 0
+    stop_and_attach "$image"
+    has_size $((6 * MIB))
+}
+
 check "writes reach the device" writes_reach_the_device
 check "a reload finds the new size" a_reload_finds_the_new_size
+check "another disk with its number is not served" another_disk_with_its_number_is_not_served
 xcopyd_stop d

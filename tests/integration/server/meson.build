@@ -1,6 +1,7 @@
 shared += {'server': files('rig.c')}
 programs += files(
   'disk_commands_test.c',
+  'lun_record_test.c',
   'pass_through_test.c',
   'provisioning_test.c',
   'task_set_test.c',

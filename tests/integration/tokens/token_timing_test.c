@@ -117,6 +117,29 @@ static void one_disk_behind_two_arrays_is_not_taken_for_two(void **state)
     assert_target_holds(8, total, source.model);
 }
 
+static void a_write_to_what_may_be_its_disk_cancels_a_token(void **state)
+{
+    (void)state;
+    const uint8_t *token = make_token(host, 2, RANGES({ 8, 8 }));
+
+    assert_scsi_good(RUN(host, 3, WRITE_16(7, 1), OUT(source.model, BLOCK)));
+    assert_scsi_good(try_token(host, 2, token));
+    assert_scsi_good(RUN(host, 3, WRITE_16(8, 1), OUT(source.model, BLOCK)));
+    assert_scsi_sense(try_token(host, 2, token), 5, 0x2308);
+}
+
+static void a_token_outlives_its_copy_to_another_disk_with_its_designator(void **state)
+{
+    (void)state;
+    const uint8_t *token = make_token(host, 1, RANGES({ 0, 16 }));
+    struct initiator_command first = write_using(token, 0, 2, IMMED, RANGES({ 0, 8 }));
+
+    assert_scsi_good(initiator_run(host, &first));
+    assert_int_equal(await_ending(host, first).state, STATE_DONE);
+    assert_scsi_good(host_run(host, write_using(token, 8, 2, 0, RANGES({ 8, 8 }))));
+    assert_target_holds(0, 16, source.model);
+}
+
 /* Starts a background write with a token that would last for just a second, unless it has expired
  * already. */
 static bool use_a_brief_token(const uint8_t **token, struct initiator_command *write)
@@ -324,6 +347,8 @@ static void removing_the_source_ends_a_write_that_uses_it(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        TEST(a_write_to_what_may_be_its_disk_cancels_a_token),
+        TEST(a_token_outlives_its_copy_to_another_disk_with_its_designator),
         TEST(a_slow_copy_returns_progress_from_which_the_host_goes_on),
         TEST(one_disk_behind_two_arrays_is_not_taken_for_two),
         TEST(a_stuck_source_delays_neither_command),

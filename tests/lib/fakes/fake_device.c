@@ -149,7 +149,9 @@ void fake_tape_init(struct fake_device *fake, struct fake_world *world, const ch
 
 struct device *fake_device_open(struct fake_device *fake)
 {
-    static const struct device_ops ops = { start, cancel, copy_limit, destroy };
+    static const struct device_ops ops = {
+        .start = start, .cancel = cancel, .copy_limit = copy_limit, .destroy = destroy
+    };
     if (device_init(&fake->device, fake->world->loop, &ops) < 0)
         abort();
     return &fake->device;

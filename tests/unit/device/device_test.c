@@ -155,11 +155,12 @@ static void a_range_lock_waits_for_earlier_requests_and_stops_later_ones(void **
     assert_int_equal(rig.world.started, 3);
 }
 
-static void on_writing(struct write_watch *watch, uint64_t at_bytes, uint64_t len_bytes)
+static bool on_writing(struct write_watch *watch, const struct write_notice *write)
 {
-    assert_true(at_bytes == 1024 && len_bytes == 512);
+    assert_true(write->at_bytes == 1024 && write->len_bytes == 512);
     assert_pattern(medium + 1024, 512, 1, 1024);
     write_watch_stop(watch);
+    return true;
 }
 
 static void a_watch_hears_of_a_write_by_another_path_before_it_lands(void **state)

@@ -15,7 +15,7 @@ static const char *naa_of(struct rig *rig, size_t index, const char *text)
 
     struct config *config = identify(rig, text);
 
-    text_hex(hex, 33, config->luns[index].naa, NAA6_LEN);
+    text_hex(hex, 33, rig->records[index].naa, NAA6_LEN);
     config_unref(config);
     return hex;
 }
@@ -86,25 +86,27 @@ static void given_designator_follows_a_disk_that_moved(void **context)
 static void reservations_come_back_with_their_disk_only(void **context)
 {
     struct rig *rig = *context;
-    const char *json = "{\"key\": \"'); DROP TABLE units; --\"}";
+    const char *json = "{\"key\": \"'); DROP TABLE luns; --\"}";
+    uint8_t naa[NAA6_LEN];
 
     reopen(rig);
 
     struct config *first = identify(rig, "[lun 1]\ndevice = /a");
 
-    assert_null(first->luns[1].saved_reservations);
-    assert_string_equal(save(rig, first->luns[1].naa, json), "");
+    assert_null(rig->records[1].reservations);
+    memcpy(naa, rig->records[1].naa, sizeof(naa));
+    assert_string_equal(save(rig, naa, json), "");
     assert_contains(save(rig, (uint8_t[16]){ 0x60 }, json), "no unit with this designator");
     reopen(rig);
 
     struct config *second = identify(rig, "[lun 1]\ndevice = /b\n[lun 2]\ndevice = /a");
 
-    assert_null(second->luns[1].saved_reservations);
-    assert_string_equal(second->luns[2].saved_reservations, json);
-    assert_string_equal(save(rig, first->luns[1].naa, NULL), "");
+    assert_null(rig->records[1].reservations);
+    assert_string_equal(rig->records[2].reservations, json);
+    assert_string_equal(save(rig, naa, NULL), "");
     config_unref(second);
     second = identify(rig, "[lun 1]\ndevice = /a");
-    assert_null(second->luns[1].saved_reservations);
+    assert_null(rig->records[1].reservations);
     config_unref(first);
     config_unref(second);
 }
@@ -115,16 +117,16 @@ static void saved_disk_stays_until_the_designator_is_moved(void **context)
     const char *naa = naa_of_device(rig, "/a", "");
     struct config *config = identify(rig, "[lun 1]\ndevice = /a");
 
-    assert_string_equal(await_answer(rig, state_save_disk(rig->state, config->luns[1].naa,
+    assert_string_equal(await_answer(rig, state_save_disk(rig->state, rig->records[1].naa,
                                                           "naa.5001", note_answer, rig)),
                         "");
     config_unref(config);
     reopen(rig);
     config = identify(rig, "[lun 2]\ndevice = /a");
-    assert_string_equal(config->luns[1].saved_disk, "naa.5001");
+    assert_string_equal(rig->records[1].disk, "naa.5001");
     config_unref(config);
     config = identify(rig, scratch_text("[lun 2]\ndevice = /b\nnaa = %s", naa));
-    assert_null(config->luns[1].saved_disk);
+    assert_null(rig->records[1].disk);
     config_unref(config);
 }
 
@@ -285,10 +287,10 @@ static void version_1_database_is_understood(void **context)
     for (size_t i = 0; i < 4; i++) {
         const uint8_t naa[16] = { 0x60, 0x27, 0x86, 0x30, [15] = (uint8_t)(0xa0 + i) };
 
-        assert_memory_equal(config->luns[i].naa, naa, 16);
+        assert_memory_equal(rig->records[i].naa, naa, 16);
     }
-    assert_string_equal(config->luns[1].saved_reservations, "{\"saved\":1}");
-    assert_string_equal(config->luns[2].saved_disk, "naa.5001");
+    assert_string_equal(rig->records[1].reservations, "{\"saved\":1}");
+    assert_contains(rig->records[2].disk, "\"designators\":\"naa.5001\"");
     assert_string_equal(config->name, "iqn.2026-12.local.xcopyd:former-host-name");
     assert_string_equal(config->fabric->ports[0].name, config->name);
     assert_int_equal(config->fabric->ports[0].id, 9);
@@ -328,7 +330,7 @@ static void released_database_is_migrated_whole(void **context)
 
     struct config *config = identify(rig, lines);
 
-    assert_contains(config->luns[1].saved_reservations, "\"key\":\"0000000000001234\"");
+    assert_contains(rig->records[1].reservations, "\"key\":\"0000000000001234\"");
     assert_string_equal(config->name, "iqn.2026-12.local.xcopyd:storage-1");
     assert_int_equal(config->fabric->ports[0].id, 3);
     config_unref(config);

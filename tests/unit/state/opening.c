@@ -23,6 +23,8 @@ int tear_down_rig(void **context)
     struct rig *rig = *context;
 
     close_state(rig);
+    for (size_t i = 0; i < COUNT_OF(rig->records); i++)
+        lun_record_done(&rig->records[i]);
     loop_free(rig->loop);
     return 0;
 }
@@ -51,15 +53,33 @@ const char *await_answer(struct rig *rig, int submitted)
     return rig->errmsg.text;
 }
 
+static void note_task(struct state_task *task, const struct errmsg *errmsg)
+{
+    note_answer(CONTAINER_OF(task, struct rig, search.task), errmsg);
+}
+
+static bool is_no_disk(struct record_search *search, size_t index, const char *disk)
+{
+    (void)search;
+    (void)index;
+    (void)disk;
+    return false;
+}
+
 struct config *identify(struct rig *rig, const char *text)
 {
-    struct config *config;
+    struct config *loaded, *config;
 
     if (config_parse((struct view){ (const uint8_t *)text, strlen(text) }, "/test.conf",
-                     CONFIG_SKIP_SECRETS, &config, &rig->errmsg) < 0)
+                     CONFIG_SKIP_SECRETS, &loaded, &rig->errmsg) < 0 ||
+        state_identify_now(rig->state, loaded, &config, &rig->errmsg) < 0)
         fixture_fail("%s", rig->errmsg.text);
-    assert_string_equal(await_answer(rig, state_identify(rig->state, config, note_answer, rig)),
-                        "");
+    config_unref(loaded);
+    rig->search = (struct record_search){
+        .task.done = note_task, .config = config, .records = rig->records, .is_disk = is_no_disk
+    };
+    state_find_records(rig->state, &rig->search);
+    assert_string_equal(await_answer(rig, 0), "");
     return config;
 }
 

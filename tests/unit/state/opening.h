@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/config/config.h"
-#include "daemon/state/state.h"
+#include "daemon/state/lun_records.h"
 #include "tests/lib/fixtures/fixtures.h"
 
 #include <errno.h>
@@ -13,6 +13,8 @@ struct rig {
     struct loop *loop;
     struct state *state;
     const char *path;
+    struct record_search search;
+    struct lun_record records[8]; /* of the last identify() */
     bool answered;
     struct errmsg errmsg; /* of the last answer; empty if it was good */
 };

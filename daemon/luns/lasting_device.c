@@ -1,0 +1,123 @@
+#include "daemon/luns/lasting_device.h"
+
+#include "transports/device/backend.h"
+
+#include <assert.h>
+#include <stdlib.h>
+
+struct lasting_device {
+    struct device device;
+    struct device *stack;
+    unsigned counted; /* of the stack's interruptions */
+};
+
+struct forwarding {
+    struct io io, *original;
+};
+
+static struct lasting_device *lasting_of(const struct device *device)
+{
+    return CONTAINER_OF(device, struct lasting_device, device);
+}
+
+struct device *lasting_device_stack(const struct device *device)
+{
+    return lasting_of(device)->stack;
+}
+
+void lasting_device_refresh(struct device *device)
+{
+    struct lasting_device *lasting = lasting_of(device);
+    const struct device *stack = lasting->stack;
+
+    device->stale = stack && stack->stale;
+    device->unreachable = !stack || stack->unreachable;
+    if (stack) {
+        device->interruptions += stack->interruptions - lasting->counted;
+        lasting->counted = stack->interruptions;
+    }
+}
+
+static void on_forwarded(struct io *io)
+{
+    struct forwarding *forwarding = CONTAINER_OF(io, struct forwarding, io);
+
+    lasting_device_refresh(forwarding->original->device);
+    layer_done(forwarding->original, io);
+    free(forwarding);
+}
+
+static void start(struct device *device, struct io *io)
+{
+    struct device *stack = lasting_device_stack(device);
+    struct forwarding *forwarding = stack ? malloc(sizeof(*forwarding)) : NULL;
+
+    if (!forwarding) {
+        device_part_done(io, stack ? FAULT_NO_MEMORY : FAULT_UNREACHABLE, 0);
+        return;
+    }
+    forwarding->io = layer_forward(io, on_forwarded);
+    forwarding->original = io;
+    io->backend = &forwarding->io;
+    device_submit(stack, &forwarding->io);
+}
+
+static void cancel(struct device *device, struct io *io)
+{
+    (void)device;
+    device_cancel(io->backend);
+}
+
+static uint64_t copy_limit(const struct device *destination, const struct device *source)
+{
+    const struct device *stack = lasting_device_stack(destination);
+
+    return stack ? device_copy_limit(stack, source) : 0;
+}
+
+static void destroy(struct device *device)
+{
+    device_unref(lasting_device_stack(device));
+    free(lasting_of(device));
+}
+
+struct device *lasting_device_new(struct loop *loop)
+{
+    static const struct device_ops ops = { .start = start,
+                                           .cancel = cancel,
+                                           .copy_limit = copy_limit,
+                                           .destroy = destroy,
+                                           .beneath = lasting_device_stack };
+    struct lasting_device *lasting = calloc(1, sizeof(*lasting));
+
+    if (lasting && device_init(&lasting->device, loop, &ops) == 0)
+        return &lasting->device;
+    free(lasting);
+    return NULL;
+}
+
+void lasting_device_set_stack(struct device *device, struct device *stack)
+{
+    struct lasting_device *lasting = lasting_of(device);
+    struct device *previous = lasting->stack;
+
+    /* Requests that are waiting count in the blocks that it had. */
+    assert(device->info.block_len == 0 || device->info.block_len == stack->info.block_len);
+    lasting_device_refresh(device);
+    lasting->stack = device_ref(stack);
+    lasting->counted = stack->interruptions;
+    layer_set_info(device, &stack->info);
+    device->info.other_writer[0] = '\0'; /* it would not stay true */
+    lasting_device_refresh(device);
+    device_unref(previous);
+}
+
+void lasting_device_drop_stack(struct device *device)
+{
+    struct device *stack = lasting_device_stack(device);
+
+    device->interruptions += stack != NULL;
+    lasting_of(device)->stack = NULL;
+    lasting_device_refresh(device);
+    device_unref(stack);
+}

@@ -1,0 +1,439 @@
+/* A LUN with a disk is in one of three states.
+ *
+ *   opening    Its device is suspended and commands wait, for PATIENCE_MS at most. A new LUN starts
+ *              here, and a resize or a reload brings it back.
+ *   ready      The disk is beneath its device. The look-up of a remote one is repeated, which costs
+ *              no traffic while the session stands, so that an idle LUN notices an array that has
+ *              gone. A local one is looked at again only on a reload.
+ *   not ready  Its device has no stack. Attempts to open the disk follow one another.
+ *
+ * One timer paces the attempts. A disk that one finds must be the recorded one, and goes beneath
+ * the device once the requests to its predecessor have ended. */
+#include "daemon/luns/lun.h"
+
+#include "aliases/resolver.h"
+#include "daemon/luns/lasting_device.h"
+#include "daemon/luns/recorded_disk.h"
+
+#include <assert.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define RETRY_MIN_MS 250
+#define RETRY_MAX_MS 2000
+#define POLL_MIN_MS 500
+#define POLL_MAX_MS 5000
+#define PATIENCE_MS 3000
+
+static void attempt(struct timer *timer);
+
+static void tell(struct lun *lun, enum lun_event event)
+{
+    lun->listener(lun->context, event);
+}
+
+static bool is_local(const struct lun *lun)
+{
+    return lun->config->locator.kind == LOCATE_PATH;
+}
+
+static void attempt_after(struct lun *lun, uint64_t delay_ms)
+{
+    timer_start(lun->services->loop, &lun->next_attempt, delay_ms, attempt);
+}
+
+static void abandon_attempt(struct lun *lun)
+{
+    timer_stop(&lun->next_attempt);
+    if (lun->lookup)
+        lookup_abandon(lun->lookup);
+    device_unref(lun->found);
+    lun->lookup = NULL;
+    lun->found = NULL;
+}
+
+static void poll_later(struct lun *lun)
+{
+    uint64_t period_ms = lun->config_owner->fabric->device_timeout_ms / 4;
+
+    if (!is_local(lun))
+        attempt_after(lun, min_u64(max_u64(period_ms, POLL_MIN_MS), POLL_MAX_MS));
+}
+
+static void end_attempt(struct lun *lun)
+{
+    device_resume(lun->lasting);
+    if (timer_armed(&lun->patience)) {
+        timer_stop(&lun->patience);
+        tell(lun, LUN_OPENING_ENDED);
+    }
+    if (lun->on_first_try) {
+        lun->on_first_try = false;
+        tell(lun, LUN_FIRST_TRY_ENDED);
+    }
+}
+
+static void withdraw_device(struct lun *lun)
+{
+    if (!lun->device)
+        return;
+    tell(lun, LUN_DISK_LOST);
+    lun->device = NULL;
+    lun->missed_ns = 0;
+    lun->retry_ms = RETRY_MIN_MS;
+}
+
+static void become_not_ready(struct lun *lun, const struct errmsg *reason)
+{
+    abandon_attempt(lun);
+    withdraw_device(lun);
+    lasting_device_drop_stack(lun->lasting);
+    if (strcmp(lun->not_ready.text, reason->text) != 0)
+        log_warning("LUN %u is not ready: %s", lun->config->number, reason->text);
+    lun->not_ready = *reason;
+    lun->seen_not_ready = true;
+    end_attempt(lun);
+    attempt_after(lun, lun->retry_ms);
+    lun->retry_ms = min_u64(2 * lun->retry_ms, RETRY_MAX_MS);
+}
+
+static void report_unsaved(void *context, const struct errmsg *errmsg)
+{
+    (void)context;
+    if (errmsg)
+        log_warning("cannot record which disk a LUN exports, so a swap while the daemon is down "
+                    "would go unnoticed: %s",
+                    errmsg->text);
+}
+
+static void record_disk(struct lun *lun)
+{
+    char *text = recorded_disk_text(lun->disk);
+
+    if (text && lun->record.disk && strcmp(text, lun->record.disk) == 0) {
+        free(text);
+        return;
+    }
+    if (!text || state_save_disk(lun->services->state, lun->record.naa, text, report_unsaved, NULL))
+        report_unsaved(NULL, &(struct errmsg){ "out of memory" });
+    if (text) {
+        free(lun->record.disk);
+        lun->record.disk = text;
+    }
+}
+
+static void become_ready(void *context)
+{
+    struct lun *lun = context;
+    const struct device_info *old = lun->disk, *new = &lun->found->info;
+    bool known = old->blocks > 0;
+
+    if (new->blocks != old->blocks && (known || lun->seen_not_ready))
+        tell(lun, LUN_RESIZED);
+    if (known && new->read_only != old->read_only)
+        tell(lun, LUN_PROTECTION_CHANGED);
+    if (known && new->thin != old->thin)
+        tell(lun, LUN_PROVISIONING_CHANGED);
+
+    lun->found->unreachable = false; /* it may be the one that we gave up on, now answering again */
+    lasting_device_set_stack(lun->lasting, lun->found);
+    abandon_attempt(lun);
+    record_disk(lun);
+    lun->device = lun->lasting;
+    lun->not_ready.text[0] = '\0';
+    lun->may_create = false;
+    log_info("LUN %u is ready: %s, %s in blocks of %" PRIu32 " bytes", lun->config->number,
+             lun->disk->name, text_size(device_bytes(lun->device)).text, lun->disk->block_len);
+    end_attempt(lun);
+    poll_later(lun);
+}
+
+static void patience_ended(struct timer *timer)
+{
+    struct lun *lun = CONTAINER_OF(timer, struct lun, patience);
+
+    lun->seen_not_ready = true;
+    if (!lun->found)
+        device_resume(lun->lasting);
+    tell(lun, LUN_OPENING_ENDED);
+}
+
+/* The old disk goes first, as it may hold a lock that the new one needs. */
+static void begin_opening(struct lun *lun)
+{
+    abandon_attempt(lun);
+    withdraw_device(lun);
+    device_suspend(lun->lasting, NULL, NULL);
+    lasting_device_drop_stack(lun->lasting);
+    errmsg_set(&lun->not_ready, 0, "%s is being opened", lun->config->device);
+    if (!timer_armed(&lun->patience))
+        tell(lun, LUN_OPENING);
+    timer_start(lun->services->loop, &lun->patience, PATIENCE_MS, patience_ended);
+}
+
+static void reopen(struct lun *lun)
+{
+    begin_opening(lun);
+    attempt_after(lun, 0);
+}
+
+/* A file that was restored, or moved here from another file system, cannot be told from any other.
+ * So one is refused only if it is known to belong elsewhere. */
+static bool accepts_other_file(struct lun *lun, const struct device_info *found,
+                               struct errmsg *errmsg)
+{
+    const struct lun *other;
+
+    LIST_FOREACH (other, lun->peers, link) {
+        if (!other->restored && other->record.disk && recorded_disk_is(other->record.disk, found)) {
+            errmsg_set(errmsg, 0,
+                       "%s is now the file that LUN %u exported; put the old one back, or export "
+                       "this one by giving the LUN a new naa",
+                       found->name, other->config->number);
+            return false;
+        }
+    }
+    log_warning("LUN %u: %s is not the file that it was; it is taken for a restored copy. If it is "
+                "another disk, give the LUN a new naa",
+                lun->config->number, found->name);
+    lun->restored = true;
+    return true;
+}
+
+static bool is_recorded_disk(struct lun *lun, const struct device_info *found,
+                             struct errmsg *errmsg)
+{
+    bool was_open = lun->disk->blocks > 0;
+    struct identity_match match = { .answer = DISKS_SAME };
+
+    if (lun->record.disk)
+        match = recorded_disk_recognise(lun->record.disk, found);
+    if (was_open && found->block_len != lun->disk->block_len)
+        match = identity_recognise(&lun->disk->identity, &found->identity);
+    if (match.answer == DISKS_UNKNOWN && match.evidence != EVIDENCE_NONE)
+        log_warning("LUN %u: %s cannot be shown to be the disk that it was, as %s",
+                    lun->config->number, found->name, match.reason);
+    if (match.answer != DISKS_DIFFERENT)
+        return true;
+    if (!was_open && found->is_file)
+        return accepts_other_file(lun, found, errmsg);
+    errmsg_set(errmsg, 0,
+               "%s is now another disk (%s); put the old one back, or export this one by giving "
+               "the LUN a new naa",
+               found->name, match.reason);
+    return false;
+}
+
+static bool accepts(struct lun *lun, const struct device_info *found, struct errmsg *errmsg)
+{
+    uint32_t block_len = lun->config->block_len;
+
+    if (found->type != TYPE_BLOCK || found->blocks == 0)
+        errmsg_set(errmsg, 0, "%s is not a disk, or is empty", found->name);
+    else if (block_len != 0 && found->block_len != block_len)
+        errmsg_set(errmsg, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
+                   found->name, found->block_len, block_len);
+    else
+        return is_recorded_disk(lun, found, errmsg);
+    return false;
+}
+
+/* An open disk has as long to come back as a request would give it. */
+static void attempt_failed(struct lun *lun, const struct errmsg *errmsg)
+{
+    uint64_t now_ns = loop_now_ns(lun->services->loop);
+    uint64_t timeout_ns = lun->config_owner->fabric->device_timeout_ms * NS_PER_MS;
+
+    if (lun->device && !lun->missed_ns)
+        lun->missed_ns = now_ns;
+    if (lun->device && now_ns - lun->missed_ns < timeout_ns) {
+        poll_later(lun);
+        return;
+    }
+    lun->needs_operator = false;
+    become_not_ready(lun, errmsg);
+}
+
+static void attempt_succeeded(struct lun *lun, struct device *device)
+{
+    const struct device *present = lasting_device_stack(lun->lasting);
+    /* A path that has given no cause for doubt is not traded for another. */
+    bool keep = present && !present->stale && (present == device || !lun->missed_ns);
+    struct errmsg errmsg;
+
+    lun->missed_ns = 0;
+    lun->needs_operator = !keep && !accepts(lun, &device->info, &errmsg);
+    if (lun->needs_operator) {
+        become_not_ready(lun, &errmsg);
+    } else if (keep) {
+        poll_later(lun);
+    } else {
+        if (present)
+            begin_opening(lun);
+        lun->found = device_ref(device);
+        device_suspend(lun->lasting, become_ready, lun);
+    }
+}
+
+/* Going on with a file that has been replaced would acknowledge writes that no restart finds. */
+static void measured(struct lun *lun, const struct device_info *found)
+{
+    if (identity_recognise(&lun->disk->identity, &found->identity).answer != DISKS_SAME ||
+        found->blocks != lun->disk->blocks)
+        reopen(lun);
+}
+
+static void looked_up(void *context, const struct lookup_result *result)
+{
+    struct lun *lun = context;
+    bool only_measures = is_local(lun) && lun->device;
+
+    lun->lookup = NULL;
+    if (only_measures && result->device)
+        measured(lun, &result->device->info);
+    else if (result->device)
+        attempt_succeeded(lun, result->device);
+    else if (!only_measures)
+        attempt_failed(lun, &result->errmsg);
+    device_unref(result->device);
+}
+
+static void attempt(struct timer *timer)
+{
+    struct lun *lun = CONTAINER_OF(timer, struct lun, next_attempt);
+    const struct lun_config *line = lun->config;
+    struct lookup_request request = {
+        .locator = &line->locator,
+        .options = { .block_len = line->block_len,
+                     .size_bytes = lun->may_create ? line->size_bytes : 0,
+                     .must_exist = lun->record.disk != NULL,
+                     .read_only = line->read_only || lun->device,
+                     .exclusive = !lun->device },
+        .done = looked_up,
+        .context = lun,
+    };
+
+    assert(!lun->lookup && !lun->found);
+    lun->lookup = resolver_lookup(lun->services->resolver, &request);
+    if (!lun->lookup)
+        attempt_failed(lun, &(struct errmsg){ "out of memory" });
+}
+
+struct lun *lun_new(struct services *services, struct config *config, const struct lun_config *line,
+                    struct lun_record *record)
+{
+    struct lun *lun = malloc(sizeof(*lun));
+    struct device *lasting = lun ? lasting_device_new(services->loop) : NULL;
+
+    if (!lasting) {
+        free(lun);
+        return NULL;
+    }
+    *lun = (struct lun){ .record = *record,
+                         .config = line,
+                         .disk = &lasting->info,
+                         .references = 1,
+                         .services = services,
+                         .config_owner = config_ref(config),
+                         .lasting = lasting,
+                         .retry_ms = RETRY_MIN_MS };
+    record->reservations = record->disk = NULL;
+    return lun;
+}
+
+struct lun *lun_ref(struct lun *lun)
+{
+    lun->references++;
+    return lun;
+}
+
+void lun_unref(struct lun *lun)
+{
+    if (!lun || --lun->references > 0)
+        return;
+    assert(!lun->peers);
+    device_unref(lun->lasting);
+    lun_record_done(&lun->record);
+    config_unref(lun->config_owner);
+    free(lun);
+}
+
+void lun_listen(struct lun *lun, void (*listener)(void *context, enum lun_event event),
+                void *context)
+{
+    lun->listener = listener;
+    lun->context = context;
+}
+
+void lun_configure(struct lun *lun, struct lun_list *peers, struct config *config,
+                   const struct lun_config *line)
+{
+    const struct lun_config *previous = lun->config;
+    struct config *previous_owner = lun->config_owner;
+    bool grows = !lun->peers || line->size_bytes > previous->size_bytes;
+
+    lun->config = line;
+    lun->config_owner = config_ref(config);
+    if (!lun->peers) {
+        LIST_INSERT_HEAD(peers, lun, link);
+        lun->peers = peers;
+        lun->on_first_try = true;
+    }
+    lun->may_create |= grows;
+    if (!line->device) {
+        end_attempt(lun);
+    } else if (grows || strcmp(line->device, previous->device) != 0 ||
+               line->block_len != previous->block_len ||
+               (previous->read_only && !line->read_only && is_local(lun))) {
+        reopen(lun);
+    } else if (is_local(lun) && lun->device) {
+        abandon_attempt(lun);
+        attempt_after(lun, 0);
+    }
+    config_unref(previous_owner);
+}
+
+void lun_check(struct lun *lun)
+{
+    struct errmsg errmsg;
+
+    if (!lun->device)
+        return;
+    lasting_device_refresh(lun->device);
+    if (lun->device->stale) {
+        reopen(lun);
+    } else if (lun->device->unreachable) {
+        errmsg_set(&errmsg, 0, "%s does not answer", lun->disk->name);
+        become_not_ready(lun, &errmsg);
+    }
+}
+
+void lun_close(struct lun *lun)
+{
+    if (!lun->peers)
+        return;
+    abandon_attempt(lun);
+    withdraw_device(lun);
+    end_attempt(lun);
+    errmsg_set(&lun->not_ready, 0, "the LUN has been removed");
+    lun->needs_operator = false;
+    LIST_REMOVE(lun, link);
+    lun->peers = NULL;
+}
+
+bool lun_is_ready(const struct lun *lun)
+{
+    if (lun->device)
+        lasting_device_refresh(lun->device);
+    return !lun->config->device ||
+           (lun->device && !lun->device->stale && !lun->device->unreachable);
+}
+
+struct identity_match lun_compare(const struct lun *lun, const struct device *device)
+{
+    if (lun->disk->blocks > 0)
+        return device_compare(lun->lasting, device);
+    return lun->config->device ? locator_compare(&lun->config->locator, device)
+                               : (struct identity_match){ 0 };
+}

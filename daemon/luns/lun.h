@@ -1,0 +1,80 @@
+/* An exported LUN: its record, and the disk behind it, which it keeps open under a lasting device.
+ *
+ * A LUN is made by the table (lun_table.h), and does nothing until lun_configure(). It knows no
+ * host: the device server hears of each change through lun_listen(). */
+#pragma once
+
+#include "daemon/config/config.h"
+#include "daemon/services.h"
+#include "daemon/state/lun_records.h"
+
+enum lun_event {
+    LUN_OPENING, /* the disk is likely to be there in a moment, so commands should wait */
+    LUN_OPENING_ENDED,
+    LUN_FIRST_TRY_ENDED, /* comes once, also for a LUN with no disk */
+    LUN_DISK_LOST,       /* what it holds may change unseen */
+    LUN_RESIZED,
+    LUN_PROTECTION_CHANGED,
+    LUN_PROVISIONING_CHANGED,
+};
+
+struct lun {
+    struct lun_record record;        /* its reservations are those that the LUN began with */
+    const struct lun_config *config; /* replaced by a reload */
+    struct device *device;           /* the lasting device; NULL unless the disk is open */
+    const struct device_info *disk;  /* as it was last open; all zeros if it never was */
+    struct errmsg not_ready;         /* why there is no @device */
+    bool needs_operator;             /* a disk is there, and it is the wrong one */
+
+    /* The rest is lun.c's. */
+    LIST_ENTRY(lun) link;
+    struct lun_list *peers; /* set from the first lun_configure() to lun_close() */
+    unsigned references;
+    struct services *services;
+    struct config *config_owner;
+    void (*listener)(void *context, enum lun_event event);
+    void *context;
+    struct device *lasting;
+    struct device *found; /* accepted, and waiting for @lasting to drain */
+    struct lookup *lookup;
+    struct timer next_attempt;
+    struct timer patience; /* armed while commands wait for the disk */
+    uint64_t retry_ms;
+    uint64_t missed_ns; /* since when the open disk has not been found; 0 if it has */
+    bool on_first_try;
+    bool may_create;     /* the file may be made, or extended to the configured size */
+    bool seen_not_ready; /* a host may have been told so */
+    bool restored;       /* it has taken another file for its own */
+};
+
+/* The LUNs that are in use. */
+LIST_HEAD(lun_list, lun);
+
+/* Takes over the texts of @record. @line is one of @config's. NULL when out of memory. */
+struct lun *lun_new(struct services *services, struct config *config, const struct lun_config *line,
+                    struct lun_record *record);
+struct lun *lun_ref(struct lun *lun);
+/* Accepts NULL. The last reference must not go before lun_close(), if it was ever configured. */
+void lun_unref(struct lun *lun);
+
+void lun_listen(struct lun *lun, void (*listener)(void *context, enum lun_event event),
+                void *context);
+/* Puts it in use among @peers. Opens the disk, in the background, for the first time or if @line
+ * asks for more than the last one did. A local disk is measured again. */
+void lun_configure(struct lun *lun, struct lun_list *peers, struct config *config,
+                   const struct lun_config *line);
+/* Lets go of the disk if it has been found stale or unreachable. */
+void lun_check(struct lun *lun);
+/* For good. Whoever still has a reference to its device can go on using that. */
+void lun_close(struct lun *lun);
+
+static inline bool lun_in_use(const struct lun *lun)
+{
+    return lun->peers != NULL;
+}
+
+/* Whether a request would be served now. */
+bool lun_is_ready(const struct lun *lun);
+/* Whether @device is its disk. One that is not ready goes by the disk that it last had, or else by
+ * its configured name. */
+struct identity_match lun_compare(const struct lun *lun, const struct device *device);

@@ -1,0 +1,1 @@
+programs += files('lasting_device_test.c')
