@@ -67,7 +67,7 @@ static int add_units(struct server *server, struct inventory *inventory, struct 
 static int add_stand_in(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
 {
     static const struct lun_config no_medium;
-    const uint8_t *naa = inventory->by_number[0]->lun->record.naa;
+    const uint8_t *naa = server->services->luns->prepared[0]->record.naa;
     struct lun_record record = { .is_volatile = true };
 
     if (server->inventory.stand_in) {

@@ -1,5 +1,6 @@
 /* A LUN's record follows its disk rather than the spelling of its line, and so do writes. */
 #include "tests/integration/server/rig.h"
+#include "tests/lib/proxy/proxy.h"
 #include "transports/support/text.h"
 
 #include <sqlite3.h>
@@ -136,6 +137,37 @@ static void files_that_changed_places_are_not_served(void **state)
     assert_image_copied(file, BLOCK, BLOCK, OTHER_SEED, 0, FILE_SEED);
 }
 
+/* The array offers the disk under a second target name, and only the LUN's path has the proxy. */
+static void a_write_by_another_name_goes_through_the_lun(void **state)
+{
+    (void)state;
+    const char *second = "iqn.2026-12.org.example:second";
+    struct proxy *proxy = proxy_start(array->portal, 0);
+
+    tgt_admin(array, "--op new --mode target --tid 2 --targetname %s", second);
+    tgt_admin(array, "--op new --mode logicalunit --tid 2 --lun 1 -b %s", remote.path);
+    tgt_admin(array,
+              "--op update --mode logicalunit --tid 2 --lun 1 --params scsi_id=%04x0001,"
+              "scsi_sn=%04x0001",
+              array->port, array->port);
+    tgt_admin(array, "--op bind --mode target --tid 2 --initiator-address ALL");
+    shut_down();
+    start_with(scratch_text("[array a]\nportal = %s, %s\n[lun 1]\ndevice = %s\n"
+                            "[lun 2]\ndevice = iscsi://%s/%s/1\n",
+                            proxy_portal(proxy), array->portal, file, proxy_portal(proxy),
+                            array->name));
+
+    host_set_alias(host, 1, 7, second, array->port);
+    assert_scsi_good(host_copy(host, 1, host_cscd(host, 1, 512), cscd_disk(7, 1, 512), 1024, 0, 0));
+    assert_image_copied(remote.path, 0, MIB / 2, FILE_SEED, 0, REMOTE_SEED);
+    assert_in_range(proxy_counts(proxy).bytes_to_server, MIB / 2, MIB);
+
+    XCOPYCTL_OK(xcopyd, "copy", "lun:1", scratch_text("iscsi://%s/%s/1", array->portal, second));
+    assert_image_pattern(remote.path, 0, MIB, FILE_SEED, 0);
+    assert_in_range(proxy_counts(proxy).bytes_to_server, 3 * MIB / 2, 2 * MIB);
+    proxy_stop(proxy);
+}
+
 /* The array in the dump has the name and the designators of any stock tgt. */
 static void a_released_database_keeps_designators_reservations_and_disks(void **state)
 {
@@ -179,6 +211,7 @@ int main(void)
         WITH_DAEMON(a_file_that_is_renamed_keeps_its_designator_and_a_copy_gets_its_own),
         WITH_DAEMON(a_restored_file_is_served_and_reported_once),
         WITH_DAEMON(files_that_changed_places_are_not_served),
+        WITH_DAEMON(a_write_by_another_name_goes_through_the_lun),
         WITH_DAEMON(a_released_database_keeps_designators_reservations_and_disks),
     };
 

@@ -167,10 +167,13 @@ static void a_stuck_source_delays_neither_command(void **state)
     struct initiator_command write = write_using(token, 0, 2, 0, RANGES({ 100, 8 }));
     struct initiator_command probing = write_using(token, 0, 2, 0, RANGES({ 4, 8 }));
     uint32_t probe = initiator_send(host, &probing);
+    struct initiator_command comparing = write_using(token, 0, 3, 0, RANGES({ 300, 8 }));
+    uint32_t comparison = initiator_send(host, &comparing); /* LUN 3 is not told apart yet */
     uint32_t stuck = host_send(host, plain_write(&source, (struct range){ 50, 1 }));
     uint32_t waiting = host_send(host, populate(1, 0, RANGES({ 50, 1 })));
     assert_int_equal(believed_blocks(write, initiator_run(host, &write)), 0);
     assert_int_equal(believed_blocks(probing, initiator_collect(host, probe)), 0);
+    assert_int_equal(believed_blocks(comparing, initiator_collect(host, comparison)), 0);
     assert_scsi_sense(initiator_collect(host, waiting), 5, 0x550c);
 
     /* The token is past its timeout but in use, and IMMED has no time limit. */

@@ -71,9 +71,14 @@ struct config *identify(struct rig *rig, const char *text)
     struct config *loaded, *config;
 
     if (config_parse((struct view){ (const uint8_t *)text, strlen(text) }, "/test.conf",
-                     CONFIG_SKIP_SECRETS, &loaded, &rig->errmsg) < 0 ||
-        state_identify_now(rig->state, loaded, &config, &rig->errmsg) < 0)
+                     CONFIG_SKIP_SECRETS, &loaded, &rig->errmsg) < 0)
         fixture_fail("%s", rig->errmsg.text);
+
+    struct config_kept before = config_kept(loaded);
+
+    assert_int_equal(state_identify_now(rig->state, loaded, &config, &rig->errmsg), 0);
+    assert_string_equal(loaded->name, before.name);
+    assert_int_equal(config_kept(loaded).initiator_port, before.initiator_port);
     config_unref(loaded);
     rig->search = (struct record_search){
         .task.done = note_task, .config = config, .records = rig->records, .is_disk = is_no_disk
