@@ -1,5 +1,7 @@
 /* The names of the unit, the ports and the device: VPD pages 83h and 88h (SPC-4 7.8.6, 7.8.14). */
 #include "daemon/commands/primary/primary.h"
+#include "daemon/commands/reservations/transport_id.h"
+#include "daemon/state/state.h"
 
 #include <string.h>
 
@@ -7,7 +9,7 @@
 #define IDENTIFICATION_MAX_LEN 255
 #define DESIGNATOR_HEADER_LEN 4
 #define PIV 0x80
-#define TRANSPORT_ID_MIN_LEN 24
+#define ISID_RANDOM (UINT64_C(0x80) << 40)
 
 _Static_assert(CONFIG_MAX_PORTS <= UINT8_MAX, "page 88h, and one port group, must hold all ports");
 
@@ -68,32 +70,45 @@ void vpd_device_identification(const struct command *command, struct builder *pa
     }
 }
 
-static void append_transport_id(struct builder *page, const struct initiator_port *port)
+static bool shares_name(const struct fabric *fabric, const struct initiator_port *port)
 {
-    size_t start = builder_be(page, 1, port->wwpn ? PROTOCOL_FC : PROTOCOL_ISCSI);
+    for (size_t i = 0; i < fabric->port_count; i++) {
+        if (&fabric->ports[i] != port && iscsi_name_equal(fabric->ports[i].name, port->name))
+            return true;
+    }
+    return false;
+}
+
+/* A port's sessions each have an ISID of their own, so only its name alone stands for them all.
+ * Ports with one name are told apart by an ISID of the random type that holds their number. */
+static void append_transport_id(const struct services *services, const struct initiator_port *port,
+                                struct builder *page)
+{
+    struct registrant who = { .isid = ANY_ISID };
 
     if (port->wwpn) {
+        builder_be(page, 1, PROTOCOL_FC);
         builder_zeros(page, 7);
         builder_be(page, 8, port->wwpn);
         builder_zeros(page, 8);
         return;
     }
-    builder_zeros(page, 3);
-    builder_bytes(page, port->name, strlen(port->name) + 1);
-    builder_pad(page, start, page->len - start < TRANSPORT_ID_MIN_LEN ? TRANSPORT_ID_MIN_LEN : 4);
-    builder_set_length(page, start + 2, 2);
+    text_copy(who.name, sizeof(who.name), port->name);
+    if (shares_name(services->config->fabric, port))
+        who.isid = ISID_RANDOM | (uint64_t)port->id << 16 | state_isid_qualifier(services->state);
+    transport_id_append(page, &who);
 }
 
 /* A port is either an @initiator or has a @target name. */
-static void append_port(struct builder *page, uint16_t id, const struct initiator_port *initiator,
-                        const struct designator *target)
+static void append_port(const struct command *command, struct builder *page, uint16_t id,
+                        const struct initiator_port *initiator, const struct designator *target)
 {
     builder_be(page, 4, id);
 
     size_t length_at = builder_zeros(page, 4) + 2;
 
     if (initiator)
-        append_transport_id(page, initiator);
+        append_transport_id(command->services, initiator, page);
     builder_set_length(page, length_at, 2);
 
     length_at = builder_zeros(page, 4) + 2;
@@ -109,8 +124,8 @@ void vpd_scsi_ports(const struct command *command, struct builder *page)
     for (size_t i = 0; i < config->target_port_count; i++) {
         struct designator name = name_string(config->name, config->target_ports[i].id);
 
-        append_port(page, config->target_ports[i].id, NULL, &name);
+        append_port(command, page, config->target_ports[i].id, NULL, &name);
     }
     for (size_t i = 0; i < config->fabric->port_count; i++)
-        append_port(page, config->fabric->ports[i].id, &config->fabric->ports[i], NULL);
+        append_port(command, page, config->fabric->ports[i].id, &config->fabric->ports[i], NULL);
 }

@@ -138,6 +138,23 @@ static void page_88h_and_the_port_group_list_every_port(void **state)
     assert_bytes(groups, BE32(20), 0x10, 0, 0, 0, 0, 1, BE16(1), BE32(2), BE32(1), BE32(7));
 }
 
+static void initiator_ports_with_one_name_have_different_transport_ids(void **state)
+{
+    (void)state;
+    struct xcopyd *twins = xcopyd_start("[port 3]\ninitiator = iqn.2026-12.org.example:i\n"
+                                        "[port 260]\ninitiator = iqn.2026-12.org.example:i\n");
+    struct initiator *visitor = host_login(twins, NULL);
+    const uint8_t *page = host_vpd_page(visitor, 0, 0x88);
+    const uint8_t *first = page + 16 + initiator_get(page + 14, 2), *second = first + 60;
+
+    assert_bytes(first, BE32(3), BE32(48), 0x45, 0, BE16(44));
+    assert_memory_equal(first + 12, "iqn.2026-12.org.example:i,i,0x80000003", 38);
+    assert_bytes(second, BE32(260), BE32(48), 0x45, 0, BE16(44));
+    assert_memory_equal(second + 12, "iqn.2026-12.org.example:i,i,0x80000104", 38);
+    initiator_logout(visitor);
+    xcopyd_stop(twins);
+}
+
 static bool is_listed(const uint8_t *list, uint8_t opcode)
 {
     for (size_t at = 4; at < 4 + initiator_get(list, 4); at += 8) {
@@ -311,6 +328,7 @@ int main(void)
         cmocka_unit_test(page_83h_names_unit_port_and_device),
         cmocka_unit_test(page_83h_fits_255_bytes_with_any_name),
         cmocka_unit_test(page_88h_and_the_port_group_list_every_port),
+        cmocka_unit_test(initiator_ports_with_one_name_have_different_transport_ids),
         cmocka_unit_test(the_opcodes_reported_are_those_accepted),
         cmocka_unit_test(every_allocation_length_works),
         cmocka_unit_test(mode_sense_has_the_geometry_and_the_pages),
