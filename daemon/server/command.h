@@ -43,7 +43,7 @@ struct command_type {
     bool preempts;           /* may call command_abort_others() */
     /* Optional. Checks the CDB and says what room the command needs in task->data_out and data_in,
      * each at most TASK_MAX_TRANSFER_BYTES. A result other than GOOD ends the command. */
-    struct scsi_result (*measure)(const struct command *command, struct transfer_lengths *lengths);
+    struct scsi_result (*measure)(struct command *command, struct transfer_lengths *lengths);
     /* Ends with one command_finish(), command_finish_data() or command_reply(), now or later. */
     void (*run)(struct command *command);
 };
@@ -96,6 +96,9 @@ struct command {
     void (*abort)(struct command *command);
     void *context;
     bool aborted;
+    /* It names a device by an alias of its I_T_L nexus, or its list is still to come and may.
+     * measure() sets it, so that the aliases stay as they are while the data is on its way. */
+    bool uses_aliases;
 
     /* The rest is the server's own. */
     TAILQ_ENTRY(command) link, dormant_link;
@@ -150,6 +153,9 @@ enum access_decision command_use_unit(struct command *command, struct unit *unit
 enum access_decision command_use_array(struct command *command, const char *array, bool write);
 /* Only asks. */
 bool command_may_use_array(const struct command *command, const char *array, bool write);
+
+/* Whether any command of @itl has @uses_aliases set. */
+bool itl_aliases_in_use(const struct itl_nexus *itl);
 
 /* Aborts every command but @preemptor, on its unit or using that unit, whose nexus @matches; calls
  * @ended, later, when all have finished. @matches is used only inside this call. */

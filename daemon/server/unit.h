@@ -54,7 +54,6 @@ struct itl_nexus {
     struct alias_list *aliases;
     struct copy_results *copy_results;
     struct xor_results *xor_results;
-    unsigned alias_users; /* running commands that name a device by one of @aliases */
 
     /* The rest is the server's own. */
     TAILQ_ENTRY(itl_nexus) link;

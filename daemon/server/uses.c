@@ -1,4 +1,5 @@
-/* The other units and the arrays that a command works on, so that it stops when it loses one. */
+/* The other units and the arrays that a command works on, so that it stops when it loses one;
+ * and the aliases that it names them by. */
 #include "daemon/server/internal.h"
 
 #include <stdlib.h>
@@ -56,6 +57,17 @@ enum access_decision command_use_array(struct command *command, const char *arra
     if (command->aborted || !command_may_use_array(command, array, write))
         return USE_FORBIDDEN;
     return add_use(command, NULL, array, write) ? USE_ALLOWED : USE_NO_MEMORY;
+}
+
+bool itl_aliases_in_use(const struct itl_nexus *itl)
+{
+    const struct command *command;
+
+    TAILQ_FOREACH (command, &itl->nexus->server->commands, link) {
+        if (command->itl == itl && command->uses_aliases)
+            return true;
+    }
+    return false;
 }
 
 static bool may_go_on_with(const struct nexus *nexus, const struct unit *unit, bool write)

@@ -47,7 +47,7 @@ static void start_update(struct command *command, struct block_range range,
     update_start(command->device, &atomic->update);
 }
 
-static struct scsi_result measure_compare_and_write(const struct command *command,
+static struct scsi_result measure_compare_and_write(struct command *command,
                                                     struct transfer_lengths *lengths)
 {
     struct block_range range = block_range_of(command);
@@ -79,8 +79,7 @@ static void run_compare_and_write(struct command *command)
     start_update(command, block_range_of(command), compare);
 }
 
-static struct scsi_result measure_orwrite(const struct command *command,
-                                          struct transfer_lengths *lengths)
+static struct scsi_result measure_orwrite(struct command *command, struct transfer_lengths *lengths)
 {
     struct scsi_result result = measure_transfer(command, &lengths->out);
 

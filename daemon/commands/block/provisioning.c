@@ -26,7 +26,7 @@ static struct block_range same_range(const struct command *command)
     return range;
 }
 
-static struct scsi_result measure_write_same(const struct command *command,
+static struct scsi_result measure_write_same(struct command *command,
                                              struct transfer_lengths *lengths)
 {
     struct block_range range = same_range(command);
@@ -100,8 +100,7 @@ struct unmapping {
     struct view ranges;
 };
 
-static struct scsi_result measure_unmap(const struct command *command,
-                                        struct transfer_lengths *lengths)
+static struct scsi_result measure_unmap(struct command *command, struct transfer_lengths *lengths)
 {
     lengths->out = get_be16(command->cdb + 7);
     if (command->task->expected_out < lengths->out)
@@ -171,16 +170,20 @@ static void reply_with_runs(struct command *command, const struct block_run *run
         DEALLOCATED
     };
     uint64_t lba = get_be64(command->cdb + 2);
+    /* Windows rounds a length up to the granularity in 32 bits, where a longer one would become 0.
+     */
+    uint64_t max_blocks =
+        round_down(UINT32_MAX, max_u64(command->device->info.unmap_granularity_blocks, 1));
     struct builder data = { 0 };
 
     builder_zeros(&data, STATUS_HEADER_LEN);
     for (size_t i = 0; i < count; i++) {
         builder_be(&data, 8, lba);
-        builder_be(&data, 4, min_u64(runs[i].blocks, UINT32_MAX));
+        builder_be(&data, 4, min_u64(runs[i].blocks, max_blocks));
         builder_be(&data, 1, runs[i].mapped ? MAPPED : DEALLOCATED);
         builder_zeros(&data, 3);
         /* Descriptors have to adjoin, so one that is cut short is the last. */
-        if (runs[i].blocks > UINT32_MAX)
+        if (runs[i].blocks > max_blocks)
             break;
         lba += runs[i].blocks;
     }
@@ -201,8 +204,7 @@ static void map_done(struct io *io)
     reply_with_runs(status->work.command, status->runs, io->map.count);
 }
 
-static struct scsi_result measure_status(const struct command *command,
-                                         struct transfer_lengths *lengths)
+static struct scsi_result measure_status(struct command *command, struct transfer_lengths *lengths)
 {
     struct block_range first = { .lba = get_be64(command->cdb + 2), .blocks = 1, .lba_at = 2 };
 

@@ -20,8 +20,7 @@ static void start_transfer(struct command *command, enum io_op op, struct block_
     device_submit(command->device, &work->io);
 }
 
-static struct scsi_result measure_read(const struct command *command,
-                                       struct transfer_lengths *lengths)
+static struct scsi_result measure_read(struct command *command, struct transfer_lengths *lengths)
 {
     return measure_transfer(command, &lengths->in);
 }
@@ -39,8 +38,7 @@ static void run_read(struct command *command)
     start_transfer(command, IO_READ, block_range_of(command), read_done);
 }
 
-static struct scsi_result measure_write(const struct command *command,
-                                        struct transfer_lengths *lengths)
+static struct scsi_result measure_write(struct command *command, struct transfer_lengths *lengths)
 {
     return measure_transfer(command, &lengths->out);
 }
@@ -56,7 +54,7 @@ static void run_write(struct command *command)
         command_finish(command, result);
 }
 
-static struct scsi_result measure_synchronize(const struct command *command,
+static struct scsi_result measure_synchronize(struct command *command,
                                               struct transfer_lengths *lengths)
 {
     (void)lengths;

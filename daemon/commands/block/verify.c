@@ -109,8 +109,7 @@ static void start_reading(struct command *command, struct block_range range, enu
         read_chunk(verify);
 }
 
-static struct scsi_result measure_verify(const struct command *command,
-                                         struct transfer_lengths *lengths)
+static struct scsi_result measure_verify(struct command *command, struct transfer_lengths *lengths)
 {
     enum byte_check check = check_of(command);
     size_t bytes;
@@ -137,7 +136,7 @@ static void run_verify(struct command *command)
         start_reading(command, range, check, true);
 }
 
-static struct scsi_result measure_write_and_verify(const struct command *command,
+static struct scsi_result measure_write_and_verify(struct command *command,
                                                    struct transfer_lengths *lengths)
 {
     lengths->in = chunk_bytes(command, block_range_of(command).blocks);
@@ -201,7 +200,7 @@ static struct block_range prefetched_range(const struct command *command)
     return range;
 }
 
-static struct scsi_result measure_prefetch(const struct command *command,
+static struct scsi_result measure_prefetch(struct command *command,
                                            struct transfer_lengths *lengths)
 {
     lengths->in = chunk_bytes(command, prefetched_range(command).blocks);
@@ -219,7 +218,7 @@ static struct block_range tested_range(const struct command *command)
     return (struct block_range){ .blocks = command->cdb[1] & SELFTEST ? 1 : 0 };
 }
 
-static struct scsi_result measure_diagnostic(const struct command *command,
+static struct scsi_result measure_diagnostic(struct command *command,
                                              struct transfer_lengths *lengths)
 {
     lengths->in = chunk_bytes(command, tested_range(command).blocks);

@@ -101,7 +101,7 @@ static void run_mode_sense(struct command *command)
     }
 }
 
-static struct scsi_result measure_mode_select(const struct command *command,
+static struct scsi_result measure_mode_select(struct command *command,
                                               struct transfer_lengths *lengths)
 {
     lengths->out = length_field(command);

@@ -223,8 +223,7 @@ static void run_change(struct command *command)
 }
 
 /* A host that may only read must not be able to shut out those that may write. */
-static struct scsi_result measure_change(const struct command *command,
-                                         struct transfer_lengths *lengths)
+static struct scsi_result measure_change(struct command *command, struct transfer_lengths *lengths)
 {
     if (command->itl->right != RIGHT_WRITE)
         return scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);

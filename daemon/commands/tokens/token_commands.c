@@ -4,8 +4,7 @@
 
 #include "daemon/commands/tokens/token_table.h"
 
-static struct scsi_result measure_list(const struct command *command,
-                                       struct transfer_lengths *lengths)
+static struct scsi_result measure_list(struct command *command, struct transfer_lengths *lengths)
 {
     if (token_command_list_len(command) > TOKEN_MAX_LIST_BYTES)
         return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),

@@ -9,8 +9,7 @@ static uint32_t cdb_length(const struct command *command)
     return get_be32(command->cdb + LENGTH_AT);
 }
 
-static struct scsi_result measure_change(const struct command *command,
-                                         struct transfer_lengths *lengths)
+static struct scsi_result measure_change(struct command *command, struct transfer_lengths *lengths)
 {
     if (cdb_length(command) > ALIAS_MAX_LIST_BYTES)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
@@ -29,7 +28,7 @@ static struct scsi_result change(const struct command *command)
         itl->aliases = alias_list_new();
     if (!itl->aliases)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
-    return alias_list_change(itl->aliases, parameters, itl->alias_users > 0);
+    return alias_list_change(itl->aliases, parameters, itl_aliases_in_use(itl));
 }
 
 static void change_aliases(struct command *command)
@@ -57,7 +56,7 @@ static const struct command_type types[] = {
         .name = "REPORT ALIASES",
         WITH_ACTION(OP_MAINTENANCE_IN, SA_ALIASES),
         .usage = { [LENGTH_AT] = ANY_4 },
-        .access = ACCESS_STATUS,
+        .access = ACCESS_ALWAYS,
         .run = report_aliases,
     },
     {

@@ -128,14 +128,8 @@ static void bind_unit(struct operand_opening *opening, struct unit *unit)
 
 static bool locate(struct operand_opening *opening)
 {
-    struct operation *operation = opening->binding->operation;
-    struct itl_nexus *itl = operation->command->itl;
+    struct itl_nexus *itl = opening->binding->operation->command->itl;
     struct operand *operand = opening->operand;
-    if (!operation->uses_aliases &&
-        (operand->by_alias || operand->descriptor.data[0] == CSCD_ALIAS)) {
-        operation->uses_aliases = true;
-        itl->alias_users++;
-    }
     struct errmsg errmsg;
     int error =
         operand->by_alias

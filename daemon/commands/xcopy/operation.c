@@ -22,6 +22,9 @@ void operation_set_operands(struct operation *operation, struct operand *operand
 {
     operation->operands = operands;
     operation->operand_count = count;
+    operation->command->uses_aliases = false;
+    for (size_t i = 0; i < count; i++)
+        operation->command->uses_aliases |= operand_uses_alias(&operands[i]);
 }
 
 static const char *operand_name(const struct operand *operand, char fallback[16])
@@ -130,8 +133,6 @@ void operation_finish_data(struct operation *operation, struct scsi_result resul
     record_end(operation->record, reason ? failure : RECORD_DONE, &operation->progress, reason);
     for (size_t i = 0; i < operation->operand_count; i++)
         device_unref(operation->operands[i].device);
-    if (operation->uses_aliases)
-        operation->command->itl->alias_users--;
     command_finish_data(operation->command, result, in_len);
 }
 

@@ -6,6 +6,7 @@
  * finishes it. Stopping only shortens the bind or the run that is under way. */
 #pragma once
 
+#include "aliases/locator.h"
 #include "copyengine/plan.h"
 #include "daemon/server/command.h"
 #include "daemon/state/history.h"
@@ -48,15 +49,20 @@ struct operation {
 
     struct binding *binding;
     struct record *record;
-    bool uses_aliases;
     struct deferred refusal;
     void (*ran)(struct operation *, const struct copy_result *);
 };
 
+static inline bool operand_uses_alias(const struct operand *operand)
+{
+    return !operand->unused && (operand->by_alias || (operand->descriptor.len > 0 &&
+                                                      operand->descriptor.data[0] == CSCD_ALIAS));
+}
+
 /* As command_new_state(), for a state of @size bytes that starts with its operation. It sets
  * command->abort to stop the operation. */
 void *operation_new(struct command *command, size_t size);
-/* @operands are borrowed until operation_finish(). */
+/* @operands are filled in, and borrowed until operation_finish(). Settles command->uses_aliases. */
 void operation_set_operands(struct operation *operation, struct operand *operands, size_t count);
 /* Authorises every operand that can be checked without a connection, and only then opens them.
  * @bound runs once, with NULL on success; from inside this call only when out of memory. */

@@ -143,13 +143,14 @@ static void run(struct command *command)
     operation_bind(&xcopy->operation, on_bound);
 }
 
-static struct scsi_result measure(const struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure(struct command *command, struct transfer_lengths *lengths)
 {
     uint32_t len = get_be32(command->cdb + LIST_LENGTH_AT);
     if (len > XCOPY_MAX_LIST_BYTES)
         return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
                                        FIELD_IN_CDB, LIST_LENGTH_AT, NO_BIT);
     lengths->out = len;
+    command->uses_aliases = true;
     return scsi_good();
 }
 

@@ -17,7 +17,7 @@ static struct scsi_result check_range(const struct command *command,
 }
 
 /* Part of an XOR is of no use, and the rest cannot be had again, so all the data has to move. */
-static struct scsi_result measure_blocks(const struct command *command, bool out, bool in,
+static struct scsi_result measure_blocks(struct command *command, bool out, bool in,
                                          struct transfer_lengths *lengths)
 {
     struct xor_request request = xor_request_decode(command->cdb);
@@ -32,30 +32,29 @@ static struct scsi_result measure_blocks(const struct command *command, bool out
     return result;
 }
 
-static struct scsi_result measure_write(const struct command *command,
-                                        struct transfer_lengths *lengths)
+static struct scsi_result measure_write(struct command *command, struct transfer_lengths *lengths)
 {
     return measure_blocks(command, true, false, lengths);
 }
 
-static struct scsi_result measure_read(const struct command *command,
-                                       struct transfer_lengths *lengths)
+static struct scsi_result measure_read(struct command *command, struct transfer_lengths *lengths)
 {
     return measure_blocks(command, false, true, lengths);
 }
 
-static struct scsi_result measure_both(const struct command *command,
-                                       struct transfer_lengths *lengths)
+static struct scsi_result measure_both(struct command *command, struct transfer_lengths *lengths)
 {
     return measure_blocks(command, true, true, lengths);
 }
 
-static struct scsi_result measure_extended(const struct command *command,
+static struct scsi_result measure_extended(struct command *command,
                                            struct transfer_lengths *lengths)
 {
     struct xor_address secondary = xor_request_decode(command->cdb).secondary;
+    struct operand operand = xor_operand(&secondary, true);
     struct scsi_result result = measure_write(command, lengths);
 
+    command->uses_aliases = operand_uses_alias(&operand);
     if (!scsi_is_good(&result) || secondary.descriptor.len == 0)
         return result;
     return xor_check_descriptor(secondary.descriptor, FIELD_IN_CDB, secondary.name_field,
@@ -63,8 +62,7 @@ static struct scsi_result measure_extended(const struct command *command,
 }
 
 /* Only what stays in memory is limited: the result of REGENERATE, and intermediate data. */
-static struct scsi_result measure_list(const struct command *command,
-                                       struct transfer_lengths *lengths)
+static struct scsi_result measure_list(struct command *command, struct transfer_lengths *lengths)
 {
     struct xor_request request = xor_request_decode(command->cdb);
     bool streams = command->type->writes_disk && !request.has_intermediate;
@@ -77,6 +75,7 @@ static struct scsi_result measure_list(const struct command *command,
         return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
                                        FIELD_IN_CDB, request.list_len_field, NO_BIT);
     lengths->out = request.list_len;
+    command->uses_aliases = true;
     return result;
 }
 

@@ -141,6 +141,22 @@ static void an_alias_list_belongs_to_one_nexus_and_unit_until_a_reset(void **sta
     initiator_logout(other);
 }
 
+static void no_reservation_blocks_report_aliases(void **state)
+{
+    (void)state;
+    struct initiator *other = host_login(xcopyd, HOST_NAME("other"));
+    size_t len = host_in(host, 0, REPORT_ALIASES, 4096).len;
+
+    assert_scsi_good(RUN(other, 0, CDB(0x16)));
+    assert_scsi_status(host_test_unit_ready(host, 0), RESERVATION_CONFLICT);
+    assert_int_equal(host_in(host, 0, REPORT_ALIASES, 4096).len, len);
+    assert_scsi_good(RUN(other, 0, CDB(0x17)));
+    host_reserve(other, 0, EXCLUSIVE_ACCESS);
+    assert_int_equal(host_in(host, 0, REPORT_ALIASES, 4096).len, len);
+    host_unregister(other, 0);
+    initiator_logout(other);
+}
+
 static void aliases_cannot_change_while_a_copy_uses_them(void **state)
 {
     (void)state;
@@ -364,6 +380,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(an_alias_list_belongs_to_one_nexus_and_unit_until_a_reset,
                                         log_in, log_out),
+        cmocka_unit_test_setup_teardown(no_reservation_blocks_report_aliases, log_in, log_out),
         cmocka_unit_test_setup_teardown(aliases_cannot_change_while_a_copy_uses_them, log_in,
                                         log_out),
         cmocka_unit_test_setup_teardown(both_forms_of_the_limits_agree, log_in, log_out),

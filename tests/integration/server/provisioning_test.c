@@ -199,7 +199,11 @@ static void the_status_of_a_full_or_huge_disk_is_one_run(void **state)
     assert_scsi_good(RUN(host, FULL_LUN, CDB(0x9e, 0x12, BE64(1), BE32(64)), IN(status, 64)));
     assert_bytes(status, BE32(20), BE32(0), BE64(1), BE32(DISK_BLOCKS - 1), 0);
     assert_scsi_good(RUN(host, HUGE_LUN, CDB(0x9e, 0x12, BE64(1), BE32(64)), IN(status, 64)));
-    assert_bytes(status, BE32(20), BE32(0), BE64(1), BE32(0xffffffff), 1);
+    /* The longest run that Windows can round up to the granularity of VPD page B0h. */
+    assert_bytes(host_vpd_page(host, HUGE_LUN, 0xb0) + 28, BE32(8));
+    assert_bytes(status, BE32(20), BE32(0), BE64(1), BE32(0xfffffff8), 1);
+    assert_scsi_good(RUN(host, HUGE_LUN, CDB(0x9e, 0x12, BE64(66), BE32(64)), IN(status, 64)));
+    assert_bytes(status, BE32(20), BE32(0), BE64(66), BE32(0xfffffff8), 1);
     assert_bad_cdb(RUN(host, FULL_LUN, CDB(0x9e, 0x12, BE64(DISK_BLOCKS), BE32(64))), 0x2100, 2,
                    WHOLE_BYTE);
 }

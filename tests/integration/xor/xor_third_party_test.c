@@ -138,6 +138,63 @@ static void short_forms_read_addresses_as_aliases_of_lun_0(void **state)
     }
 }
 
+/* Sends @command, whose data is longer than the first burst, and before the rest of that data a
+ * CHANGE ALIASES that makes the peer's alias mean another array. */
+static struct initiator_result change_alias_under(struct initiator_command command)
+{
+    struct initiator *slow = initiator_login(&(struct initiator_options){
+        .port = daemon_->port, .target = daemon_->name, .first_burst = 512 });
+
+    initiator_clear_attentions(slow, 1);
+    host_set_alias(slow, 1, PEER, peer->name, peer->port);
+
+    uint32_t tag = host_send(slow, command);
+    struct initiator_result changed =
+        host_change_aliases(slow, 1, alias_entry(PEER, far->name, far->port));
+
+    assert_scsi_good(initiator_collect(slow, tag));
+    host_set_alias(slow, 1, PEER, far->name, far->port);
+    initiator_logout(slow);
+    return changed;
+}
+
+static void aliases_cannot_change_while_a_command_that_uses_them_awaits_data(void **state)
+{
+    (void)state;
+    struct extent extent = { &small, 700, 8 };
+    size_t len = extent_len(extent);
+
+    for (size_t form = 16; form <= 64; form *= 2) {
+        const uint8_t *data = fresh_data(len);
+        assert_scsi_sense(change_alias_under(extended(form, 0, extent, on_peer(40), data)), 5,
+                          0x0016);
+        model_extended(extent, model_at(&smart, 40), data);
+    }
+    for (size_t form = 16; form <= 32; form *= 2) {
+        struct source_set set = SOURCES(on_peer(form));
+        set.pad = 600;
+        assert_scsi_sense(change_alias_under(from_sources(REBUILD, form, 0, extent, set)), 5,
+                          0x0016);
+        memcpy(extent_model(extent), model_at(&smart, form), len);
+    }
+
+    struct copy_list list =
+        one_segment(cscd_disk(PEER, 0, 512), host_cscd(host, 1, 512), 8, 0, 700);
+    for (int i = 0; i < 20; i++)
+        list_add_segment(&list, segment_blocks(0, 1, 8, 0, 700));
+    struct view bytes = list_bytes(&list);
+    assert_scsi_sense(change_alias_under(*COMMAND(1, CDB(0x83, [10] = BE32(bytes.len)),
+                                                  OUT(bytes.data, bytes.len))),
+                      5, 0x0016);
+    memcpy(extent_model(extent), model_at(&smart, 0), len);
+
+    /* One that names its secondary otherwise does not stand in the way. */
+    const uint8_t *data = fresh_data(len);
+    struct other by_designator = { .cscd = host_cscd(host, 1, 0).data, .lba = 900 };
+    assert_scsi_good(change_alias_under(extended(64, 0, extent, by_designator, data)));
+    model_extended(extent, model_at(&small, 900), data);
+}
+
 /* Odd lengths, mixed block sizes, any pad, and sources named in each way. */
 static void random_sums_match_a_bytewise_xor(void **state)
 {
@@ -506,6 +563,7 @@ static void a_failed_block_beyond_32_bits_is_still_reported(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        TEST(aliases_cannot_change_while_a_command_that_uses_them_awaits_data),
         TEST(short_forms_read_addresses_as_aliases_of_lun_0),
         TEST(random_sums_match_a_bytewise_xor),
         TEST(there_may_be_255_sources_and_intermediate_data),
