@@ -86,7 +86,7 @@ bool array_takes_port(const struct array *array, const struct initiator_port *po
     if (wanted != 0 && wanted != port->id)
         return false;
     for (size_t i = 0; i < array->port_count; i++)
-        if (array->ports[i] == port->id)
+        if (array->ports[i] == (port->id_in_file ? port->id_in_file : port->id))
             return true;
     return array->port_count == 0;
 }

@@ -5,7 +5,8 @@
 
 struct initiator_port {
     uint16_t id;
-    uint64_t wwpn; /* not 0 for a Fibre Channel port, which has no name or interface */
+    uint16_t id_in_file; /* if not 0, what an [array] calls a port that keeps another @id */
+    uint64_t wwpn;       /* not 0 for a Fibre Channel port, which has no name or interface */
     char name[ISCSI_NAME_SIZE];
     char interface[INTERFACE_NAME_SIZE];
 };

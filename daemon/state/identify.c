@@ -1,6 +1,5 @@
-/* The daemon's automatic name and port numbers. An automatic port whose usual number the file has
- * taken keeps the number that it got, and never gets one that another port has had: registrations
- * and ISIDs go by it. */
+/* The daemon's automatic name and port numbers. An automatic port keeps its number until the file
+ * takes it, and then gets one that no port has had: registrations and ISIDs go by it. */
 #include "daemon/state/database.h"
 
 #include <errno.h>
@@ -15,16 +14,17 @@ static int record_port(sqlite3 *db, uint16_t number, const char *role)
 
 static int number_automatic(sqlite3 *db, uint16_t *number, uint16_t usual, const char *role)
 {
-    int64_t found = *number;
-    int result = SQLITE_OK;
+    int64_t found = 0;
+    /* The number that it has, else the usual one if the file leaves that free, else a new one. */
+    int result = sql_get_integer(
+        db,
+        "SELECT coalesce((SELECT min(number) FROM ports WHERE role = ?1), nullif(?3, 0),"
+        " (SELECT min(after) FROM (SELECT number + 1 AS after FROM ports UNION SELECT ?2 + 1)"
+        "  WHERE after > ?2 AND after NOT IN (SELECT number FROM ports)))",
+        SQL_ARGS(sql_text(role), sql_integer(USUAL_INITIATOR_PORT),
+                 sql_integer(*number == usual ? usual : 0)),
+        &found);
 
-    if (*number != usual)
-        result = sql_get_integer(
-            db,
-            "SELECT ifnull((SELECT min(number) FROM ports WHERE role = ?1 AND number > ?2),"
-            " (SELECT min(after) FROM (SELECT number + 1 AS after FROM ports UNION SELECT ?2 + 1)"
-            "  WHERE after > ?2 AND after NOT IN (SELECT number FROM ports)))",
-            SQL_ARGS(sql_text(role), sql_integer(USUAL_INITIATOR_PORT)), &found);
     if (result != SQLITE_OK)
         return result;
     if (found > UINT16_MAX)

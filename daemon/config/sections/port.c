@@ -125,7 +125,7 @@ int complete_ports(struct draft *draft)
     if (config->automatic_initiator_port) {
         struct initiator_port *port = &fabric->ports[fabric->port_count];
 
-        port->id = free_number(config, USUAL_INITIATOR_PORT);
+        port->id = port->id_in_file = free_number(config, USUAL_INITIATOR_PORT);
         text_copy(port->name, sizeof(port->name), config->name);
         fabric->port_count++;
     }

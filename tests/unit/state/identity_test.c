@@ -154,7 +154,14 @@ static void displaced_automatic_port_keeps_a_number_of_its_own(void **context)
     assert_int_equal(initiator_port_beside(rig, "125"), 4);
     assert_int_equal(initiator_port_beside(rig, "124"), 6);
     assert_int_equal(initiator_port_beside(rig, "12"), 6);
-    assert_int_equal(initiator_port_beside(rig, "1"), 2);
+    assert_int_equal(initiator_port_beside(rig, "1"), 6);
+
+    /* The file knows it by its usual number. */
+    struct config *config = identify(rig, "[array a]\nportal = 127.0.0.1\nports = 2\n");
+
+    assert_int_equal(config->fabric->ports[0].id, 6);
+    assert_true(array_takes_port(&config->fabric->arrays[0], &config->fabric->ports[0], 6));
+    config_unref(config);
 }
 
 static void qualifier_is_steady_and_differs_between_databases(void **context)
