@@ -165,7 +165,8 @@ static bool wants_descriptor_sense(const struct unit *unit, const struct scsi_re
     if (result->key == KEY_UNIT_ATTENTION &&
         (is_reset_attention(result->code) || result->code == ASC_MODE_PARAMETERS_CHANGED))
         return false;
-    return unit->descriptor_sense || (result->has_information && result->information > UINT32_MAX);
+    return unit->mode.descriptor_sense ||
+           (result->has_information && result->information > UINT32_MAX);
 }
 
 static void send_status(struct task *task, const struct unit *unit,

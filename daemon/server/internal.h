@@ -5,7 +5,7 @@
 #include "daemon/server/command_index.h"
 
 /* The units of one configuration. */
-struct inventory {
+struct unit_table {
     struct config *config;
     struct unit **by_number; /* with gaps */
     size_t number_limit;
@@ -18,7 +18,7 @@ struct server {
     struct services *services;
     struct target *target;
     struct command_index index;
-    struct inventory inventory;
+    struct unit_table units;
     TAILQ_HEAD(, nexus) nexuses;
 
     TAILQ_HEAD(, command) commands; /* every one that has not ended */
@@ -49,18 +49,18 @@ void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
 /* The state after a reset, apart from what the command sets keep. */
 void unit_reset(struct unit *unit);
 
-/* inventory.c */
+/* unit_table.c */
 
-/* Of the LUNs that were prepared for @config. Takes over, from the server's present inventory, the
+/* Of the LUNs that were prepared for @config. Takes over, from the server's present table, the
  * units that stay, and changes none of them. */
-int inventory_build(struct server *server, struct config *config, struct inventory *out,
-                    struct errmsg *errmsg);
-void inventory_done(struct inventory *inventory);
-struct unit *inventory_unit(const struct inventory *inventory, size_t number);
+int unit_table_build(struct server *server, struct config *config, struct unit_table *out,
+                     struct errmsg *errmsg);
+void unit_table_done(struct unit_table *units);
+struct unit *unit_table_at(const struct unit_table *units, size_t number);
 /* @serial has UNIT_SERIAL_LEN characters, and needs no terminator. */
-struct unit *inventory_unit_by_serial(const struct inventory *inventory, const char *serial);
+struct unit *unit_table_by_serial(const struct unit_table *units, const char *serial);
 /* The unit that a host with @rights finds at @number, or NULL. */
-struct unit *inventory_unit_for(const struct inventory *inventory, const struct rights *rights,
+struct unit *unit_table_visible(const struct unit_table *units, const struct rights *rights,
                                 size_t number);
 
 /* nexus.c */

@@ -3,7 +3,6 @@ sources += files(
   'attention.c',
   'command.c',
   'command_index.c',
-  'inventory.c',
   'io_result.c',
   'nexus.c',
   'reservations/registry.c',
@@ -15,6 +14,7 @@ sources += files(
   'task_management.c',
   'task_set.c',
   'unit.c',
+  'unit_table.c',
   'uses.c',
   'wait_group.c',
 )

@@ -38,9 +38,9 @@ const struct host_config *nexus_host(const struct nexus *nexus)
 
 enum right nexus_right_to(const struct nexus *nexus, const struct unit *unit)
 {
-    const struct inventory *inventory = &nexus->server->inventory;
+    const struct unit_table *units = &nexus->server->units;
 
-    if (inventory_unit_for(inventory, &nexus->rights, unit->config->number) != unit)
+    if (unit_table_visible(units, &nexus->rights, unit->config->number) != unit)
         return RIGHT_NONE;
     return rights_to_lun(&nexus->rights, unit->config);
 }
@@ -51,7 +51,7 @@ struct unit *nexus_find_unit(const struct nexus *nexus, uint64_t lun)
 
     if (!lun_to_number(lun, &number))
         return NULL;
-    return inventory_unit_for(&nexus->server->inventory, &nexus->rights, number);
+    return unit_table_visible(&nexus->server->units, &nexus->rights, number);
 }
 
 struct itl_nexus *nexus_find_itl(const struct nexus *nexus, size_t number)

@@ -45,25 +45,25 @@ static bool ports_within(const struct config *a, const struct config *b)
 
 /* Hosts lose a unit that is removed or renumbered. A renumbered one keeps its disk and its
  * reservations. */
-static void retire_units(struct server *server, const struct inventory *old)
+static void retire_units(struct server *server, const struct unit_table *old)
 {
-    const struct inventory *new = &server->inventory;
+    const struct unit_table *new = &server->units;
     struct command *command;
 
     TAILQ_FOREACH (command, &server->commands, link) {
         const struct unit *unit = command->unit;
 
-        if (unit != new->stand_in && unit != inventory_unit(new, unit->config->number))
+        if (unit != new->stand_in && unit != unit_table_at(new, unit->config->number))
             command_abort(command, ABORT_FOR_NO_UNIT);
     }
     for (size_t number = 0; number < old->number_limit; number++) {
         struct unit *unit = old->by_number[number];
 
-        if (!unit || unit == inventory_unit(new, number))
+        if (!unit || unit == unit_table_at(new, number))
             continue;
         while (!TAILQ_EMPTY(&unit->itls))
             itl_close(TAILQ_FIRST(&unit->itls));
-        if (unit != inventory_unit_by_serial(new, unit->serial))
+        if (unit != unit_table_by_serial(new, unit->serial))
             lun_close(unit->lun);
     }
 }
@@ -93,39 +93,39 @@ static void update_itl(struct itl_nexus *itl, bool ports_changed)
         itl_raise_attention(itl, ASC_INQUIRY_DATA_CHANGED);
 }
 
-static void update_nexus(struct nexus *nexus, const struct inventory *old, bool ports_changed)
+static void update_nexus(struct nexus *nexus, const struct unit_table *old, bool ports_changed)
 {
-    const struct inventory *new = &nexus->server->inventory;
+    const struct unit_table *new = &nexus->server->units;
     struct rights old_rights = nexus->rights;
 
     rights_init(&nexus->rights, new->config, &nexus->info);
     for (size_t number = 0; number < max_u64(old->number_limit, new->number_limit); number++) {
         struct itl_nexus *itl = nexus_find_itl(nexus, number);
 
-        if (inventory_unit_for(old, &old_rights, number) !=
-            inventory_unit_for(new, &nexus->rights, number))
+        if (unit_table_visible(old, &old_rights, number) !=
+            unit_table_visible(new, &nexus->rights, number))
             nexus->luns_changed = true;
         if (itl)
             update_itl(itl, ports_changed);
     }
 }
 
-static void switch_to(struct server *server, const struct inventory *new)
+static void switch_to(struct server *server, const struct unit_table *new)
 {
-    struct inventory old = server->inventory;
+    struct unit_table old = server->units;
     struct config *config = new->config;
     bool ports_changed =
         old.config && !(ports_within(old.config, config) && ports_within(config, old.config));
     struct nexus *nexus;
 
-    server->inventory = *new;
+    server->units = *new;
     retire_units(server, &old);
     for (size_t i = 0; i < config->lun_count; i++)
         update_unit(new->by_number[config->luns[i].number], config, &config->luns[i]);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
         update_nexus(nexus, &old, ports_changed);
     server_enforce_rights(server);
-    inventory_done(&old);
+    unit_table_done(&old);
     target_readmit(server->target);
 }
 
@@ -133,9 +133,9 @@ static int configure(struct server *server, struct errmsg *errmsg)
 {
     struct services *services = server->services;
     struct config *config = services->config;
-    struct inventory inventory;
+    struct unit_table units;
 
-    if (server->inventory.config && strcmp(server->inventory.config->name, config->name) != 0)
+    if (server->units.config && strcmp(server->units.config->name, config->name) != 0)
         return errmsg_set(errmsg, -EINVAL, "changing the daemon's name takes a restart");
     if (!server->target)
         server->target =
@@ -143,17 +143,17 @@ static int configure(struct server *server, struct errmsg *errmsg)
     if (!server->target)
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
 
-    int error = inventory_build(server, config, &inventory, errmsg);
+    int error = unit_table_build(server, config, &units, errmsg);
 
     if (error)
         return error;
     error =
         target_set_ports(server->target, config->target_ports, config->target_port_count, errmsg);
     if (error) {
-        inventory_done(&inventory);
+        unit_table_done(&units);
         return error;
     }
-    switch_to(server, &inventory);
+    switch_to(server, &units);
     return 0;
 }
 
@@ -197,11 +197,11 @@ void server_close(struct server *server, void (*closed)(void *context), void *co
         command_abort(command, ABORT_SILENTLY);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
         nexus->rights = (struct rights){ 0 };
-    for (size_t number = 0; number < server->inventory.number_limit; number++) {
-        if (server->inventory.by_number[number])
-            lun_close(server->inventory.by_number[number]->lun);
+    for (size_t number = 0; number < server->units.number_limit; number++) {
+        if (server->units.by_number[number])
+            lun_close(server->units.by_number[number]->lun);
     }
-    inventory_done(&server->inventory);
+    unit_table_done(&server->units);
     if (server->target) {
         server->users.pending++;
         target_close(server->target, target_closed, server);

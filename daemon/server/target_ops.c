@@ -9,7 +9,7 @@ static bool admit(void *context, const struct session_info *info, struct chap *c
                   struct chap *mutual_chap)
 {
     const struct server *server = context;
-    const struct config *config = server->inventory.config;
+    const struct config *config = server->units.config;
     const struct host_config *host;
 
     if (!config)
@@ -29,7 +29,7 @@ static bool admit(void *context, const struct session_info *info, struct chap *c
 static void *nexus_open(void *context, struct session *session, const struct session_info *info)
 {
     struct server *server = context;
-    struct nexus *nexus = server->inventory.config ? calloc(1, sizeof(*nexus)) : NULL;
+    struct nexus *nexus = server->units.config ? calloc(1, sizeof(*nexus)) : NULL;
 
     if (!nexus)
         return NULL;
@@ -38,7 +38,7 @@ static void *nexus_open(void *context, struct session *session, const struct ses
     nexus->info = *info;
     nexus->session = session;
     nexus->references = 1;
-    rights_init(&nexus->rights, server->inventory.config, info);
+    rights_init(&nexus->rights, server->units.config, info);
     TAILQ_INSERT_TAIL(&server->nexuses, nexus, link);
     return nexus;
 }

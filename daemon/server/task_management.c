@@ -141,7 +141,7 @@ static bool may_write_everywhere(const struct nexus *nexus)
 /* Resets the units that the host may write to, and aborts its own commands on the others. */
 static void reset_target(struct nexus *nexus, struct tmf *tmf)
 {
-    const struct inventory *inventory = &nexus->server->inventory;
+    const struct unit_table *units = &nexus->server->units;
 
     /* A cold reset also ends the sessions of all hosts. */
     if (!nexus->rights.admitted ||
@@ -151,13 +151,13 @@ static void reset_target(struct nexus *nexus, struct tmf *tmf)
     }
 
     struct pending_tmf *pending = start(nexus, tmf, NULL, (struct command_filter){ .nexus = nexus },
-                                        inventory->config->lun_count);
+                                        units->config->lun_count);
 
     if (!pending)
         return;
     log_info("%s resets the target", nexus->info.initiator);
-    for (size_t number = 0; number < inventory->number_limit; number++) {
-        struct unit *unit = inventory_unit_for(inventory, &nexus->rights, number);
+    for (size_t number = 0; number < units->number_limit; number++) {
+        struct unit *unit = unit_table_visible(units, &nexus->rights, number);
 
         if (unit && nexus_right_to(nexus, unit) == RIGHT_WRITE)
             start_step(pending, unit, (struct command_filter){ .thorough = true });

@@ -96,8 +96,6 @@ void unit_unref(struct unit *unit)
 
 void unit_reset(struct unit *unit)
 {
-    unit->descriptor_sense = false;
-    unit->write_protected = false;
-    unit->xor_disabled = false;
+    unit->mode = (struct mode_settings){ 0 };
     unit->reservations->reserver = NULL;
 }

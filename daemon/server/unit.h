@@ -13,6 +13,7 @@
 #define ATTENTIONS_MAX 16
 #define ITLS_PER_PAGE 256
 
+/* An I_T nexus: one session of a host. */
 struct nexus {
     TAILQ_ENTRY(nexus) link;
     struct server *server;
@@ -28,16 +29,22 @@ struct nexus {
     struct abort_wait commands_left;                                /* once it is lost */
 };
 
-/* A LUN as hosts see it. */
+/* All that a host can change with MODE SELECT. The defaults are zeros. */
+struct mode_settings {
+    bool descriptor_sense; /* control mode page: D_SENSE */
+    bool write_protected;  /* and SWP */
+    bool xor_disabled;     /* XOR control mode page */
+};
+
+/* A LUN as hosts see it. Its unit table and its I_T_L nexuses keep it alive, so it can outlast the
+ * reload that removes it. */
 struct unit {
     struct server *server;
     struct lun *lun;
     const struct lun_config *config; /* the LUN's */
     struct designator designator;
     struct reservations *reservations;
-    bool descriptor_sense; /* control mode page: D_SENSE */
-    bool write_protected;  /* and SWP */
-    bool xor_disabled;     /* XOR control mode page */
+    struct mode_settings mode;
 
     /* The rest is the server's own. */
     unsigned references;
@@ -71,7 +78,7 @@ static inline bool unit_has_medium(const struct unit *unit)
 /* By its configuration, by its disk, or by a host's MODE SELECT. */
 static inline bool unit_is_write_protected(const struct unit *unit)
 {
-    return unit->config->read_only || unit->lun->disk->read_only || unit->write_protected;
+    return unit->config->read_only || unit->lun->disk->read_only || unit->mode.write_protected;
 }
 
 /* The [host] section that applies; NULL if the configuration has none, or none for it any more. */

@@ -80,7 +80,7 @@ static bool use_stands(const struct command *command, const struct device_use *u
     if (use->unit)
         return may_go_on_with(command->nexus, use->unit, use->write);
     return command_may_use_array(command, use->array, use->write) &&
-           fabric_array(command->nexus->server->inventory.config->fabric, use->array);
+           fabric_array(command->nexus->server->units.config->fabric, use->array);
 }
 
 static void enforce_rights(struct command *command)

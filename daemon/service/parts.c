@@ -13,19 +13,19 @@
 #include <errno.h>
 #include <string.h>
 
-struct answer {
-    bool given;
+struct preparation {
+    bool ended;
     int error;
     struct errmsg *errmsg;
 };
 
 static void on_prepared(void *context, const struct errmsg *failure)
 {
-    struct answer *answer = context;
+    struct preparation *preparation = context;
 
-    answer->given = true;
+    preparation->ended = true;
     if (failure)
-        answer->error = errmsg_set(answer->errmsg, -EIO, "%s", failure->text);
+        preparation->error = errmsg_set(preparation->errmsg, -EIO, "%s", failure->text);
 }
 
 static int open_state(struct services *services, struct config *loaded, struct errmsg *errmsg)
@@ -40,14 +40,14 @@ static int open_state(struct services *services, struct config *loaded, struct e
 
 static int prepare_luns(struct services *services, struct errmsg *errmsg)
 {
-    struct answer answer = { .errmsg = errmsg };
+    struct preparation preparation = { .errmsg = errmsg };
 
     services->luns = lun_table_new(services);
     if (!services->luns ||
-        lun_table_prepare(services->luns, services->config, on_prepared, &answer))
+        lun_table_prepare(services->luns, services->config, on_prepared, &preparation))
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    loop_run_until(services->loop, &answer.given);
-    return answer.error;
+    loop_run_until(services->loop, &preparation.ended);
+    return preparation.error;
 }
 
 static void recall_name(void *resolver, const struct remembered_name *name)
@@ -128,10 +128,8 @@ void parts_close(struct parts *parts)
     services->server = NULL;
 
     lun_table_free(services->luns);
-    if (services->tokens)
-        tokens_free(services->tokens);
-    if (services->history)
-        history_close(services->history);
+    tokens_free(services->tokens);
+    history_close(services->history);
     if (services->resolver)
         resolver_free(services->resolver);
     state_close(services->state);

@@ -87,19 +87,19 @@ void reloader_free(struct reloader *reloader)
 
 static void report(struct reloader *reloader, const struct errmsg *failure)
 {
-    /* A fresh site has no rate limit to meet: scripts wait for the outcome of each reload. */
-    struct call_site env = { .file = __FILE__, .line = __LINE__ };
+    /* A fresh call site has no rate limit to meet: scripts wait for the result of each reload. */
+    struct call_site site = { .file = __FILE__, .line = __LINE__ };
     char message[3 * sizeof(failure->text)];
 
     if (failure) {
         text_format(message, sizeof(message), "reload failed, so the old configuration stays: %s",
                     failure->text);
-        log_write(&env, LEVEL_ERROR, "%s", message);
+        log_write(&site, LEVEL_ERROR, "%s", message);
     } else {
         text_format(message, sizeof(message), "reloaded %s%s",
                     describe_config(reloader->services->config).text,
                     reloader->deferred_changes.text);
-        log_write(&env, *reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s",
+        log_write(&site, *reloader->deferred_changes.text ? LEVEL_WARNING : LEVEL_INFO, "%s",
                   message);
     }
     notify_ready(message);

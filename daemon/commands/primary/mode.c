@@ -32,7 +32,7 @@ static struct mode_subject subject_of(const struct unit *unit)
         .has_medium = unit_has_medium(unit),
         .block_len = unit->lun->disk->block_len,
         .blocks = unit->lun->disk->blocks,
-        .settings = { unit->descriptor_sense, unit->write_protected, unit->xor_disabled },
+        .settings = unit->mode,
     };
 }
 
@@ -129,9 +129,7 @@ static void run_mode_select(struct command *command)
         command_finish(command, scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED));
         return;
     }
-    unit->descriptor_sense = settings.descriptor_sense;
-    unit->write_protected = settings.write_protected;
-    unit->xor_disabled = settings.xor_disabled;
+    unit->mode = settings;
     unit_raise_attention(unit, command->nexus, ASC_MODE_PARAMETERS_CHANGED);
     if (settings.write_protected && !subject.settings.write_protected && unit->lun->device) {
         command->device = device_ref(unit->lun->device);

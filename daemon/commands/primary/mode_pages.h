@@ -1,7 +1,7 @@
 /* The mode pages, as plain bytes: all hosts share them, none is saved, a reset restores them. */
 #pragma once
 
-#include "transports/scsi/result.h"
+#include "daemon/server/unit.h"
 
 #define MODE_ALL_PAGES 0x3f
 
@@ -11,11 +11,6 @@ enum mode_values {
     MODE_CHANGEABLE,
     MODE_DEFAULT,
     MODE_SAVED
-};
-
-/* All that a host can change. The defaults are zeros. */
-struct mode_settings {
-    bool descriptor_sense, write_protected, xor_disabled;
 };
 
 /* What the pages describe. */

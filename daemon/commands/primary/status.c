@@ -68,12 +68,10 @@ void answer_without_unit(struct nexus *nexus, struct task *task)
 static const struct command_type types[] = {
     { .name = "TEST UNIT READY",
       .opcode = OP_TEST_UNIT_READY,
-      .cdb_len = 6,
       .access = ACCESS_STATUS,
       .run = run_test_unit_ready },
     { .name = "REQUEST SENSE",
       .opcode = OP_REQUEST_SENSE,
-      .cdb_len = 6,
       .usage = { 0, DESC, 0, 0, 0xff },
       .access = ACCESS_ALWAYS,
       .ignores_attentions = true,

@@ -250,23 +250,22 @@ static void run_reserve_in(struct command *command)
     command_reply(command, &reply, get_be16(command->cdb + 7));
 }
 
-#define RESERVE_6(name_, opcode_)                                                      \
-    {                                                                                  \
-        .name = (name_), .opcode = (opcode_), .cdb_len = 6, .measure = measure_change, \
-        .run = run_change                                                              \
+#define RESERVE_6(name_, opcode_)                                                          \
+    {                                                                                      \
+        .name = (name_), .opcode = (opcode_), .measure = measure_change, .run = run_change \
     }
 
-#define RESERVE_IN(name_, action_)                                                               \
-    {                                                                                            \
-        .name = "PERSISTENT RESERVE IN: " name_, .opcode = OP_PR_IN, .has_action = true,         \
-        .action = (action_), .cdb_len = 10, .usage = { [7] = 0xff, 0xff }, .run = run_reserve_in \
+#define RESERVE_IN(name_, action_)                                               \
+    {                                                                            \
+        .name = "PERSISTENT RESERVE IN: " name_, WITH_ACTION(OP_PR_IN, action_), \
+        .usage = { [7] = 0xff, 0xff }, .run = run_reserve_in                     \
     }
 
-#define RESERVE_OUT(name_, action_)                                                                \
-    {                                                                                              \
-        .name = "PERSISTENT RESERVE OUT: " name_, .opcode = OP_PR_OUT, .has_action = true,         \
-        .action = (action_), .cdb_len = 10, .usage = { [2] = 0xff, [5] = 0xff, 0xff, 0xff, 0xff }, \
-        .preempts = true, .measure = measure_change, .run = run_change                             \
+#define RESERVE_OUT(name_, action_)                                                \
+    {                                                                              \
+        .name = "PERSISTENT RESERVE OUT: " name_, WITH_ACTION(OP_PR_OUT, action_), \
+        .usage = { [2] = 0xff, [5] = 0xff, 0xff, 0xff, 0xff }, .preempts = true,   \
+        .measure = measure_change, .run = run_change                               \
     }
 
 static const struct command_type types[] = {

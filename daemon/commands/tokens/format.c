@@ -61,7 +61,7 @@ bool token_length_valid(const uint8_t token[TOKEN_LEN])
     return get_be16(token + AT_LENGTH) == TOKEN_LEN - 8;
 }
 
-enum token_fault token_judge_stranger(const uint8_t token[TOKEN_LEN], const char *target_name)
+enum token_fault token_why_unknown(const uint8_t token[TOKEN_LEN], const char *target_name)
 {
     uint32_t type = token_rod_type(token);
     if (type != ROD_POINT_IN_TIME && type != ROD_CHANGE_VULNERABLE)

@@ -43,4 +43,4 @@ uint32_t token_rod_type(const uint8_t token[TOKEN_LEN]);
 uint64_t token_number(const uint8_t token[TOKEN_LEN]);
 bool token_length_valid(const uint8_t token[TOKEN_LEN]);
 /* Why a token that @target_name has no record of is refused. */
-enum token_fault token_judge_stranger(const uint8_t token[TOKEN_LEN], const char *target_name);
+enum token_fault token_why_unknown(const uint8_t token[TOKEN_LEN], const char *target_name);

@@ -62,7 +62,7 @@ static void cancel(struct tokens *tokens, struct token *token)
     struct token_use *use;
 
     LIST_FOREACH (use, &token->uses, link)
-        use->spoiled(use);
+        use->cancelled(use);
     if (token->unit)
         retire(tokens, token, TOKEN_CANCELLED);
 }
@@ -217,7 +217,7 @@ static enum token_fault why_not_live(const struct tokens *tokens, const uint8_t 
 
     if (tombstone->cause == TOKEN_FINE || tombstone->number != number ||
         !token_digest(bytes, digest))
-        return token_judge_stranger(bytes, tokens->services->config->name);
+        return token_why_unknown(bytes, tokens->services->config->name);
     if (CRYPTO_memcmp(digest, tombstone->digest, sizeof(digest)) != 0)
         return TOKEN_CORRUPT;
     return tombstone->cause;
@@ -251,10 +251,10 @@ const struct token *token_next(struct tokens *tokens, const struct token *token)
 }
 
 void token_use_begin(struct token_use *use, struct token *token,
-                     void (*spoiled)(struct token_use *))
+                     void (*cancelled)(struct token_use *))
 {
     use->token = token;
-    use->spoiled = spoiled;
+    use->cancelled = cancelled;
     LIST_INSERT_HEAD(&token->uses, use, link);
 }
 

@@ -31,7 +31,7 @@ struct token_use {
     struct token *token;
     const struct device *destination;
     /* The source is about to change. May run more than once, and must not end any use. */
-    void (*spoiled)(struct token_use *);
+    void (*cancelled)(struct token_use *);
 };
 
 /* Makes a token for the command's disk, to whose ranges no write may be under way. Returns NULL if
@@ -46,7 +46,7 @@ const struct token *token_next(struct tokens *tokens, const struct token *token)
 void tokens_cancel_unit(struct services *services, const struct unit *unit);
 
 void token_use_begin(struct token_use *use, struct token *token,
-                     void (*spoiled)(struct token_use *));
+                     void (*cancelled)(struct token_use *));
 
 enum use_ending {
     USE_ENDS_REFUSED, /* as if it had never begun */

@@ -22,8 +22,8 @@ struct token_write {
 
     struct token_use use; /* not begun for the zero token */
     enum use_ending use_ending;
-    bool spoiled;
-    uint64_t unspoiled_bytes;
+    bool cancelled;
+    uint64_t valid_bytes;
 
     struct timer deadline;
     bool out_of_time;
@@ -72,10 +72,10 @@ static void finish(struct token_write *write, enum copy_state state, struct scsi
     command_answer_early(write->operation.command, result);
 }
 
-static void fail_spoiled(struct token_write *write)
+static void fail_cancelled(struct token_write *write)
 {
-    write->operation.progress.bytes_done = write->unspoiled_bytes;
-    finish(write, COPY_STATE_FAILED, refuse_token(TOKEN_CANCELLED), write->unspoiled_bytes,
+    write->operation.progress.bytes_done = write->valid_bytes;
+    finish(write, COPY_STATE_FAILED, refuse_token(TOKEN_CANCELLED), write->valid_bytes,
            "the token was cancelled, as its source was written or went away");
 }
 
@@ -106,8 +106,8 @@ static void on_ran(struct operation *operation, const struct copy_result *copied
 
     if (write->answered) {
         operation_finish(operation, scsi_good(), write->reason);
-    } else if (write->spoiled) {
-        fail_spoiled(write);
+    } else if (write->cancelled) {
+        fail_cancelled(write);
     } else if (copied->ending == COPY_DONE || copied->ending == COPY_WOUND_DOWN || timed_out) {
         conclude(write, copied->progress.bytes_done);
     } else {
@@ -120,16 +120,16 @@ static void on_ran(struct operation *operation, const struct copy_result *copied
     }
 }
 
-static void on_spoiled(struct token_use *use)
+static void on_cancelled(struct token_use *use)
 {
     struct token_write *write = CONTAINER_OF(use, struct token_write, use);
     struct copy *copy = write->operation.copy;
 
-    if (write->spoiled)
+    if (write->cancelled)
         return;
-    write->spoiled = true;
+    write->cancelled = true;
     if (copy) {
-        write->unspoiled_bytes = copy_progress(copy).bytes_done;
+        write->valid_bytes = copy_progress(copy).bytes_done;
         copy_cancel(copy);
     }
 }
@@ -138,8 +138,8 @@ static void on_writes_ended(struct range_lock *lock)
 {
     struct token_write *write = CONTAINER_OF(lock, struct token_write, last_writes);
 
-    if (write->spoiled)
-        fail_spoiled(write);
+    if (write->cancelled)
+        fail_cancelled(write);
     else
         conclude(write, copy_progress(write->operation.copy).bytes_done);
 }
@@ -220,8 +220,8 @@ static void on_told_apart(struct tell_apart *search)
 
     if (write->answered)
         operation_finish(&write->operation, scsi_good(), write->reason);
-    else if (write->spoiled)
-        fail_spoiled(write);
+    else if (write->cancelled)
+        fail_cancelled(write);
     else if (write->out_of_time)
         conclude(write, 0);
     else
@@ -278,8 +278,8 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
         finish(write, COPY_STATE_FAILED, failure->scsi_result, 0, failure->errmsg.text);
         return;
     }
-    if (write->spoiled) {
-        fail_spoiled(write);
+    if (write->cancelled) {
+        fail_cancelled(write);
         return;
     }
     struct scsi_result result = make_plan(write);
@@ -306,7 +306,7 @@ static struct scsi_result take_token(struct token_write *write)
         return refuse_token(fault);
     write->operands[SOURCE].unit = token->unit;
     write->use.destination = write->operation.command->device;
-    token_use_begin(&write->use, token, on_spoiled);
+    token_use_begin(&write->use, token, on_cancelled);
     return scsi_good();
 }
 

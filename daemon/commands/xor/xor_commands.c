@@ -9,7 +9,7 @@
 static struct scsi_result check_range(const struct command *command,
                                       const struct xor_request *request, uint64_t max_bytes)
 {
-    if (command->unit->xor_disabled)
+    if (command->unit->mode.xor_disabled)
         return scsi_illegal_request(ASC_INVALID_OPCODE);
     struct block_range range = { request->lba, request->blocks, request->lba_field,
                                  request->blocks_field };

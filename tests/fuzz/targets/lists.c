@@ -47,7 +47,7 @@ static void write_using_token(uint8_t options, struct view input)
         return;
     check_ranges(&list.destination);
     token_length_valid(list.token);
-    assert(token_judge_stranger(list.token, "iqn.a:target") != TOKEN_FINE);
+    assert(token_why_unknown(list.token, "iqn.a:target") != TOKEN_FINE);
 }
 
 static void unmap(uint8_t options, struct view input)

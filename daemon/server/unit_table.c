@@ -7,21 +7,21 @@
 #include <stdlib.h>
 #include <string.h>
 
-struct unit *inventory_unit(const struct inventory *inventory, size_t number)
+struct unit *unit_table_at(const struct unit_table *units, size_t number)
 {
-    return number < inventory->number_limit ? inventory->by_number[number] : NULL;
+    return number < units->number_limit ? units->by_number[number] : NULL;
 }
 
-struct unit *inventory_unit_for(const struct inventory *inventory, const struct rights *rights,
+struct unit *unit_table_visible(const struct unit_table *units, const struct rights *rights,
                                 size_t number)
 {
-    struct unit *unit = inventory_unit(inventory, number);
+    struct unit *unit = unit_table_at(units, number);
 
     if (!unit || !rights->admitted)
         return NULL;
     if (rights_to_lun(rights, unit->config) != RIGHT_NONE)
         return unit;
-    return number == 0 ? inventory->stand_in : NULL;
+    return number == 0 ? units->stand_in : NULL;
 }
 
 static int compare_with_serial(const void *serial, const void *unit)
@@ -29,27 +29,27 @@ static int compare_with_serial(const void *serial, const void *unit)
     return memcmp(serial, (*(struct unit *const *)unit)->serial, UNIT_SERIAL_LEN);
 }
 
-struct unit *inventory_unit_by_serial(const struct inventory *inventory, const char *serial)
+struct unit *unit_table_by_serial(const struct unit_table *units, const char *serial)
 {
-    if (!inventory->config)
+    if (!units->config)
         return NULL;
 
-    struct unit **found = bsearch(serial, inventory->by_serial, inventory->config->lun_count,
+    struct unit **found = bsearch(serial, units->by_serial, units->config->lun_count,
                                   sizeof(struct unit *), compare_with_serial);
 
     return found ? *found : NULL;
 }
 
-static int add_units(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
+static int add_units(struct server *server, struct unit_table *units, struct errmsg *errmsg)
 {
-    const struct config *config = inventory->config;
+    const struct config *config = units->config;
     const struct lun_table *table = server->services->luns;
 
     assert(table->prepared_count == config->lun_count);
     for (size_t i = 0; i < config->lun_count; i++) {
         struct lun *lun = table->prepared[i];
         struct unit *unit =
-            lun_in_use(lun) ? inventory_unit(&server->inventory, lun->config->number) : NULL;
+            lun_in_use(lun) ? unit_table_at(&server->units, lun->config->number) : NULL;
         int error = 0;
 
         assert(!unit || unit->lun == lun);
@@ -59,29 +59,29 @@ static int add_units(struct server *server, struct inventory *inventory, struct 
             error = unit_new(server, lun, &unit, errmsg);
         if (error)
             return error;
-        inventory->by_number[config->luns[i].number] = inventory->by_serial[i] = unit;
+        units->by_number[config->luns[i].number] = units->by_serial[i] = unit;
     }
     return 0;
 }
 
-static int add_stand_in(struct server *server, struct inventory *inventory, struct errmsg *errmsg)
+static int add_stand_in(struct server *server, struct unit_table *units, struct errmsg *errmsg)
 {
     static const struct lun_config no_medium;
     const uint8_t *naa = server->services->luns->prepared[0]->record.naa;
     struct lun_record record = { .is_volatile = true };
 
-    if (server->inventory.stand_in) {
-        inventory->stand_in = unit_ref(server->inventory.stand_in);
+    if (server->units.stand_in) {
+        units->stand_in = unit_ref(server->units.stand_in);
         return 0;
     }
-    if (!inventory->config->luns[0].device)
+    if (!units->config->luns[0].device)
         return 0;
     /* It is another unit than the disk, so it needs another name, and one that lasts. */
     for (size_t i = 0; i < NAA6_LEN; i++)
         record.naa[i] = i < NAA6_LEN / 2 ? naa[i] : (uint8_t)~naa[i];
 
-    struct lun *lun = lun_new(server->services, inventory->config, &no_medium, &record);
-    int error = lun ? unit_new(server, lun, &inventory->stand_in, errmsg)
+    struct lun *lun = lun_new(server->services, units->config, &no_medium, &record);
+    int error = lun ? unit_new(server, lun, &units->stand_in, errmsg)
                     : errmsg_set(errmsg, -ENOMEM, "out of memory");
 
     lun_unref(lun);
@@ -93,54 +93,54 @@ static int compare_serials(const void *a, const void *b)
     return strcmp((*(struct unit *const *)a)->serial, (*(struct unit *const *)b)->serial);
 }
 
-int inventory_build(struct server *server, struct config *config, struct inventory *out,
-                    struct errmsg *errmsg)
+int unit_table_build(struct server *server, struct config *config, struct unit_table *out,
+                     struct errmsg *errmsg)
 {
     size_t limit = config->luns[config->lun_count - 1].number + 1U;
-    struct inventory inventory = {
+    struct unit_table units = {
         .config = config_ref(config),
         .by_number = calloc(limit, sizeof(struct unit *)),
         .by_serial = calloc(config->lun_count, sizeof(struct unit *)),
     };
 
-    if (!inventory.by_number || !inventory.by_serial) {
-        inventory_done(&inventory);
+    if (!units.by_number || !units.by_serial) {
+        unit_table_done(&units);
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
     }
-    inventory.number_limit = limit;
+    units.number_limit = limit;
 
-    int error = add_units(server, &inventory, errmsg);
+    int error = add_units(server, &units, errmsg);
 
     if (!error)
-        error = add_stand_in(server, &inventory, errmsg);
+        error = add_stand_in(server, &units, errmsg);
     if (error) {
-        inventory_done(&inventory);
+        unit_table_done(&units);
         return error;
     }
-    qsort(inventory.by_serial, config->lun_count, sizeof(struct unit *), compare_serials);
-    *out = inventory;
+    qsort(units.by_serial, config->lun_count, sizeof(struct unit *), compare_serials);
+    *out = units;
     return 0;
 }
 
-void inventory_done(struct inventory *inventory)
+void unit_table_done(struct unit_table *units)
 {
-    for (size_t number = 0; number < inventory->number_limit; number++)
-        unit_unref(inventory->by_number[number]);
-    unit_unref(inventory->stand_in);
-    free(inventory->by_number);
-    free(inventory->by_serial);
-    if (inventory->config)
-        config_unref(inventory->config);
-    *inventory = (struct inventory){ 0 };
+    for (size_t number = 0; number < units->number_limit; number++)
+        unit_unref(units->by_number[number]);
+    unit_unref(units->stand_in);
+    free(units->by_number);
+    free(units->by_serial);
+    if (units->config)
+        config_unref(units->config);
+    *units = (struct unit_table){ 0 };
 }
 
 struct unit *server_next_unit(struct server *server, struct unit *unit)
 {
-    const struct inventory *inventory = &server->inventory;
+    const struct unit_table *units = &server->units;
 
-    for (size_t n = unit ? unit->config->number + 1U : 0; n < inventory->number_limit; n++) {
-        if (inventory->by_number[n])
-            return inventory->by_number[n];
+    for (size_t n = unit ? unit->config->number + 1U : 0; n < units->number_limit; n++) {
+        if (units->by_number[n])
+            return units->by_number[n];
     }
     return NULL;
 }
@@ -149,7 +149,7 @@ struct unit *server_find_unit(struct server *server, uint64_t lun)
 {
     uint16_t number;
 
-    return lun_to_number(lun, &number) ? inventory_unit(&server->inventory, number) : NULL;
+    return lun_to_number(lun, &number) ? unit_table_at(&server->units, number) : NULL;
 }
 
 struct unit *server_find_unit_by_designator(struct server *server,
@@ -164,7 +164,7 @@ struct unit *server_find_unit_by_designator(struct server *server,
     else
         return NULL;
 
-    struct unit *unit = inventory_unit_by_serial(&server->inventory, serial);
+    struct unit *unit = unit_table_by_serial(&server->units, serial);
 
     if (!unit)
         return NULL;
