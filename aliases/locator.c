@@ -10,6 +10,9 @@
 #include <strings.h>
 
 #define WWPN_LEN 8
+#define HEADER_DIGEST "header_digest=crc32c"
+#define NO_CREDENTIALS \
+    "an iSCSI URL takes no credentials; set chap_user and chap_secret_file in an [array]"
 
 int wwpn_parse(const char *text, uint64_t *out)
 {
@@ -52,25 +55,58 @@ static int parse_lun(const char *text, struct locator *out, struct errmsg *errms
     return 0;
 }
 
+/* libiscsi's tools take the first two bytes of the LUN field as a number, so 16640 is LUN 256. */
+static int parse_remote_lun(const char *text, struct locator *out, struct errmsg *errmsg)
+{
+    uint64_t number;
+    if (strncasecmp(text, "0x", 2) == 0 && text_parse_hex_number(text + 2, 16, &out->lun))
+        return 0;
+    if (text_parse_number(text + (*text == '+'), UINT16_MAX, &number) < 0)
+        return errmsg_set(errmsg, -EINVAL, "the LUN must be a number from 0 to %d", UINT16_MAX);
+    out->lun = number <= LUN_NUMBER_MAX ? lun_from_number((uint16_t)number) : number << 48;
+    return 0;
+}
+
+/* Like libiscsi, this passes over the options that it does not know. */
+static int parse_iscsi_options(const char *text, struct locator *out, struct errmsg *errmsg)
+{
+    static const char *const credentials[] = { "user", "pass", "secret" };
+    for (size_t i = 0; i < COUNT_OF(credentials); i++)
+        if (strcasestr(text, credentials[i]))
+            return errmsg_set(errmsg, -EINVAL, NO_CREDENTIALS);
+    for (; *text; text += strcspn(text, "&")) {
+        text++;
+        size_t len = strcspn(text, "&");
+        if (len == strlen(HEADER_DIGEST) && strncmp(text, HEADER_DIGEST, len) == 0)
+            out->header_digest = true;
+    }
+    return 0;
+}
+
 static int parse_iscsi(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     char host[HOST_NAME_SIZE + 8];
     char name[3 * ISCSI_NAME_SIZE];
     text += strlen("iscsi://");
-    if (strpbrk(text, "@?"))
-        return errmsg_set(errmsg, -EINVAL,
-                          "an iSCSI URL takes no credentials or options; set chap_user and "
-                          "chap_secret_file in an [array]");
-    if (!take_part(&text, host, sizeof(host)) || !take_part(&text, name, sizeof(name)))
+    char lun[24];
+    const char *options = text + strcspn(text, "?");
+    if (strchr(text, '@'))
+        return errmsg_set(errmsg, -EINVAL, NO_CREDENTIALS);
+    if (parse_iscsi_options(options, out, errmsg) < 0)
+        return -EINVAL;
+    if (!take_part(&text, host, sizeof(host)) || !take_part(&text, name, sizeof(name)) ||
+        text > options)
         return errmsg_set(errmsg, -EINVAL,
                           "expected iscsi://HOST[:PORT]/NAME/LUN or iscsi:///NAME/LUN");
+    host[strcspn(host, ",")] = '\0'; /* the portal group tag, as SendTargets gives it */
     if (host[0] != '\0' && endpoint_parse(host, ISCSI_TCP_PORT, &out->hint) < 0)
         return errmsg_set(errmsg, -EINVAL, "'%s' is not a host with an optional port", host);
     if (!text_percent_decode(out->name, sizeof(out->name), name) || !iscsi_name_valid(out->name))
         return errmsg_set(errmsg, -EINVAL,
                           "an iSCSI name has 1 to %d bytes and no space or control character",
                           ISCSI_NAME_SIZE - 1);
-    return parse_lun(text, out, errmsg);
+    bool fits = text_format(lun, sizeof(lun), "%.*s", (int)(options - text), text);
+    return parse_remote_lun(fits ? lun : "", out, errmsg);
 }
 
 static int parse_fc(const char *text, struct locator *out, struct errmsg *errmsg)
@@ -81,7 +117,7 @@ static int parse_fc(const char *text, struct locator *out, struct errmsg *errmsg
         return errmsg_set(errmsg, -EINVAL, "expected fc://WWPN/LUN");
     if (wwpn_parse(wwpn, &out->wwpn) < 0)
         return errmsg_set(errmsg, -EINVAL, "'%s' is not a WWPN, which has 16 hex digits", wwpn);
-    return parse_lun(text, out, errmsg);
+    return parse_remote_lun(text, out, errmsg);
 }
 
 static int parse_designator(const char *name, struct locator *out, struct errmsg *errmsg)
@@ -179,7 +215,7 @@ static void format_iscsi(const struct locator *locator, char *out, size_t size)
     else if (hint->address.family != 0)
         text_append(out, size, "%s", netaddr_text(&hint->address).text);
     char name[3 * ISCSI_NAME_SIZE];
-    text_percent_encode(name, sizeof(name), locator->name, "%/@?");
+    text_percent_encode(name, sizeof(name), locator->name, URL_RESERVED);
     text_append(out, size, "/%s%s", locator->kind == LOCATE_PORTAL ? "*" : "", name);
 }
 
@@ -217,12 +253,8 @@ void locator_format(const struct locator *locator, char *out, size_t size)
     locator_format_target(locator, out, size);
     if (locator->kind == LOCATE_DESIGNATOR || locator->kind == LOCATE_PATH)
         return;
-    char separator = locator->kind == LOCATE_LUN ? ':' : '/';
-    uint16_t number;
-    if (lun_to_number(locator->lun, &number))
-        text_append(out, size, "%c%u", separator, number);
-    else
-        text_append(out, size, "%c0x%016" PRIx64, separator, locator->lun);
+    text_append(out, size, "%c%s%s", locator->kind == LOCATE_LUN ? ':' : '/',
+                lun_text(locator->lun).text, locator->header_digest ? "?" HEADER_DIGEST : "");
 }
 
 void iscsi_name_fold(const char *name, char out[ISCSI_NAME_SIZE])
@@ -235,10 +267,7 @@ void iscsi_name_fold(const char *name, char out[ISCSI_NAME_SIZE])
 
 bool lun_same(uint64_t a, uint64_t b)
 {
-    uint16_t a_number;
-    uint16_t b_number;
-    return a == b ||
-           (lun_to_number(a, &a_number) && lun_to_number(b, &b_number) && a_number == b_number);
+    return a == b || a == lun_other_form(b);
 }
 
 bool locator_same_unit(const struct locator *a, const struct locator *b)

@@ -23,6 +23,7 @@ struct locator {
     char name[ISCSI_NAME_SIZE];
     struct endpoint hint;
     bool hint_is_meant; /* a person typed it, so the target is not looked for on other arrays */
+    bool header_digest; /* the URL insists on them */
     uint64_t wwpn;      /* 0 if not given */
     bool has_n_port_id;
     uint32_t n_port_id;

@@ -15,6 +15,9 @@
 #include <string.h>
 
 #define HEAD_START_MS 1500
+#define MAX_TARGETS_NAMED 4
+/* LIO says this of a name that it does not have, too. */
+#define LOGIN_SERVICE_UNAVAILABLE 0x0301
 #define MAX_ATTEMPTS 64
 #define MAX_MEANT 16
 /* What one look-up does on the word of name servers and targets is bounded. */
@@ -52,7 +55,9 @@ struct search {
     char meant[MAX_MEANT][ARRAY_NAME_SIZE]; /* the subsystems that the hint stands for */
     size_t meant_count;
     struct errmsg elsewhere;
-    bool hint_barred; /* for this caller or port, so where it led instead is not for others */
+    bool was_denied;      /* some portal said that it has no such target */
+    struct errmsg remedy; /* from what a portal lists */
+    bool hint_barred;     /* for this caller or port, so where it led instead is not for others */
 };
 
 static void advance(struct lookup *lookup);
@@ -90,6 +95,8 @@ static int start_attempt(struct lookup *lookup, const struct attempt *plan)
     search->attempts[search->attempt_count++] = attempt;
     routes_to_subsystem(&resolver->routes, &resolver->coverage, &attempt->address, attempt->name,
                         lookup->locator.port);
+    for (size_t i = 0; i < resolver->routes.count; i++)
+        resolver->routes.each[i].header_digest = lookup->locator.header_digest;
     attempt->request = remote_open(resolver->sources.pool, resolver->routes.each,
                                    resolver->routes.count, lookup->locator.lun, on_opened, attempt);
     if (!attempt->request)
@@ -192,13 +199,16 @@ static void pass_over(struct lookup *lookup, const struct attempt *attempt,
         result->failure == REMOTE_REFUSED ? WEIGHT_REFUSED : WEIGHT_LOCATION_FAILED;
     lookup_note(lookup, weight, source_names[attempt->source], "%s", result->errmsg.text);
     forget(lookup, &attempt->address);
+    bool denied =
+        result->failure == REMOTE_NO_TARGET || result->login_status == LOGIN_SERVICE_UNAVAILABLE;
+    search_of(lookup)->was_denied |= denied;
     if (result->failure == REMOTE_REDIRECTED && is_meant(lookup, &attempt->address))
         note_meant(lookup, &result->redirect);
     if (result->failure == REMOTE_REDIRECTED)
         try_address(lookup, FROM_REDIRECT, attempt->name, &result->redirect);
     /* The portal may know the name in other capitals, or at another address. Listed portals are
      * asked in a later stage. */
-    if (result->failure == REMOTE_NO_TARGET && attempt->source == FROM_HINT && !lookup->parent &&
+    if (denied && attempt->source == FROM_HINT && !lookup->parent &&
         !coverage_owner(&lookup->resolver->coverage, &attempt->address).listed)
         ask_portal(lookup, &attempt->address);
 }
@@ -307,12 +317,41 @@ static void try_offers(struct lookup *lookup, enum source source, const struct a
     }
 }
 
+/* tgt and istgt refuse an initiator as they do a wrong name, and hide the target from it. */
+static void note_remedy(struct lookup *lookup, const struct answer *answer, bool is_listed)
+{
+    const struct remote_target *targets = answer->items;
+    struct errmsg *remedy = &search_of(lookup)->remedy;
+    if (answer->failure != REMOTE_OK || remedy->text[0] ||
+        (lookup->locator.hint_is_meant && !is_meant(lookup, &answer->subject.address)))
+        return;
+    if (is_listed) {
+        errmsg_set(remedy, 0, "the portal lists it, so check that it is enabled and admits %s",
+                   answer->initiator);
+        return;
+    }
+    errmsg_set(remedy, 0,
+               "if the name is right, the array must admit initiator %s, to which %s shows",
+               answer->initiator, netaddr_text(&answer->subject.address).text);
+    size_t count = 0;
+    for (size_t i = 0; i < answer->count; i++)
+        if ((i == 0 || strcmp(targets[i].name, targets[i - 1].name) != 0) &&
+            count++ < MAX_TARGETS_NAMED)
+            text_append(remedy->text, sizeof(remedy->text), "%s %s", i > 0 ? "," : "",
+                        targets[i].name);
+    if (count == 0)
+        text_append(remedy->text, sizeof(remedy->text), " no target");
+    else if (count > MAX_TARGETS_NAMED)
+        text_append(remedy->text, sizeof(remedy->text), " and %zu more", count - MAX_TARGETS_NAMED);
+}
+
 /* The portal itself comes first: behind address translation it reports addresses that do not lead
  * to it. One that refuses discovery may still accept a login. */
 static void on_targets(struct asker *asker, const struct answer *answer)
 {
     struct lookup *lookup = lookup_of(asker);
     const struct remote_target *offer = find_offer(lookup, FROM_SEND_TARGETS, answer);
+    note_remedy(lookup, answer, offer != NULL);
     bool may_have_it =
         (answer->failure == REMOTE_REFUSED || answer->failure == REMOTE_REDIRECTED) &&
         (!lookup->locator.hint_is_meant || is_meant(lookup, &answer->subject.address));
@@ -462,6 +501,8 @@ static void advance(struct lookup *lookup)
         lookup_fail(lookup, "no array that may be used has a target of this name");
         if (search->elsewhere.text[0])
             errmsg_set(errmsg, 0, "%s; %s", errmsg->text, search->elsewhere.text);
+        else if (search->remedy.text[0] && (search->was_denied || search->attempt_count == 0))
+            errmsg_set(errmsg, 0, "%s; %s", errmsg->text, search->remedy.text);
     }
 }
 

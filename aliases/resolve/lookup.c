@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Or the device timeout, if that is longer. */
 #define LOOKUP_TIMEOUT_MS 20000
 
 static void release(struct lookup *lookup)
@@ -176,8 +177,11 @@ struct owner lookup_admit(struct lookup *lookup, const char *source, const struc
     struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
     uint16_t port = lookup->locator.port;
     if (!owner.array)
-        lookup_note(lookup, WEIGHT_LOCATION_FAILED, source, "no [array] covers %s",
-                    netaddr_text(address).text);
+        lookup_note(
+            lookup, WEIGHT_LOCATION_FAILED, source,
+            "no [array] covers %s; to allow it, add the lines \"[array NAME]\" and \"portal = %s\" "
+            "to the configuration, and reload it",
+            netaddr_text(address).text, netaddr_text(address).text);
     else if (!lookup_may_use(lookup, owner.array))
         lookup_note(lookup, WEIGHT_LOCATION_FAILED, source,
                     "%s is in array %s, which the caller may not use", netaddr_text(address).text,
@@ -264,7 +268,8 @@ struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_re
     lookup->locator.path = lookup->path = path;
     lookup->request.locator = &lookup->locator;
     asker_init(&lookup->asker);
-    timer_start(resolver->loop, &lookup->deadline, LOOKUP_TIMEOUT_MS, on_deadline);
+    timer_start(resolver->loop, &lookup->deadline,
+                max_u64(LOOKUP_TIMEOUT_MS, lookup_fabric(lookup)->device_timeout_ms), on_deadline);
     loop_defer(resolver->loop, &lookup->step, start);
     return lookup;
 }

@@ -14,6 +14,7 @@ struct answer {
     enum remote_failure failure;
     struct errmsg errmsg;
     struct endpoint subject; /* the name that was resolved, or the server that was asked */
+    const char *initiator;   /* that asked for SendTargets */
     void *items;
     size_t count;
 };

@@ -24,6 +24,7 @@ static void on_targets(void *context, const struct remote_result *result,
         .failure = result->failure,
         .errmsg = result->errmsg,
         .subject.address = discovery->portal,
+        .initiator = result->route->initiator,
         .items = (void *)targets,
         .count = count,
     };

@@ -258,8 +258,10 @@ static void attempt_failed(struct lun *lun, const struct errmsg *errmsg)
 static void attempt_succeeded(struct lun *lun, struct device *device)
 {
     const struct device *present = lasting_device_stack(lun->lasting);
-    /* A path that has given no cause for doubt is not traded for another. */
-    bool keep = present && !present->stale && (present == device || !lun->missed_ns);
+    /* A path that has given no cause for doubt is not traded for another, unless the disk has
+     * grown. */
+    bool keep = present && !present->stale && (present == device || !lun->missed_ns) &&
+                device->info.blocks <= present->info.blocks;
     struct errmsg errmsg;
 
     lun->missed_ns = 0;

@@ -9,7 +9,8 @@
 
 struct device_ops {
     /* Carry out io->part, then call device_part_done(), from inside this call or later. Set
-     * io->reply with FAULT_STATUS, and io->map.count for IO_MAP. io->backend is free for use. */
+     * io->reply with FAULT_STATUS, and io->map.count for IO_MAP. io->backend is free for use.
+     * It may lower io->part.blocks, and is then started again on the rest. */
     void (*start)(struct device *device, struct io *io);
     /* Optional: end a started part soon, if it can be done safely. */
     void (*cancel)(struct device *device, struct io *io);

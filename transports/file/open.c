@@ -178,7 +178,8 @@ static int describe_block(struct store *store, const char *path, const struct op
         fcntl(store->fd, F_SETFL, fcntl(store->fd, F_GETFL) | O_DIRECT) == 0)
         store->direct_alignment = min_u64((uint64_t)logical_len, 4 * KIB);
     info->read_only |= read_only != 0;
-    info->thin = granularity > 0;
+    /* Some kernels state a granularity for every device. */
+    info->thin = block_queue_number(status->st_rdev, "discard_max_bytes") > 0;
     info->physical_exponent = exponent_of(physical_len, store->block_len);
     info->unmap_granularity_blocks = (uint32_t)max_u64(granularity / store->block_len, 1);
     return 0;

@@ -109,8 +109,7 @@ static void on_up(struct link *link)
 {
     struct discovery_session *discovery = CONTAINER_OF(link, struct discovery_session, link);
     struct connection *connection = connection_of(link->channel);
-    timer_start(link->loop, &discovery->deadline, link_connect_timeout_ms(link->settings),
-                on_overdue);
+    timer_start(link->loop, &discovery->deadline, link_login_timeout_ms(link), on_overdue);
     if (iscsi_discovery_async(connection->context, on_text, discovery) < 0)
         connection_fail(connection, REMOTE_NO_MEMORY, "out of memory");
 }

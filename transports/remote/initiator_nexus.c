@@ -72,6 +72,8 @@ static void fail(struct initiator_nexus *nexus, enum remote_failure failure, con
     nexus->failure = (struct remote_result){ .failure = failure };
     if (failure == REMOTE_REDIRECTED)
         nexus->failure.redirect = nexus->session->link.failure.redirect;
+    if (nexus->session->state != SESSION_UP)
+        nexus->failure.login_status = nexus->session->link.failure.login_status;
     errmsg_set(&nexus->failure.errmsg, 0, "%s", why);
     notify(nexus, PATH_FAILED);
 }
@@ -80,7 +82,9 @@ static void on_probed(struct probe_listener *listener, const struct remote_resul
                       const struct unit_facts *facts)
 {
     struct initiator_nexus *nexus = CONTAINER_OF(listener, struct initiator_nexus, listener);
+    bool resized = nexus->resize_announced;
     nexus->probe = NULL;
+    nexus->resize_announced = false;
     if (!facts) {
         nexus->state = NEXUS_UNKNOWN;
         nexus->failure = *result;
@@ -89,6 +93,8 @@ static void on_probed(struct probe_listener *listener, const struct remote_resul
     }
     if (nexus->query && nexus->query->cdb[0] == OP_REPORT_LUNS)
         nexuses_forget(nexus->session);
+    if (resized)
+        nexus->announced_blocks = facts->info.blocks;
     nexus->facts = *facts;
     nexus->state = NEXUS_READY;
     nexus->epoch++;
@@ -121,12 +127,13 @@ void nexus_note_answer(struct initiator_nexus *nexus, enum disposition dispositi
     nexus->heard_ns = now_ns(nexus);
     if (disposition == DISPOSITION_RESET && nexus->known_on_this_connection)
         notify(nexus, PATH_INTERRUPTED);
+    nexus->resize_announced |= disposition == DISPOSITION_RESIZED;
     if (disposition == DISPOSITION_STANDBY)
         nexus->standby_until_ns = now_ns(nexus) + STANDBY_PAUSE_NS;
 
     if (disposition == DISPOSITION_LUNS_CHANGED)
         nexuses_forget(nexus->session);
-    else if (disposition == DISPOSITION_RESET || disposition == DISPOSITION_UNIT_CHANGED ||
+    else if (disposition == DISPOSITION_RESET || disposition_is_change(disposition) ||
              disposition == DISPOSITION_STANDBY || disposition == DISPOSITION_NO_UNIT)
         forget(nexus);
 }
@@ -136,7 +143,9 @@ static void start_probe(struct initiator_nexus *nexus)
     if (nexus->state != NEXUS_PREPARING)
         return;
     nexus->listener = (struct probe_listener){ .attention = on_attention, .done = on_probed };
-    nexus->probe = probe_start(&nexus->session->link, nexus->lun, nexus->query, &nexus->listener);
+    bool is_first = nexus->epoch == 0;
+    nexus->probe = probe_start(&nexus->session->link, is_first ? nexus->lun : nexus->facts.lun,
+                               is_first, nexus->query, &nexus->listener);
     if (!nexus->probe)
         fail(nexus, REMOTE_NO_MEMORY, "out of memory");
 }

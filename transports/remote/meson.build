@@ -17,5 +17,6 @@ sources += files(
   'scsi/cdb.c',
   'scsi/disposition.c',
   'scsi/probe.c',
+  'scsi/refusals.c',
   'scsi/replies.c',
 )

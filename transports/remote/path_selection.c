@@ -74,6 +74,15 @@ static bool is_ready(const struct unit_path *path)
     return path->path.nexus && path->path.nexus->state == NEXUS_READY;
 }
 
+/* The device goes on with the size that it had. But a larger disk with equal designators may be
+ * another one, unless the array said that it was resized. */
+static void follow_growth(struct remote_unit *unit, const struct initiator_nexus *nexus)
+{
+    uint64_t blocks = nexus->facts.info.blocks;
+    if (blocks > unit->facts.info.blocks && blocks == nexus->announced_blocks)
+        unit->facts.info.blocks = blocks;
+}
+
 static bool is_usable(struct unit_path *path)
 {
     if (!is_ready(path))
@@ -83,6 +92,7 @@ static bool is_usable(struct unit_path *path)
         return true;
     if (path->checked_epoch != nexus->epoch) {
         path->checked_epoch = nexus->epoch;
+        follow_growth(path->unit, nexus);
         path->is_ours = facts_still_hold(&path->unit->facts, &nexus->facts);
     }
     return path->is_ours;

@@ -49,7 +49,7 @@ static bool same_route(const struct route *a, const struct route *b)
     if (a->kind == ROUTE_SG)
         return strcmp(a->sg_path, b->sg_path) == 0;
     return netaddr_equal(&a->portal, &b->portal) && iscsi_name_equal(a->initiator, b->initiator) &&
-           strcmp(a->interface, b->interface) == 0;
+           strcmp(a->interface, b->interface) == 0 && a->header_digest == b->header_digest;
 }
 
 static size_t bucket_of(const struct route *route)

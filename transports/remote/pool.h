@@ -9,6 +9,7 @@
 
 #include "transports/remote/link/link.h"
 #include "transports/remote/scsi/probe.h"
+#include "transports/remote/scsi/refusals.h"
 
 #define TARGET_BUCKETS 1024
 #define NEXUS_BUCKETS 64
@@ -102,6 +103,10 @@ struct initiator_nexus {
     enum nexus_state state;
     uint64_t epoch; /* rises each time that it becomes ready */
     struct unit_facts facts;
+    struct refusals refusals;
+    uint32_t proven_blocks;    /* the longest READ or WRITE that has worked */
+    bool resize_announced;     /* since the last probe */
+    uint64_t announced_blocks; /* what the first probe after such word found */
     uint64_t probed_ns, heard_ns;
     unsigned commands_in_flight;
     bool known_on_this_connection;

@@ -184,6 +184,7 @@ static void log_in(struct initiator_session *session, const struct login_path *p
                                  .settings = session->link.settings,
                                  .route = &state->route,
                                  .isid = session->link.isid,
+                                 .was_up = true,
                                  .up = on_up,
                                  .down = on_down };
     link_open(&state->link, &path->portal);

@@ -7,6 +7,8 @@
 
 #define SECRET_SIZE 256
 #define INTERFACE_NAME_SIZE 16
+/* What has to be percent-encoded for a target's name to stand in a URL. */
+#define URL_RESERVED "%/@?"
 
 struct chap {
     char user[SECRET_SIZE]; /* empty for none */
@@ -32,6 +34,7 @@ struct route {
     char target[ISCSI_NAME_SIZE];
     struct netaddr portal;
     struct chap chap, mutual_chap;
+    bool header_digest; /* insist on them; otherwise the target decides */
 
     uint64_t wwpn;
     char sg_path[32]; /* the unit's /dev/sgN */
@@ -76,6 +79,7 @@ struct remote_result {
     enum remote_failure failure;
     struct errmsg errmsg;
     struct netaddr redirect;
+    uint16_t login_status;     /* with which the target refused us, or 0 */
     bool is_reserved;          /* it failed since a reservation forbids even the probe */
     struct device *device;     /* the callee's to unref */
     const struct route *route; /* the one in use; valid during the callback */

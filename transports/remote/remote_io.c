@@ -4,7 +4,10 @@
  * a route, for a lost session to be reinstated, or for a pause after BUSY. From its first trouble
  * it has the device timeout to succeed. One that was lost in flight neither ends nor is sent again
  * until the old session is dead, unless that time runs out. While a route is up and only the
- * reinstatement is awaited, the clock stands still, since that wait ends by itself. */
+ * reinstatement is awaited, the clock stands still, since that wait ends by itself.
+ *
+ * The command is built anew for each sending, to suit what the unit states and has refused by then,
+ * and may cover only the start of the part. */
 #include "transports/device/backend.h"
 #include "transports/remote/remote_unit.h"
 #include "transports/remote/scsi/cdb.h"
@@ -25,16 +28,21 @@ struct remote_io {
     struct io *io;
     struct link_command command;
     struct unit_path *path; /* set while in flight */
+    /* It got GOOD there, but the unit has to be probed again before that can be believed. */
+    struct unit_path *unconfirmed;
     uint64_t epoch;
+    struct refusals refusals;
+    struct reply refusal; /* the latest */
 
     uint64_t give_up_ns, not_before_ns;
     uint64_t held_since_ns, held_ns; /* with the clock standing still */
     uint64_t first_round;            /* the first search that began after it did */
     unsigned pauses, attentions, aborts;
     unsigned interruptions; /* the device's, when the write that is being flushed ended */
-    bool lost;              /* once, it went unanswered */
-    bool spent;             /* and it will not be sent again */
-    bool flushing;          /* in place of a FUA bit that the unit does not have */
+    unsigned interruptions_when_sent;
+    bool lost;     /* once, it went unanswered */
+    bool spent;    /* and it will not be sent again */
+    bool flushing; /* in place of a FUA bit that the unit does not have */
     bool may_have_run, cancelled;
     uint8_t scratch[];
 };
@@ -98,6 +106,37 @@ static uint32_t deadline_for(const struct remote_io *op)
     return (uint32_t)min_u64(timeout_ms * SLOW_COMMAND_FACTOR, INT32_MAX);
 }
 
+static void report_all_mapped(struct io *io)
+{
+    io->map.count = parse_lba_status((struct view){ 0 }, io->part.lba, io->part.blocks,
+                                     io->map.runs, io->map.capacity);
+}
+
+static void remember_refusals(const struct remote_io *op)
+{
+    if (op->refusal.status != STATUS_GOOD)
+        refusals_merge(&remote_unit_nexus(op->unit)->refusals, &op->refusals,
+                       op->unit->device.info.name, &op->refusal);
+}
+
+/* Returns false, having ended the request, if the unit has no command for it. */
+static bool build(struct remote_io *op, const struct unit_facts *facts)
+{
+    bool is_map = op->io->part.op == IO_MAP;
+    refusals_merge(&op->refusals, &remote_unit_nexus(op->unit)->refusals, NULL, NULL);
+    if (op->flushing) {
+        command_build_flush(&op->command, &op->refusals);
+        return true;
+    }
+    if (command_build(&op->command, op->io, facts, &op->refusals, op->scratch))
+        return true;
+    remember_refusals(op);
+    if (is_map)
+        report_all_mapped(op->io);
+    finish(op, is_map ? FAULT_NONE : FAULT_UNSUPPORTED, 0);
+    return false;
+}
+
 static void send_now(struct remote_io *op, struct unit_path *path)
 {
     struct remote_unit *unit = op->unit;
@@ -106,6 +145,8 @@ static void send_now(struct remote_io *op, struct unit_path *path)
         path = remote_unit_pick_path(unit);
     struct initiator_session *session = path->path.nexus->session;
 
+    if (!build(op, &path->path.nexus->facts))
+        return;
     command->timeout_ms = deadline_for(op);
     if (!reads_medium(op) && !command->sends_data && command->len_bytes > 0)
         memset(command->data, 0, command->len_bytes);
@@ -114,6 +155,8 @@ static void send_now(struct remote_io *op, struct unit_path *path)
         return;
     }
     op->path = path;
+    op->unconfirmed = NULL;
+    op->interruptions_when_sent = unit->device.interruptions;
     op->epoch = path->path.nexus->epoch;
     unit->in_flight++;
     session->used = true;
@@ -143,14 +186,8 @@ static bool is_about_reservations(const struct io *io)
 
 static bool copy_must_be_declined(const struct remote_unit *unit, const struct io *io)
 {
-    return remote_unit_of(io->source.device)->lun == unit->lun &&
+    return remote_unit_of(io->source.device)->facts.lun == unit->facts.lun &&
            ranges_overlap(io->part.lba, io->part.blocks, io->part.source_lba, io->part.blocks);
-}
-
-static void report_all_mapped(struct io *io)
-{
-    io->map.count = parse_lba_status((struct view){ 0 }, io->part.lba, io->part.blocks,
-                                     io->map.runs, io->map.capacity);
 }
 
 void remote_io_start(struct device *device, struct io *io)
@@ -161,11 +198,6 @@ void remote_io_start(struct device *device, struct io *io)
         device_part_done(io, FAULT_UNSUPPORTED, 0);
         return;
     }
-    if (io->part.op == IO_MAP && !device->info.thin) {
-        report_all_mapped(io);
-        device_part_done(io, FAULT_NONE, 0);
-        return;
-    }
     struct remote_io *op = calloc(1, sizeof(*op) + command_scratch_bytes(io, &unit->facts));
     if (!op) {
         device_part_done(io, FAULT_NO_MEMORY, 0);
@@ -174,9 +206,9 @@ void remote_io_start(struct device *device, struct io *io)
     io->backend = op;
     op->unit = unit;
     op->io = io;
-    op->command.lun = unit->lun;
     op->command.done = on_answer;
-    command_build(&op->command, io, &unit->facts, op->scratch);
+    if (!build(op, &unit->facts))
+        return;
     unit->primary_only |= is_about_reservations(io);
 
     nexus_distrust_if_quiet(remote_unit_nexus(unit));
@@ -230,29 +262,35 @@ static void write_again(struct remote_io *op)
         return;
     }
     op->flushing = false;
-    command_build(&op->command, op->io, &op->unit->facts, op->scratch);
-    enqueue(op);
+    if (build(op, &op->unit->facts))
+        enqueue(op);
 }
 
 static void succeed(struct remote_io *op)
 {
     struct io *io = op->io;
     struct link_command *command = &op->command;
+    struct initiator_nexus *nexus = remote_unit_nexus(op->unit);
     bool writes = io->part.op == IO_WRITE || io->part.op == IO_XOR_WRITE;
+    bool writes_zeros = (io->part.op == IO_ZERO || io->part.op == IO_UNMAP) &&
+                        (command->cdb[0] == OP_WRITE_10 || command->cdb[0] == OP_WRITE_16);
     if (io->part.op == IO_MAP)
         io->map.count =
             parse_lba_status((struct view){ op->scratch, command->moved_bytes }, io->part.lba,
                              io->part.blocks, io->map.runs, io->map.capacity);
+    remember_refusals(op);
 
-    bool must_be_exact = (io->part.op == IO_READ || writes) && !op->flushing;
+    bool must_be_exact = (io->part.op == IO_READ || writes || writes_zeros) && !op->flushing;
+    if (must_be_exact)
+        nexus->proven_blocks = (uint32_t)max_u64(nexus->proven_blocks, io->part.blocks);
     if (must_be_exact && command->moved_bytes < command->len_bytes) {
         finish(op, FAULT_UNDERRUN, 0);
     } else if (command->overrun && (must_be_exact || reads_medium(op))) {
         finish(op, FAULT_OVERRUN, 0);
-    } else if (writes && io->fua && !op->unit->facts.has_fua && !op->flushing) {
+    } else if (writes && io->fua && !op->flushing && !(command->cdb[1] & CDB_FUA_BIT)) {
         op->flushing = op->may_have_run = true;
         op->interruptions = op->unit->device.interruptions;
-        command_build_flush(command);
+        command_build_flush(command, &op->refusals);
         enqueue(op);
     } else if (op->flushing && op->interruptions != op->unit->device.interruptions) {
         write_again(op);
@@ -261,26 +299,30 @@ static void succeed(struct remote_io *op)
     }
 }
 
-static void fail(struct remote_io *op, enum disposition disposition)
+static bool learn_refusal(struct remote_io *op)
 {
-    struct io *io = op->io;
-    enum io_op kind = op->flushing ? IO_FLUSH : io->part.op;
-    bool declined = disposition == DISPOSITION_DECLINED;
+    if (!refusals_learn(&op->refusals, &op->command, op->io->part.blocks,
+                        op->unit->facts.info.block_len, remote_unit_nexus(op->unit)->proven_blocks))
+        return false;
+    op->refusal = op->command.reply;
+    return true;
+}
+
+static void fail(struct remote_io *op)
+{
+    enum io_op kind = op->flushing ? IO_FLUSH : op->io->part.op;
     if (kind == IO_COMMAND) {
         finish(op, FAULT_STATUS, op->command.moved_bytes);
-    } else if (kind == IO_COPY ||
-               (declined && (kind == IO_ZERO || kind == IO_UNMAP || kind == IO_XOR_WRITE))) {
+    } else if (!learn_refusal(op)) {
         /* Whatever stopped a copy, reading and writing will show which disk it was. */
-        finish(op, FAULT_UNSUPPORTED, 0);
-    } else if (declined && kind == IO_MAP) {
-        report_all_mapped(io);
-        finish(op, FAULT_NONE, 0);
-    } else if (kind == IO_FLUSH && declined &&
-               reply_decode(&op->command.reply).code == ASC_INVALID_OPCODE) {
+        finish(op, kind == IO_COPY ? FAULT_UNSUPPORTED : FAULT_STATUS, 0);
+    } else if (kind == IO_FLUSH && op->refusals.refused[FEATURE_FLUSH]) {
         /* It has no cache. */
+        remember_refusals(op);
         finish(op, FAULT_NONE, 0);
     } else {
-        finish(op, FAULT_STATUS, 0);
+        op->may_have_run |= op->command.changes;
+        enqueue(op);
     }
 }
 
@@ -307,38 +349,44 @@ static bool attention_is_harmless(const struct remote_io *op, enum disposition d
 
 static bool may_repeat(struct remote_io *op, enum disposition disposition)
 {
+    uint64_t now_ns = clock_ns(op);
     if (disposition_is_attention(disposition))
-        return attention_is_harmless(op, disposition) && op->attentions++ < MAX_ATTENTIONS;
+        return attention_is_harmless(op, disposition) &&
+               (op->attentions++ < MAX_ATTENTIONS ||
+                (disposition_is_change(disposition) && now_ns < op->give_up_ns));
     if (disposition == DISPOSITION_ABORTED)
         return !op->command.unrepeatable && op->aborts++ < MAX_ABORTS;
     if (disposition != DISPOSITION_BUSY && disposition != DISPOSITION_STANDBY &&
         disposition != DISPOSITION_NO_UNIT)
         return false;
-    uint64_t now_ns = clock_ns(op);
     op->not_before_ns = now_ns + (NS_PER_MS << min_u64(op->pauses++, PAUSE_MAX_SHIFT));
     return op->give_up_ns == 0 || now_ns < op->give_up_ns;
 }
 
-/* Whether a command that the unit did answer must be sent again all the same. */
-static bool answer_is_void(struct remote_io *op, const struct initiator_nexus *nexus)
+/* Whether a command that the unit did answer has to wait all the same. */
+static bool answer_is_in_doubt(struct remote_io *op, struct unit_path *path)
 {
+    const struct initiator_nexus *nexus = path->path.nexus;
     if (op->command.reply.status == STATUS_RESERVATION_CONFLICT && nexus->session->index > 0) {
         op->unit->primary_only = true;
         return true;
     }
     /* Another command brought word of a change meanwhile: this may be another disk's answer. */
     bool changed = nexus->state != NEXUS_READY || nexus->epoch != op->epoch;
-    return changed && op->command.reply.status == STATUS_GOOD && op->io->part.op != IO_COMMAND &&
-           !op->command.unrepeatable && op->attentions++ < MAX_ATTENTIONS;
+    if (changed && op->command.reply.status == STATUS_GOOD && op->io->part.op != IO_COMMAND &&
+        !op->command.unrepeatable)
+        op->unconfirmed = path;
+    return op->unconfirmed != NULL;
 }
 
-static void take_answer(struct remote_io *op, struct initiator_nexus *nexus)
+static void take_answer(struct remote_io *op, struct unit_path *path)
 {
+    struct initiator_nexus *nexus = path->path.nexus;
     enum disposition disposition = disposition_of(&op->command.reply);
     nexus_note_answer(nexus, disposition);
     if (op->command.cdb[0] == OP_REPORT_LUNS)
         nexuses_forget(nexus->session);
-    if (answer_is_void(op, nexus) || may_repeat(op, disposition)) {
+    if (answer_is_in_doubt(op, path) || may_repeat(op, disposition)) {
         op->may_have_run |= op->command.changes && disposition_may_have_run(disposition);
         note_trouble(op, 0);
         enqueue(op);
@@ -349,14 +397,15 @@ static void take_answer(struct remote_io *op, struct initiator_nexus *nexus)
         (disposition == DISPOSITION_RECOVERED && op->io->part.op != IO_COMMAND))
         succeed(op);
     else
-        fail(op, disposition);
+        fail(op);
 }
 
 static void on_answer(struct link_command *command)
 {
     struct remote_io *op = CONTAINER_OF(command, struct remote_io, command);
     struct remote_unit *unit = op->unit;
-    struct initiator_nexus *nexus = op->path->path.nexus;
+    struct unit_path *path = op->path;
+    struct initiator_nexus *nexus = path->path.nexus;
     op->path = NULL;
     unit->in_flight--;
     nexus->commands_in_flight--;
@@ -365,7 +414,7 @@ static void on_answer(struct link_command *command)
     if (unit->facts.info.type == TYPE_STREAM)
         remote_unit_wake(unit);
     if (command->answered) {
-        take_answer(op, nexus);
+        take_answer(op, path);
     } else {
         note_tape_motion(op, nexus);
         take_loss(op);
@@ -438,6 +487,11 @@ uint64_t remote_ios_advance(struct remote_unit *unit, uint64_t now_ns)
             end_waiting(op, fault);
         } else if (!can_send) {
             due_ns = min_u64(due_ns, deadline_ns);
+        } else if (op->unconfirmed == path &&
+                   op->interruptions_when_sent == unit->device.interruptions) {
+            TAILQ_REMOVE(&unit->waiting, op, link);
+            op->unconfirmed = NULL;
+            succeed(op);
         } else if (now_ns < op->not_before_ns) {
             due_ns = min_u64(due_ns, op->not_before_ns);
         } else if (!awaits_turn(op)) {

@@ -22,22 +22,19 @@ static const struct route *route_in_use(const struct remote_unit *unit)
 
 static void set_names(struct device_info *info, const struct route *route, uint64_t lun)
 {
-    char number[24];
-    uint16_t plain = 0;
-    if (lun_to_number(lun, &plain))
-        text_format(number, sizeof(number), "%u", plain);
-    else
-        text_format(number, sizeof(number), "0x%016" PRIx64, lun);
-
+    struct lun_text number = lun_text(lun);
+    char target[3 * ISCSI_NAME_SIZE];
+    text_percent_encode(target, sizeof(target), route->target, URL_RESERVED);
     if (route->kind == ROUTE_SG) {
-        text_format(info->name, sizeof(info->name), "fc://%016" PRIx64 "/%s", route->wwpn, number);
+        text_format(info->name, sizeof(info->name), "fc://%016" PRIx64 "/%s", route->wwpn,
+                    number.text);
         text_format(info->identity.key, sizeof(info->identity.key), "fc:%016" PRIx64 "/%s",
-                    route->wwpn, number);
+                    route->wwpn, number.text);
     } else {
         text_format(info->name, sizeof(info->name), "iscsi://%s/%s/%s",
-                    netaddr_text(&route->portal).text, route->target, number);
+                    netaddr_text(&route->portal).text, target, number.text);
         text_format(info->identity.key, sizeof(info->identity.key), "iscsi:%s/%s", route->target,
-                    number);
+                    number.text);
     }
     for (char *at = info->identity.key; *at; at++)
         *at = (char)tolower((unsigned char)*at);
@@ -68,9 +65,11 @@ static uint64_t unit_copy_limit(const struct device *destination, const struct d
     const struct remote_unit *to = remote_unit_of(destination), *from = remote_unit_of(source);
     const struct designator *to_name = copy_designator(&destination->info);
     const struct designator *from_name = copy_designator(&source->info);
+    if (remote_unit_nexus(to)->refusals.refused[FEATURE_COPY])
+        return 0;
     if (to->target != from->target || !to_name || !from_name || !from->facts.has_copy_manager)
         return 0;
-    if (designator_equal(to_name, from_name) && to->lun != from->lun)
+    if (designator_equal(to_name, from_name) && to->facts.lun != from->facts.lun)
         return 0;
     return to->facts.max_copy_blocks;
 }
@@ -93,6 +92,7 @@ static void conclude(struct remote_unit *unit, enum remote_failure failure, cons
     struct probe_query query = unit->query;
     struct remote_result result = { .failure = failure,
                                     .redirect = unit->search.failure.redirect,
+                                    .login_status = unit->search.failure.login_status,
                                     .is_reserved = unit->met_conflict,
                                     .route = &route };
     set_names(&unit->device.info, &route, unit->lun);
@@ -209,8 +209,8 @@ static struct remote_request *start(struct remote_pool *pool, const struct route
     unit->pool = pool;
     unit->route_count = count;
     unit->request.abandon = abandon;
-    uint64_t patience_ms =
-        pool->settings.device_timeout_ms + (count + 1) * link_connect_timeout_ms(&pool->settings);
+    uint64_t patience_ms = 2 * (uint64_t)pool->settings.device_timeout_ms +
+                           (count + 1) * link_connect_timeout_ms(&pool->settings);
     unit->open_deadline_ns = loop_now_ns(pool->loop) + patience_ms * NS_PER_MS;
     TAILQ_INIT(&unit->waiting);
     if (remote_unit_attach(unit, routes) < 0) {

@@ -2,6 +2,7 @@
 
 #include "transports/support/text.h"
 
+#include <inttypes.h>
 #include <string.h>
 #include <strings.h>
 
@@ -104,6 +105,27 @@ bool lun_to_number(uint64_t lun, uint16_t *out)
         return false;
     *out = first_level & LUN_NUMBER_MAX;
     return true;
+}
+
+uint64_t lun_other_form(uint64_t lun)
+{
+    return lun << 16 == 0 && lun >> 63 == 0 ? lun ^ (uint64_t)FLAT_ADDRESSING << 48 : lun;
+}
+
+struct lun_text lun_text(uint64_t lun)
+{
+    struct lun_text out;
+    uint16_t number;
+    if (lun_to_number(lun, &number) || lun_to_number(lun_other_form(lun), &number))
+        text_format(out.text, sizeof(out.text), "%u", number);
+    else
+        text_format(out.text, sizeof(out.text), "0x%016" PRIx64, lun);
+    return out;
+}
+
+bool lun_list_body(struct view data, struct view *out)
+{
+    return data.len >= 8 && view_slice(data, 8, get_be32(data.data), out) && out->len % 8 == 0;
 }
 
 bool iscsi_name_valid(const char *name)

@@ -55,6 +55,18 @@ void designator_put_cscd(uint8_t *cscd, const struct designator *designator, uin
 uint64_t lun_from_number(uint16_t number);
 /* Accepts peripheral and flat addressing. Returns false for any other form. */
 bool lun_to_number(uint64_t lun, uint16_t *out);
+/* Arrays write LUN 256 as 4100h, with flat addressing, or as 0100h. Returns the form that @lun is
+ * not in, or @lun itself if it has no other. */
+uint64_t lun_other_form(uint64_t lun);
+
+struct lun_text {
+    char text[24];
+};
+
+/* As in a device's name: its number, or else the whole field in hex. */
+struct lun_text lun_text(uint64_t lun);
+/* The LUNs in REPORT LUNS data, 8 bytes each. Returns false if the list is cut short. */
+bool lun_list_body(struct view data, struct view *out);
 
 /* 1 to 223 bytes with no space or control character. */
 bool iscsi_name_valid(const char *name);

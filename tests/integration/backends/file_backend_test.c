@@ -315,6 +315,27 @@ static void a_block_device_is_a_disk_unless_it_is_mounted(void **state)
     close(fd);
 }
 
+static void a_block_device_that_takes_no_discard_is_not_thin(void **state)
+{
+    (void)state;
+    const char *path = NULL;
+    int fd = attach_loop_device(new_image(MIB, 1), &path);
+    const char *limit =
+        scratch_text("/sys/block/%s/queue/discard_max_bytes", strrchr(path, '/') + 1);
+    struct device *before = OPEN(path, .read_only = true);
+    /* Over the file that the kernel shows, since a limit written there would outlast the test. */
+    assert_int_equal(unshare(CLONE_NEWNS), 0);
+    assert_int_equal(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL), 0);
+    assert_int_equal(mount(scratch_file("limit", "0\n"), limit, NULL, MS_BIND, NULL), 0);
+    struct device *after = OPEN(path, .read_only = true);
+    assert_int_equal(umount(limit), 0);
+    assert_true(before->info.thin);
+    assert_false(after->info.thin);
+    device_unref(before);
+    device_unref(after);
+    close(fd);
+}
+
 static int mount_small_folder(void **state)
 {
     (void)state;
@@ -345,6 +366,7 @@ int main(void)
         RIG_TEST(a_hole_in_a_long_run_of_data_shows_at_once),
         RIG_TEST(a_copy_keeps_holes),
         RIG_TEST(a_block_device_is_a_disk_unless_it_is_mounted),
+        RIG_TEST(a_block_device_that_takes_no_discard_is_not_thin),
     };
     return cmocka_run_group_tests(tests, mount_small_folder, unmount_small_folder);
 }

@@ -1,6 +1,8 @@
 shared += {'backends': files('rig.c', 'scripted_rig.c')}
 programs += files(
   'file_backend_test.c',
+  'remote_fallback_test.c',
+  'remote_istgt_test.c',
   'remote_outage_test.c',
   'remote_paths_test.c',
   'remote_scsi_test.c',

@@ -265,7 +265,8 @@ static void a_changed_disk_is_never_written(void **state)
         uint32_t attention;
         struct view cdb, data;
     } cases[] = {
-        { 0x062a09, CAPACITY, BYTES([5] = 2, 0xff, 0xff, [10] = 2, [14] = 0xc0, 0) },
+        { 0x062a09, CAPACITY, BYTES([5] = 0, 0xff, 0xff, [10] = 2, [14] = 0xc0, 0) },
+        { 0x063f0e, CAPACITY, BYTES([5] = 2, 0xff, 0xff, [10] = 2, [14] = 0xc0, 0) },
         { 0x062800, CAPACITY, BYTES([5] = 1, 0xff, 0xff, [10] = 16, [14] = 0xc0, 0) },
         { 0x063f0e, PAGE(0x83), BYTES(0, 0x83, 0, 12, 1, 3, 0, 8, 0x50, 1, 2, 3, 4, 5, 6, 8) },
         { 0x062900, PAGE(0x80), BYTES(0, 0x80, 0, 2, '4', '3') },
@@ -367,7 +368,9 @@ static void the_unmap_bit_needs_a_promise_of_zeros(void **state)
 
     ALWAYS(BYTES(0x93), .sense_code = 0x052000);
     assert_done(PERFORM(device, .op = IO_ZERO, .lba = 1500, .blocks = 30));
-    assert_true(device->zero_declined);
+    unsigned sent = count_of(0x93);
+    assert_done(PERFORM(device, .op = IO_ZERO, .lba = 1500, .blocks = 30));
+    assert_int_equal(count_of(0x93), sent);
     assert_disk(1499, 1, 1);
     assert_disk(1500, 30, 0);
     assert_disk(1530, 1, 1);

@@ -1,4 +1,5 @@
-/* The SG_IO link, with this program's own ioctl() standing in for the kernel's driver. */
+/* The sg link, with this program's own ioctl(), write() and read() standing in for the kernel's
+ * driver. */
 #include "tests/integration/backends/scripted_rig.h"
 
 #include <errno.h>
@@ -12,8 +13,9 @@
 #define HOST_TRANSPORT_FAILED 0x0f
 #define ADAPTER_LIMIT_BYTES (32 * KIB)
 
-static atomic_int waiting_reads;
-static atomic_bool reads_wait, short_of_memory;
+static sg_io_hdr_t answers[64];
+static atomic_int waiting_reads, next_read_error, sg_fd = -1;
+static atomic_bool is_another_driver, reads_wait, short_of_memory;
 
 static int run_command(sg_io_hdr_t *header)
 {
@@ -46,12 +48,41 @@ int ioctl(int fd, unsigned long request, ...)
     va_start(arguments, request);
     void *argument = va_arg(arguments, void *);
     va_end(arguments);
-    if (request == SG_IO)
-        return run_command(argument);
-    if (request != SG_GET_VERSION_NUM && request != BLKSECTGET)
+    if (request == SG_SET_FORCE_PACK_ID && !is_another_driver)
+        sg_fd = fd;
+    else if (request == BLKSECTGET)
+        *(int *)argument = ADAPTER_LIMIT_BYTES;
+    else
         return (int)syscall(SYS_ioctl, fd, request, argument);
-    *(int *)argument = request == BLKSECTGET ? ADAPTER_LIMIT_BYTES : 30536;
     return 0;
+}
+
+static bool is_header(int fd, size_t len)
+{
+    return fd == sg_fd && len == sizeof(sg_io_hdr_t);
+}
+
+ssize_t write(int fd, const void *bytes, size_t len)
+{
+    if (!is_header(fd, len))
+        return syscall(SYS_write, fd, bytes, len);
+    sg_io_hdr_t header = *(const sg_io_hdr_t *)bytes;
+    if (run_command(&header) < 0)
+        return -1;
+    answers[(size_t)header.pack_id % COUNT_OF(answers)] = header;
+    return (ssize_t)len;
+}
+
+ssize_t read(int fd, void *bytes, size_t len)
+{
+    if (!is_header(fd, len))
+        return syscall(SYS_read, fd, bytes, len);
+    sg_io_hdr_t *header = bytes;
+    errno = atomic_exchange(&next_read_error, 0);
+    if (errno)
+        return -1;
+    *header = answers[(size_t)header->pack_id % COUNT_OF(answers)];
+    return (ssize_t)len;
 }
 
 static const struct route routes[] = {
@@ -108,12 +139,35 @@ static void faults_are_handled_as_over_iscsi(void **state)
     device_unref(device);
 }
 
+static void a_command_that_was_submitted_never_runs_twice(void **state)
+{
+    (void)state;
+    struct device *device = open_routes(routes, 2, 5);
+    next_read_error = EINTR;
+    assert_done(await(submit_xor(device, 8, 8)));
+    next_read_error = ENOMEM;
+    assert_int_equal(await(submit_xor(device, 16, 8))->fault, FAULT_UNANSWERED);
+    assert_int_equal(count_of(0x51), 2);
+    assert_disk(8, 16, 0);
+    device_unref(device);
+}
+
+static void nothing_is_written_to_another_kind_of_node(void **state)
+{
+    (void)state;
+    is_another_driver = true;
+    assert_contains(try_open(&routes[1], 1, 5).result.errmsg.text, "not a SCSI generic device");
+    is_another_driver = false;
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         SCRIPTED_TEST(data_moves_within_the_adapter_s_limit),
         SCRIPTED_TEST(several_commands_are_in_flight),
         SCRIPTED_TEST(faults_are_handled_as_over_iscsi),
+        SCRIPTED_TEST(a_command_that_was_submitted_never_runs_twice),
+        SCRIPTED_TEST(nothing_is_written_to_another_kind_of_node),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -2,6 +2,9 @@
 #include "tests/integration/backends/rig.h"
 #include "tests/lib/proxy/proxy.h"
 
+#include <sched.h>
+#include <sys/mount.h>
+
 static struct tgt *tgt;
 
 static struct device *open_lun(struct tgt_lun lun)
@@ -134,6 +137,71 @@ static void a_thick_disk_is_zeroed_without_the_data_being_sent(void **state)
     proxy_stop(proxy);
 }
 
+/* tgt cannot punch holes there, and says so with a hardware error. */
+static void zeros_reach_a_thin_disk_on_ramfs(void **state)
+{
+    (void)state;
+    const char *folder = scratch_subdir("ramfs"), *path = scratch_text("%s/disk", folder);
+    assert_int_equal(unshare(CLONE_NEWNS), 0);
+    assert_int_equal(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL), 0);
+    assert_int_equal(mount("none", folder, "ramfs", 0, NULL), 0);
+    pattern_create(path, 4 * MIB, 1);
+    struct tgt *array = tgt_start(NULL);
+    tgt_add_disk(array, (struct tgt_disk){ .path = path, .thin = true });
+    struct device *device = open_at(array->name, array->portal, 1);
+    assert_done(PERFORM(device, .op = IO_ZERO, .lba = 5, .blocks = 5000));
+    assert_image_copied(path, 5 * BLOCK, 5000 * BLOCK, 0, 0, 1);
+    device_unref(device);
+    tgt_kill(array);
+    assert_int_equal(umount(folder), 0);
+}
+
+static void a_hole_of_a_multiple_of_2_to_the_32_blocks_is_skipped(void **state)
+{
+    (void)state;
+    const uint64_t hole_blocks = UINT64_C(2) << 32;
+    struct tgt_lun lun = tgt_add_disk(
+        tgt, (struct tgt_disk){ .size_bytes = hole_blocks * BLOCK + MIB, .thin = true });
+    pattern_write(lun.path, hole_blocks * BLOCK, MIB, 1);
+    struct device *device = open_lun(lun);
+    assert_string_equal(map_of(device, 0, device->info.blocks),
+                        "+2048 -4294965248 +2048 -4294965248 +2048");
+    device_unref(device);
+}
+
+static void lun_256_is_found_and_no_other_stands_in_for_it(void **state)
+{
+    (void)state;
+    struct tgt *array = tgt_start(NULL);
+    tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = 1 });
+    tgt_admin(array, "--mode logicalunit --op new --tid 1 --lun 256 -b %s", new_image(MIB, 2));
+    struct route route = route_to(array->name, array->portal);
+    struct opening opening = { 0 };
+    remote_open(rig.pool, &route, 1, UINT64_C(0x0100) << 48, rig_opened, &opening);
+    RUN_UNTIL(opening.done);
+    assert_reads(opening.result.device, 0, 8, 2);
+    device_unref(opening.result.device);
+    assert_contains(try_open(&route, 1, 257).result.errmsg.text,
+                    "to initiator iqn.2026-12.org.example:tester it shows LUN 0, 1, 256");
+    tgt_kill(array);
+}
+
+static void a_slow_login_is_waited_for(void **state)
+{
+    (void)state;
+    struct proxy *proxy = proxy_start(tgt->portal, 0);
+    struct route route = route_to(tgt->name, proxy_portal(proxy));
+    struct opening opening = { 0 };
+    proxy_freeze(proxy, true);
+    remote_open(rig.pool, &route, 1, 0, rig_opened, &opening);
+    rig_run_for(5.3);
+    proxy_freeze(proxy, false);
+    RUN_UNTIL(opening.done);
+    assert_non_null(opening.result.device);
+    device_unref(opening.result.device);
+    proxy_stop(proxy);
+}
+
 static void a_second_opening_costs_no_traffic(void **state)
 {
     (void)state;
@@ -254,12 +322,13 @@ static void chap_works_both_ways(void **state)
                                                            .mutual_user = "array",
                                                            .mutual_secret = "the-arrays-secret" });
     struct route route = route_to(guarded->name, guarded->portal);
-    assert_open_fails(route, 0, REMOTE_REFUSED, "authentication failed");
+    assert_open_fails(route, 0, REMOTE_REFUSED, "authentication failed: the target demands CHAP");
     route.chap = (struct chap){ "us", "a-wrong-secret" };
-    assert_open_fails(route, 0, REMOTE_REFUSED, "authentication failed");
+    assert_open_fails(route, 0, REMOTE_REFUSED,
+                      "authentication failed: the target refused our CHAP user");
     route.chap = (struct chap){ "us", "our-own-secret" };
     route.mutual_chap = (struct chap){ "array", "not-what-it-knows" };
-    assert_open_fails(route, 0, REMOTE_REFUSED, "Invalid CHAP_R");
+    assert_open_fails(route, 0, REMOTE_REFUSED, "mutual CHAP failed");
     route.mutual_chap = (struct chap){ "array", "the-arrays-secret" };
     device_unref(open_routes(&route, 1, 0));
     tgt_kill(guarded);
@@ -408,6 +477,10 @@ int main(void)
         RIG_TEST(addresses_have_64_bits),
         RIG_TEST(a_thin_disk_is_mapped_zeroed_and_unmapped),
         RIG_TEST(a_thick_disk_is_zeroed_without_the_data_being_sent),
+        RIG_TEST(zeros_reach_a_thin_disk_on_ramfs),
+        RIG_TEST(a_hole_of_a_multiple_of_2_to_the_32_blocks_is_skipped),
+        RIG_TEST(lun_256_is_found_and_no_other_stands_in_for_it),
+        RIG_TEST(a_slow_login_is_waited_for),
         RIG_TEST(a_second_opening_costs_no_traffic),
         RIG_TEST(only_unused_sessions_are_closed),
         RIG_TEST(another_port_s_reservation_reaches_the_caller),

@@ -98,6 +98,23 @@ jobs_use_the_url() {
     assert_image_pattern "$SCRATCH/saved.img" 0 "$disk_bytes" 4 0
 }
 
+# A command that is restarted after SIGCONT shows in the array's count, which is in whole MiB.
+stopping_repeats_no_command() {
+    local counter=/sys/kernel/config/target/core/fileio_0/fc/statistics/scsi_lu/read_mbytes
+    local before pid
+    before=$(<$counter)
+    setpriv --bounding-set -sys_rawio xcopyctl copy --standalone "fc://$wwpn/1" "$SCRATCH/again.img" &
+    pid=$!
+    while kill -STOP $pid 2>/dev/null; do
+        sleep 0.005
+        kill -CONT $pid 2>/dev/null || break
+        sleep 0.005
+    done
+    wait $pid
+    assert_image_pattern "$SCRATCH/again.img" 0 "$disk_bytes" 4 0
+    (($(<$counter) - before <= 4)) || fail "$(($(<$counter) - before)) MiB were read, not 3"
+}
+
 pattern_create "$fc_image" "$disk_bytes" 1
 start_fabric
 tgt_start array stock=1
@@ -138,4 +155,5 @@ check "an HBA that does not see the port is refused" is_unreachable "$(cscd e0 4
 check "both alias formats copy, to iSCSI and back" copies_there_and_back
 check "a URL resolves to the SG device" resolves_a_url
 check "jobs and --standalone use an FC disk" jobs_use_the_url
+check "SIGSTOP repeats no command, and CAP_SYS_RAWIO is not needed" stopping_repeats_no_command
 xcopyd_stop d

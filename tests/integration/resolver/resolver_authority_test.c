@@ -61,8 +61,11 @@ static void addresses_from_isns_and_send_targets_are_checked(void **state)
     /* The name server keeps the entry, and a trap takes the array's place. */
     tgt_kill(outside);
     struct trap *trap = trap_open("127.0.0.1", outside->port);
-    assert_not_found(look_up(unit_at("", outside->name)),
-                     scratch_text("no [array] covers %s", trap->portal));
+    assert_not_found(
+        look_up(unit_at("", outside->name)),
+        scratch_text(
+            "no [array] covers %s; to allow it, add the lines \"[array NAME]\" and \"portal = %s\"",
+            trap->portal, trap->portal));
     assert_int_equal(trap_count(trap), 0);
     isnsd_kill(isnsd);
 

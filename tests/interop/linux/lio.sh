@@ -40,6 +40,31 @@ a_declined_copy_is_made_by_xcopyd() {
     ((read_mib >= 8)) || fail "only $read_mib MiB were read"
 }
 
+# shellcheck disable=SC2154 # from kernel.sh
+lun_256_is_found() {
+    local store=$lio_root/core/fileio_0/disk1
+    mkdir "$lio_group/lun/lun_256"
+    ln -s "$store" "$lio_group/lun/lun_256/disk"
+    assert_status 0 xcopyctl copy --standalone --length 1M "$LIO_URL/256" "$SCRATCH/256.img"
+    cmp -n "$MIB" "$SCRATCH/256.img" "$lio_destination"
+}
+
+# refused_with WORDS URL
+refused_with() {
+    assert_status 1 xcopyctl copy --standalone "$2" "$SCRATCH/refused.img"
+    assert_contains "$RUN_ERR" "$1"
+}
+
+refusals_are_told_apart() {
+    refused_with "shows $LIO_NAME" "${LIO_URL}x/0"
+    echo CRC32C >"$lio_group/param/DataDigest"
+    refused_with "demands data digests" "$LIO_URL/0"
+    echo 0 >"$lio_group/attrib/generate_node_acls"
+    refused_with "to its access list" "$LIO_URL/0"
+}
+
 check "a copy within LIO is handed to it" a_copy_is_handed_to_lio
 check "an overlap is not handed to LIO" an_overlap_is_not_handed_over
 check "a copy that LIO declines is made by reading and writing" a_declined_copy_is_made_by_xcopyd
+check "LUN 256 is found, which LIO numbers 0100h" lun_256_is_found
+check "a wrong name, data digests and the access list are told apart" refusals_are_told_apart

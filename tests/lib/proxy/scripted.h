@@ -59,6 +59,7 @@ struct scripted_portal {
 struct scripted_seen {
     unsigned count;
     uint8_t cdb[16], data[128]; /* of the last one */
+    uint16_t lun;               /* the first two bytes of its field */
 };
 
 struct scripted *scripted_start(void);
@@ -76,13 +77,13 @@ unsigned scripted_logins(struct scripted *array);
 /* Of the login with that number, counted from 0. */
 uint64_t scripted_isid(struct scripted *array, unsigned login);
 
-/* One command without iSCSI, for a stand-in of SG_IO. */
+/* One command without iSCSI, for a stand-in of the sg driver. */
 struct scripted_command {
     uint8_t cdb[16];
     uint8_t *data;
     size_t len;
     bool sends_data;
-    uint16_t port;
+    uint16_t port, lun;
     bool on_first_session;
 
     enum scripted_act act;

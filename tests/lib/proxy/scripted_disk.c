@@ -162,6 +162,7 @@ void scripted_execute(struct scripted *array, struct scripted_command *command)
     pthread_mutex_lock(&array->lock);
     struct scripted_seen *seen = &array->seen[command->cdb[0]];
     seen->count++;
+    seen->lun = command->lun;
     memcpy(seen->cdb, command->cdb, sizeof(seen->cdb));
     if (command->sends_data)
         memcpy(seen->data, command->data, min_u64(command->len, sizeof(seen->data)));

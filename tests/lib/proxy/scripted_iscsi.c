@@ -178,6 +178,7 @@ static bool serve_command(struct socket_thread *self)
         .len = min_u64(get_be32(self->header + 20), SEGMENT_LEN),
         .sends_data = (self->header[1] & 0x20) != 0,
         .port = self->port,
+        .lun = get_be16(self->header + 8),
     };
     memcpy(command.cdb, self->header + 32, sizeof(command.cdb));
     if (command.sends_data && self->portal.wants_r2t) {

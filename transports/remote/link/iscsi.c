@@ -146,9 +146,19 @@ static void on_flush(struct deferred *flush)
     settle(connection);
 }
 
+static void on_login_overdue(struct timer *clock)
+{
+    struct connection *connection = CONTAINER_OF(clock, struct connection, clock);
+    connection_fail(connection, REMOTE_NO_CONNECTION,
+                    connection->phase == PHASE_CONNECTING ? "connection timed out"
+                                                          : "no answer to our login");
+    end(connection);
+}
+
 static void progress_login(struct connection *connection, int events)
 {
     struct link *link = connection->channel.link;
+    timer_start(link->loop, &connection->clock, link_login_timeout_ms(link), on_login_overdue);
     /* A reload may have come since we began to connect. */
     if (!link_covers(link, &link->address))
         connection_fail(connection, REMOTE_NO_CONNECTION, "the configuration no longer covers it");
@@ -159,6 +169,7 @@ static void progress_login(struct connection *connection, int events)
     if (connection->failed || !login_advance(connection))
         return;
     timer_stop(&connection->clock);
+    link->was_up = true;
     link->max_transfer_bytes = MAX_TRANSFER_BYTES;
     link->up(link);
 }
@@ -247,15 +258,6 @@ void connection_wake(struct connection *connection)
         return;
     connection->tick_ms = tick_for(link->settings->device_timeout_ms);
     timer_start(link->loop, &connection->clock, connection->tick_ms, on_tick);
-}
-
-static void on_login_overdue(struct timer *clock)
-{
-    struct connection *connection = CONTAINER_OF(clock, struct connection, clock);
-    connection_fail(connection, REMOTE_NO_CONNECTION,
-                    connection->phase == PHASE_CONNECTING ? "connection timed out"
-                                                          : "no answer to our login");
-    end(connection);
 }
 
 static bool start(struct connection *connection, struct link *link)

@@ -48,7 +48,7 @@ struct connection {
     bool pinged;
 
     size_t awaited_bytes;
-    bool login_ended, challenged_target, target_proved_itself;
+    bool login_ended, passed_security, challenged_target, target_proved_itself;
 
     struct task_list queued, sent, answered, retired; /* a task goes through them in this order */
     unsigned sent_count;

@@ -13,19 +13,18 @@
 #define FAR_BUFFER_BYTES (16 * (int)MIB)
 #define KEEPALIVE_S 30
 #define KEEPALIVE_PROBES 3
+#define DIGEST_REMEDY "data digests, which we cannot send; let it accept DataDigest=None"
 
 static const struct {
     uint16_t status;
     enum remote_failure kind;
     const char *words;
 } refusals[] = {
-    { 0x0201, REMOTE_REFUSED, "authentication failed" },
-    { 0x0202, REMOTE_REFUSED, "the target does not admit this initiator" },
     { 0x0203, REMOTE_NO_TARGET, "no target of that name is there" },
     { 0x0204, REMOTE_NO_TARGET, "the target has been removed" },
     { 0x0206, REMOTE_REFUSED, "the target has too many connections" },
     { 0x0300, REMOTE_NO_CONNECTION, "the target has a fault" },
-    { 0x0301, REMOTE_NO_CONNECTION, "the target is out of service" },
+    { 0x0301, REMOTE_NO_CONNECTION, "the target is out of service, or there is none of that name" },
     { 0x0302, REMOTE_NO_CONNECTION, "the target is out of resources" },
 };
 
@@ -79,7 +78,8 @@ bool login_configure(struct iscsi_context *context, struct link *link)
     iscsi_set_noautoreconnect(context, 1);
     iscsi_set_timeout(context, 0);
     iscsi_set_isid_random(context, link->isid, link->settings->isid_qualifier);
-    iscsi_set_header_digest(context, ISCSI_HEADER_DIGEST_NONE_CRC32C);
+    iscsi_set_header_digest(context, route->header_digest ? ISCSI_HEADER_DIGEST_CRC32C
+                                                          : ISCSI_HEADER_DIGEST_NONE_CRC32C);
     iscsi_set_session_type(context,
                            link->for_discovery ? ISCSI_SESSION_DISCOVERY : ISCSI_SESSION_NORMAL);
     if (!link->for_discovery)
@@ -113,6 +113,26 @@ bool login_connect(struct connection *connection)
     return true;
 }
 
+static void explain_authentication(const struct connection *connection)
+{
+    struct link *link = connection->channel.link;
+    const struct route *route = link->route;
+    if (!route->chap.user[0])
+        link_set_failure(link, REMOTE_REFUSED,
+                         "authentication failed: the target demands CHAP; set chap_user and "
+                         "chap_secret_file in its [array], or give --chap-user and "
+                         "--chap-secret-file with --standalone");
+    else if (!connection->challenged_target)
+        link_set_failure(link, REMOTE_REFUSED,
+                         "authentication failed: the target sent no CHAP challenge; it may have no "
+                         "CHAP account for initiator %s, or not allow MD5",
+                         route->initiator);
+    else
+        link_set_failure(link, REMOTE_REFUSED,
+                         "authentication failed: the target refused our CHAP user or secret%s",
+                         route->mutual_chap.user[0] ? ", or has no account for mutual CHAP" : "");
+}
+
 static void refuse(struct connection *connection, const struct login_reply *reply)
 {
     struct link *link = connection->channel.link;
@@ -129,6 +149,19 @@ static void refuse(struct connection *connection, const struct login_reply *repl
     for (size_t i = 0; i < COUNT_OF(refusals); i++)
         if (refusals[i].status == reply->status)
             link_set_failure(link, refusals[i].kind, "%s", refusals[i].words);
+    bool skipped_security = !link->route->chap.user[0] && !offers_empty_security(link);
+    if (reply->status == 0x0201)
+        explain_authentication(connection);
+    if (reply->status == 0x0202)
+        link_set_failure(link, REMOTE_REFUSED,
+                         "the target does not admit this initiator; add %s to its access list",
+                         link->route->initiator);
+    /* LIO gives no reason, but that key is the only one for which we offer no choice. */
+    if (reply->status == 0x0200 && (connection->passed_security || skipped_security))
+        link_set_failure(link, REMOTE_REFUSED,
+                         "the login was refused with status 0200h, most likely as the target "
+                         "demands " DIGEST_REMEDY);
+    link->failure.login_status = reply->status;
     link->failure.redirect = reply->redirect;
     link->failure.by_peer = true;
 }
@@ -177,6 +210,14 @@ bool login_vet_reply(struct connection *connection)
         return false;
     }
     struct link *link = connection->channel.link;
+    if (reply.wants_data_digest) {
+        connection_fail(connection, REMOTE_REFUSED, "the target demands " DIGEST_REMEDY);
+        return false;
+    }
+    if (reply.omits_header_digest && link->route->header_digest) {
+        connection_fail(connection, REMOTE_REFUSED, "the target does not allow header digests");
+        return false;
+    }
     if (offers_empty_security(link) && objects_to_empty_security(&reply)) {
         connection_fail(connection, REMOTE_REFUSED, "the target asks for CHAP");
         link->failure.try_without_security = true;
@@ -186,6 +227,7 @@ bool login_vet_reply(struct connection *connection)
         refuse(connection, &reply);
         return false;
     }
+    connection->passed_security |= reply.ends_security;
     if (reply.portal_group >= 0)
         link->portal_group = reply.portal_group;
     /* libiscsi fails the login if this is wrong, but does not always miss it. */
@@ -199,7 +241,12 @@ static void on_logged_in(struct iscsi_context *context, int status, void *data, 
     (void)data;
     struct connection *connection = owner;
     connection->login_ended = true;
-    if (status != SCSI_STATUS_GOOD)
+    /* We have refused every bad status ourselves, so what is left is libiscsi's own check. */
+    if (status == SCSI_STATUS_ERROR && connection->target_proved_itself)
+        connection_fail(connection, REMOTE_REFUSED,
+                        "mutual CHAP failed: the target's answer does not fit the mutual CHAP user "
+                        "and secret that we have for it");
+    else if (status != SCSI_STATUS_GOOD)
         connection_fail(connection, REMOTE_REFUSED, iscsi_get_error(context));
 }
 
@@ -228,7 +275,9 @@ bool login_advance(struct connection *connection)
     if (!connection->login_ended)
         return false;
     if (connection->channel.link->route->mutual_chap.user[0] && !connection->target_proved_itself) {
-        connection_fail(connection, REMOTE_REFUSED, "the target did not authenticate itself");
+        connection_fail(
+            connection, REMOTE_REFUSED,
+            "the target did not authenticate itself; give it an account for mutual CHAP");
         return false;
     }
     connection->phase = PHASE_WORKING;

@@ -5,13 +5,18 @@
 #include <stdio.h>
 
 #define MAX_REDIRECTS 4
-#define CONNECT_TIMEOUT_MIN_MS 1000
-#define CONNECT_TIMEOUT_MAX_MS 5000
+#define SHORTEST_WAIT_MS 1000
 
 uint32_t link_connect_timeout_ms(const struct remote_settings *settings)
 {
-    return (uint32_t)min_u64(max_u64(settings->device_timeout_ms / 2, CONNECT_TIMEOUT_MIN_MS),
-                             CONNECT_TIMEOUT_MAX_MS);
+    return (uint32_t)max_u64(settings->device_timeout_ms / 4, SHORTEST_WAIT_MS);
+}
+
+/* A login after a loss must leave the waiting requests time for another. */
+uint32_t link_login_timeout_ms(const struct link *link)
+{
+    uint64_t quarters = link->was_up ? 2 : 3;
+    return (uint32_t)max_u64(link->settings->device_timeout_ms * quarters / 4, SHORTEST_WAIT_MS);
 }
 
 bool link_set_failure(struct link *link, enum remote_failure kind, const char *format, ...)

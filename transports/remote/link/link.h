@@ -45,6 +45,7 @@ struct link_failure {
     enum remote_failure kind;
     struct errmsg errmsg;
     struct netaddr redirect;
+    uint16_t login_status;
     bool by_peer; /* the other end closed, or turned us away, so it is not merely silent */
     bool try_without_security;
     bool lost_writes;         /* a command that changes something may still be on its way */
@@ -58,6 +59,7 @@ struct link {
     const struct route *route;
     uint32_t isid; /* 24 bits, which go with the settings' qualifier */
     bool for_discovery;
+    bool was_up; /* this link, or the one that it stands in for */
     void (*up)(struct link *);
     /* Never from inside link_open() or link_send(). Commands in flight end after it. */
     void (*down)(struct link *);
@@ -75,7 +77,7 @@ struct link {
     struct deferred step;
 };
 
-/* Leads to @up, or to @down within link_connect_timeout_ms() of the last redirect. */
+/* Leads to @up, or to @down once a step has failed or taken too long. */
 void link_open(struct link *link, const struct netaddr *portal);
 /* Only while up. After a return of 0, @done runs once, later. The alternative is -ENOMEM. */
 int link_send(struct link *link, struct link_command *command);
@@ -84,7 +86,9 @@ void link_abort(struct link *link, const char *why);
 /* Neither @up nor @down runs after this; commands in flight still end. Harmless while down. */
 void link_close(struct link *link);
 
+/* How long a TCP connection may take, and each answer to a login. */
 uint32_t link_connect_timeout_ms(const struct remote_settings *settings);
+uint32_t link_login_timeout_ms(const struct link *link);
 
 /* For the transports. */
 struct link_ops {

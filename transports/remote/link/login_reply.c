@@ -7,6 +7,8 @@
 #include <string.h>
 
 #define OPCODE_LOGIN_RESPONSE 0x23
+#define STAGE_BITS 0x8f
+#define FROM_SECURITY_TO_OPERATIONAL 0x81
 #define MIN_DATA_LEN 512
 #define MAX_DATA_LEN 0xffffff
 
@@ -57,6 +59,12 @@ static const char *read_pair(const char *pair, struct login_reply *out)
 
     if (strcmp(pair, "AuthMethod=CHAP") == 0)
         out->chose_chap = true;
+    out->omits_header_digest |=
+        value_of(pair, "HeaderDigest=") && strcmp(pair, "HeaderDigest=CRC32C") != 0;
+    /* We offer only "None". */
+    const char *digest = value_of(pair, "DataDigest=");
+    out->wants_data_digest |=
+        digest && (strcmp(digest, "Reject") == 0 || strstr(digest, "CRC32C") == digest);
     const char *challenge = value_of(pair, "CHAP_C=0x");
     if (challenge && strlen(challenge) % 2 != 0)
         return "its CHAP challenge has an odd number of digits";
@@ -86,6 +94,7 @@ const char *login_reply_parse(struct view pdu, struct login_reply *out)
         return "it is not an iSCSI login response";
 
     *out = (struct login_reply){ .status = get_be16(header.data + 36), .portal_group = -1 };
+    out->ends_security = (header.data[1] & STAGE_BITS) == FROM_SECURITY_TO_OPERATIONAL;
     /* Like libiscsi, stop at an empty pair: we must not count what it will not check. */
     while (text.len > 0 && text.data[0] != '\0') {
         const uint8_t *end = memchr(text.data, '\0', text.len);

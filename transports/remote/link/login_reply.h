@@ -12,6 +12,8 @@ struct login_reply {
     uint16_t status;  /* the class in the high byte */
     int portal_group; /* -1 if not given */
     bool chose_chap, has_chap_challenge, has_chap_response;
+    bool ends_security; /* the next request is the one with the operational keys */
+    bool wants_data_digest, omits_header_digest;
     struct netaddr redirect; /* of family 0 unless TargetAddress is numeric */
 };
 

@@ -1,6 +1,8 @@
-/* Commands through the kernel's SG_IO, each a blocking call on a thread of this device's own. The
- * kernel keeps the deadline and aborts what is overdue, so a call that has returned can have no
- * further effect. */
+/* Commands through the kernel's sg driver, each on a thread of this device's own. The kernel keeps
+ * the deadline and aborts what is overdue, so a call that has returned can have no further effect.
+ *
+ * A command is submitted with write() and collected with read(). The SG_IO ioctl does both at once,
+ * and the kernel restarts it from the top after SIGSTOP, which runs the command a second time. */
 #include "transports/remote/link/link.h"
 #include "transports/support/workers.h"
 
@@ -36,6 +38,7 @@ struct sg {
     char path[sizeof(((struct route *)NULL)->sg_path)];
     int fd, error;
     int max_transfer_bytes;
+    uint32_t next_pack_id;
     unsigned busy; /* calls that have not come back */
     atomic_bool broken;
 };
@@ -45,7 +48,7 @@ struct sg_call {
     struct sg *sg;
     struct link_command *command;
     sg_io_hdr_t header;
-    bool skipped;
+    bool skipped, submitted;
     int error;
 };
 
@@ -98,10 +101,14 @@ static void sg_abort(struct channel *channel, const char *why)
 static void call_run(struct work *work)
 {
     struct sg_call *call = CONTAINER_OF(work, struct sg_call, work);
+    int fd = call->sg->fd;
     call->skipped = atomic_load(&call->sg->broken);
-    if (call->skipped)
+    if (call->skipped) {
         call->error = ENOTCONN;
-    else if (ioctl(call->sg->fd, SG_IO, &call->header) < 0)
+        return;
+    }
+    call->submitted = write(fd, &call->header, sizeof(call->header)) >= 0;
+    if (!call->submitted || TEMP_FAILURE_RETRY(read(fd, &call->header, sizeof(call->header))) < 0)
         call->error = errno;
 }
 
@@ -141,7 +148,8 @@ static void call_done(struct work *work)
 
     if (error == 0 && was_answered(&call->header)) {
         take_answer(command, &call->header);
-    } else if (error == ENOMEM || error == EDOM || error == EINVAL || error == EPERM) {
+    } else if (!call->submitted &&
+               (error == ENOMEM || error == EDOM || error == EINVAL || error == EPERM)) {
         take_refusal(command, error);
     } else {
         struct errmsg why;
@@ -173,6 +181,7 @@ static int sg_send(struct channel *channel, struct link_command *command)
         .command = command,
         .header = {
             .interface_id = 'S',
+            .pack_id = (int)(sg->next_pack_id++ & INT32_MAX),
             .dxfer_direction = command->len_bytes > 0 ? direction : SG_DXFER_NONE,
             .dxferp = command->data,
             .dxfer_len = command->len_bytes,
@@ -192,9 +201,12 @@ static int sg_send(struct channel *channel, struct link_command *command)
 static void open_run(struct work *work)
 {
     struct sg *sg = CONTAINER_OF(work, struct sg, work);
-    int version;
+    int on = 1;
     sg->fd = open(sg->path, O_RDWR | O_NONBLOCK | O_CLOEXEC | O_NOCTTY);
-    if (sg->fd < 0 || ioctl(sg->fd, SG_GET_VERSION_NUM, &version) < 0) {
+    /* This has each read() wait for its own command. Only the sg driver knows it, so it also keeps
+     * us from writing a header onto a disk or a tape. */
+    if (sg->fd < 0 || ioctl(sg->fd, SG_SET_FORCE_PACK_ID, &on) < 0 ||
+        fcntl(sg->fd, F_SETFL, 0) < 0) {
         sg->error = errno;
         return;
     }
@@ -209,7 +221,8 @@ static void open_done(struct work *work)
     struct link *link = sg->channel.link;
     timer_stop(&sg->open_deadline);
     if (sg->error) {
-        sg_abort(&sg->channel, sg->error == ENOTTY ? "not a SCSI device" : strerror(sg->error));
+        sg_abort(&sg->channel,
+                 sg->error == ENOTTY ? "not a SCSI generic device" : strerror(sg->error));
     } else if (link) {
         link->max_transfer_bytes =
             (uint32_t)min_u64((uint64_t)sg->max_transfer_bytes, MAX_TRANSFER_BYTES);

@@ -2,7 +2,6 @@
 
 #include <string.h>
 
-#define FUA_BIT 0x08
 #define UNMAP_BIT 0x08
 #define UNMAP_LIST_LEN 24
 #define LBA_STATUS_MAX_RUNS 256
@@ -10,6 +9,9 @@
 #define COPY_CSCD_LEN ((size_t)32)
 #define COPY_SEGMENT_LEN 28
 #define COPY_LIST_LEN (COPY_HEADER_LEN + 2 * COPY_CSCD_LEN + COPY_SEGMENT_LEN)
+
+/* For writing zeros. Never written to. */
+static uint8_t zeros[MIB];
 
 /* These only ask, so they may run late or twice. */
 static const uint8_t inquiries[] = {
@@ -62,41 +64,100 @@ static void attach(struct link_command *command, uint8_t *data, uint64_t len, bo
     command->sends_data = command->changes = sends;
 }
 
-static void build_transfer(struct link_command *command, const struct io *io,
-                           const struct unit_facts *facts)
+static void limit_part(struct io *io, uint64_t blocks)
+{
+    if (blocks > 0)
+        io->part.blocks = min_u64(io->part.blocks, blocks);
+}
+
+/* Any request but IO_READ and IO_XOR_WRITE becomes a WRITE of @data. */
+static void build_transfer(struct link_command *command, struct io *io,
+                           const struct unit_facts *facts, const struct refusals *refusals,
+                           uint8_t *data)
 {
     bool reads = io->part.op == IO_READ;
-    uint8_t flags = io->fua && facts->has_fua ? FUA_BIT : 0;
+    bool fua = io->fua && data != zeros && facts->has_fua && !refusals->refused[FEATURE_FUA];
+    uint8_t flags = fua ? CDB_FUA_BIT : 0;
+    limit_part(io, facts->info.max_transfer_blocks);
+    limit_part(io, refusals->max_blocks[LIMIT_TRANSFER]);
+    bool fits_short = io->part.lba + io->part.blocks <= UINT64_C(1) << 32;
     if (io->part.op == IO_XOR_WRITE)
         begin(command, OP_XPWRITE_10, flags);
-    else if (facts->short_cdbs)
+    else if (fits_short && (facts->short_cdbs || refusals->refused[FEATURE_LONG_CDB]))
         begin(command, reads ? OP_READ_10 : OP_WRITE_10, flags);
     else
         begin(command, reads ? OP_READ_16 : OP_WRITE_16, flags);
     put_range(command, io);
-    attach(command, io->part.data, io->part.blocks * facts->info.block_len, !reads);
+    attach(command, data, io->part.blocks * facts->info.block_len, !reads);
     command->unrepeatable = io->part.op == IO_XOR_WRITE;
 }
 
-static void build_write_same(struct link_command *command, const struct io *io,
-                             const struct unit_facts *facts, uint8_t *block)
+static void build_written_zeros(struct link_command *command, struct io *io,
+                                const struct unit_facts *facts, const struct refusals *refusals)
 {
-    bool unmaps = io->part.op == IO_UNMAP || (!io->keep_mapped && facts->info.holes_read_zero &&
-                                              facts->has_unmapping_write_same);
+    limit_part(io, sizeof(zeros) / facts->info.block_len);
+    build_transfer(command, io, facts, refusals, zeros);
+}
+
+/* Cuts the part to whole unmap granules and returns true, or to what lies before the first one and
+ * returns false. Some arrays answer GOOD for a piece of a granule, and leave its data there. */
+static bool cut_to_granules(struct io *io, const struct unit_facts *facts)
+{
+    uint64_t granule = facts->info.unmap_granularity_blocks;
+    uint64_t into = (io->part.lba + granule - facts->unmap_alignment % granule) % granule;
+    if (into > 0 || io->part.blocks < granule) {
+        limit_part(io, granule - into);
+        return false;
+    }
+    io->part.blocks = round_down(io->part.blocks, granule);
+    return true;
+}
+
+static void build_write_same(struct link_command *command, const struct io *io,
+                             const struct unit_facts *facts, bool unmaps, uint8_t *block)
+{
+    memset(block, 0, facts->info.block_len);
     begin(command, OP_WRITE_SAME_16, unmaps ? UNMAP_BIT : 0);
     put_range(command, io);
     attach(command, block, facts->info.block_len, true);
 }
 
-static void build_unmap(struct link_command *command, const struct io *io, uint8_t *list)
+static void build_zero(struct link_command *command, struct io *io, const struct unit_facts *facts,
+                       const struct refusals *refusals, uint8_t *block)
 {
-    begin(command, OP_UNMAP, 0);
-    put_be(command->cdb + 7, 2, UNMAP_LIST_LEN);
-    put_be(list, 2, UNMAP_LIST_LEN - 2);
-    put_be(list + 2, 2, UNMAP_LIST_LEN - 8);
-    put_be(list + 8, 8, io->part.lba);
-    put_be(list + 16, 4, io->part.blocks);
-    attach(command, list, UNMAP_LIST_LEN, true);
+    bool unmaps =
+        !io->keep_mapped && facts->info.holes_read_zero && facts->has_unmapping_write_same;
+    limit_part(io, facts->info.max_zero_blocks);
+    limit_part(io, refusals->max_blocks[LIMIT_WRITE_SAME]);
+    if (facts->info.max_zero_blocks == 0 || refusals->refused[FEATURE_WRITE_SAME] ||
+        (unmaps && !cut_to_granules(io, facts)))
+        build_written_zeros(command, io, facts, refusals);
+    else
+        build_write_same(command, io, facts, unmaps, block);
+}
+
+static bool build_unmap(struct link_command *command, struct io *io, const struct unit_facts *facts,
+                        const struct refusals *refusals, uint8_t *list)
+{
+    bool by_list = facts->has_unmap && !refusals->refused[FEATURE_UNMAP];
+    if (!by_list && (!facts->has_unmapping_write_same || refusals->refused[FEATURE_WRITE_SAME]))
+        return false;
+    limit_part(io, by_list ? facts->info.max_unmap_blocks : facts->info.max_zero_blocks);
+    limit_part(io, refusals->max_blocks[by_list ? LIMIT_UNMAP : LIMIT_WRITE_SAME]);
+    if (facts->info.holes_read_zero && !cut_to_granules(io, facts)) {
+        build_written_zeros(command, io, facts, refusals);
+    } else if (!by_list) {
+        build_write_same(command, io, facts, true, list);
+    } else {
+        begin(command, OP_UNMAP, 0);
+        put_be(command->cdb + 7, 2, UNMAP_LIST_LEN);
+        put_be(list, 2, UNMAP_LIST_LEN - 2);
+        put_be(list + 2, 2, UNMAP_LIST_LEN - 8);
+        put_be(list + 8, 8, io->part.lba);
+        put_be(list + 16, 4, io->part.blocks);
+        attach(command, list, UNMAP_LIST_LEN, true);
+    }
+    return true;
 }
 
 static void build_map(struct link_command *command, const struct io *io, uint8_t *room, size_t len)
@@ -153,9 +214,10 @@ static void build_given(struct link_command *command, const struct io *io)
     command->unrepeatable = command->changes;
 }
 
-void command_build_flush(struct link_command *command)
+void command_build_flush(struct link_command *command, const struct refusals *refusals)
 {
-    begin(command, OP_SYNC_CACHE_10, 0);
+    bool is_long = refusals->refused[FEATURE_FLUSH_10] && !refusals->refused[FEATURE_FLUSH];
+    begin(command, is_long ? OP_SYNC_CACHE_16 : OP_SYNC_CACHE_10, 0);
 }
 
 /* What a late copy writes depends on its source too. */
@@ -167,36 +229,42 @@ static struct write_range write_range_of(const struct io *io, uint64_t block_len
                                  (io->part.lba + io->part.blocks) * block_len };
 }
 
-void command_build(struct link_command *command, const struct io *io,
-                   const struct unit_facts *facts, uint8_t *scratch)
+bool command_build(struct link_command *command, struct io *io, const struct unit_facts *facts,
+                   const struct refusals *refusals, uint8_t *scratch)
 {
-    command->range = write_range_of(io, facts->info.block_len);
+    bool possible = true;
     switch (io->part.op) {
     case IO_READ:
     case IO_WRITE:
     case IO_XOR_WRITE:
-        build_transfer(command, io, facts);
+        possible = io->part.op != IO_XOR_WRITE || !refusals->refused[FEATURE_XPWRITE];
+        build_transfer(command, io, facts, refusals, io->part.data);
         break;
     case IO_ZERO:
-        build_write_same(command, io, facts, scratch);
+        build_zero(command, io, facts, refusals, scratch);
         break;
     case IO_UNMAP:
-        if (facts->has_unmap)
-            build_unmap(command, io, scratch);
-        else
-            build_write_same(command, io, facts, scratch);
+        possible = build_unmap(command, io, facts, refusals, scratch);
         break;
     case IO_FLUSH:
-        command_build_flush(command);
+        command_build_flush(command, refusals);
         break;
     case IO_MAP:
+        possible = facts->info.thin && !refusals->refused[FEATURE_LBA_STATUS];
         build_map(command, io, scratch, command_scratch_bytes(io, facts));
         break;
     case IO_COPY:
-        build_copy(command, io, facts, scratch);
+        possible = facts->max_copy_blocks > 0 && !refusals->refused[FEATURE_COPY] &&
+                   copy_designator(&facts->info);
+        limit_part(io, facts->max_copy_blocks);
+        if (possible)
+            build_copy(command, io, facts, scratch);
         break;
     case IO_COMMAND:
         build_given(command, io);
         break;
     }
+    command->lun = facts->lun;
+    command->range = write_range_of(io, facts->info.block_len);
+    return possible;
 }

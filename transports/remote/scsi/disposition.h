@@ -15,8 +15,9 @@ enum disposition {
     DISPOSITION_NO_UNIT,
     DISPOSITION_ATTENTION, /* one that changes nothing we rely on */
     DISPOSITION_RESET, /* anything may have changed, and the cache or a tape's position is lost */
-    DISPOSITION_UNIT_CHANGED, /* its medium, capacity, identity or write protection */
-    DISPOSITION_LUNS_CHANGED, /* the same, for any unit of the target */
+    DISPOSITION_UNIT_CHANGED, /* its medium, identity, limits or write protection */
+    DISPOSITION_RESIZED,
+    DISPOSITION_LUNS_CHANGED, /* any of that, for any unit of the target */
 };
 
 enum disposition disposition_of(const struct reply *reply);
@@ -29,4 +30,10 @@ static inline bool disposition_may_have_run(enum disposition disposition)
 static inline bool disposition_is_attention(enum disposition disposition)
 {
     return disposition >= DISPOSITION_ATTENTION;
+}
+
+/* An administrator at work can cause any number of these in a row. */
+static inline bool disposition_is_change(enum disposition disposition)
+{
+    return disposition >= DISPOSITION_UNIT_CHANGED;
 }

@@ -26,8 +26,9 @@ struct probe_listener {
                  const struct unit_facts *facts);
 };
 
-/* With a @query it sends only that, and learns no facts. NULL when out of memory. */
-struct probe *probe_start(struct link *link, uint64_t lun, struct probe_query *query,
+/* With a @query it sends only that, and learns no facts. A unit's first probe finds out
+ * in which form the target knows @lun; give later ones that form. NULL when out of memory. */
+struct probe *probe_start(struct link *link, uint64_t lun, bool is_first, struct probe_query *query,
                           struct probe_listener *listener);
 /* Accepts NULL. */
 void probe_abandon(struct probe *probe);

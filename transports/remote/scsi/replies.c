@@ -9,6 +9,8 @@
 #define MAX_WRITTEN_ZERO_BYTES (64 * MIB)
 #define MAX_UNMAP_BYTES GIB
 #define MAX_COPY_BYTES (64 * MIB)
+#define UNMAP_ALIGNMENT_VALID 0x80000000
+#define BLOCKS_PAST_EMPTY_RUN 2048
 
 bool parse_inquiry(struct view reply, struct unit_facts *facts)
 {
@@ -124,6 +126,8 @@ bool parse_vpd_limits(struct view reply, struct unit_facts *facts)
     facts->stated_blocks.xor_transfer = (uint32_t)optional_field(body, 16, 4);
     facts->stated_blocks.unmap = (uint32_t)optional_field(body, 20, 4);
     facts->info.unmap_granularity_blocks = (uint32_t)optional_field(body, 28, 4);
+    uint64_t alignment = optional_field(body, 32, 4);
+    facts->unmap_alignment = alignment & UNMAP_ALIGNMENT_VALID ? alignment & INT32_MAX : 0;
     facts->stated_blocks.write_same = optional_field(body, 36, 8);
     return true;
 }
@@ -194,14 +198,14 @@ void facts_conclude(struct unit_facts *facts, uint32_t link_max_bytes)
         info->max_transfer_blocks =
             lower_limit(info->max_transfer_blocks, facts->stated_blocks.xor_transfer);
 
-    facts->has_unmapping_write_same &= info->thin;
+    facts->has_unmapping_write_same &= info->thin && !facts->hides_limits;
     bool zero_unmaps = facts->has_unmapping_write_same && info->holes_read_zero;
     uint64_t zero_bytes = zero_unmaps ? MAX_UNMAP_BYTES : MAX_WRITTEN_ZERO_BYTES;
     if (!facts->short_cdbs)
         info->max_zero_blocks =
             lower_limit(zero_bytes / info->block_len, facts->stated_blocks.write_same);
 
-    facts->has_unmap &= info->thin;
+    facts->has_unmap &= info->thin && !facts->hides_limits;
     if (facts->has_unmap)
         info->max_unmap_blocks =
             lower_limit(MAX_UNMAP_BYTES / info->block_len, facts->stated_blocks.unmap);
@@ -216,8 +220,7 @@ bool facts_still_hold(const struct unit_facts *before, const struct unit_facts *
     if (a->type != b->type || a->block_len != b->block_len || a->blocks != b->blocks ||
         identity_recognise(&a->identity, &b->identity).answer != DISKS_SAME)
         return false;
-    return b->max_transfer_blocks >= a->max_transfer_blocks &&
-           (b->holes_read_zero || !a->holes_read_zero);
+    return b->holes_read_zero || !a->holes_read_zero;
 }
 
 size_t parse_lba_status(struct view reply, uint64_t lba, uint64_t blocks, struct block_run *runs,
@@ -232,9 +235,13 @@ size_t parse_lba_status(struct view reply, uint64_t lba, uint64_t blocks, struct
     while (at < end && view_take(&reply, 16, &descriptor)) {
         uint64_t first = get_be64(descriptor.data);
         uint64_t len = get_be32(descriptor.data + 8);
+        uint8_t status = descriptor.data[12] & 0x0f;
+        /* tgt gives a hole's length modulo 2^32, which can be 0. A little further on it is not, so
+         * only that little has to be read. */
+        if (count == 0 && first == at && len == 0 && status == 1)
+            blocks = min_u64(blocks, BLOCKS_PAST_EMPTY_RUN);
         if (first > at || at - first >= len)
             break;
-        uint8_t status = descriptor.data[12] & 0x0f;
         struct block_run run = { .blocks = min_u64(len - (at - first), end - at),
                                  .mapped = status != 1 && status != 2 };
         if (count > 0 && runs[count - 1].mapped == run.mapped)

@@ -7,12 +7,15 @@
 /* Zero it, then run the parsers in the order below, and facts_conclude() last. */
 struct unit_facts {
     struct device_info info; /* without the names, which the route gives */
+    uint64_t lun;            /* in the form that the target knows */
     bool present;
     bool has_vpd_serial, has_vpd_limits, has_vpd_provisioning;
 
     bool short_cdbs; /* it knows no READ CAPACITY (16), so it gets 10-byte commands */
     bool has_fua;
     bool has_unmap, has_unmapping_write_same;
+    bool hides_limits;        /* page B0h failed, so its unmap granule may be of any size */
+    uint32_t unmap_alignment; /* the first block of some granule */
     struct {
         uint32_t transfer, xor_transfer, unmap;
         uint64_t write_same;
@@ -37,7 +40,8 @@ bool parse_copy_parameters(struct view reply, struct unit_facts *facts);
 /* Works out the limits in facts->info. */
 void facts_conclude(struct unit_facts *facts, uint32_t link_max_bytes);
 
-/* Whether @now is the unit that @before described, and can do all that it promised. */
+/* Whether @now is the unit that @before described, with the same size and the same promise of
+ * zeros. Its limits may differ. */
 bool facts_still_hold(const struct unit_facts *before, const struct unit_facts *now);
 
 /* GET LBA STATUS data, as runs from @lba on that cover at most @blocks. Returns their count, which
