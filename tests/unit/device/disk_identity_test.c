@@ -14,9 +14,9 @@
     {                                                     \
         __VA_ARGS__, .block_len = 512, .size_bytes = SIZE \
     }
-#define PART(name, at)                                                  \
-    {                                                                   \
-        .key = name, .size_bytes = MIB, .base = { "block:1", at, SIZE } \
+#define PART(number, at)                                                              \
+    {                                                                                 \
+        .key = "block:" #number, .size_bytes = MIB, .base = { "block:1", (at), SIZE } \
     }
 
 static void pairs_compare_alike_in_either_order(void **state)
@@ -60,9 +60,9 @@ static void pairs_compare_alike_in_either_order(void **state)
           DISKS_DIFFERENT, EVIDENCE_NONE },
         { DISK(.key = "file:1:1"), DISK(.key = "block:7", .base = { "file:1:1", 0, SIZE }),
           DISKS_SAME, EVIDENCE_NAME },
-        { DISK(.key = "block:1"), PART("block:2", MIB), DISKS_UNKNOWN, EVIDENCE_NAME },
-        { PART("block:3", 2 * MIB), PART("block:2", MIB), DISKS_DIFFERENT, EVIDENCE_NONE },
-        { DISK(.key = "block:9", .members = { "block:1" }, .member_count = 1), PART("block:2", MIB),
+        { DISK(.key = "block:1"), PART(2, MIB), DISKS_UNKNOWN, EVIDENCE_NAME },
+        { PART(3, 2 * MIB), PART(2, MIB), DISKS_DIFFERENT, EVIDENCE_NONE },
+        { DISK(.key = "block:9", .members = { "block:1" }, .member_count = 1), PART(2, MIB),
           DISKS_UNKNOWN, EVIDENCE_NAME },
     };
     for (size_t i = 0; i < 2 * COUNT_OF(cases); i++) {
@@ -80,7 +80,7 @@ static void pairs_compare_alike_in_either_order(void **state)
 static void a_partition_overlaps_its_disk_where_it_lies(void **state)
 {
     (void)state;
-    static const struct identity disk = DISK(.key = "block:1"), part = PART("block:2", MIB);
+    static const struct identity disk = DISK(.key = "block:1"), part = PART(2, MIB);
     assert_int_equal(identity_compare_ranges(&disk, 0, MIB, &part, 0, MIB).answer, DISKS_DIFFERENT);
     assert_int_equal(identity_compare_ranges(&disk, 1, MIB, &part, 0, MIB).answer, DISKS_SAME);
 }
