@@ -203,7 +203,8 @@ static void make_transfer(void)
 {
     struct dice *dice = scene.dice;
     struct transfer *transfer = &scene.transfer;
-    transfer->mode = DICE_PICK(dice, TRANSFER_WRITE, TRANSFER_WRITE_CHANGES, TRANSFER_DIFF);
+    transfer->mode =
+        (enum transfer_mode)DICE_PICK(dice, TRANSFER_WRITE, TRANSFER_WRITE_CHANGES, TRANSFER_DIFF);
     transfer->source_count = scene.size < LARGE_BYTES ? DICE_PICK(dice, 1, 1, SOURCES) : 1;
     transfer->skips_holes = !dice_one_in(dice, 4);
     transfer->skips_unreadable = transfer->mode != TRANSFER_DIFF && dice_one_in(dice, 2);
@@ -300,7 +301,8 @@ static void simulate(uint64_t seed)
     /* A copy that overwrites its source cannot be taken up again. */
     bool overlap = scene.sources[0].device == transfer->destination.device;
     overlaps += overlap;
-    enum mishap mishap = overlap ? MISHAP_NONE : dice_up_to(scene.dice, MISHAP_KINDS - 1);
+    enum mishap mishap =
+        overlap ? MISHAP_NONE : (enum mishap)dice_up_to(scene.dice, MISHAP_KINDS - 1);
     struct copy_result result = run(mishap);
     assert_int_equal(result.progress.bytes_done, extent_set_bytes(scene.reported[RANGE_DONE]));
     if (transfer->mode == TRANSFER_WRITE_CHANGES && !overlap)
