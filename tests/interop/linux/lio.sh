@@ -49,9 +49,9 @@ lun_256_is_found() {
     cmp -n "$MIB" "$SCRATCH/256.img" "$lio_destination"
 }
 
-# refused_with WORDS URL
+# refused_with WORDS URL [OPTION...]
 refused_with() {
-    assert_status 1 xcopyctl copy --standalone "$2" "$SCRATCH/refused.img"
+    assert_status 1 xcopyctl copy --standalone "${@:2}" "$SCRATCH/refused.img"
     assert_contains "$RUN_ERR" "$1"
 }
 
@@ -60,7 +60,8 @@ refusals_are_told_apart() {
     echo CRC32C >"$lio_group/param/DataDigest"
     refused_with "demands data digests" "$LIO_URL/0"
     echo 0 >"$lio_group/attrib/generate_node_acls"
-    refused_with "to its access list" "$LIO_URL/0"
+    refused_with "add iqn.2026-12.org.example:new to its access list" "$LIO_URL/0" \
+        --initiator iqn.2026-12.org.example:new
 }
 
 check "a copy within LIO is handed to it" a_copy_is_handed_to_lio
