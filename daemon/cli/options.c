@@ -223,8 +223,8 @@ static int find_command(struct options *options, struct errmsg *errmsg)
     }
     if (second_words.text[0])
         return errmsg_set(errmsg, -EINVAL, "%s takes one of:%s", first, second_words.text);
-    /* What is no plain word may be a URL with a password. */
-    if (first[strspn(first, "abcdefghijklmnopqrstuvwxyz-")] != '\0')
+    /* It may be a URL with a password. */
+    if (strpbrk(first, "@?"))
         return errmsg_set(errmsg, -EINVAL, "unknown command; the first word must name one");
     return errmsg_set(errmsg, -EINVAL, "unknown command \"%s\"", first);
 }
