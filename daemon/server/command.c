@@ -1,7 +1,6 @@
 /* The path of a command: into the task set, through the checks that all commands share, to its
  * handler, and back to the host. Any check may end it, and an abort replaces its status. */
 #include "daemon/server/internal.h"
-#include "daemon/server/task_set.h"
 #include "transports/support/log.h"
 
 #include <assert.h>
@@ -263,9 +262,4 @@ void command_answer_early(struct command *command, struct scsi_result result)
     command->task = NULL;
     command->cdb = NULL;
     send_status(task, command->unit, &result, 0);
-}
-
-void command_to_background(struct command *command)
-{
-    command_answer_early(command, scsi_good());
 }

@@ -134,8 +134,6 @@ void command_reply(struct command *command, struct builder *data, size_t allocat
 /* Sends @result now, and lets the command run on until command_finish(). Only a reset, PREEMPT AND
  * ABORT, lost rights or shutdown abort it then. Does nothing to an aborted command. */
 void command_answer_early(struct command *command, struct scsi_result result);
-/* The same with GOOD. */
-void command_to_background(struct command *command);
 
 enum access_decision {
     USE_ALLOWED,

@@ -31,11 +31,6 @@ struct nexus *server_next_nexus(struct server *server, struct nexus *nexus)
     return nexus ? TAILQ_NEXT(nexus, link) : TAILQ_FIRST(&server->nexuses);
 }
 
-const struct host_config *nexus_host(const struct nexus *nexus)
-{
-    return nexus->rights.host;
-}
-
 enum right nexus_right_to(const struct nexus *nexus, const struct unit *unit)
 {
     const struct unit_table *units = &nexus->server->units;

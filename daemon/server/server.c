@@ -135,8 +135,7 @@ static int configure(struct server *server, struct errmsg *errmsg)
     struct config *config = services->config;
     struct unit_table units;
 
-    if (server->units.config && strcmp(server->units.config->name, config->name) != 0)
-        return errmsg_set(errmsg, -EINVAL, "changing the daemon's name takes a restart");
+    assert(!server->units.config || strcmp(server->units.config->name, config->name) == 0);
     if (!server->target)
         server->target =
             target_new(services->loop, services->buffers, config->name, &server_target_ops, server);

@@ -12,7 +12,8 @@ struct unit;
 struct server *server_new(struct services *services, const struct command_table *table);
 /* Puts services->config to use, with the LUNs that lun_table_prepare() has made for it, or on
  * failure changes nothing. Raises the unit attentions, and stops every command whose rights or
- * units are gone. Disks open in the background. */
+ * units are gone. Disks open in the background. The daemon's
+ * name must be the same each time. */
 int server_configure(struct server *server, struct errmsg *errmsg);
 /* Calls @settled, later, once each unit's first attempt to open its disk has ended. */
 void server_await_units(struct server *server, void (*settled)(void *context), void *context);

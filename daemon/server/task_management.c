@@ -4,7 +4,6 @@
  * unit. When the commands of a step have ended, the step clears what the function clears. When all
  * steps have, the function is answered. A unit starts no new command during its step. */
 #include "daemon/server/internal.h"
-#include "daemon/server/task_set.h"
 #include "transports/support/log.h"
 
 #include <stdlib.h>

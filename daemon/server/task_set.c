@@ -1,33 +1,6 @@
-#include "daemon/server/task_set.h"
+#include "daemon/server/command.h"
 
 #include <assert.h>
-#include <stdlib.h>
-
-struct task_set {
-    TAILQ_HEAD(, command) dormant;
-    size_t enabled;
-    size_t barriers; /* enabled commands that are ORDERED or HEAD OF QUEUE */
-    unsigned pauses;
-    struct deferred waker;
-    void (*start)(struct command *);
-};
-
-struct task_set *task_set_new(void)
-{
-    struct task_set *set = calloc(1, sizeof(*set));
-
-    if (set)
-        TAILQ_INIT(&set->dormant);
-    return set;
-}
-
-void task_set_free(struct task_set *set)
-{
-    assert(!set || (set->enabled == 0 && TAILQ_EMPTY(&set->dormant)));
-    if (set)
-        deferred_cancel(&set->waker);
-    free(set);
-}
 
 /* For a command with no dormant one ahead of it. */
 static bool may_enable(const struct task_set *set, const struct command *command)
@@ -78,7 +51,7 @@ static void wake_first(struct deferred *call)
 
 void task_set_enter(struct command *command, void (*enabled)(struct command *))
 {
-    struct task_set *set = command->unit->task_set;
+    struct task_set *set = &command->unit->task_set;
     bool first = command->attribute == TASK_HEAD_OF_QUEUE || TAILQ_EMPTY(&set->dormant);
 
     set->start = enabled;
@@ -92,7 +65,7 @@ void task_set_enter(struct command *command, void (*enabled)(struct command *))
 
 void task_set_leave(struct command *command)
 {
-    struct task_set *set = command->unit->task_set;
+    struct task_set *set = &command->unit->task_set;
 
     if (!command->enabled) {
         TAILQ_REMOVE(&set->dormant, command, dormant_link);
@@ -106,12 +79,12 @@ void task_set_leave(struct command *command)
 
 void unit_pause(struct unit *unit)
 {
-    unit->task_set->pauses++;
+    unit->task_set.pauses++;
 }
 
 void unit_resume(struct unit *unit)
 {
-    assert(unit->task_set->pauses > 0);
-    unit->task_set->pauses--;
-    wake_later(unit->task_set);
+    assert(unit->task_set.pauses > 0);
+    unit->task_set.pauses--;
+    wake_later(&unit->task_set);
 }

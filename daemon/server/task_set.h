@@ -2,12 +2,19 @@
  * attribute lets it run, and until nothing pauses the unit. */
 #pragma once
 
-#include "daemon/server/command.h"
+#include "transports/support/loop.h"
 
-/* NULL when out of memory. */
-struct task_set *task_set_new(void);
-/* It must be empty. Accepts NULL. */
-void task_set_free(struct task_set *set);
+struct command;
+struct unit;
+
+struct task_set {
+    TAILQ_HEAD(, command) dormant;
+    size_t enabled;
+    size_t barriers; /* enabled commands that are ORDERED or HEAD OF QUEUE */
+    unsigned pauses;
+    struct deferred waker;
+    void (*start)(struct command *);
+};
 
 /* Calls @enabled when the command may run, perhaps from inside this call, unless it has left. */
 void task_set_enter(struct command *command, void (*enabled)(struct command *));

@@ -1,7 +1,7 @@
 /* A logical unit: its life, its names, and what hosts hear when its disk changes. */
 #include "daemon/server/internal.h"
-#include "daemon/server/task_set.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -64,11 +64,10 @@ int unit_new(struct server *server, struct lun *lun, struct unit **out, struct e
     unit->designator = designator_naa(lun->record.naa, NAA6_LEN);
     unit_serial_from_naa(lun->record.naa, unit->serial);
     TAILQ_INIT(&unit->itls);
-    unit->task_set = task_set_new();
+    TAILQ_INIT(&unit->task_set.dormant);
     lun_listen(lun, on_lun_event, unit);
 
-    int error = unit->task_set ? reservations_new(unit, &unit->reservations, errmsg)
-                               : errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int error = reservations_new(unit, &unit->reservations, errmsg);
 
     if (error) {
         unit_unref(unit);
@@ -89,7 +88,8 @@ void unit_unref(struct unit *unit)
     if (!unit || --unit->references > 0)
         return;
     reservations_free(unit->reservations);
-    task_set_free(unit->task_set);
+    assert(TAILQ_EMPTY(&unit->itls) && unit->task_set.enabled == 0);
+    deferred_cancel(&unit->task_set.waker);
     lun_unref(unit->lun);
     free(unit);
 }

@@ -6,6 +6,7 @@
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/rights.h"
 #include "daemon/server/server.h"
+#include "daemon/server/task_set.h"
 
 #define VENDOR "XCOPYD  "
 #define VENDOR_LEN 8
@@ -50,7 +51,7 @@ struct unit {
     unsigned references;
     char serial[UNIT_SERIAL_LEN + 1];
     TAILQ_HEAD(, itl_nexus) itls;
-    struct task_set *task_set;
+    struct task_set task_set;
 };
 
 /* Made by the nexus's first command to the unit. Lives as long as any command that refers to it. */
@@ -80,9 +81,6 @@ static inline bool unit_is_write_protected(const struct unit *unit)
 {
     return unit->config->read_only || unit->lun->disk->read_only || unit->mode.write_protected;
 }
-
-/* The [host] section that applies; NULL if the configuration has none, or none for it any more. */
-const struct host_config *nexus_host(const struct nexus *nexus);
 
 /* Iteration: pass NULL for the first; NULL comes back after the last. */
 struct unit *server_next_unit(struct server *server, struct unit *unit);

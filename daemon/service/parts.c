@@ -2,7 +2,6 @@
 #include "aliases/resolver.h"
 #include "daemon/commands/command_table.h"
 #include "daemon/commands/tokens/tokens.h"
-#include "daemon/config/paths.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/luns/lun_table.h"
 #include "daemon/server/server.h"
@@ -11,7 +10,6 @@
 #include "daemon/state/state.h"
 
 #include <errno.h>
-#include <string.h>
 
 struct preparation {
     bool ended;
@@ -78,17 +76,6 @@ static int open_copying(struct services *services, struct errmsg *errmsg)
     return state_recall_names(services->state, recall_name, services->resolver, errmsg);
 }
 
-static int open_control(struct parts *parts, struct errmsg *errmsg)
-{
-    const char *path = parts->services.config->control_path;
-    int error = path_make_parents(path, 0750);
-
-    if (error)
-        return errmsg_set(errmsg, error, "cannot make the folder of the control socket %s: %s",
-                          path, strerror(-error));
-    return control_open(&parts->services, &parts->control, errmsg);
-}
-
 /* The loop does not run between the last two steps, so nobody is served by half a daemon. */
 int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg)
 {
@@ -103,7 +90,7 @@ int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg
     if (!error)
         error = jobs_open(services, &services->jobs, errmsg);
     if (!error)
-        error = open_control(parts, errmsg);
+        error = control_open(services, &parts->control, errmsg);
     return error ? error : server_configure(services->server, errmsg);
 }
 

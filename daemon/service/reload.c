@@ -15,15 +15,14 @@
 
 static const struct errmsg no_memory = { "out of memory" };
 
-LIST_HEAD(wait_list, reload_wait);
-
 struct reloader {
     struct services *services; /* NULL once it is to be freed */
     const char *path;
     struct workers *thread;
     struct work work;
     bool busy, asked_again;
-    struct wait_list waits, later_waits; /* for this reload, and for the one after it */
+    TAILQ_HEAD(, reload_wait) waits; /* in the order of their requests */
+    uint64_t begun;                  /* the count of reloads so far */
 
     struct config *fresh;
     struct identification identification;
@@ -38,6 +37,7 @@ struct reloader *reloader_new(struct services *services, const char *path)
     if (!reloader)
         return NULL;
     *reloader = (struct reloader){ .services = services, .path = path };
+    TAILQ_INIT(&reloader->waits);
     reloader->thread = workers_new(services->loop, "reload", 1);
     if (reloader->thread)
         return reloader;
@@ -55,32 +55,17 @@ static void free_if_idle(struct reloader *reloader)
 
 void reload_wait_cancel(struct reload_wait *wait)
 {
-    if (wait->waiting)
-        LIST_REMOVE(wait, link);
-    wait->waiting = false;
-}
-
-static struct reload_wait *take_wait(struct wait_list *list)
-{
-    struct reload_wait *wait = LIST_FIRST(list);
-
-    if (wait)
-        reload_wait_cancel(wait);
-    return wait;
-}
-
-static void add_wait(struct wait_list *list, struct reload_wait *wait)
-{
-    wait->waiting = true;
-    LIST_INSERT_HEAD(list, wait, link);
+    if (wait->reloader)
+        TAILQ_REMOVE(&wait->reloader->waits, wait, link);
+    wait->reloader = NULL;
 }
 
 void reloader_free(struct reloader *reloader)
 {
     if (!reloader)
         return;
-    while (take_wait(&reloader->waits) || take_wait(&reloader->later_waits))
-        continue;
+    while (!TAILQ_EMPTY(&reloader->waits))
+        reload_wait_cancel(TAILQ_FIRST(&reloader->waits));
     reloader->services = NULL;
     free_if_idle(reloader);
 }
@@ -103,8 +88,11 @@ static void report(struct reloader *reloader, const struct errmsg *failure)
                   message);
     }
     notify_ready(message);
-    for (struct reload_wait *wait; (wait = take_wait(&reloader->waits));)
+    for (struct reload_wait *wait;
+         (wait = TAILQ_FIRST(&reloader->waits)) && wait->reload == reloader->begun;) {
+        reload_wait_cancel(wait);
         wait->done(wait, !failure, message);
+    }
 }
 
 static void begin(struct reloader *reloader);
@@ -220,8 +208,7 @@ static void files_read(struct work *work)
 
 static void begin(struct reloader *reloader)
 {
-    for (struct reload_wait *wait; (wait = take_wait(&reloader->later_waits));)
-        add_wait(&reloader->waits, wait);
+    reloader->begun++;
     notify_reloading();
     reloader->busy = true;
     reloader->asked_again = false;
@@ -232,8 +219,11 @@ static void begin(struct reloader *reloader)
 
 void reloader_request(struct reloader *reloader, struct reload_wait *wait)
 {
-    if (wait)
-        add_wait(&reloader->later_waits, wait);
+    if (wait) {
+        wait->reloader = reloader;
+        wait->reload = reloader->begun + 1;
+        TAILQ_INSERT_TAIL(&reloader->waits, wait, link);
+    }
     reloader->asked_again = true;
     if (!reloader->busy)
         begin(reloader);

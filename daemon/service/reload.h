@@ -12,8 +12,9 @@ struct reload_wait {
      * old configuration stays, or else what the new one is and what of it needs a restart. */
     void (*done)(struct reload_wait *wait, bool applied, const char *message);
 
-    LIST_ENTRY(reload_wait) link;
-    bool waiting;
+    TAILQ_ENTRY(reload_wait) link;
+    struct reloader *reloader; /* NULL while not waiting */
+    uint64_t reload;           /* which one it waits for */
 };
 
 /* @path is borrowed, and is NULL if there is no file. Returns NULL when out of memory. */

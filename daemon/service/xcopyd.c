@@ -1,3 +1,4 @@
+/* The daemon's main(): flags, then the configuration, then --check or the service. */
 #include "daemon/service/flags.h"
 #include "daemon/service/service.h"
 #include "daemon/service/systemd.h"

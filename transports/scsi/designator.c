@@ -1,11 +1,13 @@
 #include "transports/scsi/designator.h"
 
+#include "transports/scsi/codes.h"
 #include "transports/support/text.h"
 
 #include <inttypes.h>
 #include <string.h>
 #include <strings.h>
 
+#define PIV 0x80
 #define FLAT_ADDRESSING 0x4000U
 
 bool vpd_page_body(struct view page, uint8_t code, struct view *out)
@@ -81,6 +83,30 @@ bool designator_parse(const char *text, struct designator *out)
         return out->len > 0;
     }
     return false;
+}
+
+struct designator designator_of_target(const char *name, uint16_t port)
+{
+    struct designator designator = { .code_set = CODE_SET_UTF8,
+                                     .association = port ? ASSOCIATION_PORT : ASSOCIATION_DEVICE,
+                                     .type = DESIGNATOR_NAME };
+    char *text = (char *)designator.value;
+
+    text_copy(text, sizeof(designator.value), name);
+    if (port)
+        text_append(text, sizeof(designator.value), ",t,0x%04x", port);
+    designator.len = (uint8_t)round_up(strlen(text) + 1, 4);
+    return designator;
+}
+
+size_t designator_put(uint8_t *out, const struct designator *designator)
+{
+    bool has_protocol = designator->association != ASSOCIATION_UNIT;
+    out[0] = (uint8_t)((has_protocol ? PROTOCOL_ISCSI << 4 : 0) | designator->code_set);
+    out[1] = (uint8_t)((has_protocol ? PIV : 0) | designator->association << 4 | designator->type);
+    put_be(out + 2, 2, designator->len);
+    memcpy(out + DESIGNATOR_HEADER_LEN, designator->value, designator->len);
+    return DESIGNATOR_HEADER_LEN + (size_t)designator->len;
 }
 
 void designator_put_cscd(uint8_t *cscd, const struct designator *designator, uint32_t block_len)

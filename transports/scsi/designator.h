@@ -44,6 +44,12 @@ void designator_format(const struct designator *designator, char *out, size_t si
 /* Undoes that, with the usual code set of the type. Returns false for any other text. */
 bool designator_parse(const char *text, struct designator *out);
 
+/* The SCSI name string of an iSCSI target port, or with a @port of 0 that of the target device. */
+struct designator designator_of_target(const char *name, uint16_t port);
+/* Writes the designation descriptor, as of an iSCSI target, and returns its length. */
+#define DESIGNATOR_HEADER_LEN 4
+size_t designator_put(uint8_t *out, const struct designator *designator);
+
 /* The copy descriptor that names a unit by its designator (SPC-4 6.4.5.6), and the room in it. */
 #define CSCD_DESIGNATOR 0xe4
 #define CSCD_DESIGNATOR_MAX_LEN 20

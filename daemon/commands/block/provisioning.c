@@ -2,6 +2,7 @@
 #include "daemon/commands/block/blocks.h"
 #include "daemon/commands/block/unmap_list.h"
 
+#include <isa-l/mem_routines.h>
 #include <string.h>
 
 #define UNMAP 0x08
@@ -61,11 +62,6 @@ static void write_next_chunk(struct io *io)
     device_submit(command->device, io);
 }
 
-static bool is_zeros(const uint8_t *data, size_t len)
-{
-    return data[0] == 0 && memcmp(data, data + 1, len - 1) == 0;
-}
-
 static void run_write_same(struct command *command)
 {
     const struct task *task = command->task;
@@ -79,7 +75,7 @@ static void run_write_same(struct command *command)
     struct io *io = &same->work.io;
 
     io->lba = range.lba;
-    if (command->cdb[1] & NDOB || is_zeros(task->data_out, block_len)) {
+    if (command->cdb[1] & NDOB || isal_zero_detect(task->data_out, block_len) == 0) {
         io->op = IO_ZERO;
         io->blocks = range.blocks;
         io->keep_mapped = !(command->cdb[1] & UNMAP);

@@ -3,26 +3,17 @@
 #include "daemon/commands/reservations/transport_id.h"
 #include "daemon/state/state.h"
 
-#include <string.h>
-
 /* Several clients read page 83h into a buffer of this size. */
 #define IDENTIFICATION_MAX_LEN 255
-#define DESIGNATOR_HEADER_LEN 4
-#define PIV 0x80
 #define ISID_RANDOM (UINT64_C(0x80) << 40)
 
 _Static_assert(CONFIG_MAX_PORTS <= UINT8_MAX, "page 88h, and one port group, must hold all ports");
 
 static void append_designator(struct builder *page, const struct designator *designator)
 {
-    bool has_protocol = designator->association != ASSOCIATION_UNIT;
+    uint8_t bytes[DESIGNATOR_HEADER_LEN + UINT8_MAX];
 
-    builder_be(page, 1, (has_protocol ? PROTOCOL_ISCSI << 4 : 0U) | designator->code_set);
-    builder_be(page, 1,
-               (has_protocol ? PIV : 0U) | (unsigned)designator->association << 4 |
-                   designator->type);
-    builder_be(page, 2, designator->len);
-    builder_bytes(page, designator->value, designator->len);
+    builder_bytes(page, bytes, designator_put(bytes, designator));
 }
 
 static struct designator port_number(uint8_t type, uint16_t number)
@@ -32,21 +23,6 @@ static struct designator port_number(uint8_t type, uint16_t number)
     };
 
     put_be(designator.value, designator.len, number);
-    return designator;
-}
-
-/* The name of a target port, or with a @port of 0 that of the device. */
-static struct designator name_string(const char *name, uint16_t port)
-{
-    struct designator designator = { .code_set = CODE_SET_UTF8,
-                                     .association = port ? ASSOCIATION_PORT : ASSOCIATION_DEVICE,
-                                     .type = DESIGNATOR_NAME };
-    char *text = (char *)designator.value;
-
-    text_copy(text, sizeof(designator.value), name);
-    if (port)
-        text_append(text, sizeof(designator.value), ",t,0x%04x", port);
-    designator.len = (uint8_t)round_up(strlen(text) + 1, 4);
     return designator;
 }
 
@@ -60,8 +36,8 @@ void vpd_device_identification(const struct command *command, struct builder *pa
         unit_vendor_designator(command->unit),
         port_number(DESIGNATOR_RELATIVE_PORT, port),
         port_number(DESIGNATOR_PORT_GROUP, PORT_GROUP),
-        name_string(name, 0),
-        name_string(name, port),
+        designator_of_target(name, 0),
+        designator_of_target(name, port),
     };
 
     for (size_t i = 0; i < COUNT_OF(designators); i++) {
@@ -122,7 +98,7 @@ void vpd_scsi_ports(const struct command *command, struct builder *page)
     const struct config *config = command->services->config;
 
     for (size_t i = 0; i < config->target_port_count; i++) {
-        struct designator name = name_string(config->name, config->target_ports[i].id);
+        struct designator name = designator_of_target(config->name, config->target_ports[i].id);
 
         append_port(command, page, config->target_ports[i].id, NULL, &name);
     }

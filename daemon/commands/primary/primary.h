@@ -20,8 +20,6 @@ void answer_without_unit(struct nexus *nexus, struct task *task);
 void inquiry_append_standard(const struct unit *unit, struct builder *out);
 /* REPORT LUNS, through whichever LUN it came. */
 struct scsi_result luns_append(struct nexus *nexus, const uint8_t *cdb, struct builder *out);
-/* The parameter data of REQUEST SENSE. */
-void sense_append(const struct scsi_result *result, const uint8_t *cdb, struct builder *out);
 
 /* The bodies of VPD pages 00h, 80h, 86h, 83h and 88h. */
 void vpd_supported_pages(const struct command *command, struct builder *page);

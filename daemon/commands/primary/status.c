@@ -8,7 +8,7 @@ static void run_test_unit_ready(struct command *command)
     command_finish(command, unit_readiness(command->unit));
 }
 
-void sense_append(const struct scsi_result *result, const uint8_t *cdb, struct builder *out)
+static void sense_append(const struct scsi_result *result, const uint8_t *cdb, struct builder *out)
 {
     struct scsi_result sensed = *result;
     uint8_t sense[SENSE_MAX];

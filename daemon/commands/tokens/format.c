@@ -1,7 +1,5 @@
 #include "daemon/commands/tokens/format.h"
 
-#include "transports/scsi/codes.h"
-
 #include <openssl/evp.h>
 #include <openssl/rand.h>
 #include <string.h>
@@ -18,14 +16,9 @@
 /* Returns the length of the designation descriptor. */
 static size_t put_target(uint8_t *descriptor, const char *name)
 {
-    size_t len = strnlen(name, ISCSI_NAME_SIZE - 1);
-    size_t padded = round_up(len + 1, 4);
+    struct designator target = designator_of_target(name, 0);
 
-    descriptor[0] = PROTOCOL_ISCSI << 4 | CODE_SET_UTF8;
-    descriptor[1] = 0x80 | ASSOCIATION_DEVICE << 4 | DESIGNATOR_NAME;
-    descriptor[3] = (uint8_t)padded;
-    memcpy(descriptor + 4, name, len);
-    return 4 + padded;
+    return designator_put(descriptor, &target);
 }
 
 bool token_encode(const struct token_fields *fields, uint8_t out[TOKEN_LEN])

@@ -89,5 +89,5 @@ void populate_token_run(struct command *command)
                       source->span_len / block_len, on_locked);
     timer_start(command->services->loop, &populate->deadline, TOKEN_GIVE_UP_MS, on_deadline);
     if (populate->list.immediate)
-        command_to_background(command);
+        command_answer_early(command, scsi_good());
 }

@@ -266,7 +266,7 @@ static void start_copy(struct token_write *write)
         run(write);
     }
     if (write->list.immediate)
-        command_to_background(operation->command);
+        command_answer_early(operation->command, scsi_good());
 }
 
 static void on_bound(struct operation *operation, const struct bind_failure *failure)

@@ -139,7 +139,7 @@ static void run(struct command *command)
         return;
     }
     if (xcopy->list.immediate)
-        command_to_background(command);
+        command_answer_early(command, scsi_good());
     operation_bind(&xcopy->operation, on_bound);
 }
 

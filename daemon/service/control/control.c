@@ -3,12 +3,12 @@
 #include "daemon/service/control/control.h"
 
 #include "daemon/config/config.h"
+#include "daemon/config/paths.h"
 #include "daemon/service/control/request.h"
 #include "transports/support/acceptor.h"
 #include "transports/support/log.h"
 
 #include <errno.h>
-#include <libgen.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -190,10 +190,6 @@ static int remove_stale_socket(const struct sockaddr_un *address, struct errmsg 
 /* Nobody can connect before listen(), so the mode is in force from the first connection. */
 static int listen_on(const struct sockaddr_un *address, struct errmsg *errmsg)
 {
-    char folder[sizeof(address->sun_path)];
-    text_copy(folder, sizeof(folder), address->sun_path);
-    mkdir(dirname(folder), 0750);
-
     int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
     if (fd >= 0 && bind(fd, (const struct sockaddr *)address, sizeof(*address)) == 0 &&
         chmod(address->sun_path, 0660) == 0 && listen(fd, MAX_CLIENTS) == 0)
@@ -211,7 +207,11 @@ int control_open(struct services *services, struct control **out, struct errmsg 
     struct sockaddr_un address = { .sun_family = AF_UNIX };
     if (!text_copy(address.sun_path, sizeof(address.sun_path), path))
         return errmsg_set(errmsg, -ENAMETOOLONG, "the control socket's path is too long: %s", path);
-    int error = remove_stale_socket(&address, errmsg);
+    int error = path_make_parents(path, 0750);
+    if (error < 0)
+        return errmsg_set(errmsg, error, "cannot make the folder of the control socket %s: %s",
+                          path, strerror(-error));
+    error = remove_stale_socket(&address, errmsg);
     if (error < 0)
         return error;
     int fd = listen_on(&address, errmsg);

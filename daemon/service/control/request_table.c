@@ -1,3 +1,4 @@
+/* The table of requests that the control socket takes. */
 #include "daemon/service/control/request.h"
 
 #include <string.h>
