@@ -3,6 +3,7 @@
 
 #include "aliases/resolve/lookup.h"
 #include "transports/file/file.h"
+#include "transports/nbd/nbd.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -137,6 +138,19 @@ static int parse_exported(const char *name, struct locator *out, struct errmsg *
     return parse_lun(name + strlen("lun:"), out, errmsg);
 }
 
+static int parse_url(const struct driver *driver, const char *text, struct locator *out,
+                     struct errmsg *errmsg)
+{
+    struct driver_url url = { 0 };
+    if (driver->parse_url(text, &url, errmsg) < 0)
+        return -EINVAL;
+    text_copy(out->url, sizeof(out->url), url.text);
+    out->hint = url.server;
+    return 0;
+}
+
+static int unknown_scheme(struct errmsg *errmsg);
+
 static int parse_path(const char *text, struct locator *out, struct errmsg *errmsg)
 {
     size_t scheme_len = strcspn(text, ":/");
@@ -145,15 +159,19 @@ static int parse_path(const char *text, struct locator *out, struct errmsg *errm
     /* A mistyped URL must not be taken for a file to create. */
     if (strncmp(text + scheme_len, "://", 3) == 0 || strncasecmp(text, "iscsi:", 6) == 0 ||
         strncasecmp(text, "fc:", 3) == 0)
-        return errmsg_set(errmsg, -EINVAL,
-                          "expected iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, "
-                          "fc://WWPN/LUN, lun:N or a path");
+        return unknown_scheme(errmsg);
     if (strlen(text) >= LOCATOR_PATH_SIZE)
         return errmsg_set(errmsg, -EINVAL, "the path is longer than %d bytes",
                           LOCATOR_PATH_SIZE - 1);
     out->path = text;
     return 0;
 }
+
+#define URL_DRIVER(scheme, parse_fn, open_fn)                                \
+    {                                                                        \
+        .prefix = scheme "://", .kind = LOCATE_URL, .parse_url = (parse_fn), \
+        .finder = &driver_finder, .open = (open_fn)                          \
+    }
 
 /* The first prefix that fits counts. An exported LUN needs no finder: see struct lookup_request. */
 static const struct driver drivers[] = {
@@ -172,6 +190,9 @@ static const struct driver drivers[] = {
       .parse = parse_designator,
       .finder = &designator_finder },
     { .prefix = "lun:", .kind = LOCATE_LUN, .parse = parse_exported },
+    URL_DRIVER("nbd", nbd_driver_parse, nbd_driver_open),
+    URL_DRIVER("nbds", nbd_driver_parse, nbd_driver_open),
+    URL_DRIVER("nbd+unix", nbd_driver_parse, nbd_driver_open),
     { .prefix = "",
       .kind = LOCATE_PATH,
       .parse = parse_path,
@@ -180,8 +201,30 @@ static const struct driver drivers[] = {
     { .kind = LOCATE_PORTAL, .finder = &portal_finder },
 };
 
+static int unknown_scheme(struct errmsg *errmsg)
+{
+    char others[128] = "";
+    for (size_t i = 0; i < COUNT_OF(drivers); i++)
+        if (drivers[i].kind == LOCATE_URL)
+            text_append(others, sizeof(others), "%s..., ", drivers[i].prefix);
+    return errmsg_set(errmsg, -EINVAL,
+                      "expected iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, "
+                      "%slun:N or a path",
+                      others);
+}
+
+static const struct driver *driver_of_name(const char *text)
+{
+    const struct driver *driver = drivers;
+    while (strncasecmp(text, driver->prefix, strlen(driver->prefix)) != 0)
+        driver++;
+    return driver;
+}
+
 const struct driver *locator_driver(const struct locator *locator)
 {
+    if (locator->kind == LOCATE_URL)
+        return driver_of_name(locator->url);
     const struct driver *driver = drivers;
     while (driver->kind != locator->kind)
         driver++;
@@ -190,11 +233,10 @@ const struct driver *locator_driver(const struct locator *locator)
 
 int locator_parse(const char *text, struct locator *out, struct errmsg *errmsg)
 {
-    const struct driver *driver = drivers;
-    while (strncasecmp(text, driver->prefix, strlen(driver->prefix)) != 0)
-        driver++;
+    const struct driver *driver = driver_of_name(text);
     struct locator locator = { .kind = driver->kind };
-    int error = driver->parse(text, &locator, errmsg);
+    int error = driver->parse ? driver->parse(text, &locator, errmsg)
+                              : parse_url(driver, text, &locator, errmsg);
     locator.hint_is_meant = locator_has_hint(&locator);
     if (error == 0)
         *out = locator;
@@ -245,13 +287,17 @@ void locator_format_target(const struct locator *locator, char *out, size_t size
     case LOCATE_PATH:
         text_copy(out, size, locator->path);
         break;
+    case LOCATE_URL:
+        text_copy(out, size, locator->url);
+        break;
     }
 }
 
 void locator_format(const struct locator *locator, char *out, size_t size)
 {
     locator_format_target(locator, out, size);
-    if (locator->kind == LOCATE_DESIGNATOR || locator->kind == LOCATE_PATH)
+    if (locator->kind == LOCATE_DESIGNATOR || locator->kind == LOCATE_PATH ||
+        locator->kind == LOCATE_URL)
         return;
     text_append(out, size, "%c%s%s", locator->kind == LOCATE_LUN ? ':' : '/',
                 lun_text(locator->lun).text, locator->header_digest ? "?" HEADER_DIGEST : "");
@@ -276,6 +322,8 @@ bool locator_same_unit(const struct locator *a, const struct locator *b)
         return false;
     if (a->kind == LOCATE_ISCSI)
         return iscsi_name_equal(a->name, b->name);
+    if (a->kind == LOCATE_URL)
+        return strcmp(a->url, b->url) == 0;
     return a->kind == LOCATE_FC && a->wwpn != 0 && a->wwpn == b->wwpn;
 }
 

@@ -14,6 +14,7 @@ enum locator_kind {
     LOCATE_DESIGNATOR,
     LOCATE_LUN, /* one of the daemon's own; only the daemon resolves these */
     LOCATE_PATH,
+    LOCATE_URL, /* @url, of a driver that opens it; @hint is its server, if it has one */
 };
 
 struct locator {
@@ -29,6 +30,7 @@ struct locator {
     uint32_t n_port_id;
     struct designator designator;
     const char *path; /* borrowed from the text that was parsed */
+    char url[DEVICE_NAME_SIZE];
 };
 
 /* One row for each form of device name. */
@@ -36,6 +38,7 @@ struct driver {
     const char *prefix; /* NULL if only hosts use this form */
     enum locator_kind kind;
     int (*parse)(const char *name, struct locator *out, struct errmsg *errmsg);
+    driver_parse_fn *parse_url;  /* in place of @parse, with LOCATE_URL */
     const struct finder *finder; /* how the resolver gets from the name to the device */
     driver_open_fn *open;        /* what driver_finder calls */
 };
@@ -43,13 +46,14 @@ struct driver {
 const struct driver *locator_driver(const struct locator *locator);
 
 /* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, t10.HEX,
- * lun:N or a path. Returns 0 or -EINVAL. */
+ * lun:N, another driver's URL or a path. Returns 0 or -EINVAL. */
 int locator_parse(const char *text, struct locator *out, struct errmsg *errmsg);
 void locator_format(const struct locator *locator, char *out, size_t size);
 /* The same without the LUN. */
 void locator_format_target(const struct locator *locator, char *out, size_t size);
 bool locator_has_hint(const struct locator *locator);
-/* Both are iSCSI or FC and name one target and LUN, whatever their hints and ports. */
+/* Both are iSCSI or FC and name one target and LUN, whatever their hints and ports; or both
+ * are one URL. */
 bool locator_same_unit(const struct locator *a, const struct locator *b);
 /* All that a name alone can say of a disk: unknown if the disk may bear it, or else different. */
 struct identity_match locator_compare(const struct locator *locator, const struct device *device);

@@ -36,8 +36,10 @@ static void on_warm_up_over(struct timer *timer)
 static void recheck_sessions(struct resolver *resolver)
 {
     resolver->needs_recheck = !coverage_is_settled(&resolver->coverage);
-    if (!resolver->needs_recheck)
-        remote_pool_recheck(resolver->sources.pool);
+    if (resolver->needs_recheck)
+        return;
+    remote_pool_recheck(resolver->sources.pool);
+    resolver->driver_env.generation++;
 }
 
 static void on_portal_name(struct asker *asker, const struct answer *answer)
@@ -103,6 +105,9 @@ static bool start_sources(struct resolver *resolver, const struct fabric *fabric
         .covers = covers,
         .context = resolver,
     };
+    resolver->driver_env = (struct driver_env){ .timeout_ms = fabric->device_timeout_ms,
+                                                .covers = covers,
+                                                .context = resolver };
     sources->loop = resolver->loop;
     sources->sysfs = resolver->settings.sysfs ? resolver->settings.sysfs : "/sys";
     /* A simulated loop has no threads, and so no name services. */
@@ -144,6 +149,7 @@ void resolver_set_fabric(struct resolver *resolver, struct fabric *fabric)
     memset(resolver->recent_portals, 0, sizeof(resolver->recent_portals));
     if (coverage_set_fabric(&resolver->coverage, fabric) < 0)
         log_error("out of memory: no iSCSI array can be reached until the next reload");
+    resolver->driver_env.timeout_ms = fabric->device_timeout_ms;
     remote_pool_set_timeout(resolver->sources.pool, fabric->device_timeout_ms);
     start_warm_up(resolver);
     recheck_sessions(resolver);

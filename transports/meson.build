@@ -3,6 +3,7 @@ subdir('support')
 subdir('scsi')
 subdir('device')
 subdir('file')
+subdir('nbd')
 subdir('remote')
 subdir('target')
 

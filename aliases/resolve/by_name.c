@@ -229,24 +229,10 @@ static void on_opened(void *context, const struct remote_result *result)
     advance(lookup);
 }
 
-/* Returns the count of addresses. */
-static size_t note_dns(struct lookup *lookup, const struct answer *answer, enum weight weight)
-{
-    const struct netaddr *addresses = answer->items;
-    coverage_learn(&lookup->resolver->coverage, answer);
-    if (answer->failure != REMOTE_OK)
-        lookup_note(lookup, weight, "DNS", "%s does not resolve: %s", answer->subject.host,
-                    answer->errmsg.text);
-    for (size_t i = 0; i < answer->count; i++)
-        lookup_note(lookup, WEIGHT_NONE, "DNS", "%s is %s", answer->subject.host,
-                    netaddr_text(&addresses[i]).text);
-    return answer->count;
-}
-
 static void try_addresses(struct lookup *lookup, enum source source, const struct answer *answer)
 {
     const struct netaddr *addresses = answer->items;
-    size_t count = note_dns(lookup, answer, WEIGHT_LOCATION_FAILED);
+    size_t count = lookup_note_dns(lookup, answer, WEIGHT_LOCATION_FAILED);
     for (size_t i = 0; i < count; i++)
         try_address(lookup, source, lookup->locator.name, &addresses[i]);
     advance(lookup);
@@ -266,7 +252,7 @@ static void on_portal_resolved(struct asker *asker, const struct answer *answer)
 {
     struct lookup *lookup = lookup_of(asker);
     const struct netaddr *addresses = answer->items;
-    size_t count = note_dns(lookup, answer, WEIGHT_SOURCE_FAILED);
+    size_t count = lookup_note_dns(lookup, answer, WEIGHT_SOURCE_FAILED);
     for (size_t i = 0; i < count; i++)
         ask_portal(lookup, &addresses[i]);
     advance(lookup);

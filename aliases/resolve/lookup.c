@@ -172,10 +172,22 @@ bool lookup_may_use(const struct lookup *lookup, const struct array *array)
     return !request->may_use || request->may_use(request->context, array->name);
 }
 
-struct owner lookup_admit(struct lookup *lookup, const char *source, const struct netaddr *address)
+size_t lookup_note_dns(struct lookup *lookup, const struct answer *answer, enum weight weight)
+{
+    const struct netaddr *addresses = answer->items;
+    coverage_learn(&lookup->resolver->coverage, answer);
+    if (answer->failure != REMOTE_OK)
+        lookup_note(lookup, weight, "DNS", "%s does not resolve: %s", answer->subject.host,
+                    answer->errmsg.text);
+    for (size_t i = 0; i < answer->count; i++)
+        lookup_note(lookup, WEIGHT_NONE, "DNS", "%s is %s", answer->subject.host,
+                    netaddr_text(&addresses[i]).text);
+    return answer->count;
+}
+
+struct owner lookup_owner(struct lookup *lookup, const char *source, const struct netaddr *address)
 {
     struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
-    uint16_t port = lookup->locator.port;
     if (!owner.array)
         lookup_note(
             lookup, WEIGHT_LOCATION_FAILED, source,
@@ -186,9 +198,18 @@ struct owner lookup_admit(struct lookup *lookup, const char *source, const struc
         lookup_note(lookup, WEIGHT_LOCATION_FAILED, source,
                     "%s is in array %s, which the caller may not use", netaddr_text(address).text,
                     owner.array->name);
-    else if (array_has_iscsi_port(lookup_fabric(lookup), owner.array, port))
+    else
         return owner;
-    else if (port != 0)
+    return (struct owner){ 0 };
+}
+
+struct owner lookup_admit(struct lookup *lookup, const char *source, const struct netaddr *address)
+{
+    struct owner owner = lookup_owner(lookup, source, address);
+    uint16_t port = lookup->locator.port;
+    if (!owner.array || array_has_iscsi_port(lookup_fabric(lookup), owner.array, port))
+        return owner;
+    if (port != 0)
         lookup_note(lookup, WEIGHT_LOCATION_FAILED, source, "port %u does not lead to array %s",
                     port, owner.array->name);
     else

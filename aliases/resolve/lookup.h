@@ -27,6 +27,7 @@ struct resolver {
     struct resolver_settings settings;
     struct sources sources;
     struct coverage coverage;
+    struct driver_env driver_env;
     struct memory memory;
     struct routes routes; /* scratch, for one call into the pool */
     struct recent_portal recent_portals[RECENT_PORTALS];
@@ -95,10 +96,14 @@ static inline const struct fabric *lookup_fabric(const struct lookup *lookup)
 
 bool lookup_may_use(const struct lookup *lookup, const struct array *array);
 /* The owner of @address if this look-up may connect to it. Otherwise none, and a note says why. */
+struct owner lookup_owner(struct lookup *lookup, const char *source, const struct netaddr *address);
+/* The same, if an iSCSI port also leads there. */
 struct owner lookup_admit(struct lookup *lookup, const char *source, const struct netaddr *address);
 PRINTF_LIKE(4)
 void lookup_note(struct lookup *lookup, enum weight weight, const char *source, const char *format,
                  ...);
+/* Takes note of an answer from DNS, a failure with @weight. Returns the count of addresses. */
+size_t lookup_note_dns(struct lookup *lookup, const struct answer *answer, enum weight weight);
 
 /* The first of these to be called decides. The look-up lives until the loop's next turn. */
 

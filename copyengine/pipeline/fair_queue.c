@@ -51,8 +51,10 @@ static const char *end_name(const struct location *location)
 {
     if (!location->device)
         return "";
-    return location_is_tape(location) ? location->device->info.identity.key
-                                      : location->device->info.identity.subsystem;
+    const struct device_info *info = &location->device->info;
+    if (location_is_tape(location))
+        return info->identity.key;
+    return info->identity.subsystem[0] ? info->identity.subsystem : info->array;
 }
 
 static uint64_t round_trip_us(const struct location *location)

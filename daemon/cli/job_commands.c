@@ -27,7 +27,7 @@ static int name_disk(struct job_disk *disk, const char *text, struct errmsg *err
     if (locator_parse(text, &locator, errmsg) < 0)
         return -EINVAL;
     if (locator.kind != LOCATE_PATH || locator.path[0] == '/') {
-        disk->name = strdup(text);
+        disk->name = strdup(locator.kind == LOCATE_URL ? locator.url : text);
     } else {
         char *folder = getcwd(NULL, 0);
         if (folder && asprintf(&disk->name, "%s/%s", folder[1] ? folder : "",

@@ -139,7 +139,7 @@ void local_initiator_close(struct local_initiator *initiator)
 
 bool is_self_contained(const struct locator *locator)
 {
-    return locator->kind == LOCATE_FC ||
+    return locator->kind == LOCATE_FC || locator->kind == LOCATE_URL ||
            (locator->kind == LOCATE_ISCSI && locator_has_hint(locator));
 }
 
@@ -205,7 +205,7 @@ static struct fabric *fabric_for(const struct local_initiator *initiator,
     if (!fabric)
         return NULL;
     fabric->device_timeout_ms = initiator->timeout_ms;
-    if (locator->kind == LOCATE_PATH)
+    if (locator->kind != LOCATE_FC && !locator_has_hint(locator))
         return fabric;
     fabric->arrays = calloc(1, sizeof(*fabric->arrays));
     if (fabric->arrays) {

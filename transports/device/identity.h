@@ -20,15 +20,16 @@
 /* A plain value. What a driver cannot tell stays empty. */
 struct identity {
     /* The driver's name for the disk, without the address: "iscsi:NAME/LUN" in lower case,
-     * "fc:WWPN/LUN", "file:DEV:INODE" or "block:RDEV". */
+     * "fc:WWPN/LUN", "file:DEV:INODE" or "block:RDEV". With the address, if nothing else is unique.
+     */
     char key[DEVICE_NAME_SIZE];
-    /* Where @key is unique: the [array] that lists the portal, or else the address. Empty for a
-     * disk of this machine. */
+    /* Where @key is unique: the [array] that lists the portal, or else the address. Empty if
+     * @key is unique by itself. */
     char subsystem[ARRAY_NAME_SIZE];
     struct designator designators[IDENTITY_MAX_DESIGNATORS]; /* the most telling first */
     size_t designator_count;
     char serial[SERIAL_SIZE];
-    /* Of a local disk: what still names it when device numbers and inodes have been used again. */
+    /* Of a disk with no designator: what still names it when its key has been used again. */
     char mark[DEVICE_NAME_SIZE];
     uint32_t block_len;
     uint64_t size_bytes;

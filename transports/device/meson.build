@@ -1,1 +1,1 @@
-sources += files('device.c', 'identity.c', 'interlock.c', 'medium.c', 'tell_apart.c', 'update.c')
+sources += files('device.c', 'driver.c', 'identity.c', 'interlock.c', 'medium.c', 'tell_apart.c', 'update.c')

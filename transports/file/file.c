@@ -92,25 +92,6 @@ static void job_run(struct work *work)
     }
 }
 
-static struct scsi_result sense_for(int error, enum io_op op)
-{
-    switch (-error) {
-    case ENOSPC:
-    case EDQUOT:
-    case EFBIG:
-        return scsi_check_condition(KEY_DATA_PROTECT, ASC_SPACE_ALLOCATION_FAILED);
-    case EROFS:
-    case EPERM:
-    case EBADF:
-        return scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
-    case ENOMEDIUM:
-        return scsi_check_condition(KEY_NOT_READY, ASC_NO_MEDIUM);
-    default:
-        return scsi_check_condition(
-            KEY_MEDIUM_ERROR, op == IO_READ || op == IO_MAP ? ASC_READ_ERROR : ASC_WRITE_ERROR);
-    }
-}
-
 static enum io_fault fault_for(struct file *file, struct io *io, int error, uint64_t moved)
 {
     switch (-error) {
@@ -133,7 +114,7 @@ static enum io_fault fault_for(struct file *file, struct io *io, int error, uint
         return FAULT_UNSUPPORTED;
 
     log_warning("%s: %s", file->path, strerror(-error));
-    struct scsi_result result = sense_for(error, io->part.op);
+    struct scsi_result result = driver_sense_for(error, io->part.op);
     result.has_information = result.key == KEY_MEDIUM_ERROR && io->part.op != IO_FLUSH;
     result.information = io->part.lba + moved / file->store.block_len;
     io->reply = reply_from_result(result);
@@ -177,16 +158,6 @@ static bool transfer_at_once(struct file *file, struct io *io)
     return count == (ssize_t)data.iov_len;
 }
 
-static void answer_command(struct io *io)
-{
-    if (io->command.cdb[0] == OP_TEST_UNIT_READY) {
-        device_part_done(io, FAULT_NONE, 0);
-        return;
-    }
-    io->reply = reply_from_result(scsi_illegal_request(ASC_INVALID_OPCODE));
-    device_part_done(io, FAULT_STATUS, 0);
-}
-
 static bool copies_onto_itself(const struct device *device, const struct io *io)
 {
     return device_compare(device, io->source.device).answer == DISKS_SAME &&
@@ -198,7 +169,7 @@ static void file_start(struct device *device, struct io *io)
     struct file *file = file_of(device);
     io->backend = NULL;
     if (io->part.op == IO_COMMAND) {
-        answer_command(io);
+        driver_answer_command(io);
         return;
     }
     if (io->part.op == IO_XOR_WRITE || (io->part.op == IO_COPY && copies_onto_itself(device, io))) {
@@ -291,24 +262,23 @@ static void open_done(struct work *work)
     }
 }
 
-int file_open(struct loop *loop, const char *path, const struct open_options *options,
-              device_opened_fn *opened, void *context)
+int file_open(const struct driver_request *request)
 {
-    size_t path_size = strlen(path) + 1;
+    size_t path_size = strlen(request->name) + 1;
     struct file *file = calloc(1, sizeof(*file) + path_size);
     if (!file)
         return -ENOMEM;
-    file->workers = workers_new(loop, "file", FILE_THREADS);
+    file->workers = workers_new(request->loop, "file", FILE_THREADS);
     if (!file->workers) {
         free(file);
         return -ENOMEM;
     }
 
-    memcpy(file->path, path, path_size);
-    file->options = *options;
-    file->loop = loop;
-    file->opened = opened;
-    file->context = context;
+    memcpy(file->path, request->name, path_size);
+    file->options = request->options;
+    file->loop = request->loop;
+    file->opened = request->opened;
+    file->context = request->context;
     file->work = (struct work){ .run = open_run, .done = open_done };
     work_submit(file->workers, &file->work);
     return 0;

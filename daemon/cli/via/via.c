@@ -158,7 +158,7 @@ static int read_names(struct via *via, const struct job_spec *spec, struct errms
         peer->name = urls->each[via->manager_count];
         if (locator_parse(peer->name, &peer->locator, errmsg) < 0)
             return -EINVAL;
-        if (!is_self_contained(&peer->locator))
+        if (!is_self_contained(&peer->locator) || peer->locator.kind == LOCATE_URL)
             return errmsg_set(errmsg, -EINVAL, "--via takes iscsi://HOST[:PORT]/NAME/LUN, not %s",
                               peer->name);
     }
@@ -172,6 +172,10 @@ static int read_names(struct via *via, const struct job_spec *spec, struct errms
             return errmsg_set(errmsg, -EINVAL,
                               "a copy manager cannot be given the path %s; leave out --via",
                               peer->name);
+        if (peer->locator.kind == LOCATE_URL)
+            return errmsg_set(
+                errmsg, -EINVAL,
+                "EXTENDED COPY cannot name %s; leave out --via, or export it as a LUN", peer->name);
         if (peer->locator.kind == LOCATE_LUN && via->manager_count > 1)
             return errmsg_set(errmsg, -EINVAL,
                               "%s could be another disk on each manager; name the disk itself",

@@ -68,7 +68,10 @@ static int use_remote(struct draft *draft, const char *value)
         return draft_no_memory(draft);
     if (lun->locator.kind == LOCATE_FC && !fabric_has_fibre_channel(draft->config->fabric))
         draft_warn(draft, "no [port] has an fc key, so this disk cannot be reached");
-    if (!has_address(&lun->locator) && draft->document->counts[SECTION_ARRAY] == 0)
+    if (lun->locator.kind == LOCATE_URL && strcmp(lun->locator.url, value) != 0)
+        return draft_fail(draft, "the paths in a URL must be absolute");
+    if (lun->locator.kind != LOCATE_URL && !has_address(&lun->locator) &&
+        draft->document->counts[SECTION_ARRAY] == 0)
         draft_warn(draft, "the device has no address, and there is no [array] to look for it in");
     if (has_address(&lun->locator) && !config_array_of(draft->config, &lun->locator))
         return add_implicit_array(draft, &lun->locator);

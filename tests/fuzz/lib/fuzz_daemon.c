@@ -49,22 +49,19 @@ static void announce(struct deferred *call)
 }
 
 /* The linker puts this in the place of file_open(). Real files would need new threads each time. */
-int __wrap_file_open(struct loop *loop, const char *path, const struct open_options *options,
-                     device_opened_fn *opened, void *context);
+driver_open_fn __wrap_file_open;
 
-int __wrap_file_open(struct loop *loop, const char *path, const struct open_options *options,
-                     device_opened_fn *opened, void *context)
+int __wrap_file_open(const struct driver_request *request)
 {
     struct disk *disk = disks;
 
-    while (strcmp(disk->path, path) != 0) {
+    while (strcmp(disk->path, request->name) != 0) {
         disk++;
         assert(disk < disks + DISKS);
     }
-    (void)options;
-    disk->opened = opened;
-    disk->context = context;
-    loop_defer(loop, &disk->opening, announce);
+    disk->opened = request->opened;
+    disk->context = request->context;
+    loop_defer(request->loop, &disk->opening, announce);
     return 0;
 }
 

@@ -57,7 +57,12 @@ static void on_opened(void *context, struct device *device, int error, const str
 static struct remote_result try_file(const char *path, struct open_options options)
 {
     struct opening opening = { 0 };
-    assert_int_equal(file_open(rig.loop, path, &options, on_opened, &opening), 0);
+    assert_int_equal(file_open(&(struct driver_request){ .loop = rig.loop,
+                                                         .name = path,
+                                                         .options = options,
+                                                         .opened = on_opened,
+                                                         .context = &opening }),
+                     0);
     RUN_UNTIL(opening.done);
     return opening.result;
 }

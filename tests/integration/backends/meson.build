@@ -3,6 +3,7 @@ programs += files(
   'file_backend_test.c',
   'remote_fallback_test.c',
   'remote_istgt_test.c',
+  'nbd_backend_test.c',
   'remote_outage_test.c',
   'remote_paths_test.c',
   'remote_scsi_test.c',

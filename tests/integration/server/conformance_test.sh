@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# libiscsi's conformance suite, with two paths, on a file LUN and on a remote one.
+# libiscsi's conformance suite, with two paths, on a file LUN, a remote one and an NBD export.
 # shellcheck source=tests/lib/fixtures/fixtures.sh
 source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
 
@@ -61,8 +61,12 @@ judge_suite() {
 pattern_create "$SCRATCH/disk.img" $((256 * MIB)) 0
 tgt_start array
 tgt_add_disk array disk size=$((256 * MIB)) thin=1
+pattern_create "$SCRATCH/export.img" $((256 * MIB)) 0
+nbdkit_start server "$SCRATCH/nbd.sock" file "$SCRATCH/export.img"
 
 start_suite file "$SCRATCH/disk.img"
 start_suite remote "$(get disk.url)"
+start_suite nbd "nbd+unix:///?socket=$SCRATCH/nbd.sock"
 check "iscsi-test-cu on a file LUN" judge_suite file
 check "iscsi-test-cu on a remote LUN" judge_suite remote
+check "iscsi-test-cu on an NBD LUN" judge_suite nbd
