@@ -87,6 +87,7 @@ struct copy_progress {
     uint64_t segment_bytes; /* and how much of it the run covers */
     uint64_t bytes_read;    /* from disks, both sides together */
     uint64_t bytes_written, bytes_by_method[METHOD_COUNT]; /* the total, and its parts */
+    uint64_t bytes_equal_data; /* in chunks that compared equal, and were not all zeros */
     uint64_t device_commands;
 };
 
@@ -110,6 +111,7 @@ struct copy_options {
     uint64_t rate_bytes; /* per second; 0 for no limit */
     unsigned max_chunks; /* in flight, for a disk that is slow to fail; 0 for no limit */
     bool fua;
+    const void *writer; /* optional; given to each write, as in struct io */
     /* By the loop's clock; 0 for none. The copy keeps so little in flight that a slow destination
      * can finish it by then. Ending the copy in time is still up to the caller. */
     uint64_t deadline_ns;

@@ -60,6 +60,7 @@ static void submit(struct chunk *chunk, enum io_op op, uint8_t *data, void (*don
                                 .lba = span.lba,
                                 .blocks = span.blocks,
                                 .fua = op != IO_READ && chunk->owner->options.fua,
+                                .writer = chunk->owner->options.writer,
                                 .done = done };
     chunk->write.data = data;
     if (op == IO_COPY) {
@@ -106,6 +107,7 @@ static void update_blocks(struct chunk *chunk)
         .blocks = span.blocks,
         .old = old_blocks(chunk),
         .fua = chunk->owner->options.fua,
+        .writer = chunk->owner->options.writer,
         .change = change_blocks,
         .done = on_updated,
     };
@@ -204,6 +206,9 @@ static void compare(struct chunk *chunk)
             chunk->ending = COPY_MISMATCH;
             return;
         }
+        if (run.len_bytes == 0 && chunk->done_bytes == 0 &&
+            isal_zero_detect(chunk->data, chunk->len_bytes) != 0)
+            chunk->owner->progress.bytes_equal_data += chunk->len_bytes;
         chunk_report(chunk, RANGE_DIFFERS, run.at_bytes, extent_end(run));
         chunk->done_bytes = extent_end(run);
     }

@@ -2,7 +2,7 @@
 #include "daemon/cli/control_socket.h"
 #include "daemon/cli/subcommands.h"
 #include "daemon/cli/transfer.h"
-#include "daemon/jobs/job_spec.h"
+#include "daemon/jobs/job_json.h"
 #include "daemon/service/control/request.h"
 #include "transports/file/file.h"
 
@@ -40,19 +40,19 @@ static int name_disk(struct job_disk *disk, const char *text, struct errmsg *err
 
 static int fill_spec(const struct options *options, struct job_spec *spec, struct errmsg *errmsg)
 {
-    spec->rebuild = options->from.count > 0;
+    bool rebuilds = spec->kind == &rebuild_kind;
     spec->verify = options->verify;
     spec->len_bytes = options->len_bytes;
     spec->rate_bytes = options->rate_bytes;
     for (size_t i = 0; i < spec->source_count; i++) {
-        const char *name = spec->rebuild ? options->from.each[i] : options->operands[0];
+        const char *name = rebuilds ? options->from.each[i] : options->operands[0];
         spec->disks[i].at_bytes = options->source_at;
         if (name_disk(&spec->disks[i], name, errmsg) < 0)
             return -EINVAL;
     }
     struct job_disk *destination = &spec->disks[spec->source_count];
     destination->at_bytes = options->destination_at;
-    return name_disk(destination, options->operands[spec->rebuild ? 0 : 1], errmsg);
+    return name_disk(destination, options->operands[rebuilds ? 0 : 1], errmsg);
 }
 
 static bool is_unfinished(const json_t *job)
@@ -178,7 +178,9 @@ static int run_in_daemon(const struct options *options, struct job_spec *spec)
 int run_copy(const struct options *options)
 {
     struct errmsg errmsg;
-    struct job_spec *spec = job_spec_new(max_u64(options->from.count, 1));
+    struct job_spec *spec = options->from.count > 0
+                                ? job_spec_new(&rebuild_kind, options->from.count)
+                                : job_spec_new(&copy_kind, 1);
     if (!spec)
         return fail(options, EXIT_FAILED, "out of memory");
     int status;

@@ -1,7 +1,8 @@
 /* --standalone: the daemon's own job code, with nothing saved. */
+#include "copyengine/plan.h"
 #include "daemon/cli/local_initiator.h"
 #include "daemon/cli/transfer.h"
-#include "daemon/jobs/history_row.h"
+#include "daemon/jobs/job_json.h"
 #include "daemon/state/history.h"
 
 #include <inttypes.h>
@@ -17,7 +18,7 @@ struct standalone {
     struct run *run;
     struct timer redraw;
     bool ended;
-    enum run_ending ending;
+    enum job_state state;
     struct errmsg errmsg;
 };
 
@@ -51,21 +52,20 @@ static int reach_disks(struct standalone *standalone)
     return EXIT_DONE;
 }
 
-static json_t *describe(const struct standalone *standalone, const char *state, const char *error)
+static json_t *describe(const struct standalone *standalone)
 {
-    struct entry entry;
-    entry_init(&entry, standalone->spec, standalone->run);
-    entry.row.state = state;
-    entry.row.error = error;
-    return entry_to_json(&entry, standalone->spec);
+    struct job_row row;
+    job_row_init(&row, standalone->spec, standalone->run, standalone->state,
+                 standalone->state > JOB_DONE ? standalone->errmsg.text : NULL);
+    return job_row_to_json(&row, standalone->spec);
 }
 
 static void redraw(struct timer *timer)
 {
     struct standalone *standalone = CONTAINER_OF(timer, struct standalone, redraw);
-    json_t *entry = describe(standalone, "running", NULL);
-    progress_show_job(standalone->options, entry);
-    json_decref(entry);
+    json_t *job = describe(standalone);
+    progress_show_job(standalone->options, job);
+    json_decref(job);
     timer_start(standalone->initiator.loop, timer, REDRAW_MS, redraw);
 }
 
@@ -76,32 +76,46 @@ static void interrupt(struct local_initiator *initiator)
         run_stop(standalone->run);
 }
 
-static void ended(void *context, enum run_ending ending, const struct errmsg *errmsg)
+static void ended(void *context, enum job_state state, const struct errmsg *errmsg)
 {
     struct standalone *standalone = context;
     timer_stop(&standalone->redraw);
     standalone->run = NULL;
     standalone->ended = true;
-    standalone->ending = ending;
-    errmsg_set(&standalone->errmsg, 0, "%s", ending == RUN_STOPPED ? "interrupted" : errmsg->text);
+    standalone->state = state == JOB_PAUSED ? JOB_CANCELLED : state;
+    errmsg_set(&standalone->errmsg, 0, "%s", state == JOB_PAUSED ? "interrupted" : errmsg->text);
+}
+
+/* A run can vouch only for its own range. So one that verifies goes on over the whole range, and
+ * writes what is missing. */
+static void say_how_to_go_on(const struct job_spec *spec)
+{
+    struct extent pending = extent_set_next(spec->sets[JOB_SET_PENDING], 0);
+    uint64_t done = job_spec_bytes_flushed(spec), block_bytes = 1;
+    if (done == 0 || spec->kind->only_reads || spec->may_overlap ||
+        (pending.len_bytes == 0 && !spec->verify))
+        return;
+    if (spec->map_path) {
+        say("%s is copied; to go on, run the same command again", text_size(done).text);
+        return;
+    }
+    for (size_t i = 0; i <= spec->source_count; i++)
+        block_bytes = least_common_multiple(block_bytes, spec->disks[i].identity.block_len);
+    uint64_t skipped = spec->verify ? 0 : round_down(pending.at_bytes, max_u64(block_bytes, 1));
+    say("%s is copied; to go on, use --source-offset %" PRIu64 " --destination-offset %" PRIu64
+        " --length %" PRIu64 "%s",
+        text_size(done).text, spec->disks[0].at_bytes + skipped,
+        job_spec_destination(spec)->at_bytes + skipped, spec->len_bytes - skipped,
+        spec->verify && !spec->changes_only ? " --changes" : "");
 }
 
 static int report(const struct standalone *standalone)
 {
-    static const char *const states[] = {
-        [RUN_DONE] = "done", [RUN_STOPPED] = "cancelled", [RUN_FAILED] = "failed"
-    };
-    const struct job_spec *spec = standalone->spec;
-    json_t *entry = describe(standalone, states[standalone->ending],
-                             standalone->ending == RUN_DONE ? NULL : standalone->errmsg.text);
-    int status = report_ending(standalone->options, entry);
-    json_decref(entry);
-    uint64_t done = spec->bytes_flushed;
-    if (done > 0 && done < spec->len_bytes)
-        say("%s is copied; to go on, use --source-offset %" PRIu64 " --destination-offset %" PRIu64
-            " --length %" PRIu64,
-            text_size(done).text, spec->disks[0].at_bytes + done,
-            job_spec_destination(spec)->at_bytes + done, spec->len_bytes - done);
+    json_t *job = describe(standalone);
+    int status = report_ending(standalone->options, job);
+    json_decref(job);
+    if (standalone->state != JOB_DONE)
+        say_how_to_go_on(standalone->spec);
     return status;
 }
 

@@ -1,60 +1,66 @@
 #include "daemon/jobs/checks.h"
 
+#include "daemon/jobs/job_kind.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 
-#define UNIT_MAX_BYTES (16 * MIB)
-
+/* A disk may have been resized, as long as the job's range is still on it. */
 static const char *what_changed(const struct disks *disks, size_t index)
 {
     const struct device *device = disks->each[index].device;
-    const struct identity *before = &disks->spec->disks[index].identity;
+    const struct job_disk *named = &disks->spec->disks[index];
     if (!device)
         return "another file or device is there now, or none";
-    struct identity_match match = identity_recognise(before, &device->info.identity);
+    struct identity before = named->identity;
+    if (device->info.is_file) /* whose block size follows its size */
+        before.block_len = device->info.block_len;
+    struct identity_match match = identity_recognise(&before, &device->info.identity);
     if (match.answer != DISKS_SAME)
         return match.reason;
-    return device_bytes(device) != before->size_bytes ? "its size has changed" : NULL;
+    return range_fits(named->at_bytes, disks->spec->len_bytes, device_bytes(device))
+               ? NULL
+               : "its size has changed, and it ends before the job's range does";
 }
 
 static int check_disk(const struct disks *disks, size_t index, struct errmsg *errmsg)
 {
-    const struct job_disk *planned = &disks->spec->disks[index];
+    const struct job_disk *named = &disks->spec->disks[index];
     const struct device *device = disks->each[index].device;
     const char *change = disks->spec->identified ? what_changed(disks, index) : NULL;
     if (change)
         return errmsg_set(errmsg, -ESTALE, "%s is not the same disk as when the job began: %s",
-                          planned->name, change);
+                          named->name, change);
     if (!device)
         return 0;
     if (device->info.type != TYPE_BLOCK || device->info.block_len == 0)
         return errmsg_set(errmsg, -EINVAL, "%s is not a disk: its device type is %02Xh",
-                          planned->name, device->info.type);
-    if (planned->at_bytes % device->info.block_len != 0)
+                          named->name, device->info.type);
+    if (named->at_bytes % device->info.block_len != 0)
         return errmsg_set(errmsg, -EINVAL,
                           "the offset %" PRIu64 " is not a multiple of the block size of %s, "
                           "%" PRIu32 " bytes",
-                          planned->at_bytes, planned->name, device->info.block_len);
+                          named->at_bytes, named->name, device->info.block_len);
     return 0;
 }
 
 static int check_source_range(struct disks *disks, size_t index, struct errmsg *errmsg)
 {
     const struct job_spec *spec = disks->spec;
-    const struct job_disk *planned = &spec->disks[index];
+    const struct job_disk *named = &spec->disks[index];
     uint64_t size = device_bytes(disks->each[index].device);
-    if (!range_fits(planned->at_bytes, max_u64(spec->len_bytes, 1), size))
+    if (!range_fits(named->at_bytes, max_u64(spec->len_bytes, 1), size))
         return errmsg_set(errmsg, -ERANGE,
                           "the range goes beyond the end of the source %s, which holds %" PRIu64
                           " bytes",
-                          planned->name, size);
-    uint64_t len = spec->len_bytes ? spec->len_bytes : size - planned->at_bytes;
+                          named->name, size);
+    uint64_t len = spec->len_bytes ? spec->len_bytes : size - named->at_bytes;
     if (index > 0 && len != disks->len_bytes)
         return errmsg_set(errmsg, -EINVAL,
                           "the sources %s and %s differ in size; say how much to rebuild with "
                           "--length",
-                          spec->disks[0].name, planned->name);
+                          spec->disks[0].name, named->name);
     disks->len_bytes = len;
     return 0;
 }
@@ -113,20 +119,20 @@ static int check_overlap(const struct disks *disks, struct errmsg *errmsg)
 
 static int check_room(struct disks *disks, struct errmsg *errmsg)
 {
-    const struct job_disk *planned = job_spec_destination(disks->spec);
+    const struct job_disk *named = job_spec_destination(disks->spec);
     const struct open_disk *disk = disks_destination(disks);
     uint64_t size = disk->device ? device_bytes(disk->device) : 0;
-    bool fits = range_fits(planned->at_bytes, disks->len_bytes, size);
+    bool fits = range_fits(named->at_bytes, disks->len_bytes, size);
     disks->must_grow = !fits && disk->by_path && (!disk->device || disk->device->info.is_file);
     if (!fits && !disks->must_grow)
         return errmsg_set(errmsg, -ENOSPC,
                           "the destination %s is too small: it holds %" PRIu64
                           " bytes, and %" PRIu64 " are needed",
-                          planned->name, size, planned->at_bytes + disks->len_bytes);
+                          named->name, size, named->at_bytes + disks->len_bytes);
     /* A mistyped device name would otherwise fill the memory that backs /dev. */
-    if (disk->missing && strncmp(planned->name, "/dev/", 5) == 0 &&
-        strncmp(planned->name, "/dev/shm/", 9) != 0)
-        return errmsg_set(errmsg, -ENOENT, "there is no device %s", planned->name);
+    if (disk->missing && strncmp(named->name, "/dev/", 5) == 0 &&
+        strncmp(named->name, "/dev/shm/", 9) != 0)
+        return errmsg_set(errmsg, -ENOENT, "there is no device %s", named->name);
     return 0;
 }
 
@@ -142,18 +148,25 @@ static int check_writable(const struct disks *disks, struct errmsg *errmsg)
     return 0;
 }
 
-static int find_unit_bytes(struct disks *disks, struct errmsg *errmsg)
+/* With no length given, two disks are compared as far as the shorter one goes. */
+static int check_second_range(struct disks *disks, struct errmsg *errmsg)
 {
-    disks->unit_bytes = 1;
-    for (size_t i = 0; i <= disks->spec->source_count && disks->each[i].device; i++) {
-        uint64_t step = disks->unit_bytes;
-        while (disks->unit_bytes % disks->each[i].device->info.block_len != 0)
-            disks->unit_bytes += step;
-        if (disks->unit_bytes > UNIT_MAX_BYTES)
-            return errmsg_set(errmsg, -EINVAL, "the block sizes have no common multiple up to %s",
-                              text_size(UNIT_MAX_BYTES).text);
-    }
+    const struct job_disk *named = job_spec_destination(disks->spec);
+    uint64_t size = device_bytes(disks_destination(disks)->device);
+    if (!range_fits(named->at_bytes, max_u64(disks->spec->len_bytes, 1), size))
+        return errmsg_set(errmsg, -ERANGE,
+                          "the range goes beyond the end of %s, which holds %" PRIu64 " bytes",
+                          named->name, size);
+    disks->len_bytes = min_u64(disks->len_bytes, size - named->at_bytes);
     return 0;
+}
+
+static int check_as_destination(struct disks *disks, struct errmsg *errmsg)
+{
+    int error = check_sources_differ(disks, errmsg);
+    if (error == 0)
+        error = check_overlap(disks, errmsg);
+    return error == 0 ? check_room(disks, errmsg) : error;
 }
 
 int check_destination(struct disks *disks, struct errmsg *errmsg)
@@ -161,15 +174,10 @@ int check_destination(struct disks *disks, struct errmsg *errmsg)
     const struct job_env *env = disks->env;
     disks->doubt[0] = disks->doubt[1] = NULL;
     int error = check_disk(disks, disks->spec->source_count, errmsg);
+    bool writes = !disks->spec->kind->only_reads;
     if (error == 0)
-        error = check_sources_differ(disks, errmsg);
-    if (error == 0)
-        error = check_overlap(disks, errmsg);
-    if (error == 0)
-        error = check_room(disks, errmsg);
+        error = writes ? check_as_destination(disks, errmsg) : check_second_range(disks, errmsg);
     if (error == 0 && env->admit)
         error = env->admit(env->context, disks, errmsg);
-    if (error == 0)
-        error = check_writable(disks, errmsg);
-    return error == 0 ? find_unit_bytes(disks, errmsg) : error;
+    return error == 0 && writes ? check_writable(disks, errmsg) : error;
 }

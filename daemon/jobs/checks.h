@@ -5,7 +5,7 @@
 
 /* Once the sources are open. Sets @disks->len_bytes. */
 int check_sources(struct disks *disks, struct errmsg *errmsg);
-/* Once the destination is open too, or known to be missing. Sets @unit_bytes and @must_grow. */
+/* Once the destination is open too, or known to be missing. Sets @must_grow. */
 int check_destination(struct disks *disks, struct errmsg *errmsg);
 /* Whether the range of source @index is in part the same bytes as that of the destination. */
 struct identity_match source_overlap(const struct disks *disks, size_t index);

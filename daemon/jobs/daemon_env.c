@@ -3,6 +3,7 @@
 #include "daemon/luns/lun_table.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
+#include "daemon/state/copies/stop_file.h"
 #include "transports/file/file.h"
 
 #include <errno.h>
@@ -11,7 +12,8 @@
 
 void env_learn_state_files(struct jobs *jobs)
 {
-    static const char *const suffixes[COUNT_OF(jobs->state_files)] = { "", "-wal", "-shm" };
+    static const char *const suffixes[COUNT_OF(jobs->state_files)] = { "", "-wal", "-shm",
+                                                                       STOP_FILE_SUFFIX };
     for (size_t i = 0; i < COUNT_OF(suffixes); i++) {
         char path[LOCATOR_PATH_SIZE];
         const char *state_path = jobs->services->config->state_path;
@@ -58,10 +60,10 @@ static struct lun *lun_behind(const struct services *services, const struct devi
     return lun;
 }
 
-static int find_lun(void *context, const struct locator *locator, const struct device *found,
-                    struct device **out, struct errmsg *errmsg)
+int jobs_find_lun(void *context, const struct locator *locator, const struct device *found,
+                  struct device **out, struct errmsg *errmsg)
 {
-    const struct services *services = ((struct job *)context)->jobs->services;
+    const struct services *services = context;
     const struct unit *unit = NULL;
     /* By any other path, the database's own lock or check_not_state() keeps the job out. */
     if (locator->kind == LOCATE_PATH && services->config->state_path &&
@@ -84,12 +86,18 @@ static int find_lun(void *context, const struct locator *locator, const struct d
     return 0;
 }
 
+static int find_lun(void *context, const struct locator *locator, const struct device *found,
+                    struct device **out, struct errmsg *errmsg)
+{
+    return jobs_find_lun(((struct job *)context)->jobs->services, locator, found, out, errmsg);
+}
+
 static int check_unit(const struct unit *unit, const struct disks *disks, size_t index,
                       struct errmsg *errmsg)
 {
     const char *name = disks->spec->disks[index].name;
     unsigned number = unit->config->number;
-    bool writes = index == disks->spec->source_count;
+    bool writes = index == disks->spec->source_count && !disks->spec->kind->only_reads;
     if (writes && unit_is_write_protected(unit))
         return errmsg_set(errmsg, -EROFS, "the destination %s is exported read-only as LUN %u",
                           name, number);
@@ -107,22 +115,23 @@ static int check_units(const struct job *job, struct disks *disks, size_t index,
                        struct errmsg *errmsg)
 {
     struct server *server = job->jobs->services->server;
-    const struct job_disk *planned = &disks->spec->disks[index];
+    const struct job_disk *named = &disks->spec->disks[index];
     const struct open_disk *disk = &disks->each[index];
     if (disk->by_lun) {
         const struct unit *unit = server_find_unit(server, disk->lun);
         if (!unit || !unit->config->device)
-            return errmsg_set(errmsg, -ENOENT, "%s is no longer exported", planned->name);
+            return errmsg_set(errmsg, -ENOENT, "%s is no longer exported", named->name);
         /* The next attempt finds out whether it is still the same disk. */
         if (lun_compare(unit->lun, disk->device).answer != DISKS_SAME)
-            return errmsg_set(errmsg, -EAGAIN, "%s is being opened again", planned->name);
+            return errmsg_set(errmsg, -EAGAIN, "%s is being opened again", named->name);
     }
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         struct identity_match match = { 0 };
         if (disk->device)
             match = lun_compare(unit->lun, disk->device);
-        else if (unit_has_medium(unit) && strcmp(unit->config->device, planned->name) == 0)
+        else if (unit_has_medium(unit) && strcmp(unit->config->device, named->name) == 0)
             match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
+        disks->exported |= match.evidence >= EVIDENCE_DESIGNATOR;
         int error =
             match.evidence < EVIDENCE_DESIGNATOR ? 0 : check_unit(unit, disks, index, errmsg);
         if (error < 0 && match.answer == DISKS_UNKNOWN)
@@ -197,29 +206,24 @@ static int admit(void *context, struct disks *disks, struct errmsg *errmsg)
         if (error == 0)
             error = check_units(job, disks, i, errmsg);
     }
-    if (error < 0 || job->holds_disks)
+    if (error < 0 || job_locks_disks(job) || job->spec->kind->only_reads)
         return error;
     const struct job *other;
     TAILQ_FOREACH (other, &job->jobs->all, link) {
-        if (error == 0 && other->holds_disks)
+        if (error == 0 && job_locks_disks(other))
             error = check_other_job(other, disks, errmsg);
     }
     return error;
 }
 
-static void accepted(void *context)
-{
-    ((struct job *)context)->holds_disks = true;
-}
-
 struct job_env env_for_job(struct job *job)
 {
-    const struct services *services = job->jobs->services;
+    struct services *services = job->jobs->services;
     return (struct job_env){ .loop = services->loop,
                              .engine = services->engine,
+                             .services = services,
                              .context = job,
                              .resolver = resolver_for,
                              .find_lun = find_lun,
-                             .admit = admit,
-                             .accepted = accepted };
+                             .admit = admit };
 }

@@ -4,15 +4,18 @@
 #include "daemon/jobs/disks.h"
 
 #include "daemon/jobs/checks.h"
+#include "daemon/jobs/job_kind.h"
 #include "transports/device/tell_apart.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 
 #define PR_READ_RESERVATION 0x01
 
 struct opening {
     struct disks disks;
+    disks_check_fn *check;
     disks_ready_fn *ready;
     void *context;
     size_t index; /* the disk in hand */
@@ -71,6 +74,11 @@ static bool at_destination(const struct opening *opening)
     return opening->index == opening->disks.spec->source_count;
 }
 
+static bool writes_disk_in_hand(const struct opening *opening)
+{
+    return at_destination(opening) && !opening->disks.spec->kind->only_reads;
+}
+
 static void tell_apart(struct opening *opening, struct tell_apart search)
 {
     for (size_t i = 0; i < 2; i++) {
@@ -103,11 +111,42 @@ static bool passes_checks(struct opening *opening)
 {
     struct disks *disks = &opening->disks;
     int error = check_destination(disks, &opening->errmsg);
+    if (error == 0)
+        error = opening->check(opening->context, &opening->errmsg);
     if (error == 0 || !disks->doubt[0] || opening->aborted)
         return !ends(opening, error);
     tell_apart(opening, (struct tell_apart){ .devices = { disks->doubt[0], disks->doubt[1] },
                                              .done = doubt_searched });
     return false;
+}
+
+void disks_note_growth(const struct disks *disks)
+{
+    struct job_spec *spec = disks->spec;
+    for (size_t i = 0; spec->to_the_end && i < spec->source_count; i++) {
+        const struct job_disk *named = &spec->disks[i];
+        uint64_t size = device_bytes(disks->each[i].device);
+        if (size > named->identity.size_bytes && size > named->at_bytes + spec->len_bytes)
+            job_spec_warn(spec,
+                          "the source %s has grown since the job began; what lies from byte "
+                          "%" PRIu64 " on is left out",
+                          named->name, named->at_bytes + spec->len_bytes);
+    }
+}
+
+/* What a dry run has instead of the methods that were used. */
+static void foresee_method(const struct disks *disks)
+{
+    struct job_spec *spec = disks->spec;
+    const struct device *to = disks_destination(disks)->device, *from = disks->each[0].device;
+    bool is_plain =
+        spec->source_count == 1 && !spec->changes_only && !spec->map_path && !spec->may_overlap;
+    bool offloads = to ? device_copy_limit(to, from) > 0 : from->info.is_file;
+    struct copy_progress work = { 0 };
+    char method[64];
+    work.bytes_by_method[is_plain && offloads ? METHOD_OFFLOADED : METHOD_READ_WRITE] = 1;
+    copy_describe_methods(&work, method, sizeof(method));
+    job_spec_set_detail(spec, "method", json_string(method));
 }
 
 /* The rules are asked once more, and in the same breath the job takes its disks, so that of two
@@ -118,19 +157,27 @@ static void accept_disks(struct opening *opening)
     struct job_spec *spec = disks->spec;
     if (!passes_checks(opening))
         return;
-    for (size_t i = 0; i <= spec->source_count; i++) {
+    if (spec->identified) {
+        disks_note_growth(disks);
+    } else {
+        spec->to_the_end = spec->len_bytes == 0;
+        spec->len_bytes = disks->len_bytes;
+        job_spec_set_progress(spec, 0, 0);
+    }
+    for (size_t i = 0; i <= spec->source_count && disks->each[i].device; i++) {
         const struct device_info *info = &disks->each[i].device->info;
         spec->disks[i].identity = info->identity;
         if (disks->each[i].by_path && info->other_writer[0])
             job_spec_warn(spec, "the source %s is %s, so it may change during the copy",
                           spec->disks[i].name, info->other_writer);
     }
-    spec->len_bytes = disks->len_bytes;
     spec->identified = true;
     spec->may_overlap = opening->may_overlap;
-    if (disks->env->accepted)
-        disks->env->accepted(disks->env->context);
-    finish(opening, 0);
+    if (spec->dry_run)
+        foresee_method(disks);
+    if (spec->dry_run || !disks->env->accepted ||
+        !ends(opening, disks->env->accepted(disks->env->context, disks)))
+        finish(opening, 0);
 }
 
 /* Such a copy harms nothing if the two disks are one. */
@@ -158,7 +205,7 @@ static int judge_unknown(struct opening *opening)
                           doubt.text);
         return 0;
     }
-    if (spec->rebuild)
+    if (spec->kind->max_sources > 1 || spec->map_path)
         return errmsg_set(&opening->errmsg, -EINVAL,
                           "%s; if it is another disk, write something to it first", doubt.text);
     if (spec->identified)
@@ -251,7 +298,10 @@ static void check_all(struct opening *opening)
 {
     if (!passes_checks(opening))
         return;
-    if (!opening->disks.must_grow) {
+    const struct job_spec *spec = opening->disks.spec;
+    if (spec->kind->only_reads || (spec->dry_run && opening->disks.must_grow)) {
+        accept_disks(opening);
+    } else if (!opening->disks.must_grow) {
         read_reservation(opening);
     } else if (opening->growing) {
         ends(opening, errmsg_set(&opening->errmsg, -EIO, "cannot extend %s",
@@ -266,7 +316,7 @@ static void looked_up(void *context, const struct lookup_result *result)
 {
     struct opening *opening = context;
     struct open_disk *disk = &opening->each[opening->index];
-    bool may_be_blank = disk->by_path && at_destination(opening) && !opening->growing;
+    bool may_be_blank = disk->by_path && writes_disk_in_hand(opening) && !opening->growing;
     opening->lookup = NULL;
     device_unref(disk->device);
     disk->device = result->device;
@@ -289,11 +339,11 @@ static struct open_options options_for(const struct opening *opening)
 {
     const struct job_spec *spec = opening->disks.spec;
     const struct job_disk *disk = &spec->disks[opening->index];
-    uint64_t len_bytes = at_destination(opening) ? opening->disks.len_bytes : 0;
+    uint64_t len_bytes = writes_disk_in_hand(opening) ? opening->disks.len_bytes : 0;
     struct open_options options = {
         .alignment = disk->at_bytes | len_bytes | MIB,
         .size_bytes = opening->growing ? disk->at_bytes + len_bytes : 0,
-        .read_only = !at_destination(opening),
+        .read_only = !writes_disk_in_hand(opening),
         .exclusive = true,
     };
     if (!spec->identified)
@@ -335,14 +385,17 @@ static void open_disk(struct opening *opening)
     loop_defer(opening->disks.env->loop, &opening->step, open_step);
 }
 
-struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_ready_fn *ready,
-                         void *context)
+struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_check_fn *check,
+                         disks_ready_fn *ready, void *context)
 {
     size_t count = spec->source_count + 1;
     struct opening *opening = calloc(1, sizeof(*opening) + count * sizeof(opening->each[0]));
     if (!opening)
         return NULL;
-    opening->disks = (struct disks){ .env = env, .spec = spec, .each = opening->each };
+    opening->disks = (struct disks){
+        .env = env, .spec = spec, .each = opening->each, .len_bytes = spec->len_bytes
+    };
+    opening->check = check;
     opening->ready = ready;
     opening->context = context;
     open_disk(opening);

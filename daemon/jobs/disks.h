@@ -7,22 +7,25 @@
 #include "daemon/jobs/job_spec.h"
 
 struct disks;
+struct services;
 
 /* Where a job runs: in the daemon, or in `xcopyctl --standalone`. */
 struct job_env {
     struct loop *loop;
     struct engine *engine;
+    struct services *services; /* NULL in --standalone */
     void *context;
-    /* The resolver for plan->disks[@index]. */
+    /* The resolver for spec->disks[@index]. */
     struct resolver *(*resolver)(void *context, size_t index);
     /* Optional; see struct lookup_request. */
     int (*find_lun)(void *context, const struct locator *locator, const struct device *found,
                     struct device **out, struct errmsg *errmsg);
-    /* Optional. The daemon's own rules, asked before the first write and often afterwards. A
+    /* Optional. The daemon's own rules, asked before the first write and when they change. A
      * refusal that rests on an unknown identity also sets @disks->doubt. */
     int (*admit)(void *context, struct disks *disks, struct errmsg *errmsg);
-    /* Optional. Follows the last admit() before the first write, with nothing in between. */
-    void (*accepted)(void *context);
+    /* Optional. Follows the last admit() before the first write, with nothing in between. Returns
+     * 0 or -ENOMEM. */
+    int (*accepted)(void *context, const struct disks *disks);
 };
 
 struct open_disk {
@@ -36,9 +39,9 @@ struct open_disk {
 struct disks {
     const struct job_env *env;
     struct job_spec *spec;
-    struct open_disk *each; /* as plan->disks */
+    struct open_disk *each; /* as spec->disks */
     uint64_t len_bytes;
-    uint64_t unit_bytes;     /* the least common multiple of the block lengths */
+    bool exported;           /* admit() has found that one may be the disk of a LUN */
     bool must_grow;          /* the destination is a file that is too short so far */
     struct device *doubt[2]; /* borrowed: two that the job could use if they were told apart */
 };
@@ -56,12 +59,17 @@ static inline void disks_note_doubt(struct disks *disks, struct device *a, struc
     }
 }
 
+/* Returns 0, or a negative errno to refuse them. */
+typedef int disks_check_fn(void *context, struct errmsg *errmsg);
 typedef void disks_ready_fn(void *context, int error, const struct errmsg *errmsg);
 
-/* The first success creates or extends a destination file, and makes @spec identified; later calls
- * accept only the same disks. NULL when out of memory. Otherwise @ready runs once, later. */
-struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_ready_fn *ready,
-                         void *context);
+/* The first success creates or extends a destination file, unless it is a dry run, and makes @spec
+ * identified; later calls accept only the same disks. NULL when out of memory. Otherwise @ready
+ * runs once, later. */
+struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_check_fn *check,
+                         disks_ready_fn *ready, void *context);
+/* Warns of a disk that was to be read to its end, and now goes on past the job's range. */
+void disks_note_growth(const struct disks *disks);
 /* Asks for an early end, with -ECANCELED. */
 void disks_abort(struct disks *disks);
 /* Not before @ready has been called. Accepts NULL. */

@@ -1,49 +1,67 @@
-/* Private to this folder: a job in the daemon, and the daemon as the site where it runs. */
+/* Private to this folder: a job in the daemon, and the daemon as the place where it runs. */
 #pragma once
 
-#include "daemon/jobs/history_row.h"
+#include "daemon/jobs/job_store.h"
 #include "daemon/jobs/jobs.h"
-#include "daemon/state/state.h"
-
-enum job_state {
-    JOB_RUNNING,
-    JOB_PAUSED,
-    JOB_DONE,
-    JOB_FAILED,
-    JOB_CANCELLED
-};
+#include "daemon/jobs/other_writes.h"
 
 struct job {
     TAILQ_ENTRY(job) link;
     struct jobs *jobs;
-    int64_t id;
+    int64_t id; /* 0 for a dry run */
     struct job_spec *spec;
     struct job_env env;
     struct run *run;
-    enum job_state state; /* as shown; it becomes @goal once that is saved */
+    struct other_writes *other_writes;
+    enum job_state state; /* as shown; it becomes @goal once a restart would keep that */
     enum job_state goal;
-    bool holds_disks;    /* it was admitted, so later jobs must keep off them */
     struct errmsg error; /* why it failed, or while it runs, the outage last logged */
     TAILQ_HEAD(, job_waiter) waiters;
 
-    bool saving;
-    struct state_task task;
-    struct entry saved;
-    char *saved_spec;
+    bool has_row;
+    bool saving, save_again, run_awaits_save;
+    struct errmsg unsaved;  /* why the last save failed; empty if it did not */
+    enum job_state stopped; /* what the stop file says of it; JOB_RUNNING for nothing */
     struct timer retry;
 };
 
 struct jobs {
     struct services *services;
     TAILQ_HEAD(, job) all;
-    size_t count;
-    struct identity state_files[3]; /* the database's, which no job may touch */
+    struct stop_file *stop_file;
+    struct identity state_files[4]; /* the database's, which no job may touch */
+    struct deferred scheduling, rechecking;
+    bool may_start; /* from jobs_resume_saved() to jobs_stop() */
 
     void (*closed)(void *context);
     void *closed_context;
-    struct deferred closing;
 };
+
+/* Whether other jobs must keep off its disks. */
+static inline bool job_locks_disks(const struct job *job)
+{
+    const struct job_spec *spec = job->spec;
+    return spec->identified && !spec->released && !spec->dry_run && !spec->kind->only_reads &&
+           !job_state_is_end(job->state);
+}
+
+/* daemon_env.c */
 
 /* Blocks briefly, so it is for start-up. */
 void env_learn_state_files(struct jobs *jobs);
+/* All but @accepted. */
 struct job_env env_for_job(struct job *job);
+
+/* job.c */
+
+/* Takes over @spec, even if it returns NULL. The job is running, but has no run yet. */
+struct job *job_new(struct jobs *jobs, int64_t id, struct job_spec *spec);
+void job_free(struct job *job);
+/* These two return 0 or -ENOMEM. */
+int job_start_run(struct job *job);
+int job_watch_writes(struct job *job);
+/* Saves it, then shows its goal, answers its waiters, and frees it if it has ended. */
+void job_save(struct job *job);
+int job_add_waiter(struct job *job, struct job_waiter *waiter);
+/* Soon starts the jobs that may start, shares out the batches' rates, or finishes closing. */
+void jobs_schedule(struct jobs *jobs);

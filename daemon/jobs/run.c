@@ -1,465 +1,606 @@
-/* A run is a series of attempts. Each opens the disks, compares the last bytes before the
- * checkpoint, and gives the engine one leg after another. Meanwhile a checkpoint notes the
- * progress, flushes the destination and only then saves what it noted. An attempt that meets an
- * outage ends, and the next one starts from the checkpoint. */
+/* A run is a series of attempts. Each opens the disks, saves the job, and then follows the steps of
+ * its kind. Callbacks only note what has happened and wake advance(), which alone calls a step or
+ * ends the attempt.
+ *
+ * The engine reports each range that the destination has acknowledged. A checkpoint sets those
+ * aside, flushes the destination, and only then takes them off the pending set and saves. One is
+ * taken two seconds after any progress, after each pass, and before an attempt ends.
+ *
+ * An attempt is halted with the state that is to follow it. If that is JOB_RUNNING, another attempt
+ * starts from the checkpoint: at once if a connection broke, and after a delay in an outage. */
 #include "daemon/jobs/run.h"
 
-#include <errno.h>
-#include <inttypes.h>
-#include <stdlib.h>
+#include "copyengine/plan.h"
 
-#define TICK_MS 100
+#include <assert.h>
+#include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
 #define CHECKPOINT_MS 2000
 #define RETRY_MS 1000
 #define LAST_FLUSH_MS 5000
-#define SAMPLE_BYTES (64 * KIB)
 #define MAX_FRUITLESS_ATTEMPTS 10
 
-/* Why the attempt is ending. A later one overrides an earlier one. */
-enum decision {
-    GO_ON,
-    START_OVER,
-    OUTAGE,
-    STOP,
-    FAIL
-};
-
-struct run {
-    const struct job_env *env;
+struct runner {
+    struct run run;
     const struct run_events *events;
-    struct job_spec *spec;
-    enum run_phase phase;
-    enum decision decision;
-    struct errmsg errmsg, outage;
-    struct disks *disks;
-    bool opening;
-    struct timer tick, flush_deadline;
+    uint64_t rate_bytes;
+    const char *phase;    /* NULL until the attempt is under way */
+    struct errmsg outage; /* kept until an attempt gets under way */
+    struct deferred wake;
+    struct timer retry;
+    job_step_fn *next;
+    void *next_context;
+    bool opening, awaited;
 
+    bool halted, by_outage;
+    enum job_state next_state;
+    struct errmsg errmsg;
+
+    struct pass pass;
     struct copy *copy;
-    uint64_t position; /* where the present leg began */
-    uint64_t reported_ns;
-    struct copy_progress reported; /* of the present leg */
+    struct copy_progress counted;
+    uint64_t counted_ns;
     struct transfer transfer;
-    struct location *locations;
 
-    bool checkpointing;
+    bool changed, checkpointing;
     bool cache_lost; /* no flush can vouch for what was written since the checkpoint */
-    uint64_t noted_bytes, checkpoint_due_ns;
-    unsigned interruptions, fruitless_attempts;
+    unsigned interruptions;
+    struct extent_set *unflushed, *flushing;
+    struct timer checkpoint_due, flush_deadline;
     struct io flush;
+
+    struct location sources[];
 };
 
-static void advance(struct run *run);
-static void attempt(struct timer *timer);
+static void advance(struct deferred *wake);
 
-static struct device *destination_of(const struct run *run)
+static struct runner *runner_of(const struct run *run)
 {
-    return disks_destination(run->disks)->device;
+    return CONTAINER_OF(run, struct runner, run);
 }
 
-static uint64_t reached(const struct run *run)
+static struct device *destination_of(const struct runner *runner)
 {
-    return run->position + (run->copy ? copy_progress(run->copy).bytes_done : 0);
+    return disks_destination(runner->run.disks)->device;
 }
 
-static void halt(struct run *run, enum decision decision, const struct errmsg *errmsg)
+static void wake(struct runner *runner)
 {
-    if (decision <= run->decision)
+    loop_defer(runner->run.env->loop, &runner->wake, advance);
+}
+
+/* A later state in the enum overrides an earlier one. */
+static void halt(struct runner *runner, enum job_state next_state, const struct errmsg *errmsg)
+{
+    if (runner->halted && next_state <= runner->next_state)
         return;
-    run->decision = decision;
-    if (errmsg)
-        run->errmsg = *errmsg;
-    if (run->copy)
-        copy_cancel(run->copy);
+    runner->halted = true;
+    runner->next_state = next_state;
+    runner->errmsg = errmsg ? *errmsg : (struct errmsg){ "" };
+    if (runner->copy)
+        copy_cancel(runner->copy);
+    if (runner->opening)
+        disks_abort(runner->run.disks);
+    wake(runner);
 }
 
-static void halt_for_memory(struct run *run)
+static void halt_for_outage(struct runner *runner, const struct errmsg *errmsg)
 {
-    halt(run, FAIL, &(struct errmsg){ "out of memory" });
+    runner->by_outage = true;
+    halt(runner, JOB_RUNNING, errmsg);
 }
 
-static bool is_complete(const struct job_spec *spec)
+/* A disk that has been resized is stale, and can be opened again at once. */
+static void halt_for_fault(struct runner *runner, enum io_fault fault, const struct reply *reply,
+                           const struct errmsg *errmsg)
 {
-    return spec->identified && spec->bytes_flushed == spec->len_bytes &&
-           (!spec->verify || spec->bytes_verified == spec->len_bytes);
+    if (fault == FAULT_STALE)
+        halt(runner, JOB_RUNNING, errmsg);
+    else if (fault_is_outage(fault, reply))
+        halt_for_outage(runner, errmsg);
+    else
+        halt(runner, JOB_FAILED, errmsg);
 }
 
-static void end_run(struct run *run)
+void run_finish(struct run *run)
 {
-    enum run_ending ending = run->decision == STOP ? RUN_STOPPED : RUN_FAILED;
-    if (run->decision == GO_ON || (run->decision == STOP && is_complete(run->spec)))
-        ending = RUN_DONE;
-    struct errmsg errmsg = run->errmsg;
-    const struct run_events *events = run->events;
-    void *context = run->env->context;
-    free(run->locations);
-    free(run);
-    events->ended(context, ending, &errmsg);
+    halt(runner_of(run), JOB_DONE, NULL);
 }
 
-static void end_attempt(struct run *run)
+void run_fail(struct run *run, const char *format, ...)
 {
-    timer_stop(&run->tick);
-    timer_stop(&run->flush_deadline);
-    disks_close(run->disks);
-    run->disks = NULL;
-    if (run->decision == START_OVER && ++run->fruitless_attempts > MAX_FRUITLESS_ATTEMPTS)
-        run->decision = OUTAGE;
-    bool waits = run->decision == OUTAGE && run->events->save && run->spec->identified;
-    if (!waits && run->decision != START_OVER) {
-        end_run(run);
-        return;
-    }
-    run->decision = GO_ON;
-    run->phase = waits ? PHASE_WAITING : PHASE_CHECKING;
-    timer_start(run->env->loop, &run->tick, waits ? RETRY_MS : 0, attempt);
-    if (waits) {
-        run->outage = run->errmsg;
-        if (run->events->under_way)
-            run->events->under_way(run->env->context);
-    }
+    struct errmsg errmsg;
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(errmsg.text, sizeof(errmsg.text), format, arguments);
+    va_end(arguments);
+    halt(runner_of(run), JOB_FAILED, &errmsg);
+}
+
+/* Checkpoints. */
+
+static void checkpoint(struct runner *runner);
+
+static void checkpoint_is_due(struct timer *timer)
+{
+    struct runner *runner = CONTAINER_OF(timer, struct runner, checkpoint_due);
+    if (!runner->checkpointing && runner->changed)
+        checkpoint(runner);
 }
 
 /* A destination that is interrupted again and again gets its checkpoints closer together. */
-static void schedule_checkpoint(struct run *run)
+void run_note_change(struct run *run)
 {
-    uint64_t delay_ms = CHECKPOINT_MS >> min_u64(run->fruitless_attempts, 4);
-    run->checkpoint_due_ns = loop_now_ns(run->env->loop) + delay_ms * NS_PER_MS;
+    struct runner *runner = runner_of(run);
+    runner->changed = true;
+    if (!runner->copy)
+        wake(runner);
+    else if (!timer_armed(&runner->checkpoint_due))
+        timer_start(run->env->loop, &runner->checkpoint_due,
+                    CHECKPOINT_MS >> min_u64(run->fruitless_attempts, 4), checkpoint_is_due);
+}
+
+static void end_checkpoint(struct runner *runner)
+{
+    assert(runner->checkpointing);
+    runner->checkpointing = false;
+    if (runner->changed)
+        run_note_change(&runner->run);
+    wake(runner);
 }
 
 void run_saved(struct run *run, const struct errmsg *errmsg)
 {
-    run->checkpointing = false;
-    if (errmsg) {
-        struct errmsg why;
-        errmsg_set(&why, 0, "cannot save the job: %s", errmsg->text);
-        halt(run, FAIL, &why);
-    }
-    advance(run);
+    if (errmsg)
+        run_fail(run, "cannot save the job: %s", errmsg->text);
+    end_checkpoint(runner_of(run));
 }
 
-static void save(struct run *run)
+static void save_spec(struct runner *runner)
 {
-    run->checkpointing = true;
-    if (run->events->save)
-        run->events->save(run->env->context);
+    if (runner->events->save)
+        runner->events->save(runner->run.env->context);
     else
-        run_saved(run, NULL);
+        end_checkpoint(runner);
+}
+
+void run_kind_saved(struct run *run, const struct errmsg *errmsg)
+{
+    if (errmsg)
+        halt(runner_of(run), JOB_FAILED, errmsg);
+    save_spec(runner_of(run));
+}
+
+static void save_all(struct runner *runner)
+{
+    const struct job_kind *kind = runner->run.spec->kind;
+    if (!runner->cache_lost)
+        runner->run.fruitless_attempts = 0;
+    if (!kind->save || !kind->save(&runner->run))
+        save_spec(runner);
 }
 
 /* An array that restarted has lost its write cache, and will happily flush the empty one. */
-static void notice_interruption(struct run *run)
+static void notice_interruption(struct runner *runner)
 {
-    if (run->phase != PHASE_COPYING || destination_of(run)->interruptions == run->interruptions)
+    if (runner->cache_lost || destination_of(runner)->interruptions == runner->interruptions)
         return;
     struct errmsg errmsg;
     errmsg_set(&errmsg, 0, "the connection to %s keeps breaking",
-               job_spec_destination(run->spec)->name);
-    run->cache_lost = true;
-    halt(run, START_OVER, &errmsg);
+               job_spec_destination(runner->run.spec)->name);
+    runner->cache_lost = true;
+    halt(runner, JOB_RUNNING, &errmsg);
 }
 
 static void flushed(struct io *io)
 {
-    struct run *run = CONTAINER_OF(io, struct run, flush);
+    struct runner *runner = CONTAINER_OF(io, struct runner, flush);
     if (io->fault != FAULT_NONE) {
-        struct errmsg errmsg = io_describe(destination_of(run), io);
-        run->cache_lost = true;
+        struct errmsg errmsg = io_describe(destination_of(runner), io);
+        runner->cache_lost = true;
         if (io->fault != FAULT_CANCELLED)
-            halt(run, fault_is_outage(io->fault, &io->reply) ? OUTAGE : FAIL, &errmsg);
+            halt_for_fault(runner, io->fault, &io->reply, &errmsg);
     }
-    notice_interruption(run);
-    if (run->cache_lost) {
-        run->checkpointing = false;
-        advance(run);
+    notice_interruption(runner);
+    if (!runner->cache_lost)
+        extent_set_remove_all(runner->run.spec->sets[JOB_SET_PENDING], runner->flushing);
+    extent_set_clear(runner->flushing);
+    save_all(runner);
+}
+
+static bool is_worth_flushing(const struct runner *runner)
+{
+    const struct job_spec *spec = runner->run.spec;
+    uint64_t bytes = extent_set_bytes(runner->unflushed);
+    return !runner->cache_lost && bytes >= (spec->may_overlap ? spec->len_bytes : 1);
+}
+
+static void checkpoint(struct runner *runner)
+{
+    timer_stop(&runner->checkpoint_due);
+    runner->changed = false;
+    runner->checkpointing = true;
+    if (!is_worth_flushing(runner)) {
+        save_all(runner);
         return;
     }
-    run->spec->bytes_flushed = run->noted_bytes;
-    run->fruitless_attempts = 0;
-    save(run);
+    struct extent_set *empty = runner->flushing;
+    runner->flushing = runner->unflushed;
+    runner->unflushed = empty;
+    runner->flush = (struct io){ .op = IO_FLUSH, .done = flushed };
+    device_submit(destination_of(runner), &runner->flush);
 }
 
-static uint64_t resumable_bytes(const struct run *run)
+/* Passes. */
+
+static bool pass_writes(const struct runner *runner)
 {
-    uint64_t bytes = reached(run);
-    if (bytes == run->spec->len_bytes)
-        return bytes;
-    return run->spec->may_overlap ? 0 : round_down(bytes, run->disks->unit_bytes);
+    return !mode_only_reads(runner->pass.mode);
 }
 
-static bool checkpoint_is_behind(const struct run *run)
+static uint64_t uncounted_us(const struct runner *runner)
 {
-    if (run->phase == PHASE_VERIFYING)
-        return resumable_bytes(run) > run->spec->bytes_verified;
-    return run->phase == PHASE_COPYING && !run->cache_lost &&
-           resumable_bytes(run) > run->spec->bytes_flushed;
+    bool timed = pass_writes(runner) || runner->run.spec->kind->only_reads;
+    return runner->copy && timed ? (loop_now_ns(runner->run.env->loop) - runner->counted_ns) / 1000
+                                 : 0;
 }
 
-static void checkpoint(struct run *run)
+static void count_work(struct runner *runner, const struct copy_progress *progress)
 {
-    schedule_checkpoint(run);
-    if (run->phase == PHASE_VERIFYING) {
-        run->spec->bytes_verified = resumable_bytes(run);
-        save(run);
-        return;
-    }
-    run->checkpointing = true;
-    run->noted_bytes = resumable_bytes(run);
-    run->flush = (struct io){ .op = IO_FLUSH, .done = flushed };
-    device_submit(destination_of(run), &run->flush);
-}
-
-void run_recheck(struct run *run)
-{
-    const struct job_env *env = run->env;
-    struct errmsg errmsg;
-    if (!run->disks || run->opening || !env->admit)
-        return;
-    run->disks->doubt[0] = NULL;
-    int error = env->admit(env->context, run->disks, &errmsg);
-    if (error < 0)
-        halt(run, error == -EAGAIN || run->disks->doubt[0] ? OUTAGE : FAIL, &errmsg);
-}
-
-static void report_work(struct run *run, const struct copy_progress *progress)
-{
+    struct job_spec *spec = runner->run.spec;
+    const struct copy_progress *counted = &runner->counted;
     struct copy_progress fresh = { .device_commands =
-                                       progress->device_commands - run->reported.device_commands };
-    for (size_t i = 0; run->phase == PHASE_COPYING && i < METHOD_COUNT; i++) {
-        fresh.bytes_by_method[i] = progress->bytes_by_method[i] - run->reported.bytes_by_method[i];
-        run->spec->bytes_by_method[i] += fresh.bytes_by_method[i];
+                                       progress->device_commands - counted->device_commands };
+    for (size_t i = 0; i < METHOD_COUNT; i++) {
+        fresh.bytes_by_method[i] = progress->bytes_by_method[i] - counted->bytes_by_method[i];
+        spec->bytes_by_method[i] += fresh.bytes_by_method[i];
     }
-    run->reported = *progress;
-    uint64_t now_ns = loop_now_ns(run->env->loop);
-    if (run->phase == PHASE_COPYING)
-        run->spec->copying_us += (now_ns - run->reported_ns) / 1000;
-    run->reported_ns = now_ns;
-    if (run->events->worked)
-        run->events->worked(run->env->context, &fresh);
+    uint64_t us = uncounted_us(runner);
+    spec->bytes_read += progress->bytes_read - counted->bytes_read;
+    spec->copying_us += us;
+    runner->counted_ns += us * 1000;
+    runner->counted = *progress;
+    if (runner->events->worked)
+        runner->events->worked(runner->run.env->context, &fresh);
 }
 
-static void tick(struct timer *timer)
+static void range_reported(void *context, enum range_status status, struct extent range)
 {
-    struct run *run = CONTAINER_OF(timer, struct run, tick);
-    timer_start(run->env->loop, timer, TICK_MS, tick);
-    if (run->copy) {
-        struct copy_progress progress = copy_progress(run->copy);
-        report_work(run, &progress);
+    struct runner *runner = context;
+    struct copy_progress progress = copy_progress(runner->copy);
+    count_work(runner, &progress);
+    if (status == RANGE_DONE && pass_writes(runner)) {
+        notice_interruption(runner);
+        if (extent_set_add(runner->unflushed, range.at_bytes, range.len_bytes) < 0)
+            run_fail(&runner->run, "out of memory");
     }
-    run_recheck(run);
-    notice_interruption(run);
-    if (run->copy && !run->checkpointing && checkpoint_is_behind(run) &&
-        loop_now_ns(run->env->loop) >= run->checkpoint_due_ns)
-        checkpoint(run);
+    if (runner->pass.report)
+        runner->pass.report(runner->pass.context, status, range);
+    if (runner->pass.phase)
+        run_note_change(&runner->run);
 }
 
-static struct errmsg describe_mismatch(const struct run *run)
+static struct errmsg describe_failure(const struct runner *runner, const struct copy_result *result)
 {
-    const struct job_disk *planned = job_spec_destination(run->spec);
-    uint64_t at = planned->at_bytes + run->position;
-    uint64_t block_len = max_u64(destination_of(run)->info.block_len, 512);
-    struct errmsg errmsg;
-    if (run->phase == PHASE_VERIFYING)
-        errmsg_set(&errmsg, 0,
-                   "verification failed: the first difference is in block %" PRIu64
-                   " of %s, at byte %" PRIu64,
-                   at / block_len, planned->name, at);
-    else
-        errmsg_set(&errmsg, 0,
-                   "these are not the same disks as when the job stopped, or they were written "
-                   "since: block %" PRIu64 " of %s no longer holds what was copied",
-                   at / block_len, planned->name);
+    const struct job_kind *kind = runner->run.spec->kind;
+    struct errmsg errmsg = result->errmsg;
+    if (result->fault == FAULT_STATUS && result->origin == ORIGIN_SOURCE && kind->can_salvage &&
+        !runner->run.spec->map_path && reply_decode(&result->reply).key == KEY_MEDIUM_ERROR)
+        text_append(errmsg.text, sizeof(errmsg.text),
+                    "; --salvage MAPFILE copies all that can be read");
     return errmsg;
 }
 
-static void judge_leg(struct run *run, const struct copy_result *result)
+static void pass_ended(void *context, const struct copy_result *result)
 {
-    if (result->ending == COPY_MISMATCH) {
-        struct errmsg errmsg = describe_mismatch(run);
-        halt(run, FAIL, &errmsg);
-    } else if (result->ending == COPY_DEVICE_FAILED &&
-               fault_is_outage(result->fault, &result->reply)) {
-        run->cache_lost |= result->device == destination_of(run);
-        halt(run, OUTAGE, &result->errmsg);
-    } else if (result->ending != COPY_DONE && result->ending != COPY_CANCELLED) {
-        halt(run, FAIL, &result->errmsg);
+    struct runner *runner = context;
+    count_work(runner, &result->progress);
+    runner->copy = NULL;
+    if (result->ending == COPY_DEVICE_FAILED) {
+        struct errmsg errmsg = describe_failure(runner, result);
+        runner->cache_lost |= result->device == destination_of(runner) &&
+                              fault_is_outage(result->fault, &result->reply);
+        halt_for_fault(runner, result->fault, &result->reply, &errmsg);
+    } else if (result->ending == COPY_REFUSED || result->ending == COPY_NO_MEMORY) {
+        halt(runner, JOB_FAILED, &result->errmsg);
     }
+    wake(runner);
 }
 
-static void leg_done(void *context, const struct copy_result *result)
+static void lay_out_transfer(struct runner *runner)
+{
+    const struct job_spec *spec = runner->run.spec;
+    const struct pass *pass = &runner->pass;
+    for (size_t i = 0; i < spec->source_count; i++)
+        runner->sources[i] = (struct location){ .device = runner->run.disks->each[i].device,
+                                                .at_bytes = spec->disks[i].at_bytes };
+    runner->transfer = (struct transfer){
+        .sources = runner->sources,
+        .source_count = spec->source_count,
+        .destination = { .device = destination_of(runner),
+                         .at_bytes = job_spec_destination(spec)->at_bytes },
+        .len_bytes = spec->len_bytes,
+        .mode = pass->mode,
+        .extents = pass->extents,
+        .skips_holes = pass->skips_holes,
+        .skips_unreadable = pass->skips_unreadable,
+        .max_chunk_bytes = pass->max_chunk_bytes,
+    };
+}
+
+static void start_pass(void *context)
+{
+    struct runner *runner = context;
+    struct run *run = &runner->run;
+    struct copy_options options = { .priority = PRIORITY_NORMAL,
+                                    .rate_bytes = runner->pass.phase ? runner->rate_bytes : 0,
+                                    .max_chunks = runner->pass.max_chunks,
+                                    .writer = run->spec,
+                                    .report = range_reported,
+                                    .done = pass_ended,
+                                    .context = runner };
+    assert(extent_set_bytes(runner->unflushed) == 0);
+    lay_out_transfer(runner);
+    extent_set_clear(run->spec->written_in_pass);
+    runner->interruptions = destination_of(runner)->interruptions;
+    runner->counted = (struct copy_progress){ 0 };
+    runner->counted_ns = loop_now_ns(run->env->loop);
+    runner->next = runner->pass.next;
+    runner->next_context = runner->pass.context;
+    runner->copy = copy_start(run->env->engine, &runner->transfer, 1, &options);
+    if (!runner->copy)
+        run_fail(run, "out of memory");
+    else if (runner->pass.phase)
+        run_set_phase(run, runner->pass.phase);
+}
+
+void run_pass(struct run *run, const struct pass *pass)
+{
+    struct runner *runner = runner_of(run);
+    assert(run->disks && !runner->copy && !runner->next);
+    assert(mode_only_reads(pass->mode) || (pass->phase && !run->spec->kind->only_reads));
+    runner->pass = *pass;
+    runner->next = start_pass;
+    runner->next_context = runner;
+    wake(runner);
+}
+
+const struct copy_progress *run_pass_progress(const struct run *run)
+{
+    return &runner_of(run)->counted;
+}
+
+void run_set_rate(struct run *run, uint64_t rate_bytes)
+{
+    struct runner *runner = runner_of(run);
+    runner->rate_bytes = rate_bytes;
+    if (runner->copy && runner->pass.phase)
+        copy_set_rate(runner->copy, rate_bytes);
+}
+
+/* Attempts. */
+
+void run_await(struct run *run)
+{
+    assert(!runner_of(run)->awaited);
+    runner_of(run)->awaited = true;
+}
+
+void run_proceed(struct run *run, job_step_fn *next, void *context)
+{
+    struct runner *runner = runner_of(run);
+    runner->awaited = false;
+    if (next) {
+        runner->next = next;
+        runner->next_context = context;
+    }
+    wake(runner);
+}
+
+void run_set_phase(struct run *run, const char *phase)
+{
+    struct runner *runner = runner_of(run);
+    bool is_new = !runner->phase || strcmp(phase, runner->phase) != 0;
+    runner->phase = phase;
+    runner->outage.text[0] = '\0';
+    if (is_new && runner->events->under_way)
+        runner->events->under_way(run->env->context);
+}
+
+static void start_kind(void *context)
 {
     struct run *run = context;
-    run->copy = NULL;
-    run->position += result->progress.bytes_done;
-    report_work(run, &result->progress);
-    judge_leg(run, result);
-    advance(run);
+    if (run->spec->dry_run)
+        run_finish(run);
+    else
+        run->spec->kind->start(run);
 }
 
-static void lay_out_leg(struct run *run, uint64_t end)
+static int check_for_kind(void *context, struct errmsg *errmsg)
 {
-    const struct job_spec *spec = run->spec;
-    for (size_t i = 0; i < spec->source_count; i++)
-        run->locations[i] =
-            (struct location){ .device = run->disks->each[i].device,
-                               .at_bytes = spec->disks[i].at_bytes + run->position };
-    run->transfer = (struct transfer){
-        .sources = run->locations,
-        .source_count = spec->source_count,
-        .destination = { .device = destination_of(run),
-                         .at_bytes = job_spec_destination(spec)->at_bytes + run->position },
-        .len_bytes = end - run->position,
-        .mode = run->phase == PHASE_COPYING ? TRANSFER_WRITE : TRANSFER_COMPARE,
-    };
-}
-
-static uint64_t phase_end(const struct run *run)
-{
-    return run->phase == PHASE_CHECKING ? run->spec->bytes_flushed : run->spec->len_bytes;
-}
-
-static void start_leg(struct run *run)
-{
-    struct copy_options options = {
-        .priority = PRIORITY_NORMAL,
-        .rate_bytes = run->phase == PHASE_CHECKING ? 0 : run->spec->rate_bytes,
-        .done = leg_done,
-        .context = run,
-    };
-    lay_out_leg(run, phase_end(run));
-    run->reported = (struct copy_progress){ 0 };
-    run->reported_ns = loop_now_ns(run->env->loop);
-    run->copy = copy_start(run->env->engine, &run->transfer, 1, &options);
-    if (!run->copy)
-        halt_for_memory(run);
-}
-
-/* Returns false if there is no further phase. */
-static bool enter_next_phase(struct run *run)
-{
-    const struct job_spec *spec = run->spec;
-    if (is_complete(spec))
-        return false;
-    bool was_checking = run->phase == PHASE_CHECKING;
-    run->phase = spec->bytes_flushed < spec->len_bytes ? PHASE_COPYING : PHASE_VERIFYING;
-    run->position = run->phase == PHASE_COPYING ? spec->bytes_flushed : spec->bytes_verified;
-    run->interruptions = destination_of(run)->interruptions;
-    run->outage.text[0] = '\0';
-    schedule_checkpoint(run);
-    start_leg(run);
-    if (was_checking && run->events->under_way)
-        run->events->under_way(run->env->context);
-    return run->copy != NULL;
-}
-
-/* Called whenever a leg or a checkpoint has ended. May free the run. */
-static void advance(struct run *run)
-{
-    if (!run->copy && run->decision == GO_ON && run->position < phase_end(run))
-        start_leg(run);
-    if (run->copy || run->checkpointing)
-        return;
-    if (checkpoint_is_behind(run))
-        checkpoint(run);
-    else if (run->decision != GO_ON || !enter_next_phase(run))
-        end_attempt(run);
+    struct run *run = context;
+    return run->spec->kind->check ? run->spec->kind->check(run, errmsg) : 0;
 }
 
 static void disks_ready(void *context, int error, const struct errmsg *errmsg)
 {
-    struct run *run = context;
-    run->opening = false;
-    if (error < 0 && error != -ECANCELED)
-        halt(run, error == -EAGAIN ? OUTAGE : FAIL, errmsg);
-    if (run->decision != GO_ON) {
-        end_attempt(run);
-        return;
+    struct runner *runner = runner_of(context);
+    runner->opening = false;
+    if (error == -EAGAIN)
+        halt_for_outage(runner, errmsg);
+    else if (error < 0 && error != -ECANCELED)
+        halt(runner, JOB_FAILED, errmsg);
+    run_proceed(&runner->run, start_kind, &runner->run);
+    if (!runner->halted) {
+        runner->checkpointing = true;
+        save_spec(runner);
     }
-    /* Designators do not tell every two disks apart, but their content does. */
-    uint64_t flushed_bytes = run->spec->bytes_flushed;
-    run->position =
-        round_down(flushed_bytes - min_u64(flushed_bytes, SAMPLE_BYTES), run->disks->unit_bytes);
-    timer_start(run->env->loop, &run->tick, TICK_MS, tick);
-    save(run);
 }
 
-static void attempt(struct timer *timer)
+static void open_disks(void *context)
 {
-    struct run *run = CONTAINER_OF(timer, struct run, tick);
-    run->phase = PHASE_CHECKING;
-    run->cache_lost = false;
-    if (run->decision == GO_ON)
-        run->disks = disks_open(run->env, run->spec, disks_ready, run);
-    run->opening = run->disks != NULL;
-    if (run->opening)
+    struct run *run = context;
+    run->disks = disks_open(run->env, run->spec, check_for_kind, disks_ready, run);
+    runner_of(run)->opening = run->disks != NULL;
+    if (!run->disks)
+        run_fail(run, "out of memory");
+}
+
+static void begin_attempt(struct timer *timer)
+{
+    struct runner *runner = CONTAINER_OF(timer, struct runner, retry);
+    struct run *run = &runner->run;
+    run->state = calloc(1, max_u64(run->spec->kind->state_bytes, 1));
+    run_proceed(run, open_disks, run);
+    if (!run->state)
+        run_fail(run, "out of memory");
+    else if (run->spec->kind->prepare)
+        run->spec->kind->prepare(run);
+}
+
+static void runner_free(struct runner *runner)
+{
+    deferred_cancel(&runner->wake);
+    extent_set_free(runner->run.scratch);
+    extent_set_free(runner->unflushed);
+    extent_set_free(runner->flushing);
+    free(runner);
+}
+
+static void close_attempt(struct runner *runner)
+{
+    struct run *run = &runner->run;
+    if (run->state && run->spec->kind->close)
+        run->spec->kind->close(run);
+    free(run->state);
+    disks_close(run->disks);
+    run->state = NULL;
+    run->disks = NULL;
+    timer_stop(&runner->retry);
+    timer_stop(&runner->checkpoint_due);
+    timer_stop(&runner->flush_deadline);
+    extent_set_clear(run->scratch);
+    extent_set_clear(runner->unflushed);
+    runner->next = NULL;
+}
+
+static void end_attempt(struct runner *runner)
+{
+    struct run *run = &runner->run;
+    const struct run_events *events = runner->events;
+    void *context = run->env->context;
+    struct errmsg errmsg = runner->errmsg;
+    enum job_state state = runner->next_state;
+    bool waits = runner->by_outage || run->fruitless_attempts >= MAX_FRUITLESS_ATTEMPTS;
+    close_attempt(runner);
+    if (state == JOB_RUNNING && waits && !(events->save && run->spec->identified))
+        state = JOB_FAILED;
+    if (state != JOB_RUNNING) {
+        runner_free(runner);
+        events->ended(context, state, &errmsg);
         return;
-    if (run->decision == GO_ON)
-        halt_for_memory(run);
-    end_run(run);
+    }
+    run->fruitless_attempts += runner->phase || !waits;
+    runner->phase = NULL;
+    runner->halted = runner->by_outage = runner->cache_lost = false;
+    timer_start(run->env->loop, &runner->retry, waits ? RETRY_MS : 0, begin_attempt);
+    if (waits)
+        runner->outage = errmsg;
+    if (waits && events->under_way)
+        events->under_way(context);
+}
+
+static void advance(struct deferred *wake)
+{
+    struct runner *runner = CONTAINER_OF(wake, struct runner, wake);
+    job_step_fn *step = runner->next;
+    if (runner->copy || runner->checkpointing || runner->opening || runner->awaited)
+        return;
+    if (runner->changed) {
+        checkpoint(runner);
+    } else if (runner->halted) {
+        end_attempt(runner);
+    } else if (step) {
+        runner->next = NULL;
+        step(runner->next_context);
+    }
 }
 
 struct run *run_start(const struct job_env *env, struct job_spec *spec,
                       const struct run_events *events)
 {
-    struct run *run = calloc(1, sizeof(*run));
-    struct location *locations = calloc(spec->source_count, sizeof(*locations));
-    if (!run || !locations) {
-        free(run);
-        free(locations);
+    struct runner *runner =
+        calloc(1, sizeof(*runner) + spec->source_count * sizeof(runner->sources[0]));
+    if (!runner)
+        return NULL;
+    runner->run =
+        (struct run){ .env = env, .spec = spec, .scratch = extent_set_new(JOB_MAX_EXTENTS) };
+    runner->events = events;
+    runner->rate_bytes = spec->rate_bytes;
+    runner->unflushed = extent_set_new(EXTENT_SET_EXACT);
+    runner->flushing = extent_set_new(EXTENT_SET_EXACT);
+    if (!runner->run.scratch || !runner->unflushed || !runner->flushing) {
+        runner_free(runner);
         return NULL;
     }
-    run->env = env;
-    run->spec = spec;
-    run->events = events;
-    run->locations = locations;
-    timer_start(env->loop, &run->tick, 0, attempt);
-    return run;
-}
-
-/* The next leg starts where this one ends. */
-void run_apply_rate(struct run *run)
-{
-    if (run->copy && !run->spec->may_overlap)
-        copy_cancel(run->copy);
+    timer_start(env->loop, &runner->retry, 0, begin_attempt);
+    return &runner->run;
 }
 
 static void give_up_flush(struct timer *timer)
 {
-    struct run *run = CONTAINER_OF(timer, struct run, flush_deadline);
-    run->cache_lost = true;
-    device_cancel(&run->flush);
+    struct runner *runner = CONTAINER_OF(timer, struct runner, flush_deadline);
+    runner->cache_lost = true;
+    device_cancel(&runner->flush);
 }
 
 void run_stop(struct run *run)
 {
-    halt(run, STOP, NULL);
-    if (!run->disks)
-        timer_start(run->env->loop, &run->tick, 0, attempt);
-    else if (run->opening)
-        disks_abort(run->disks);
-    else if (!timer_armed(&run->flush_deadline))
-        timer_start(run->env->loop, &run->flush_deadline, LAST_FLUSH_MS, give_up_flush);
+    struct runner *runner = runner_of(run);
+    halt(runner, JOB_PAUSED, NULL);
+    timer_stop(&runner->retry);
+    if (!timer_armed(&runner->flush_deadline))
+        timer_start(run->env->loop, &runner->flush_deadline, LAST_FLUSH_MS, give_up_flush);
+}
+
+void run_recheck(struct run *run)
+{
+    struct runner *runner = runner_of(run);
+    struct errmsg errmsg;
+    if (!run->disks || runner->opening || runner->halted || !run->env->admit)
+        return;
+    run->disks->doubt[0] = NULL;
+    int error = run->env->admit(run->env->context, run->disks, &errmsg);
+    if (error == -EAGAIN || (error < 0 && run->disks->doubt[0]))
+        halt_for_outage(runner, &errmsg);
+    else if (error < 0)
+        halt(runner, JOB_FAILED, &errmsg);
 }
 
 struct run_status run_status(const struct job_spec *spec, const struct run *run)
 {
-    struct run_status status = { .phase = run ? run->phase : PHASE_CHECKING,
-                                 .bytes_copied = spec->bytes_flushed,
-                                 .bytes_verified = spec->bytes_verified,
+    struct run_status status = { .phase = "checking",
+                                 .bytes_done = job_spec_bytes_flushed(spec),
                                  .copying_us = spec->copying_us };
     struct copy_progress work = { 0 };
-    if (run && run->outage.text[0]) {
-        status.phase = PHASE_WAITING;
-        status.outage = run->outage.text;
-    } else if (run && run->phase == PHASE_VERIFYING) {
-        status.bytes_verified = reached(run);
-    } else if (run && run->phase == PHASE_COPYING) {
-        status.bytes_copied = reached(run);
-        if (run->copy)
-            status.copying_us += (loop_now_ns(run->env->loop) - run->reported_ns) / 1000;
-    }
-    for (size_t i = 0; i < METHOD_COUNT; i++)
-        work.bytes_by_method[i] = spec->bytes_by_method[i];
+    memcpy(work.bytes_by_method, spec->bytes_by_method, sizeof(work.bytes_by_method));
     copy_describe_methods(&work, status.method, sizeof(status.method));
+    if (!run)
+        return status;
+    const struct runner *runner = runner_of(run);
+    if (runner->outage.text[0]) {
+        status.phase = "waiting";
+        status.outage = runner->outage.text;
+    } else if (runner->phase) {
+        status.phase = runner->phase;
+        status.bytes_done = min_u64(status.bytes_done + extent_set_bytes(runner->unflushed) +
+                                        extent_set_bytes(runner->flushing),
+                                    spec->len_bytes);
+        status.copying_us += uncounted_us(runner);
+    }
     return status;
 }

@@ -28,6 +28,8 @@ struct server {
 
     struct wait_group opening_units; /* whose first attempt to open the disk has not ended */
     struct wait_group users;         /* the nexuses, and the target while it closes */
+    void (*unit_changed)(void *context);
+    void *listener;
     void (*closed)(void *context);
     void *closed_context;
 };

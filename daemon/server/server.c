@@ -183,6 +183,12 @@ static void finish_closing(void *context)
     free(server);
 }
 
+void server_listen(struct server *server, void (*changed)(void *context), void *context)
+{
+    server->unit_changed = changed;
+    server->listener = context;
+}
+
 void server_close(struct server *server, void (*closed)(void *context), void *context)
 {
     struct command *command;

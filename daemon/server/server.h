@@ -17,5 +17,8 @@ struct server *server_new(struct services *services, const struct command_table 
 int server_configure(struct server *server, struct errmsg *errmsg);
 /* Calls @settled, later, once each unit's first attempt to open its disk has ended. */
 void server_await_units(struct server *server, void (*settled)(void *context), void *context);
+/* @changed hears whenever a unit's reservations, write protection or disk may have changed, other
+ * than by server_configure(). There is one listener; NULL removes it. */
+void server_listen(struct server *server, void (*changed)(void *context), void *context);
 /* Stops every command, closes sessions and disks, frees @server, and calls @closed, later. */
 void server_close(struct server *server, void (*closed)(void *context), void *context);

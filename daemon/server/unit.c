@@ -32,6 +32,12 @@ struct scsi_result unit_readiness(const struct unit *unit)
                                                                          : ASC_BECOMING_READY);
 }
 
+void unit_announce_change(const struct unit *unit)
+{
+    if (unit->server->unit_changed)
+        unit->server->unit_changed(unit->server->listener);
+}
+
 static void on_lun_event(void *context, enum lun_event event)
 {
     static const uint16_t attentions[] = { [LUN_RESIZED] = ASC_CAPACITY_CHANGED,
@@ -39,6 +45,7 @@ static void on_lun_event(void *context, enum lun_event event)
                                            [LUN_PROVISIONING_CHANGED] = ASC_INQUIRY_DATA_CHANGED };
     struct unit *unit = context;
 
+    unit_announce_change(unit);
     if (event == LUN_OPENING)
         unit_pause(unit);
     else if (event == LUN_OPENING_ENDED)

@@ -77,6 +77,9 @@ static inline bool unit_has_medium(const struct unit *unit)
 }
 
 /* By its configuration, by its disk, or by a host's MODE SELECT. */
+/* Call it when the unit has become reserved or write protected; see server_listen(). */
+void unit_announce_change(const struct unit *unit);
+
 static inline bool unit_is_write_protected(const struct unit *unit)
 {
     return unit->config->read_only || unit->lun->disk->read_only || unit->mode.write_protected;

@@ -106,13 +106,15 @@ void parts_close(struct parts *parts)
 
     control_close(parts->control);
     if (services->jobs)
-        jobs_close(services->jobs, set_flag, &jobs_closed);
-    loop_run_until(services->loop, &jobs_closed);
-    services->jobs = NULL;
+        jobs_stop(services->jobs);
     if (services->server)
         server_close(services->server, set_flag, &server_closed);
     loop_run_until(services->loop, &server_closed);
     services->server = NULL;
+    if (services->jobs)
+        jobs_close(services->jobs, set_flag, &jobs_closed);
+    loop_run_until(services->loop, &jobs_closed);
+    services->jobs = NULL;
 
     lun_table_free(services->luns);
     tokens_free(services->tokens);

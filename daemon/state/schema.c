@@ -1,5 +1,6 @@
 /* The tables. A released entry of migrations[] never changes: a change is a new entry. */
 #include "daemon/state/copies/copies.h"
+#include "daemon/state/copies/job_extents.h"
 #include "daemon/state/database.h"
 
 /* Entry N takes a database from version N to version N + 1. */
@@ -34,7 +35,9 @@ static const char *const migrations[] = {
     "UPDATE luns SET disk = json_object('key', '', 'chassis', '', 'mark', '',"
     " 'designators', iif(disk = 'local', '', disk)) WHERE disk NOT NULL;"
     "DROP INDEX units_by_disk;"
-    "CREATE INDEX luns_by_line_name ON luns (line_name);",
+    "CREATE INDEX luns_by_line_name ON luns (line_name);"
+
+    JOB_EXTENTS_SCHEMA,
 };
 
 int schema_version(void)

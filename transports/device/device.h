@@ -100,6 +100,7 @@ struct io {
     bool fua;
     bool keep_mapped;              /* IO_ZERO must not unmap */
     const struct range_lock *lock; /* the caller's own lock on the range, if it has one */
+    const void *writer;            /* optional; by it a write watch knows its owner's own writes */
     struct {
         struct device *device; /* a layer is replaced here by the disk beneath it */
         uint64_t lba;
@@ -220,6 +221,7 @@ void device_resume(struct device *device);
 /* A write that touches a watched device, or may. */
 struct write_notice {
     const struct device *device;  /* that it was sent to */
+    const void *writer;           /* as in the request */
     enum evidence evidence;       /* for that being the watched disk */
     uint64_t at_bytes, len_bytes; /* on the watched device */
     bool ended;

@@ -26,6 +26,7 @@ static bool describe_write(const struct io *io, const struct device *device,
     const struct identity *from = &io->device->info.identity, *to = &device->info.identity;
 
     *out = (struct write_notice){ .device = io->device,
+                                  .writer = io->writer,
                                   .evidence = EVIDENCE_NAME,
                                   .at_bytes = io->request.at,
                                   .len_bytes = io->request.len };

@@ -18,6 +18,7 @@ static void submit(struct update *update, enum io_op op, uint8_t *data, void (*d
     update->io.op = op;
     update->io.data = data;
     update->io.fua = op == IO_WRITE && update->fua;
+    update->io.writer = update->writer;
     update->io.done = done;
     update->reading_or_writing = true;
     device_submit(update->lock.device, &update->io);

@@ -8,6 +8,7 @@ struct update {
     uint64_t lba, blocks;
     uint8_t *old; /* room for the blocks, which are read into it */
     bool fua;
+    const void *writer; /* as in struct io */
     /* Returns the blocks to write, which may be @old changed in place, or NULL to write nothing. */
     uint8_t *(*change)(struct update *);
     void (*done)(struct update *);

@@ -130,6 +130,7 @@ static void run_mode_select(struct command *command)
         return;
     }
     unit->mode = settings;
+    unit_announce_change(unit);
     unit_raise_attention(unit, command->nexus, ASC_MODE_PARAMETERS_CHANGED);
     if (settings.write_protected && !subject.settings.write_protected && unit->lun->device) {
         command->device = device_ref(unit->lun->device);

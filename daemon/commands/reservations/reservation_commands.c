@@ -88,6 +88,7 @@ static void put_in_force(struct reservation_change *change)
 
     *registry = change->registry;
     change->registry = before;
+    unit_announce_change(command->unit);
     raise_attentions(change);
     if (change->effects.for_removed != ASC_NONE)
         log_info("%s removed %zu of the %zu registrations on LUN %u",
@@ -183,6 +184,7 @@ static struct scsi_result reserve_or_release_6(const struct command *command)
         allowed = own;
     else
         reservations->reserver = command->nexus;
+    unit_announce_change(command->unit);
 
     return scsi_status_only(allowed ? STATUS_GOOD : STATUS_RESERVATION_CONFLICT);
 }

@@ -1,6 +1,6 @@
 /* Starting, steering and listing jobs. A job in memory speaks for itself; the database speaks for
  * the finished ones and for hosts' commands. */
-#include "daemon/jobs/job_spec.h"
+#include "daemon/jobs/job_store.h"
 #include "daemon/service/control/request.h"
 #include "daemon/state/history.h"
 #include "daemon/state/state.h"
@@ -17,7 +17,9 @@ struct query {
     int64_t from_id;
     unsigned limit;
     json_t *rows;
-    char *saved_job; /* when one row is asked for, and it is a job's */
+    struct sqlite3 *db;
+    bool loads_job;
+    struct job_spec *spec; /* if it @loads_job, and the row is a failed job's */
 };
 
 static int64_t requested_id(const struct request *request)
@@ -25,31 +27,23 @@ static int64_t requested_id(const struct request *request)
     return (int64_t)json_count_at(request->json, "id");
 }
 
-static json_t *describe_stored(const struct copy_row *row)
-{
-    if (!row->job)
-        return json_from_row(row);
-    json_t *spec = json_loads(row->job, 0, NULL);
-    json_t *more = json_pack("{so so}", "bytes_checkpointed", json_count(row->bytes_done),
-                             "bytes_verified", json_count(json_count_at(spec, "verified")));
-    json_decref(spec);
-    return json_merged(json_from_row(row), more);
-}
-
 static bool add_row(void *context, const struct copy_row *row)
 {
     struct query *query = context;
-    if (query->limit == 1 && row->job) {
-        query->saved_job = strdup(row->job);
-        if (!query->saved_job)
-            return false;
-    }
-    return json_array_append_new(query->rows, describe_stored(row)) == 0;
+    if (query->loads_job && row->job && strcmp(row->state, "failed") == 0 &&
+        job_store_load(query->db, row, &query->spec) == -ENOMEM)
+        return false;
+    json_t *json = stored_row_to_json(row);
+    /* A page stays small. One job, asked for by its ID, has all. */
+    if (query->limit > 1)
+        json_object_del(json, "extents");
+    return json_array_append_new(query->rows, json) == 0;
 }
 
 static int query_run(struct state_task *task, struct sqlite3 *db)
 {
     struct query *query = CONTAINER_OF(task, struct query, task);
+    query->db = db;
     return copies_list(db, query->from_id, query->limit, add_row, query);
 }
 
@@ -64,7 +58,7 @@ static void query_done(struct state_task *task, const struct errmsg *errmsg)
             query->answer(query->request, query);
     }
     json_decref(query->rows);
-    free(query->saved_job);
+    job_spec_free(query->spec);
     free(query);
 }
 
@@ -72,6 +66,8 @@ static void query_abandon(struct request *request)
 {
     ((struct query *)request->context)->request = NULL;
 }
+
+static void revive_row(struct request *request, struct query *query);
 
 static void query_rows(struct request *request, int64_t from_id, unsigned limit,
                        void (*answer)(struct request *, struct query *))
@@ -86,6 +82,7 @@ static void query_rows(struct request *request, int64_t from_id, unsigned limit,
                              .answer = answer,
                              .from_id = from_id,
                              .limit = limit,
+                             .loads_job = answer == revive_row,
                              .rows = json_array() };
     request->abandon = query_abandon;
     request->context = query;
@@ -128,20 +125,79 @@ static struct job_waiter *waiter_of(struct request *request)
     return &request->waiter;
 }
 
+/* The kernel vouches for the number. The name is the client's word. */
+static void name_requester(const struct request *request, struct job_spec *spec)
+{
+    const char *user = json_text_at(request->json, "user");
+    text_format(spec->requester, sizeof(spec->requester), "uid %u", request->uid);
+    if (user[0])
+        text_append(spec->requester, sizeof(spec->requester), " (%.64s)", user);
+}
+
 void handle_start(struct request *request)
 {
     struct errmsg errmsg;
     struct job_spec *spec;
     int error = job_spec_from_request(request->json, &spec, &errmsg);
     if (error == 0) {
-        /* The kernel vouches for the number. The name is the client's word. */
-        const char *user = json_text_at(request->json, "user");
-        text_format(spec->requester, sizeof(spec->requester), "uid %u", request->uid);
-        if (user[0])
-            text_append(spec->requester, sizeof(spec->requester), " (%.64s)", user);
+        name_requester(request, spec);
         error = jobs_start(request->services->jobs, spec, waiter_of(request), &errmsg);
     }
     if (error < 0)
+        request_fail(request, errmsg.text, NULL);
+}
+
+static void batch_saved(struct job_waiter *waiter, const struct job *last,
+                        const struct errmsg *errmsg)
+{
+    struct request *request = CONTAINER_OF(waiter, struct request, waiter);
+    if (errmsg) {
+        request_fail(request, errmsg->text, NULL);
+        return;
+    }
+    json_t *ids = json_array();
+    for (size_t left = json_array_size(json_object_get(request->json, "jobs")); left-- > 0;)
+        ids = json_appended(ids, json_integer(job_id(last) - (int64_t)left));
+    request_reply(request,
+                  json_pack("{sI so}", "batch", (json_int_t)job_spec_of(last)->batch, "ids", ids));
+}
+
+/* Fills in all of @specs, or none. */
+static int read_batch(const struct request *request, struct job_spec **specs, size_t count,
+                      struct errmsg *errmsg)
+{
+    uint64_t parallel = json_count_at(request->json, "parallel");
+    if (count == 0 || count > JOBS_MAX_IN_BATCH || parallel == 0 || parallel > JOBS_MAX_PARALLEL)
+        return errmsg_set(errmsg, -EINVAL, "a batch has 1 to %d jobs, and runs 1 to %d at a time",
+                          JOBS_MAX_IN_BATCH, JOBS_MAX_PARALLEL);
+    for (size_t i = 0; i < count; i++) {
+        const json_t *json = json_array_get(json_object_get(request->json, "jobs"), i);
+        if (job_spec_from_request(json, &specs[i], errmsg) < 0) {
+            while (i > 0)
+                job_spec_free(specs[--i]);
+            return -EINVAL;
+        }
+        name_requester(request, specs[i]);
+        specs[i]->parallel = parallel;
+        specs[i]->rate_bytes = min_u64(json_count_at(request->json, "rate"), DEVICE_MAX_BYTES);
+        if (specs[i]->dry_run) {
+            for (size_t k = 0; k <= i; k++)
+                job_spec_free(specs[k]);
+            return errmsg_set(errmsg, -EINVAL, "a dry run cannot be part of a batch");
+        }
+    }
+    return 0;
+}
+
+void handle_batch(struct request *request)
+{
+    struct job_spec *specs[JOBS_MAX_IN_BATCH];
+    size_t count = json_array_size(json_object_get(request->json, "jobs"));
+    struct errmsg errmsg;
+    request->waiter.answered = batch_saved;
+    if (read_batch(request, specs, count, &errmsg) < 0 ||
+        jobs_start_batch(request->services->jobs, (int64_t)json_count_at(request->json, "batch"),
+                         specs, count, &request->waiter, &errmsg) < 0)
         request_fail(request, errmsg.text, NULL);
 }
 
@@ -187,7 +243,7 @@ static void refuse_row(struct request *request, struct query *query)
     if (!row)
         return;
     struct errmsg errmsg;
-    if (query->saved_job)
+    if (strcmp(json_text_at(row, "origin"), "operator") == 0)
         errmsg_set(&errmsg, 0, "job %" PRId64 " has ended: its state is %s", query->from_id,
                    json_text_at(row, "state"));
     else
@@ -207,14 +263,19 @@ static void apply_rate(const struct request *request)
 static void revive_row(struct request *request, struct query *query)
 {
     const json_t *row = json_array_get(query->rows, 0);
-    struct errmsg errmsg;
     if (act_in_memory(request, job_resume))
         return;
-    if (!query->saved_job || (int64_t)json_count_at(row, "id") != query->from_id ||
-        strcmp(json_text_at(row, "state"), "failed") != 0)
+    if ((int64_t)json_count_at(row, "id") != query->from_id ||
+        strcmp(json_text_at(row, "origin"), "operator") != 0 ||
+        strcmp(json_text_at(row, "state"), "failed") != 0) {
         refuse_row(request, query);
-    else if (jobs_revive(request->services->jobs, query->from_id, query->saved_job,
-                         waiter_of(request), &errmsg) < 0)
+        return;
+    }
+    struct job_spec *spec = query->spec;
+    struct errmsg errmsg = { "the saved job is damaged" };
+    query->spec = NULL;
+    if (!spec ||
+        jobs_revive(request->services->jobs, query->from_id, spec, waiter_of(request), &errmsg) < 0)
         request_fail(request, errmsg.text, NULL);
     else
         apply_rate(request);

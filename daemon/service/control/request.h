@@ -37,6 +37,7 @@ void request_reply(struct request *request, json_t *result);
 void request_fail(struct request *request, const char *error, json_t *result);
 
 void handle_start(struct request *request);
+void handle_batch(struct request *request);
 void handle_jobs(struct request *request);
 void handle_job(struct request *request);
 void handle_pause(struct request *request);

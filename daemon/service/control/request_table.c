@@ -11,7 +11,7 @@ static const struct {
     { "pause", handle_pause },     { "resume", handle_resume },   { "cancel", handle_cancel },
     { "status", handle_status },   { "ports", handle_ports },     { "luns", handle_luns },
     { "aliases", handle_aliases }, { "resolve", handle_resolve }, { "metrics", handle_metrics },
-    { "reload", handle_reload },
+    { "reload", handle_reload },   { "batch", handle_batch },
 };
 
 void request_dispatch(struct request *request, const char *line, size_t len)

@@ -1,7 +1,7 @@
 /* Lines for the control socket, each also read as a saved job. They go to the real handlers, and
  * each must be answered. The linker sends the answers here, in place of a socket. */
 #include "aliases/locator.h"
-#include "daemon/jobs/job_spec.h"
+#include "daemon/jobs/job_json.h"
 #include "daemon/service/control/request.h"
 #include "daemon/services.h"
 #include "tests/fuzz/lib/fuzz.h"
@@ -56,7 +56,8 @@ static void check_round_trip(const struct job_spec *spec)
 static bool touches_no_file(struct view line)
 {
     json_t *json = json_loadb((const char *)line.data, line.len, JSON_REJECT_DUPLICATES, NULL);
-    bool harmless = strcmp(json_text_at(json, "command"), "reload") != 0;
+    bool harmless = strcmp(json_text_at(json, "command"), "reload") != 0 &&
+                    !json_object_get(json, "jobs") && !json_object_get(json, "map");
     struct job_spec *spec = NULL;
     struct locator locator;
 
@@ -125,6 +126,7 @@ void fuzz_one(struct view input)
         if (ids[i])
             cancel(services, ids[i]);
     }
+    jobs_stop(services->jobs);
     jobs_close(services->jobs, set_flag, &closed);
     loop_run_until(services->loop, &closed);
     services->jobs = NULL;

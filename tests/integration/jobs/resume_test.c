@@ -62,13 +62,13 @@ static void goes_on_from_its_checkpoint_after_kill_9(void **state)
     xcopyd_kill(daemon_);
     WAIT_UNTIL(strstr(read_text_file(waiter->err_path), "waiting for it to come back"));
 
-    /* What is not copied again keeps this. */
-    pattern_write(to.path, 0, checkpoint - SAMPLE_BYTES, SCRIBBLE_SEED);
     xcopyd_restart(daemon_);
+    assert_true(job_count(daemon_, id, "bytes_done") >= checkpoint);
+    uint64_t written = job_count(daemon_, id, "bytes_written");
     WAIT_UNTIL(job_count(daemon_, id, "bytes_done") > checkpoint + SAMPLE_BYTES);
     assert_int_equal(hurry(id).status, 0);
-    assert_image_copied(to.path, checkpoint - SAMPLE_BYTES, SIZE - checkpoint + SAMPLE_BYTES,
-                        SOURCE_SEED, checkpoint - SAMPLE_BYTES, SCRIBBLE_SEED);
+    assert_image_pattern(to.path, 0, SIZE, SOURCE_SEED, 0);
+    assert_in_range(job_count(daemon_, id, "bytes_written") - written, 1, SIZE - checkpoint);
     assert_int_equal(child_wait(waiter).status, 0);
 }
 
@@ -94,7 +94,10 @@ static void a_restart_keeps_jobs_running_or_paused(void **state)
     assert_string_equal(child_run_ok(ARGV("cksum", second)), digest);
 
     pattern_write(second, 7 * 512 + 100, 1024, SCRIBBLE_SEED);
-    assert_fails(hurry(paused), 1, scratch_text("first difference is in block 7 of %s", second));
+    assert_fails(XCOPYCTL(daemon_, "resume", paused), 1,
+                 scratch_text("first difference is in block 7 of %s", second));
+    assert_contains(hurry(paused).out, "verified");
+    assert_image_pattern(second, 0, SIZE, SOURCE_SEED, 0);
 }
 
 static void waits_out_an_array_outage(void **state)

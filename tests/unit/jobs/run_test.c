@@ -34,7 +34,7 @@ static struct bench {
     struct deferred saving;
     bool saves_fail, tampered, ended;
     uint64_t saved_bytes, saved_ns, longest_gap_ns;
-    enum run_ending ending;
+    enum job_state ending;
     struct errmsg errmsg;
 } bench;
 
@@ -138,17 +138,17 @@ static void save(void *context)
     (void)context;
     const struct job_spec *spec = bench.spec;
     if (!bench.tampered)
-        assert_pattern(bench.destination.medium + spec->disks[1].at_bytes, spec->bytes_flushed,
-                       SOURCE_SEED, spec->disks[0].at_bytes);
+        assert_pattern(bench.destination.medium + spec->disks[1].at_bytes,
+                       job_spec_bytes_flushed(spec), SOURCE_SEED, spec->disks[0].at_bytes);
     uint64_t now_ns = loop_now_ns(bench.loop);
     if (bench.saved_ns)
         bench.longest_gap_ns = max_u64(bench.longest_gap_ns, now_ns - bench.saved_ns);
     bench.saved_ns = now_ns;
-    bench.saved_bytes = spec->bytes_flushed;
+    bench.saved_bytes = job_spec_bytes_flushed(spec);
     loop_defer(bench.loop, &bench.saving, saved);
 }
 
-static void ended(void *context, enum run_ending ending, const struct errmsg *errmsg)
+static void ended(void *context, enum job_state ending, const struct errmsg *errmsg)
 {
     (void)context;
     bench.run = NULL;
@@ -178,7 +178,7 @@ static void pass_ms(uint64_t ms)
         loop_step(bench.loop);
 }
 
-static void expect_ending(enum run_ending ending, const char *words)
+static void expect_ending(enum job_state ending, const char *words)
 {
     assert_true(loop_run_until(bench.loop, &bench.ended));
     assert_contains(bench.errmsg.text, words);
@@ -187,7 +187,7 @@ static void expect_ending(enum run_ending ending, const char *words)
 
 static void expect_whole_copy(void)
 {
-    expect_ending(RUN_DONE, "");
+    expect_ending(JOB_DONE, "");
     assert_pattern(bench.destination.medium, SIZE, SOURCE_SEED, 0);
 }
 
@@ -196,13 +196,13 @@ static void start_and_stop_after_ms(uint64_t ms)
     start();
     pass_ms(ms);
     run_stop(bench.run);
-    expect_ending(RUN_STOPPED, "");
+    expect_ending(JOB_PAUSED, "");
 }
 
 static int set_up(void **state)
 {
     (void)state;
-    bench = (struct bench){ .loop = loop_new_simulated(), .spec = job_spec_new(1) };
+    bench = (struct bench){ .loop = loop_new_simulated(), .spec = job_spec_new(&copy_kind, 1) };
     bench.buffers = buffer_pool_new(bench.loop, BUFFER_MIN_BUDGET);
     bench.env = (struct job_env){ .loop = bench.loop,
                                   .engine = engine_new(bench.loop, bench.buffers),
@@ -289,7 +289,7 @@ static void an_outage_of_either_disk_is_waited_out(void **state)
         disks[i]->fault = FAULT_UNREACHABLE;
         pass_ms(600000);
         assert_false(bench.ended);
-        assert_int_equal(run_status(bench.spec, bench.run).phase, PHASE_WAITING);
+        assert_string_equal(run_status(bench.spec, bench.run).phase, "waiting");
         lose_power(disks[i]);
         disks[i]->fault = FAULT_NONE;
     }
@@ -305,7 +305,7 @@ static void a_waiting_run_can_be_stopped(void **state)
     bench.destination.fault = FAULT_UNREACHABLE;
     pass_ms(10000);
     run_stop(bench.run);
-    expect_ending(RUN_STOPPED, "");
+    expect_ending(JOB_PAUSED, "");
 }
 
 static void a_failed_flush_fails_the_job_and_moves_no_checkpoint(void **state)
@@ -313,8 +313,8 @@ static void a_failed_flush_fails_the_job_and_moves_no_checkpoint(void **state)
     (void)state;
     bench.destination.flush_fails = true;
     start();
-    expect_ending(RUN_FAILED, "write error");
-    assert_int_equal(bench.spec->bytes_flushed, 0);
+    expect_ending(JOB_FAILED, "write error");
+    assert_int_equal(job_spec_bytes_flushed(bench.spec), 0);
 }
 
 static void nothing_is_written_until_the_job_is_saved(void **state)
@@ -322,7 +322,7 @@ static void nothing_is_written_until_the_job_is_saved(void **state)
     (void)state;
     bench.saves_fail = true;
     start();
-    expect_ending(RUN_FAILED, "cannot save the job: the disk is full");
+    expect_ending(JOB_FAILED, "cannot save the job: the disk is full");
     assert_int_equal(bench.destination.bytes_written, 0);
 }
 
@@ -331,18 +331,18 @@ static void it_can_be_stopped_at_any_step(void **state)
     (void)state;
     bench.spec->verify = true;
     bench.spec->rate_bytes = 8 * RATE;
-    for (unsigned steps = 0; bench.ending != RUN_DONE || !bench.ended; steps++) {
+    for (unsigned steps = 0; bench.ending != JOB_DONE || !bench.ended; steps++) {
         start();
         for (unsigned i = 0; i < steps && !bench.ended; i++)
             loop_step(bench.loop);
         if (!bench.ended)
             run_stop(bench.run);
         assert_true(loop_run_until(bench.loop, &bench.ended));
-        assert_int_not_equal(bench.ending, RUN_FAILED);
+        assert_int_not_equal(bench.ending, JOB_FAILED);
         lose_power(&bench.destination);
     }
     expect_whole_copy();
-    assert_int_equal(bench.spec->bytes_verified, SIZE);
+    assert_int_equal(job_spec_bytes_verified(bench.spec), SIZE);
 }
 
 static void it_resumes_only_onto_the_same_disks(void **state)
@@ -361,13 +361,13 @@ static void it_resumes_only_onto_the_same_disks(void **state)
         info->identity.block_len <<= i % 4 == 2;
         info->identity.key[0] = i % 4 == 3 ? 'x' : info->identity.key[0];
         start();
-        expect_ending(RUN_FAILED, words[i % 4]);
+        expect_ending(JOB_FAILED, words[i % 4]);
         *info = before;
     }
     /* Another disk that looks just the same. */
     pattern_fill(bench.destination.cache, SIZE, 3, 0);
     start();
-    expect_ending(RUN_FAILED, "not the same disks");
+    expect_ending(JOB_FAILED, "not the same disks");
     assert_int_equal(bench.destination.bytes_written, written);
 
     lose_power(&bench.destination);
@@ -384,7 +384,7 @@ static void verification_names_the_first_differing_block(void **state)
     bench.destination.cache[1000 * 512 + 77] ^= 1;
     bench.destination.cache[3000 * 512] ^= 1;
     bench.tampered = true;
-    expect_ending(RUN_FAILED, "block 1000 of lun:2, at byte 512077");
+    expect_ending(JOB_FAILED, "block 1000 of lun:2, at byte 512077");
 }
 
 static void shifted_ranges_on_look_alike_disks_get_checkpoints(void **state)
@@ -393,9 +393,9 @@ static void shifted_ranges_on_look_alike_disks_get_checkpoints(void **state)
     bench.spec->disks[1].at_bytes = 4096;
     bench.spec->len_bytes = SIZE - 8192;
     start_and_stop_after_ms(8000);
-    assert_in_range(bench.spec->bytes_flushed, 6 * RATE, 10 * RATE);
+    assert_in_range(job_spec_bytes_flushed(bench.spec), 6 * RATE, 10 * RATE);
     start();
-    expect_ending(RUN_DONE, "");
+    expect_ending(JOB_DONE, "");
     assert_pattern(bench.destination.medium, 4096, PREFILL_SEED, 0);
     assert_pattern(bench.destination.medium + 4096, SIZE - 8192, SOURCE_SEED, 0);
     assert_pattern(bench.destination.medium + SIZE - 4096, 4096, PREFILL_SEED, SIZE - 4096);
@@ -407,7 +407,7 @@ static void look_alike_disks_with_equal_content_are_told_apart(void **state)
     memcpy(bench.destination.cache, bench.source.cache, SIZE);
     bench.spec->disks[0].at_bytes = 512;
     start();
-    expect_ending(RUN_DONE, "");
+    expect_ending(JOB_DONE, "");
     assert_pattern(bench.destination.medium, SIZE - 512, SOURCE_SEED, 512);
     assert_pattern(bench.source.cache, SIZE, SOURCE_SEED, 0);
 }

@@ -1,0 +1,166 @@
+/* The kinds `copy` and `rebuild`. Their steps: check what was copied before, copy what is pending,
+ * and compare what is unverified. A range that is found to differ becomes pending again, and the
+ * job fails, so that it is overwritten only when the operator resumes. */
+#include "daemon/jobs/comparison.h"
+#include "daemon/jobs/resume_check.h"
+
+#include <inttypes.h>
+
+struct copy_job {
+    struct resume_check check;
+    struct comparison comparison;
+};
+
+/* "block 7 of lun:2, at byte 3684". */
+static struct errmsg name_block(const struct run *run, uint64_t offset)
+{
+    const struct job_disk *disk = job_spec_destination(run->spec);
+    uint64_t at = disk->at_bytes + offset;
+    struct errmsg name;
+    errmsg_set(&name, 0, "block %" PRIu64 " of %s, at byte %" PRIu64,
+               at / max_u64(disk->identity.block_len, 512), disk->name, at);
+    return name;
+}
+
+static const char *how_to_repair(const struct run *run)
+{
+    return run->env->services ? "\"xcopyctl resume\" copies again what differs"
+                              : "the same command with --changes copies again what differs";
+}
+
+static void mark_for_repair(struct run *run, const struct extent_set *set)
+{
+    struct job_spec *spec = run->spec;
+    extent_set_add_all(spec->sets[JOB_SET_PENDING], set);
+    if (spec->verify)
+        extent_set_add_all(spec->sets[JOB_SET_UNVERIFIED], set);
+    spec->repairing = true;
+    run_note_change(run);
+}
+
+static void fail_verification(void *context)
+{
+    struct run *run = context;
+    const struct extent_set *different = run->spec->sets[JOB_SET_DIFFERENT];
+    struct extent first = extent_set_next(different, 0);
+    uint64_t equal_bytes = run_pass_progress(run)->bytes_done;
+    warn_of_other_writes(run->spec);
+    mark_for_repair(run, different);
+    run_fail(
+        run, "verification failed: the first difference is in %s; in all %s differ; %s",
+        name_block(run, first.at_bytes + (equal_bytes < first.len_bytes ? equal_bytes : 0)).text,
+        text_size(extent_set_bytes(different)).text, how_to_repair(run));
+}
+
+static void note_difference(void *context, struct extent range)
+{
+    struct job_spec *spec = ((struct run *)context)->spec;
+    extent_set_add(spec->sets[JOB_SET_DIFFERENT], range.at_bytes, range.len_bytes);
+    if (spec->verify)
+        extent_set_add(spec->sets[JOB_SET_UNVERIFIED], range.at_bytes, range.len_bytes);
+}
+
+static void conclude(void *context)
+{
+    struct run *run = context;
+    struct job_spec *spec = run->spec;
+    const struct extent_set *different = spec->sets[JOB_SET_DIFFERENT];
+    struct extent first = extent_set_next(different, 0);
+    if (spec->verify && first.len_bytes > 0) {
+        extent_set_clear(run->scratch);
+        extent_set_add(run->scratch, first.at_bytes, first.len_bytes);
+        run_pass(run, &(struct pass){ .mode = TRANSFER_COMPARE,
+                                      .extents = run->scratch,
+                                      .next = fail_verification,
+                                      .context = run });
+        return;
+    }
+    if (first.len_bytes > 0)
+        job_spec_warn(spec, "the disks were written during the job, and differ at bytes %s of %s",
+                      extents_text(different, job_spec_destination(spec)->at_bytes).text,
+                      job_spec_destination(spec)->name);
+    if (!spec->verify)
+        warn_of_other_writes(spec);
+    disks_note_growth(run->disks);
+    run_finish(run);
+}
+
+/* Without --verify, there is something to compare only if a write may have gone unrecorded. */
+static void verify(void *context)
+{
+    struct run *run = context;
+    struct comparison *comparison = &((struct copy_job *)run->state)->comparison;
+    run->spec->repairing = false;
+    if (run->spec->verify)
+        extent_set_clear(run->spec->sets[JOB_SET_DIFFERENT]);
+    *comparison = (struct comparison){ .run = run,
+                                       .phase = "verifying",
+                                       .differs = note_difference,
+                                       .next = conclude,
+                                       .context = run };
+    comparison_start(comparison);
+}
+
+/* A repair trusts no map of holes, as that may be what was wrong. */
+static void copy_pending(struct run *run)
+{
+    const struct job_spec *spec = run->spec;
+    struct pass pass = {
+        .phase = "copying",
+        .mode = spec->changes_only || spec->repairing ? TRANSFER_WRITE_CHANGES : TRANSFER_WRITE,
+        .extents = spec->sets[JOB_SET_PENDING],
+        .skips_holes = spec->changes_only && !spec->repairing,
+        .next = verify,
+        .context = run,
+    };
+    if (extent_set_count(pass.extents) > 0)
+        run_pass(run, &pass);
+    else
+        verify(run);
+}
+
+/* If most of the data is still there, these are the job's disks, and it may mend the copy. Any
+ * other disk is never written, and the progress is kept for when the right one is back. */
+static void judge_resume(void *context)
+{
+    struct run *run = context;
+    const struct resume_check *check = &((struct copy_job *)run->state)->check;
+    struct errmsg block = name_block(run, check->first_different);
+    if (check->bytes_different == 0) {
+        copy_pending(run);
+    } else if (check->bytes_equal_data > check->bytes_different) {
+        extent_set_clear(run->scratch);
+        extent_set_add(run->scratch, 0, run->spec->len_bytes);
+        mark_for_repair(run, run->scratch);
+        run_fail(run,
+                 "one of the disks was written since it was copied: the first difference is in %s; "
+                 "if the destination may be overwritten, %s",
+                 block.text, how_to_repair(run));
+    } else {
+        run_fail(run,
+                 "these are not the same disks as when the job stopped, or they were written "
+                 "since: %s, no longer holds what was copied; put the right disk back, or start "
+                 "a new copy",
+                 block.text);
+    }
+}
+
+static void start(struct run *run)
+{
+    struct copy_job *job = run->state;
+    job->check = (struct resume_check){ .run = run, .next = judge_resume, .context = run };
+    resume_check_start(&job->check);
+}
+
+static void close_attempt(struct run *run)
+{
+    struct copy_job *job = run->state;
+    comparison_done(&job->comparison);
+}
+
+#define COPYING                                                                          \
+    .watches_writes = true, .can_salvage = true, .state_bytes = sizeof(struct copy_job), \
+    .start = start, .close = close_attempt
+
+const struct job_kind copy_kind = { .name = "copy", .max_sources = 1, COPYING };
+const struct job_kind rebuild_kind = { .name = "rebuild", .max_sources = JOB_MAX_SOURCES, COPYING };
