@@ -114,9 +114,10 @@ static void report_all_mapped(struct io *io)
 
 static void remember_refusals(const struct remote_io *op)
 {
+    struct refusals *known = &remote_unit_nexus(op->unit)->refusals;
     if (op->refusal.status != STATUS_GOOD)
-        refusals_merge(&remote_unit_nexus(op->unit)->refusals, &op->refusals,
-                       op->unit->device.info.name, &op->refusal);
+        refusals_merge(known, &op->refusals, op->unit->device.info.name, &op->refusal);
+    op->unit->device.zero_declined |= known->refused[FEATURE_WRITE_SAME];
 }
 
 /* Returns false, having ended the request, if the unit has no command for it. */

@@ -368,6 +368,7 @@ static void the_unmap_bit_needs_a_promise_of_zeros(void **state)
 
     ALWAYS(BYTES(0x93), .sense_code = 0x052000);
     assert_done(PERFORM(device, .op = IO_ZERO, .lba = 1500, .blocks = 30));
+    assert_true(device->zero_declined);
     unsigned sent = count_of(0x93);
     assert_done(PERFORM(device, .op = IO_ZERO, .lba = 1500, .blocks = 30));
     assert_int_equal(count_of(0x93), sent);

@@ -99,16 +99,20 @@ jobs_use_the_url() {
 }
 
 # A command that is restarted after SIGCONT shows in the array's count, which is in whole MiB.
+# The slow link keeps commands in flight for long enough to be hit.
 stopping_repeats_no_command() {
     local counter=/sys/kernel/config/target/core/fileio_0/fc/statistics/scsi_lu/read_mbytes
-    local before pid
+    local before pid stops=0
+    modprobe sch_netem
+    tc qdisc add dev fc0 root netem rate 10mbit limit 100000
     before=$(<$counter)
-    setpriv --bounding-set -sys_rawio xcopyctl copy --standalone "fc://$wwpn/1" "$SCRATCH/again.img" &
+    setpriv --bounding-set -sys_rawio \
+        xcopyctl copy --standalone "fc://$wwpn/1" "$SCRATCH/again.img" &>/dev/null &
     pid=$!
-    while kill -STOP $pid 2>/dev/null; do
-        sleep 0.005
+    while ((stops++ < 40)) && kill -STOP $pid 2>/dev/null; do
+        sleep 0.01
         kill -CONT $pid 2>/dev/null || break
-        sleep 0.005
+        sleep 0.1
     done
     wait $pid
     assert_image_pattern "$SCRATCH/again.img" 0 "$disk_bytes" 4 0

@@ -28,7 +28,9 @@ static const char *const limit_names[] = {
     [LIMIT_UNMAP] = "UNMAP",
 };
 
-bool reply_is_refusal(const struct reply *reply)
+/* Whether @reply may only mean "not this way". A medium error, a full pool, write protection and a
+ * reservation do not. */
+static bool reply_is_refusal(const struct reply *reply)
 {
     struct scsi_result result = reply_decode(reply);
     return result.status == STATUS_CHECK_CONDITION && !result.deferred &&

@@ -33,10 +33,6 @@ struct refusals {
     uint32_t max_blocks[LIMIT_COUNT]; /* 0 while no size was refused */
 };
 
-/* Whether @reply may only mean "not this way". A medium error, a full pool, write protection and a
- * reservation do not. */
-bool reply_is_refusal(const struct reply *reply);
-
 /* Rules out the way in which @command, for @blocks blocks of @block_len bytes, was refused. Returns
  * false if there is nothing to rule out. Transfers of @proven_blocks have worked before. */
 bool refusals_learn(struct refusals *refusals, const struct link_command *command, uint64_t blocks,
