@@ -7,8 +7,10 @@
 
 struct lasting_device {
     struct device device;
-    struct device *stack;
-    unsigned counted; /* of the stack's interruptions */
+    struct device *stack, *disk;
+    unsigned counted; /* of the disk's interruptions */
+    LIST_HEAD(, suspension) suspensions;
+    bool drained;
 };
 
 struct forwarding {
@@ -25,16 +27,21 @@ struct device *lasting_device_stack(const struct device *device)
     return lasting_of(device)->stack;
 }
 
+struct device *lasting_device_disk(const struct device *device)
+{
+    return lasting_of(device)->disk;
+}
+
 void lasting_device_refresh(struct device *device)
 {
     struct lasting_device *lasting = lasting_of(device);
-    const struct device *stack = lasting->stack;
+    const struct device *disk = lasting->disk;
 
-    device->stale = stack && stack->stale;
-    device->unreachable = !stack || stack->unreachable;
-    if (stack) {
-        device->interruptions += stack->interruptions - lasting->counted;
-        lasting->counted = stack->interruptions;
+    device->stale = disk && disk->stale;
+    device->unreachable = !disk || disk->unreachable;
+    if (disk) {
+        device->interruptions += disk->interruptions - lasting->counted;
+        lasting->counted = disk->interruptions;
     }
 }
 
@@ -78,6 +85,7 @@ static uint64_t copy_limit(const struct device *destination, const struct device
 static void destroy(struct device *device)
 {
     device_unref(lasting_device_stack(device));
+    device_unref(lasting_device_disk(device));
     free(lasting_of(device));
 }
 
@@ -96,28 +104,82 @@ struct device *lasting_device_new(struct loop *loop)
     return NULL;
 }
 
-void lasting_device_set_stack(struct device *device, struct device *stack)
+void lasting_device_set_stack(struct device *device, struct device *stack, struct device *disk)
 {
     struct lasting_device *lasting = lasting_of(device);
-    struct device *previous = lasting->stack;
+    struct device *previous = lasting->stack, *previous_disk = lasting->disk;
 
     /* Requests that are waiting count in the blocks that it had. */
     assert(device->info.block_len == 0 || device->info.block_len == stack->info.block_len);
     lasting_device_refresh(device);
     lasting->stack = device_ref(stack);
-    lasting->counted = stack->interruptions;
+    lasting->disk = device_ref(disk);
+    lasting->counted = disk->interruptions;
     layer_set_info(device, &stack->info);
     device->info.other_writer[0] = '\0'; /* it would not stay true */
     lasting_device_refresh(device);
     device_unref(previous);
+    device_unref(previous_disk);
 }
 
 void lasting_device_drop_stack(struct device *device)
 {
-    struct device *stack = lasting_device_stack(device);
+    struct lasting_device *lasting = lasting_of(device);
+    struct device *stack = lasting->stack, *disk = lasting->disk;
 
     device->interruptions += stack != NULL;
-    lasting_of(device)->stack = NULL;
+    lasting->stack = lasting->disk = NULL;
     lasting_device_refresh(device);
     device_unref(stack);
+    device_unref(disk);
+}
+
+static void tell_owner(struct deferred *notice)
+{
+    struct suspension *suspension = CONTAINER_OF(notice, struct suspension, notice);
+
+    if (suspension->drained)
+        suspension->drained(suspension);
+}
+
+static void on_drained(void *context)
+{
+    struct lasting_device *lasting = context;
+    struct suspension *suspension;
+
+    lasting->drained = true;
+    LIST_FOREACH (suspension, &lasting->suspensions, link)
+        loop_defer(lasting->device.loop, &suspension->notice, tell_owner);
+}
+
+void lasting_device_suspend(struct device *device, struct suspension *suspension,
+                            void (*drained)(struct suspension *))
+{
+    struct lasting_device *lasting = lasting_of(device);
+
+    if (LIST_EMPTY(&lasting->suspensions))
+        device_suspend(device, on_drained, lasting);
+    if (!suspension->device) {
+        suspension->device = device_ref(device);
+        LIST_INSERT_HEAD(&lasting->suspensions, suspension, link);
+    }
+    suspension->drained = drained;
+    if (lasting->drained)
+        loop_defer(device->loop, &suspension->notice, tell_owner);
+}
+
+void suspension_end(struct suspension *suspension)
+{
+    struct device *device = suspension->device;
+
+    if (!device)
+        return;
+    deferred_cancel(&suspension->notice);
+    LIST_REMOVE(suspension, link);
+    suspension->device = NULL;
+    if (LIST_EMPTY(&lasting_of(device)->suspensions)) {
+        lasting_of(device)->drained = false;
+        device_resume(device);
+    }
+    device_unref(device);
 }

@@ -12,7 +12,6 @@
 #include "daemon/luns/lun.h"
 
 #include "aliases/resolver.h"
-#include "daemon/luns/lasting_device.h"
 #include "daemon/luns/recorded_disk.h"
 
 #include <assert.h>
@@ -63,7 +62,7 @@ static void poll_later(struct lun *lun)
 
 static void end_attempt(struct lun *lun)
 {
-    device_resume(lun->lasting);
+    suspension_end(&lun->suspension);
     if (timer_armed(&lun->patience)) {
         timer_stop(&lun->patience);
         tell(lun, LUN_OPENING_ENDED);
@@ -84,11 +83,52 @@ static void withdraw_device(struct lun *lun)
     lun->retry_ms = RETRY_MIN_MS;
 }
 
+static void stack_on(struct lun *lun, struct device *disk)
+{
+    struct device *top = disk;
+    struct lun_layer *layer;
+
+    if (!disk && !lasting_device_stack(lun->lasting))
+        return;
+    TAILQ_FOREACH (layer, &lun->layers, link)
+        top = layer->stack(layer, top);
+    if (disk)
+        lasting_device_set_stack(lun->lasting, top, disk);
+    else
+        lasting_device_drop_stack(lun->lasting);
+}
+
+void lun_restack(struct lun *lun)
+{
+    stack_on(lun, lasting_device_disk(lun->lasting));
+}
+
+void lun_add_layer(struct lun *lun, struct lun_layer *layer)
+{
+    if (layer->is_lowest)
+        TAILQ_INSERT_HEAD(&lun->layers, layer, link);
+    else
+        TAILQ_INSERT_TAIL(&lun->layers, layer, link);
+}
+
+void lun_remove_layer(struct lun *lun, struct lun_layer *layer)
+{
+    TAILQ_REMOVE(&lun->layers, layer, link);
+}
+
+static void close_layers(struct lun *lun)
+{
+    for (struct lun_layer *layer; (layer = TAILQ_FIRST(&lun->layers));) {
+        lun_remove_layer(lun, layer);
+        layer->closed(layer);
+    }
+}
+
 static void become_not_ready(struct lun *lun, const struct errmsg *reason)
 {
     abandon_attempt(lun);
     withdraw_device(lun);
-    lasting_device_drop_stack(lun->lasting);
+    stack_on(lun, NULL);
     if (strcmp(lun->not_ready.text, reason->text) != 0)
         log_warning("LUN %u is not ready: %s", lun->config->number, reason->text);
     lun->not_ready = *reason;
@@ -123,9 +163,9 @@ static void record_disk(struct lun *lun)
     }
 }
 
-static void become_ready(void *context)
+static void become_ready(struct suspension *suspension)
 {
-    struct lun *lun = context;
+    struct lun *lun = CONTAINER_OF(suspension, struct lun, suspension);
     const struct device_info *old = lun->disk, *new = &lun->found->info;
     bool known = old->blocks > 0;
 
@@ -137,7 +177,7 @@ static void become_ready(void *context)
         tell(lun, LUN_PROVISIONING_CHANGED);
 
     lun->found->unreachable = false; /* it may be the one that we gave up on, now answering again */
-    lasting_device_set_stack(lun->lasting, lun->found);
+    stack_on(lun, lun->found);
     abandon_attempt(lun);
     record_disk(lun);
     lun->device = lun->lasting;
@@ -155,7 +195,7 @@ static void patience_ended(struct timer *timer)
 
     lun->seen_not_ready = true;
     if (!lun->found)
-        device_resume(lun->lasting);
+        suspension_end(&lun->suspension);
     tell(lun, LUN_OPENING_ENDED);
 }
 
@@ -164,8 +204,8 @@ static void begin_opening(struct lun *lun)
 {
     abandon_attempt(lun);
     withdraw_device(lun);
-    device_suspend(lun->lasting, NULL, NULL);
-    lasting_device_drop_stack(lun->lasting);
+    lasting_device_suspend(lun->lasting, &lun->suspension, NULL);
+    stack_on(lun, NULL);
     errmsg_set(&lun->not_ready, 0, "%s is being opened", lun->config->device);
     if (!timer_armed(&lun->patience))
         tell(lun, LUN_OPENING);
@@ -257,7 +297,7 @@ static void attempt_failed(struct lun *lun, const struct errmsg *errmsg)
 
 static void attempt_succeeded(struct lun *lun, struct device *device)
 {
-    const struct device *present = lasting_device_stack(lun->lasting);
+    const struct device *present = lasting_device_disk(lun->lasting);
     /* A path that has given no cause for doubt is not traded for another, unless the disk has
      * grown. */
     bool keep = present && !present->stale && (present == device || !lun->missed_ns) &&
@@ -274,7 +314,7 @@ static void attempt_succeeded(struct lun *lun, struct device *device)
         if (present)
             begin_opening(lun);
         lun->found = device_ref(device);
-        device_suspend(lun->lasting, become_ready, lun);
+        lasting_device_suspend(lun->lasting, &lun->suspension, become_ready);
     }
 }
 
@@ -340,6 +380,7 @@ struct lun *lun_new(struct services *services, struct config *config, const stru
                          .config_owner = config_ref(config),
                          .lasting = lasting,
                          .retry_ms = RETRY_MIN_MS };
+    TAILQ_INIT(&lun->layers);
     record->reservations = record->disk = NULL;
     return lun;
 }
@@ -355,6 +396,7 @@ void lun_unref(struct lun *lun)
     if (!lun || --lun->references > 0)
         return;
     assert(!lun->peers);
+    close_layers(lun);
     device_unref(lun->lasting);
     lun_record_done(&lun->record);
     config_unref(lun->config_owner);
@@ -422,6 +464,9 @@ void lun_close(struct lun *lun)
     lun->needs_operator = false;
     LIST_REMOVE(lun, link);
     lun->peers = NULL;
+    if (!TAILQ_EMPTY(&lun->layers))
+        stack_on(lun, NULL);
+    close_layers(lun);
 }
 
 bool lun_is_ready(const struct lun *lun)

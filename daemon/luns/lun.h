@@ -5,6 +5,7 @@
 #pragma once
 
 #include "daemon/config/config.h"
+#include "daemon/luns/lasting_device.h"
 #include "daemon/services.h"
 #include "daemon/state/lun_records.h"
 
@@ -18,6 +19,19 @@ enum lun_event {
     LUN_PROVISIONING_CHANGED,
 };
 
+/* What a move or a snapshot keeps on a LUN. One that only has to hear of writes, or to delay them,
+ * watches lun->lasting and adds no device to the stack. */
+struct lun_layer {
+    /* Called whenever the stack is built, from the disk up, while the LUN is drained. Returns the
+     * device to put over @beneath, which the layer keeps alive, or else @beneath. When the LUN lets
+     * go of its disk, it is called with NULL, and returns that; requests may still be running. */
+    struct device *(*stack)(struct lun_layer *layer, struct device *beneath);
+    /* The LUN is going out of use, by a reload or at shutdown. The layer is removed already. */
+    void (*closed)(struct lun_layer *layer);
+    bool is_lowest; /* the mirror, so that all other layers see one disk throughout a move */
+    TAILQ_ENTRY(lun_layer) link;
+};
+
 struct lun {
     struct lun_record record;        /* its reservations are those that the LUN began with */
     const struct lun_config *config; /* replaced by a reload */
@@ -25,6 +39,7 @@ struct lun {
     const struct device_info *disk;  /* as it was last open; all zeros if it never was */
     struct errmsg not_ready;         /* why there is no @device */
     bool needs_operator;             /* a disk is there, and it is the wrong one */
+    struct device *lasting;          /* also while it has no stack, and at first no size */
 
     /* The rest is lun.c's. */
     LIST_ENTRY(lun) link;
@@ -34,7 +49,8 @@ struct lun {
     struct config *config_owner;
     void (*listener)(void *context, enum lun_event event);
     void *context;
-    struct device *lasting;
+    TAILQ_HEAD(, lun_layer) layers; /* from the disk up */
+    struct suspension suspension;
     struct device *found; /* accepted, and waiting for @lasting to drain */
     struct lookup *lookup;
     struct timer next_attempt;
@@ -65,8 +81,16 @@ void lun_configure(struct lun *lun, struct lun_list *peers, struct config *confi
                    const struct lun_config *line);
 /* Lets go of the disk if it has been found stale or unreachable. */
 void lun_check(struct lun *lun);
-/* For good. Whoever still has a reference to its device can go on using that. */
+/* For good. Whoever still has a reference to its device can go on using that, unless it had
+ * layers, which would miss the writes. */
 void lun_close(struct lun *lun);
+
+/* At start-up, add layers to the prepared LUNs before the server is configured, so that no write
+ * passes without them. Later, a change to the stack takes effect with lun_restack(). */
+void lun_add_layer(struct lun *lun, struct lun_layer *layer);
+void lun_remove_layer(struct lun *lun, struct lun_layer *layer);
+/* For a LUN that has drained; see lasting_device_suspend(). Does nothing if it has no disk. */
+void lun_restack(struct lun *lun);
 
 static inline bool lun_in_use(const struct lun *lun)
 {

@@ -64,7 +64,7 @@ static bool has_log(const struct database *database)
     return stat(path, &status) == 0 && status.st_size > 0;
 }
 
-static int sync_folder_of(const char *path)
+int sync_folder_of(const char *path)
 {
     char folder[PATH_ROOM];
 

@@ -21,6 +21,15 @@ void database_close(struct database *database);
 /* Puts SQLite's @result, from the latest call, in words. Returns a negative errno. */
 int database_errmsg(const struct database *database, int result, struct errmsg *errmsg);
 
+/* Makes the name @path, or its removal, durable. Returns 0 or a negative errno. */
+int sync_folder_of(const char *path);
+
+/* See log_marker.c. NULL when out of memory. Closing runs the loop. */
+struct log_marker *log_marker_open(struct loop *loop, const struct database *database);
+void log_marker_close(struct log_marker *marker);
+bool log_marker_is_usable(const struct log_marker *marker);
+struct log_marker *state_log_marker(const struct state *state);
+
 /* The version that this release writes. */
 int schema_version(void);
 /* Brings @db from version @from, which is 0 for an empty one, up to date in one transaction. */

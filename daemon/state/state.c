@@ -19,6 +19,7 @@ struct state {
     struct loop *loop;
     struct workers *thread;
     struct database database;
+    struct log_marker *log_marker;
     struct task_list waiting;
     struct task_list batch; /* the thread's while @busy */
     struct work work;
@@ -178,6 +179,10 @@ int state_open(struct loop *loop, const char *path, struct state **out, struct e
 
     if (!state || !thread)
         errmsg_set(errmsg, error, "out of memory");
+    if (!error && !(state->log_marker = log_marker_open(loop, &state->database))) {
+        database_close(&state->database);
+        error = errmsg_set(errmsg, -ENOMEM, "out of memory");
+    }
     if (error) {
         if (thread)
             workers_free(thread);
@@ -199,9 +204,15 @@ void state_close(struct state *state)
     if (!state)
         return;
     drain(state);
+    log_marker_close(state->log_marker);
     workers_free(state->thread);
     database_close(&state->database);
     free(state);
+}
+
+struct log_marker *state_log_marker(const struct state *state)
+{
+    return state->log_marker;
 }
 
 uint16_t state_isid_qualifier(const struct state *state)

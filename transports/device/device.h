@@ -245,5 +245,9 @@ struct write_watch {
 void device_watch(struct device *device, struct write_watch *watch, write_watch_fn *writing);
 /* Harmless on one that is not in use. */
 void write_watch_stop(struct write_watch *watch);
+/* Calls @visit for each running write that a watch of @device would hear of. */
+void device_visit_running_writes(const struct device *device,
+                                 void (*visit)(void *context, const struct write_notice *),
+                                 void *context);
 /* Some watch may now let a write start that it has delayed. */
 void write_watch_retry(void);

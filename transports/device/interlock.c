@@ -115,6 +115,19 @@ static bool is_drained(const struct device *device)
     return true;
 }
 
+void device_visit_running_writes(const struct device *device,
+                                 void (*visit)(void *context, const struct write_notice *),
+                                 void *context)
+{
+    struct write_notice notice;
+    const struct io *io;
+
+    TAILQ_FOREACH (io, &running, interlock.link) {
+        if (io_writes(io) && describe_write(io, device, &notice))
+            visit(context, &notice);
+    }
+}
+
 static void stop_draining(struct device *device)
 {
     if (device->interlock.drained)

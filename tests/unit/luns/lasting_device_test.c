@@ -48,7 +48,7 @@ static void set_stack(struct device *device, struct device *stack)
 
     device_suspend(device, on_drained, &idle);
     assert_true(loop_run_until(rig.world.loop, &idle));
-    lasting_device_set_stack(device, stack);
+    lasting_device_set_stack(device, stack, stack);
     device_resume(device);
 }
 
@@ -196,7 +196,7 @@ static void requests_wait_for_the_next_stack(void **state)
     settle();
     assert_int_equal(cancelled->fault, FAULT_CANCELLED);
     assert_int_equal(rig.world.started, 1);
-    lasting_device_set_stack(lasting, disks[NEW]);
+    lasting_device_set_stack(lasting, disks[NEW], disks[NEW]);
     device_resume(lasting);
     settle();
     assert_true(completions == 4 && after->fault == FAULT_NONE && flush->fault == FAULT_NONE);
@@ -257,7 +257,7 @@ static void range_locks_hold_across_changes_of_stack(void **state)
         assert_int_equal(rig.world.in_flight, 0);
         bytes[!current][0] = bytes[current][0];
         current = !current;
-        lasting_device_set_stack(lasting, disks[current]);
+        lasting_device_set_stack(lasting, disks[current], disks[current]);
         device_resume(lasting);
     }
     assert_int_equal(bytes[current][0], 200);

@@ -1,1 +1,1 @@
-programs += files('lasting_device_test.c')
+programs += files('intent_log_test.c', 'lasting_device_test.c')
