@@ -102,10 +102,10 @@ static struct identity_match compare_bases(const struct identity *a, const struc
         return unknown(EVIDENCE_NAME, "they have the same name, at different addresses");
     if (!one_size)
         return different("their sizes differ");
-    if (a->subsystem[0] && b->subsystem[0] && a->block_len != b->block_len)
-        return different("their block sizes differ");
+    /* One backing store can be served in two block sizes, though that is far less likely. */
     if (one_designator)
-        return unknown(EVIDENCE_DESIGNATOR, "they report the same designator");
+        return unknown(a->block_len == b->block_len ? EVIDENCE_DESIGNATOR : EVIDENCE_SIZE,
+                       "they report the same designator");
     if (agree(a->mark, b->mark))
         return unknown(EVIDENCE_NAME, "they have the same inode or device name");
     if (is_file(a) && is_file(b))
