@@ -13,6 +13,7 @@ sources += files(
   'resolve/by_portal.c',
   'resolve/coverage.c',
   'resolve/designator_cache.c',
+  'resolve/enumerate.c',
   'resolve/lookup.c',
   'resolve/name_cache.c',
   'resolve/route_list.c',

@@ -70,3 +70,22 @@ struct lookup_request {
 struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_request *request);
 /* No callback runs after this. Not to be called from the look-up's own callbacks. */
 void lookup_abandon(struct lookup *lookup);
+
+/* A target that a portal offers. */
+struct offered_target {
+    struct locator locator; /* with the host as it was given, unless the target is elsewhere */
+    struct netaddr address;
+    struct builder luns;  /* a uint64_t for each */
+    struct errmsg errmsg; /* empty unless its LUNs could not be listed */
+};
+
+struct enumeration;
+/* @errmsg is NULL if the portal answered. All is valid during the call. */
+typedef void enumerated_fn(void *context, const struct offered_target *targets, size_t count,
+                           const struct errmsg *errmsg);
+
+/* Lists the targets at @host and their LUNs, with the rights to every array. NULL when out of
+ * memory. Otherwise @done runs once, later, unless it is abandoned first. */
+struct enumeration *resolver_enumerate(struct resolver *resolver, const struct endpoint *host,
+                                       enumerated_fn *done, void *context);
+void enumeration_abandon(struct enumeration *enumeration);

@@ -10,7 +10,6 @@ subdir('commands')
 subdir('jobs')
 subdir('service')
 subdir('service/control')
-subdir('cli')
 
 daemon = declare_dependency(
   link_with: static_library('daemon', sources, include_directories: root, dependencies: libraries),
@@ -18,6 +17,9 @@ daemon = declare_dependency(
   dependencies: copyengine,
 )
 
+subdir('cli')
+
 foreach name, main : mains
-  executable(name, main, dependencies: daemon, install: true, install_dir: program_dirs[name])
+  parts = name == 'xcopyctl' ? cli : daemon
+  executable(name, main, dependencies: parts, install: true, install_dir: program_dirs[name])
 endforeach

@@ -1,6 +1,8 @@
 /* The long-lived parts of the daemon, for the modules that need more than one of them. */
 #pragma once
 
+#include <stddef.h>
+
 struct services {
     struct loop *loop;
     struct buffer_pool *buffers;
@@ -14,4 +16,5 @@ struct services {
     struct server *server;
     struct jobs *jobs;
     struct reloader *reloader;
+    size_t inspections; /* under way for xcopyctl; each may hold a device */
 };

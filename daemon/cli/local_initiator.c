@@ -30,7 +30,7 @@ static int read_line_of(const char *path, const char *name, char *out, size_t si
 static int read_login(const struct login_option *login, const char *prefix, struct chap *out,
                       struct errmsg *errmsg)
 {
-    if (!login->user && !login->secret_file)
+    if ((!login->user && !login->secret_file) || out->secret[0])
         return 0;
     if (!login->user || !login->secret_file)
         return errmsg_set(errmsg, -EINVAL, "--%schap-user and --%schap-secret-file go together",
@@ -48,11 +48,11 @@ static int read_login(const struct login_option *login, const char *prefix, stru
     return error;
 }
 
+/* Once for the whole process, as a secret's file may be a pipe. */
 static int read_logins(struct local_initiator *initiator, const struct options *options,
                        struct errmsg *errmsg)
 {
-    struct chap *chap = initiator->chap;
-    struct chap *mutual = initiator->mutual_chap;
+    static struct chap chap[LOGIN_ROLES], mutual[LOGIN_ROLES];
     if (read_login(&options->chap, "", &chap[LOGIN_MANAGER], errmsg) < 0 ||
         read_login(&options->mutual_chap, "mutual-", &mutual[LOGIN_MANAGER], errmsg) < 0 ||
         read_login(&options->source_chap, "source-", &chap[LOGIN_SOURCE], errmsg) < 0 ||
@@ -61,11 +61,10 @@ static int read_logins(struct local_initiator *initiator, const struct options *
         return -EINVAL;
     if (options->mutual_chap.user && !options->chap.user)
         return errmsg_set(errmsg, -EINVAL, "--mutual-chap-user needs --chap-user");
-    for (size_t role = 0; options->standalone && role < LOGIN_MANAGER; role++) {
-        if (!chap[role].user[0]) {
-            chap[role] = chap[LOGIN_MANAGER];
-            mutual[role] = mutual[LOGIN_MANAGER];
-        }
+    for (size_t role = 0; role < LOGIN_ROLES; role++) {
+        size_t from = options->via.count == 0 && !chap[role].user[0] ? LOGIN_MANAGER : role;
+        initiator->chap[role] = chap[from];
+        initiator->mutual_chap[role] = mutual[from];
     }
     return 0;
 }
@@ -149,6 +148,21 @@ bool host_has_fibre_channel(void)
     bool has_port = glob(HBA_NAME_FILES, 0, NULL, &found) == 0;
     globfree(&found);
     return has_port;
+}
+
+int local_initiator_check_reach(const struct locator *locator, struct errmsg *errmsg)
+{
+    char name[DEVICE_NAME_SIZE];
+    locator_format(locator, name, sizeof(name));
+    if (locator->kind != LOCATE_PATH && !is_self_contained(locator))
+        return errmsg_set(errmsg, -EINVAL,
+                          "only the daemon can find %s; without it, give an address, a WWPN or a "
+                          "path",
+                          name);
+    if (locator->kind == LOCATE_FC && !host_has_fibre_channel())
+        return errmsg_set(errmsg, -ENODEV, "cannot reach %s: this host has no Fibre Channel port",
+                          name);
+    return 0;
 }
 
 static bool add_every_hba(struct fabric *fabric, const struct locator *locator)
@@ -235,4 +249,15 @@ struct resolver *local_initiator_reach(struct local_initiator *initiator,
     if (resolver)
         initiator->resolvers[initiator->resolver_count++] = resolver;
     return resolver;
+}
+
+void local_initiator_release(struct local_initiator *initiator, struct resolver *resolver)
+{
+    for (size_t i = 0; i < initiator->resolver_count; i++) {
+        if (initiator->resolvers[i] == resolver) {
+            initiator->resolvers[i] = initiator->resolvers[--initiator->resolver_count];
+            resolver_free(resolver);
+            return;
+        }
+    }
 }

@@ -41,7 +41,11 @@ void local_initiator_close(struct local_initiator *initiator);
 /* Whether this host could reach it with no configuration. */
 bool is_self_contained(const struct locator *locator);
 bool host_has_fibre_channel(void);
+/* Returns 0, -EINVAL if only a daemon could find the device, or -ENODEV. */
+int local_initiator_check_reach(const struct locator *locator, struct errmsg *errmsg);
 /* A resolver for that one target, so that no other is sent its secret or taken for it. The
  * initiator owns it. NULL when out of memory. */
 struct resolver *local_initiator_reach(struct local_initiator *initiator,
                                        const struct locator *locator, enum login_role role);
+/* Frees one early, when its devices and look-ups are gone. Accepts NULL. */
+void local_initiator_release(struct local_initiator *initiator, struct resolver *resolver);

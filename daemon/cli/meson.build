@@ -1,5 +1,9 @@
-sources += files(
+cli_sources = files(
+  'contents.c',
   'control_socket.c',
+  'device_names.c',
+  'disk_commands.c',
+  'inspector.c',
   'job_commands.c',
   'options.c',
   'output.c',
@@ -15,6 +19,13 @@ sources += files(
   'via/setup.c',
   'via/via.c',
   'via/wire.c',
+)
+
+# A library of its own, so that the daemon does not link libblkid, which parses disks' bytes.
+cli_dependencies = [daemon, dependency('blkid', include_type: 'system')]
+cli = declare_dependency(
+  link_with: static_library('cli', cli_sources, dependencies: cli_dependencies),
+  dependencies: cli_dependencies,
 )
 mains += {'xcopyctl': files('xcopyctl.c')}
 

@@ -57,7 +57,7 @@ void print_json(const json_t *json)
     putchar('\n');
 }
 
-static void format_plain(const json_t *row, const char *key, struct cell *out)
+void format_plain(const json_t *row, const char *key, struct cell *out)
 {
     const json_t *value = json_object_get(row, key);
     size_t index;

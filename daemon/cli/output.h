@@ -24,6 +24,7 @@ struct column {
     void (*format)(const json_t *row, const char *key, struct cell *out);
 };
 
+void format_plain(const json_t *row, const char *key, struct cell *out);
 void format_size(const json_t *row, const char *key, struct cell *out);
 /* @note, if not NULL, may add a line under each row. */
 void print_table(const json_t *rows, const struct column *columns, size_t count,

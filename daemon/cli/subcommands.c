@@ -17,6 +17,15 @@
 
 /* clang-format off */
 const struct subcommand subcommands[] = {
+    { "discover", "HOST[:PORT]", LOGIN_OPTIONS, .needs_no_daemon = true, .run = run_discover,
+      .summary = "list an array's LUNs, and what they hold",
+      .examples = "discover 192.0.2.20\n"
+                  "# As another initiator, and with a login\n"
+                  "discover san1 --initiator iqn.2026-12.org.example:host1 \\\n"
+                  "    --chap-user host1 --chap-secret-file host1.secret" },
+    { "info", "DEVICE", LOGIN_OPTIONS, .needs_no_daemon = true, .run = run_info,
+      .summary = "show what a disk is, and what it holds",
+      .examples = "info iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1\ninfo lun:1 --json" },
     { "copy", "SRC DST", WRITE_OPTIONS "via", .run = run_copy,
       .summary = "copy a disk, or a range of it",
       .examples = "# Save a LUN to a file, with no daemon\n"

@@ -59,6 +59,8 @@ struct errmsg subcommands_taking(const struct option_row *option);
 /* With a NULL @command, the overview. */
 void print_usage(const struct subcommand *command);
 
+int run_discover(const struct options *options);
+int run_info(const struct options *options);
 int run_copy(const struct options *options); /* and rebuild */
 int run_jobs(const struct options *options);
 int run_wait(const struct options *options);

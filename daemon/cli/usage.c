@@ -50,7 +50,8 @@ static void print_examples(const struct subcommand *command)
         size_t len = strcspn(line, "\n");
         const char *end = memmem(line, len, "| ", 2);
         /* In a pipeline that feeds it, the example names the program itself. */
-        bool is_whole = line[0] == '#' || (end && strncmp(end + 2, "xcopyctl", 8) == 0);
+        bool is_whole =
+            line[0] == '#' || line[0] == ' ' || (end && strncmp(end + 2, "xcopyctl", 8) == 0);
         printf("    %s%.*s\n", is_whole ? "" : "xcopyctl ", (int)len, line);
         line += len + (line[len] == '\n');
     }

@@ -7,6 +7,6 @@ subdir('proxy')
 subdir('wire')
 
 testlib = declare_dependency(
-  link_with: static_library('testlib', sources, dependencies: [daemon, cmocka]),
-  dependencies: [daemon, cmocka],
+  link_with: static_library('testlib', sources, dependencies: [cli, cmocka]),
+  dependencies: [cli, cmocka],
 )

@@ -248,6 +248,9 @@ void control_close(struct control *control)
     struct control_client *next;
     TAILQ_FOREACH_SAFE (client, &control->clients, link, next)
         drop(client);
+    struct services *services = control->services;
     unlink(control->address.sun_path);
     acceptor_close(&control->acceptor, listener_closed);
+    while (services->inspections > 0 && loop_step(services->loop))
+        continue;
 }

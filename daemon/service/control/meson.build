@@ -1,5 +1,7 @@
 sources += files(
   'control.c',
+  'inspect_requests.c',
+  'inspection.c',
   'job_requests.c',
   'metrics.c',
   'reload_request.c',

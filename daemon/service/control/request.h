@@ -49,6 +49,8 @@ void handle_ports(struct request *request);
 void handle_luns(struct request *request);
 void handle_aliases(struct request *request);
 void handle_resolve(struct request *request);
+void handle_inspect(struct request *request);
+void handle_discover(struct request *request);
 void handle_metrics(struct request *request);
 void handle_reload(struct request *request);
 

@@ -7,11 +7,12 @@ static const struct {
     const char *command;
     void (*handle)(struct request *request);
 } handlers[] = {
-    { "start", handle_start },     { "jobs", handle_jobs },       { "job", handle_job },
-    { "pause", handle_pause },     { "resume", handle_resume },   { "cancel", handle_cancel },
-    { "status", handle_status },   { "ports", handle_ports },     { "luns", handle_luns },
-    { "aliases", handle_aliases }, { "resolve", handle_resolve }, { "metrics", handle_metrics },
-    { "reload", handle_reload },   { "batch", handle_batch },
+    { "start", handle_start },       { "jobs", handle_jobs },       { "job", handle_job },
+    { "pause", handle_pause },       { "resume", handle_resume },   { "cancel", handle_cancel },
+    { "status", handle_status },     { "ports", handle_ports },     { "luns", handle_luns },
+    { "aliases", handle_aliases },   { "resolve", handle_resolve }, { "metrics", handle_metrics },
+    { "reload", handle_reload },     { "batch", handle_batch },     { "inspect", handle_inspect },
+    { "discover", handle_discover },
 };
 
 void request_dispatch(struct request *request, const char *line, size_t len)

@@ -67,6 +67,8 @@ static bool touches_no_file(struct view line)
             harmless &=
                 !locator_parse(spec->disks[i].name, &locator, NULL) && locator.kind != LOCATE_PATH;
     }
+    if (strcmp(json_text_at(json, "command"), "inspect") == 0)
+        harmless &= strncmp(json_text_at(json, "name"), "lun:", 4) == 0;
     job_spec_free(spec);
     json_decref(json);
     return harmless;

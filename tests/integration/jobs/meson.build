@@ -7,4 +7,4 @@ programs += files(
   'standalone_test.c',
   'via_test.c',
 )
-scripts += files('block_device_test.sh', 'xcopyctl_test.sh')
+scripts += files('block_device_test.sh', 'info_test.sh', 'xcopyctl_test.sh')

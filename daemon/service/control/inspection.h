@@ -1,0 +1,43 @@
+/* What `xcopyctl info`, `discover` and the guards ask about a disk, answered alike in the daemon
+ * and with --standalone. It only reads, takes no lock, and hands the bytes on unparsed: they are
+ * untrusted, and making sense of them is left to xcopyctl.
+ *
+ * The request has "name", and may have "sighting" (see file_describe_path()), "patience_ms",
+ * "details" and "extents", a list of [offset, length]. The result has the members of `info --json`
+ * that the disk itself reports, its "identity", and "data": for each extent, cut to the disk, its
+ * bytes in base64, or null with the first reason in "read_error". */
+#pragma once
+
+#include "aliases/resolver.h"
+#include "daemon/state/json.h"
+
+#define INSPECTION_MAX_EXTENTS 64
+#define INSPECTION_MAX_BYTES MIB
+
+struct inspection;
+
+/* @result is the callee's. It is NULL on failure, with @error as in struct lookup_result, or
+ * -ETIMEDOUT or -ECANCELED. @device is lent for the call. */
+typedef void inspected_fn(void *context, json_t *result, const struct device *device, int error,
+                          const struct errmsg *errmsg);
+
+struct inspection_env {
+    struct loop *loop;
+    struct resolver *resolver;
+    /* Optional; see struct lookup_request. */
+    int (*find_lun)(void *context, const struct locator *locator, const struct device *found,
+                    struct device **out, struct errmsg *errmsg);
+    inspected_fn *done;
+    void *context;
+};
+
+/* NULL when out of memory. Otherwise @env->done runs once, later, and the inspection is then gone.
+ */
+struct inspection *inspection_start(const struct inspection_env *env, json_t *request);
+/* Asks for an early end. */
+void inspection_cancel(struct inspection *inspection);
+
+/* The result of a "discover" request: the "initiators" of @fabric, and the "targets", each with its
+ * "name", its "devices" and perhaps an "error". */
+json_t *describe_offered_targets(const struct fabric *fabric, const struct offered_target *targets,
+                                 size_t count);
