@@ -84,13 +84,15 @@ static bool refresh_inventories(struct lookup *lookup)
     return waiting;
 }
 
-/* Every Fibre Channel port of an array shows the same units. Anything else that has one designator
- * twice may well be two disks. */
+/* Every Fibre Channel port of an array shows the same units, and a target may show one to several
+ * of our ports. Anything else that has one designator twice may well be two disks. */
 static bool is_one_unit(const struct listing *listings, size_t count)
 {
-    for (size_t i = 1; i < count; i++)
-        if (listings[i].where.wwpn == listings[i - 1].where.wwpn)
+    for (size_t i = 1; i < count; i++) {
+        const struct unit_address *a = &listings[i - 1].where, *b = &listings[i].where;
+        if (a->wwpn == b->wwpn && (a->port == b->port || !iscsi_name_equal(a->target, b->target)))
             return false;
+    }
     return true;
 }
 
@@ -185,7 +187,7 @@ static void open_next_location(struct lookup *lookup)
     struct locator locator = {
         .kind = where->wwpn != 0 ? LOCATE_FC : LOCATE_ISCSI,
         .lun = where->lun,
-        .port = lookup->locator.port,
+        .port = where->port != 0 ? where->port : lookup->locator.port,
         .hint.address = where->portal,
         .wwpn = where->wwpn,
     };

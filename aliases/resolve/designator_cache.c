@@ -124,6 +124,8 @@ static int compare_listings(const void *left, const void *right)
         order = compare_numbers(a->where.wwpn, b->where.wwpn);
     if (order == 0)
         order = strcasecmp(a->where.target, b->where.target);
+    if (order == 0)
+        order = compare_numbers(a->where.port, b->where.port);
     return order != 0 ? order : compare_numbers(a->where.lun, b->where.lun);
 }
 

@@ -48,6 +48,15 @@ static struct unit_address *add_target(struct scan *scan, const char *name,
     return scan->targets.failed ? NULL : (struct unit_address *)(scan->targets.data + at);
 }
 
+static void add_port(struct scan *scan, uint16_t port)
+{
+    const uint16_t *ports = (const uint16_t *)scan->ports.data;
+    for (size_t i = 0; i < scan->ports.len / sizeof(port); i++)
+        if (ports[i] == port)
+            return;
+    builder_bytes(&scan->ports, &port, sizeof(port));
+}
+
 /* A target is looked for at the portal that named it, unless it is only elsewhere in the array. */
 static void add_offers(struct scan *scan, const struct answer *answer)
 {
@@ -89,9 +98,11 @@ static void on_grace_over(struct timer *timer)
 static void on_targets(struct asker *asker, const struct answer *answer)
 {
     struct scan *scan = CONTAINER_OF(asker, struct scan, portals);
-    if (answer->failure != REMOTE_OK) {
+    if (answer->failure == REMOTE_OK)
+        add_port(scan, answer->port);
+    else
         scan->portal_errmsg = answer->errmsg;
-    } else if (!scan->portal_answered) {
+    if (answer->failure == REMOTE_OK && !scan->portal_answered) {
         scan->portal_answered = true;
         timer_start(scan->resolver->loop, &scan->grace, DISCOVERY_GRACE_MS, on_grace_over);
     }
@@ -185,8 +196,10 @@ static void find_targets(struct deferred *step)
         if (!array_takes_port(array, port, scan->port))
             continue;
         has_hba |= port->wwpn != 0;
-        if (port->wwpn == 0 && fabric->has_isns && array->network_count > 0)
+        if (port->wwpn == 0 && fabric->has_isns && array->network_count > 0) {
+            add_port(scan, port->id);
             check(scan, ask_isns(sources, &fabric->isns, port->name, "", &scan->isns, on_isns));
+        }
     }
     if (has_hba && array->wwpn_count > 0)
         check(scan, ask_fc_ports(sources, 0, &scan->fc, on_fc_paths));
@@ -217,6 +230,7 @@ static void scan_free(struct scan *scan)
 {
     builder_done(&scan->listings);
     builder_done(&scan->targets);
+    builder_done(&scan->ports);
     builder_done(&scan->fc_paths);
     builder_done(&scan->luns);
     free(scan);
@@ -224,7 +238,8 @@ static void scan_free(struct scan *scan)
 
 void scan_finish(struct scan *scan)
 {
-    if (scan->listings.failed || scan->targets.failed || scan->fc_paths.failed)
+    if (scan->listings.failed || scan->targets.failed || scan->ports.failed ||
+        scan->fc_paths.failed)
         scan_miss(scan, "out of memory");
     /* A portal may name targets that are not for us. But if all refuse, a secret is wrong. */
     if (scan->was_refused && !scan->was_admitted)

@@ -13,6 +13,7 @@ struct unit_address {
     struct netaddr portal;
     uint64_t wwpn;
     uint64_t lun;
+    uint16_t port; /* the initiator port that it was seen through; 0 for whichever works first */
 };
 
 struct listing {
@@ -30,8 +31,9 @@ struct scan;
 /* @listings are the callee's. @errmsg is NULL if nothing of the array stayed hidden. */
 typedef void scan_done_fn(void *context, struct builder listings, const struct errmsg *errmsg);
 
-/* Uses initiator port @port, or any if it is 0. Returns NULL when out of memory; otherwise @done
- * runs once, later. A scan must be abandoned before the fabric is replaced. */
+/* Uses initiator port @port, or each one if it is 0, as an array may show each other units. Returns
+ * NULL when out of memory; otherwise @done runs once, later. A scan must be abandoned before the
+ * fabric is replaced. */
 struct scan *scan_start(struct resolver *resolver, const struct array *array, uint16_t port,
                         scan_done_fn *done, void *context);
 void scan_abandon(struct scan *scan);

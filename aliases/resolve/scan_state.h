@@ -19,9 +19,11 @@ struct scan {
     bool portal_answered, isns_answered;
     struct errmsg portal_errmsg, isns_errmsg;
     struct builder targets;  /* struct unit_address, each with LUN 0 */
+    struct builder ports;    /* uint16_t: those that a portal has answered, or that ask iSNS */
     struct builder fc_paths; /* struct fc_path, one for each unit */
 
-    size_t next_target, next_lun, next_fc_path, units_seen;
+    uint16_t first_port; /* that the current target was first read through; 0 if it was not */
+    size_t next_target, next_port, next_lun, next_fc_path, units_seen;
     struct builder luns; /* of the current target */
     struct unit_address where;
     bool was_admitted, was_refused;

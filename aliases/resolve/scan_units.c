@@ -1,6 +1,10 @@
 /* The second half of a scan, one command at a time so that it never loads an array. REPORT LUNS
  * and INQUIRY work on units that are not ready or are reserved, and consume no unit attention that
- * a copy would need to see. */
+ * a copy would need to see.
+ *
+ * Each target is read through whichever initiator port works first, and then through each other
+ * port, to which the array may show other units. A port that fails then hides nothing that could
+ * be used. */
 #include "aliases/resolve/scan_state.h"
 
 #define LUN_LIST_HEADER_LEN 8
@@ -48,14 +52,15 @@ static bool has_data(struct scan *scan, const struct remote_result *result,
         result->failure == REMOTE_REDIRECTED)
         return false;
     if (result->failure != REMOTE_OK) {
-        scan_miss(scan, "%s", result->errmsg.text);
+        if (scan->where.port == 0)
+            scan_miss(scan, "%s", result->errmsg.text);
         scan->next_lun = SIZE_MAX; /* the other units would only wait for the same failure */
         return false;
     }
-    struct scsi_result scsi_result = reply_decode(reply);
-    if (!scsi_is_good(&scsi_result) && scsi_result.key != KEY_ILLEGAL_REQUEST)
-        scan_miss(scan, "a unit answered: %s", scsi_describe(&scsi_result).text);
-    return scsi_is_good(&scsi_result);
+    struct scsi_result answer = reply_decode(reply);
+    if (!scsi_is_good(&answer) && answer.key != KEY_ILLEGAL_REQUEST)
+        scan_miss(scan, "a unit answered: %s", scsi_describe(&answer).text);
+    return scsi_is_good(&answer);
 }
 
 static void on_page(void *context, const struct remote_result *result, const struct reply *reply,
@@ -82,11 +87,13 @@ static void on_luns(void *context, const struct remote_result *result, const str
         /* A target without REPORT LUNS still has LUN 0. */
         builder_zeros(&scan->luns, sizeof(uint64_t));
     }
+    if (result->failure == REMOTE_OK && scan->where.port == 0)
+        scan->first_port = result->route->port;
     scan->was_admitted |= result->failure == REMOTE_OK;
     scan_read_units(scan);
 }
 
-/* Sends @cdb to scan->place, along the routes in the resolver's scratch space. */
+/* Sends @cdb to scan->where, along the routes in the resolver's scratch space. */
 static bool ask(struct scan *scan, struct view cdb, uint32_t len, remote_reply_fn *answered)
 {
     struct resolver *resolver = scan->resolver;
@@ -111,7 +118,7 @@ static bool ask_page(struct scan *scan)
 static void route_to_target(struct scan *scan)
 {
     routes_to_subsystem(&scan->resolver->routes, &scan->resolver->coverage, &scan->where.portal,
-                        scan->where.target, scan->port);
+                        scan->where.target, scan->where.port ? scan->where.port : scan->port);
 }
 
 static bool ask_next_lun(struct scan *scan)
@@ -121,15 +128,35 @@ static bool ask_next_lun(struct scan *scan)
     return ask_page(scan);
 }
 
-static bool ask_next_target(struct scan *scan)
+static bool ask_luns(struct scan *scan)
 {
     uint8_t cdb[12] = { OP_REPORT_LUNS };
     put_be(cdb + 6, 4, LUN_LIST_BYTES);
-    scan->where = ((const struct unit_address *)scan->targets.data)[scan->next_target++];
+    scan->where.lun = 0;
     scan->luns.len = 0;
     scan->next_lun = 0;
     route_to_target(scan);
     return ask(scan, (struct view){ cdb, sizeof(cdb) }, LUN_LIST_BYTES, on_luns);
+}
+
+static bool ask_next_target(struct scan *scan)
+{
+    scan->where = ((const struct unit_address *)scan->targets.data)[scan->next_target++];
+    scan->first_port = 0;
+    scan->next_port = 0;
+    return ask_luns(scan);
+}
+
+/* Returns false if the current target has been read through every port. */
+static bool take_next_port(struct scan *scan)
+{
+    const uint16_t *ports = (const uint16_t *)scan->ports.data;
+    while (scan->first_port != 0 && scan->next_port < scan->ports.len / sizeof(*ports)) {
+        scan->where.port = ports[scan->next_port++];
+        if (scan->where.port != scan->first_port)
+            return true;
+    }
+    return false;
 }
 
 static bool ask_next_fc_path(struct scan *scan)
@@ -146,8 +173,9 @@ static bool ask_next_fc_path(struct scan *scan)
 
 static bool has_room(struct scan *scan)
 {
-    if (scan->units_seen++ < SCAN_MAX_UNITS &&
-        scan->listings.len < SCAN_MAX_LISTINGS * sizeof(struct listing))
+    size_t views = max_u64(scan->ports.len / sizeof(uint16_t), 1);
+    if (scan->units_seen++ < views * SCAN_MAX_UNITS &&
+        scan->listings.len < views * SCAN_MAX_LISTINGS * sizeof(struct listing))
         return true;
     scan_miss(scan, "it has more than %d units, or %zu designators", SCAN_MAX_UNITS,
               SCAN_MAX_LISTINGS);
@@ -159,6 +187,8 @@ void scan_read_units(struct scan *scan)
     bool asked = false;
     if (scan->next_lun < scan->luns.len / sizeof(uint64_t))
         asked = has_room(scan) && ask_next_lun(scan);
+    else if (take_next_port(scan))
+        asked = ask_luns(scan);
     else if (scan->next_target < scan->targets.len / sizeof(struct unit_address))
         asked = ask_next_target(scan);
     else if (scan->next_fc_path < scan->fc_paths.len / sizeof(struct fc_path))

@@ -15,6 +15,7 @@ struct answer {
     struct errmsg errmsg;
     struct endpoint subject; /* the name that was resolved, or the server that was asked */
     const char *initiator;   /* that asked for SendTargets */
+    uint16_t port;           /* and its port */
     void *items;
     size_t count;
 };

@@ -25,6 +25,7 @@ static void on_targets(void *context, const struct remote_result *result,
         .errmsg = result->errmsg,
         .subject.address = discovery->portal,
         .initiator = result->route->initiator,
+        .port = result->route->port,
         .items = (void *)targets,
         .count = count,
     };

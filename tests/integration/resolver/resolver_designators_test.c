@@ -200,6 +200,30 @@ static void a_named_port_searches_only_where_it_leads(void **state)
     assert_not_found(look_up(through(2, named(SHORT_NAA))), "both have");
 }
 
+/* The array is an xcopyd, since tgt shows a target's LUNs to all of its initiators. */
+static void without_a_named_port_the_units_of_every_port_are_found(void **state)
+{
+    (void)state;
+    const char *luns = "";
+    for (int lun = 1; lun <= 3; lun++)
+        luns = scratch_text("%s[lun %d]\ndevice = @DIR@/%d\nsize = %dM\nnaa = 6%031d\n", luns, lun,
+                            lun, lun, lun);
+    struct xcopyd *array = xcopyd_start("%s[host two]\ninitiator = " PORT_2_NAME "\nluns = 1, 2\n"
+                                        "[host three]\ninitiator = " PORT_3_NAME "\nluns = 1, 3\n",
+                                        luns);
+    rig_port(3, PORT_3_NAME, 0);
+    rig_port(4, "iqn.2026-12.org.example:refused", 0);
+    rig_array("masking", array->portal);
+    rig_apply();
+    for (int lun = 1; lun <= 3; lun++) {
+        struct finding *finding = look_up(named(scratch_text("naa.6%031d", lun)));
+        assert_int_equal(assert_found(finding, array->portal)->info.blocks, lun * 2048);
+        assert_true(lun == 1 || finding->result.port == lun);
+    }
+    assert_not_found(look_up(through(2, named(scratch_text("naa.6%031d", 3)))), "no array");
+    xcopyd_stop(array);
+}
+
 static void the_targets_of_a_network_come_from_isns(void **state)
 {
     (void)state;
@@ -255,6 +279,7 @@ int main(void)
         RIG_TEST(a_stale_inventory_never_yields_the_wrong_disk),
         RIG_TEST(an_offline_unit_does_not_hide_the_others),
         RIG_TEST(a_named_port_searches_only_where_it_leads),
+        RIG_TEST(without_a_named_port_the_units_of_every_port_are_found),
         RIG_TEST(the_targets_of_a_network_come_from_isns),
     };
     return cmocka_run_group_tests(tests, start_arrays, NULL);
