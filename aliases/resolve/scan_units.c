@@ -36,7 +36,8 @@ bool scan_parse_page(struct view page, const struct unit_address *where, struct 
         return false;
     struct listing listing = { .where = *where };
     while (designator_take(&rest, &listing.designator))
-        if (designator_rank(&listing.designator) > 0)
+        if (designator_rank(&listing.designator) > 0 ||
+            designator_is_vendor_specific(&listing.designator))
             builder_bytes(listings, &listing, sizeof(listing));
     /* Some arrays pad the page. */
     return rest.len < PAGE_HEADER_LEN;

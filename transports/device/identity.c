@@ -59,6 +59,9 @@ bool identity_has_designator(const struct identity *identity, const struct desig
     for (size_t i = 0; i < identity->designator_count; i++)
         if (designator_equal(&identity->designators[i], designator))
             return true;
+    for (size_t i = 0; i < identity->vendor_specific_count; i++)
+        if (designator_equal(&identity->vendor_specific[i], designator))
+            return true;
     return false;
 }
 

@@ -41,6 +41,10 @@ struct identity {
     /* The keys of what a device-mapper or RAID device is built on, at whatever addresses. */
     char members[IDENTITY_MAX_MEMBERS][LOCAL_KEY_SIZE];
     size_t member_count;
+
+    /* Only for identity_has_designator(): they are no evidence, and are not saved. */
+    struct designator vendor_specific[2];
+    size_t vendor_specific_count;
 };
 
 enum sameness {

@@ -43,6 +43,12 @@ unsigned designator_rank(const struct designator *designator)
            (designator->type == DESIGNATOR_NAA && designator->len >= NAA6_LEN);
 }
 
+bool designator_is_vendor_specific(const struct designator *designator)
+{
+    return designator->type == DESIGNATOR_VENDOR && designator->association == ASSOCIATION_UNIT &&
+           designator->len > 0 && designator->len <= CSCD_DESIGNATOR_MAX_LEN;
+}
+
 bool designator_equal(const struct designator *a, const struct designator *b)
 {
     return a->len > 0 && a->len == b->len && a->type == b->type && a->code_set == b->code_set &&

@@ -17,6 +17,7 @@ enum association {
     ASSOCIATION_DEVICE = 2
 };
 enum designator_type {
+    DESIGNATOR_VENDOR = 0,
     DESIGNATOR_T10 = 1,
     DESIGNATOR_EUI64 = 2,
     DESIGNATOR_NAA = 3,
@@ -36,6 +37,9 @@ bool vpd_page_body(struct view page, uint8_t code, struct view *out);
 bool designator_take(struct view *rest, struct designator *out);
 /* How well it names a logical unit: the higher the better, and 0 if it names something else. */
 unsigned designator_rank(const struct designator *designator);
+/* Whether it is a unit's vendor-specific designator, and fits a CSCD descriptor. A host may name
+ * the unit by it, but nothing makes it unique, so it has no rank. */
+bool designator_is_vendor_specific(const struct designator *designator);
 /* Code set, association, type, length and bytes all agree. An empty one equals nothing. */
 bool designator_equal(const struct designator *a, const struct designator *b);
 struct designator designator_naa(const uint8_t *value, uint8_t len);

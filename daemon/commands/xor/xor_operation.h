@@ -41,7 +41,7 @@ struct scsi_result xor_result_aborted(void);
  * which would XOR its data in twice or lose its difference; those become a write error. */
 struct scsi_result xor_result_unrepeatable(struct scsi_result result);
 /* 0B/0D/00: a source or the secondary failed at the addressed unit's block @lba. */
-struct scsi_result xor_result_third_party(const struct copy_result *result, uint64_t lba);
+struct scsi_result xor_result_third_party(const struct copy_result *copied, uint64_t lba);
 
 /* Logs that blocks may no longer agree with their parity, records that in the history as a copy of
  * @kind, and finishes the operation. */

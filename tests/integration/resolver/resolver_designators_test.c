@@ -1,6 +1,7 @@
 /* Finding units by designator, in the inventories of real arrays. */
 #include "tests/integration/resolver/rig.h"
 #include "tests/lib/initiator/initiator.h"
+#include "tests/lib/proxy/scripted.h"
 
 /* Of LUN 1 on any tgt that was left as it comes. The short one cannot be changed. */
 #define STOCK_NAA "naa.60000000000000000e00000000010001"
@@ -55,6 +56,28 @@ static void naa_and_t10_designators_match_exactly_or_not_at_all(void **state)
     near[5].designator.association = ASSOCIATION_PORT;
     for (size_t i = 0; i < COUNT_OF(near); i++)
         assert_false(look_up(near[i])->found);
+}
+
+static void a_vendor_specific_designator_matches_but_proves_nothing(void **state)
+{
+    (void)state;
+    struct scripted *array = scripted_start();
+    const char *portal = scripted_listen(
+        array, (struct scripted_portal){ .group = 1, .target = "iqn.2026-12.org.example:v" });
+    SCRIPT(array, .cdb = BYTES(0x12, 1, 0x83), .times = SCRIPTED_FOREVER,
+           .data = BYTES(0, 0x83, 0, 8, 0x02, 0x00, 0, 4, 'd', 'i', 's', 'k'));
+    rig_array("array", portal);
+    rig_apply();
+
+    struct locator locator = { .kind = LOCATE_DESIGNATOR,
+                               .designator = { .code_set = 2, .len = 4, .value = "disk" } };
+    struct finding *finding = look_up(locator);
+    assert_found(finding, portal);
+    assert_int_equal(finding->info.blocks, SCRIPTED_BLOCKS);
+    assert_int_equal(finding->info.identity.designator_count, 0);
+    locator.designator.value[3] = 'c';
+    assert_not_found(look_up(locator), "no array");
+    scripted_stop(array);
 }
 
 static void the_inventory_is_taken_once(void **state)
@@ -268,6 +291,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         RIG_TEST(naa_and_t10_designators_match_exactly_or_not_at_all),
+        RIG_TEST(a_vendor_specific_designator_matches_but_proves_nothing),
         RIG_TEST(the_inventory_is_taken_once),
         RIG_TEST(a_reserved_disk_is_told_from_an_absent_one),
         RIG_TEST(a_designator_that_two_arrays_report_is_refused),

@@ -50,6 +50,7 @@ struct scripted_portal {
     uint32_t window;       /* commands that it admits at once; 0 for 128 */
     uint16_t login_status; /* 0x0101 with "TargetAddress=..." in @keys redirects */
     struct view keys;      /* added to its login replies; must outlive it */
+    const char *target;    /* what it answers SendTargets with; if NULL, it hangs up */
     bool skips_security;   /* lets a login in at once, as if it had been asked to */
     bool prefers_chap;     /* takes up CHAP if it is offered, but does not insist on it */
     bool dribbles;         /* sends its login replies in pieces */

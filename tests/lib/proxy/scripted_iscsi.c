@@ -207,6 +207,18 @@ static bool serve_command(struct socket_thread *self)
     return true;
 }
 
+static void send_targets(struct socket_thread *self)
+{
+    char text[320];
+    text_format(text, sizeof(text), "TargetName=%s\nTargetAddress=127.0.0.1:%u,%u\n",
+                self->portal.target, self->port, self->portal.group);
+    size_t len = strlen(text);
+    text[strcspn(text, "\n")] = '\0';
+    text[len - 1] = '\0';
+    reply(self, (uint8_t[HEADER_LEN]){ 0x24, FINAL, [20] = 0xff, 0xff, 0xff, 0xff },
+          (struct view){ (const uint8_t *)text, len });
+}
+
 static bool serve_pdu(struct socket_thread *self)
 {
     if (!receive(self, self->header, HEADER_LEN))
@@ -227,6 +239,10 @@ static bool serve_pdu(struct socket_thread *self)
     case 0x03:
         log_in(self);
         return true;
+    case 0x04:
+        if (self->portal.target)
+            send_targets(self);
+        return self->portal.target != NULL;
     case 0x06:
         reply(self, (uint8_t[HEADER_LEN]){ 0x26, FINAL }, (struct view){ 0 });
         return true;

@@ -55,6 +55,10 @@ bool parse_vpd_serial(struct view reply, struct unit_facts *facts)
 
 static void keep_designator(struct identity *identity, const struct designator *designator)
 {
+    if (designator_is_vendor_specific(designator) &&
+        identity->vendor_specific_count < COUNT_OF(identity->vendor_specific))
+        identity->vendor_specific[identity->vendor_specific_count++] = *designator;
+
     size_t at = 0;
     while (at < identity->designator_count &&
            designator_rank(&identity->designators[at]) >= designator_rank(designator))
