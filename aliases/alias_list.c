@@ -14,14 +14,14 @@
 #define PROTOCOL_LAST_TRANSPORT 0x0f
 #define PROTOCOL_INDEPENDENT 0x80
 
-struct entry {
+struct alias_entry {
     uint64_t alias;
     struct designation designation;
 };
 
 /* Entries in order, and an open-addressed index to them that is never more than half full. */
-struct table {
-    struct entry *entries;
+struct alias_table {
+    struct alias_entry *entries;
     size_t count;
     uint32_t *slots; /* an entry's position plus one, or 0 */
     unsigned slot_bits;
@@ -29,11 +29,11 @@ struct table {
 };
 
 struct alias_list {
-    struct table table;
+    struct alias_table table;
     uint8_t *designations;
 };
 
-static bool is_null(const struct entry *entry)
+static bool is_null(const struct alias_entry *entry)
 {
     return entry->designation.protocol == PROTOCOL_INDEPENDENT;
 }
@@ -47,15 +47,15 @@ static uint64_t pick_multiplier(void)
     return random | 1;
 }
 
-static void table_done(struct table *table)
+static void table_done(struct alias_table *table)
 {
     free(table->entries);
     free(table->slots);
 }
 
-static bool table_init(struct table *table, size_t capacity)
+static bool table_init(struct alias_table *table, size_t capacity)
 {
-    *table = (struct table){ .slot_bits = 1, .multiplier = pick_multiplier() };
+    *table = (struct alias_table){ .slot_bits = 1, .multiplier = pick_multiplier() };
     while ((size_t)1 << table->slot_bits < 2 * capacity)
         table->slot_bits++;
     table->entries = calloc(capacity + 1, sizeof(*table->entries));
@@ -63,12 +63,12 @@ static bool table_init(struct table *table, size_t capacity)
     return table->entries && table->slots;
 }
 
-static size_t table_mask(const struct table *table)
+static size_t table_mask(const struct alias_table *table)
 {
     return ((size_t)1 << table->slot_bits) - 1;
 }
 
-static size_t table_home(const struct table *table, uint64_t alias)
+static size_t table_home(const struct alias_table *table, uint64_t alias)
 {
     uint64_t hash = alias * table->multiplier;
     hash = (hash ^ hash >> 32) * UINT64_C(0xd6e8feb86659fd93);
@@ -76,7 +76,7 @@ static size_t table_home(const struct table *table, uint64_t alias)
 }
 
 /* The slot that leads to @alias, or the empty one where it belongs. */
-static uint32_t *table_slot(const struct table *table, uint64_t alias)
+static uint32_t *table_slot(const struct alias_table *table, uint64_t alias)
 {
     size_t at = table_home(table, alias);
     while (table->slots[at] != 0 && table->entries[table->slots[at] - 1].alias != alias)
@@ -84,7 +84,7 @@ static uint32_t *table_slot(const struct table *table, uint64_t alias)
     return &table->slots[at];
 }
 
-static void table_put(struct table *table, const struct entry *entry)
+static void table_put(struct alias_table *table, const struct alias_entry *entry)
 {
     uint32_t *slot = table_slot(table, entry->alias);
     if (*slot == 0)
@@ -110,7 +110,7 @@ void alias_list_free(struct alias_list *list)
     free(list);
 }
 
-static bool take_entry(struct view *rest, struct entry *out)
+static bool take_entry(struct view *rest, struct alias_entry *out)
 {
     struct view header;
     if (!view_take(rest, ENTRY_HEADER_LEN, &header))
@@ -122,7 +122,7 @@ static bool take_entry(struct view *rest, struct entry *out)
 }
 
 /* Only the frame: a designation is not validated until a command uses it. */
-static struct scsi_result check_entry(const struct entry *entry, size_t offset)
+static struct scsi_result check_entry(const struct alias_entry *entry, size_t offset)
 {
     const struct designation *designation = &entry->designation;
     if (designation->protocol > PROTOCOL_LAST_TRANSPORT && !is_null(entry))
@@ -138,7 +138,7 @@ static struct scsi_result check_entries(struct view entries, size_t *count)
 {
     for (struct view rest = entries; rest.len > 0; ++*count) {
         size_t offset = HEADER_LEN + entries.len - rest.len;
-        struct entry entry;
+        struct alias_entry entry;
         if (!take_entry(&rest, &entry))
             return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
         struct scsi_result result = check_entry(&entry, offset);
@@ -149,7 +149,7 @@ static struct scsi_result check_entries(struct view entries, size_t *count)
 }
 
 /* Makes a list of its own from the entries of @draft that are not null. */
-static bool list_from_draft(struct alias_list *list, const struct table *draft)
+static bool list_from_draft(struct alias_list *list, const struct alias_table *draft)
 {
     size_t count = 0;
     size_t len = 0;
@@ -166,7 +166,7 @@ static bool list_from_draft(struct alias_list *list, const struct table *draft)
 
     uint8_t *next = list->designations;
     for (size_t i = 0; i < draft->count; i++) {
-        struct entry entry = draft->entries[i];
+        struct alias_entry entry = draft->entries[i];
         if (is_null(&entry))
             continue;
         struct view *bytes = &entry.designation.bytes;
@@ -179,13 +179,13 @@ static bool list_from_draft(struct alias_list *list, const struct table *draft)
 
 static bool apply_entries(struct alias_list *list, struct view entries, size_t count)
 {
-    struct table draft;
+    struct alias_table draft;
     struct alias_list changed = { 0 };
     bool fits = table_init(&draft, list->table.count + count);
     if (fits) {
         for (size_t i = 0; i < list->table.count; i++)
             table_put(&draft, &list->table.entries[i]);
-        for (struct entry entry; take_entry(&entries, &entry);)
+        for (struct alias_entry entry; take_entry(&entries, &entry);)
             table_put(&draft, &entry);
         fits = list_from_draft(&changed, &draft);
     }
@@ -228,7 +228,7 @@ void alias_list_report(const struct alias_list *list, struct builder *out)
     size_t length_at = builder_zeros(out, 6);
     builder_be(out, 2, count);
     for (size_t i = 0; i < count; i++) {
-        const struct entry *entry = &list->table.entries[i];
+        const struct alias_entry *entry = &list->table.entries[i];
         const struct designation *designation = &entry->designation;
         builder_be(out, 8, entry->alias);
         builder_be(out, 1, designation->protocol);
@@ -241,7 +241,7 @@ void alias_list_report(const struct alias_list *list, struct builder *out)
 
 uint64_t alias_list_describe(const struct alias_list *list, size_t index, char *out, size_t size)
 {
-    const struct entry *entry = &list->table.entries[index];
+    const struct alias_entry *entry = &list->table.entries[index];
     designation_describe(&entry->designation, out, size);
     return entry->alias;
 }
@@ -258,7 +258,7 @@ size_t alias_list_probes(const struct alias_list *list, uint64_t alias)
 {
     if (alias_list_count(list) == 0)
         return 0;
-    const struct table *table = &list->table;
+    const struct alias_table *table = &list->table;
     size_t at = (size_t)(table_slot(table, alias) - table->slots);
     return ((at - table_home(table, alias)) & table_mask(table)) + 1;
 }

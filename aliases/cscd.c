@@ -87,9 +87,7 @@ static struct scsi_result check_ipv4(const uint8_t *cscd, size_t offset)
 static struct scsi_result check_ipv6(const uint8_t *cscd, size_t offset)
 {
     if (cscd[AT_EXTENSION] != EXTENSION_TYPE)
-        return scsi_with_field_pointer(
-            scsi_check_condition(KEY_COPY_ABORTED, ASC_INVALID_FIELD_IN_LIST), FIELD_IN_LIST,
-            offset + AT_EXTENSION, NO_BIT);
+        return scsi_aborted_field(ASC_INVALID_FIELD_IN_LIST, FIELD_IN_LIST, offset + AT_EXTENSION);
     return check_tcp(cscd, offset, AT_IPV6_PROTOCOL);
 }
 
@@ -158,8 +156,7 @@ struct scsi_result cscd_check(struct view descriptor, size_t offset)
 {
     const struct cscd_format *format = format_of(descriptor);
     if (!format)
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_UNSUPPORTED_CSCD), FIELD_IN_LIST,
-                                       offset, NO_BIT);
+        return scsi_illegal_field(ASC_UNSUPPORTED_CSCD, FIELD_IN_LIST, offset);
     if (format->has_lun && descriptor.data[AT_LU_ID_TYPE] >> 6 != 0)
         return scsi_bad_parameter(offset + AT_LU_ID_TYPE, 7);
     return format->check ? format->check(descriptor.data, offset) : scsi_good();

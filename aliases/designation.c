@@ -4,13 +4,12 @@
 
 #include <errno.h>
 #include <netinet/in.h>
-#include <string.h>
 
 #define TAIL_LEN 8
 /* The draft of format 02h leaves this many bytes between the padded names and the tail. */
 #define DRAFT_GAP_LEN 4
 
-struct format {
+struct designation_format {
     uint8_t protocol, code;
     bool (*parse)(struct view bytes, struct locator *out);
 };
@@ -20,19 +19,9 @@ bool ip_protocol_is_tcp(uint16_t protocol)
     return protocol == IPPROTO_TCP || protocol == 0;
 }
 
-/* Takes a string and its NUL off @rest. */
-static const char *take_string(struct view *rest)
-{
-    const uint8_t *end = rest->len > 0 ? memchr(rest->data, 0, rest->len) : NULL;
-    struct view string;
-    if (!end || !view_take(rest, (size_t)(end - rest->data) + 1, &string))
-        return NULL;
-    return (const char *)string.data;
-}
-
 static bool take_name(struct view *rest, struct locator *out)
 {
-    const char *name = take_string(rest);
+    const char *name = view_take_string(rest);
     out->kind = LOCATE_ISCSI;
     return name && iscsi_name_valid(name) && text_copy(out->name, sizeof(out->name), name);
 }
@@ -42,14 +31,6 @@ static bool take_from_end(struct view *rest, size_t len, struct view *out)
     if (rest->len < len || !view_slice(*rest, rest->len - len, len, out))
         return false;
     rest->len -= len;
-    return true;
-}
-
-static bool is_padding(struct view bytes)
-{
-    for (size_t i = 0; i < bytes.len; i++)
-        if (bytes.data[i] != 0)
-            return false;
     return true;
 }
 
@@ -66,7 +47,7 @@ static bool tail_is_tcp(struct view tail)
 
 static bool parse_name(struct view bytes, struct locator *out)
 {
-    return take_name(&bytes, out) && is_padding(bytes);
+    return take_name(&bytes, out) && view_is_zeros(bytes);
 }
 
 static bool parse_name_and_address(struct view bytes, size_t address_len, struct locator *out)
@@ -97,7 +78,7 @@ static bool parse_name_and_host(struct view bytes, struct locator *out)
     struct view tail;
     if (!take_from_end(&bytes, TAIL_LEN, &tail) || !take_name(&bytes, out))
         return false;
-    const char *host = take_string(&bytes);
+    const char *host = view_take_string(&bytes);
     if (!host)
         return false;
     if (bytes.len >= DRAFT_GAP_LEN)
@@ -105,7 +86,7 @@ static bool parse_name_and_host(struct view bytes, struct locator *out)
     struct endpoint hint;
     if (tail_is_tcp(tail) && endpoint_parse(host, tail_port(tail), &hint) == 0)
         out->hint = hint;
-    return is_padding(bytes);
+    return view_is_zeros(bytes);
 }
 
 static bool parse_wwpn(struct view bytes, struct locator *out)
@@ -127,7 +108,7 @@ static bool parse_wwpn_and_id(struct view bytes, struct locator *out)
     return parse_wwpn(bytes, out);
 }
 
-static const struct format formats[] = {
+static const struct designation_format formats[] = {
     { .protocol = PROTOCOL_FC, .code = 0x00, .parse = parse_wwpn },
     { .protocol = PROTOCOL_FC, .code = 0x01, .parse = parse_wwpn_and_id },
     { .protocol = PROTOCOL_ISCSI, .code = 0x00, .parse = parse_name },

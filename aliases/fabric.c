@@ -101,5 +101,5 @@ bool array_has_wwpn(const struct array *array, uint64_t wwpn)
 
 bool array_is_implicit(const struct array *array)
 {
-    return strncmp(array->name, "lun ", 4) == 0;
+    return strncmp(array->name, IMPLICIT_ARRAY_PREFIX, strlen(IMPLICIT_ARRAY_PREFIX)) == 0;
 }

@@ -11,9 +11,12 @@ struct initiator_port {
     char interface[INTERFACE_NAME_SIZE];
 };
 
+/* Starts the name of the array that a [lun] makes of an address which no [array] covers. Its space
+ * keeps a [host] from listing that array. */
+#define IMPLICIT_ARRAY_PREFIX "lun at "
+
 struct array {
-    /* The address in a [lun] that no [array] covers makes one named "lun at ADDRESS", which no
-     * [host] can list. */
+
     char name[ARRAY_NAME_SIZE];
     struct endpoint *portals;
     size_t portal_count;

@@ -140,8 +140,7 @@ static void start(struct lookup *lookup)
 static void stop(struct lookup *lookup)
 {
     struct fc_search *search = lookup->state;
-    if (search->request)
-        remote_abandon(search->request);
+    remote_abandon(search->request);
 }
 
 const struct finder fc_finder = {

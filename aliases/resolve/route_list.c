@@ -48,20 +48,14 @@ static void add_portal(struct routes *routes, const struct fabric *fabric,
     }
 }
 
-static struct owner start_routes(struct routes *routes, const struct coverage *coverage,
-                                 const struct netaddr *address, const char *target, uint16_t port)
+struct owner routes_to_portal(struct routes *routes, const struct coverage *coverage,
+                              const struct netaddr *address, const char *target, uint16_t port)
 {
     struct owner owner = coverage_owner(coverage, address);
     routes->count = 0;
     if (owner.array)
         add_portal(routes, coverage->fabric, &owner, address, target, port);
     return owner;
-}
-
-void routes_to_portal(struct routes *routes, const struct coverage *coverage,
-                      const struct netaddr *address, const char *target, uint16_t port)
-{
-    start_routes(routes, coverage, address, target, port);
 }
 
 static bool leads_to(const struct routes *routes, const struct netaddr *address)
@@ -75,7 +69,7 @@ static bool leads_to(const struct routes *routes, const struct netaddr *address)
 void routes_to_subsystem(struct routes *routes, const struct coverage *coverage,
                          const struct netaddr *address, const char *target, uint16_t port)
 {
-    struct owner owner = start_routes(routes, coverage, address, target, port);
+    struct owner owner = routes_to_portal(routes, coverage, address, target, port);
     for (size_t i = 0; owner.listed && i < coverage->portal_count; i++) {
         const struct listed_portal *portal = &coverage->portals[i];
         for (size_t j = 0; portal->array == owner.array && j < portal->address_count; j++) {

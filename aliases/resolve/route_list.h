@@ -1,4 +1,4 @@
-/* The routes by which the back ends reach a target. They hold secrets. */
+/* The routes by which the drivers reach a target. They hold secrets. */
 #pragma once
 
 #include "aliases/resolve/coverage.h"
@@ -16,9 +16,10 @@ bool array_has_iscsi_port(const struct fabric *fabric, const struct array *array
 void subsystem_name(const struct owner *owner, const struct netaddr *address,
                     char out[ARRAY_NAME_SIZE]);
 
-/* Sets @routes to one for each initiator port that may reach @address: none, if it has no owner. */
-void routes_to_portal(struct routes *routes, const struct coverage *coverage,
-                      const struct netaddr *address, const char *target, uint16_t port);
+/* Sets @routes to one for each initiator port that may reach @address: none, if it has no owner.
+ * Returns that owner. */
+struct owner routes_to_portal(struct routes *routes, const struct coverage *coverage,
+                              const struct netaddr *address, const char *target, uint16_t port);
 /* The same, followed by the other portals that its array lists beside it. */
 void routes_to_subsystem(struct routes *routes, const struct coverage *coverage,
                          const struct netaddr *address, const char *target, uint16_t port);

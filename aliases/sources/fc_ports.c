@@ -7,15 +7,14 @@
  * Nothing is cached, since N_Port IDs and SG numbers are given out again when devices come and go.
  */
 #include "aliases/sources/sources.h"
+#include "transports/support/files.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <glob.h>
 #include <inttypes.h>
 #include <limits.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #define SYSFS_TIMEOUT_MS 5000
 #define ATTRIBUTE_SIZE 32
@@ -27,24 +26,11 @@ struct fc_query {
     struct builder paths;
 };
 
-/* Empty if it cannot be read. */
-static void read_attribute(const char *folder, const char *name, char out[ATTRIBUTE_SIZE])
-{
-    char path[PATH_MAX];
-    text_format(path, sizeof(path), "%s/%s", folder, name);
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
-    ssize_t len = fd < 0 ? 0 : read(fd, out, ATTRIBUTE_SIZE - 1);
-    if (fd >= 0)
-        close(fd);
-    out[len > 0 ? len : 0] = '\0';
-    out[strcspn(out, "\n")] = '\0';
-}
-
 static bool read_hex(const char *folder, const char *name, uint64_t *out)
 {
     char text[ATTRIBUTE_SIZE];
     char *end;
-    read_attribute(folder, name, text);
+    read_attribute(folder, name, text, sizeof(text));
     *out = strtoull(text, &end, 16);
     return end != text && *end == '\0';
 }
@@ -53,7 +39,7 @@ static bool read_hex(const char *folder, const char *name, uint64_t *out)
 static bool is_online(const char *port_folder)
 {
     char state[ATTRIBUTE_SIZE];
-    read_attribute(port_folder, "port_state", state);
+    read_attribute(port_folder, "port_state", state, sizeof(state));
     return strcmp(state, "Online") == 0 || strcmp(state, "Marginal") == 0;
 }
 

@@ -13,7 +13,7 @@
 
 struct header_layout {
     size_t len;
-    struct list_field list_id, cscd_bytes, segment_bytes, inline_bytes;
+    struct wire_field list_id, cscd_bytes, segment_bytes, inline_bytes;
 };
 
 static const struct header_layout lid1_header = { 16, { 0, 1 }, { 2, 2 }, { 8, 4 }, { 12, 4 } };
@@ -27,19 +27,9 @@ struct list_parser {
     size_t slots; /* of 32 bytes */
 };
 
-static uint64_t get_field(const uint8_t *bytes, struct list_field field)
-{
-    return get_be(bytes + field.at, field.width);
-}
-
 static size_t offset_of(const struct list_parser *parser, struct view part)
 {
     return (size_t)(part.data - parser->list->bytes);
-}
-
-static struct scsi_result illegal_at(uint16_t code, size_t byte)
-{
-    return scsi_with_field_pointer(scsi_illegal_request(code), FIELD_IN_LIST, byte, NO_BIT);
 }
 
 static struct scsi_result parse_lid4_flags(struct xcopy_list *list)
@@ -84,12 +74,12 @@ static struct scsi_result split_parts(struct list_parser *parser, struct view re
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     uint64_t inline_bytes = get_field(header, layout->inline_bytes);
     if (inline_bytes > XCOPY_MAX_INLINE_BYTES)
-        return illegal_at(ASC_INLINE_DATA_EXCEEDED, layout->inline_bytes.at);
+        return scsi_illegal_field(ASC_INLINE_DATA_EXCEEDED, FIELD_IN_LIST, layout->inline_bytes.at);
     if (!view_take(&rest, inline_bytes, &parser->list->inline_data))
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     parser->slots = cscd_bytes / CSCD_LEN;
     if (parser->slots > XCOPY_MAX_CSCDS)
-        return illegal_at(ASC_TOO_MANY_CSCDS, layout->cscd_bytes.at);
+        return scsi_illegal_field(ASC_TOO_MANY_CSCDS, FIELD_IN_LIST, layout->cscd_bytes.at);
     return scsi_good();
 }
 
@@ -100,7 +90,7 @@ static struct scsi_result parse_cscd(struct list_parser *parser, struct view *re
     cscd->offset = offset_of(parser, *rest);
     size_t len = cscd_len(bytes[0], parser->with_fibre_channel);
     if (len == 0)
-        return illegal_at(ASC_UNSUPPORTED_CSCD, cscd->offset);
+        return scsi_illegal_field(ASC_UNSUPPORTED_CSCD, FIELD_IN_LIST, cscd->offset);
     if (!view_take(rest, len, &cscd->descriptor))
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     if (len > CSCD_LEN)
@@ -141,7 +131,7 @@ static struct scsi_result frame_segment(struct list_parser *parser, struct view 
     out->offset = offset_of(parser, *rest);
     out->type = segment_type_find(bytes[0]);
     if (!out->type)
-        return illegal_at(ASC_UNSUPPORTED_SEGMENT, out->offset);
+        return scsi_illegal_field(ASC_UNSUPPORTED_SEGMENT, FIELD_IN_LIST, out->offset);
     if (rest->len < 4 || !view_take(rest, 4 + (size_t)get_be16(bytes + 2), &out->descriptor))
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     size_t len = out->descriptor.len;
@@ -161,7 +151,8 @@ static struct scsi_result frame_segments(struct list_parser *parser)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     for (struct view rest = parser->segments; rest.len > 0; list->segment_count++) {
         if (list->segment_count == most)
-            return illegal_at(ASC_TOO_MANY_SEGMENTS, offset_of(parser, rest));
+            return scsi_illegal_field(ASC_TOO_MANY_SEGMENTS, FIELD_IN_LIST,
+                                      offset_of(parser, rest));
         struct scsi_result result =
             frame_segment(parser, &rest, &list->segments[list->segment_count]);
         if (!scsi_is_good(&result))
@@ -243,7 +234,7 @@ static struct scsi_result check_fields(struct xcopy_list *list, const struct seg
     const struct segment_type *type = segment->type;
     bool streams = type->source.kind == END_STREAM || type->destination.kind == END_STREAM;
     if (streams && is_disk(segment->source.cscd) && is_disk(segment->destination.cscd))
-        return illegal_at(ASC_UNSUPPORTED_SEGMENT, segment->offset);
+        return scsi_illegal_field(ASC_UNSUPPORTED_SEGMENT, FIELD_IN_LIST, segment->offset);
     if (type->source.kind == END_INLINE &&
         get_be32(segment->descriptor.data + INLINE_OFFSET_AT) % 4)
         return scsi_bad_parameter(segment->offset + INLINE_OFFSET_AT, NO_BIT);

@@ -25,10 +25,6 @@ enum count_rule {
     COUNT_IMAGE_FILEMARKS,
 };
 
-struct list_field {
-    uint8_t at, width;
-};
-
 /* Offsets in the descriptor; 0 for a field that the type does not have. */
 struct end_layout {
     enum end_kind kind;
@@ -41,7 +37,7 @@ struct segment_type {
     bool open_ended;
     struct end_layout source, destination;
     enum count_rule rule;
-    struct list_field count;
+    struct wire_field count;
     bool has_dc;
     bool only_looks; /* at its destination, so the right to read is enough */
     bool runs_last;

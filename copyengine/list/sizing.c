@@ -4,8 +4,7 @@
 
 bool segment_refuse(struct copy_result *refusal, uint16_t code, size_t byte, const char *reason)
 {
-    refusal->scsi_result = scsi_with_field_pointer(scsi_check_condition(KEY_COPY_ABORTED, code),
-                                                   FIELD_IN_SEGMENT, byte, NO_BIT);
+    refusal->scsi_result = scsi_aborted_field(code, FIELD_IN_SEGMENT, byte);
     errmsg_set(&refusal->errmsg, 0, "%s", reason);
     return false;
 }

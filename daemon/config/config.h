@@ -19,8 +19,6 @@
 /* What a Unix socket's address holds. */
 #define CONTROL_PATH_SIZE 108
 
-/* Starts the name of the array that a [lun] makes of an address which no [array] covers. */
-#define IMPLICIT_ARRAY_PREFIX "lun at "
 #define USUAL_TARGET_PORT 1
 #define USUAL_INITIATOR_PORT 2
 

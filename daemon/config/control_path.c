@@ -27,12 +27,10 @@ static bool has_daemon(const char *path)
 
 static int path_in_file(const char *path, char out[CONTROL_PATH_SIZE], struct errmsg *errmsg)
 {
-    struct document document;
-
-    document_init(&document, path);
+    struct document document = { .path = path };
 
     int error = document_load(&document, errmsg);
-    const struct section *daemon = TAILQ_FIRST(&document.sections[SECTION_DAEMON]);
+    const struct section *daemon = document.sections[SECTION_DAEMON];
     const struct setting *control = daemon ? section_get(daemon, "control") : NULL;
 
     if (!control)

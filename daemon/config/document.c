@@ -17,25 +17,14 @@ const struct section_type *const section_types[SECTION_KINDS] = {
     [SECTION_HOST] = &host_section,
 };
 
-void document_init(struct document *document, const char *path)
-{
-    *document = (struct document){ .path = path };
-    for (size_t kind = 0; kind < SECTION_KINDS; kind++)
-        TAILQ_INIT(&document->sections[kind]);
-}
-
 void document_done(struct document *document)
 {
-    struct section *section, *next;
-
     for (size_t kind = 0; kind < SECTION_KINDS; kind++) {
-        TAILQ_FOREACH_SAFE (section, &document->sections[kind], link, next) {
-            for (size_t i = 0; i < SECTION_MAX_KEYS; i++)
-                free(section->settings[i].value);
-            free(section);
-        }
+        for (size_t i = 0; i < document->counts[kind]; i++)
+            for (size_t key = 0; key < SECTION_MAX_KEYS; key++)
+                free(document->sections[kind][i].settings[key].value);
+        free(document->sections[kind]);
     }
-    document_init(document, document->path);
 }
 
 /* Lower case, with underscores between words. */
@@ -186,26 +175,24 @@ static int read_header(struct section *section, char *header, struct errmsg *err
 int document_add_section(struct document *document, char *header, unsigned line,
                          struct section **out, struct errmsg *errmsg)
 {
-    struct section read = { .line = line }, *section;
+    struct section read = { .line = line };
     int error = read_header(&read, trim(header), errmsg);
-
     if (error)
         return error;
-    TAILQ_FOREACH (section, &document->sections[read.kind], link)
-        if (section->number == read.number && strcasecmp(section->name, read.name) == 0)
-            return errmsg_set(errmsg, -EINVAL, "%s is repeated; it began on line %u", read.title,
-                              section->line);
-
     const struct section_type *type = section_types[read.kind];
-
-    if (document->counts[read.kind] == type->limit)
+    struct section *all = document->sections[read.kind];
+    size_t count = document->counts[read.kind];
+    for (size_t i = 0; i < count; i++)
+        if (all[i].number == read.number && strcasecmp(all[i].name, read.name) == 0)
+            return errmsg_set(errmsg, -EINVAL, "%s is repeated; it began on line %u", read.title,
+                              all[i].line);
+    if (count == type->limit)
         return errmsg_set(errmsg, -EINVAL, "more than %zu [%s] sections", type->limit, type->name);
-    section = malloc(sizeof(*section));
-    if (!section)
+    if (!all)
+        all = document->sections[read.kind] = calloc(type->limit, sizeof(*all));
+    if (!all)
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    *section = read;
-    TAILQ_INSERT_TAIL(&document->sections[read.kind], section, link);
-    document->counts[read.kind]++;
-    *out = section;
+    *out = &all[document->counts[read.kind]++];
+    **out = read;
     return 0;
 }

@@ -49,22 +49,21 @@ struct setting {
 };
 
 struct section {
-    TAILQ_ENTRY(section) link;
     enum section_kind kind;
     uint16_t number;
     char name[ARRAY_NAME_SIZE];
     char title[ARRAY_NAME_SIZE + 16]; /* "[lun 1]" */
     unsigned line;
-    struct setting settings[SECTION_MAX_KEYS]; /* by the key's place in its table */
+    struct setting settings[SECTION_MAX_KEYS]; /* by the key's row in its table */
 };
 
+/* Zero it, and set @path. */
 struct document {
     const char *path; /* borrowed; NULL if it stands for the command line */
-    TAILQ_HEAD(, section) sections[SECTION_KINDS];
+    struct section *sections[SECTION_KINDS];
     size_t counts[SECTION_KINDS];
 };
 
-void document_init(struct document *document, const char *path);
 void document_done(struct document *document);
 
 /* Reports the first mistake, and keeps what it could read all the same. */

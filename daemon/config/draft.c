@@ -85,10 +85,8 @@ static int build_section(struct draft *draft, const struct section *section)
 
 static int build_kind(struct draft *draft, enum section_kind kind)
 {
-    const struct section *section;
-
-    TAILQ_FOREACH (section, &draft->document->sections[kind], link) {
-        int error = build_section(draft, section);
+    for (size_t i = 0; i < draft->document->counts[kind]; i++) {
+        int error = build_section(draft, &draft->document->sections[kind][i]);
 
         if (error)
             return error;

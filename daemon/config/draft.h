@@ -44,8 +44,7 @@ int read_wwpn(struct draft *draft, const char *value, uint64_t *out);
 /* Gives an absolute path from malloc(). */
 int read_path(struct draft *draft, const char *value, char **out);
 
-/* Items are separated by commas, and may each be quoted. list_room() is at least their number. */
-size_t list_room(const char *list);
+/* Items are separated by commas, and may each be quoted. */
 int read_list(struct draft *draft, char *list, int (*read_item)(struct draft *, char *item));
 
 /* The keys that [array] and [host] share, and their check at the end of the section. */

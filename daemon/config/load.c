@@ -43,9 +43,7 @@ static int refuse_if_empty(const struct document *document, struct errmsg *errms
 
 int config_load(const char *path, struct config **out, struct errmsg *errmsg)
 {
-    struct document document;
-
-    document_init(&document, path);
+    struct document document = { .path = path };
 
     int error = document_load(&document, errmsg);
 
@@ -60,9 +58,7 @@ int config_load(const char *path, struct config **out, struct errmsg *errmsg)
 int config_parse(struct view text, const char *path, enum config_secrets secrets,
                  struct config **out, struct errmsg *errmsg)
 {
-    struct document document;
-
-    document_init(&document, path);
+    struct document document = { .path = path };
 
     int error = document_parse(&document, text, errmsg);
 
@@ -156,9 +152,7 @@ static int name_after_address(struct config *config, struct errmsg *errmsg)
 int config_from_flags(const struct config_flags *flags, struct config **out, struct errmsg *errmsg)
 {
     struct config *config = NULL;
-    struct document document;
-
-    document_init(&document, NULL);
+    struct document document = { 0 };
 
     int error = add_flags(&document, flags, errmsg);
 

@@ -64,7 +64,7 @@ int read_endpoint(struct draft *draft, const char *value, uint16_t default_port,
 
 int read_wwpn(struct draft *draft, const char *value, uint64_t *out)
 {
-    if (wwpn_parse(value, out) < 0 || *out == 0)
+    if (wwpn_parse(value, out) < 0)
         return draft_fail(draft, "\"%.64s\" is not a WWPN such as 20:00:00:25:b5:00:00:0f", value);
     return 0;
 }
@@ -94,15 +94,6 @@ int read_path(struct draft *draft, const char *value, char **out)
                                  "as UTF-8");
     *out = strdup(path);
     return *out ? 0 : draft_no_memory(draft);
-}
-
-size_t list_room(const char *list)
-{
-    size_t room = 1;
-
-    for (; *list; list++)
-        room += *list == ',';
-    return room;
 }
 
 int read_list(struct draft *draft, char *list, int (*read_item)(struct draft *, char *item))

@@ -123,10 +123,8 @@ static void search_again(struct timer *timer)
 {
     struct preparation *preparation = CONTAINER_OF(timer, struct preparation, deadline);
 
-    for (size_t i = 0; i < preparation->config->lun_count; i++) {
-        if (preparation->looks[i].lookup)
-            lookup_abandon(preparation->looks[i].lookup);
-    }
+    for (size_t i = 0; i < preparation->config->lun_count; i++)
+        lookup_abandon(preparation->looks[i].lookup);
     preparation->search.is_disk = is_disk;
     state_find_records(preparation->table->services->state, &preparation->search);
 }

@@ -122,8 +122,7 @@ struct scsi_result command_check_cdb(const struct command *command)
         return command->cdb[0] == OP_VARIABLE_LENGTH ? scsi_bad_cdb(VARIABLE_ACTION_AT, NO_BIT)
                                                      : scsi_bad_cdb(1, 4);
     if (!type)
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_INVALID_OPCODE), FIELD_IN_CDB, 0,
-                                       NO_BIT);
+        return scsi_illegal_field(ASC_INVALID_OPCODE, FIELD_IN_CDB, 0);
     for (size_t i = 1; i < type->cdb_len; i++) {
         unsigned stray = command->cdb[i] & ~(unsigned)type->usage[i];
 

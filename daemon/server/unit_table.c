@@ -129,8 +129,7 @@ void unit_table_done(struct unit_table *units)
     unit_unref(units->stand_in);
     free(units->by_number);
     free(units->by_serial);
-    if (units->config)
-        config_unref(units->config);
+    config_unref(units->config);
     *units = (struct unit_table){ 0 };
 }
 

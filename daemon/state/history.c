@@ -4,7 +4,7 @@
 #include "daemon/state/history.h"
 
 #include "daemon/state/copies/copies.h"
-#include "daemon/state/state.h"
+#include "daemon/state/database.h"
 #include "transports/support/log.h"
 
 #include <errno.h>
@@ -282,9 +282,6 @@ int64_t history_now_unix_ms(void)
 struct recovery {
     struct state_task task;
     int64_t last_id;
-    struct errmsg *errmsg;
-    int error;
-    bool ended;
 };
 
 static int recovery_run(struct state_task *task, struct sqlite3 *db)
@@ -292,24 +289,12 @@ static int recovery_run(struct state_task *task, struct sqlite3 *db)
     return copies_recover(db, &CONTAINER_OF(task, struct recovery, task)->last_id);
 }
 
-static void recovery_done(struct state_task *task, const struct errmsg *errmsg)
-{
-    struct recovery *recovery = CONTAINER_OF(task, struct recovery, task);
-    if (errmsg)
-        recovery->error =
-            errmsg_set(recovery->errmsg, -EIO, "cannot read the history: %s", errmsg->text);
-    recovery->ended = true;
-}
-
 int history_open(struct loop *loop, struct state *state, struct history **out,
                  struct errmsg *errmsg)
 {
-    struct recovery recovery = { .task = { .run = recovery_run, .done = recovery_done },
-                                 .errmsg = errmsg };
-    state_submit(state, &recovery.task);
-    loop_run_until(loop, &recovery.ended);
-    if (recovery.error)
-        return recovery.error;
+    struct recovery recovery = { .task.run = recovery_run };
+    if (state_run(state, &recovery.task, errmsg) < 0)
+        return errmsg_set(errmsg, -EIO, "cannot read the history: %s", recovery.task.errmsg.text);
 
     struct history *history = calloc(1, sizeof(*history));
     if (!history)

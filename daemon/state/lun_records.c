@@ -4,7 +4,6 @@
 
 #include "daemon/state/database.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -17,7 +16,7 @@ struct line {
     const struct lun_config *config;
     struct lun_record *record;
     char name[LOCATOR_PATH_SIZE]; /* a path, or a locator without its address */
-    char address[HOST_NAME_SIZE + 8];
+    struct endpoint_text address;
     const char *array; /* that lists the address as a portal */
     bool has_recorded_disk;
 };
@@ -35,26 +34,6 @@ enum rule {
     RULES
 };
 
-static void lower_case(char *text)
-{
-    for (; *text; text++)
-        *text = (char)tolower((unsigned char)*text);
-}
-
-static void spell_address(struct line *line, const struct locator *locator)
-{
-    const struct endpoint *hint = &locator->hint;
-    const struct array *array = config_array_of(line->search->config, locator);
-
-    if (*hint->host)
-        text_format(line->address, sizeof(line->address), "%s:%u", hint->host, hint->address.port);
-    else if (hint->address.family)
-        text_copy(line->address, sizeof(line->address), netaddr_text(&hint->address).text);
-    lower_case(line->address);
-    if (array && array_lists(array, locator))
-        line->array = array->name;
-}
-
 /* These spellings are stored, so they do not come from locator_format(), which is for people. */
 static void spell(struct line *line)
 {
@@ -65,7 +44,10 @@ static void spell(struct line *line)
     } else if (locator->kind == LOCATE_ISCSI) {
         text_format(line->name, sizeof(line->name), "iscsi:%s/%016jx", locator->name,
                     (uintmax_t)locator->lun);
-        spell_address(line, locator);
+        line->address = endpoint_text(&locator->hint);
+        text_lower(line->address.text);
+        const struct array *array = config_array_of(line->search->config, locator);
+        line->array = array && array_lists(array, locator) ? array->name : NULL;
     } else if (locator->kind == LOCATE_FC) {
         text_format(line->name, sizeof(line->name), "fc:%016jx/%016jx", (uintmax_t)locator->wwpn,
                     (uintmax_t)locator->lun);
@@ -73,7 +55,7 @@ static void spell(struct line *line)
         text_copy(line->name, sizeof(line->name), line->config->device);
     }
     if (locator->kind == LOCATE_ISCSI || locator->kind == LOCATE_DESIGNATOR)
-        lower_case(line->name);
+        text_lower(line->name);
 }
 
 /* ?1 to ?7 of each statement about a line. */
@@ -82,7 +64,7 @@ static int query_line(sqlite3 *db, const char *sql, struct line *line, enum rule
 {
     return sql_query(db, sql,
                      SQL_ARGS(sql_blob(line->record->naa, NAA6_LEN), sql_text(line->name),
-                              sql_text(*line->address ? line->address : NULL),
+                              sql_text(*line->address.text ? line->address.text : NULL),
                               sql_text(line->array), sql_integer(line->config->number),
                               sql_integer(rule), sql_integer(line->has_recorded_disk)),
                      read_row, line);

@@ -15,20 +15,16 @@ struct name_change {
     struct remembered_name name;
 };
 
-static int run_remember(struct state_task *task, sqlite3 *db)
+/* A name without a portal is one to forget. */
+static int run_change(struct state_task *task, sqlite3 *db)
 {
     const struct remembered_name *name = &CONTAINER_OF(task, struct name_change, task)->name;
     struct netaddr_text portal = netaddr_text(&name->portal);
-
     return sql_run(
-        db, "INSERT OR REPLACE INTO names VALUES (?1, ?2, ?3)",
+        db,
+        name->portal.family ? "INSERT OR REPLACE INTO names VALUES (?1, ?2, ?3)"
+                            : "DELETE FROM names WHERE name = ?1",
         SQL_ARGS(sql_text(name->name), sql_text(portal.text), sql_integer(name->expires_unix_s)));
-}
-
-static int run_forget(struct state_task *task, sqlite3 *db)
-{
-    return sql_run(db, "DELETE FROM names WHERE name = ?1",
-                   SQL_ARGS(sql_text(CONTAINER_OF(task, struct name_change, task)->name.name)));
 }
 
 static void change_done(struct state_task *task, const struct errmsg *errmsg)
@@ -40,8 +36,7 @@ static void change_done(struct state_task *task, const struct errmsg *errmsg)
     free(change);
 }
 
-static void submit_change(struct state *state, const struct remembered_name *name,
-                          int (*run)(struct state_task *, sqlite3 *))
+void state_remember_name(void *state, const struct remembered_name *name)
 {
     struct name_change *change = malloc(sizeof(*change));
 
@@ -49,13 +44,9 @@ static void submit_change(struct state *state, const struct remembered_name *nam
         log_warning("cannot note where %s is: out of memory", name->name);
         return;
     }
-    *change = (struct name_change){ .task = { .run = run, .done = change_done }, .name = *name };
+    *change =
+        (struct name_change){ .task = { .run = run_change, .done = change_done }, .name = *name };
     state_submit(state, &change->task);
-}
-
-void state_remember_name(void *state, const struct remembered_name *name)
-{
-    submit_change(state, name, run_remember);
 }
 
 void state_forget_name(void *state, const char *name)
@@ -63,7 +54,7 @@ void state_forget_name(void *state, const char *name)
     struct remembered_name forgotten = { 0 };
 
     text_copy(forgotten.name, sizeof(forgotten.name), name);
-    submit_change(state, &forgotten, run_forget);
+    state_remember_name(state, &forgotten);
 }
 
 struct recall {

@@ -49,8 +49,8 @@ void state_identify(struct state *state, struct identification *work);
 int state_identify_now(struct state *state, struct config *loaded, struct config **out,
                        struct errmsg *errmsg);
 
-/* The resolver's memory. These two have the form of its callbacks, with the state as context, and
- * only log a failure. */
+/* The resolver's name cache. These two have the form of its callbacks, with the state as context,
+ * and only log a failure. */
 void state_remember_name(void *state, const struct remembered_name *name);
 void state_forget_name(void *state, const char *name);
 /* Calls @visit, on the loop, for each name that has not expired. For start-up only: it runs the

@@ -112,8 +112,8 @@ static void on_read(struct io *io)
         search->failed = search->devices[read % 2];
         finish(search);
     } else if (read == 1 && reads_agree(search, 0, 1)) {
-        const uint8_t *data = window_of(search, 0);
-        search->saw_data |= data[0] != 0 || memcmp(data, data + 1, search->window_len - 1) != 0;
+        search->saw_data |=
+            !view_is_zeros((struct view){ window_of(search, 0), search->window_len });
         next_window(search);
     } else if (search->written || (read >= 2 && !reads_agree(search, read - 2, read))) {
         next_window(search);

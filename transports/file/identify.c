@@ -1,4 +1,5 @@
 #include "transports/file/identify.h"
+#include "transports/support/files.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -11,7 +12,6 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
-#include <unistd.h>
 
 #define SECTOR_BYTES 512
 #define MAX_DEPTH 8
@@ -36,26 +36,11 @@ static struct sysfs_folder folder_of(dev_t device)
     return folder;
 }
 
-static bool read_line(const char *folder, const char *name, char *out, size_t size)
-{
-    char path[PATH_MAX];
-    text_format(path, sizeof(path), "%s/%s", folder, name);
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
-        return false;
-    ssize_t len = read(fd, out, size - 1);
-    close(fd);
-    if (len > 0 && out[len - 1] == '\n')
-        len--;
-    out[len > 0 ? len : 0] = '\0';
-    return len > 0;
-}
-
 static uint64_t read_number(const char *folder, const char *name)
 {
     char line[32];
     uint64_t number = 0;
-    if (read_line(folder, name, line, sizeof(line)))
+    if (read_attribute(folder, name, line, sizeof(line)))
         text_parse_number(line, UINT64_MAX, &number);
     return number;
 }
@@ -63,7 +48,7 @@ static uint64_t read_number(const char *folder, const char *name)
 static dev_t read_device(const char *folder, const char *name)
 {
     char line[32], *colon;
-    if (!read_line(folder, name, line, sizeof(line)))
+    if (!read_attribute(folder, name, line, sizeof(line)))
         return 0;
     unsigned long high = strtoul(line, &colon, 10);
     return *colon == ':' ? makedev((unsigned)high, (unsigned)strtoul(colon + 1, NULL, 10)) : 0;
@@ -106,7 +91,7 @@ static bool loop_backing(const char *folder, struct base *out)
 {
     char path[PATH_MAX];
     struct statx status;
-    if (!read_line(folder, "loop/backing_file", path, sizeof(path)) ||
+    if (!read_attribute(folder, "loop/backing_file", path, sizeof(path)) ||
         statx(AT_FDCWD, path, 0, STATUS_WANTED, &status) < 0)
         return false;
     *out = base_from_status(&status);
@@ -170,11 +155,12 @@ static void find_designator(dev_t disk, struct identity *out)
 {
     struct sysfs_folder folder = folder_of(disk);
     char name[256] = "";
-    if (read_line(folder.path, "dm/uuid", name, sizeof(name)) && strncmp(name, "mpath-3", 7) == 0) {
+    if (read_attribute(folder.path, "dm/uuid", name, sizeof(name)) &&
+        strncmp(name, "mpath-3", 7) == 0) {
         memmove(name + 4, name + 7, strlen(name + 7) + 1);
         memcpy(name, "naa.", 4);
-    } else if (!read_line(folder.path, "wwid", name, sizeof(name))) {
-        read_line(folder.path, "device/wwid", name, sizeof(name));
+    } else if (!read_attribute(folder.path, "wwid", name, sizeof(name))) {
+        read_attribute(folder.path, "device/wwid", name, sizeof(name));
     }
     out->designator_count =
         designator_parse(name, out->designators) && out->designators[0].code_set == CODE_SET_BINARY;
@@ -186,7 +172,7 @@ static char boot[64];
 static void name_boot(void)
 {
     uint8_t random[16];
-    if (read_line("/proc/sys/kernel/random", "boot_id", boot, sizeof(boot)))
+    if (read_attribute("/proc/sys/kernel/random", "boot_id", boot, sizeof(boot)))
         return;
     while (getrandom(random, sizeof(random), 0) != sizeof(random))
         continue;
@@ -201,12 +187,12 @@ static void mark_block_device(dev_t device, struct identity *out)
     uintmax_t start = read_number(folder_of(device).path, "start");
     char name[256], sequence[24] = "";
     for (size_t i = 0; i < COUNT_OF(lasting_names); i++) {
-        if (read_line(disk.path, lasting_names[i], name, sizeof(name))) {
+        if (read_attribute(disk.path, lasting_names[i], name, sizeof(name))) {
             text_format(out->mark, sizeof(out->mark), "device %s from %ju", name, start);
             return;
         }
     }
-    read_line(disk.path, "diskseq", sequence, sizeof(sequence));
+    read_attribute(disk.path, "diskseq", sequence, sizeof(sequence));
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, name_boot);
     text_format(out->mark, sizeof(out->mark), "device %u:%u number %s of boot %s from %ju",

@@ -1,12 +1,11 @@
 /* Opens, and perhaps creates, a file or block device, and describes it as a disk. */
 #include "transports/file/identify.h"
 #include "transports/file/store.h"
+#include "transports/support/files.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
-#include <libgen.h>
-#include <limits.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <string.h>
@@ -84,7 +83,7 @@ static int open_path(const char *path, const struct open_options *options, struc
     if (strcmp(seen_as, options->seen_as) != 0)
         return errmsg_set(errmsg, -EXDEV,
                           "the daemon does not see what you see at %s, as it runs in a sandbox; "
-                          "use a place that it is allowed, or --standalone",
+                          "use a folder that it is allowed, or --standalone",
                           path);
 
     /* Look first: merely opening a FIFO or a tape drive has effects. */
@@ -109,19 +108,6 @@ static int open_path(const char *path, const struct open_options *options, struc
     return system_error(errmsg, flags & O_CREAT ? "create" : "open", path);
 }
 
-/* Without this a crash could take a new file away, with all that was flushed to it. */
-static void sync_folder(const char *path)
-{
-    char copy[PATH_MAX];
-    if (!text_copy(copy, sizeof(copy), path))
-        return;
-    int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0)
-        return;
-    fsync(fd);
-    close(fd);
-}
-
 static uint8_t exponent_of(uint64_t physical_len, uint32_t block_len)
 {
     uint8_t exponent = 0;
@@ -142,8 +128,9 @@ static int describe_regular(struct store *store, const char *path,
     if (options->size_bytes > store->size_bytes && !options->read_only) {
         if (ftruncate(store->fd, (off_t)options->size_bytes) < 0)
             return system_error(errmsg, "extend", path);
+        /* Or a crash could take a new file away, with all that was flushed to it. */
         if (store->size_bytes == 0)
-            sync_folder(path);
+            sync_folder_of(path);
         store->size_bytes = options->size_bytes;
     }
 

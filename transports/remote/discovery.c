@@ -36,12 +36,8 @@ static void discovery_free(struct discovery_session *discovery)
 
 static void conclude(struct discovery_session *discovery, const struct link_failure *failure)
 {
-    struct remote_result result = { .route = &discovery->route };
-    if (failure) {
-        result.failure = failure->kind;
-        result.errmsg = failure->errmsg;
-        result.redirect = failure->redirect;
-    }
+    struct remote_result result = failure ? failure->result : (struct remote_result){ 0 };
+    result.route = &discovery->route;
     discovery->answered = true;
     link_close(&discovery->link);
 

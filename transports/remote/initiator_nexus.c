@@ -66,15 +66,10 @@ static void forget(struct initiator_nexus *nexus)
     free_if_useless(nexus);
 }
 
-static void fail(struct initiator_nexus *nexus, enum remote_failure failure, const char *why)
+static void fail(struct initiator_nexus *nexus, const struct remote_result *failure)
 {
     nexus->state = NEXUS_UNKNOWN;
-    nexus->failure = (struct remote_result){ .failure = failure };
-    if (failure == REMOTE_REDIRECTED)
-        nexus->failure.redirect = nexus->session->link.failure.redirect;
-    if (nexus->session->state != SESSION_UP)
-        nexus->failure.login_status = nexus->session->link.failure.login_status;
-    errmsg_set(&nexus->failure.errmsg, 0, "%s", why);
+    nexus->failure = *failure;
     notify(nexus, PATH_FAILED);
 }
 
@@ -86,9 +81,7 @@ static void on_probed(struct probe_listener *listener, const struct remote_resul
     nexus->probe = NULL;
     nexus->resize_announced = false;
     if (!facts) {
-        nexus->state = NEXUS_UNKNOWN;
-        nexus->failure = *result;
-        notify(nexus, PATH_FAILED);
+        fail(nexus, result);
         return;
     }
     if (nexus->query && nexus->query->cdb[0] == OP_REPORT_LUNS)
@@ -147,7 +140,7 @@ static void start_probe(struct initiator_nexus *nexus)
     nexus->probe = probe_start(&nexus->session->link, is_first ? nexus->lun : nexus->facts.lun,
                                is_first, nexus->query, &nexus->listener);
     if (!nexus->probe)
-        fail(nexus, REMOTE_NO_MEMORY, "out of memory");
+        fail(nexus, &(struct remote_result){ REMOTE_NO_MEMORY, .errmsg = { "out of memory" } });
 }
 
 void nexus_prepare(struct initiator_nexus *nexus)
@@ -156,7 +149,8 @@ void nexus_prepare(struct initiator_nexus *nexus)
         return;
     /* Some standby ports pass a probe, and refuse only the data. */
     if (now_ns(nexus) < nexus->standby_until_ns) {
-        fail(nexus, REMOTE_BAD_UNIT, "the port is on standby");
+        fail(nexus,
+             &(struct remote_result){ REMOTE_BAD_UNIT, .errmsg = { "the port is on standby" } });
         return;
     }
     nexus->state = NEXUS_PREPARING;
@@ -191,7 +185,7 @@ static void lose_connection(struct initiator_nexus *nexus)
         nexus->may_reconnect = false;
         session_connect(nexus->session);
     } else {
-        fail(nexus, failure->kind, failure->errmsg.text);
+        fail(nexus, &failure->result);
     }
 }
 

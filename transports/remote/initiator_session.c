@@ -29,7 +29,7 @@ static void on_down(struct link *link)
     bool was_up = session->state == SESSION_UP;
     session->state = SESSION_DOWN;
     if (was_up && session->paths > 0)
-        log_warning("array %s: %s", session->route.array, link->failure.errmsg.text);
+        log_warning("array %s: %s", session->route.array, link->failure.result.errmsg.text);
     reinstatement_after_down(session, was_up);
     nexuses_session_down(session, was_up);
     session_review(session);

@@ -10,7 +10,6 @@
 #include "transports/remote/scsi/cdb.h"
 
 #include <assert.h>
-#include <ctype.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -36,8 +35,7 @@ static void set_names(struct device_info *info, const struct route *route, uint6
         text_format(info->identity.key, sizeof(info->identity.key), "iscsi:%s/%s", route->target,
                     number.text);
     }
-    for (char *at = info->identity.key; *at; at++)
-        *at = (char)tolower((unsigned char)*at);
+    text_lower(info->identity.key);
     text_copy(info->array, sizeof(info->array), route->array);
     text_copy(info->identity.subsystem, sizeof(info->identity.subsystem), route->subsystem);
 }

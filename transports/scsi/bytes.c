@@ -1,6 +1,7 @@
 #include "transports/scsi/bytes.h"
 
 #include <assert.h>
+#include <isa-l/mem_routines.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -16,6 +17,20 @@ bool view_take(struct view *rest, size_t len, struct view *out)
 {
     struct view whole = *rest;
     return view_slice(whole, 0, len, out) && view_slice(whole, len, whole.len - len, rest);
+}
+
+const char *view_take_string(struct view *rest)
+{
+    const uint8_t *end = rest->len > 0 ? memchr(rest->data, '\0', rest->len) : NULL;
+    struct view string;
+    if (!end || !view_take(rest, (size_t)(end - rest->data) + 1, &string))
+        return NULL;
+    return (const char *)string.data;
+}
+
+bool view_is_zeros(struct view bytes)
+{
+    return bytes.len == 0 || isal_zero_detect((void *)bytes.data, bytes.len) == 0;
 }
 
 /* Returns the @len new bytes at the end, or NULL if there are none. */

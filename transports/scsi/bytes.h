@@ -40,6 +40,16 @@ static inline uint64_t get_be64(const uint8_t *at)
     return get_be(at, 8);
 }
 
+/* Where a table says that a number stands. One with a width of 0 is absent, and reads as 0. */
+struct wire_field {
+    uint8_t at, width;
+};
+
+static inline uint64_t get_field(const uint8_t *bytes, struct wire_field field)
+{
+    return get_be(bytes + field.at, field.width);
+}
+
 struct view {
     const uint8_t *data;
     size_t len;
@@ -48,6 +58,10 @@ struct view {
 /* Both return false, and change nothing, if the bytes are not all there. */
 bool view_slice(struct view whole, size_t at, size_t len, struct view *out);
 bool view_take(struct view *rest, size_t len, struct view *out);
+/* Takes a string and its NUL off @rest. NULL, with nothing changed, if there is no NUL. */
+const char *view_take_string(struct view *rest);
+/* True of an empty one too. */
+bool view_is_zeros(struct view bytes);
 
 /* Grows as needed; start from { 0 }. After a failed allocation it ignores every call and keeps
  * @failed set, so callers check once, at the end. */

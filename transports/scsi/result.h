@@ -64,13 +64,20 @@ static inline struct scsi_result scsi_illegal_field(uint16_t code, enum field_ar
     return scsi_with_field_pointer(scsi_illegal_request(code), area, byte, NO_BIT);
 }
 
+/* The same for COPY ABORTED. */
+static inline struct scsi_result scsi_aborted_field(uint16_t code, enum field_area area,
+                                                    size_t byte)
+{
+    return scsi_with_field_pointer(scsi_check_condition(KEY_COPY_ABORTED, code), area, byte,
+                                   NO_BIT);
+}
+
 static inline bool scsi_is_good(const struct scsi_result *result)
 {
     return result->status == STATUS_GOOD;
 }
 
-/* Returns the length of the sense data, 0 if the outcome has none. GOOD has some if its key is set.
- */
+/* Returns the length of the sense data, or 0 for none. GOOD has some if its key is set. */
 size_t scsi_encode_sense(const struct scsi_result *result, bool descriptor_format,
                          uint8_t sense[SENSE_MAX]);
 /* Reads either format, a forwarded answer included. What is cut or malformed reads as absent. */

@@ -38,7 +38,7 @@ static unsigned size_class(size_t size)
     return index;
 }
 
-size_t buffer_size_for(size_t size)
+static size_t buffer_size_for(size_t size)
 {
     return SMALLEST_BYTES << size_class(size);
 }

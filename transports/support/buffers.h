@@ -44,8 +44,6 @@ size_t buffer_pool_in_use(const struct buffer_pool *pool);
 /* What is in use, and the spares. */
 size_t buffer_pool_mapped(const struct buffer_pool *pool);
 
-/* The size of the buffer that a request for @size, at most BUFFER_MAX_BYTES, yields. */
-size_t buffer_size_for(size_t size);
 /* NULL if the buffer cannot be had at once, or others are waiting for theirs. */
 struct buffer *buffer_try(struct buffer_pool *pool, enum buffer_share share, size_t size);
 /* Calls @granted later, in order of arrival; with NULL if the system is out of memory. */

@@ -1,1 +1,1 @@
-sources += files('acceptor.c', 'buffers.c', 'log.c', 'loop.c', 'netaddr.c', 'text.c', 'workers.c')
+sources += files('acceptor.c', 'buffers.c', 'files.c', 'log.c', 'loop.c', 'netaddr.c', 'text.c', 'workers.c')

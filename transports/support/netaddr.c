@@ -131,6 +131,16 @@ int endpoint_parse(const char *text, uint16_t default_port, struct endpoint *out
     return 0;
 }
 
+struct endpoint_text endpoint_text(const struct endpoint *endpoint)
+{
+    struct endpoint_text out = { "" };
+    if (endpoint->host[0])
+        text_format(out.text, sizeof(out.text), "%s:%u", endpoint->host, endpoint->address.port);
+    else if (endpoint->address.family)
+        text_copy(out.text, sizeof(out.text), netaddr_text(&endpoint->address).text);
+    return out;
+}
+
 int network_parse(const char *text, struct network *out)
 {
     size_t len = strcspn(text, "/");

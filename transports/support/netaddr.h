@@ -30,6 +30,10 @@ struct netaddr_text {
     char text[56];
 };
 
+struct endpoint_text {
+    char text[HOST_NAME_SIZE + 8];
+};
+
 /* @len is 4 or 16. */
 struct netaddr netaddr_from_bytes(const uint8_t *bytes, size_t len, uint16_t port);
 /* Of family 0 unless @address is IPv4 or IPv6. */
@@ -43,6 +47,8 @@ bool netaddr_is_wildcard(const struct netaddr *address);
 
 /* HOST, HOST:PORT, [IPV6]:PORT or a bare IPv6 address. Returns 0 or -EINVAL. */
 int endpoint_parse(const char *text, uint16_t default_port, struct endpoint *out);
+/* "HOST:PORT", or as netaddr_text(); empty if it has neither a host nor an address. */
+struct endpoint_text endpoint_text(const struct endpoint *endpoint);
 /* ADDRESS/BITS, or an address alone. Returns 0 or -EINVAL. */
 int network_parse(const char *text, struct network *out);
 bool network_contains(const struct network *network, const struct netaddr *address);

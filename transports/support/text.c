@@ -72,6 +72,12 @@ bool text_hex(char *out, size_t size, const uint8_t *bytes, size_t len)
     return count == len;
 }
 
+void text_lower(char *text)
+{
+    for (; *text; text++)
+        *text = (char)tolower((unsigned char)*text);
+}
+
 /* Controls, and the characters that break a line or reorder the text around them. */
 static bool disturbs_display(uint32_t code)
 {

@@ -27,6 +27,8 @@ bool text_copy(char *out, size_t size, const char *text);
 PRINTF_LIKE(3) bool text_format(char *out, size_t size, const char *format, ...);
 PRINTF_LIKE(3) bool text_append(char *out, size_t size, const char *format, ...);
 bool text_hex(char *out, size_t size, const uint8_t *bytes, size_t len);
+/* Turns ASCII capitals into lower case, in place. */
+void text_lower(char *text);
 /* Makes outside text safe for a terminal, a log or JSON: control characters and bytes that are
  * not UTF-8 become \xNN. */
 bool text_escape(char *out, size_t size, const char *text);

@@ -30,8 +30,7 @@ struct scsi_result block_range_check(const struct command *command, struct block
     uint64_t capacity = command->device->info.blocks;
 
     if (!range_fits(range.lba, range.blocks, capacity))
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_LBA_OUT_OF_RANGE), FIELD_IN_CDB,
-                                       range.lba_at, NO_BIT);
+        return scsi_illegal_field(ASC_LBA_OUT_OF_RANGE, FIELD_IN_CDB, range.lba_at);
     if (range.blocks > max_blocks)
         return scsi_bad_cdb(range.blocks_at, NO_BIT);
     return scsi_good();

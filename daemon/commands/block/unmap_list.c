@@ -22,8 +22,7 @@ static struct scsi_result check_ranges(struct view ranges, const struct unmap_li
         return scsi_bad_parameter(2, NO_BIT);
     for (size_t at = HEADER_LEN; unmap_range_take(&ranges, &range); at += RANGE_LEN) {
         if (!range_fits(range.lba, range.blocks, limits->capacity_blocks))
-            return scsi_with_field_pointer(scsi_illegal_request(ASC_LBA_OUT_OF_RANGE),
-                                           FIELD_IN_LIST, at, NO_BIT);
+            return scsi_illegal_field(ASC_LBA_OUT_OF_RANGE, FIELD_IN_LIST, at);
         total += range.blocks;
         if (total > limits->max_blocks)
             return scsi_bad_parameter(at + 8, NO_BIT);

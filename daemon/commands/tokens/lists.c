@@ -38,8 +38,7 @@ static struct scsi_result parse_range(struct view list, size_t field, struct dis
     uint64_t blocks = get_be32(list.data + field + 8);
 
     if (!range_fits(lba, blocks, disk.blocks))
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_LBA_OUT_OF_RANGE), FIELD_IN_LIST,
-                                       field, NO_BIT);
+        return scsi_illegal_field(ASC_LBA_OUT_OF_RANGE, FIELD_IN_LIST, field);
     struct byte_range range = {
         .at = lba * disk.block_len,
         .len = blocks * disk.block_len,
@@ -69,8 +68,7 @@ static struct scsi_result check_lengths(struct view list, size_t header_len)
     if (range_bytes < RANGE_LEN || range_bytes > stated_len - header_len)
         return scsi_bad_parameter(header_len - 2, NO_BIT);
     if (range_bytes / RANGE_LEN > TOKEN_MAX_RANGES)
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_TOO_MANY_SEGMENTS), FIELD_IN_LIST,
-                                       header_len - 2, NO_BIT);
+        return scsi_illegal_field(ASC_TOO_MANY_SEGMENTS, FIELD_IN_LIST, header_len - 2);
     return scsi_good();
 }
 

@@ -7,8 +7,7 @@
 static struct scsi_result measure_list(struct command *command, struct transfer_lengths *lengths)
 {
     if (token_command_list_len(command) > TOKEN_MAX_LIST_BYTES)
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
-                                       FIELD_IN_CDB, 10, NO_BIT);
+        return scsi_illegal_field(ASC_PARAMETER_LIST_LENGTH, FIELD_IN_CDB, 10);
     lengths->out = token_command_list_len(command);
     return scsi_good();
 }

@@ -45,8 +45,8 @@ static uint32_t block_len_of(const struct token_write *write)
 
 static struct scsi_result refuse_token(enum token_fault fault)
 {
-    return scsi_with_field_pointer(scsi_illegal_request((uint16_t)(ASC_INVALID_TOKEN | fault)),
-                                   FIELD_IN_LIST, WRITE_LIST_AT_TOKEN, NO_BIT);
+    return scsi_illegal_field((uint16_t)(ASC_INVALID_TOKEN | fault), FIELD_IN_LIST,
+                              WRITE_LIST_AT_TOKEN);
 }
 
 /* No write can land any more. While reads still run, @reason has to be a literal. */

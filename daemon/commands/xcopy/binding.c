@@ -52,8 +52,7 @@ static void give_up(struct binding *binding, size_t operand, struct scsi_result 
     binding->failure.operand = operand;
     binding->failure.scsi_result = scsi_result;
     for (size_t i = 0; i < binding->operation->operand_count; i++) {
-        if (binding->each[i].lookup)
-            lookup_abandon(binding->each[i].lookup);
+        lookup_abandon(binding->each[i].lookup);
         binding->each[i].lookup = NULL;
         tell_apart_cancel(&binding->each[i].search);
     }

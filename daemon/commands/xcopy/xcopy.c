@@ -147,8 +147,7 @@ static struct scsi_result measure(struct command *command, struct transfer_lengt
 {
     uint32_t len = get_be32(command->cdb + LIST_LENGTH_AT);
     if (len > XCOPY_MAX_LIST_BYTES)
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
-                                       FIELD_IN_CDB, LIST_LENGTH_AT, NO_BIT);
+        return scsi_illegal_field(ASC_PARAMETER_LIST_LENGTH, FIELD_IN_CDB, LIST_LENGTH_AT);
     lengths->out = len;
     command->uses_aliases = true;
     return scsi_good();

@@ -72,8 +72,7 @@ static struct scsi_result measure_list(struct command *command, struct transfer_
         return result;
 
     if (request.list_len > LIST_MAX_HEAD_BYTES + (request.has_intermediate ? XOR_MAX_BYTES : 0))
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH),
-                                       FIELD_IN_CDB, request.list_len_field, NO_BIT);
+        return scsi_illegal_field(ASC_PARAMETER_LIST_LENGTH, FIELD_IN_CDB, request.list_len_field);
     lengths->out = request.list_len;
     command->uses_aliases = true;
     return result;

@@ -44,12 +44,6 @@ struct operand xor_operand(const struct xor_address *address, bool write)
     };
 }
 
-static struct scsi_result aborted_at(uint16_t code, enum field_area area, size_t field)
-{
-    return scsi_with_field_pointer(scsi_check_condition(KEY_COPY_ABORTED, code), area, field,
-                                   NO_BIT);
-}
-
 struct scsi_result xor_check_operand(const struct xor_address *address, enum field_area area,
                                      const struct device *device, uint64_t len_bytes)
 {
@@ -57,15 +51,14 @@ struct scsi_result xor_check_operand(const struct xor_address *address, enum fie
     const uint8_t *descriptor = address->descriptor.data;
 
     if (info->type != TYPE_BLOCK || (descriptor && (descriptor[1] & 0x1f) != TYPE_BLOCK))
-        return aborted_at(ASC_WRONG_COPY_TARGET_TYPE, area, address->name_field);
+        return scsi_aborted_field(ASC_WRONG_COPY_TARGET_TYPE, area, address->name_field);
     /* With another block length in mind, the host means other bytes by its address. */
     uint32_t stated_len = descriptor ? get_be24(descriptor + 29) : 0;
     if (stated_len != 0 && stated_len != info->block_len)
-        return aborted_at(ASC_WRONG_COPY_TARGET_TYPE, area, address->name_field + 29U);
+        return scsi_aborted_field(ASC_WRONG_COPY_TARGET_TYPE, area, address->name_field + 29U);
     if (!range_fits(address->lba, round_up(len_bytes, info->block_len) / info->block_len,
                     info->blocks))
-        return scsi_with_field_pointer(scsi_illegal_request(ASC_LBA_OUT_OF_RANGE), area,
-                                       address->lba_field, NO_BIT);
+        return scsi_illegal_field(ASC_LBA_OUT_OF_RANGE, area, address->lba_field);
     return scsi_good();
 }
 

@@ -10,14 +10,9 @@
 #define SHORT_SOURCE_LEN 16
 #define LONG_SOURCE_LEN 40
 
-/* A width of 0 marks a field that the command lacks. */
-struct cdb_field {
-    uint8_t at, width;
-};
-
 struct cdb_layout {
     uint8_t flags;
-    struct cdb_field lba, blocks, list_len, secondary, secondary_lba;
+    struct wire_field lba, blocks, list_len, secondary, secondary_lba;
 };
 
 static const struct cdb_layout plain_10 = { .flags = 1, .lba = { 2, 4 }, .blocks = { 7, 2 } };
@@ -86,11 +81,6 @@ static const struct cdb_layout *layout_of(const uint8_t *cdb)
     }
 }
 
-static uint64_t get_field(const uint8_t *cdb, struct cdb_field field)
-{
-    return get_be(cdb + field.at, field.width);
-}
-
 struct xor_request xor_request_decode(const uint8_t *cdb)
 {
     const struct cdb_layout *layout = layout_of(cdb);
@@ -120,18 +110,14 @@ struct xor_request xor_request_decode(const uint8_t *cdb)
 struct scsi_result xor_check_descriptor(struct view descriptor, enum field_area area, size_t offset,
                                         bool with_fibre_channel)
 {
-    struct scsi_result result =
-        cscd_len(descriptor.data[0], with_fibre_channel) == CSCD_LEN
-            ? cscd_check(descriptor, offset)
-            : scsi_with_field_pointer(scsi_illegal_request(ASC_UNSUPPORTED_CSCD), area, offset,
-                                      NO_BIT);
+    struct scsi_result result = cscd_len(descriptor.data[0], with_fibre_channel) == CSCD_LEN
+                                    ? cscd_check(descriptor, offset)
+                                    : scsi_illegal_field(ASC_UNSUPPORTED_CSCD, area, offset);
 
     if (area == FIELD_IN_CDB && !scsi_is_good(&result))
         return scsi_bad_cdb(result.field.byte, result.field.bit);
     if (scsi_is_good(&result) && descriptor.data[1] & CSCD_NUL)
-        return scsi_with_field_pointer(
-            scsi_check_condition(KEY_COPY_ABORTED, ASC_COPY_TARGET_NOT_REACHABLE), area, offset,
-            NO_BIT);
+        return scsi_aborted_field(ASC_COPY_TARGET_NOT_REACHABLE, area, offset);
     return result;
 }
 

@@ -3,29 +3,31 @@
 
 #include <stdlib.h>
 
+/* At least the count of items in the list of @key, if they are not too many. */
+static size_t room_for(const struct draft *draft, const char *key)
+{
+    const struct setting *list = section_get(draft->section, key);
+    size_t room = 1;
+    for (const char *at = list ? list->value : ""; *at; at++)
+        room += *at == ',';
+    return min_u64(room, CONFIG_MAX_ADDRESSES);
+}
+
 static int begin_array(struct draft *draft)
 {
     struct fabric *fabric = draft->config->fabric;
-
-    draft->array = &fabric->arrays[fabric->array_count++];
-    text_copy(draft->array->name, ARRAY_NAME_SIZE, draft->section->name);
-    draft->chap = &draft->array->chap;
-    draft->mutual_chap = &draft->array->mutual_chap;
-    return 0;
+    struct array *array = draft->array = &fabric->arrays[fabric->array_count++];
+    text_copy(array->name, ARRAY_NAME_SIZE, draft->section->name);
+    draft->chap = &array->chap;
+    draft->mutual_chap = &array->mutual_chap;
+    array->portals = calloc(room_for(draft, "portal"), sizeof(*array->portals));
+    array->networks = calloc(room_for(draft, "network"), sizeof(*array->networks));
+    array->wwpns = calloc(room_for(draft, "wwpn"), sizeof(*array->wwpns));
+    array->ports = calloc(room_for(draft, "ports"), sizeof(*array->ports));
+    return array->portals && array->networks && array->wwpns && array->ports
+               ? 0
+               : draft_no_memory(draft);
 }
-
-/* Reads @list into @items, which the caller has just allocated. */
-static int fill(struct draft *draft, const void *items, char *list,
-                int (*read_item)(struct draft *, char *))
-{
-    return items ? read_list(draft, list, read_item) : draft_no_memory(draft);
-}
-
-static size_t room_for(const char *list)
-{
-    return min_u64(list_room(list), CONFIG_MAX_ADDRESSES);
-}
-
 static int check_room(struct draft *draft, size_t count)
 {
     if (count == CONFIG_MAX_ADDRESSES)
@@ -61,8 +63,7 @@ static int add_portal(struct draft *draft, char *item)
 
 static int apply_portal(struct draft *draft, char *value)
 {
-    draft->array->portals = calloc(room_for(value), sizeof(*draft->array->portals));
-    return fill(draft, draft->array->portals, value, add_portal);
+    return read_list(draft, value, add_portal);
 }
 
 static int add_network(struct draft *draft, char *item)
@@ -77,8 +78,7 @@ static int add_network(struct draft *draft, char *item)
 
 static int apply_network(struct draft *draft, char *value)
 {
-    draft->array->networks = calloc(room_for(value), sizeof(*draft->array->networks));
-    return fill(draft, draft->array->networks, value, add_network);
+    return read_list(draft, value, add_network);
 }
 
 static int add_wwpn(struct draft *draft, char *item)
@@ -100,8 +100,7 @@ static int apply_wwpn(struct draft *draft, char *value)
 {
     if (!fabric_has_fibre_channel(draft->config->fabric))
         draft_warn(draft, "no [port] has an fc key, so these WWPNs cannot be reached");
-    draft->array->wwpns = calloc(room_for(value), sizeof(*draft->array->wwpns));
-    return fill(draft, draft->array->wwpns, value, add_wwpn);
+    return read_list(draft, value, add_wwpn);
 }
 
 /* An automatic port that has not got its usual number may yet be given another. */
@@ -133,8 +132,7 @@ static int add_port(struct draft *draft, char *item)
 
 static int apply_ports(struct draft *draft, char *value)
 {
-    draft->array->ports = calloc(room_for(value), sizeof(*draft->array->ports));
-    return fill(draft, draft->array->ports, value, add_port);
+    return read_list(draft, value, add_port);
 }
 
 static int end_array(struct draft *draft)

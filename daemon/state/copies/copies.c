@@ -1,6 +1,6 @@
 #include "daemon/state/copies/copies.h"
 
-#include <sqlite3.h>
+#include "daemon/state/database.h"
 
 #define COLUMNS                                                                  \
     "id, kind, state, requester, source, destination, bytes_done, bytes_total, " \
@@ -52,59 +52,45 @@ static int write_row(sqlite3_stmt *statement, const struct copy_row *row)
     return sqlite3_reset(statement);
 }
 
-/* Runs @sql, which takes at most two numbers. @visit may be NULL if it yields no rows. */
-static int query(sqlite3 *db, const char *sql, int64_t first, int64_t second, copy_row_fn *visit,
-                 void *context)
-{
-    sqlite3_stmt *statement;
-    int result = sqlite3_prepare_v2(db, sql, -1, &statement, NULL);
-    if (result != SQLITE_OK)
-        return result;
-    const int64_t numbers[] = { first, second };
-    for (int i = 0; i < 2 && i < sqlite3_bind_parameter_count(statement); i++)
-        sqlite3_bind_int64(statement, i + 1, numbers[i]);
+struct row_visitor {
+    copy_row_fn *visit;
+    void *context;
+};
 
-    bool kept = true;
-    while (kept && sqlite3_step(statement) == SQLITE_ROW && visit) {
-        struct copy_row row = read_row(statement);
-        kept = visit(context, &row);
-    }
-    result = sqlite3_finalize(statement);
-    return kept ? result : SQLITE_NOMEM;
-}
-
-static bool note_id(void *last_id, const struct copy_row *row)
+static int visit_row(void *context, sqlite3_stmt *statement)
 {
-    *(int64_t *)last_id = row->id;
-    return true;
+    const struct row_visitor *visitor = context;
+    struct copy_row row = read_row(statement);
+    return visitor->visit(visitor->context, &row) ? SQLITE_OK : SQLITE_NOMEM;
 }
 
 int copies_recover(sqlite3 *db, int64_t *last_id)
 {
-    *last_id = 0;
-    int result = query(db,
-                       "UPDATE copies SET state = 'failed',"
-                       " error = 'the daemon stopped while the copy was running'"
-                       " WHERE job IS NULL AND state = 'running'",
-                       0, 0, NULL, NULL);
-    return result == SQLITE_OK ? copies_list(db, INT64_MAX, 1, note_id, last_id) : result;
+    int result = sql_run(db,
+                         "UPDATE copies SET state = 'failed',"
+                         " error = 'the daemon stopped while the copy was running'"
+                         " WHERE job IS NULL AND state = 'running'",
+                         NULL);
+    return result == SQLITE_OK
+               ? sql_get_integer(db, "SELECT ifnull(max(id), 0) FROM copies", NULL, last_id)
+               : result;
 }
 
 static int prune_commands(sqlite3 *db)
 {
-    return query(db,
-                 "DELETE FROM copies INDEXED BY copies_that_are_commands"
-                 " WHERE job IS NULL AND id <= (SELECT max(id) FROM copies) - ?"
-                 " AND NOT " UNFINISHED,
-                 COPIES_KEPT, 0, NULL, NULL);
+    return sql_run(db,
+                   "DELETE FROM copies INDEXED BY copies_that_are_commands"
+                   " WHERE job IS NULL AND id <= (SELECT max(id) FROM copies) - ?"
+                   " AND NOT " UNFINISHED,
+                   SQL_ARGS(sql_integer(COPIES_KEPT)));
 }
 
 static int prune_jobs(sqlite3 *db)
 {
-    return query(db,
-                 "DELETE FROM copies WHERE id IN (SELECT id FROM copies WHERE job IS NOT NULL"
-                 " AND NOT " UNFINISHED " ORDER BY id DESC LIMIT -1 OFFSET ?)",
-                 JOBS_KEPT, 0, NULL, NULL);
+    return sql_run(db,
+                   "DELETE FROM copies WHERE id IN (SELECT id FROM copies WHERE job IS NOT NULL"
+                   " AND NOT " UNFINISHED " ORDER BY id DESC LIMIT -1 OFFSET ?)",
+                   SQL_ARGS(sql_integer(JOBS_KEPT)));
 }
 
 int copies_put(sqlite3 *db, const struct copy_row *const *rows, size_t count)
@@ -126,20 +112,21 @@ int copies_put(sqlite3 *db, const struct copy_row *const *rows, size_t count)
 
 int copies_list(sqlite3 *db, int64_t from_id, unsigned limit, copy_row_fn *visit, void *context)
 {
-    return query(db, "SELECT " COLUMNS " FROM copies WHERE id <= ? ORDER BY id DESC LIMIT ?",
-                 from_id, limit, visit, context);
+    return sql_query(db, "SELECT " COLUMNS " FROM copies WHERE id <= ? ORDER BY id DESC LIMIT ?",
+                     SQL_ARGS(sql_integer(from_id), sql_integer(limit)), visit_row,
+                     &(struct row_visitor){ visit, context });
 }
 
 int copies_list_unfinished(sqlite3 *db, copy_row_fn *visit, void *context)
 {
-    return query(
+    return sql_query(
         db, "SELECT " COLUMNS " FROM copies WHERE job IS NOT NULL AND " UNFINISHED " ORDER BY id",
-        0, 0, visit, context);
+        NULL, visit_row, &(struct row_visitor){ visit, context });
 }
 
 int copies_fail_damaged(sqlite3 *db, int64_t id)
 {
-    return query(
+    return sql_run(
         db, "UPDATE copies SET state = 'failed', error = 'the saved job is damaged' WHERE id = ?",
-        id, 0, NULL, NULL);
+        SQL_ARGS(sql_integer(id)));
 }

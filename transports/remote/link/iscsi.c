@@ -207,7 +207,7 @@ static void on_pong(struct iscsi_context *context, int status, void *data, void 
 }
 
 /* A silent connection is given up early, to leave time for another route, unless that would cost
- * the outcome of a command that cannot be sent again. A ping tells a slow device from a dead
+ * the result of a command that cannot be sent again. A ping tells a slow device from a dead
  * link, but cannot get through a closed command window. */
 static void watch_silence(struct connection *connection, uint32_t device_timeout_ms)
 {

@@ -161,8 +161,8 @@ static void refuse(struct connection *connection, const struct login_reply *repl
         link_set_failure(link, REMOTE_REFUSED,
                          "the login was refused with status 0200h, most likely as the target "
                          "demands " DIGEST_REMEDY);
-    link->failure.login_status = reply->status;
-    link->failure.redirect = reply->redirect;
+    link->failure.result.login_status = reply->status;
+    link->failure.result.redirect = reply->redirect;
     link->failure.by_peer = true;
 }
 

@@ -27,9 +27,9 @@ bool link_set_failure(struct link *link, enum remote_failure kind, const char *f
     vsnprintf(cause.text, sizeof(cause.text), format, arguments);
     va_end(arguments);
 
-    link->failure = (struct link_failure){ .kind = kind };
+    link->failure = (struct link_failure){ .result.failure = kind };
     struct netaddr_text address = netaddr_text(&link->address);
-    errmsg_set(&link->failure.errmsg, 0, "%s: %s",
+    errmsg_set(&link->failure.result.errmsg, 0, "%s: %s",
                link->route->kind == ROUTE_SG ? link->route->sg_path : address.text, cause.text);
     return false;
 }
@@ -71,9 +71,10 @@ void link_lost(struct link *link)
         loop_defer(link->loop, &link->step, connect_now);
         return;
     }
-    if (link->failure.kind == REMOTE_REDIRECTED && link_covers(link, &link->failure.redirect)) {
+    if (link->failure.result.failure == REMOTE_REDIRECTED &&
+        link_covers(link, &link->failure.result.redirect)) {
         if (link->redirects++ < MAX_REDIRECTS) {
-            link->address = link->failure.redirect;
+            link->address = link->failure.result.redirect;
             link->skips_security = false;
             loop_defer(link->loop, &link->step, connect_now);
             return;

@@ -42,10 +42,7 @@ struct link_command {
 };
 
 struct link_failure {
-    enum remote_failure kind;
-    struct errmsg errmsg;
-    struct netaddr redirect;
-    uint16_t login_status;
+    struct remote_result result;
     bool by_peer; /* the other end closed, or turned us away, so it is not merely silent */
     bool try_without_security;
     bool lost_writes;         /* a command that changes something may still be on its way */

@@ -3,7 +3,6 @@
 #include "transports/support/text.h"
 
 #include <errno.h>
-#include <stdlib.h>
 #include <string.h>
 
 #define OPCODE_LOGIN_RESPONSE 0x23
@@ -87,7 +86,7 @@ static const char *read_pair(const char *pair, struct login_reply *out)
 
 const char *login_reply_parse(struct view pdu, struct login_reply *out)
 {
-    struct view header, text, pair;
+    struct view header, text;
     if (!view_take(&pdu, ISCSI_HEADER_LEN, &header) ||
         (header.data[0] & 0x3f) != OPCODE_LOGIN_RESPONSE || header.data[4] != 0 ||
         !view_take(&pdu, get_be24(header.data + 5), &text))
@@ -97,10 +96,8 @@ const char *login_reply_parse(struct view pdu, struct login_reply *out)
     out->ends_security = (header.data[1] & STAGE_BITS) == FROM_SECURITY_TO_OPERATIONAL;
     /* Like libiscsi, stop at an empty pair: we must not count what it will not check. */
     while (text.len > 0 && text.data[0] != '\0') {
-        const uint8_t *end = memchr(text.data, '\0', text.len);
-        if (!end || !view_take(&text, (size_t)(end - text.data) + 1, &pair))
-            return "its text is cut short";
-        const char *fault = read_pair((const char *)pair.data, out);
+        const char *pair = view_take_string(&text);
+        const char *fault = pair ? read_pair(pair, out) : "its text is cut short";
         if (fault)
             return fault;
     }

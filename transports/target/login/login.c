@@ -54,8 +54,7 @@ static bool gather(struct login *login, struct view data)
 {
     if (data.len > PAIRS_MAX_BYTES - login->request.len)
         return login_refuse(login, LOGIN_OUT_OF_RESOURCES, "its login text is too long");
-    if (data.len > 0)
-        builder_bytes(&login->request, data.data, data.len);
+    builder_bytes(&login->request, data.data, data.len);
     return !login->request.failed || login_refuse(login, LOGIN_OUT_OF_RESOURCES, "out of memory");
 }
 

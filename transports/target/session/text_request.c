@@ -119,8 +119,7 @@ static enum reject_reason absorb(struct session *session, const uint8_t *header,
         return REJECT_PROTOCOL_ERROR;
     if (data.len > PAIRS_MAX_BYTES - exchange->request.len)
         return REJECT_OUT_OF_RESOURCES;
-    if (data.len > 0)
-        builder_bytes(&exchange->request, data.data, data.len);
+    builder_bytes(&exchange->request, data.data, data.len);
     if (exchange->request.failed)
         return REJECT_OUT_OF_RESOURCES;
     if (!continued && !answer_request(session))
