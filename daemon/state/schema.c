@@ -37,6 +37,9 @@ static const char *const migrations[] = {
     "DROP INDEX units_by_disk;"
     "CREATE INDEX luns_by_line_name ON luns (line_name);"
 
+    "CREATE TABLE set_pages ("
+    " name TEXT NOT NULL, page INTEGER NOT NULL, extents BLOB NOT NULL, UNIQUE (name, page));"
+
     JOB_EXTENTS_SCHEMA,
 };
 
