@@ -47,15 +47,6 @@ static bool take_part(const char **rest, char *out, size_t size)
     return true;
 }
 
-static int parse_lun(const char *text, struct locator *out, struct errmsg *errmsg)
-{
-    uint64_t number;
-    if (text_parse_number(text, LUN_NUMBER_MAX, &number) < 0)
-        return errmsg_set(errmsg, -EINVAL, "the LUN must be a number from 0 to %d", LUN_NUMBER_MAX);
-    out->lun = lun_from_number((uint16_t)number);
-    return 0;
-}
-
 /* libiscsi's tools take the first two bytes of the LUN field as a number, so 16640 is LUN 256. */
 static int parse_remote_lun(const char *text, struct locator *out, struct errmsg *errmsg)
 {
@@ -135,7 +126,11 @@ static int parse_designator(const char *name, struct locator *out, struct errmsg
 
 static int parse_exported(const char *name, struct locator *out, struct errmsg *errmsg)
 {
-    return parse_lun(name + strlen("lun:"), out, errmsg);
+    uint64_t number;
+    if (text_parse_number(name + strlen("lun:"), LUN_NUMBER_MAX, &number) < 0)
+        return errmsg_set(errmsg, -EINVAL, "the LUN must be a number from 0 to %d", LUN_NUMBER_MAX);
+    out->lun = lun_from_number((uint16_t)number);
+    return 0;
 }
 
 static int parse_url(const struct driver *driver, const char *text, struct locator *out,
@@ -167,6 +162,8 @@ static int parse_path(const char *text, struct locator *out, struct errmsg *errm
     return 0;
 }
 
+#define BY_DESIGNATOR \
+    .kind = LOCATE_DESIGNATOR, .parse = parse_designator, .finder = &designator_finder
 #define URL_DRIVER(scheme, parse_fn, open_fn)                                \
     {                                                                        \
         .prefix = scheme "://", .kind = LOCATE_URL, .parse_url = (parse_fn), \
@@ -177,18 +174,9 @@ static int parse_path(const char *text, struct locator *out, struct errmsg *errm
 static const struct driver drivers[] = {
     { .prefix = "iscsi://", .kind = LOCATE_ISCSI, .parse = parse_iscsi, .finder = &name_finder },
     { .prefix = "fc://", .kind = LOCATE_FC, .parse = parse_fc, .finder = &fc_finder },
-    { .prefix = "naa.",
-      .kind = LOCATE_DESIGNATOR,
-      .parse = parse_designator,
-      .finder = &designator_finder },
-    { .prefix = "eui.",
-      .kind = LOCATE_DESIGNATOR,
-      .parse = parse_designator,
-      .finder = &designator_finder },
-    { .prefix = "t10.",
-      .kind = LOCATE_DESIGNATOR,
-      .parse = parse_designator,
-      .finder = &designator_finder },
+    { .prefix = "naa.", BY_DESIGNATOR },
+    { .prefix = "eui.", BY_DESIGNATOR },
+    { .prefix = "t10.", BY_DESIGNATOR },
     { .prefix = "lun:", .kind = LOCATE_LUN, .parse = parse_exported },
     URL_DRIVER("nbd", nbd_driver_parse, nbd_driver_open),
     URL_DRIVER("nbds", nbd_driver_parse, nbd_driver_open),
@@ -250,15 +238,10 @@ bool locator_has_hint(const struct locator *locator)
 
 static void format_iscsi(const struct locator *locator, char *out, size_t size)
 {
-    const struct endpoint *hint = &locator->hint;
-    text_copy(out, size, "iscsi://");
-    if (hint->host[0] != '\0')
-        text_append(out, size, "%s:%u", hint->host, hint->address.port);
-    else if (hint->address.family != 0)
-        text_append(out, size, "%s", netaddr_text(&hint->address).text);
     char name[3 * ISCSI_NAME_SIZE];
     text_percent_encode(name, sizeof(name), locator->name, URL_RESERVED);
-    text_append(out, size, "/%s%s", locator->kind == LOCATE_PORTAL ? "*" : "", name);
+    text_format(out, size, "iscsi://%s/%s%s", endpoint_text(&locator->hint).text,
+                locator->kind == LOCATE_PORTAL ? "*" : "", name);
 }
 
 static void format_fc(const struct locator *locator, char *out, size_t size)
@@ -301,14 +284,6 @@ void locator_format(const struct locator *locator, char *out, size_t size)
         return;
     text_append(out, size, "%c%s%s", locator->kind == LOCATE_LUN ? ':' : '/',
                 lun_text(locator->lun).text, locator->header_digest ? "?" HEADER_DIGEST : "");
-}
-
-void iscsi_name_fold(const char *name, char out[ISCSI_NAME_SIZE])
-{
-    text_copy(out, ISCSI_NAME_SIZE, name);
-    for (char *c = out; *c != '\0'; c++)
-        if (*c >= 'A' && *c <= 'Z')
-            *c = (char)(*c - 'A' + 'a');
 }
 
 bool lun_same(uint64_t a, uint64_t b)

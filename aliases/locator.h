@@ -59,8 +59,7 @@ bool locator_same_unit(const struct locator *a, const struct locator *b);
 struct identity_match locator_compare(const struct locator *locator, const struct device *device);
 /* Peripheral and flat addressing are two spellings of one number. */
 bool lun_same(uint64_t a, uint64_t b);
-/* The one spelling of an iSCSI name by which it is compared. */
-void iscsi_name_fold(const char *name, char out[ISCSI_NAME_SIZE]);
+
 /* With colons, with 0x or bare, in either case. Returns 0 or -EINVAL. */
 int wwpn_parse(const char *text, uint64_t *out);
 

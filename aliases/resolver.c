@@ -1,9 +1,10 @@
 /* The resolver's own life, and the host names of the configured portals. Look-ups are in resolve/,
  * and the name services that they ask are in sources/. */
-#include "aliases/resolve/designator_cache.h"
+
 #include "aliases/resolve/lookup.h"
 #include "transports/support/log.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -24,7 +25,7 @@ static void end_warm_up(struct resolver *resolver)
 {
     timer_stop(&resolver->warm_up);
     resolver->warming_up = false;
-    lookups_release(resolver);
+    lookups_wake(resolver);
 }
 
 static void on_warm_up_over(struct timer *timer)
@@ -96,6 +97,17 @@ static bool covers(void *context, const char *array, const struct netaddr *addre
     return owner.array && strcmp(owner.array->name, array) == 0;
 }
 
+int resolver_ask_portal(struct resolver *resolver, const struct netaddr *address, uint16_t port,
+                        struct asker *asker, answer_fn *answered)
+{
+    struct routes *routes = &resolver->routes;
+    routes_to_portal(routes, &resolver->coverage, address, "", port);
+    for (size_t i = 0; i < routes->count; i++)
+        if (ask_send_targets(&resolver->sources, &routes->each[i], asker, answered) < 0)
+            return -ENOMEM;
+    return (int)routes->count;
+}
+
 static bool start_sources(struct resolver *resolver, const struct fabric *fabric)
 {
     struct sources *sources = &resolver->sources;
@@ -129,12 +141,11 @@ struct resolver *resolver_new(struct loop *loop, struct fabric *fabric,
         return NULL;
     resolver->loop = loop;
     resolver->settings = *settings;
-    memory_init(&resolver->memory, &resolver->settings);
-    asker_init(&resolver->portal_names);
-    TAILQ_INIT(&resolver->held);
-    resolver->inventories = inventories_new(resolver);
-    if (!resolver->inventories || coverage_set_fabric(&resolver->coverage, fabric) < 0 ||
-        !start_sources(resolver, fabric)) {
+    name_cache_init(&resolver->names, &resolver->settings);
+
+    TAILQ_INIT(&resolver->waiting);
+
+    if (coverage_set_fabric(&resolver->coverage, fabric) < 0 || !start_sources(resolver, fabric)) {
         resolver_free(resolver);
         return NULL;
     }
@@ -144,8 +155,8 @@ struct resolver *resolver_new(struct loop *loop, struct fabric *fabric,
 
 void resolver_set_fabric(struct resolver *resolver, struct fabric *fabric)
 {
-    inventories_clear(resolver->inventories);
-    memory_drop_hints(&resolver->memory);
+    designator_cache_clear(&resolver->designators);
+    name_cache_drop_hints(&resolver->names);
     memset(resolver->recent_portals, 0, sizeof(resolver->recent_portals));
     if (coverage_set_fabric(&resolver->coverage, fabric) < 0)
         log_error("out of memory: no iSCSI array can be reached until the next reload");
@@ -157,21 +168,20 @@ void resolver_set_fabric(struct resolver *resolver, struct fabric *fabric)
 
 void resolver_recall(struct resolver *resolver, const struct remembered_name *name)
 {
-    memory_recall(&resolver->memory, name);
+    name_cache_recall(&resolver->names, name);
 }
 
 void resolver_free(struct resolver *resolver)
 {
     if (!resolver)
         return;
-    inventories_free(resolver->inventories);
+    designator_cache_clear(&resolver->designators);
     asker_cancel(&resolver->portal_names);
     timer_stop(&resolver->warm_up);
-    if (resolver->sources.pool)
-        remote_pool_free(resolver->sources.pool);
+    remote_pool_free(resolver->sources.pool);
     for (size_t i = 0; i < WORKER_KINDS; i++)
         workers_free(resolver->sources.workers[i]);
-    memory_done(&resolver->memory);
+    name_cache_done(&resolver->names);
     coverage_done(&resolver->coverage);
     explicit_bzero(&resolver->routes, sizeof(resolver->routes));
     free(resolver);

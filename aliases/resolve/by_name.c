@@ -26,7 +26,7 @@
 enum source {
     FROM_SHORTCUT,
     FROM_HINT,
-    FROM_MEMORY,
+    FROM_CACHE,
     FROM_PORTAL, /* the portal that has just answered SendTargets */
     FROM_SEND_TARGETS,
     FROM_ISNS,
@@ -34,12 +34,12 @@ enum source {
 };
 
 static const char *const source_names[] = {
-    [FROM_SHORTCUT] = "remembered",      [FROM_HINT] = "hint", [FROM_MEMORY] = "remembered",
+    [FROM_SHORTCUT] = "remembered",      [FROM_HINT] = "hint", [FROM_CACHE] = "remembered",
     [FROM_PORTAL] = "SendTargets",       [FROM_ISNS] = "iSNS", [FROM_REDIRECT] = "redirect",
     [FROM_SEND_TARGETS] = "SendTargets",
 };
 
-struct attempt {
+struct login_attempt {
     struct lookup *lookup;
     enum source source;
     char name[ISCSI_NAME_SIZE]; /* some targets insist on their own use of capitals */
@@ -48,9 +48,9 @@ struct attempt {
     struct remote_request *request; /* NULL once it has failed */
 };
 
-struct search {
+struct name_search {
     size_t next_stage;
-    struct attempt *attempts[MAX_ATTEMPTS];
+    struct login_attempt *attempts[MAX_ATTEMPTS];
     size_t attempt_count, open_attempts, offers;
     char meant[MAX_MEANT][ARRAY_NAME_SIZE]; /* the subsystems that the hint stands for */
     size_t meant_count;
@@ -64,17 +64,17 @@ static void advance(struct lookup *lookup);
 static void on_opened(void *context, const struct remote_result *result);
 static void on_targets(struct asker *asker, const struct answer *answer);
 
-static struct search *search_of(struct lookup *lookup)
+static struct name_search *search_of(struct lookup *lookup)
 {
     return lookup->state;
 }
 
 /* An attempt goes through all the portals of its subsystem. Another is worth while only if the
  * first may be hanging on a dead portal. */
-static bool is_redundant(const struct search *search, const struct attempt *next)
+static bool is_redundant(const struct name_search *search, const struct login_attempt *next)
 {
     for (size_t i = 0; i < search->attempt_count; i++) {
-        const struct attempt *earlier = search->attempts[i];
+        const struct login_attempt *earlier = search->attempts[i];
         if (strcmp(earlier->subsystem, next->subsystem) == 0 &&
             strcmp(earlier->name, next->name) == 0 &&
             (netaddr_equal(&earlier->address, &next->address) || next->source != FROM_PORTAL ||
@@ -84,11 +84,11 @@ static bool is_redundant(const struct search *search, const struct attempt *next
     return false;
 }
 
-static int start_attempt(struct lookup *lookup, const struct attempt *plan)
+static int start_attempt(struct lookup *lookup, const struct login_attempt *plan)
 {
     struct resolver *resolver = lookup->resolver;
-    struct search *search = search_of(lookup);
-    struct attempt *attempt = malloc(sizeof(*attempt));
+    struct name_search *search = search_of(lookup);
+    struct login_attempt *attempt = malloc(sizeof(*attempt));
     if (!attempt)
         return -ENOMEM;
     *attempt = *plan;
@@ -107,7 +107,7 @@ static int start_attempt(struct lookup *lookup, const struct attempt *plan)
 
 static bool is_meant(struct lookup *lookup, const struct netaddr *address)
 {
-    const struct search *search = search_of(lookup);
+    const struct name_search *search = search_of(lookup);
     struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
     char subsystem[ARRAY_NAME_SIZE];
     subsystem_name(&owner, address, subsystem);
@@ -119,7 +119,7 @@ static bool is_meant(struct lookup *lookup, const struct netaddr *address)
 
 static void note_meant(struct lookup *lookup, const struct netaddr *address)
 {
-    struct search *search = search_of(lookup);
+    struct name_search *search = search_of(lookup);
     struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
     if (search->meant_count < MAX_MEANT && !is_meant(lookup, address))
         subsystem_name(&owner, address, search->meant[search->meant_count++]);
@@ -128,7 +128,7 @@ static void note_meant(struct lookup *lookup, const struct netaddr *address)
 static void try_address(struct lookup *lookup, enum source source, const char *name,
                         const struct netaddr *address)
 {
-    struct search *search = search_of(lookup);
+    struct name_search *search = search_of(lookup);
     if (lookup->ended || search->attempt_count == MAX_ATTEMPTS || ++search->offers > MAX_OFFERS)
         return;
     if (source == FROM_HINT)
@@ -147,7 +147,7 @@ static void try_address(struct lookup *lookup, enum source source, const char *n
             search->hint_barred = true;
         return;
     }
-    struct attempt plan = { .lookup = lookup, .source = source, .address = *address };
+    struct login_attempt plan = { .lookup = lookup, .source = source, .address = *address };
     text_copy(plan.name, sizeof(plan.name), name);
     subsystem_name(&owner, address, plan.subsystem);
     if (!is_redundant(search, &plan))
@@ -156,14 +156,10 @@ static void try_address(struct lookup *lookup, enum source source, const char *n
 
 static void ask_portal(struct lookup *lookup, const struct netaddr *address)
 {
-    struct resolver *resolver = lookup->resolver;
-    struct owner owner = coverage_owner(&resolver->coverage, address);
-    if (lookup->ended || !owner.array || !lookup_may_use(lookup, owner.array))
-        return;
-    routes_to_portal(&resolver->routes, &resolver->coverage, address, "", lookup->locator.port);
-    for (size_t i = 0; i < resolver->routes.count; i++)
-        lookup_check(lookup, ask_send_targets(&resolver->sources, &resolver->routes.each[i],
-                                              &lookup->asker, on_targets));
+    struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
+    if (!lookup->ended && owner.array && lookup_may_use(lookup, owner.array))
+        lookup_check(lookup, resolver_ask_portal(lookup->resolver, address, lookup->locator.port,
+                                                 &lookup->asker, on_targets));
 }
 
 static const struct endpoint *hint_of(const struct lookup *lookup)
@@ -171,28 +167,28 @@ static const struct endpoint *hint_of(const struct lookup *lookup)
     return locator_has_hint(&lookup->locator) ? &lookup->locator.hint : NULL;
 }
 
-static void remember(struct lookup *lookup, const struct attempt *attempt,
+static void remember(struct lookup *lookup, const struct login_attempt *attempt,
                      const struct route *route)
 {
-    struct memory *memory = &lookup->resolver->memory;
+    struct name_cache *cache = &lookup->resolver->names;
     const struct endpoint *hint = hint_of(lookup);
-    memory_keep(memory, route->target, NULL, &route->portal, false);
+    name_cache_keep(cache, route->target, NULL, &route->portal, false);
     if (!hint || lookup->parent || search_of(lookup)->hint_barred)
         return;
     if (attempt->source != FROM_HINT || hint->host[0] != '\0')
-        memory_keep(memory, route->target, hint, &attempt->address,
-                    !is_meant(lookup, &attempt->address));
+        name_cache_keep(cache, route->target, hint, &attempt->address,
+                        !is_meant(lookup, &attempt->address));
 }
 
 static void forget(struct lookup *lookup, const struct netaddr *portal)
 {
-    struct memory *memory = &lookup->resolver->memory;
-    memory_drop(memory, lookup->locator.name, NULL, portal);
+    struct name_cache *cache = &lookup->resolver->names;
+    name_cache_drop(cache, lookup->locator.name, NULL, portal);
     if (hint_of(lookup))
-        memory_drop(memory, lookup->locator.name, hint_of(lookup), portal);
+        name_cache_drop(cache, lookup->locator.name, hint_of(lookup), portal);
 }
 
-static void pass_over(struct lookup *lookup, const struct attempt *attempt,
+static void pass_over(struct lookup *lookup, const struct login_attempt *attempt,
                       const struct remote_result *result)
 {
     enum weight weight =
@@ -215,7 +211,7 @@ static void pass_over(struct lookup *lookup, const struct attempt *attempt,
 
 static void on_opened(void *context, const struct remote_result *result)
 {
-    struct attempt *attempt = context;
+    struct login_attempt *attempt = context;
     struct lookup *lookup = attempt->lookup;
     attempt->request = NULL;
     search_of(lookup)->open_attempts--;
@@ -370,11 +366,11 @@ static bool has_usable_array(const struct lookup *lookup, const struct initiator
     return false;
 }
 
-static bool try_memory(struct lookup *lookup, enum source source, const struct endpoint *hint)
+static bool try_cache(struct lookup *lookup, enum source source, const struct endpoint *hint)
 {
     struct resolver *resolver = lookup->resolver;
     const struct remembered_name *found =
-        memory_find(&resolver->memory, lookup->locator.name, hint);
+        name_cache_find(&resolver->names, lookup->locator.name, hint);
     if (!found)
         return false;
     struct remembered_name where = *found;
@@ -389,7 +385,7 @@ static bool try_memory(struct lookup *lookup, enum source source, const struct e
 static void start_shortcut(struct lookup *lookup)
 {
     if (hint_of(lookup) && !lookup->parent)
-        try_memory(lookup, FROM_SHORTCUT, hint_of(lookup));
+        try_cache(lookup, FROM_SHORTCUT, hint_of(lookup));
 }
 
 static void start_hint(struct lookup *lookup)
@@ -402,10 +398,10 @@ static void start_hint(struct lookup *lookup)
                                      on_hint_resolved));
 }
 
-static void start_memory(struct lookup *lookup)
+static void start_cache(struct lookup *lookup)
 {
-    if (!lookup->parent && !try_memory(lookup, FROM_MEMORY, NULL))
-        lookup_note(lookup, WEIGHT_NONE, source_names[FROM_MEMORY], "nothing for this name");
+    if (!lookup->parent && !try_cache(lookup, FROM_CACHE, NULL))
+        lookup_note(lookup, WEIGHT_NONE, source_names[FROM_CACHE], "nothing for this name");
 }
 
 static void start_send_targets(struct lookup *lookup)
@@ -444,7 +440,7 @@ static void start_discovery(struct lookup *lookup)
 static void (*const stages[])(struct lookup *) = {
     start_shortcut,
     start_hint,
-    start_memory,
+    start_cache,
     start_discovery,
 };
 
@@ -452,7 +448,7 @@ static void on_head_start_over(struct timer *timer);
 
 static void start_next_stage(struct lookup *lookup)
 {
-    struct search *search = search_of(lookup);
+    struct name_search *search = search_of(lookup);
     stages[search->next_stage++](lookup);
     if (search->next_stage < COUNT_OF(stages))
         timer_start(lookup->resolver->loop, &lookup->timer, HEAD_START_MS, on_head_start_over);
@@ -468,7 +464,7 @@ static bool is_busy(struct lookup *lookup)
 static void on_head_start_over(struct timer *timer)
 {
     struct lookup *lookup = CONTAINER_OF(timer, struct lookup, timer);
-    struct search *search = search_of(lookup);
+    struct name_search *search = search_of(lookup);
     size_t attempts_before = search->attempt_count;
     while (!lookup->ended && search->next_stage < COUNT_OF(stages) &&
            search->attempt_count == attempts_before)
@@ -478,7 +474,7 @@ static void on_head_start_over(struct timer *timer)
 static void advance(struct lookup *lookup)
 {
     while (!lookup->ended && !is_busy(lookup)) {
-        const struct search *search = search_of(lookup);
+        const struct name_search *search = search_of(lookup);
         struct errmsg *errmsg = &lookup->result.errmsg;
         if (search->next_stage < COUNT_OF(stages)) {
             start_next_stage(lookup);
@@ -494,16 +490,15 @@ static void advance(struct lookup *lookup)
 
 static void stop(struct lookup *lookup)
 {
-    struct search *search = search_of(lookup);
+    struct name_search *search = search_of(lookup);
     for (size_t i = 0; i < search->attempt_count; i++) {
-        if (search->attempts[i]->request)
-            remote_abandon(search->attempts[i]->request);
+        remote_abandon(search->attempts[i]->request);
         free(search->attempts[i]);
     }
 }
 
 const struct finder name_finder = {
-    .state_size = sizeof(struct search),
+    .state_size = sizeof(struct name_search),
     .start = advance,
     .stop = stop,
 };

@@ -115,21 +115,15 @@ static void on_targets(struct asker *asker, const struct answer *answer)
 
 static void start(struct lookup *lookup)
 {
-    struct resolver *resolver = lookup->resolver;
     const struct netaddr *address = &lookup->locator.hint.address;
-    if (!lookup_admit(lookup, "address", address).array) {
-        lookup_fail(lookup, "the address may not be used");
-        return;
-    }
     const struct recent_portal *recent = recent_slot(lookup);
-    if (is_current(recent, lookup) && recent->times >= BURST_LOOKUPS) {
+    if (!lookup_admit(lookup, "address", address).array)
+        lookup_fail(lookup, "the address may not be used");
+    else if (is_current(recent, lookup) && recent->times >= BURST_LOOKUPS)
         open_target(lookup, recent->target);
-        return;
-    }
-    routes_to_portal(&resolver->routes, &resolver->coverage, address, "", lookup->locator.port);
-    for (size_t i = 0; i < resolver->routes.count; i++)
-        lookup_check(lookup, ask_send_targets(&resolver->sources, &resolver->routes.each[i],
-                                              &lookup->asker, on_targets));
+    else
+        lookup_check(lookup, resolver_ask_portal(lookup->resolver, address, lookup->locator.port,
+                                                 &lookup->asker, on_targets));
 }
 
 const struct finder portal_finder = { .state_size = sizeof(struct portal_search), .start = start };

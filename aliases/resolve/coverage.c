@@ -107,7 +107,8 @@ struct owner coverage_owner(const struct coverage *coverage, const struct netadd
         }
         may_be_listed |= !portal->settled && portal->endpoint->address.port == address->port;
     }
-    /* Until DNS has spoken, a network could claim another array's portal and send it a secret. */
+    /* Until DNS has spoken, a network could take another array's portal for its own and send it a
+     * secret. */
     for (size_t i = 0; !may_be_listed && i < coverage->fabric->array_count; i++) {
         unsigned rank = network_rank(&coverage->fabric->arrays[i], address);
         if (rank > best) {

@@ -1,99 +1,45 @@
 #include "aliases/resolve/designator_cache.h"
 
+#include "aliases/resolve/lookup.h"
 #include "transports/support/log.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
-struct inventories {
-    struct resolver *resolver;
-    /* For each array: one for each port of the fabric, then one for any port. Made when needed. */
-    struct inventory *table;
-    size_t count;
-    uint64_t last_serial;
-    TAILQ_HEAD(, inventory_watch) watches;
-};
-
-struct inventories *inventories_new(struct resolver *resolver)
+void designator_cache_clear(struct designator_cache *cache)
 {
-    struct inventories *inventories = calloc(1, sizeof(*inventories));
-    if (inventories) {
-        inventories->resolver = resolver;
-        TAILQ_INIT(&inventories->watches);
+    for (size_t i = 0; i < cache->count; i++) {
+        scan_abandon(cache->table[i].scan);
+        builder_done(&cache->table[i].listings);
     }
-    return inventories;
+    free(cache->table);
+    *cache = (struct designator_cache){ .last_serial = cache->last_serial };
 }
 
-static void tell_watches(struct inventories *inventories)
+struct cached_array *cached_array_of(struct resolver *resolver, const struct array *array,
+                                     uint16_t port)
 {
-    struct inventory_watch *watch;
-    TAILQ_FOREACH (watch, &inventories->watches, link)
-        loop_defer(inventories->resolver->loop, &watch->notice, watch->changed);
-}
-
-void inventories_clear(struct inventories *inventories)
-{
-    for (size_t i = 0; i < inventories->count; i++) {
-        if (inventories->table[i].scan)
-            scan_abandon(inventories->table[i].scan);
-        builder_done(&inventories->table[i].listings);
-    }
-    free(inventories->table);
-    inventories->table = NULL;
-    inventories->count = 0;
-    tell_watches(inventories);
-}
-
-void inventories_free(struct inventories *inventories)
-{
-    if (inventories)
-        inventories_clear(inventories);
-    free(inventories);
-}
-
-uint64_t inventories_next_serial(const struct inventories *inventories)
-{
-    return inventories->last_serial + 1;
-}
-
-void inventories_watch(struct inventories *inventories, struct inventory_watch *watch,
-                       void (*changed)(struct deferred *notice))
-{
-    if (!watch->inventories)
-        TAILQ_INSERT_TAIL(&inventories->watches, watch, link);
-    watch->inventories = inventories;
-    watch->changed = changed;
-}
-
-void inventory_watch_stop(struct inventory_watch *watch)
-{
-    if (watch->inventories)
-        TAILQ_REMOVE(&watch->inventories->watches, watch, link);
-    watch->inventories = NULL;
-    deferred_cancel(&watch->notice);
-}
-
-struct inventory *inventory_of(struct inventories *inventories, const struct array *array,
-                               uint16_t port)
-{
-    const struct fabric *fabric = inventories->resolver->coverage.fabric;
+    struct designator_cache *cache = &resolver->designators;
+    const struct fabric *fabric = resolver->coverage.fabric;
     size_t per_array = fabric->port_count + 1;
-    if (!inventories->table) {
-        inventories->table = calloc(fabric->array_count * per_array, sizeof(struct inventory));
-        if (!inventories->table)
+    assert(array >= fabric->arrays && array < fabric->arrays + fabric->array_count);
+    if (!cache->table) {
+        cache->table = calloc(fabric->array_count * per_array, sizeof(struct cached_array));
+        if (!cache->table)
             return NULL;
-        inventories->count = fabric->array_count * per_array;
+        cache->count = fabric->array_count * per_array;
     }
     const struct initiator_port *named = fabric_port(fabric, port);
     size_t column = named ? (size_t)(named - fabric->ports) : fabric->port_count;
-    struct inventory *inventory =
-        &inventories->table[(size_t)(array - fabric->arrays) * per_array + column];
-    inventory->owner = inventories;
-    inventory->array = array;
-    inventory->port = port;
-    return inventory;
+    struct cached_array *cached =
+        &cache->table[(size_t)(array - fabric->arrays) * per_array + column];
+    cached->resolver = resolver;
+    cached->array = array;
+    cached->port = port;
+    return cached;
 }
 
 static int compare_numbers(uint64_t a, uint64_t b)
@@ -114,7 +60,7 @@ static int compare_designators(const struct designator *a, const struct designat
     return order != 0 ? order : memcmp(a->value, b->value, a->len);
 }
 
-/* The portal is left out: one target at two addresses of an array is one place. */
+/* The portal is left out: one target at two addresses of an array is listed once. */
 static int compare_listings(const void *left, const void *right)
 {
     const struct listing *a = left;
@@ -143,47 +89,46 @@ static void sort_listings(struct builder *listings)
     listings->len = kept * sizeof(*all);
 }
 
-/* An array that has gone quiet still claims what it did before. */
+/* An array that has gone quiet is taken to have what it had before. */
 static void on_scanned(void *context, struct builder listings, const struct errmsg *errmsg)
 {
-    struct inventory *inventory = context;
+    struct cached_array *cached = context;
     if (errmsg) {
-        if (!inventory->failed)
-            log_warning("the inventory of array %s is not complete: %s", inventory->array->name,
+        if (!cached->failed)
+            log_warning("the scan of array %s is not complete: %s", cached->array->name,
                         errmsg->text);
-        inventory->errmsg = *errmsg;
-        bool fits = inventory->listings.len <= SCAN_MAX_LISTINGS * sizeof(struct listing);
+        cached->errmsg = *errmsg;
+        bool fits = cached->listings.len <= SCAN_MAX_LISTINGS * sizeof(struct listing);
         if (fits)
-            builder_bytes(&listings, inventory->listings.data, inventory->listings.len);
-        inventory->complete &= fits && !listings.failed;
+            builder_bytes(&listings, cached->listings.data, cached->listings.len);
+        cached->complete &= fits && !listings.failed;
     } else {
-        inventory->complete = true;
+        cached->complete = true;
     }
     sort_listings(&listings);
-    builder_done(&inventory->listings);
-    inventory->listings = listings;
-    inventory->failed = errmsg != NULL;
-    inventory->serial = inventory->scan_serial;
-    inventory->taken_ns = loop_now_ns(inventory->owner->resolver->loop);
-    inventory->scan = NULL;
-    tell_watches(inventory->owner);
+    builder_done(&cached->listings);
+    cached->listings = listings;
+    cached->failed = errmsg != NULL;
+    cached->serial = cached->scan_serial;
+    cached->taken_ns = loop_now_ns(cached->resolver->loop);
+    cached->scan = NULL;
+    lookups_wake(cached->resolver);
 }
 
-int inventory_refresh(struct inventory *inventory)
+int cached_array_refresh(struct cached_array *cached)
 {
-    if (inventory->scan)
+    if (cached->scan)
         return 0;
-    inventory->scan_serial = ++inventory->owner->last_serial;
-    inventory->scan = scan_start(inventory->owner->resolver, inventory->array, inventory->port,
-                                 on_scanned, inventory);
-    return inventory->scan ? 0 : -ENOMEM;
+    cached->scan_serial = ++cached->resolver->designators.last_serial;
+    cached->scan = scan_start(cached->resolver, cached->array, cached->port, on_scanned, cached);
+    return cached->scan ? 0 : -ENOMEM;
 }
 
-size_t inventory_find(const struct inventory *inventory, const struct designator *designator,
-                      const struct listing **first)
+size_t cached_array_find(const struct cached_array *cached, const struct designator *designator,
+                         const struct listing **first)
 {
-    const struct listing *all = (const struct listing *)inventory->listings.data;
-    size_t count = inventory->listings.len / sizeof(*all);
+    const struct listing *all = (const struct listing *)cached->listings.data;
+    size_t count = cached->listings.len / sizeof(*all);
     size_t low = 0;
     for (size_t high = count; low < high;) {
         size_t middle = low + (high - low) / 2;

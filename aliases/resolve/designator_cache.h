@@ -1,10 +1,11 @@
-/* Which designators each array holds, as of its last scan. */
+/* Which designators each array had at its last scan. A look-up asks for a new scan when the last is
+ * too old for it; lookups_wake() is called whenever one ends. */
 #pragma once
 
 #include "aliases/resolve/scan.h"
 
 /* One array, as seen through one initiator port, or through any. */
-struct inventory {
+struct cached_array {
     const struct array *array;
     uint16_t port;
     uint64_t serial;   /* of the last scan that ended; 0 if none has */
@@ -13,38 +14,28 @@ struct inventory {
     bool complete;     /* it, or an earlier one, did */
     struct errmsg errmsg;
 
-    struct inventories *owner;
+    struct resolver *resolver;
     struct builder listings; /* sorted */
-    struct scan *scan;
+    struct scan *scan;       /* under way, with the serial @scan_serial */
     uint64_t scan_serial;
 };
 
-/* Zero it before use. */
-struct inventory_watch {
-    TAILQ_ENTRY(inventory_watch) link;
-    struct inventories *inventories;
-    struct deferred notice;
-    void (*changed)(struct deferred *notice);
+/* Start from { 0 }. */
+struct designator_cache {
+    /* For each array: one for each port of the fabric, then one for any port. Made when needed. */
+    struct cached_array *table;
+    size_t count;
+    uint64_t last_serial; /* scans are numbered as they start */
 };
 
-struct inventories *inventories_new(struct resolver *resolver);
-void inventories_free(struct inventories *inventories);
-/* Before the fabric is replaced. */
-void inventories_clear(struct inventories *inventories);
-/* Every scan that starts from now on has this serial or a higher one. */
-uint64_t inventories_next_serial(const struct inventories *inventories);
-
-/* Defers @changed whenever a scan ends or all is cleared. */
-void inventories_watch(struct inventories *inventories, struct inventory_watch *watch,
-                       void (*changed)(struct deferred *notice));
-/* Harmless on one that is not in use. */
-void inventory_watch_stop(struct inventory_watch *watch);
+/* Must be called before the fabric is replaced, as the cache points into it. */
+void designator_cache_clear(struct designator_cache *cache);
 
 /* For an array and a port (or 0) of the present fabric. NULL when out of memory. */
-struct inventory *inventory_of(struct inventories *inventories, const struct array *array,
-                               uint16_t port);
+struct cached_array *cached_array_of(struct resolver *resolver, const struct array *array,
+                                     uint16_t port);
 /* Starts a scan unless one is under way. Returns 0 or -ENOMEM. */
-int inventory_refresh(struct inventory *inventory);
-/* Returns the count of places that have @designator. They stand in a row from *@first on. */
-size_t inventory_find(const struct inventory *inventory, const struct designator *designator,
-                      const struct listing **first);
+int cached_array_refresh(struct cached_array *cached);
+/* Returns the count of listings with @designator. They stand in a row from *@first on. */
+size_t cached_array_find(const struct cached_array *cached, const struct designator *designator,
+                         const struct listing **first);

@@ -1,6 +1,6 @@
 /* resolver_enumerate(): DNS, then SendTargets, then REPORT LUNS for one target after another.
  * Like a look-up, it keeps no pointer into the fabric, so a reload may come at any time. */
-#include "aliases/resolve/scan.h"
+#include "aliases/resolve/lookup.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -34,8 +34,7 @@ void enumeration_abandon(struct enumeration *enumeration)
     asker_cancel(&enumeration->asker);
     timer_stop(&enumeration->grace);
     deferred_cancel(&enumeration->step);
-    if (enumeration->request)
-        remote_abandon(enumeration->request);
+    remote_abandon(enumeration->request);
     for (size_t i = 0; target_at(enumeration, i); i++)
         builder_done(&target_at(enumeration, i)->luns);
     builder_done(&enumeration->targets);
@@ -151,16 +150,12 @@ static void on_targets(struct asker *asker, const struct answer *answer)
 
 static void ask_portal(struct enumeration *enumeration, const struct netaddr *address)
 {
-    struct resolver *resolver = enumeration->resolver;
-    routes_to_portal(&resolver->routes, &resolver->coverage, address, "", 0);
-    if (resolver->routes.count == 0)
+    if (resolver_ask_portal(enumeration->resolver, address, 0, &enumeration->asker, on_targets) ==
+        0)
         errmsg_set(&enumeration->errmsg, 0,
                    "no [array] covers %s; add one with \"portal = %s\" and reload, or look with "
                    "--standalone",
                    netaddr_text(address).text, netaddr_text(address).text);
-    for (size_t i = 0; i < resolver->routes.count; i++)
-        ask_send_targets(&resolver->sources, &resolver->routes.each[i], &enumeration->asker,
-                         on_targets);
 }
 
 static void on_addresses(struct asker *asker, const struct answer *answer)
@@ -187,7 +182,7 @@ struct enumeration *resolver_enumerate(struct resolver *resolver, const struct e
                                          .done = done,
                                          .context = context,
                                          .errmsg = { "out of memory" } };
-    asker_init(&enumeration->asker);
+
     if (host->host[0] != '\0')
         ask_dns(&resolver->sources, host, false, &enumeration->asker, on_addresses);
     else

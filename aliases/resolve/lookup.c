@@ -1,6 +1,7 @@
 /* The life of a look-up: start a finder, collect its notes, and deliver one result in time. */
 #include "aliases/resolve/lookup.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -14,14 +15,13 @@ static void release(struct lookup *lookup)
 {
     if (lookup->finder && lookup->finder->stop)
         lookup->finder->stop(lookup);
-    if (lookup->held)
-        TAILQ_REMOVE(&lookup->resolver->held, lookup, link);
+    lookup_stop_waiting(lookup);
     asker_cancel(&lookup->asker);
     timer_stop(&lookup->timer);
     timer_stop(&lookup->deadline);
     deferred_cancel(&lookup->step);
     device_unref(lookup->result.device);
-    free(lookup->path);
+
     free(lookup);
 }
 
@@ -249,21 +249,36 @@ static void start(struct deferred *step)
         lookup_note(lookup, WEIGHT_DECISIVE, "ports", "port %u %s", lookup->locator.port, fault);
         lookup_fail(lookup, fault);
     } else if (lookup->resolver->warming_up && lookup->locator.kind != LOCATE_PATH) {
-        lookup->held = true;
-        TAILQ_INSERT_TAIL(&lookup->resolver->held, lookup, link);
+        lookup_wait(lookup, start);
     } else {
         lookup->finder = driver->finder;
         lookup->finder->start(lookup);
     }
 }
 
-void lookups_release(struct resolver *resolver)
+void lookup_wait(struct lookup *lookup, void (*resume)(struct deferred *step))
 {
-    for (struct lookup *lookup; (lookup = TAILQ_FIRST(&resolver->held));) {
-        TAILQ_REMOVE(&resolver->held, lookup, link);
-        lookup->held = false;
+    assert(!lookup->resume);
+    lookup->resume = resume;
+    TAILQ_INSERT_TAIL(&lookup->resolver->waiting, lookup, link);
+}
+
+void lookup_stop_waiting(struct lookup *lookup)
+{
+    if (lookup->resume)
+        TAILQ_REMOVE(&lookup->resolver->waiting, lookup, link);
+    lookup->resume = NULL;
+    if (!lookup->ended)
+        deferred_cancel(&lookup->step);
+}
+
+void lookups_wake(struct resolver *resolver)
+{
+    for (struct lookup *lookup; (lookup = TAILQ_FIRST(&resolver->waiting));) {
+        TAILQ_REMOVE(&resolver->waiting, lookup, link);
         if (!lookup->ended)
-            loop_defer(resolver->loop, &lookup->step, start);
+            loop_defer(resolver->loop, &lookup->step, lookup->resume);
+        lookup->resume = NULL;
     }
 }
 
@@ -275,20 +290,19 @@ static void on_deadline(struct timer *timer)
 struct lookup *resolver_lookup(struct resolver *resolver, const struct lookup_request *request)
 {
     const struct finder *finder = locator_driver(request->locator)->finder;
-    struct lookup *lookup = calloc(1, sizeof(*lookup) + (finder ? finder->state_size : 0));
-    char *path = strdup(request->locator->path ? request->locator->path : "");
-    if (!lookup || !path) {
-        free(lookup);
-        free(path);
+    const char *path = request->locator->path ? request->locator->path : "";
+    size_t state_size = finder ? finder->state_size : 0, path_size = strlen(path) + 1;
+    struct lookup *lookup = calloc(1, sizeof(*lookup) + state_size + path_size);
+    assert(request->done);
+    if (!lookup)
         return NULL;
-    }
     lookup->state = lookup->room;
     lookup->resolver = resolver;
     lookup->request = *request;
     lookup->locator = *request->locator;
-    lookup->locator.path = lookup->path = path;
+    lookup->locator.path = memcpy((char *)lookup->room + state_size, path, path_size);
     lookup->request.locator = &lookup->locator;
-    asker_init(&lookup->asker);
+
     timer_start(resolver->loop, &lookup->deadline,
                 max_u64(LOOKUP_TIMEOUT_MS, lookup_fabric(lookup)->device_timeout_ms), on_deadline);
     loop_defer(resolver->loop, &lookup->step, start);
@@ -299,6 +313,7 @@ void lookup_delegate(struct lookup *lookup, const struct locator *locator,
                      void (*heard)(struct lookup *, const struct lookup_result *))
 {
     struct lookup_request request = lookup->request;
+    assert(!lookup->child);
     request.locator = locator;
     lookup->child = resolver_lookup(lookup->resolver, &request);
     if (!lookup->child) {

@@ -1,9 +1,15 @@
 /* The inside of the resolver, for the finders: one for each kind of locator.
  *
+ * A look-up is deferred to start(), waits there while the portals' host names are being resolved,
+ * and is then its finder's. It has ended once its result is fixed: by the finder, by the deadline
+ * or for lack of memory. On the loop's next turn the finder is stopped, the look-up is freed, and
+ * the caller hears the result. Until then callbacks may still come, so finders check @ended.
+ *
  * A reload may replace the fabric between any two events, so a finder keeps addresses and names,
  * never a pointer into the fabric, and asks again who owns an address just before it connects. */
 #pragma once
 
+#include "aliases/resolve/designator_cache.h"
 #include "aliases/resolve/name_cache.h"
 #include "aliases/resolve/route_list.h"
 
@@ -28,16 +34,16 @@ struct resolver {
     struct sources sources;
     struct coverage coverage;
     struct driver_env driver_env;
-    struct memory memory;
+    struct name_cache names;
     struct routes routes; /* scratch, for one call into the pool */
     struct recent_portal recent_portals[RECENT_PORTALS];
-    struct inventories *inventories;
+    struct designator_cache designators;
 
     struct asker portal_names;
     struct timer warm_up;
     bool warming_up;
-    struct lookup_list held; /* until the warm-up ends */
-    bool needs_recheck;      /* sessions may be left from an earlier fabric */
+    struct lookup_list waiting; /* see lookup_wait() */
+    bool needs_recheck;         /* sessions may be left from an earlier fabric */
 };
 
 struct finder {
@@ -52,9 +58,9 @@ extern const struct finder name_finder, portal_finder, fc_finder, designator_fin
 /* Of all that is noted, the first of the greatest weight explains a failure. */
 enum weight {
     WEIGHT_NONE,
-    WEIGHT_SOURCE_FAILED,
-    WEIGHT_LOCATION_FAILED,
-    WEIGHT_REFUSED,
+    WEIGHT_SOURCE_FAILED,   /* a name service did not answer */
+    WEIGHT_LOCATION_FAILED, /* an address or a port may not be used, or led nowhere */
+    WEIGHT_REFUSED,         /* the target is there, and turned us away */
     WEIGHT_DECISIVE,
 };
 
@@ -73,15 +79,14 @@ struct lookup {
     struct timer deadline;
     struct deferred step;
     TAILQ_ENTRY(lookup) link;
-    bool held;
+    void (*resume)(struct deferred *step); /* set while it is on the waiting list */
 
     bool ended; /* the result is fixed, and on its way */
     enum weight weight;
     struct lookup_result result;
 
-    char *path;  /* for @locator */
-    void *state; /* the finder's, zeroed; it points to @room */
-    max_align_t room[];
+    void *state;        /* the finder's, zeroed; it points to @room */
+    max_align_t room[]; /* for that, and then for the path of @locator */
 };
 
 static inline struct lookup *lookup_of(struct asker *asker)
@@ -119,5 +124,15 @@ void lookup_check(struct lookup *lookup, int error);
 /* Looks up @locator for the same caller, at its hint only. One at a time. */
 void lookup_delegate(struct lookup *lookup, const struct locator *locator,
                      void (*heard)(struct lookup *, const struct lookup_result *));
-/* Starts the look-ups that were held. */
-void lookups_release(struct resolver *resolver);
+/* Sends SendTargets to @address through each initiator port that may reach it, or through @port
+ * unless that is 0. Returns the count of questions, or -ENOMEM. */
+int resolver_ask_portal(struct resolver *resolver, const struct netaddr *address, uint16_t port,
+                        struct asker *asker, answer_fn *answered);
+
+/* Defers @resume, with the look-up's @step, at the next lookups_wake(). That comes when the
+ * portals' names are known, a scan ends or the fabric is replaced, so @resume must check what it
+ * waits for. */
+void lookup_wait(struct lookup *lookup, void (*resume)(struct deferred *step));
+/* Harmless on one that is not waiting. */
+void lookup_stop_waiting(struct lookup *lookup);
+void lookups_wake(struct resolver *resolver);

@@ -7,31 +7,31 @@
 
 #include "aliases/resolver.h"
 
-#define MEMORY_MAX_ENTRIES 4096
-#define MEMORY_LIFETIME_S INT64_C(86400)
+#define NAME_CACHE_MAX_ENTRIES 4096
+#define NAME_CACHE_LIFETIME_S INT64_C(86400)
 
-struct memory_entry;
+struct cached_name;
 
-struct memory {
+struct name_cache {
     const struct resolver_settings *settings;
     void *root;
-    TAILQ_HEAD(, memory_entry) by_age; /* the least recently used first */
+    TAILQ_HEAD(, cached_name) by_age; /* the least recently used first */
     size_t count;
 };
 
-void memory_init(struct memory *memory, const struct resolver_settings *settings);
-void memory_done(struct memory *memory);
+void name_cache_init(struct name_cache *cache, const struct resolver_settings *settings);
+void name_cache_done(struct name_cache *cache);
 
 /* In these, @hint may be NULL. */
 
 /* The name in the result is spelt as the target spells it. Valid until the next call. */
-const struct remembered_name *memory_find(struct memory *memory, const char *name,
-                                          const struct endpoint *hint);
-void memory_keep(struct memory *memory, const char *name, const struct endpoint *hint,
-                 const struct netaddr *portal, bool elsewhere);
+const struct remembered_name *name_cache_find(struct name_cache *cache, const char *name,
+                                              const struct endpoint *hint);
+void name_cache_keep(struct name_cache *cache, const char *name, const struct endpoint *hint,
+                     const struct netaddr *portal, bool elsewhere);
 /* Does nothing if the entry leads elsewhere than @portal. */
-void memory_drop(struct memory *memory, const char *name, const struct endpoint *hint,
-                 const struct netaddr *portal);
+void name_cache_drop(struct name_cache *cache, const char *name, const struct endpoint *hint,
+                     const struct netaddr *portal);
 /* For a new fabric, under which a hint may lead elsewhere. */
-void memory_drop_hints(struct memory *memory);
-void memory_recall(struct memory *memory, const struct remembered_name *name);
+void name_cache_drop_hints(struct name_cache *cache);
+void name_cache_recall(struct name_cache *cache, const struct remembered_name *name);

@@ -2,6 +2,7 @@
  * for the WWPNs. The portals of an array are one box, so one that answers is enough. */
 #include "aliases/resolve/scan_state.h"
 
+#include <assert.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -112,13 +113,9 @@ static void on_targets(struct asker *asker, const struct answer *answer)
 
 static void ask_portal(struct scan *scan, const struct netaddr *address)
 {
-    struct resolver *resolver = scan->resolver;
-    if (!is_ours(scan, address))
-        return;
-    routes_to_portal(&resolver->routes, &resolver->coverage, address, "", scan->port);
-    for (size_t i = 0; i < resolver->routes.count; i++)
-        check(scan, ask_send_targets(&resolver->sources, &resolver->routes.each[i], &scan->portals,
-                                     on_targets));
+    if (is_ours(scan, address))
+        check(scan,
+              resolver_ask_portal(scan->resolver, address, scan->port, &scan->portals, on_targets));
 }
 
 static void on_portal_resolved(struct asker *asker, const struct answer *answer)
@@ -211,33 +208,20 @@ static void find_targets(struct deferred *step)
 struct scan *scan_start(struct resolver *resolver, const struct array *array, uint16_t port,
                         scan_done_fn *done, void *context)
 {
-    struct scan *scan = calloc(1, sizeof(*scan));
+    struct scan *scan = malloc(sizeof(*scan));
     if (!scan)
         return NULL;
-    scan->resolver = resolver;
-    scan->array = array;
-    scan->port = port;
-    scan->done = done;
-    scan->context = context;
-    asker_init(&scan->portals);
-    asker_init(&scan->isns);
-    asker_init(&scan->fc);
+    *scan = (struct scan){
+        .resolver = resolver, .array = array, .port = port, .done = done, .context = context
+    };
+
     loop_defer(resolver->loop, &scan->step, find_targets);
     return scan;
 }
 
-static void scan_free(struct scan *scan)
-{
-    builder_done(&scan->listings);
-    builder_done(&scan->targets);
-    builder_done(&scan->ports);
-    builder_done(&scan->fc_paths);
-    builder_done(&scan->luns);
-    free(scan);
-}
-
 void scan_finish(struct scan *scan)
 {
+    assert(!scan->request);
     if (scan->listings.failed || scan->targets.failed || scan->ports.failed ||
         scan->fc_paths.failed)
         scan_miss(scan, "out of memory");
@@ -246,17 +230,23 @@ void scan_finish(struct scan *scan)
         scan_miss(scan, "%s", scan->refusal.text);
     scan->done(scan->context, scan->listings, scan->incomplete ? &scan->errmsg : NULL);
     scan->listings = (struct builder){ 0 };
-    scan_free(scan);
+    scan_abandon(scan);
 }
 
 void scan_abandon(struct scan *scan)
 {
+    if (!scan)
+        return;
     asker_cancel(&scan->portals);
     asker_cancel(&scan->isns);
     asker_cancel(&scan->fc);
     timer_stop(&scan->grace);
     deferred_cancel(&scan->step);
-    if (scan->request)
-        remote_abandon(scan->request);
-    scan_free(scan);
+    remote_abandon(scan->request);
+    builder_done(&scan->listings);
+    builder_done(&scan->targets);
+    builder_done(&scan->ports);
+    builder_done(&scan->fc_paths);
+    builder_done(&scan->luns);
+    free(scan);
 }

@@ -1,7 +1,7 @@
 /* One walk over an array: its targets, their units (REPORT LUNS), and each one's VPD page 83h. */
 #pragma once
 
-#include "aliases/resolve/lookup.h"
+#include "aliases/resolver.h"
 
 #define SCAN_MAX_TARGETS 1024
 #define SCAN_MAX_UNITS 8192
@@ -36,4 +36,5 @@ typedef void scan_done_fn(void *context, struct builder listings, const struct e
  * fabric is replaced. */
 struct scan *scan_start(struct resolver *resolver, const struct array *array, uint16_t port,
                         scan_done_fn *done, void *context);
+/* Accepts NULL. */
 void scan_abandon(struct scan *scan);

@@ -1,7 +1,7 @@
 /* Shared by the two halves of a scan: finding the targets, and reading their units. */
 #pragma once
 
-#include "aliases/resolve/scan.h"
+#include "aliases/resolve/lookup.h"
 
 struct scan {
     struct resolver *resolver;

@@ -1,6 +1,5 @@
 #include "aliases/sources/sources.h"
 
-#include <errno.h>
 #include <netdb.h>
 #include <stdlib.h>
 
@@ -39,20 +38,13 @@ static void resolve(struct blocking_query *query)
 int ask_dns(struct sources *sources, const struct endpoint *host, bool configured,
             struct asker *asker, answer_fn *answered)
 {
-    char key[QUERY_KEY_SIZE];
-    text_format(key, sizeof(key), "dns %u %s", host->address.port, host->host);
-    int error = query_join(&sources->queries, key, asker, answered);
-    if (error != -ENOENT)
-        return error;
-
-    struct blocking_query *query = calloc(1, sizeof(*query));
-    if (!query || query_begin(&sources->queries, &query->query, key, asker, answered) < 0) {
-        free(query);
-        return -ENOMEM;
-    }
-    query->run = resolve;
-    query->subject = *host;
-    enum worker_kind kind = configured ? WORKERS_DNS_CONFIGURED : WORKERS_DNS_HINTS;
-    blocking_query_start(query, sources->loop, sources->workers[kind], DNS_TIMEOUT_MS);
-    return 0;
+    struct blocking_query query = {
+        .run = resolve,
+        .subject = *host,
+        .workers = sources->workers[configured ? WORKERS_DNS_CONFIGURED : WORKERS_DNS_HINTS],
+        .timeout_ms = DNS_TIMEOUT_MS,
+    };
+    text_format(query.query.key, QUERY_KEY_SIZE, "dns %u %s", host->address.port, host->host);
+    return blocking_query_ask(&sources->queries, sources->loop, &query, sizeof(query), asker,
+                              answered);
 }

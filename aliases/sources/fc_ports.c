@@ -9,7 +9,6 @@
 #include "aliases/sources/sources.h"
 #include "transports/support/files.h"
 
-#include <errno.h>
 #include <glob.h>
 #include <inttypes.h>
 #include <limits.h>
@@ -113,22 +112,14 @@ static void list_ports(struct blocking_query *blocking)
 
 int ask_fc_ports(struct sources *sources, uint64_t wwpn, struct asker *asker, answer_fn *answered)
 {
-    char key[QUERY_KEY_SIZE];
-    text_format(key, sizeof(key), "fc %" PRIx64, wwpn);
-    int error = query_join(&sources->queries, key, asker, answered);
-    if (error != -ENOENT)
-        return error;
-
-    struct fc_query *query = calloc(1, sizeof(*query));
-    if (!query ||
-        query_begin(&sources->queries, &query->blocking.query, key, asker, answered) < 0) {
-        free(query);
-        return -ENOMEM;
-    }
-    query->blocking.run = list_ports;
-    query->wwpn = wwpn;
-    text_copy(query->sysfs, sizeof(query->sysfs), sources->sysfs);
-    blocking_query_start(&query->blocking, sources->loop, sources->workers[WORKERS_SYSFS],
-                         SYSFS_TIMEOUT_MS);
-    return 0;
+    struct fc_query query = {
+        .blocking.run = list_ports,
+        .blocking.workers = sources->workers[WORKERS_SYSFS],
+        .blocking.timeout_ms = SYSFS_TIMEOUT_MS,
+        .wwpn = wwpn,
+    };
+    text_copy(query.sysfs, sizeof(query.sysfs), sources->sysfs);
+    text_format(query.blocking.query.key, QUERY_KEY_SIZE, "fc %" PRIx64, wwpn);
+    return blocking_query_ask(&sources->queries, sources->loop, &query.blocking, sizeof(query),
+                              asker, answered);
 }

@@ -3,7 +3,7 @@
  *
  * The connection is our own. libisns keeps all its sockets in one global list, retries a dead
  * server for a minute, writes to standard error and never completes a response of several PDUs. */
-#include "aliases/locator.h"
+
 #include "aliases/sources/isns_message.h"
 #include "aliases/sources/sources.h"
 
@@ -200,7 +200,8 @@ static int converse(struct isns_query *query, struct builder *targets)
 
     /* Servers compare names byte by byte, and most targets register theirs in lower case. */
     char folded[ISCSI_NAME_SIZE];
-    iscsi_name_fold(query->target, folded);
+    text_copy(folded, sizeof(folded), query->target);
+    text_lower(folded);
     if (error == 0 && targets->len == 0 && strcmp(folded, query->target) != 0)
         error = query_for(query, folded, targets);
     return error;
@@ -230,25 +231,17 @@ static void run_query(struct blocking_query *blocking)
 int ask_isns(struct sources *sources, const struct endpoint *server, const char *initiator,
              const char *target, struct asker *asker, answer_fn *answered)
 {
-    char key[QUERY_KEY_SIZE];
-    text_format(key, sizeof(key), "isns %s %s %s %s", initiator, target,
-                netaddr_text(&server->address).text, server->host);
-    int error = query_join(&sources->queries, key, asker, answered);
-    if (error != -ENOENT)
-        return error;
-
-    struct isns_query *query = calloc(1, sizeof(*query));
-    if (!query ||
-        query_begin(&sources->queries, &query->blocking.query, key, asker, answered) < 0) {
-        free(query);
-        return -ENOMEM;
-    }
-    query->blocking.run = run_query;
-    query->blocking.subject = *server;
-    query->socket = -1;
-    text_copy(query->initiator, sizeof(query->initiator), initiator);
-    text_copy(query->target, sizeof(query->target), target);
-    blocking_query_start(&query->blocking, sources->loop, sources->workers[WORKERS_ISNS],
-                         ISNS_TIMEOUT_MS);
-    return 0;
+    struct isns_query query = {
+        .blocking.run = run_query,
+        .blocking.subject = *server,
+        .blocking.workers = sources->workers[WORKERS_ISNS],
+        .blocking.timeout_ms = ISNS_TIMEOUT_MS,
+        .socket = -1,
+    };
+    text_copy(query.initiator, sizeof(query.initiator), initiator);
+    text_copy(query.target, sizeof(query.target), target);
+    text_format(query.blocking.query.key, QUERY_KEY_SIZE, "isns %s %s %s", initiator, target,
+                endpoint_text(server).text);
+    return blocking_query_ask(&sources->queries, sources->loop, &query.blocking, sizeof(query),
+                              asker, answered);
 }

@@ -1,5 +1,6 @@
 #include "aliases/sources/query.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <search.h>
 #include <stdarg.h>
@@ -8,7 +9,8 @@
 #include <string.h>
 
 struct ask {
-    TAILQ_ENTRY(ask) of_query, of_asker;
+    TAILQ_ENTRY(ask) of_query;
+    LIST_ENTRY(ask) of_asker;
     struct query *query;
     struct asker *asker;
     answer_fn *answered;
@@ -33,20 +35,14 @@ static int add_ask(struct query *query, struct asker *asker, answer_fn *answered
         return -ENOMEM;
     *ask = (struct ask){ .query = query, .asker = asker, .answered = answered };
     TAILQ_INSERT_TAIL(&query->asks, ask, of_query);
-    TAILQ_INSERT_TAIL(&asker->asks, ask, of_asker);
+    LIST_INSERT_HEAD(&asker->asks, ask, of_asker);
     return 0;
-}
-
-void asker_init(struct asker *asker)
-{
-    TAILQ_INIT(&asker->asks);
 }
 
 void asker_cancel(struct asker *asker)
 {
-    struct ask *ask;
-    struct ask *next;
-    TAILQ_FOREACH_SAFE (ask, &asker->asks, of_asker, next) {
+    for (struct ask *ask = LIST_FIRST(&asker->asks), *next; ask; ask = next) {
+        next = LIST_NEXT(ask, of_asker);
         struct query *query = ask->query;
         TAILQ_REMOVE(&query->asks, ask, of_query);
         free(ask);
@@ -55,12 +51,12 @@ void asker_cancel(struct asker *asker)
             query->drop(query);
         }
     }
-    TAILQ_INIT(&asker->asks);
+    LIST_INIT(&asker->asks);
 }
 
 bool asker_is_waiting(const struct asker *asker)
 {
-    return !TAILQ_EMPTY(&asker->asks);
+    return !LIST_EMPTY(&asker->asks);
 }
 
 int query_join(struct query_table *table, const char *key, struct asker *asker, answer_fn *answered)
@@ -88,7 +84,7 @@ void query_finish(struct query *query, const struct answer *answer)
     leave_table(query);
     for (struct ask *ask; (ask = TAILQ_FIRST(&query->asks));) {
         TAILQ_REMOVE(&query->asks, ask, of_query);
-        TAILQ_REMOVE(&ask->asker->asks, ask, of_asker);
+        LIST_REMOVE(ask, of_asker);
         ask->answered(ask->asker, answer);
         free(ask);
     }
@@ -141,12 +137,25 @@ static void on_work_done(struct work *work)
     free(query);
 }
 
-void blocking_query_start(struct blocking_query *query, struct loop *loop, struct workers *workers,
-                          uint64_t timeout_ms)
+int blocking_query_ask(struct query_table *table, struct loop *loop,
+                       const struct blocking_query *model, size_t size, struct asker *asker,
+                       answer_fn *answered)
 {
+    assert(size >= sizeof(*model) && model->run);
+    int error = query_join(table, model->query.key, asker, answered);
+    if (error != -ENOENT)
+        return error;
+
+    struct blocking_query *query = malloc(size);
+    if (query)
+        memcpy(query, model, size);
+    if (!query || query_begin(table, &query->query, model->query.key, asker, answered) < 0) {
+        free(query);
+        return -ENOMEM;
+    }
     query->query.drop = give_up;
-    query->workers = workers;
     query->work = (struct work){ .run = run_on_worker, .done = on_work_done };
-    timer_start(loop, &query->deadline, timeout_ms, on_deadline);
-    work_submit(workers, &query->work);
+    timer_start(loop, &query->deadline, query->timeout_ms, on_deadline);
+    work_submit(query->workers, &query->work);
+    return 0;
 }

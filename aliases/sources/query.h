@@ -1,5 +1,8 @@
 /* Questions to name services. Whoever asks one that is already under way shares its answer, and
- * one that nobody waits for any more is dropped. */
+ * one that nobody waits for any more is dropped.
+ *
+ * An asker is whoever wants answers, a query is one question under way, and an ask joins the two.
+ */
 #pragma once
 
 #include "transports/remote/remote.h"
@@ -22,17 +25,15 @@ struct answer {
 
 struct ask;
 struct asker;
-TAILQ_HEAD(ask_list, ask);
 
-/* The open questions of one owner. */
+/* The open questions of one owner. Start from { 0 }. */
 struct asker {
-    struct ask_list asks;
+    LIST_HEAD(, ask) asks;
 };
 
 /* Runs once, later, unless the asker is cancelled. It may cancel or free the asker. */
 typedef void answer_fn(struct asker *asker, const struct answer *answer);
 
-void asker_init(struct asker *asker);
 void asker_cancel(struct asker *asker);
 bool asker_is_waiting(const struct asker *asker);
 
@@ -48,7 +49,7 @@ struct query {
     void (*drop)(struct query *query);
 
     struct query_table *table; /* NULL once it takes no more askers */
-    struct ask_list asks;
+    TAILQ_HEAD(, ask) asks;
 };
 
 /* Waits for the query with this key. Returns 0, -ENOENT if none is under way, or -ENOMEM. */
@@ -70,12 +71,15 @@ struct blocking_query {
 
     struct endpoint subject;
     struct workers *workers;
+    uint64_t timeout_ms;
     struct work work;
     struct timer deadline;
 };
 
-/* For a query that has just begun. It frees itself. */
-void blocking_query_start(struct blocking_query *query, struct loop *loop, struct workers *workers,
-                          uint64_t timeout_ms);
-/* Sets the failure and the problem of @answer. */
+/* Joins the query with the key of @model, or starts a copy of @model, which begins an object of
+ * @size bytes and has its @run, @subject, @workers and @timeout_ms set. Returns 0 or -ENOMEM. */
+int blocking_query_ask(struct query_table *table, struct loop *loop,
+                       const struct blocking_query *model, size_t size, struct asker *asker,
+                       answer_fn *answered);
+/* Sets the failure and the message of @answer. */
 PRINTF_LIKE(2) void answer_fail(struct answer *answer, const char *format, ...);

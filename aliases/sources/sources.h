@@ -1,5 +1,5 @@
-/* The places that know where a target is. They only report: whether an address may be connected to
- * is for the caller to decide. Each call returns 0 or -ENOMEM. */
+/* The services that know where a target is. They only report: whether an address may be connected
+ * to is for the caller to decide. Each call returns 0 or -ENOMEM. */
 #pragma once
 
 #include "aliases/sources/query.h"

@@ -35,6 +35,8 @@ struct section_type {
     /* Before and after the keys of each section. */
     int (*begin)(struct draft *draft);
     int (*end)(struct draft *draft);
+    /* Once all sections of this kind are built, also if there was none. All three are optional. */
+    int (*complete)(struct draft *draft);
 };
 
 extern const struct section_type daemon_section, port_section, array_section, lun_section,

@@ -6,13 +6,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-static int (*const completions[SECTION_KINDS])(struct draft *) = {
-    [SECTION_DAEMON] = complete_daemon,
-    [SECTION_PORT] = complete_ports,
-    [SECTION_LUN] = complete_luns,
-    [SECTION_HOST] = complete_hosts,
-};
-
 __attribute__((format(printf, 3, 0))) static void
 describe(const struct draft *draft, struct errmsg *out, const char *format, va_list arguments)
 {
@@ -92,7 +85,7 @@ static int build_kind(struct draft *draft, enum section_kind kind)
             return error;
     }
     draft->line = 0;
-    return completions[kind] ? completions[kind](draft) : 0;
+    return section_types[kind]->complete ? section_types[kind]->complete(draft) : 0;
 }
 
 /* With room for the automatic ports, LUN 0, and an implicit array for each LUN. */

@@ -1,5 +1,6 @@
 /* A configuration while it is built from a document, and the readers of values that its sections
- * share. */
+ * share. Each file in sections/ has the table of one kind of section, with a function for each key.
+ * The first mistake ends the build, and what was built so far is freed with the configuration. */
 #pragma once
 
 #include "daemon/config/document.h"
@@ -60,9 +61,3 @@ int check_chap(struct draft *draft);
     {                                                                                              \
         "mutual_chap_secret_credential", apply_secret_credential                                   \
     }
-
-/* Each runs once all sections of its kind are built, also if there was none. */
-int complete_daemon(struct draft *draft);
-int complete_ports(struct draft *draft);
-int complete_luns(struct draft *draft);
-int complete_hosts(struct draft *draft);

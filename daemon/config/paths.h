@@ -15,6 +15,6 @@ int path_resolve(const char *file, const char *path, char *out, size_t size);
 int path_make_parents(const char *path, unsigned mode);
 
 /* The folders of the daemons that this user starts without a file. Neither need exist yet. Both
- * fail if the only place left belongs to somebody else. */
+ * fail if the only folder left belongs to somebody else. */
 int user_state_folder(char *out, size_t size, struct errmsg *errmsg);
 int user_control_folder(char *out, size_t size, struct errmsg *errmsg);

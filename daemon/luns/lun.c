@@ -45,8 +45,7 @@ static void attempt_after(struct lun *lun, uint64_t delay_ms)
 static void abandon_attempt(struct lun *lun)
 {
     timer_stop(&lun->next_attempt);
-    if (lun->lookup)
-        lookup_abandon(lun->lookup);
+    lookup_abandon(lun->lookup);
     device_unref(lun->found);
     lun->lookup = NULL;
     lun->found = NULL;

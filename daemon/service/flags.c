@@ -4,34 +4,28 @@
 #include <getopt.h>
 #include <string.h>
 
-enum option_id {
-    OPTION_CONFIG,
-    OPTION_CHECK,
-    OPTION_LUN,
-    OPTION_LISTEN,
-    OPTION_NAME,
-    OPTION_STATE,
-    OPTION_CONTROL,
-    OPTION_VERSION,
-    OPTION_HELP,
-    OPTIONS
-};
-
-/* What getopt_long() returns for the first of them: above every short option. */
+/* What getopt_long() returns for the first row: above every short option. */
 #define FIRST_LONG_OPTION 256
 
-static const struct {
+#define MEMBER(name) .member_at = offsetof(struct daemon_options, name)
+#define COUNT(name, most) .count_at = offsetof(struct daemon_options, name), .limit = (most)
+
+/* An option sets a bool, or with an argument a string, or with a limit the next of a list. */
+static const struct daemon_flag {
     const char *name, *argument, *help;
-} table[OPTIONS] = {
-    [OPTION_CONFIG] = { "config", "FILE", "read the configuration from FILE" },
-    [OPTION_CHECK] = { "check", NULL, "only check the configuration" },
-    [OPTION_LUN] = { "lun", "DEVICE", "export DEVICE; repeat it for LUNs 1, 2, ..." },
-    [OPTION_LISTEN] = { "listen", "ADDR:PORT", "listen here, not on 127.0.0.1:3260; may repeat" },
-    [OPTION_NAME] = { "name", "IQN", "the daemon's iSCSI name" },
-    [OPTION_STATE] = { "state", "FILE", "the state database" },
-    [OPTION_CONTROL] = { "control", "SOCKET", "the socket for xcopyctl" },
-    [OPTION_VERSION] = { "version", NULL, "print the version" },
-    [OPTION_HELP] = { "help", NULL, "print this help" },
+    size_t member_at, count_at, limit;
+} table[] = {
+    { "config", "FILE", "read the configuration from FILE", MEMBER(config_path) },
+    { "check", NULL, "only check the configuration", MEMBER(check) },
+    { "lun", "DEVICE", "export DEVICE; repeat it for LUNs 1, 2, ...", MEMBER(luns),
+      COUNT(flags.lun_count, CONFIG_MAX_LUNS) },
+    { "listen", "ADDR:PORT", "listen here, not on 127.0.0.1:3260; may repeat", MEMBER(listen),
+      COUNT(flags.listen_count, CONFIG_MAX_PORTS) },
+    { "name", "IQN", "the daemon's iSCSI name", MEMBER(flags.name) },
+    { "state", "FILE", "the state database", MEMBER(flags.state) },
+    { "control", "SOCKET", "the socket for xcopyctl", MEMBER(flags.control) },
+    { "version", NULL, "print the version", MEMBER(version) },
+    { "help", NULL, "print this help", MEMBER(help) },
 };
 
 void daemon_options_print_help(FILE *stream)
@@ -43,7 +37,7 @@ void daemon_options_print_help(FILE *stream)
                 "and SIGHUP reloads the configuration.\n"
                 "\n",
                 stream);
-    for (size_t i = 0; i < OPTIONS; i++) {
+    for (size_t i = 0; i < COUNT_OF(table); i++) {
         char usage[32];
 
         text_format(usage, sizeof(usage), "--%s %s", table[i].name,
@@ -58,47 +52,24 @@ void daemon_options_print_help(FILE *stream)
                   config_default_path);
 }
 
-static int set_once(const char **slot, enum option_id id, struct errmsg *errmsg)
-{
-    if (*slot)
-        return errmsg_set(errmsg, -EINVAL, "--%s is given twice", table[id].name);
-    *slot = optarg;
-    return 0;
-}
-
-static int add_to_list(const char **list, size_t *count, size_t limit, enum option_id id,
+static int take_option(struct daemon_options *options, const struct daemon_flag *flag,
                        struct errmsg *errmsg)
 {
-    if (*count == limit)
-        return errmsg_set(errmsg, -EINVAL, "--%s is given more than %zu times", table[id].name,
-                          limit);
-    list[(*count)++] = optarg;
-    return 0;
-}
+    void *member = (char *)options + flag->member_at;
 
-static int take_option(struct daemon_options *options, enum option_id id, struct errmsg *errmsg)
-{
-    struct config_flags *flags = &options->flags;
-
-    switch (id) {
-    case OPTION_CONFIG:
-        return set_once(&options->config_path, id, errmsg);
-    case OPTION_LUN:
-        return add_to_list(options->luns, &flags->lun_count, CONFIG_MAX_LUNS, id, errmsg);
-    case OPTION_LISTEN:
-        return add_to_list(options->listen, &flags->listen_count, CONFIG_MAX_PORTS, id, errmsg);
-    case OPTION_NAME:
-        return set_once(&flags->name, id, errmsg);
-    case OPTION_STATE:
-        return set_once(&flags->state, id, errmsg);
-    case OPTION_CONTROL:
-        return set_once(&flags->control, id, errmsg);
-    default:
-        options->check |= id == OPTION_CHECK;
-        options->version |= id == OPTION_VERSION;
-        options->help |= id == OPTION_HELP;
+    if (!flag->argument) {
+        *(bool *)member = true;
         return 0;
     }
+    const char **values = member;
+    size_t *count = flag->limit ? (size_t *)(void *)((char *)options + flag->count_at) : NULL;
+    if (!count && *values)
+        return errmsg_set(errmsg, -EINVAL, "--%s is given twice", flag->name);
+    if (count && *count == flag->limit)
+        return errmsg_set(errmsg, -EINVAL, "--%s is given more than %zu times", flag->name,
+                          flag->limit);
+    values[count ? (*count)++ : 0] = optarg;
+    return 0;
 }
 
 static int refuse_option(int code, const char *word, struct errmsg *errmsg)
@@ -133,21 +104,21 @@ static int choose_source(struct daemon_options *options, struct errmsg *errmsg)
 
 int daemon_options_parse(int argc, char **argv, struct daemon_options *out, struct errmsg *errmsg)
 {
-    struct option longs[OPTIONS + 1] = { 0 };
+    struct option longs[COUNT_OF(table) + 1] = { 0 };
 
-    for (int i = 0; i < OPTIONS; i++)
+    for (int i = 0; i < (int)COUNT_OF(table); i++)
         longs[i] = (struct option){ table[i].name, table[i].argument != NULL, NULL,
                                     FIRST_LONG_OPTION + i };
     *out = (struct daemon_options){ .flags = { .luns = out->luns, .listen = out->listen } };
     optind = 0;
     for (int code; (code = getopt_long(argc, argv, ":h", longs, NULL)) != -1;) {
+        int error = 0;
         if (code == 'h')
-            code = FIRST_LONG_OPTION + OPTION_HELP;
-
-        int error = code >= FIRST_LONG_OPTION
-                        ? take_option(out, (enum option_id)(code - FIRST_LONG_OPTION), errmsg)
-                        : refuse_option(code, argv[optind - 1], errmsg);
-
+            out->help = true;
+        else if (code >= FIRST_LONG_OPTION)
+            error = take_option(out, &table[code - FIRST_LONG_OPTION], errmsg);
+        else
+            error = refuse_option(code, argv[optind - 1], errmsg);
         if (error)
             return error;
     }

@@ -163,12 +163,10 @@ static void luns_prepared(void *context, const struct errmsg *failure)
 {
     struct reloader *reloader = context;
 
-    if (!reloader->services || failure)
-        finish(reloader, failure);
-    else if (put_to_use(reloader->services, reloader->fresh, &reloader->errmsg) < 0)
-        finish(reloader, &reloader->errmsg);
-    else
-        finish(reloader, NULL);
+    if (reloader->services && !failure &&
+        put_to_use(reloader->services, reloader->fresh, &reloader->errmsg) < 0)
+        failure = &reloader->errmsg;
+    finish(reloader, failure);
 }
 
 static void identified(struct state_task *task, const struct errmsg *failure)

@@ -11,7 +11,7 @@
 #include <time.h>
 #include <unistd.h>
 
-/* The entry names the place that logged it, not this file. */
+/* The entry names the line that logged it, not this file. */
 #define SD_JOURNAL_SUPPRESS_LOCATION
 #include <systemd/sd-journal.h>
 

@@ -4,6 +4,7 @@
  * but empty has been damaged, and is never taken as a reason to make new identities. */
 #include "daemon/state/database.h"
 #include "daemon/config/paths.h"
+#include "transports/support/files.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -62,21 +63,6 @@ static bool has_log(const struct database *database)
 
     text_format(path, sizeof(path), "%s-wal", database->path);
     return stat(path, &status) == 0 && status.st_size > 0;
-}
-
-int sync_folder_of(const char *path)
-{
-    char folder[PATH_ROOM];
-
-    if (path_resolve(path, ".", folder, sizeof(folder)) < 0)
-        return -ENAMETOOLONG;
-
-    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int error = fd < 0 || fsync(fd) < 0 ? -errno : 0;
-
-    if (fd >= 0)
-        close(fd);
-    return error;
 }
 
 static int build_empty(struct database *database, const char *path, struct errmsg *errmsg)

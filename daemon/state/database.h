@@ -21,9 +21,6 @@ void database_close(struct database *database);
 /* Puts SQLite's @result, from the latest call, in words. Returns a negative errno. */
 int database_errmsg(const struct database *database, int result, struct errmsg *errmsg);
 
-/* Makes the name @path, or its removal, durable. Returns 0 or a negative errno. */
-int sync_folder_of(const char *path);
-
 /* See log_marker.c. NULL when out of memory. Closing runs the loop. */
 struct log_marker *log_marker_open(struct loop *loop, const struct database *database);
 void log_marker_close(struct log_marker *marker);
@@ -35,7 +32,7 @@ int schema_version(void);
 /* Brings @db from version @from, which is 0 for an empty one, up to date in one transaction. */
 int schema_migrate(sqlite3 *db, int from);
 
-/* Runs the loop until @task, whose @done is set here, has completed. Returns 0 or -EIO. */
+/* Runs the loop until @task, which has no @done, has completed. Returns 0 or -EIO. */
 int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg);
 
 struct sql_value {

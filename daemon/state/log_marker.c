@@ -2,6 +2,7 @@
  * since it is needed when the database's is stuck. Removing a file also works on a full disk. */
 #include "daemon/state/database.h"
 #include "daemon/state/stored_sets.h"
+#include "transports/support/files.h"
 #include "transports/support/log.h"
 #include "transports/support/workers.h"
 

@@ -8,6 +8,7 @@
 #include "transports/support/log.h"
 #include "transports/support/workers.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -122,7 +123,8 @@ static void batch_done(struct work *work)
         struct errmsg errmsg = task->errmsg; /* @done may free the task, or submit it again */
 
         TAILQ_REMOVE(&state->batch, task, link);
-        task->done(task, task->failed ? &errmsg : NULL);
+        if (task->done)
+            task->done(task, task->failed ? &errmsg : NULL);
     }
     state->busy = false;
     start_batch(state);
@@ -151,12 +153,6 @@ void state_submit(struct state *state, struct state_task *task)
     start_batch(state);
 }
 
-static void ignore_ending(struct state_task *task, const struct errmsg *errmsg)
-{
-    (void)task;
-    (void)errmsg;
-}
-
 static void drain(struct state *state)
 {
     while (state->busy)
@@ -165,7 +161,7 @@ static void drain(struct state *state)
 
 int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg)
 {
-    task->done = ignore_ending;
+    assert(!task->done);
     state_submit(state, task);
     drain(state);
     return task->failed ? errmsg_set(errmsg, -EIO, "%s", task->errmsg.text) : 0;
@@ -175,17 +171,15 @@ int state_open(struct loop *loop, const char *path, struct state **out, struct e
 {
     struct state *state = calloc(1, sizeof(*state));
     struct workers *thread = workers_new(loop, "state", 1);
-    int error = state && thread ? database_open(&state->database, path, errmsg) : -ENOMEM;
+    int error = state && thread ? database_open(&state->database, path, errmsg)
+                                : errmsg_set(errmsg, -ENOMEM, "out of memory");
 
-    if (!state || !thread)
-        errmsg_set(errmsg, error, "out of memory");
     if (!error && !(state->log_marker = log_marker_open(loop, &state->database))) {
         database_close(&state->database);
         error = errmsg_set(errmsg, -ENOMEM, "out of memory");
     }
     if (error) {
-        if (thread)
-            workers_free(thread);
+        workers_free(thread);
         free(state);
         return error;
     }

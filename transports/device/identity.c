@@ -144,7 +144,7 @@ struct identity_match identity_compare(const struct identity *a, const struct id
                                       : match;
 }
 
-/* The mark of a device with no name of its own ends in the boot in which it holds. */
+/* The mark of a device with no name of its own ends in the ID of the boot for which it is valid. */
 static bool is_of_another_boot(const char *known, const char *found)
 {
     const char *before = strstr(known, " of boot "), *now = strstr(found, " of boot ");

@@ -1,5 +1,5 @@
 /* Opens, and perhaps creates, a file or block device, and describes it as a disk. */
-#include "transports/file/identify.h"
+#include "transports/file/file_identity.h"
 #include "transports/file/store.h"
 #include "transports/support/files.h"
 

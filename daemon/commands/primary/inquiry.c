@@ -17,10 +17,10 @@ enum {
 };
 
 enum version_descriptor {
-    CLAIMS_SAM5 = 0x00a0,
-    CLAIMS_SPC4 = 0x0460,
-    CLAIMS_SBC3 = 0x04c0,
-    CLAIMS_ISCSI = 0x0960,
+    DESCRIPTOR_SAM5 = 0x00a0,
+    DESCRIPTOR_SPC4 = 0x0460,
+    DESCRIPTOR_SBC3 = 0x04c0,
+    DESCRIPTOR_ISCSI = 0x0960,
 };
 
 static uint8_t peripheral_byte(const struct unit *unit)
@@ -48,11 +48,11 @@ void inquiry_append_standard(const struct unit *unit, struct builder *out)
     builder_bytes(out, XCOPYD_VERSION, 3);
     builder_be(out, 1, ' ');
     builder_pad(out, 0, VERSIONS_AT);
-    builder_be(out, 2, CLAIMS_SAM5);
-    builder_be(out, 2, CLAIMS_ISCSI);
-    builder_be(out, 2, CLAIMS_SPC4);
+    builder_be(out, 2, DESCRIPTOR_SAM5);
+    builder_be(out, 2, DESCRIPTOR_ISCSI);
+    builder_be(out, 2, DESCRIPTOR_SPC4);
     if (disk)
-        builder_be(out, 2, CLAIMS_SBC3);
+        builder_be(out, 2, DESCRIPTOR_SBC3);
     builder_pad(out, 0, STANDARD_LEN);
 }
 

@@ -10,10 +10,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-struct query {
+struct job_query {
     struct state_task task;
     struct request *request; /* NULL once abandoned */
-    void (*answer)(struct request *request, struct query *query);
+    void (*answer)(struct request *request, struct job_query *query);
     int64_t from_id;
     unsigned limit;
     json_t *rows;
@@ -29,7 +29,7 @@ static int64_t requested_id(const struct request *request)
 
 static bool add_row(void *context, const struct copy_row *row)
 {
-    struct query *query = context;
+    struct job_query *query = context;
     if (query->loads_job && row->job && strcmp(row->state, "failed") == 0 &&
         job_store_load(query->db, row, &query->spec) == -ENOMEM)
         return false;
@@ -42,14 +42,14 @@ static bool add_row(void *context, const struct copy_row *row)
 
 static int query_run(struct state_task *task, struct sqlite3 *db)
 {
-    struct query *query = CONTAINER_OF(task, struct query, task);
+    struct job_query *query = CONTAINER_OF(task, struct job_query, task);
     query->db = db;
     return copies_list(db, query->from_id, query->limit, add_row, query);
 }
 
 static void query_done(struct state_task *task, const struct errmsg *errmsg)
 {
-    struct query *query = CONTAINER_OF(task, struct query, task);
+    struct job_query *query = CONTAINER_OF(task, struct job_query, task);
     if (query->request) {
         query->request->abandon = NULL;
         if (errmsg)
@@ -64,33 +64,33 @@ static void query_done(struct state_task *task, const struct errmsg *errmsg)
 
 static void query_abandon(struct request *request)
 {
-    ((struct query *)request->context)->request = NULL;
+    ((struct job_query *)request->context)->request = NULL;
 }
 
-static void revive_row(struct request *request, struct query *query);
+static void revive_row(struct request *request, struct job_query *query);
 
 static void query_rows(struct request *request, int64_t from_id, unsigned limit,
-                       void (*answer)(struct request *, struct query *))
+                       void (*answer)(struct request *, struct job_query *))
 {
-    struct query *query = malloc(sizeof(*query));
+    struct job_query *query = malloc(sizeof(*query));
     if (!query) {
         request_reply(request, NULL);
         return;
     }
-    *query = (struct query){ .task = { .run = query_run, .done = query_done },
-                             .request = request,
-                             .answer = answer,
-                             .from_id = from_id,
-                             .limit = limit,
-                             .loads_job = answer == revive_row,
-                             .rows = json_array() };
+    *query = (struct job_query){ .task = { .run = query_run, .done = query_done },
+                                 .request = request,
+                                 .answer = answer,
+                                 .from_id = from_id,
+                                 .limit = limit,
+                                 .loads_job = answer == revive_row,
+                                 .rows = json_array() };
     request->abandon = query_abandon;
     request->context = query;
     history_publish(request->services->history);
     state_submit(request->services->state, &query->task);
 }
 
-static void answer_page(struct request *request, struct query *query)
+static void answer_page(struct request *request, struct job_query *query)
 {
     size_t index;
     json_t *row;
@@ -219,7 +219,7 @@ static bool act_in_memory(struct request *request, job_action_fn *action)
 }
 
 /* Ends the request if there is no such row. */
-static json_t *find_row(struct request *request, const struct query *query)
+static json_t *find_row(struct request *request, const struct job_query *query)
 {
     json_t *row = json_array_get(query->rows, 0);
     if (row && (int64_t)json_count_at(row, "id") == query->from_id)
@@ -230,14 +230,14 @@ static json_t *find_row(struct request *request, const struct query *query)
     return NULL;
 }
 
-static void describe_row(struct request *request, struct query *query)
+static void describe_row(struct request *request, struct job_query *query)
 {
     json_t *row = find_row(request, query);
     if (row)
         request_reply(request, json_incref(row));
 }
 
-static void refuse_row(struct request *request, struct query *query)
+static void refuse_row(struct request *request, struct job_query *query)
 {
     const json_t *row = find_row(request, query);
     if (!row)
@@ -260,7 +260,7 @@ static void apply_rate(const struct request *request)
         job_set_rate(job, min_u64(rate_bytes, DEVICE_MAX_BYTES));
 }
 
-static void revive_row(struct request *request, struct query *query)
+static void revive_row(struct request *request, struct job_query *query)
 {
     const json_t *row = json_array_get(query->rows, 0);
     if (act_in_memory(request, job_resume))

@@ -16,8 +16,7 @@ const char *const method_names[METHOD_COUNT] = {
 static uint64_t count_sessions(struct server *server, uint16_t port)
 {
     uint64_t count = 0;
-    for (struct nexus *nexus = server_next_nexus(server, NULL); nexus;
-         nexus = server_next_nexus(server, nexus))
+    for (struct nexus *nexus = NULL; (nexus = server_next_nexus(server, nexus));)
         count += !nexus->lost && (port == 0 || nexus->info.port == port);
     return count;
 }
@@ -25,13 +24,11 @@ static uint64_t count_sessions(struct server *server, uint16_t port)
 struct daemon_counts count_daemon(const struct services *services)
 {
     struct daemon_counts counts = { .sessions = count_sessions(services->server, 0) };
-    for (struct unit *unit = server_next_unit(services->server, NULL); unit;
-         unit = server_next_unit(services->server, unit)) {
+    for (struct unit *unit = NULL; (unit = server_next_unit(services->server, unit));) {
         counts.luns++;
         counts.luns_ready += lun_is_ready(unit->lun);
     }
-    for (struct job *job = jobs_next(services->jobs, NULL); job;
-         job = jobs_next(services->jobs, job)) {
+    for (struct job *job = NULL; (job = jobs_next(services->jobs, job));) {
         json_t *entry = job_describe(job);
         counts.jobs_running += strcmp(json_text_at(entry, "state"), "running") == 0;
         counts.jobs_paused += strcmp(json_text_at(entry, "state"), "paused") == 0;
@@ -44,8 +41,7 @@ struct daemon_counts count_daemon(const struct services *services)
 static json_t *list_sessions(struct server *server)
 {
     json_t *list = json_array();
-    for (struct nexus *nexus = server_next_nexus(server, NULL); nexus;
-         nexus = server_next_nexus(server, nexus)) {
+    for (struct nexus *nexus = NULL; (nexus = server_next_nexus(server, nexus));) {
         const struct session_info *info = &nexus->info;
         if (!nexus->lost)
             list = json_appended(
@@ -219,10 +215,8 @@ void handle_aliases(struct request *request)
     struct server *server = request->services->server;
     uint64_t skip = json_count_at(request->json, "skip");
     json_t *list = json_array();
-    for (struct unit *unit = server_next_unit(server, NULL); unit;
-         unit = server_next_unit(server, unit)) {
-        for (struct itl_nexus *itl = unit_next_itl(unit, NULL); itl;
-             itl = unit_next_itl(unit, itl)) {
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
+        for (struct itl_nexus *itl = NULL; (itl = unit_next_itl(unit, itl));) {
             size_t count = alias_list_count(itl->aliases);
             for (size_t i = skip; i < count && json_array_size(list) < REQUEST_PAGE_ENTRIES; i++)
                 list = json_appended(list, describe_alias(itl, i));

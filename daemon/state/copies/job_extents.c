@@ -4,7 +4,7 @@
 #include <string.h>
 
 /* In a list of changes, this comes before each page's blob. */
-struct page_change {
+struct job_page_change {
     int64_t set_number, key, end_key;
     size_t blob_bytes;
 };
@@ -17,8 +17,8 @@ struct noting {
 static void note_page(void *context, const struct extent_page *page)
 {
     const struct noting *noting = context;
-    struct page_change change = { noting->set_number, (int64_t)page->key, (int64_t)page->end_key,
-                                  page->blob_bytes };
+    struct job_page_change change = { noting->set_number, (int64_t)page->key,
+                                      (int64_t)page->end_key, page->blob_bytes };
     builder_bytes(noting->changes, &change, sizeof(change));
     builder_bytes(noting->changes, page->blob, page->blob_bytes);
 }
@@ -29,7 +29,7 @@ void job_extents_note_changes(struct builder *changes, unsigned set_number, stru
 }
 
 /* The last parameter of @statement is bound already. */
-static int run_on_page(sqlite3_stmt *statement, int64_t job, const struct page_change *change)
+static int run_on_page(sqlite3_stmt *statement, int64_t job, const struct job_page_change *change)
 {
     sqlite3_bind_int64(statement, 1, job);
     sqlite3_bind_int64(statement, 2, change->set_number);
@@ -48,7 +48,7 @@ int job_extents_put(sqlite3 *db, int64_t job, struct view changes)
         result = sqlite3_prepare_v2(db, "INSERT INTO job_extents VALUES (?, ?, ?, ?)", -1, &insert,
                                     NULL);
     for (size_t at = 0; result == SQLITE_OK && at < changes.len;) {
-        struct page_change change;
+        struct job_page_change change;
         memcpy(&change, changes.data + at, sizeof(change));
         at += sizeof(change);
         sqlite3_bind_int64(delete, 4, change.end_key);

@@ -152,7 +152,7 @@ check "E0h names the disk" copies_to_iscsi "$(cscd e0 0 "$wwpn $zeros")"
 check "E1h names the disk" copies_to_iscsi "$(cscd e1 0 "$zeros 00$n_port_id 00000000")"
 check "E2h names the disk, through a named HBA" \
     copies_to_iscsi "$(cscd e2 3 "$wwpn 00$n_port_id 00000000")"
-check "E4h finds it in the inventory" copies_to_iscsi "e4000000 01030010 $naa 00000000 00000200"
+check "E4h finds it by a scan" copies_to_iscsi "e4000000 01030010 $naa 00000000 00000200"
 check "E2h with another ID is refused" is_unreachable "$(cscd e2 0 "$wwpn 00fffff0 00000000")"
 check "an alias with another ID is refused" is_unreachable "$(alias_cscd 3)"
 check "an HBA that does not see the port is refused" is_unreachable "$(cscd e0 4 "$wwpn $zeros")"

@@ -1,4 +1,4 @@
-/* Finding units by designator, in the inventories of real arrays. */
+/* Finding units by designator, in the scans of real arrays. */
 #include "tests/integration/resolver/rig.h"
 #include "tests/lib/initiator/initiator.h"
 #include "tests/lib/proxy/scripted.h"
@@ -80,7 +80,7 @@ static void a_vendor_specific_designator_matches_but_proves_nothing(void **state
     scripted_stop(array);
 }
 
-static void the_inventory_is_taken_once(void **state)
+static void an_array_is_scanned_once(void **state)
 {
     (void)state;
     use_both_arrays();
@@ -170,7 +170,7 @@ static void set_id(struct tgt *tgt, unsigned lun, const char *id)
     tgt_admin(tgt, "--op update --mode logicalunit --tid 1 --lun %u --params scsi_id=%s", lun, id);
 }
 
-static void a_stale_inventory_never_yields_the_wrong_disk(void **state)
+static void a_stale_scan_never_yields_the_wrong_disk(void **state)
 {
     (void)state;
     struct tgt *tgt = array_with_disk((struct tgt_options){ 0 }, 300);
@@ -187,7 +187,7 @@ static void a_stale_inventory_never_yields_the_wrong_disk(void **state)
     set_id(tgt, 2, "aaaa");
     struct finding *finding = assert_found(look_up(first), tgt->portal);
     assert_int_equal(finding->info.blocks, 400);
-    assert_contains(finding->trace, "another unit is in its place");
+    assert_contains(finding->trace, "another unit is at its address");
     assert_int_equal(assert_found(look_up(second), tgt->portal)->info.blocks, 300);
 
     /* And behind a connection that stays up. */
@@ -292,7 +292,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         RIG_TEST(naa_and_t10_designators_match_exactly_or_not_at_all),
         RIG_TEST(a_vendor_specific_designator_matches_but_proves_nothing),
-        RIG_TEST(the_inventory_is_taken_once),
+        RIG_TEST(an_array_is_scanned_once),
         RIG_TEST(a_reserved_disk_is_told_from_an_absent_one),
         RIG_TEST(a_designator_that_two_arrays_report_is_refused),
         RIG_TEST(a_write_to_a_read_only_array_does_not_land_on_its_twin),
@@ -300,7 +300,7 @@ int main(void)
         RIG_TEST(two_portals_of_one_target_are_one_disk),
         RIG_TEST(an_array_that_is_down_is_never_ruled_out_by_guessing),
         RIG_TEST(an_array_that_refuses_us_is_not_ruled_out),
-        RIG_TEST(a_stale_inventory_never_yields_the_wrong_disk),
+        RIG_TEST(a_stale_scan_never_yields_the_wrong_disk),
         RIG_TEST(an_offline_unit_does_not_hide_the_others),
         RIG_TEST(a_named_port_searches_only_where_it_leads),
         RIG_TEST(without_a_named_port_the_units_of_every_port_are_found),

@@ -53,7 +53,7 @@ static void a_mistake_is_named_and_never_becomes_a_path(void **state)
         { "", "empty" },
         { "iscsi://box/iqn.a", "expected iscsi://" },
         { "iscsi:/box/iqn.a/1", "expected iscsi://" },
-        { "nbd://box/disk", "expected iscsi://" },
+        { "ftp://box/disk", "expected iscsi://" },
         { "iscsi://box/iqn.a/", "LUN" },
         { "iscsi://box/iqn.a/65536", "LUN" },
         { "lun:16384", "LUN" },

@@ -17,23 +17,19 @@ static int begin_lun(struct draft *draft)
 
 static bool has_address(const struct locator *locator)
 {
-    return locator->kind == LOCATE_FC ? locator->wwpn != 0
-                                      : *locator->hint.host || locator->hint.address.family;
+    return locator->wwpn != 0 || locator_has_hint(locator);
 }
 
 /* Named after the address, not the LUN, so that open devices stay covered when a reload removes
- * another LUN at the same address. The space keeps a [host] from listing it. */
+ * another LUN at the same address.  */
 static void name_implicit_array(struct array *array, const struct locator *locator)
 {
-    const struct endpoint *hint = &locator->hint;
-    char address[HOST_NAME_SIZE + 8];
+    struct endpoint_text spelt = endpoint_text(&locator->hint);
+    char *address = spelt.text;
 
     if (locator->kind == LOCATE_FC)
-        text_format(address, sizeof(address), "%016jx", (uintmax_t)locator->wwpn);
-    else if (*hint->host)
-        text_format(address, sizeof(address), "%s:%u", hint->host, hint->address.port);
-    else
-        text_copy(address, sizeof(address), netaddr_text(&hint->address).text);
+        text_format(address, sizeof(spelt.text), "%016jx", (uintmax_t)locator->wwpn);
+
     if (!text_format(array->name, ARRAY_NAME_SIZE, IMPLICIT_ARRAY_PREFIX "%s", address))
         text_format(array->name, ARRAY_NAME_SIZE, IMPLICIT_ARRAY_PREFIX "%.44s~%08x", address,
                     crc32_iscsi((unsigned char *)address, (int)strlen(address), 0));
@@ -160,6 +156,24 @@ static int apply_naa(struct draft *draft, char *value)
     return 0;
 }
 
+static int by_number(const void *a, const void *b)
+{
+    return ((const struct lun_config *)a)->number - ((const struct lun_config *)b)->number;
+}
+
+static int complete_luns(struct draft *draft)
+{
+    struct config *config = draft->config;
+    bool has_zero = false;
+
+    for (size_t i = 0; i < config->lun_count; i++)
+        has_zero |= config->luns[i].number == 0;
+    /* The spare entry is zeroed, which is LUN 0 with no medium. */
+    config->lun_count += !has_zero;
+    qsort(config->luns, config->lun_count, sizeof(*config->luns), by_number);
+    return 0;
+}
+
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
     { "device", apply_device },
     { "block_size", apply_block_size },
@@ -176,22 +190,5 @@ const struct section_type lun_section = {
     .limit = CONFIG_MAX_LUNS,
     .keys = keys,
     .begin = begin_lun,
+    .complete = complete_luns,
 };
-
-static int by_number(const void *a, const void *b)
-{
-    return ((const struct lun_config *)a)->number - ((const struct lun_config *)b)->number;
-}
-
-int complete_luns(struct draft *draft)
-{
-    struct config *config = draft->config;
-    bool has_zero = false;
-
-    for (size_t i = 0; i < config->lun_count; i++)
-        has_zero |= config->luns[i].number == 0;
-    /* The spare entry is zeroed, which is LUN 0 with no medium. */
-    config->lun_count += !has_zero;
-    qsort(config->luns, config->lun_count, sizeof(*config->luns), by_number);
-    return 0;
-}

@@ -1,4 +1,4 @@
-#include "transports/file/identify.h"
+#include "transports/file/file_identity.h"
 #include "transports/support/files.h"
 
 #include <errno.h>

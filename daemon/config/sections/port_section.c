@@ -79,23 +79,6 @@ static int apply_fc(struct draft *draft, char *value)
     return 0;
 }
 
-static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "listen", apply_listen },
-    { "initiator", apply_initiator },
-    { "interface", apply_interface },
-    { "fc", apply_fc },
-};
-
-const struct section_type port_section = {
-    .name = "port",
-    .label = LABEL_NUMBER,
-    .min_number = 1,
-    .max_number = UINT16_MAX,
-    .limit = CONFIG_MAX_PORTS,
-    .keys = keys,
-    .begin = begin_port,
-};
-
 /* Past the usual numbers if @usual is taken, so that the other automatic port can have its own. */
 static uint16_t free_number(const struct config *config, uint16_t usual)
 {
@@ -106,7 +89,7 @@ static uint16_t free_number(const struct config *config, uint16_t usual)
     return number;
 }
 
-int complete_ports(struct draft *draft)
+static int complete_ports(struct draft *draft)
 {
     struct config *config = draft->config;
     struct fabric *fabric = config->fabric;
@@ -131,3 +114,21 @@ int complete_ports(struct draft *draft)
     }
     return 0;
 }
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "listen", apply_listen },
+    { "initiator", apply_initiator },
+    { "interface", apply_interface },
+    { "fc", apply_fc },
+};
+
+const struct section_type port_section = {
+    .name = "port",
+    .label = LABEL_NUMBER,
+    .min_number = 1,
+    .max_number = UINT16_MAX,
+    .limit = CONFIG_MAX_PORTS,
+    .keys = keys,
+    .begin = begin_port,
+    .complete = complete_ports,
+};

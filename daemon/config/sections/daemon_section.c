@@ -115,19 +115,6 @@ static int apply_log_level(struct draft *draft, char *value)
     return draft_fail(draft, "\"%.64s\" is not error, warning, info or debug", value);
 }
 
-static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "name", apply_name },
-    { "state", apply_state },
-    { "control", apply_control },
-    { "isns", apply_isns },
-    { "device_timeout", apply_device_timeout },
-    { "stop_timeout", apply_stop_timeout },
-    { "memory", apply_memory },
-    { "log_level", apply_log_level },
-};
-
-const struct section_type daemon_section = { .name = "daemon", .limit = 1, .keys = keys };
-
 static void name_after_host(char name[ISCSI_NAME_SIZE])
 {
     char host[HOST_NAME_SIZE] = "";
@@ -140,7 +127,7 @@ static void name_after_host(char name[ISCSI_NAME_SIZE])
     text_format(name, ISCSI_NAME_SIZE, DEFAULT_NAME_PREFIX "%.64s", host);
 }
 
-int complete_daemon(struct draft *draft)
+static int complete_daemon(struct draft *draft)
 {
     struct config *config = draft->config;
 
@@ -164,3 +151,18 @@ int complete_daemon(struct draft *draft)
         config->control_path = strdup(SYSTEM_CONTROL_PATH);
     return config->state_path && config->control_path ? 0 : draft_no_memory(draft);
 }
+
+static const struct key keys[SECTION_MAX_KEYS + 1] = {
+    { "name", apply_name },
+    { "state", apply_state },
+    { "control", apply_control },
+    { "isns", apply_isns },
+    { "device_timeout", apply_device_timeout },
+    { "stop_timeout", apply_stop_timeout },
+    { "memory", apply_memory },
+    { "log_level", apply_log_level },
+};
+
+const struct section_type daemon_section = {
+    .name = "daemon", .limit = 1, .keys = keys, .complete = complete_daemon
+};

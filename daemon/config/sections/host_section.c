@@ -166,6 +166,17 @@ static int apply_arrays(struct draft *draft, char *value)
     return error;
 }
 
+static int complete_hosts(struct draft *draft)
+{
+    const struct config *config = draft->config;
+
+    for (size_t i = 0; config->host_count == 0 && i < config->target_port_count; i++)
+        if (!netaddr_is_loopback(&config->target_ports[i].listen))
+            draft_warn(draft, "with no [host] section, only loopback peers may log in at %s",
+                       netaddr_text(&config->target_ports[i].listen).text);
+    return 0;
+}
+
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
     { "initiator", apply_initiator },
     { "luns", apply_luns },
@@ -180,15 +191,5 @@ const struct section_type host_section = {
     .keys = keys,
     .begin = begin_host,
     .end = check_chap,
+    .complete = complete_hosts,
 };
-
-int complete_hosts(struct draft *draft)
-{
-    const struct config *config = draft->config;
-
-    for (size_t i = 0; config->host_count == 0 && i < config->target_port_count; i++)
-        if (!netaddr_is_loopback(&config->target_ports[i].listen))
-            draft_warn(draft, "with no [host] section, only loopback peers may log in at %s",
-                       netaddr_text(&config->target_ports[i].listen).text);
-    return 0;
-}
