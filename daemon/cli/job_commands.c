@@ -2,6 +2,7 @@
 #include "daemon/cli/control_socket.h"
 #include "daemon/cli/subcommands.h"
 #include "daemon/cli/transfer.h"
+#include "daemon/config/paths.h"
 #include "daemon/jobs/job_json.h"
 #include "daemon/service/control/request.h"
 #include "transports/file/file.h"
@@ -38,10 +39,27 @@ static int name_disk(struct job_disk *disk, const char *text, struct errmsg *err
     return disk->name ? 0 : errmsg_set(errmsg, -errno, "%s: %s", text, strerror(errno));
 }
 
+static int name_map_file(struct job_spec *spec, const char *text, struct errmsg *errmsg)
+{
+    char path[LOCATOR_PATH_SIZE];
+    int error = text[0] ? path_resolve(NULL, text, path, sizeof(path)) : -ENOENT;
+    if (error < 0)
+        return errmsg_set(errmsg, error, "--salvage \"%s\": %s", text, strerror(-error));
+    file_describe_path(path, spec->map_seen_as, sizeof(spec->map_seen_as));
+    spec->map_path = strdup(path);
+    return spec->map_path ? 0 : errmsg_set(errmsg, -ENOMEM, "out of memory");
+}
+
 static int fill_spec(const struct options *options, struct job_spec *spec, struct errmsg *errmsg)
 {
     bool rebuilds = spec->kind == &rebuild_kind;
-    spec->verify = options->verify;
+    spec->verify = options->verify != NULL;
+    spec->skips_holes =
+        spec->kind == &compare_kind ? !options->full : spec->verify && options->verify[0];
+    spec->changes_only = options->changes;
+    spec->retries = options->retries;
+    if (options->salvage && name_map_file(spec, options->salvage, errmsg) < 0)
+        return -EINVAL;
     spec->len_bytes = options->len_bytes;
     spec->rate_bytes = options->rate_bytes;
     for (size_t i = 0; i < spec->source_count; i++) {
@@ -161,6 +179,8 @@ static int run_in_daemon(const struct options *options, struct job_spec *spec)
     json_int_t id = (json_int_t)json_count_at(job, "id");
     if (error < 0 && job && !is_unfinished(job))
         status = report_ending(options, job);
+    else if (error == -ECONNREFUSED && options->subcommand->needs_no_daemon && !options->detach)
+        status = run_standalone(options, spec);
     else if (error < 0)
         status =
             fail(options, EXIT_FAILED, "%s%s", errmsg.text,
@@ -180,7 +200,7 @@ int run_copy(const struct options *options)
     struct errmsg errmsg;
     struct job_spec *spec = options->from.count > 0
                                 ? job_spec_new(&rebuild_kind, options->from.count)
-                                : job_spec_new(&copy_kind, 1);
+                                : job_spec_new(is_compare(options) ? &compare_kind : &copy_kind, 1);
     if (!spec)
         return fail(options, EXIT_FAILED, "out of memory");
     int status;

@@ -55,10 +55,11 @@ static int set_number(const struct option_row *row, const char *text, struct opt
                       uint64_t *out, struct errmsg *errmsg)
 {
     if (row->kind == VALUE_NUMBER) {
-        if (text_parse_number(text, row->max, out) == 0 && *out > 0)
+        if (text_parse_number(text, row->max, out) == 0 && (*out > 0 || row->may_be_zero))
             return 0;
-        return errmsg_set(errmsg, -EINVAL, "--%s takes 1 to %" PRIu64 "%s, not \"%s\"", row->name,
-                          row->max, strcmp(row->value, "SECONDS") == 0 ? " seconds" : "", text);
+        return errmsg_set(errmsg, -EINVAL, "--%s takes %d to %" PRIu64 "%s, not \"%s\"", row->name,
+                          !row->may_be_zero, row->max,
+                          strcmp(row->value, "SECONDS") == 0 ? " seconds" : "", text);
     }
     bool is_rate = row->kind == VALUE_RATE;
     if ((is_rate ? parse_rate(text, options, out) : text_parse_size(text, out)) < 0 ||
@@ -132,7 +133,7 @@ static int take_option(int code, const char *argument, struct options *options, 
     if (code < FIRST_OPTION_CODE)
         return refuse_option(code, argument, errmsg);
     const struct option_row *row = &option_rows[code - FIRST_OPTION_CODE];
-    if (given[row - option_rows] && row->kind != VALUE_LIST && row->kind != VALUE_NONE)
+    if (given[row - option_rows] && row->kind != VALUE_LIST && optarg)
         return errmsg_set(errmsg, -EINVAL, "--%s is given twice", row->name);
     given[row - option_rows] = true;
     return set_option(row, optarg, options, errmsg);
@@ -192,6 +193,10 @@ static int check_combination(struct options *options, const bool *given, struct 
             return errmsg_set(errmsg, -EINVAL, "--%s is only for %s", row->name,
                               modes_in_words(row->modes));
     }
+    if (options->retries && !options->salvage)
+        return errmsg_set(errmsg, -EINVAL, "--retries is only for --salvage");
+    if (options->via.count > 0 && options->verify && options->verify[0])
+        return errmsg_set(errmsg, -EINVAL, "--verify=allocated is only for use without --via");
     if (strcmp(command->name, "rebuild") == 0 && options->from.count == 0)
         return errmsg_set(errmsg, -EINVAL, "rebuild needs a --from for each surviving member");
     return 0;

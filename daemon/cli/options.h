@@ -8,7 +8,11 @@
 enum exit_status {
     EXIT_DONE = 0,
     EXIT_FAILED = 1,
-    EXIT_USAGE = 2
+    EXIT_USAGE = 2,
+    EXIT_UNREADABLE = 3, /* a salvage has left bad blocks */
+    /* Those of `compare` are cmp(1)'s. */
+    EXIT_DIFFERENT = 1,
+    EXIT_TROUBLE = 2
 };
 
 struct text_list {
@@ -29,8 +33,12 @@ struct options {
 
     bool help, version, json;
     const char *config, *control;
-    bool detach, verify, standalone, all;
+    bool detach, standalone, all;
     uint64_t rate_bytes, len_bytes, source_at, destination_at, timeout_s;
+    const char *verify; /* NULL, "" or "allocated" */
+    const char *salvage;
+    uint64_t retries;
+    bool changes, full;
     const char *rate_to_explain; /* a --rate such as 80Mb/s, which may have been meant as bits */
     struct text_list from, via;
     const char *initiator;

@@ -35,6 +35,11 @@ void print_line(const char *format, ...)
     va_end(arguments);
 }
 
+bool is_compare(const struct options *options)
+{
+    return options->command && strcmp(options->command, "compare") == 0;
+}
+
 int fail(const struct options *options, int status, const char *format, ...)
 {
     char message[LINE_SIZE];
@@ -48,7 +53,7 @@ int fail(const struct options *options, int status, const char *format, ...)
         print_json(json);
         json_decref(json);
     }
-    return status;
+    return is_compare(options) ? EXIT_TROUBLE : status;
 }
 
 void print_json(const json_t *json)
@@ -159,6 +164,38 @@ struct size_text duration_text(double seconds)
     return out;
 }
 
+static bool skipped_holes(const json_t *job)
+{
+    return strcmp(json_text_at(job, "verification"), "allocated") == 0;
+}
+
+static void print_comparison(const json_t *job)
+{
+    const json_t *extents = json_object_get(job, "extents"), *sizes = json_object_get(job, "sizes");
+    unsigned long long count = json_count_at(job, "extent_count");
+    unsigned long long bytes = json_count_at(job, "bytes_different");
+    if (count > 0)
+        print_line("%20s %20s", "OFFSET", "LENGTH");
+    for (size_t i = 0; i < json_array_size(extents); i++)
+        print_line("%20llu %20llu",
+                   (unsigned long long)json_count_at(json_array_get(extents, i), "offset"),
+                   (unsigned long long)json_count_at(json_array_get(extents, i), "length"));
+    if (json_flag_at(job, "truncated"))
+        print_line("the list is cut short after %zu extents", json_array_size(extents));
+    if (sizes)
+        print_line("the sizes differ: %lld and %lld bytes",
+                   json_integer_value(json_array_get(sizes, 0)),
+                   json_integer_value(json_array_get(sizes, 1)));
+    char result[128] = "equal";
+    if (count > 0)
+        text_format(result, sizeof(result), "different in %llu extent%s, %llu bytes in all", count,
+                    count > 1 ? "s" : "", bytes);
+    print_line(
+        "%s; compared %s in %s, %s", result, text_size(json_count_at(job, "bytes_done")).text,
+        duration_text(json_number_value(json_object_get(job, "seconds"))).text,
+        skipped_holes(job) ? "not reading where both disks report holes" : "reading everything");
+}
+
 static void print_success(const json_t *job)
 {
     char line[256];
@@ -168,7 +205,12 @@ static void print_success(const json_t *job)
                 duration_text(json_number_value(json_object_get(job, "seconds"))).text,
                 text_size(json_count_at(job, "bytes_per_second")).text);
     if (json_count_at(job, "bytes_verified") > 0)
-        text_append(line, sizeof(line), ", verified");
+        text_append(line, sizeof(line), ", verified%s",
+                    skipped_holes(job) ? " except where both disks report holes" : "");
+    if (json_flag_at(job, "changes"))
+        text_append(line, sizeof(line), "; read %s, wrote %s",
+                    text_size(json_count_at(job, "bytes_read")).text,
+                    text_size(json_count_at(job, "bytes_written")).text);
     if (json_object_get(job, "link_bytes"))
         text_append(line, sizeof(line), "; %s crossed this host's link",
                     text_size(json_count_at(job, "link_bytes")).text);
@@ -182,11 +224,14 @@ int report_ending(const struct options *options, const json_t *job)
     unsigned long long id = json_count_at(job, "id");
     bool done = strcmp(state, "done") == 0;
     const json_t *warnings = json_object_get(job, "warnings");
+    bool compares = strcmp(json_text_at(job, "kind"), "compare") == 0;
     progress_clear();
     for (size_t i = 0; i < json_array_size(warnings); i++)
         say("warning: %s", json_string_value(json_array_get(warnings, i)));
     if (options->json)
         print_json(job);
+    else if (done && compares)
+        print_comparison(job);
     else if (done)
         print_success(job);
 
@@ -196,5 +241,9 @@ int report_ending(const struct options *options, const json_t *job)
         say("job %llu was cancelled", id);
     else if (!done)
         say("job %llu failed: %s", id, error);
-    return done ? EXIT_DONE : EXIT_FAILED;
+    if (!done)
+        return compares ? EXIT_TROUBLE : EXIT_FAILED;
+    if (compares)
+        return json_flag_at(job, "equal") ? EXIT_DONE : EXIT_DIFFERENT;
+    return json_count_at(job, "bytes_unreadable") > 0 ? EXIT_UNREADABLE : EXIT_DONE;
 }

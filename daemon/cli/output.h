@@ -6,7 +6,9 @@
 
 /* One line on standard error, in place of the progress bar if that is showing. */
 PRINTF_LIKE(1) void say(const char *format, ...);
-/* Says it, with --json also prints {"error": ...}, and returns @status. */
+bool is_compare(const struct options *options);
+/* Says it, with --json also prints {"error": ...}, and returns @status; for `compare`,
+ * EXIT_TROUBLE. */
 PRINTF_LIKE(3) int fail(const struct options *options, int status, const char *format, ...);
 
 void print_json(const json_t *json);

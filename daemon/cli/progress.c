@@ -89,7 +89,9 @@ void progress_show(const struct options *options, const char *label, uint64_t do
 
 void progress_show_job(const struct options *options, const json_t *job)
 {
-    static const char *const labels[] = { "checking", "copying", "verifying", "waiting" };
+    static const char *const labels[] = { "checking", "copying",   "verifying",
+                                          "waiting",  "comparing", "trimming",
+                                          "scraping", "retrying",  "queued" };
     const char *phase = json_text_at(job, "phase");
     const char *label = strcmp(json_text_at(job, "state"), "paused") == 0 ? "paused" : "copying";
     for (size_t i = 0; i < COUNT_OF(labels); i++) {

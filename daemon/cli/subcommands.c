@@ -1,9 +1,12 @@
 #include "daemon/cli/subcommands.h"
 
+#include "daemon/jobs/job_spec.h"
+
 #include <assert.h>
 #include <string.h>
 
 #define AT(member) .offset = offsetof(struct options, member)
+#define NOT_VIA .modes = (MODE_DAEMON | MODE_STANDALONE)
 #define OWN_LOGINS .modes = (MODE_STANDALONE | MODE_VIA)
 
 #define RANGE_OPTIONS " source-offset destination-offset length "
@@ -13,7 +16,7 @@
 #define DISK_LOGIN_OPTIONS                                                          \
     LOGIN_OPTIONS "source-chap-user source-chap-secret-file destination-chap-user " \
                   "destination-chap-secret-file "
-#define WRITE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify rate detach "
+#define WRITE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify changes salvage retries rate detach "
 
 /* clang-format off */
 const struct subcommand subcommands[] = {
@@ -31,11 +34,18 @@ const struct subcommand subcommands[] = {
       .examples = "# Save a LUN to a file, with no daemon\n"
                   "copy --standalone iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img\n"
                   "# Copy one exported LUN to another, gently, and check the result\n"
-                  "copy --verify --rate 100M lun:1 lun:2" },
+                  "copy --verify --rate 100M lun:1 lun:2\n"
+                  "# Get what can be read off a failing disk\n"
+                  "copy --standalone --salvage rescue.map --retries 2 /dev/sdb rescued.img" },
     { "rebuild", "DST", WRITE_OPTIONS "from", .run = run_copy,
       .summary = "write the XOR of the --from disks",
       .examples = "# Regenerate the lost member of a parity set of four\n"
                   "rebuild --from lun:1 --from lun:2 --from lun:4 lun:3" },
+    { "compare", "A B", RANGE_OPTIONS DISK_LOGIN_OPTIONS "full rate detach", .run = run_copy,
+      .needs_no_daemon = true, .summary = "list the ranges in which two disks differ",
+      .examples = "compare lun:1 lun:2\n"
+                  "# Trust no map of holes\n"
+                  "compare --full iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img" },
 
     { "jobs", "", "all", .run = run_jobs,
       .summary = "list jobs, and the copies that hosts asked for", .examples = "jobs --all" },
@@ -80,10 +90,19 @@ const struct option_row option_rows[] = {
     { "from", "SRC", VALUE_LIST, AT(from), "a surviving member; give one for each" },
     { "via", "URL", VALUE_LIST, AT(via), "send EXTENDED COPY to this manager; may be repeated" },
 
+    { "verify", "[=allocated]", VALUE_CHOICE, AT(verify),
+      "read back and compare everything, or all but common holes" },
+    { "changes", NULL, VALUE_NONE, AT(changes), "read both sides, and write only what differs",
+      NOT_VIA },
+    { "salvage", "MAPFILE", VALUE_TEXT, AT(salvage), "go on past bad blocks, and keep a ddrescue map",
+      NOT_VIA },
+    { "retries", "COUNT", VALUE_NUMBER, AT(retries), "further passes over the bad blocks", NOT_VIA,
+      .may_be_zero = true, .max = JOB_MAX_RETRIES },
+    { "full", NULL, VALUE_NONE, AT(full), "also read what both disks report as holes" },
+
     { "source-offset", "SIZE", VALUE_OFFSET, AT(source_at), "where to start reading" },
     { "destination-offset", "SIZE", VALUE_OFFSET, AT(destination_at), "where to start writing" },
     { "length", "SIZE", VALUE_SIZE, AT(len_bytes), "how much; by default all the rest" },
-    { "verify", NULL, VALUE_NONE, AT(verify), "read everything back and compare" },
     { "detach", NULL, VALUE_NONE, AT(detach), "print the job's ID and do not wait",
       .modes = MODE_DAEMON },
     { "rate", "RATE", VALUE_RATE, AT(rate_bytes), "the most to move in a second: 100M, 800Mbit" },

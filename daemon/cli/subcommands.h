@@ -35,7 +35,7 @@ enum value_kind {
     VALUE_OFFSET, /* uint64_t, as are the rest */
     VALUE_SIZE,   /* not 0 */
     VALUE_RATE,   /* in bytes a second */
-    VALUE_NUMBER, /* from 1 to @max */
+    VALUE_NUMBER, /* from 1, or if it @may_be_zero from 0, to @max */
 };
 
 struct option_row {
@@ -45,6 +45,7 @@ struct option_row {
     const char *help;
     unsigned modes; /* 0 for all */
     bool common;    /* every command takes it */
+    bool may_be_zero;
     uint64_t max;
 };
 
@@ -61,7 +62,7 @@ void print_usage(const struct subcommand *command);
 
 int run_discover(const struct options *options);
 int run_info(const struct options *options);
-int run_copy(const struct options *options); /* and rebuild */
+int run_copy(const struct options *options); /* and rebuild and compare */
 int run_jobs(const struct options *options);
 int run_wait(const struct options *options);
 int run_steer(const struct options *options); /* pause, resume and cancel */

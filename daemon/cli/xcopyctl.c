@@ -44,7 +44,7 @@ int main(int argc, char **argv)
 
     if ((fflush(stdout) != 0 || ferror(stdout)) && status == EXIT_DONE) {
         say("cannot write to standard output");
-        status = EXIT_FAILED;
+        status = is_compare(&options) ? EXIT_TROUBLE : EXIT_FAILED;
     }
     return status;
 }

@@ -3,13 +3,21 @@
  * job fails, so that it is overwritten only when the operator resumes. */
 #include "daemon/jobs/comparison.h"
 #include "daemon/jobs/resume_check.h"
+#include "daemon/jobs/salvage.h"
 
 #include <inttypes.h>
 
 struct copy_job {
+    struct salvage *salvage; /* with --salvage */
     struct resume_check check;
     struct comparison comparison;
+    bool takes_map_on_trust; /* what the map calls rescued is not this job's work */
 };
+
+static struct salvage *salvage_of(const struct run *run)
+{
+    return ((struct copy_job *)run->state)->salvage;
+}
 
 /* "block 7 of lun:2, at byte 3684". */
 static struct errmsg name_block(const struct run *run, uint64_t offset)
@@ -24,8 +32,10 @@ static struct errmsg name_block(const struct run *run, uint64_t offset)
 
 static const char *how_to_repair(const struct run *run)
 {
-    return run->env->services ? "\"xcopyctl resume\" copies again what differs"
-                              : "the same command with --changes copies again what differs";
+    if (run->env->services)
+        return "\"xcopyctl resume\" copies again what differs";
+    return run->spec->map_path ? "the same command copies again what differs"
+                               : "the same command with --changes copies again what differs";
 }
 
 static void mark_for_repair(struct run *run, const struct extent_set *set)
@@ -81,6 +91,8 @@ static void conclude(void *context)
                       job_spec_destination(spec)->name);
     if (!spec->verify)
         warn_of_other_writes(spec);
+    if (salvage_of(run))
+        salvage_report(salvage_of(run));
     disks_note_growth(run->disks);
     run_finish(run);
 }
@@ -113,7 +125,9 @@ static void copy_pending(struct run *run)
         .next = verify,
         .context = run,
     };
-    if (extent_set_count(pass.extents) > 0)
+    if (salvage_of(run))
+        salvage_copy(salvage_of(run), &pass);
+    else if (extent_set_count(pass.extents) > 0)
         run_pass(run, &pass);
     else
         verify(run);
@@ -124,11 +138,20 @@ static void copy_pending(struct run *run)
 static void judge_resume(void *context)
 {
     struct run *run = context;
-    const struct resume_check *check = &((struct copy_job *)run->state)->check;
+    const struct copy_job *job = run->state;
+    const struct resume_check *check = &job->check;
     struct errmsg block = name_block(run, check->first_different);
     if (check->bytes_different == 0) {
+        if (job->salvage)
+            job_spec_set_detail(run->spec, "_map_is_ours", json_true());
         copy_pending(run);
-    } else if (check->bytes_equal_data > check->bytes_different) {
+    } else if (job->takes_map_on_trust) {
+        job_spec_warn(run->spec,
+                      "%s, differs from the source, though the map file says that it is rescued; "
+                      "what the map calls rescued is not copied again",
+                      block.text);
+        copy_pending(run);
+    } else if (!job->salvage && check->bytes_equal_data > check->bytes_different) {
         extent_set_clear(run->scratch);
         extent_set_add(run->scratch, 0, run->spec->len_bytes);
         mark_for_repair(run, run->scratch);
@@ -145,22 +168,47 @@ static void judge_resume(void *context)
     }
 }
 
+static void prepare(struct run *run)
+{
+    if (run->spec->map_path)
+        ((struct copy_job *)run->state)->salvage = salvage_prepare(run);
+}
+
+static int check(struct run *run, struct errmsg *errmsg)
+{
+    return salvage_of(run) ? salvage_check(salvage_of(run), errmsg) : 0;
+}
+
 static void start(struct run *run)
 {
     struct copy_job *job = run->state;
-    job->check = (struct resume_check){ .run = run, .next = judge_resume, .context = run };
+    job->check = (struct resume_check){
+        .run = run, .spares_source = job->salvage, .next = judge_resume, .context = run
+    };
+    if (job->salvage) {
+        job->takes_map_on_trust = !json_flag_at(run->spec->details, "_map_is_ours");
+        salvage_apply_map(job->salvage);
+    }
     resume_check_start(&job->check);
+}
+
+static bool save(struct run *run)
+{
+    if (salvage_of(run))
+        salvage_save(salvage_of(run));
+    return salvage_of(run) != NULL;
 }
 
 static void close_attempt(struct run *run)
 {
     struct copy_job *job = run->state;
     comparison_done(&job->comparison);
+    salvage_free(job->salvage);
 }
 
 #define COPYING                                                                          \
     .watches_writes = true, .can_salvage = true, .state_bytes = sizeof(struct copy_job), \
-    .start = start, .close = close_attempt
+    .prepare = prepare, .check = check, .start = start, .save = save, .close = close_attempt
 
 const struct job_kind copy_kind = { .name = "copy", .max_sources = 1, COPYING };
 const struct job_kind rebuild_kind = { .name = "rebuild", .max_sources = JOB_MAX_SOURCES, COPYING };

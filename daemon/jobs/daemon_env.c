@@ -183,6 +183,9 @@ static int check_other_job(const struct job *other, const struct disks *disks,
         return errmsg_set(errmsg, -EBUSY,
                           "the destination %s is being written by job %" PRId64 "%s",
                           job_spec_destination(ours)->name, other->id, state);
+    if (ours->map_path && theirs->map_path && strcmp(ours->map_path, theirs->map_path) == 0)
+        return errmsg_set(errmsg, -EBUSY, "the map file %s is that of job %" PRId64 "%s",
+                          ours->map_path, other->id, state);
     for (size_t i = 0; i < theirs->source_count; i++) {
         if (ranges_clash(disks, ours->source_count, theirs, &theirs->disks[i]))
             return errmsg_set(errmsg, -EBUSY,

@@ -261,7 +261,7 @@ static json_t *describe_spec(const struct job_spec *spec)
         written += spec->bytes_by_method[i];
     const char *verification = spec->skips_holes ? "allocated" : "full";
     /* clang-format off */
-    json_t *json = json_pack("{so so so so so ss? so* so*}",
+    json_t *json = json_pack("{so so so so so ss? so* so* so*}",
                              "warnings", json_copy(spec->warnings),
                              "bytes_checkpointed", json_count(job_spec_bytes_flushed(spec)),
                              "bytes_verified", json_count(job_spec_bytes_verified(spec)),
@@ -269,6 +269,7 @@ static json_t *describe_spec(const struct job_spec *spec)
                              "bytes_written", json_count(written),
                              "verification", spec->verify || spec->kind->only_reads ? verification : NULL,
                              "batch", spec->batch ? json_integer(spec->batch) : NULL,
+                             "changes", spec->changes_only ? json_true() : NULL,
                              "dry_run", spec->dry_run ? json_true() : NULL);
     /* clang-format on */
     const char *key;

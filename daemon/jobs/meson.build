@@ -4,6 +4,7 @@ sources += files(
   'comparison.c',
   'copy.c',
   'daemon_env.c',
+  'ddrescue_map.c',
   'disks.c',
   'job.c',
   'job_json.c',
@@ -13,4 +14,5 @@ sources += files(
   'other_writes.c',
   'resume_check.c',
   'run.c',
+  'salvage.c',
 )

@@ -107,7 +107,11 @@ static void on_read(struct io *io)
 {
     struct tell_apart *search = CONTAINER_OF(io, struct tell_apart, io);
     unsigned read = search->reads++;
-    if (io->fault != FAULT_NONE || search->cancelled) {
+    if (io->fault == FAULT_STATUS && reply_decode(&io->reply).key == KEY_MEDIUM_ERROR &&
+        !search->cancelled) {
+        io->fault = FAULT_NONE; /* a failing disk can still be told apart by its other blocks */
+        next_window(search);
+    } else if (io->fault != FAULT_NONE || search->cancelled) {
         io->fault = search->cancelled ? FAULT_CANCELLED : io->fault;
         search->failed = search->devices[read % 2];
         finish(search);

@@ -1,5 +1,6 @@
 shared += {'jobs': files('helpers.c')}
 programs += files(
+  'compare_test.c',
   'control_test.c',
   'identity_jobs_test.c',
   'jobs_test.c',
@@ -8,3 +9,4 @@ programs += files(
   'via_test.c',
 )
 scripts += files('block_device_test.sh', 'info_test.sh', 'xcopyctl_test.sh')
+scripts += files('salvage_test.sh')
