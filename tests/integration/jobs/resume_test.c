@@ -3,6 +3,7 @@
  * They crawl, so that no machine is slow enough for one to end early; `resume --rate` lets them
  * finish. */
 #include "tests/integration/jobs/helpers.h"
+#include "transports/file/file.h"
 
 #include <sqlite3.h>
 #include <stdio.h>
@@ -167,6 +168,46 @@ static void tamper(const char *sql)
     xcopyd_restart(daemon_);
 }
 
+/* The dump has a paused job of two files. Its marks are replaced by those of ours. */
+static void a_job_of_format_1_goes_on(void **state)
+{
+    (void)state;
+    const uint64_t flushed = 13107200;
+    const char *paths[] = { scratch_path("source.img"), scratch_path("destination.img") };
+    const char *old[] = { "44:9\\(.*\\)inode 9 born 1798125327.817047462",
+                          "44:10\\(.*\\)inode 10 born 1798125328.153047472" };
+    const char *script = scratch_text("s|/srv/xcopyd|%s|g", scratch_dir());
+    pattern_create(paths[0], SIZE, SOURCE_SEED);
+    pattern_create(paths[1], SIZE, PREFILL_SEED);
+    pattern_write(paths[1], 0, flushed, SOURCE_SEED);
+    for (size_t i = 0; i < COUNT_OF(paths); i++) {
+        struct identity identity;
+        assert_true(file_identify(paths[i], &identity));
+        script =
+            scratch_text("%s; s|file:%s|%s\\1%s|", script, old[i], identity.key, identity.mark);
+    }
+    const char *dump = child_run_ok(ARGV(
+        "sed", script, scratch_text("%s/tests/unit/state/format-1.sql", getenv("XCOPYD_SOURCE"))));
+    struct xcopyd *upgraded = xcopyd_new();
+    sqlite3 *db;
+    assert_int_equal(sqlite3_open(upgraded->state_path, &db), SQLITE_OK);
+    assert_int_equal(sqlite3_exec(db, dump, NULL, NULL, NULL), SQLITE_OK);
+    sqlite3_close(db);
+    xcopyd_configure(upgraded, LOOPBACK_ARRAY);
+    xcopyd_restart(upgraded);
+
+    assert_int_equal(job_count(upgraded, "1", "bytes_written"), 4 * MIB);
+    assert_true(job_says(upgraded, "4", "state", "paused"));
+    assert_int_equal(job_count(upgraded, "4", "bytes_done"), flushed);
+    XCOPYCTL_OK(upgraded, "resume", "4", CRAWL);
+    xcopyd_restart(upgraded);
+    XCOPYCTL_OK(upgraded, "resume", "4", "--rate=10G");
+    XCOPYCTL_OK(upgraded, "wait", "4");
+    assert_image_pattern(paths[1], 0, SIZE, SOURCE_SEED, 0);
+    assert_int_equal(job_count(upgraded, "4", "bytes_written"), SIZE);
+    xcopyd_stop(upgraded);
+}
+
 static void a_damaged_job_fails_alone(void **state)
 {
     (void)state;
@@ -201,6 +242,7 @@ int main(void)
         cmocka_unit_test(waits_out_an_array_outage),
         cmocka_unit_test(does_not_resume_onto_another_lun),
         cmocka_unit_test(does_not_resume_onto_another_file),
+        cmocka_unit_test(a_job_of_format_1_goes_on),
         cmocka_unit_test(a_damaged_job_fails_alone),
         cmocka_unit_test(what_cannot_be_saved_is_not_reported_as_success),
     };

@@ -1,1 +1,1 @@
-programs += files('ddrescue_map_test.c', 'run_test.c', 'via_wire_test.c')
+programs += files('ddrescue_map_test.c', 'job_store_test.c', 'run_test.c', 'via_wire_test.c')
