@@ -62,7 +62,10 @@ static bool is_header(int fd, size_t len)
     return fd == sg_fd && len == sizeof(sg_io_hdr_t);
 }
 
-ssize_t write(int fd, const void *bytes, size_t len)
+ssize_t fake_write(int fd, const void *bytes, size_t len) __asm__("write");
+ssize_t fake_read(int fd, void *bytes, size_t len) __asm__("read");
+
+ssize_t fake_write(int fd, const void *bytes, size_t len)
 {
     if (!is_header(fd, len))
         return syscall(SYS_write, fd, bytes, len);
@@ -73,7 +76,7 @@ ssize_t write(int fd, const void *bytes, size_t len)
     return (ssize_t)len;
 }
 
-ssize_t read(int fd, void *bytes, size_t len)
+ssize_t fake_read(int fd, void *bytes, size_t len)
 {
     if (!is_header(fd, len))
         return syscall(SYS_read, fd, bytes, len);

@@ -62,7 +62,9 @@ void sender_message(struct session *session, const uint8_t header[PDU_HEADER_LEN
         session_fail(session, "out of memory");
         return;
     }
-    message->outgoing = (struct outgoing){ .next = frame_message, .release = release_message };
+    message->outgoing = (struct outgoing){ .next = frame_message,
+                                           .release = release_message,
+                                           .frees_slot = pdu_opcode(header) == PDU_TMF_RESPONSE };
     message->sender = &session->sender;
     memcpy(message->header, header, PDU_HEADER_LEN);
     message->data_len = data.len;

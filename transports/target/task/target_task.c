@@ -57,14 +57,11 @@ void target_tasks_abandon(struct session *session)
     }
 }
 
-/* Only the first failure counts. @key and @code are for CHECK CONDITION. */
-static void fail(struct target_task *task, uint8_t status, uint8_t key, uint16_t code)
+/* Only the first failure counts. */
+static void fail(struct target_task *task, struct scsi_result failure)
 {
-    if (task->failure.status != STATUS_GOOD)
-        return;
-    task->failure.status = status;
-    task->failure.key = key;
-    task->failure.code = code;
+    if (scsi_is_good(&task->failure))
+        task->failure = failure;
 }
 
 /* SAM keeps TASK SET FULL for a host that has another command there to wait for. */
@@ -75,7 +72,7 @@ static uint8_t refusal_status(const struct session *session)
 
 void target_task_lacks_memory(struct target_task *task)
 {
-    fail(task, refusal_status(task->session), KEY_NO_SENSE, ASC_NONE);
+    fail(task, scsi_status_only(refusal_status(task->session)));
 }
 
 /* Opens the unsolicited sequence, if any. Returns false if the host may not send it. */
@@ -136,9 +133,7 @@ static struct target_task *find_by_tag(const struct session *session, uint32_t t
 
 static void report_failure(struct target_task *task)
 {
-    struct scsi_result failure = task->failure.status == STATUS_CHECK_CONDITION
-                                     ? scsi_check_condition(task->failure.key, task->failure.code)
-                                     : scsi_status_only(task->failure.status);
+    struct scsi_result failure = task->failure; /* the server may free the task first */
     target_task_stop_waiting(task);
     task->state = TASK_READY;
     task->out_len = 0;
@@ -234,7 +229,7 @@ void target_task_begin_command(struct session *session)
  * 7.8, 7.9 and 11.4.7.2). */
 static void fail_data(struct target_task *task, uint16_t code)
 {
-    fail(task, STATUS_CHECK_CONDITION, KEY_ABORTED_COMMAND, code);
+    fail(task, scsi_check_condition(KEY_ABORTED_COMMAND, code));
 }
 
 void target_task_begin_data(struct session *session)
@@ -309,52 +304,52 @@ bool target_tasks_overdue(const struct session *session)
     return false;
 }
 
-void task_prepare(struct task *scsi, size_t out_len, size_t in_len,
-                  void (*ready)(struct task *scsi, const struct scsi_result *failure))
+void task_prepare(struct task *task, size_t out_len, size_t in_len,
+                  void (*ready)(struct task *task, const struct scsi_result *failure))
 {
-    struct target_task *task = target_task_of(scsi);
+    struct target_task *self = target_task_of(task);
 
-    assert(!task->ready);
+    assert(!self->ready);
     assert(out_len <= TASK_MAX_TRANSFER_BYTES && in_len <= TASK_MAX_TRANSFER_BYTES);
-    task->ready = ready;
-    task->out_len = out_len;
-    task->in_len = in_len;
-    scsi->data_out_len = min_u64(out_len, scsi->expected_out);
+    self->ready = ready;
+    self->out_len = out_len;
+    self->in_len = in_len;
+    task->data_out_len = min_u64(out_len, task->expected_out);
     /* A host that marks a write as a read would take the residual for a short read, and go on. */
-    if (out_len > 0 && !task->writes && scsi->expected_in > 0)
-        fail(task, STATUS_CHECK_CONDITION, KEY_ILLEGAL_REQUEST, ASC_INVALID_FIELD_IN_IU);
-    if (task->failure.status != STATUS_GOOD)
-        target_task_advance(task);
-    else if (task->session->phase == PHASE_RUNNING)
-        target_task_find_memory(task);
+    if (out_len > 0 && !self->writes && task->expected_in > 0)
+        fail(self, scsi_illegal_request(ASC_INVALID_FIELD_IN_IU));
+    if (self->failure.status != STATUS_GOOD)
+        target_task_advance(self);
+    else if (self->session->phase == PHASE_RUNNING)
+        target_task_find_memory(self);
 }
 
-void task_complete(struct task *scsi, const struct reply *reply, size_t in_len)
+void task_complete(struct task *task, const struct reply *reply, size_t in_len)
 {
-    struct target_task *task = target_task_of(scsi);
+    struct target_task *self = target_task_of(task);
 
-    assert(in_len == 0 || (scsi->data_in && in_len <= task->in_len));
-    session_handed_back(task->session);
-    answer(task, reply, in_len);
+    assert(in_len == 0 || (task->data_in && in_len <= self->in_len));
+    session_handed_back(self->session);
+    answer(self, reply, in_len);
 }
 
-void task_reply(struct task *scsi, struct view data)
+void task_reply(struct task *task, struct view data)
 {
     static const struct reply good = { .status = STATUS_GOOD };
-    struct target_task *task = target_task_of(scsi);
-    size_t len = min_u64(data.len, scsi->expected_in);
+    struct target_task *self = target_task_of(task);
+    size_t len = min_u64(data.len, task->expected_in);
 
-    session_handed_back(task->session);
-    if (len == 0 || target_task_keep_reply(task, (struct view){ data.data, len }))
-        answer(task, &good, data.len);
+    session_handed_back(self->session);
+    if (len == 0 || target_task_keep_reply(self, (struct view){ data.data, len }))
+        answer(self, &good, data.len);
     else
-        refuse(task, scsi_status_only(refusal_status(task->session)));
+        refuse(self, scsi_status_only(refusal_status(self->session)));
 }
 
-void task_drop(struct task *scsi)
+void task_drop(struct task *task)
 {
-    struct target_task *task = target_task_of(scsi);
-    session_handed_back(task->session);
-    target_task_stop_waiting(task);
-    target_task_discard(task);
+    struct target_task *self = target_task_of(task);
+    session_handed_back(self->session);
+    target_task_stop_waiting(self);
+    target_task_discard(self);
 }

@@ -39,11 +39,7 @@ struct target_task {
     enum target_task_state state;
     bool writes, reads; /* the command's flags */
     void (*ready)(struct task *task, const struct scsi_result *failure);
-    struct {
-        uint8_t status; /* GOOD while there is none */
-        uint8_t key;
-        uint16_t code;
-    } failure;
+    struct scsi_result failure; /* GOOD while there is none */
 
     size_t out_len, in_len; /* by the CDB */
     struct buffer *buffer;

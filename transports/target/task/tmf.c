@@ -12,34 +12,15 @@ struct tmf_request {
     struct session *session;
     uint32_t tag;
     bool found_here; /* the task to abort was one that the server cannot see */
-    uint8_t response;
-    struct outgoing outgoing;
 };
-
-static bool frame_response(struct outgoing *outgoing, struct frame *frame)
-{
-    const struct tmf_request *request = CONTAINER_OF(outgoing, struct tmf_request, outgoing);
-    frame->head[0] = PDU_TMF_RESPONSE;
-    frame->head[AT_FLAGS] = PDU_FINAL;
-    frame->head[AT_RESPONSE] = request->response;
-    put_be(frame->head + AT_TAG, 4, request->tag);
-    return true;
-}
-
-static void release(struct outgoing *outgoing)
-{
-    free(CONTAINER_OF(outgoing, struct tmf_request, outgoing));
-}
 
 static void respond(struct tmf_request *request, uint8_t response)
 {
-    request->response = response;
-    request->outgoing =
-        (struct outgoing){ .next = frame_response, .release = release, .frees_slot = true };
+    uint8_t header[PDU_HEADER_LEN] = { PDU_TMF_RESPONSE, PDU_FINAL, response };
+    put_be(header + AT_TAG, 4, request->tag);
     if (request->session->phase == PHASE_RUNNING)
-        sender_queue(request->session, &request->outgoing);
-    else
-        free(request);
+        sender_message(request->session, header, (struct view){ 0 });
+    free(request);
 }
 
 static bool aborts(const struct tmf *tmf, const struct task *scsi)
