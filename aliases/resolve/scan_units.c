@@ -15,16 +15,14 @@
 
 bool scan_parse_luns(struct view data, struct builder *luns)
 {
-    struct view header;
     struct view list;
-    if (!view_take(&data, LUN_LIST_HEADER_LEN, &header) ||
-        !view_take(&data, get_be32(header.data), &list))
+    if (!lun_list_body(data, &list))
         return false;
     for (struct view field; view_take(&list, 8, &field);) {
         uint64_t lun = get_be64(field.data);
         builder_bytes(luns, &lun, sizeof(lun));
     }
-    return list.len == 0;
+    return true;
 }
 
 bool scan_parse_page(struct view page, const struct unit_address *where, struct builder *listings)
