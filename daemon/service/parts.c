@@ -11,7 +11,7 @@
 
 #include <errno.h>
 
-struct preparation {
+struct startup_wait {
     bool ended;
     int error;
     struct errmsg *errmsg;
@@ -19,11 +19,11 @@ struct preparation {
 
 static void on_prepared(void *context, const struct errmsg *failure)
 {
-    struct preparation *preparation = context;
+    struct startup_wait *wait = context;
 
-    preparation->ended = true;
+    wait->ended = true;
     if (failure)
-        preparation->error = errmsg_set(preparation->errmsg, -EIO, "%s", failure->text);
+        wait->error = errmsg_set(wait->errmsg, -EIO, "%s", failure->text);
 }
 
 static int open_state(struct services *services, struct config *loaded, struct errmsg *errmsg)
@@ -38,14 +38,13 @@ static int open_state(struct services *services, struct config *loaded, struct e
 
 static int prepare_luns(struct services *services, struct errmsg *errmsg)
 {
-    struct preparation preparation = { .errmsg = errmsg };
+    struct startup_wait wait = { .errmsg = errmsg };
 
     services->luns = lun_table_new(services);
-    if (!services->luns ||
-        lun_table_prepare(services->luns, services->config, on_prepared, &preparation))
+    if (!services->luns || lun_table_prepare(services->luns, services->config, on_prepared, &wait))
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    loop_run_until(services->loop, &preparation.ended);
-    return preparation.error;
+    loop_run_until(services->loop, &wait.ended);
+    return wait.error;
 }
 
 static void recall_name(void *resolver, const struct remembered_name *name)

@@ -5,7 +5,7 @@ sources += files(
   'job_requests.c',
   'metrics.c',
   'reload_request.c',
-  'request.c',
+  'request_reply.c',
   'request_table.c',
   'resolve.c',
   'status_reports.c',
