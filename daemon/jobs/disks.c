@@ -141,7 +141,7 @@ static void foresee_method(const struct disks *disks)
     const struct device *to = disks_destination(disks)->device, *from = disks->each[0].device;
     bool is_plain =
         spec->source_count == 1 && !spec->changes_only && !spec->map_path && !spec->may_overlap;
-    bool offloads = to ? device_copy_limit(to, from) > 0 : from->info.is_file;
+    bool offloads = from && (to ? device_copy_limit(to, from) > 0 : from->info.is_file);
     struct copy_progress work = { 0 };
     char method[64];
     work.bytes_by_method[is_plain && offloads ? METHOD_OFFLOADED : METHOD_READ_WRITE] = 1;

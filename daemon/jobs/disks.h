@@ -34,6 +34,7 @@ struct open_disk {
     bool by_path;
     bool by_lun; /* it was named as the exported @lun */
     uint64_t lun;
+    unsigned interruptions; /* the device's count when the present pass began */
 };
 
 struct disks {

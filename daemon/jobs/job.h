@@ -1,4 +1,4 @@
-/* Private to this folder: a job in the daemon, and the daemon as the place where it runs. */
+/* Private to this folder: a job in the daemon, and the daemon as its job_env. */
 #pragma once
 
 #include "daemon/jobs/job_store.h"

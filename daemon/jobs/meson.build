@@ -1,8 +1,8 @@
 sources += files(
   'checks.c',
-  'compare.c',
+  'compare_job.c',
   'comparison.c',
-  'copy.c',
+  'copy_job.c',
   'daemon_env.c',
   'ddrescue_map.c',
   'disks.c',

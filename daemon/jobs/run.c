@@ -48,7 +48,6 @@ struct runner {
 
     bool changed, checkpointing;
     bool cache_lost; /* no flush can vouch for what was written since the checkpoint */
-    unsigned interruptions;
     struct extent_set *unflushed, *flushing;
     struct timer checkpoint_due, flush_deadline;
     struct io flush;
@@ -184,16 +183,21 @@ static void save_all(struct runner *runner)
         save_spec(runner);
 }
 
-/* An array that restarted has lost its write cache, and will happily flush the empty one. */
+/* A destination that restarted has lost its write cache, and will happily flush the empty one. A
+ * source may have been swapped, which the next attempt finds out. The source of a salvage is
+ * expected to break its connection, and is not worth the extra reads. */
 static void notice_interruption(struct runner *runner)
 {
-    if (runner->cache_lost || destination_of(runner)->interruptions == runner->interruptions)
-        return;
-    struct errmsg errmsg;
-    errmsg_set(&errmsg, 0, "the connection to %s keeps breaking",
-               job_spec_destination(runner->run.spec)->name);
-    runner->cache_lost = true;
-    halt(runner, JOB_RUNNING, &errmsg);
+    const struct job_spec *spec = runner->run.spec;
+    for (size_t i = spec->map_path ? spec->source_count : 0; i <= spec->source_count; i++) {
+        const struct open_disk *disk = &runner->run.disks->each[i];
+        if (runner->cache_lost || disk->device->interruptions == disk->interruptions)
+            continue;
+        struct errmsg errmsg;
+        errmsg_set(&errmsg, 0, "the connection to %s keeps breaking", spec->disks[i].name);
+        runner->cache_lost = true;
+        halt(runner, JOB_RUNNING, &errmsg);
+    }
 }
 
 static void flushed(struct io *io)
@@ -346,7 +350,8 @@ static void start_pass(void *context)
     assert(extent_set_bytes(runner->unflushed) == 0);
     lay_out_transfer(runner);
     extent_set_clear(run->spec->written_in_pass);
-    runner->interruptions = destination_of(runner)->interruptions;
+    for (size_t i = 0; i <= run->spec->source_count; i++)
+        run->disks->each[i].interruptions = run->disks->each[i].device->interruptions;
     runner->counted = (struct copy_progress){ 0 };
     runner->counted_ns = loop_now_ns(run->env->loop);
     runner->next = runner->pass.next;

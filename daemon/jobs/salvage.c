@@ -60,7 +60,7 @@ static bool real_path(const char *path, char out[PATH_MAX])
                                    text_append(out, PATH_MAX, "%s", strrchr(path, '/')));
 }
 
-static int check_place(struct salvage *salvage)
+static int check_path(struct salvage *salvage)
 {
     const struct job_spec *spec = salvage->run->spec;
     const char *name = spec->map_path;
@@ -92,7 +92,7 @@ static int check_place(struct salvage *salvage)
 static void read_map(struct work *work)
 {
     struct salvage *salvage = CONTAINER_OF(work, struct salvage, work);
-    salvage->error = check_place(salvage);
+    salvage->error = check_path(salvage);
     if (salvage->error == 0)
         salvage->error = ddrescue_map_read(&salvage->found, salvage->path, &salvage->errmsg);
 }

@@ -5,7 +5,7 @@
 
 #include "transports/support/base.h"
 
-/* How many finished entries are kept. The two are counted apart, so that a busy host cannot push a
+/* How many finished rows are kept. The two are counted apart, so that a busy host cannot push a
  * job out of the history. */
 #define COPIES_KEPT 10000
 #define JOBS_KEPT 1000
@@ -40,7 +40,7 @@ typedef bool copy_row_fn(void *context, const struct copy_row *row);
 
 /* Marks the commands that were running as failed, and finds the highest identifier in use. */
 int copies_recover(struct sqlite3 *db, int64_t *last_id);
-/* Adds or replaces @rows, and drops the finished entries that are now too old. */
+/* Adds or replaces @rows, and drops the finished rows that are now too old. */
 int copies_put(struct sqlite3 *db, const struct copy_row *const *rows, size_t count);
 /* Up to @limit rows, from @from_id downwards. */
 int copies_list(struct sqlite3 *db, int64_t from_id, unsigned limit, copy_row_fn *visit,

@@ -2,8 +2,10 @@ shared += {'jobs': files('helpers.c')}
 programs += files(
   'compare_test.c',
   'control_test.c',
+  'full_state_test.c',
   'identity_jobs_test.c',
   'jobs_test.c',
+  'other_writes_test.c',
   'resume_test.c',
   'standalone_test.c',
   'via_test.c',

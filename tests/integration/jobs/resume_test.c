@@ -158,6 +158,71 @@ static void does_not_resume_onto_another_file(void **state)
     assert_prefilled(to);
 }
 
+/* The source is too large for the job to end by itself. */
+static const char *paused_beyond(uint64_t bytes, const char *from, const char *to)
+{
+    const char *id = DETACH(daemon_, "copy", from, to, "--rate=64M");
+    WAIT_UNTIL(job_count(daemon_, id, "bytes_done") > bytes);
+    XCOPYCTL_OK(daemon_, "pause", id);
+    return id;
+}
+
+static void resume_finds_the_little_data_of_a_disk_of_zeros(void **state)
+{
+    (void)state;
+    struct tgt_lun from = new_lun(alpha, 64 * GIB, 0);
+    const char *to = scratch_path("mostly-zeros");
+    pattern_write(from.path, 9 * MIB + 40 * KIB, 4096, SOURCE_SEED);
+    const char *id = paused_beyond(24 * MIB, from.url, to);
+    child_run_ok(ARGV("qemu-img", "create", "-f", "raw", to, "64G"));
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "at byte 9478144, no longer holds");
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "not the same disks");
+    assert_image_pattern(to, 0, 32 * MIB, 0, 0);
+}
+
+static void resume_samples_all_of_what_was_copied(void **state)
+{
+    (void)state;
+    struct tgt_lun from = new_lun(alpha, 64 * GIB, 0);
+    const char *to = scratch_path("sampled");
+    pattern_write(from.path, 0, 24 * MIB, SOURCE_SEED);
+    const char *id = paused_beyond(24 * MIB, from.url, to);
+    uint64_t done = job_count(daemon_, id, "bytes_done");
+    pattern_write(to, done / 2, done / 128, SCRIBBLE_SEED);
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "was written since it was copied");
+    XCOPYCTL_OK(daemon_, "resume", id);
+    WAIT_UNTIL(job_count(daemon_, id, "bytes_done") >= done);
+    XCOPYCTL_OK(daemon_, "pause", id);
+    assert_images_equal(to, 0, from.path, 0, done);
+
+    child_run_ok(ARGV("mke2fs", "-qF", "-E", "nodiscard", to, "1M"));
+    assert_fails(XCOPYCTL(daemon_, "resume", id), 1, "first difference is in block 0 of");
+}
+
+static void grow(struct tgt *tgt, struct tgt_lun lun)
+{
+    assert_int_equal(truncate(lun.path, 2 * SIZE), 0);
+    tgt_admin(tgt, "--op delete --mode logicalunit --tid 1 --lun %u", lun.number);
+    tgt_admin(tgt, "--op new --mode logicalunit --tid 1 --lun %u -b %s", lun.number, lun.path);
+}
+
+static void administering_the_array_costs_no_progress(void **state)
+{
+    (void)state;
+    struct tgt_lun from = new_lun(beta, SIZE, SOURCE_SEED), to = new_lun(beta, SIZE, PREFILL_SEED);
+    const char *id = DETACH(daemon_, "copy", from.url, to.url, CRAWL);
+    uint64_t checkpoint = pause_beyond_the_sample(id);
+    grow(beta, from);
+    XCOPYCTL_OK(daemon_, "resume", id);
+    assert_true(job_count(daemon_, id, "bytes_checkpointed") >= checkpoint);
+    grow(beta, to);
+    new_lun(beta, MIB, 0);
+    WAIT_UNTIL(job_count(daemon_, id, "bytes_checkpointed") > checkpoint);
+    assert_fails(hurry(id), 0, "has grown since the job began; what lies from byte 33554432 on");
+    assert_image_pattern(to.path, 0, SIZE, SOURCE_SEED, 0);
+    assert_image_pattern(to.path, SIZE, SIZE, 0, 0);
+}
+
 static void tamper(const char *sql)
 {
     sqlite3 *db;
@@ -243,6 +308,9 @@ int main(void)
         cmocka_unit_test(does_not_resume_onto_another_lun),
         cmocka_unit_test(does_not_resume_onto_another_file),
         cmocka_unit_test(a_job_of_format_1_goes_on),
+        cmocka_unit_test(resume_finds_the_little_data_of_a_disk_of_zeros),
+        cmocka_unit_test(resume_samples_all_of_what_was_copied),
+        cmocka_unit_test(administering_the_array_costs_no_progress),
         cmocka_unit_test(a_damaged_job_fails_alone),
         cmocka_unit_test(what_cannot_be_saved_is_not_reported_as_success),
     };

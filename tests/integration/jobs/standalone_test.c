@@ -100,6 +100,25 @@ static void it_locks_its_file_and_says_how_to_go_on(void **state)
     assert_image_pattern(to, 0, SIZE, SOURCE_SEED, 0);
 }
 
+static void a_verified_copy_that_is_continued_is_verified_whole(void **state)
+{
+    (void)state;
+    const char *to = new_image(SIZE, PREFILL_SEED);
+    struct child *copy = child_start(ALONE("copy", source.url, to, "--verify", "--rate=64K"));
+    WAIT_UNTIL(has_arrived(to, 16 * KIB));
+    child_signal(copy, SIGINT);
+    struct output output = child_wait(copy);
+    assert_fails(output, 1, "to go on, use --source-offset ");
+
+    const char *advice = first_line(strstr(output.err, "--source-offset"));
+    pattern_write(to, 4096, 512, PREFILL_SEED);
+    const json_t *job = parse_json(child_run_ok(
+        argv_join(ALONE("copy", source.url, to, "--verify", "--json"), argv_split(advice))));
+    assert_int_equal(json_count_at(job, "bytes_verified"), SIZE);
+    assert_in_range(json_count_at(job, "bytes_written"), 1, SIZE - 12 * KIB);
+    assert_image_pattern(to, 0, SIZE, SOURCE_SEED, 0);
+}
+
 static void refuses_in_words(void **state)
 {
     (void)state;
@@ -125,6 +144,7 @@ int main(void)
         cmocka_unit_test(a_thin_disk_makes_a_sparse_file),
         cmocka_unit_test(each_array_gets_its_own_secret),
         cmocka_unit_test(it_locks_its_file_and_says_how_to_go_on),
+        cmocka_unit_test(a_verified_copy_that_is_continued_is_verified_whole),
         cmocka_unit_test(refuses_in_words),
     };
     return cmocka_run_group_tests(tests, set_up, NULL);

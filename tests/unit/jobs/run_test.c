@@ -375,7 +375,17 @@ static void it_resumes_only_onto_the_same_disks(void **state)
     expect_whole_copy();
 }
 
-static void verification_names_the_first_differing_block(void **state)
+static void a_source_that_is_swapped_under_a_running_job_is_noticed(void **state)
+{
+    (void)state;
+    start();
+    pass_ms(5000);
+    pattern_fill(bench.source.medium, SIZE, 3, 0);
+    lose_power(&bench.source);
+    expect_ending(JOB_FAILED, "not the same disks");
+}
+
+static void verification_names_the_first_differing_block_and_resume_repairs(void **state)
 {
     (void)state;
     bench.spec->verify = true;
@@ -385,6 +395,30 @@ static void verification_names_the_first_differing_block(void **state)
     bench.destination.cache[3000 * 512] ^= 1;
     bench.tampered = true;
     expect_ending(JOB_FAILED, "block 1000 of lun:2, at byte 512077");
+    assert_contains(bench.errmsg.text, "in all 1.0 KiB differ");
+
+    start();
+    expect_whole_copy();
+    assert_int_equal(bench.destination.bytes_written, SIZE + 1024);
+    assert_int_equal(job_spec_bytes_verified(bench.spec), SIZE);
+}
+
+static void a_disk_that_grows_or_gains_a_designator_costs_no_progress(void **state)
+{
+    (void)state;
+    struct device_info *info = &bench.destination.device.info;
+    bench.spec->len_bytes = SIZE / 2;
+    info->blocks /= 2;
+    start_and_stop_after_ms(5000);
+    info->blocks *= 2;
+    info->identity.size_bytes = SIZE;
+    info->identity.designators[info->identity.designator_count++] =
+        designator_naa((const uint8_t *)"76543210", 8);
+    start();
+    expect_ending(JOB_DONE, "");
+    assert_int_equal(bench.destination.bytes_written, SIZE / 2);
+    assert_pattern(bench.destination.medium, SIZE / 2, SOURCE_SEED, 0);
+    assert_int_equal(json_array_size(bench.spec->warnings), 0);
 }
 
 static void shifted_ranges_on_look_alike_disks_get_checkpoints(void **state)
@@ -427,7 +461,9 @@ int main(void)
         TEST(nothing_is_written_until_the_job_is_saved),
         TEST(it_can_be_stopped_at_any_step),
         TEST(it_resumes_only_onto_the_same_disks),
-        TEST(verification_names_the_first_differing_block),
+        TEST(verification_names_the_first_differing_block_and_resume_repairs),
+        TEST(a_disk_that_grows_or_gains_a_designator_costs_no_progress),
+        TEST(a_source_that_is_swapped_under_a_running_job_is_noticed),
         TEST(shifted_ranges_on_look_alike_disks_get_checkpoints),
         TEST(look_alike_disks_with_equal_content_are_told_apart),
     };

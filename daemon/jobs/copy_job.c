@@ -44,6 +44,8 @@ static void mark_for_repair(struct run *run, const struct extent_set *set)
     extent_set_add_all(spec->sets[JOB_SET_PENDING], set);
     if (spec->verify)
         extent_set_add_all(spec->sets[JOB_SET_UNVERIFIED], set);
+    extent_set_remove_all(spec->sets[JOB_SET_SOURCE_WRITTEN], set);
+    extent_set_remove_all(spec->sets[JOB_SET_DESTINATION_WRITTEN], set);
     spec->repairing = true;
     run_note_change(run);
 }
@@ -54,12 +56,16 @@ static void fail_verification(void *context)
     const struct extent_set *different = run->spec->sets[JOB_SET_DIFFERENT];
     struct extent first = extent_set_next(different, 0);
     uint64_t equal_bytes = run_pass_progress(run)->bytes_done;
-    warn_of_other_writes(run->spec);
+    bool was_written = job_spec_was_written(run->spec, first);
     mark_for_repair(run, different);
     run_fail(
-        run, "verification failed: the first difference is in %s; in all %s differ; %s",
+        run,
+        "verification failed: the first difference is in %s%s; in all %s differ, at bytes %s; %s",
         name_block(run, first.at_bytes + (equal_bytes < first.len_bytes ? equal_bytes : 0)).text,
-        text_size(extent_set_bytes(different)).text, how_to_repair(run));
+        was_written ? ", where a host or another job wrote" : "",
+        text_size(extent_set_bytes(different)).text,
+        extents_text(different, job_spec_destination(run->spec)->at_bytes).text,
+        how_to_repair(run));
 }
 
 static void note_difference(void *context, struct extent range)
@@ -155,6 +161,7 @@ static void judge_resume(void *context)
         extent_set_clear(run->scratch);
         extent_set_add(run->scratch, 0, run->spec->len_bytes);
         mark_for_repair(run, run->scratch);
+        extent_set_clear(run->spec->sets[JOB_SET_DIFFERENT]);
         run_fail(run,
                  "one of the disks was written since it was copied: the first difference is in %s; "
                  "if the destination may be overwritten, %s",
