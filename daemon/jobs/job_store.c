@@ -62,7 +62,7 @@ int job_store_save(struct state *state, int64_t id, struct job_spec *spec, enum 
     save->row.row.id = id;
     save->row.row.job = save->text;
     for (unsigned i = 0; save->keeps_sets && i < JOB_SET_COUNT; i++)
-        job_extents_note_changes(&save->changes, i, spec->sets[i]);
+        set_pages_note_changes(&save->changes, i, spec->sets[i]);
     state_submit(state, &save->task);
     return 0;
 }

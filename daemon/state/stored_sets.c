@@ -9,9 +9,47 @@
 
 /* In a list of changes, this comes before each page's blob. */
 struct page_change {
-    int64_t key, end_key;
+    int64_t set_number, key, end_key;
     size_t blob_bytes;
 };
+
+struct noting {
+    struct builder *changes;
+    unsigned set_number;
+};
+
+static void note_page(void *context, const struct extent_page *page)
+{
+    const struct noting *noting = context;
+    struct page_change change = { noting->set_number, (int64_t)page->key, (int64_t)page->end_key,
+                                  page->blob_bytes };
+    builder_bytes(noting->changes, &change, sizeof(change));
+    builder_bytes(noting->changes, page->blob, page->blob_bytes);
+}
+
+void set_pages_note_changes(struct builder *changes, unsigned set_number, struct extent_set *set)
+{
+    extent_set_save(set, note_page, &(struct noting){ changes, set_number });
+}
+
+int set_pages_write(sqlite3 *db, struct sql_value owner, struct view changes, const char *delete,
+                    const char *insert)
+{
+    int result = SQLITE_OK;
+    for (size_t at = 0; result == SQLITE_OK && at < changes.len;) {
+        struct page_change change;
+        memcpy(&change, changes.data + at, sizeof(change));
+        at += sizeof(change);
+        const struct sql_value *args = SQL_ARGS(
+            owner, sql_integer(change.set_number), sql_integer(change.key),
+            sql_integer(change.end_key), sql_blob(changes.data + at, (int)change.blob_bytes));
+        at += change.blob_bytes;
+        result = sql_run(db, delete, args);
+        if (result == SQLITE_OK && change.blob_bytes > 0)
+            result = sql_run(db, insert, args);
+    }
+    return result;
+}
 
 struct set_task {
     struct state_task task;
@@ -23,14 +61,6 @@ struct set_task {
     bool found;
 };
 
-static void note_page(void *changes, const struct extent_page *page)
-{
-    struct page_change change = { (int64_t)page->key, (int64_t)page->end_key, page->blob_bytes };
-
-    builder_bytes(changes, &change, sizeof(change));
-    builder_bytes(changes, page->blob, page->blob_bytes);
-}
-
 /* Page -1 tells an empty set from one that was never saved. */
 static int write_pages(struct state_task *task, sqlite3 *db)
 {
@@ -40,23 +70,11 @@ static int write_pages(struct state_task *task, sqlite3 *db)
                      : sql_run(db, "INSERT OR IGNORE INTO set_pages VALUES (?1, -1, x'')",
                                SQL_ARGS(sql_text(work->name)));
 
-    for (size_t at = 0; result == SQLITE_OK && at < work->changes.len;) {
-        struct page_change change;
-
-        memcpy(&change, work->changes.data + at, sizeof(change));
-        at += sizeof(change);
-
-        const struct sql_value *args =
-            SQL_ARGS(sql_text(work->name), sql_integer(change.key), sql_integer(change.end_key),
-                     sql_blob(work->changes.data + at, (int)change.blob_bytes));
-
-        at += change.blob_bytes;
-        result =
-            sql_run(db, "DELETE FROM set_pages WHERE name = ?1 AND page >= ?2 AND page < ?3", args);
-        if (result == SQLITE_OK && change.blob_bytes > 0)
-            result = sql_run(db, "INSERT INTO set_pages VALUES (?1, ?2, ?4)", args);
-    }
-    return result;
+    if (result != SQLITE_OK)
+        return result;
+    return set_pages_write(db, sql_text(work->name), builder_view(&work->changes),
+                           "DELETE FROM set_pages WHERE name = ?1 AND page >= ?3 AND page < ?4",
+                           "INSERT INTO set_pages VALUES (?1, ?3, ?5)");
 }
 
 static void task_done(struct state_task *task, const struct errmsg *errmsg)
@@ -91,7 +109,7 @@ int state_save_set(struct state *state, const char *name, struct extent_set *set
         return -ENOMEM;
     work->saved = saved;
     work->context = context;
-    extent_set_save(set, note_page, &work->changes);
+    set_pages_note_changes(&work->changes, 0, set);
     state_submit(state, &work->task);
     return 0;
 }

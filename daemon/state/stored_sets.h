@@ -3,6 +3,7 @@
 
 #include "copyengine/extents/extent_set.h"
 #include "daemon/state/state.h"
+#include "transports/scsi/bytes.h"
 
 #define STORED_SET_NAME_SIZE 128
 
@@ -31,3 +32,15 @@ void state_begin_log_doubt(struct state *state);
 void state_end_log_doubt(struct state *state);
 /* Whether the file is surely gone. */
 bool state_log_doubt_is_noted(const struct state *state);
+
+/* For a set that is saved in another table, as a part of a larger task. */
+
+struct sqlite3;
+struct sql_value;
+
+/* On the loop. Appends to @changes the pages of @set that have changed since the last call. */
+void set_pages_note_changes(struct builder *changes, unsigned set_number, struct extent_set *set);
+/* Inside a state_task; returns SQLite's result code. In both statements ?1 is @owner and ?2 the
+ * set's number. @delete removes the pages from ?3 to before ?4; @insert adds blob ?5 as page ?3. */
+int set_pages_write(struct sqlite3 *db, struct sql_value owner, struct view changes,
+                    const char *delete, const char *insert);

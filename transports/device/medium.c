@@ -1,17 +1,21 @@
+/* Requests and range locks stand in one queue, in order of arrival. One is granted once nothing
+ * ahead of it conflicts: two conflict if they overlap and at least one is a lock. So a lock waits
+ * for the requests before it, those after it wait for the lock, and nothing starves. */
 #include "transports/device/medium.h"
 
 #include "transports/device/interlock.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
 struct medium {
-    size_t paths;
+    size_t paths;                                     /* open devices that lead to it */
     TAILQ_HEAD(request_list, range_request) requests; /* in order of arrival */
-    size_t locks, waiting;
+    size_t locks, waiting; /* how many of them are locks, and how many are not granted */
 };
 
-/* Sameness is a fact about the world, not about a pool or a back end, so the list is global. */
+/* Sameness is a fact about the world, not about a pool or a driver, so the list is global. */
 static LIST_HEAD(, device) open_devices;
 
 /* Range locks go by address, so the two must also begin at the same byte. */
@@ -89,6 +93,7 @@ static bool must_wait(const struct medium *medium, const struct range_request *r
 bool medium_enqueue(struct medium *medium, struct range_request *request,
                     void (*wake)(struct range_request *))
 {
+    assert(!request->queued);
     TAILQ_INSERT_TAIL(&medium->requests, request, link);
     medium->locks += request->exclusive;
     request->wake = wake;

@@ -1,4 +1,8 @@
+/* Lock the range, read it, let the caller change it, write it, unlock. A failure or a cancellation
+ * skips to the unlocking. */
 #include "transports/device/update.h"
+
+#include <assert.h>
 
 static void finish(struct update *update)
 {
@@ -46,6 +50,7 @@ static void on_granted(struct range_lock *lock)
 
 void update_start(struct device *device, struct update *update)
 {
+    assert(update->change && update->done && !update->lock.device);
     update->io = (struct io){ .lba = update->lba, .blocks = update->blocks, .lock = &update->lock };
     update->cancelled = false;
     device_lock_range(device, &update->lock, update->lba, update->blocks, on_granted);

@@ -22,4 +22,5 @@ struct update {
 
 /* @done runs exactly once, later. */
 void update_start(struct device *device, struct update *update);
+/* @done still runs, and the write may have happened. Harmless on one that has ended. */
 void update_cancel(struct update *update);

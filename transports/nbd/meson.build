@@ -1,1 +1,8 @@
-sources += files('connection.c', 'handshake.c', 'lost_writes.c', 'nbd.c', 'request.c', 'url.c')
+sources += files(
+  'handshake.c',
+  'lost_writes.c',
+  'nbd.c',
+  'nbd_connection.c',
+  'nbd_request.c',
+  'url.c',
+)

@@ -10,7 +10,7 @@
 
 #include "transports/device/backend.h"
 #include "transports/nbd/lost_writes.h"
-#include "transports/nbd/request.h"
+#include "transports/nbd/nbd_request.h"
 #include "transports/support/log.h"
 #include "transports/support/workers.h"
 

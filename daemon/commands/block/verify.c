@@ -186,7 +186,7 @@ static void run_write_and_verify(struct command *command)
     device_lock_range(command->device, &verify->lock, range.lba, range.blocks, write_locked_range);
 }
 
-/* The blocks that are read into the back end's cache. GOOD allows them to be fewer than asked for,
+/* The blocks that are read into the disk's cache. GOOD allows them to be fewer than asked for,
  * and with IMMED the host does not want to wait for any. */
 static struct block_range prefetched_range(const struct command *command)
 {

@@ -275,7 +275,7 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
 
     if (failure) {
         operation_record(operation, "token", write->list.destination.total_bytes);
-        finish(write, COPY_STATE_FAILED, failure->scsi_result, 0, failure->errmsg.text);
+        finish(write, COPY_STATE_FAILED, failure->result, 0, failure->errmsg.text);
         return;
     }
     if (write->cancelled) {

@@ -46,11 +46,11 @@ static void conclude_soon(struct binding *binding)
         loop_defer(binding->operation->command->services->loop, &binding->notice, conclude);
 }
 
-static void give_up(struct binding *binding, size_t operand, struct scsi_result scsi_result)
+static void give_up(struct binding *binding, size_t operand, struct scsi_result result)
 {
     binding->failed = true;
     binding->failure.operand = operand;
-    binding->failure.scsi_result = scsi_result;
+    binding->failure.result = result;
     for (size_t i = 0; i < binding->operation->operand_count; i++) {
         lookup_abandon(binding->each[i].lookup);
         binding->each[i].lookup = NULL;
@@ -59,7 +59,7 @@ static void give_up(struct binding *binding, size_t operand, struct scsi_result 
     conclude_soon(binding);
 }
 
-static void fail(struct operand_opening *opening, struct scsi_result scsi_result, const char *cause)
+static void fail(struct operand_opening *opening, struct scsi_result result, const char *cause)
 {
     struct binding *binding = opening->binding;
     const struct command *command = binding->operation->command;
@@ -69,7 +69,7 @@ static void fail(struct operand_opening *opening, struct scsi_result scsi_result
                cause);
     log_warning("%s from %s refused: %s", command->type->name, command->nexus->info.initiator,
                 binding->failure.errmsg.text);
-    give_up(binding, (size_t)(opening - binding->each), scsi_result);
+    give_up(binding, (size_t)(opening - binding->each), result);
 }
 
 static void fail_unreachable(struct operand_opening *opening, const char *cause)
@@ -80,11 +80,10 @@ static void fail_unreachable(struct operand_opening *opening, const char *cause)
 static void fail_as_device(struct operand_opening *opening, struct scsi_result answer,
                            const char *cause)
 {
-    struct scsi_result scsi_result =
-        scsi_check_condition(KEY_COPY_ABORTED, ASC_THIRD_PARTY_FAILURE);
-    scsi_result.origin = opening->operand->write ? ORIGIN_DESTINATION : ORIGIN_SOURCE;
-    scsi_result.forwarded = reply_from_result(answer);
-    fail(opening, scsi_result, cause);
+    struct scsi_result result = scsi_check_condition(KEY_COPY_ABORTED, ASC_THIRD_PARTY_FAILURE);
+    result.origin = opening->operand->write ? ORIGIN_DESTINATION : ORIGIN_SOURCE;
+    result.forwarded = reply_from_result(answer);
+    fail(opening, result, cause);
 }
 
 static void fail_for_memory(struct operand_opening *opening)
@@ -251,9 +250,9 @@ void operation_bind(struct operation *operation,
     size_t count = operation->operand_count;
     struct binding *binding = calloc(1, sizeof(*binding) + count * sizeof(struct operand_opening));
     if (!binding) {
-        bound(operation, &(struct bind_failure){
-                             .scsi_result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES),
-                             .errmsg = { "out of memory" } });
+        bound(operation,
+              &(struct bind_failure){ .result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES),
+                                      .errmsg = { "out of memory" } });
         return;
     }
     binding->operation = operation;

@@ -32,7 +32,7 @@ struct bind_failure {
     size_t operand;
     /* 0A/0D/02 for a device that is absent or forbidden; 0A/0D/01 with the status in @forwarded for
      * one that is reserved or write-protected; 0A/2F/02 if aborted. It has no field pointer. */
-    struct scsi_result scsi_result;
+    struct scsi_result result;
     struct errmsg errmsg;
 };
 

@@ -94,10 +94,10 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
         run_bound_list(xcopy);
         return;
     }
-    bool blames_a_device = failure->scsi_result.key == KEY_COPY_ABORTED && !operation->stopping;
+    bool blames_a_device = failure->result.key == KEY_COPY_ABORTED && !operation->stopping;
     const struct cscd *blamed = blames_a_device ? &xcopy->list.cscds[failure->operand] : NULL;
     operation_record(operation, "xcopy", 0);
-    finish(xcopy, result_at_cscd(failure->scsi_result, blamed), failure->errmsg.text);
+    finish(xcopy, result_at_cscd(failure->result, blamed), failure->errmsg.text);
 }
 
 static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)

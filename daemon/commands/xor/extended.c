@@ -175,7 +175,7 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
     struct extended *extended = extended_of(operation);
 
     if (failure) {
-        refuse_secondary(extended, failure->scsi_result);
+        refuse_secondary(extended, failure->result);
         return;
     }
     const struct device *secondary = operation->operands[XOR_SECONDARY].device;

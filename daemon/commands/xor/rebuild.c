@@ -182,7 +182,7 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
     operation_record(operation, rebuild->retained ? "regenerate" : "rebuild",
                      rebuild->base.len_bytes);
     if (failure) {
-        struct scsi_result result = failure->scsi_result;
+        struct scsi_result result = failure->result;
         if (failure->operand < rebuild->list.count)
             result = scsi_with_field_pointer(
                 result, FIELD_IN_LIST, rebuild->list.sources[failure->operand].name_field, NO_BIT);

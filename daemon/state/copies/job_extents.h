@@ -4,8 +4,7 @@
  * The functions that take a database run inside a state_task, and return SQLite's result codes. */
 #pragma once
 
-#include "copyengine/extents/extent_set.h"
-#include "transports/scsi/bytes.h"
+#include "daemon/state/stored_sets.h"
 
 #define JOB_EXTENTS_SCHEMA                                                             \
     "CREATE TABLE job_extents ("                                                       \
@@ -14,10 +13,7 @@
     "CREATE TRIGGER job_is_dropped AFTER DELETE ON copies WHEN old.job NOT NULL BEGIN" \
     " DELETE FROM job_extents WHERE job = old.id; END;"
 
-struct sqlite3;
-
-/* On the loop. Appends to @changes the pages of @set that have changed since the last call. */
-void job_extents_note_changes(struct builder *changes, unsigned set_number, struct extent_set *set);
+/* @changes are from set_pages_note_changes(). */
 int job_extents_put(struct sqlite3 *db, int64_t job, struct view changes);
 /* Adds to @set. Returns SQLITE_FORMAT for a damaged page. */
 int job_extents_get(struct sqlite3 *db, int64_t job, unsigned set_number, struct extent_set *set);

@@ -1,4 +1,4 @@
-/* The iSCSI back end against a second real target. */
+/* The iSCSI driver against a second real target. */
 #include "tests/integration/backends/rig.h"
 
 static const char *refusal_of(struct route route, unsigned lun, enum remote_failure failure)

@@ -1,4 +1,4 @@
-/* The iSCSI back end against a real array that is in good health. */
+/* The iSCSI driver against a real array that is in good health. */
 #include "tests/integration/backends/rig.h"
 #include "tests/lib/proxy/proxy.h"
 

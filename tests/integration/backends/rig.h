@@ -1,4 +1,4 @@
-/* What the back ends' tests share: a loop and a pool for each test, and blocking forms of the
+/* What the drivers' tests share: a loop and a pool for each test, and blocking forms of the
  * asynchronous calls. */
 #pragma once
 

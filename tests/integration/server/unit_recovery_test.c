@@ -1,4 +1,4 @@
-/* A LUN whose back end is down, comes back, is resized, or is replaced by another disk. */
+/* A LUN whose disk is down, comes back, is resized, or is replaced by another disk. */
 #include "tests/integration/server/rig.h"
 
 #include <string.h>

@@ -101,7 +101,7 @@ static void start(struct device *device, struct io *io)
         world->starting(world, io);
 }
 
-/* Like a real back end, it can withdraw only some of what it is asked to. */
+/* Like a real driver, it can withdraw only some of what it is asked to. */
 static void cancel(struct device *device, struct io *io)
 {
     struct request *request = io->backend;

@@ -1,4 +1,4 @@
-#include "transports/nbd/request.h"
+#include "transports/nbd/nbd_request.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,7 +1,7 @@
 /* From a part of a device's request to the NBD commands that carry it out, one after the other. */
 #pragma once
 
-#include "transports/nbd/connection.h"
+#include "transports/nbd/nbd_connection.h"
 
 struct nbd_request {
     struct nbd_command command; /* the one that is due, or in flight */

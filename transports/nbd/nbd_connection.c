@@ -5,7 +5,7 @@
  * - A completion callback is told of success after a read that arrived in part. Only
  *   nbd_aio_command_completed() counts the bytes, and even that misses a chunk that came twice.
  * - Told to read when nothing has arrived, it sends nothing more until something does. */
-#include "transports/nbd/connection.h"
+#include "transports/nbd/nbd_connection.h"
 
 #include "transports/nbd/lost_writes.h"
 
