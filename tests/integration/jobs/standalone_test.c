@@ -119,6 +119,27 @@ static void a_verified_copy_that_is_continued_is_verified_whole(void **state)
     assert_image_pattern(to, 0, SIZE, SOURCE_SEED, 0);
 }
 
+/* The array is an xcopyd, which can resize a LUN under a session. */
+static void it_goes_on_when_the_destination_grows_or_its_array_restarts(void **state)
+{
+    (void)state;
+    const char *to = new_image(SIZE, PREFILL_SEED);
+    struct xcopyd *resizer = xcopyd_start("[lun 1]\ndevice = %s\n", to);
+    struct child *copy =
+        child_start(ALONE("copy", source.url, xcopyd_url(resizer, 1), "--rate=3M"));
+    WAIT_UNTIL(has_arrived(to, MIB));
+    assert_int_equal(truncate(to, 2 * SIZE), 0);
+    XCOPYCTL_OK(resizer, "reload");
+    WAIT_UNTIL(has_arrived(to, 6 * MIB));
+    xcopyd_restart(resizer);
+    struct output output = child_wait(copy);
+    assert_string_equal(output.err, "");
+    assert_int_equal(output.status, 0);
+    assert_image_pattern(to, 0, SIZE, SOURCE_SEED, 0);
+    assert_image_pattern(to, SIZE, SIZE, 0, 0);
+    xcopyd_stop(resizer);
+}
+
 static void refuses_in_words(void **state)
 {
     (void)state;
@@ -145,6 +166,7 @@ int main(void)
         cmocka_unit_test(each_array_gets_its_own_secret),
         cmocka_unit_test(it_locks_its_file_and_says_how_to_go_on),
         cmocka_unit_test(a_verified_copy_that_is_continued_is_verified_whole),
+        cmocka_unit_test(it_goes_on_when_the_destination_grows_or_its_array_restarts),
         cmocka_unit_test(refuses_in_words),
     };
     return cmocka_run_group_tests(tests, set_up, NULL);
