@@ -32,6 +32,11 @@ static const struct bench_case {
     { "hosts", "256 hosts copying at once", bench_hosts },
     { "scaling", "ten times the size, segments, LUNs and history", bench_scaling },
     { "rebuild", "an XOR rebuild from four arrays", bench_rebuild },
+    { "compare", "a comparison of two dense disks on two tgt arrays", bench_compare },
+    { "changes", "copy --changes with 1% differing", bench_changes },
+    { "slow", "the same with writes limited to a tenth of the read speed", bench_slow_writes },
+    { "salvage", "a salvage, with 100 bad areas a GiB that take 100 ms to fail", bench_salvage },
+    { "extents", "a set of scattered extents on 64 TiB", bench_extents },
     { "luns", "reads and writes of exported LUNs, against tgt", bench_luns },
     { "lio", "EXTENDED COPY against LIO's, in the Linux guest (emulated)", bench_lio },
 };

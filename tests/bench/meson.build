@@ -2,9 +2,12 @@ bench = executable(
   'bench',
   files(
     'case_commands.c',
+    'case_compare.c',
     'case_copy.c',
+    'case_extents.c',
     'case_luns.c',
     'case_rebuild.c',
+    'case_salvage.c',
     'case_scaling.c',
     'case_thin.c',
     'host.c',
@@ -23,6 +26,13 @@ xor_timer = shared_module(
   override_options: ['b_sanitize=none'],
 )
 
+disk_faults = shared_module(
+  'disk_faults',
+  'disk_faults.c',
+  name_prefix: '',
+  override_options: ['b_sanitize=none'],
+)
+
 executable('demo', 'demo.c', dependencies: testlib)
 
 # Shows only that the cases work and that their data arrives. The guest's case would cost a boot.
@@ -30,8 +40,9 @@ test(
   'bench_test',
   bench,
   args: ['--size=8M', '--rounds=1']
-  + 'dense stock far thin offload files latency hosts scaling rebuild luns'.split(),
-  depends: xor_timer,
+  + 'dense stock far thin offload files latency hosts scaling rebuild luns'.split()
+  + 'compare changes slow salvage extents'.split(),
+  depends: [xor_timer, disk_faults],
   suite: 'bench',
   env: test_environment,
   timeout: 300,
