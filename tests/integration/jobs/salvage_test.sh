@@ -121,20 +121,46 @@ refuses_a_map_that_does_not_fit() {
     assert_contains "$RUN_ERR" "though the map file says that it is rescued"
 }
 
-has_progress() { [[ -e slow.map && $(listed + slow.map) ]]; }
+has_progress() { [[ -e $1 && $(listed + "$1") ]]; }
 is_waiting() { ctl d jobs | grep -q "(waiting)"; }
+
+# assert_map_is_true MAP IMAGE: whatever it calls rescued is there.
+assert_map_is_true() {
+    cp source.img from_map.img
+    ddrescue --quiet --fill-mode='?*/-' /dev/zero from_map.img "$1"
+    cp "$2" from_disk.img
+    ddrescue --quiet --fill-mode='?*/-' /dev/zero from_disk.img "$1"
+    cmp from_map.img from_disk.img
+}
+
+# The destination keeps what is not flushed in a cache, and loses it.
+the_map_has_only_flushed_data() {
+    prefill cached.img
+    nbdkit_start cached "$SCRATCH/cached.sock" --filter=cache file "$SCRATCH/cached.img" cache=writeback
+    child_start copier "$XCOPYD_BUILD/daemon/xcopyctl" copy --standalone --salvage "$SCRATCH/cached.map" --rate 64K \
+        "$healthy" "nbd+unix:///?socket=$SCRATCH/cached.sock"
+    wait_until has_progress cached.map
+    child_kill cached
+    child_kill copier
+    assert_map_is_true cached.map cached.img
+}
+
+# A file is read through the page cache, where a whole page fails.
+errors_of_nbd_and_of_files_count_too() {
+    prefill nbd.img
+    assert_status 3 alone copy --salvage nbd.map "nbd+unix:///?socket=$SCRATCH/failing.sock" nbd.img
+    cmp nbd.img expected.img
+    assert_status 3 alone copy --salvage file.map --source-offset 2M --length 1M mounted/disk file.img
+    assert_equal "$(listed - file.map)" "$(seq 5000 5007 | xargs)"
+}
 
 a_crash_and_an_outage_make_no_block_bad() {
     local id
     prefill slow.img
     id=$(ctl d copy --salvage slow.map --rate 256K --detach "$failing" slow.img)
-    wait_until has_progress
+    wait_until has_progress slow.map
     xcopyd_kill d
-    cp source.img from_map.img
-    ddrescue --quiet --fill-mode='?*/-' /dev/zero from_map.img slow.map
-    cp slow.img from_disk.img
-    ddrescue --quiet --fill-mode='?*/-' /dev/zero from_disk.img slow.map
-    cmp from_map.img from_disk.img
+    assert_map_is_true slow.map slow.img
 
     xcopyd_restart d
     ctl d resume "$id" >/dev/null
@@ -156,5 +182,7 @@ check "it goes on from ddrescue's map, and ddrescue from ours" goes_on_from_ddre
 check "the map has the source's addresses" the_map_has_the_sources_addresses
 check "a rebuild goes around bad blocks" rebuilds_around_bad_blocks
 check "a map that does not fit is refused" refuses_a_map_that_does_not_fit
+check "the map has only flushed data" the_map_has_only_flushed_data
+check "errors of NBD and of files count too" errors_of_nbd_and_of_files_count_too
 check "a crash and an outage make no block bad" a_crash_and_an_outage_make_no_block_bad
 xcopyd_stop d

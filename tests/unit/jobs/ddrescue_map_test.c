@@ -34,8 +34,7 @@ static void every_way_of_saving_it_reads_alike(void **state)
         "# Mapfile\n0x0     +    1\n#  pos size status\n0x00000000  0x00000200  +\n0x200 0x400 -\n",
         "0 ?\r\n0 512 +\r\n512 1024 -",
         "\xef\xbb\xbf 0 * 3\r\r0\t0X200\t+ # fine\r01000 02000 -#bad\r\r",
-        "0 F\n\n0\xc2\xa0"
-        "512 +  \n512 0 ?\n512 1024 -\n",
+        "0 F\n\n0\302\240512 +  \n512 0 ?\n512 1024 -\n",
     };
     for (size_t i = 0; i < COUNT_OF(texts); i++)
         assert_string_equal(read_map(texts[i]), "0+512+ 512+1024-");
