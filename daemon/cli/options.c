@@ -166,6 +166,8 @@ static const char *modes_in_words(unsigned modes)
         return "a job in the daemon";
     case MODE_STANDALONE | MODE_VIA:
         return "--standalone and --via";
+    case MODE_STANDALONE:
+        return "use with --standalone, and without --via";
     default:
         return "use without --via";
     }

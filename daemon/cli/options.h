@@ -42,6 +42,8 @@ struct options {
     const char *rate_to_explain; /* a --rate such as 80Mb/s, which may have been meant as bits */
     struct text_list from, via;
     const char *initiator;
+    const char *source_format, *destination_format;
+    bool follow_backing;
     struct login_option chap, mutual_chap, source_chap, destination_chap;
 };
 

@@ -1,5 +1,6 @@
 /* --standalone: the daemon's own job code, with nothing saved. */
 #include "copyengine/plan.h"
+#include "daemon/cli/images/images.h"
 #include "daemon/cli/local_initiator.h"
 #include "daemon/cli/transfer.h"
 #include "daemon/jobs/job_json.h"
@@ -15,6 +16,7 @@ struct standalone {
     const struct options *options;
     struct job_spec *spec;
     struct resolver *resolvers[JOB_MAX_SOURCES + 1];
+    struct images images;
     struct run *run;
     struct timer redraw;
     bool ended;
@@ -25,6 +27,13 @@ struct standalone {
 static struct resolver *resolver_for(void *context, size_t index)
 {
     return ((struct standalone *)context)->resolvers[index];
+}
+
+static int find_image(void *context, const struct locator *locator, const struct device *found,
+                      struct device **out, struct errmsg *errmsg)
+{
+    (void)found;
+    return images_find(&((struct standalone *)context)->images, locator, out, errmsg);
 }
 
 static int reach_disks(struct standalone *standalone)
@@ -126,7 +135,7 @@ static int run_spec(struct standalone *standalone)
     struct job_env env = { .loop = initiator->loop,
                            .engine = initiator->engine,
                            .context = standalone,
-                           .resolver = resolver_for };
+                           .resolver = resolver_for, .find_lun = find_image };
     standalone->spec->started_unix_ms = history_now_unix_ms();
     standalone->run = run_start(&env, standalone->spec, &events);
     if (!standalone->run)
@@ -134,6 +143,10 @@ static int run_spec(struct standalone *standalone)
     initiator->on_interrupt = interrupt;
     timer_start(initiator->loop, &standalone->redraw, REDRAW_MS, redraw);
     loop_run_until(initiator->loop, &standalone->ended);
+    struct errmsg errmsg;
+    bool is_done = standalone->state == JOB_DONE;
+    if (images_close(&standalone->images, is_done || job_spec_bytes_flushed(standalone->spec) > 0, &errmsg) < 0 && is_done)
+        ended(standalone, JOB_FAILED, &errmsg);
     return report(standalone);
 }
 
@@ -145,7 +158,10 @@ int run_standalone(const struct options *options, struct job_spec *spec)
         return status;
     status = reach_disks(&standalone);
     if (status == EXIT_DONE)
+        status = images_open(&standalone.images, &standalone.initiator, options, spec, standalone.resolvers[0]);
+    if (status == EXIT_DONE)
         status = run_spec(&standalone);
+    images_close(&standalone.images, false, NULL);
     local_initiator_close(&standalone.initiator);
     return status;
 }

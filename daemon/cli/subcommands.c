@@ -17,6 +17,7 @@
     LOGIN_OPTIONS "source-chap-user source-chap-secret-file destination-chap-user " \
                   "destination-chap-secret-file "
 #define WRITE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify changes salvage retries rate detach "
+#define IMAGE_OPTIONS " source-format destination-format follow-backing "
 
 /* clang-format off */
 const struct subcommand subcommands[] = {
@@ -29,7 +30,7 @@ const struct subcommand subcommands[] = {
     { "info", "DEVICE", LOGIN_OPTIONS, .needs_no_daemon = true, .run = run_info,
       .summary = "show what a disk is, and what it holds",
       .examples = "info iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1\ninfo lun:1 --json" },
-    { "copy", "SRC DST", WRITE_OPTIONS "via", .run = run_copy,
+    { "copy", "SRC DST", IMAGE_OPTIONS WRITE_OPTIONS "via", .run = run_copy,
       .summary = "copy a disk, or a range of it",
       .examples = "# Save a LUN to a file, with no daemon\n"
                   "copy --standalone iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img\n"
@@ -41,7 +42,7 @@ const struct subcommand subcommands[] = {
       .summary = "write the XOR of the --from disks",
       .examples = "# Regenerate the lost member of a parity set of four\n"
                   "rebuild --from lun:1 --from lun:2 --from lun:4 lun:3" },
-    { "compare", "A B", RANGE_OPTIONS DISK_LOGIN_OPTIONS "full rate detach", .run = run_copy,
+    { "compare", "A B", IMAGE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "full rate detach", .run = run_copy,
       .needs_no_daemon = true, .summary = "list the ranges in which two disks differ",
       .examples = "compare lun:1 lun:2\n"
                   "# Trust no map of holes\n"
@@ -109,6 +110,12 @@ const struct option_row option_rows[] = {
 
     { "standalone", NULL, VALUE_NONE, AT(standalone), "run here, with no daemon",
       .modes = MODE_STANDALONE },
+    { "source-format", "FORMAT", VALUE_TEXT, AT(source_format),
+      "the source is an image: qcow2, vmdk, vhdx, vdi...", .modes = MODE_STANDALONE },
+    { "destination-format", "FORMAT", VALUE_TEXT, AT(destination_format),
+      "the destination is one, or is to be made one", .modes = MODE_STANDALONE },
+    { "follow-backing", NULL, VALUE_NONE, AT(follow_backing),
+      "also open the files that an image names", .modes = MODE_STANDALONE },
     { "initiator", "NAME", VALUE_TEXT, AT(initiator), "the iSCSI name to log in with", OWN_LOGINS },
     { "timeout", "SECONDS", VALUE_NUMBER, AT(timeout_s), "how long a peer may stay unreachable",
       OWN_LOGINS, .max = 3600 },

@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <isa-l/crc64.h>
 #include <limits.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -102,6 +103,18 @@ static int start_connecting(struct nbd_handshake *handshake, const char *certifi
     return nbd_aio_connect(handle, (struct sockaddr *)&address, len);
 }
 
+/* nbd_poll() takes a refused connection for input, and then reports its own mistake. */
+static int take_turn(struct nbd_handle *handle)
+{
+    bool reads = nbd_aio_get_direction(handle) & LIBNBD_AIO_DIRECTION_READ;
+    struct pollfd socket = { .fd = nbd_aio_get_fd(handle), .events = reads ? POLLIN : POLLOUT };
+    if (socket.fd < 0)
+        return -1;
+    if (poll(&socket, 1, POLL_MS) <= 0)
+        return 0;
+    return reads ? nbd_aio_notify_read(handle) : nbd_aio_notify_write(handle);
+}
+
 static int negotiate(struct nbd_handshake *handshake, const char *certificates)
 {
     uint64_t began_ns = uv_hrtime();
@@ -113,7 +126,7 @@ static int negotiate(struct nbd_handshake *handshake, const char *certificates)
             return errmsg_set(&handshake->errmsg, -EAGAIN,
                               "no answer in time; the server may allow no more clients, or may not "
                               "speak NBD");
-        if (nbd_poll(handshake->handle, POLL_MS) < 0 || nbd_aio_is_closed(handshake->handle) == 1)
+        if (take_turn(handshake->handle) < 0 || nbd_aio_is_closed(handshake->handle) == 1)
             return library_error(handshake);
     }
     unsigned round_trips = ROUND_TRIPS + (handshake->url->tls ? TLS_ROUND_TRIPS : 0);

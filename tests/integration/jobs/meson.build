@@ -12,3 +12,4 @@ programs += files(
 )
 scripts += files('block_device_test.sh', 'info_test.sh', 'xcopyctl_test.sh')
 scripts += files('salvage_test.sh')
+scripts += files('image_formats_test.sh', 'nbd_test.sh')

@@ -1,0 +1,91 @@
+#include "daemon/cli/images/image_layer.h"
+
+#include "copyengine/extents/extent_set.h"
+#include "transports/device/backend.h"
+
+#include <stdlib.h>
+
+#define MAX_WRITTEN_EXTENTS 65536
+
+struct image_layer {
+    struct device device;
+    struct device *export;
+    struct extent_set *written; /* NULL unless the image is new */
+};
+
+struct image_io {
+    struct io io;
+    struct io *original;
+};
+
+static struct image_layer *layer_of(const struct device *device)
+{
+    return CONTAINER_OF(device, struct image_layer, device);
+}
+
+static void on_forwarded(struct io *io)
+{
+    struct image_io *forwarded = CONTAINER_OF(io, struct image_io, io);
+    const struct io *original = forwarded->original;
+    if (io->blocks != original->blocks && io->fault == FAULT_NONE)
+        io->done_bytes = original->blocks * original->device->info.block_len;
+    forwarded->original->backend = NULL;
+    layer_done(forwarded->original, io);
+    free(forwarded);
+}
+
+static void start(struct device *device, struct io *io)
+{
+    struct image_layer *layer = layer_of(device);
+    uint64_t at = io->lba * device->info.block_len, len = io->blocks * device->info.block_len;
+    struct image_io *forwarded = malloc(sizeof(*forwarded));
+    io->backend = forwarded;
+    if (!forwarded) {
+        device_part_done(io, FAULT_NO_MEMORY, 0);
+        return;
+    }
+    *forwarded = (struct image_io){ layer_forward(io, on_forwarded), io };
+    if (layer->written && io->op == IO_ZERO && !extent_set_overlaps(layer->written, at, len))
+        forwarded->io.blocks = 0;
+    else if (layer->written && io_writes(io))
+        extent_set_add(layer->written, at, len);
+    device_submit(layer->export, &forwarded->io);
+}
+
+static void cancel(struct device *device, struct io *io)
+{
+    (void)device;
+    if (io->backend)
+        device_cancel(&((struct image_io *)io->backend)->io);
+}
+
+static struct device *beneath(const struct device *device)
+{
+    return layer_of(device)->export;
+}
+
+static void destroy(struct device *device)
+{
+    struct image_layer *layer = layer_of(device);
+    device_unref(layer->export);
+    extent_set_free(layer->written);
+    free(layer);
+}
+
+struct device *image_layer_new(struct device *export, const char *path, bool is_new)
+{
+    static const struct device_ops ops = {
+        .start = start, .cancel = cancel, .destroy = destroy, .beneath = beneath
+    };
+    struct image_layer *layer = calloc(1, sizeof(*layer));
+    if (!layer)
+        return NULL;
+    layer->export = device_ref(export);
+    layer->written = is_new ? extent_set_new(MAX_WRITTEN_EXTENTS) : NULL;
+    layer->device.info = export->info;
+    text_copy(layer->device.info.name, sizeof(layer->device.info.name), path);
+    if (device_init(&layer->device, export->loop, &ops) == 0)
+        return &layer->device;
+    destroy(&layer->device);
+    return NULL;
+}
