@@ -34,6 +34,7 @@ libraries = [
   dependency('libuv', include_type: 'system'),
   dependency('libiscsi', version: '>=1.19', include_type: 'system'),
   dependency('libnbd', version: '>=1.14', include_type: 'system'),
+  dependency('liburing', include_type: 'system'),
   dependency('sqlite3'),
   dependency('libisal'),
   dependency('inih'),

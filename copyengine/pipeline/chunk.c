@@ -50,6 +50,11 @@ struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t 
 }
 
 /* After the slices comes room for the destination's old blocks, if they may be needed. */
+bool chunk_is_uncached(const struct chunk *chunk)
+{
+    return chunk->step.len_bytes >= 64 * MIB;
+}
+
 size_t chunk_buffer_bytes(const struct chunk *chunk)
 {
     struct location to = chunk_destination(chunk);

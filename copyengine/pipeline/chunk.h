@@ -100,6 +100,8 @@ struct block_span block_span(const struct location *location, uint64_t len_bytes
 /* NULL when out of memory. */
 struct chunk *chunk_new(const struct step *step, enum chunk_kind kind, uint64_t offset,
                         uint64_t len);
+/* Whether its step is so long that its data should pass any cache by. */
+bool chunk_is_uncached(const struct chunk *chunk);
 size_t chunk_buffer_bytes(const struct chunk *chunk);
 struct location chunk_source(const struct chunk *chunk, size_t index);
 struct location chunk_destination(const struct chunk *chunk);

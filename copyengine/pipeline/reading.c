@@ -132,6 +132,7 @@ static void read_disk(struct slice *slice)
                              .lba = span.lba,
                              .blocks = span.blocks,
                              .data = slice->data,
+                             .uncached = chunk_is_uncached(slice->chunk),
                              .done = on_disk_read };
     slice->data += span.lead_bytes;
     device_submit(slice->location.device, &slice->io);

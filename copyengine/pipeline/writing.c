@@ -60,6 +60,7 @@ static void submit(struct chunk *chunk, enum io_op op, uint8_t *data, void (*don
                                 .lba = span.lba,
                                 .blocks = span.blocks,
                                 .fua = op != IO_READ && chunk->owner->options.fua,
+                                .uncached = chunk_is_uncached(chunk),
                                 .writer = chunk->owner->options.writer,
                                 .done = done };
     chunk->write.data = data;

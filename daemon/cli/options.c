@@ -181,7 +181,8 @@ static int check_combination(struct options *options, const bool *given, struct 
                                             : MODE_DAEMON;
     if (command->needs_no_daemon) {
         modes |= MODE_STANDALONE;
-        options->standalone |= options->initiator || options->chap.user ||
+        options->standalone |= options->source_format || options->destination_format ||
+                               options->initiator || options->chap.user ||
                                options->chap.secret_file || options->mutual_chap.user ||
                                options->source_chap.user || options->destination_chap.user;
     }

@@ -135,7 +135,8 @@ static int run_spec(struct standalone *standalone)
     struct job_env env = { .loop = initiator->loop,
                            .engine = initiator->engine,
                            .context = standalone,
-                           .resolver = resolver_for, .find_lun = find_image };
+                           .resolver = resolver_for,
+                           .find_lun = find_image };
     standalone->spec->started_unix_ms = history_now_unix_ms();
     standalone->run = run_start(&env, standalone->spec, &events);
     if (!standalone->run)
@@ -145,7 +146,9 @@ static int run_spec(struct standalone *standalone)
     loop_run_until(initiator->loop, &standalone->ended);
     struct errmsg errmsg;
     bool is_done = standalone->state == JOB_DONE;
-    if (images_close(&standalone->images, is_done || job_spec_bytes_flushed(standalone->spec) > 0, &errmsg) < 0 && is_done)
+    if (images_close(&standalone->images, is_done || job_spec_bytes_flushed(standalone->spec) > 0,
+                     &errmsg) < 0 &&
+        is_done)
         ended(standalone, JOB_FAILED, &errmsg);
     return report(standalone);
 }
@@ -158,7 +161,8 @@ int run_standalone(const struct options *options, struct job_spec *spec)
         return status;
     status = reach_disks(&standalone);
     if (status == EXIT_DONE)
-        status = images_open(&standalone.images, &standalone.initiator, options, spec, standalone.resolvers[0]);
+        status = images_open(&standalone.images, &standalone.initiator, options, spec,
+                             standalone.resolvers[0]);
     if (status == EXIT_DONE)
         status = run_spec(&standalone);
     images_close(&standalone.images, false, NULL);

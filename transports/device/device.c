@@ -241,6 +241,7 @@ struct io layer_forward(const struct io *io, void (*done)(struct io *))
                         .blocks = io->blocks,
                         .data = io->data,
                         .fua = io->fua,
+                        .uncached = io->uncached,
                         .keep_mapped = io->keep_mapped,
                         .source = io->source,
                         .map = io->map,

@@ -98,7 +98,8 @@ struct io {
     uint64_t lba, blocks; /* any length inside the disk: it is split to suit the device */
     uint8_t *data;
     bool fua;
-    bool keep_mapped;              /* IO_ZERO must not unmap */
+    bool uncached;    /* a hint: it is part of a large copy, and would only crowd a cache */
+    bool keep_mapped; /* IO_ZERO must not unmap */
     const struct range_lock *lock; /* the caller's own lock on the range, if it has one */
     const void *writer;            /* optional; by it a write watch knows its owner's own writes */
     struct {

@@ -1,6 +1,8 @@
 /* Each device has its own worker threads, so one stuck file holds up no other. A short transfer
- * that the page cache can serve at once is done on the loop, which saves two thread switches. */
+ * that the page cache can serve at once is done on the loop, which saves two thread switches. So
+ * does io_uring for the reads and writes of a block device, where it is allowed. */
 #include "transports/device/backend.h"
+#include "transports/file/ring.h"
 #include "transports/file/store.h"
 #include "transports/support/log.h"
 #include "transports/support/workers.h"
@@ -10,7 +12,8 @@
 #include <string.h>
 #include <sys/uio.h>
 
-#define FILE_THREADS 8
+/* They start on demand. NVMe needs about this many requests in flight. */
+#define FILE_THREADS 32
 #define AT_ONCE_MAX_BYTES (128 * KIB)
 #define COPY_MAX_BYTES GIB
 
@@ -19,8 +22,10 @@ struct file {
     struct store store;
     struct loop *loop;
     struct workers *workers;
+    struct ring *ring;
+    bool ring_tried;
     struct work work; /* opens, and later closes */
-    unsigned jobs;
+    unsigned in_flight;
     bool reads_may_wait, writes_may_wait; /* the file system refused RWF_NOWAIT */
 
     struct open_options options;
@@ -31,8 +36,9 @@ struct file {
     char path[];
 };
 
-struct job {
+struct file_io {
     struct work work;
+    struct ring_transfer transfer;
     struct file *file;
     struct io *io;
     atomic_bool stop;
@@ -52,42 +58,42 @@ static struct file_range range_of(const struct file *file, const struct io *io)
                                 (io->part.lba + io->part.blocks) * block_len };
 }
 
-static int change(struct job *job, struct store *store, struct file_range range)
+static int change(struct file_io *file_io, struct store *store, struct file_range range)
 {
-    struct io *io = job->io;
+    struct io *io = file_io->io;
     switch (io->part.op) {
     case IO_WRITE:
-        return store_write(store, range, io->part.data, &job->moved);
+        return store_write(store, range, io->part.data, io->uncached, &file_io->moved);
     case IO_ZERO:
-        return store_zero(store, range, io->keep_mapped, &job->stop);
+        return store_zero(store, range, io->keep_mapped, &file_io->stop);
     case IO_UNMAP:
-        return store_unmap(store, range, &job->stop);
+        return store_unmap(store, range, &file_io->stop);
     case IO_COPY:
         return store_copy(store, range, &file_of(io->source.device)->store,
-                          io->part.source_lba * store->block_len, &job->stop);
+                          io->part.source_lba * store->block_len, io->uncached, &file_io->stop);
     default:
         return -EOPNOTSUPP;
     }
 }
 
-static void job_run(struct work *work)
+static void file_io_run(struct work *work)
 {
-    struct job *job = CONTAINER_OF(work, struct job, work);
-    struct io *io = job->io;
-    struct store *store = &job->file->store;
-    struct file_range range = range_of(job->file, io);
+    struct file_io *file_io = CONTAINER_OF(work, struct file_io, work);
+    struct io *io = file_io->io;
+    struct store *store = &file_io->file->store;
+    struct file_range range = range_of(file_io->file, io);
 
     if (io->part.op == IO_READ) {
-        job->error = store_read(store, range, io->part.data, &job->moved);
+        file_io->error = store_read(store, range, io->part.data, io->uncached, &file_io->moved);
     } else if (io->part.op == IO_MAP) {
-        job->error = store_map(store, range, io->map.runs, io->map.capacity, &io->map.count);
+        file_io->error = store_map(store, range, io->map.runs, io->map.capacity, &io->map.count);
     } else if (io->part.op == IO_FLUSH) {
-        job->error = store_sync(store);
+        file_io->error = store_sync(store);
     } else {
-        job->error = change(job, store, range);
+        file_io->error = change(file_io, store, range);
         if (io->fua) {
-            job->moved = 0;
-            job->error = job->error ? job->error : store_sync(store);
+            file_io->moved = 0;
+            file_io->error = file_io->error ? file_io->error : store_sync(store);
         }
     }
 }
@@ -121,16 +127,16 @@ static enum io_fault fault_for(struct file *file, struct io *io, int error, uint
     return FAULT_STATUS;
 }
 
-static void job_done(struct work *work)
+static void file_io_done(struct work *work)
 {
-    struct job *job = CONTAINER_OF(work, struct job, work);
-    struct file *file = job->file;
-    struct io *io = job->io;
-    uint64_t moved = round_down(job->moved, file->store.block_len);
-    int error = work->skipped ? -ECANCELED : job->error;
+    struct file_io *file_io = CONTAINER_OF(work, struct file_io, work);
+    struct file *file = file_io->file;
+    struct io *io = file_io->io;
+    uint64_t moved = round_down(file_io->moved, file->store.block_len);
+    int error = work->skipped ? -ECANCELED : file_io->error;
 
-    free(job);
-    file->jobs--;
+    free(file_io);
+    file->in_flight--;
     io->backend = NULL;
     device_part_done(io, fault_for(file, io, error, moved), moved);
 }
@@ -141,13 +147,13 @@ static bool transfer_at_once(struct file *file, struct io *io)
     struct file_range range = range_of(file, io);
     struct iovec data = { io->part.data, range.end - range.at };
     bool reads = io->part.op == IO_READ;
-    if (!file->store.regular || data.iov_len > AT_ONCE_MAX_BYTES ||
-        !(reads || (io->part.op == IO_WRITE && !io->fua)))
+    if (!file->store.regular || (io->uncached && !file->store.in_memory) ||
+        data.iov_len > AT_ONCE_MAX_BYTES || !(reads || (io->part.op == IO_WRITE && !io->fua)))
         return false;
 
     /* tmpfs knows no RWF_NOWAIT, and waits only for the lock that a worker may hold. */
     bool *may_wait = reads ? &file->reads_may_wait : &file->writes_may_wait;
-    int flags = file->store.in_memory && (reads || file->jobs == 0) ? 0 : RWF_NOWAIT;
+    int flags = file->store.in_memory && (reads || file->in_flight == 0) ? 0 : RWF_NOWAIT;
     if (flags && *may_wait)
         return false;
 
@@ -156,6 +162,37 @@ static bool transfer_at_once(struct file *file, struct io *io)
     if (count < 0 && (errno == EOPNOTSUPP || errno == EINVAL))
         *may_wait = true;
     return count == (ssize_t)data.iov_len;
+}
+
+/* A failing disk is not asked twice. What the ring merely could not do, a worker does again. */
+static void on_transferred(struct ring_transfer *transfer, int result)
+{
+    struct file_io *file_io = CONTAINER_OF(transfer, struct file_io, transfer);
+    if (result == (int)transfer->len || result == -EIO || result == -ENODATA) {
+        file_io->error = result < 0 ? result : 0;
+        file_io_done(&file_io->work);
+    } else {
+        work_submit(file_io->file->workers, &file_io->work);
+    }
+}
+
+static bool transfer_by_ring(struct file *file, struct file_io *file_io)
+{
+    const struct io *io = file_io->io;
+    size_t alignment = file->store.direct_alignment;
+    if (!alignment || (uintptr_t)io->part.data % alignment != 0 ||
+        !(io->part.op == IO_READ || (io->part.op == IO_WRITE && !io->fua)))
+        return false;
+    if (!file->ring_tried)
+        file->ring = ring_new(file->loop, file->store.fd);
+    file->ring_tried = true;
+    struct file_range range = range_of(file, io);
+    file_io->transfer = (struct ring_transfer){ .writes = io->part.op == IO_WRITE,
+                                                .at = range.at,
+                                                .data = io->part.data,
+                                                .len = (uint32_t)(range.end - range.at),
+                                                .done = on_transferred };
+    return file->ring && ring_submit(file->ring, &file_io->transfer);
 }
 
 static bool copies_onto_itself(const struct device *device, const struct io *io)
@@ -181,24 +218,27 @@ static void file_start(struct device *device, struct io *io)
         return;
     }
 
-    struct job *job = malloc(sizeof(*job));
-    if (!job) {
+    struct file_io *file_io = malloc(sizeof(*file_io));
+    if (!file_io) {
         device_part_done(io, FAULT_NO_MEMORY, 0);
         return;
     }
-    *job = (struct job){ .work = { .run = job_run, .done = job_done }, .file = file, .io = io };
-    io->backend = job;
-    file->jobs++;
-    work_submit(file->workers, &job->work);
+    *file_io = (struct file_io){ .work = { .run = file_io_run, .done = file_io_done },
+                                 .file = file,
+                                 .io = io };
+    io->backend = file_io;
+    file->in_flight++;
+    if (!transfer_by_ring(file, file_io))
+        work_submit(file->workers, &file_io->work);
 }
 
 static void file_cancel(struct device *device, struct io *io)
 {
-    struct job *job = io->backend;
-    if (!job)
+    struct file_io *file_io = io->backend;
+    if (!file_io)
         return;
-    atomic_store(&job->stop, true);
-    work_cancel(file_of(device)->workers, &job->work);
+    atomic_store(&file_io->stop, true);
+    work_cancel(file_of(device)->workers, &file_io->work);
 }
 
 static uint64_t file_copy_limit(const struct device *destination, const struct device *source)
@@ -226,6 +266,7 @@ static void file_free(struct work *work)
 static void file_destroy(struct device *device)
 {
     struct file *file = file_of(device);
+    ring_free(file->ring);
     file->work = (struct work){ .run = close_run, .done = file_free };
     work_submit(file->workers, &file->work);
 }

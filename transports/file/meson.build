@@ -1,1 +1,1 @@
-sources += files('file.c', 'file_identity.c', 'image_lock.c', 'open.c', 'store.c')
+sources += files('file.c', 'file_identity.c', 'image_lock.c', 'open.c', 'ring.c', 'store.c')

@@ -245,6 +245,8 @@ int store_open(struct store *store, const char *path, const struct open_options 
 
 void store_close(struct store *store)
 {
+    if (store->direct_fd > 0)
+        close(store->direct_fd);
     close(store->fd);
     image_lock_release(store->lock, store->writes);
     pthread_mutex_destroy(&store->sync_lock);

@@ -10,7 +10,10 @@
 #include <unistd.h>
 
 #define LONG_EXTENT_BYTES (64 * MIB)
-#define COPY_STEP_BYTES (64 * MIB)
+#define COPY_STEP_BYTES (4 * MIB)
+#define PAGE_BYTES (4 * KIB)
+/* The cache keeps a folio of which only a part is dropped. */
+#define FOLIO_MAX_BYTES (2 * MIB)
 
 /* Never written, so it costs no memory. */
 static _Alignas(4096) uint8_t zeros[MIB];
@@ -21,14 +24,13 @@ static uint64_t length_of(struct file_range range)
 }
 
 /* With @writes, @data is only read. */
-static int transfer(struct store *store, struct file_range range, uint8_t *data, bool writes,
-                    uint64_t *moved)
+static int transfer(int fd, struct file_range range, uint8_t *data, bool writes, uint64_t *moved)
 {
     for (*moved = 0; *moved < length_of(range);) {
         size_t len = length_of(range) - *moved;
         off_t at = (off_t)(range.at + *moved);
-        ssize_t count = writes ? pwrite(store->fd, data + *moved, len, at)
-                               : pread(store->fd, data + *moved, len, at);
+        ssize_t count =
+            writes ? pwrite(fd, data + *moved, len, at) : pread(fd, data + *moved, len, at);
         if (count > 0)
             *moved += (uint64_t)count;
         else if (count == 0)
@@ -39,25 +41,53 @@ static int transfer(struct store *store, struct file_range range, uint8_t *data,
     return 0;
 }
 
-static int transfer_aligned(struct store *store, struct file_range range, uint8_t *data,
-                            bool writes, uint64_t *moved)
+static bool has_cache(const struct store *store)
 {
+    return store->regular && !store->in_memory;
+}
+
+static int direct_fd_of(struct store *store)
+{
+    pthread_mutex_lock(&store->extent_lock);
+    if (store->direct_fd == 0) {
+        char path[32];
+        text_format(path, sizeof(path), "/proc/self/fd/%d", store->fd);
+        store->direct_fd =
+            open(path, (fcntl(store->fd, F_GETFL) & O_ACCMODE) | O_DIRECT | O_CLOEXEC);
+    }
+    int fd = store->direct_fd;
+    pthread_mutex_unlock(&store->extent_lock);
+    return fd;
+}
+
+static int transfer_aligned(struct store *store, struct file_range range, uint8_t *data,
+                            bool writes, bool uncached, uint64_t *moved)
+{
+    /* Whole pages only, so that none is shared with a request that uses the cache. */
+    if (uncached && has_cache(store) &&
+        (range.at | range.end | (uintptr_t)data) % PAGE_BYTES == 0) {
+        int fd = direct_fd_of(store);
+        int error = fd > 0 ? transfer(fd, range, data, writes, moved) : -EINVAL;
+        if (error != -EINVAL)
+            return error;
+    }
     if (!store->direct_alignment || (uintptr_t)data % store->direct_alignment == 0)
-        return transfer(store, range, data, writes, moved);
+        return transfer(store->fd, range, data, writes, moved);
     uint8_t *bounce = aligned_alloc(4 * KIB, round_up(length_of(range), 4 * KIB));
     *moved = 0;
     if (!bounce)
         return -ENOMEM;
     if (writes)
         memcpy(bounce, data, length_of(range));
-    int error = transfer(store, range, bounce, writes, moved);
+    int error = transfer(store->fd, range, bounce, writes, moved);
     if (!writes)
         memcpy(data, bounce, *moved);
     free(bounce);
     return error;
 }
 
-int store_read(struct store *store, struct file_range range, uint8_t *data, uint64_t *moved)
+int store_read(struct store *store, struct file_range range, uint8_t *data, bool uncached,
+               uint64_t *moved)
 {
     /* Blocks that are smaller than the device's own need the page cache. Empty it first. */
     if (!store->regular && !store->direct_alignment) {
@@ -65,12 +95,13 @@ int store_read(struct store *store, struct file_range range, uint8_t *data, uint
         posix_fadvise(store->fd, (off_t)at, (off_t)(round_up(range.end, DEVICE_MAX_BLOCK_LEN) - at),
                       POSIX_FADV_DONTNEED);
     }
-    return transfer_aligned(store, range, data, false, moved);
+    return transfer_aligned(store, range, data, false, uncached, moved);
 }
 
-int store_write(struct store *store, struct file_range range, const uint8_t *data, uint64_t *moved)
+int store_write(struct store *store, struct file_range range, const uint8_t *data, bool uncached,
+                uint64_t *moved)
 {
-    return transfer_aligned(store, range, (uint8_t *)data, true, moved);
+    return transfer_aligned(store, range, (uint8_t *)data, true, uncached, moved);
 }
 
 /* One at a time, since of two calls at once only one would hear of an error. A call that began
@@ -175,7 +206,7 @@ static int write_zeros(struct store *store, struct file_range range, const atomi
             return -ECANCELED;
         struct file_range step = { range.at, min_u64(range.at + sizeof(zeros), range.end) };
         uint64_t moved;
-        int error = store_write(store, step, zeros, &moved);
+        int error = store_write(store, step, zeros, false, &moved);
         if (error < 0)
             return error;
         range.at = step.end;
@@ -237,7 +268,7 @@ int store_unmap(struct store *store, struct file_range range, const atomic_bool 
 }
 
 static int copy_data(struct store *store, uint64_t at, struct store *source, struct file_range data,
-                     const atomic_bool *stop)
+                     bool uncached, const atomic_bool *stop)
 {
     off64_t from = (off64_t)data.at;
     off64_t to = (off64_t)at;
@@ -251,12 +282,36 @@ static int copy_data(struct store *store, uint64_t at, struct store *source, str
         /* The call does not say which file failed. Reading and writing will. */
         if (count == 0 || (count < 0 && errno != EINTR))
             return -EOPNOTSUPP;
+        if (uncached && count > 0 && has_cache(store))
+            sync_file_range(store->fd, to - count, count, SYNC_FILE_RANGE_WRITE);
     }
     return 0;
 }
 
+static void drop_cache(const struct store *store, struct file_range range)
+{
+    range.at = round_down(range.at, FOLIO_MAX_BYTES);
+    if (has_cache(store))
+        posix_fadvise(store->fd, (off_t)range.at, (off_t)length_of(range), POSIX_FADV_DONTNEED);
+}
+
+/* Only clean pages can be dropped. This wait takes the news of a failed write-back, also of another
+ * request's, which no flush would hear of again. */
+static int write_back(struct store *store, struct file_range range)
+{
+    pthread_mutex_lock(&store->sync_lock);
+    if (store->sync_error == 0 && has_cache(store) &&
+        sync_file_range(store->fd, (off_t)range.at, (off_t)length_of(range),
+                        SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER) < 0 &&
+        errno != ENOSYS)
+        store->sync_error = -errno;
+    int error = store->sync_error;
+    pthread_mutex_unlock(&store->sync_lock);
+    return error;
+}
+
 int store_copy(struct store *store, struct file_range range, struct store *source,
-               uint64_t source_at, const atomic_bool *stop)
+               uint64_t source_at, bool uncached, const atomic_bool *stop)
 {
     struct file_range rest = { source_at, source_at + length_of(range) };
     while (rest.at < rest.end) {
@@ -267,10 +322,15 @@ int store_copy(struct store *store, struct file_range range, struct store *sourc
                                    range.at + (data.at - source_at) };
         int error = length_of(hole) > 0 ? store_zero(store, hole, false, stop) : 0;
         if (error == 0)
-            error = copy_data(store, hole.end, source, data, stop);
+            error = copy_data(store, hole.end, source, data, uncached, stop);
         if (error < 0)
             return error;
         rest.at = data.end;
     }
-    return 0;
+    if (!uncached)
+        return 0;
+    int error = write_back(store, range);
+    drop_cache(store, range);
+    drop_cache(source, (struct file_range){ source_at, rest.end });
+    return error;
 }

@@ -14,7 +14,8 @@
 #define SECTOR_LEN 512
 #define START_POLL_MS 2
 #define WATCH_MS 100
-/* Like a file, an image may take as long as its disk does. A server that ends is noticed at once. */
+/* Like a file, an image may take as long as its disk does. A server that ends is noticed at once.
+ */
 #define IMAGE_TIMEOUT_MS (24 * 3600 * 1000)
 
 struct image_lookup {
@@ -133,10 +134,12 @@ static int open_image(struct images *images, struct image *image, const struct o
     bool is_new = image->writes && (is_missing || (S_ISREG(status.st_mode) && status.st_size == 0));
     if (is_new && spec->dry_run)
         return 0;
-    const char *written = image->writes || spec->kind->only_reads ? NULL : job_spec_destination(spec)->name;
+    const char *written =
+        image->writes || spec->kind->only_reads ? NULL : job_spec_destination(spec)->name;
     uint64_t size_bytes = 0;
     int error = is_new ? measure(images, spec, source_resolver, &size_bytes, errmsg)
-                       : qemu_check_image(image->path, image->format, options->follow_backing, written, errmsg);
+                       : qemu_check_image(image->path, image->format, options->follow_backing,
+                                          written, errmsg);
     if (error == 0 && is_new)
         error = create(image, is_missing, size_bytes, errmsg);
     return error < 0 ? error : serve(images, image, is_new, errmsg);
@@ -153,8 +156,8 @@ static int choose(struct image *image, const char *format, const char *name, boo
     if (strcmp(image->format, "raw") == 0)
         return 0;
     if (name[0] != '/')
-        return errmsg_set(errmsg, -EINVAL, "only a file or a block device can be a %s image, not %s",
-                          format, name);
+        return errmsg_set(errmsg, -EINVAL,
+                          "only a file or a block device can be a %s image, not %s", format, name);
     image->path = name;
     image->writes = writes;
     return 0;

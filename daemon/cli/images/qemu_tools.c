@@ -104,11 +104,13 @@ static int run_tool(const char *const argv[], json_t **out, struct errmsg *errms
 {
     int out_fd = memfd_create("out", MFD_CLOEXEC), err_fd = memfd_create("err", MFD_CLOEXEC);
     pid_t pid = out_fd < 0 || err_fd < 0 ? -1 : spawn(argv, out_fd, err_fd);
-    int error = pid < 0 ? errmsg_set(errmsg, -EIO, "cannot run %s: %s", argv[0], strerror(errno)) : 0;
+    int error =
+        pid < 0 ? errmsg_set(errmsg, -EIO, "cannot run %s: %s", argv[0], strerror(errno)) : 0;
     int status = pid < 0 ? 0 : await_child(pid);
     if (status != 0)
         error = errmsg_set(errmsg, -EIO, "%s", complaint(argv[0], status, err_fd).text);
-    if (error == 0 && out && (lseek(out_fd, 0, SEEK_SET) < 0 || !(*out = json_loadfd(out_fd, 0, NULL))))
+    if (error == 0 && out &&
+        (lseek(out_fd, 0, SEEK_SET) < 0 || !(*out = json_loadfd(out_fd, 0, NULL))))
         error = errmsg_set(errmsg, -EIO, "cannot make sense of what %s printed", argv[0]);
     if (out_fd >= 0)
         close(out_fd);
@@ -141,7 +143,8 @@ static int check_references(const json_t *info, const char *path, bool may_follo
                             const char *written, struct errmsg *errmsg)
 {
     const char *backing = text_of(info, "backing-filename"), *data = data_file_of(info, written);
-    if (paths_are_one_file(data, written) || paths_are_one_file(text_of(info, "full-backing-filename"), written))
+    if (paths_are_one_file(data, written) ||
+        paths_are_one_file(text_of(info, "full-backing-filename"), written))
         return errmsg_set(errmsg, -EINVAL, "the destination %s holds data of %s", written, path);
     if (!may_follow && (backing || data))
         return errmsg_set(errmsg, -EPERM,
@@ -149,7 +152,8 @@ static int check_references(const json_t *info, const char *path, bool may_follo
                           "trust it, add --follow-backing",
                           path, backing ? "backing file" : "external data file",
                           backing ? backing : data);
-    if (backing && (!text_of(info, "backing-filename-format") || !text_of(info, "full-backing-filename")))
+    if (backing &&
+        (!text_of(info, "backing-filename-format") || !text_of(info, "full-backing-filename")))
         return errmsg_set(errmsg, -EINVAL,
                           "%s does not state the format of its backing file, and none is guessed; "
                           "set it with \"qemu-img rebase -u -b FILE -F FORMAT\"",
@@ -157,18 +161,22 @@ static int check_references(const json_t *info, const char *path, bool may_follo
     return 0;
 }
 
-int qemu_check_image(const char *path, const char *format, bool may_follow, const char *written, struct errmsg *errmsg)
+int qemu_check_image(const char *path, const char *format, bool may_follow, const char *written,
+                     struct errmsg *errmsg)
 {
     json_t *above = NULL;
     int error = 0;
     for (size_t depth = 0; error == 0 && path; depth++) {
-        const char *argv[] = { "qemu-img", "info", "--output=json", "-f", format, "--", path, NULL };
+        const char *argv[] = {
+            "qemu-img", "info", "--output=json", "-f", format, "--", path, NULL
+        };
         json_t *info = NULL;
         if (depth > MAX_BACKING_FILES)
             error = errmsg_set(errmsg, -ELOOP, "an image may have at most %d backing files",
                                MAX_BACKING_FILES);
         else if (run_tool(argv, &info, errmsg) < 0)
-            error = errmsg_set(errmsg, -EIO, "cannot open %s as %s: %s", path, format, errmsg->text);
+            error =
+                errmsg_set(errmsg, -EIO, "cannot open %s as %s: %s", path, format, errmsg->text);
         else
             error = check_references(info, path, may_follow, written, errmsg);
         json_decref(above);
@@ -187,8 +195,8 @@ int qemu_create_image(const char *path, const char *format, uint64_t size_bytes,
     text_format(size, sizeof(size), "%" PRIu64, size_bytes);
     const char *plain[] = { "qemu-img", "create", "-q", "-f", format, "--", path, size, NULL };
     /* It would otherwise be rounded up to whole cylinders. */
-    const char *exact[] = { "qemu-img", "create", "-q", "-f", format, "-o", "force_size=on",
-                            "--", path, size, NULL };
+    const char *exact[] = { "qemu-img",      "create", "-q", "-f", format, "-o",
+                            "force_size=on", "--",     path, size, NULL };
     return run_tool(strcmp(format, "vpc") == 0 ? exact : plain, NULL, errmsg);
 }
 
@@ -221,9 +229,18 @@ int qemu_nbd_start(struct qemu_nbd *server, const char *path, const char *format
     text_percent_encode(encoded, sizeof(encoded), socket, "%&;#");
     text_format(server->url, sizeof(server->url), "nbd+unix:///?socket=%s", encoded);
 
-    const char *argv[] = { "qemu-nbd", "--format", format, "--socket", socket, "--pid-file", pid_file,
+    const char *argv[] = { "qemu-nbd",
+                           "--format",
+                           format,
+                           "--socket",
+                           socket,
+                           "--pid-file",
+                           pid_file,
                            takes_direct_io(path) ? "--cache=none" : "--cache=writeback",
-                           writes ? "--discard=unmap" : "--read-only", "--", path, NULL };
+                           writes ? "--discard=unmap" : "--read-only",
+                           "--",
+                           path,
+                           NULL };
     int fd = memfd_create("qemu-nbd", MFD_CLOEXEC);
     pid_t pid = fd < 0 ? -1 : spawn(argv, fd, fd);
     server->output_fd = fd < 0 ? 0 : fd;

@@ -10,11 +10,13 @@
 #include <sys/types.h>
 
 bool paths_are_one_file(const char *a, const char *b);
-/* QEMU's name for a format that may be read or, if @writes, created. NULL, with @errmsg, if none. */
+/* QEMU's name for a format that may be read or, if @writes, created. NULL, with @errmsg, if none.
+ */
 const char *qemu_format_name(const char *format, bool writes, struct errmsg *errmsg);
 /* Refuses a file that is not of @format, and one that needs other files unless it @may_follow.
  * None of those may be the file @written, if that is given. */
-int qemu_check_image(const char *path, const char *format, bool may_follow, const char *written, struct errmsg *errmsg);
+int qemu_check_image(const char *path, const char *format, bool may_follow, const char *written,
+                     struct errmsg *errmsg);
 int qemu_create_image(const char *path, const char *format, uint64_t size_bytes,
                       struct errmsg *errmsg);
 

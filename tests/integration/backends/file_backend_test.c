@@ -4,11 +4,14 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/filter.h>
 #include <linux/loop.h>
+#include <linux/seccomp.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -162,15 +165,15 @@ static void a_stuck_file_holds_up_no_other(void **state)
 {
     (void)state;
     struct device *stuck = OPEN(new_image(MIB, 1)), *other = OPEN(new_image(MIB, 1));
-    struct request *flushes[20];
+    struct request *flushes[40]; /* more than it has threads */
     syncs_wait = true;
     for (size_t i = 0; i < COUNT_OF(flushes); i++)
         flushes[i] = submit(stuck, (struct io){ .op = IO_FLUSH });
     assert_reads(other, 0, 2048, 1);
-    device_cancel(&flushes[19]->io);
-    assert_int_equal(await(flushes[19])->fault, FAULT_CANCELLED);
+    device_cancel(&flushes[39]->io);
+    assert_int_equal(await(flushes[39])->fault, FAULT_CANCELLED);
     syncs_wait = false;
-    for (size_t i = 0; i < 19; i++)
+    for (size_t i = 0; i < 39; i++)
         assert_done(await(flushes[i]));
     device_unref(stuck);
     device_unref(other);
@@ -341,6 +344,54 @@ static void a_block_device_that_takes_no_discard_is_not_thin(void **state)
     close(fd);
 }
 
+static bool has_ring(void)
+{
+    return strstr(child_run_ok(ARGV("ls", "-l", scratch_text("/proc/%d/fd", getpid()))),
+                  "io_uring");
+}
+
+static void write_and_read_many(bool expects_ring)
+{
+    const char *image = new_image(MIB, 1), *path = NULL;
+    int fd = attach_loop_device(image, &path);
+    struct device *device = OPEN(path, .exclusive = true);
+    uint8_t *data = aligned_alloc(4 * KIB, MIB);
+    struct request *writes[200]; /* more than the ring holds */
+    pattern_fill(data, MIB, 2, 0);
+    for (size_t i = 0; i < COUNT_OF(writes); i++)
+        writes[i] = submit(
+            device,
+            (struct io){ .op = IO_WRITE, .lba = i + 1, .blocks = 1, .data = data + 4 * KIB * i });
+    for (size_t i = 0; i < COUNT_OF(writes); i++)
+        assert_done(await(writes[i]));
+    assert_image_copied(image, 4 * KIB, 800 * KIB, 2, 0, 1);
+    assert_done(PERFORM(device, .op = IO_READ, .lba = 201, .blocks = 55, .data = data));
+    assert_pattern(data, 220 * KIB, 1, 804 * KIB);
+    assert_int_equal(has_ring(), expects_ring);
+    device_unref(device);
+    while (loop_step(rig.loop))
+        continue;
+    free(data);
+    close(fd);
+}
+
+/* The filter stays, so this comes last. */
+static void a_block_device_works_with_io_uring_and_without(void **state)
+{
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_io_uring_setup, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = { COUNT_OF(rules), rules };
+    (void)state;
+    /* Where it is allowed at all, the call gets as far as its missing argument. */
+    write_and_read_many(syscall(SYS_io_uring_setup, 1, NULL) < 0 && errno == EFAULT);
+    assert_int_equal(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter), 0);
+    write_and_read_many(false);
+}
+
 static int mount_small_folder(void **state)
 {
     (void)state;
@@ -372,6 +423,7 @@ int main(void)
         RIG_TEST(a_copy_keeps_holes),
         RIG_TEST(a_block_device_is_a_disk_unless_it_is_mounted),
         RIG_TEST(a_block_device_that_takes_no_discard_is_not_thin),
+        RIG_TEST(a_block_device_works_with_io_uring_and_without),
     };
     return cmocka_run_group_tests(tests, mount_small_folder, unmount_small_folder);
 }

@@ -90,9 +90,99 @@ job_is_not_resumed_without_the_boot_id() {
     xcopyd_stop d
 }
 
+cached_kib() { fincore --bytes --noheadings --output RES "$@" | awk '{ sum += $1 } END { print int(sum / 1024) }'; }
+
+large_copies_of_files_leave_the_cache_alone() {
+    local loop
+    truncate --size 256M files.img
+    truncate --size 64M result.img
+    loop=$(losetup --find --show files.img)
+    mkfs.ext4 -q "$loop"
+    mkdir files
+    mount "$loop" files
+    pattern_create "$SCRATCH/large.img" $((64 * MIB)) 5
+    xcopyctl copy --standalone "$(losetup --find --show large.img)" files/written.img
+    xcopyctl copy --standalone files/written.img files/copied.img
+    xcopyctl copy --standalone files/copied.img "$(losetup --find --show result.img)"
+    (($(cached_kib files/*.img) < 4096)) || fail "$(cached_kib files/*.img) KiB are cached"
+    cmp large.img result.img
+    umount files
+}
+
+# holds_source FILE MIB: a block device is read past its cache.
+holds_source() {
+    local flags=fullblock
+    [[ ! -b $1 ]] || flags=direct
+    cmp -s --bytes $(($2 * MIB)) paths.img <(dd if="$1" bs=1M count="$2" iflag=$flags status=none)
+}
+
+# copy_while_a_path_fails DEVICE FILE_THAT_SHOWS_ITS_DATA COMMAND...
+copy_while_a_path_fails() {
+    child_start "copy-${1##*/}" xcopyctl copy --standalone --verify --rate 2M "$SCRATCH/paths.img" "$1"
+    wait_until holds_source "$2" 1
+    kill -STOP "$(get "copy-${1##*/}.pid")"
+    ! holds_source "$2" 6 || fail "the copy ended before the path failed"
+    "${@:3}"
+    kill -CONT "$(get "copy-${1##*/}.pid")"
+    assert_equal "$(child_wait "copy-${1##*/}")" 0
+}
+
+nvme_port() {
+    mkdir "$nvmet/ports/$1"
+    echo tcp >"$nvmet/ports/$1/addr_trtype"
+    echo ipv4 >"$nvmet/ports/$1/addr_adrfam"
+    echo 127.0.0.1 >"$nvmet/ports/$1/addr_traddr"
+    echo "$1" >"$nvmet/ports/$1/addr_trsvcid"
+    ln -s "$nvmet/subsystems/$nqn" "$nvmet/ports/$1/subsystems/"
+    echo "transport=tcp,traddr=127.0.0.1,trsvcid=$1,nqn=$nqn" >/dev/nvme-fabrics
+}
+
+nvme_over_tcp_outlasts_a_path() {
+    local nvmet=/sys/kernel/config/nvmet nqn=nqn.2026-12.org.example:disk
+    local namespace=$nvmet/subsystems/$nqn/namespaces/1
+    modprobe -a configfs nvmet-tcp nvme-tcp
+    mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
+    pattern_create "$SCRATCH/paths.img" $((6 * MIB)) 6
+    pattern_create "$SCRATCH/nvme.img" $((8 * MIB)) 2
+    mkdir "$nvmet/subsystems/$nqn" "$namespace"
+    echo 1 >"$nvmet/subsystems/$nqn/attr_allow_any_host"
+    losetup --find --show --sector-size 4096 nvme.img >"$namespace/device_path"
+    echo 1 >"$namespace/enable"
+    nvme_port 4420
+    nvme_port 4421
+    wait_until test -b /dev/nvme0n1 -a -e /sys/class/block/nvme0c1n1
+    echo round-robin >/sys/class/nvme-subsystem/nvme-subsys0/iopolicy
+    copy_while_a_path_fails /dev/nvme0n1 nvme.img rm "$nvmet/ports/4420/subsystems/$nqn"
+    [[ $(</sys/class/nvme/nvme0/state) != live ]] || fail "the path has not failed"
+    assert_image_copied "$SCRATCH/nvme.img" 0 $((6 * MIB)) 6 0 2
+}
+
+debug_disks() { (cd /sys/bus/pseudo/drivers/scsi_debug && echo adapter*/host*/target*/*/block/*); }
+has_two_paths() { [[ $(debug_disks) =~ /sd.\ .*/sd.$ ]]; }
+
+take_offline() { echo offline >"/sys/class/block/$1/device/state"; }
+
+multipath_outlasts_a_path() {
+    local first second
+    modprobe -a sd_mod dm-multipath dm-round-robin
+    modprobe scsi_debug add_host=2 dev_size_mb=8 vpd_use_hostno=0 delay=0
+    wait_until has_two_paths
+    read -r first second < <(debug_disks)
+    first=${first##*/} second=${second##*/}
+    dmsetup create --noudevsync paths \
+        --table "0 16384 multipath 0 0 2 1 round-robin 0 1 0 /dev/$first round-robin 0 1 0 /dev/$second"
+    copy_while_a_path_fails /dev/dm-0 "/dev/$second" take_offline "$first"
+    assert_matches "$(dmsetup status paths)" ' F 1 .* A 0'
+    dd if="/dev/$second" of=multipath.img bs=1M iflag=direct status=none
+    assert_image_copied "$SCRATCH/multipath.img" 0 $((6 * MIB)) 6 0 0
+}
+
 check "a block device is written" block_device_is_written
 check "a mounted destination is refused, also by its backing file" mounted_destination_is_refused
 check "a frozen source is not read from its page cache" frozen_source_is_not_read_from_its_cache
 check "a partition overlaps its disk, and not its neighbour" partition_overlaps_its_disk
 check "one disk as a loop device and as a URL loses nothing" one_disk_as_a_loop_device_and_a_url
 check "a nameless device is not trusted without the boot ID" job_is_not_resumed_without_the_boot_id
+check "large copies of files leave the page cache alone" large_copies_of_files_leave_the_cache_alone
+check "a copy to NVMe over TCP outlasts a path" nvme_over_tcp_outlasts_a_path
+check "a copy to dm-multipath outlasts a path" multipath_outlasts_a_path

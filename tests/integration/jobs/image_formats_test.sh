@@ -70,6 +70,9 @@ no_format_is_guessed() {
     [[ ! -e new.img ]]
     assert_status 2 xcopyctl copy --source-format qcow2 disk.qcow2 new.img
     assert_contains "$RUN_ERR" --standalone
+    xcopyd_start d
+    ctl d compare --source-format qcow2 --destination-format vmdk disk.qcow2 disk.vmdk
+    xcopyd_stop d
 }
 
 other_files_are_followed_only_when_told() {
