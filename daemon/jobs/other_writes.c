@@ -1,7 +1,7 @@
 #include "daemon/jobs/other_writes.h"
 
 #include "daemon/jobs/comparison.h"
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 
 #include <assert.h>
 #include <stdlib.h>

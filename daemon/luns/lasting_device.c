@@ -1,6 +1,6 @@
 #include "daemon/luns/lasting_device.h"
 
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 
 #include <assert.h>
 #include <stdlib.h>
@@ -65,14 +65,14 @@ static void start(struct device *device, struct io *io)
     }
     forwarding->io = layer_forward(io, on_forwarded);
     forwarding->original = io;
-    io->backend = &forwarding->io;
+    io->driver_data = &forwarding->io;
     device_submit(stack, &forwarding->io);
 }
 
 static void cancel(struct device *device, struct io *io)
 {
     (void)device;
-    device_cancel(io->backend);
+    device_cancel(io->driver_data);
 }
 
 static uint64_t copy_limit(const struct device *destination, const struct device *source)

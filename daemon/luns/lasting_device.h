@@ -1,9 +1,10 @@
 /* The device of an exported LUN: the top of its stack, which stays while what is beneath changes.
  *
  * Commands, copies, tokens and jobs all use this one, so their range locks, watches and references
- * outlive a change of stack. The stack is a disk, or a layer (see backend.h) over further devices.
- * To change it: lasting_device_suspend(), wait until it has drained, lasting_device_set_stack(),
- * and suspension_end(). Requests wait meanwhile. With no stack they fail as unreachable.
+ * outlive a change of stack. The stack is a disk, or a layer (see device_ops.h) over further
+ * devices. To change it: lasting_device_suspend(), wait until it has drained,
+ * lasting_device_set_stack(), and suspension_end(). Requests wait meanwhile. With no stack they
+ * fail as unreachable.
  *
  * A layer hears of the writes that go round it, by a name that only may be the disk, by watching
  * the lasting device; see struct write_watch. */

@@ -4,7 +4,7 @@ programs = []
 scripts = []
 subdir('fixtures')
 subdir('layout')
-subdir('backends')
+subdir('drivers')
 subdir('target')
 subdir('resolver')
 subdir('server')

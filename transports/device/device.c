@@ -1,6 +1,6 @@
-/* A request is checked, waits for locks on its range and for the interlock, and goes to the back
- * end one part at a time. Whatever ends it, the caller hears from a deferred call. */
-#include "transports/device/backend.h"
+/* A request is checked, waits for locks on its range and for the interlock, and goes to the
+ * driver one part at a time. Whatever ends it, the caller hears from a deferred call. */
+#include "transports/device/device_ops.h"
 #include "transports/device/interlock.h"
 #include "transports/device/medium.h"
 
@@ -189,7 +189,7 @@ static void start_part(struct io *io)
     } else if (!device->ops->beneath && !choose_part(io)) {
         finish(io, FAULT_UNSUPPORTED);
     } else {
-        io->with_backend = true;
+        io->with_driver = true;
         device->ops->start(device, io);
     }
 }
@@ -218,8 +218,8 @@ static void count_moved(struct io *io, enum io_fault fault, uint64_t moved_bytes
 void device_part_done(struct io *io, enum io_fault fault, uint64_t moved_bytes)
 {
     struct device *device = io->device;
-    assert(io->with_backend && (fault != FAULT_NONE || !device->ops->beneath));
-    io->with_backend = false;
+    assert(io->with_driver && (fault != FAULT_NONE || !device->ops->beneath));
+    io->with_driver = false;
     count_moved(io, fault, moved_bytes);
     if (fault == FAULT_NONE || fault == FAULT_STATUS || fault == FAULT_UNREACHABLE)
         device->unreachable = fault == FAULT_UNREACHABLE;
@@ -252,8 +252,8 @@ struct io layer_forward(const struct io *io, void (*done)(struct io *))
 
 void layer_done(struct io *io, const struct io *forwarded)
 {
-    assert(io->with_backend && !forwarded->device);
-    io->with_backend = false;
+    assert(io->with_driver && !forwarded->device);
+    io->with_driver = false;
     io->fault = forwarded->fault;
     io->done_bytes = forwarded->done_bytes;
     io->map.count = forwarded->map.count;
@@ -334,7 +334,7 @@ void device_cancel(struct io *io)
     if (!device || io->cancelled)
         return;
     io->cancelled = true;
-    if (io->with_backend && device->ops->cancel) {
+    if (io->with_driver && device->ops->cancel) {
         device->ops->cancel(device, io);
     } else if ((io->request.queued && !io->request.granted) ||
                io->interlock.state == INTERLOCK_WAITING) {

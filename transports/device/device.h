@@ -1,11 +1,12 @@
-/* The one asynchronous interface to a disk or a tape, whatever its back end.
+/* The one asynchronous interface to a disk or a tape, whatever its driver.
  *
  * A device is one path to one unit, as it was when opened: its info never changes. If the unit
  * behind it does, the device goes stale for good and its user opens a new one. The exception is the
  * device of an exported LUN, which lasts: it counts an interruption, and may have another size.
  *
  * A request waits for earlier range locks, then while its device is suspended or a write watch
- * delays it, and then runs. A layer is a device that forwards requests to others; see backend.h. */
+ * delays it, and then runs. A layer is a device that forwards requests to others; see device_ops.h.
+ */
 #pragma once
 
 #include "transports/device/identity.h"
@@ -13,7 +14,7 @@
 #include "transports/support/loop.h"
 
 #define DEVICE_MAX_BLOCK_LEN (64 * KIB)
-/* Back ends refuse larger disks, so byte offsets and their sums never wrap. */
+/* Drivers refuse larger disks, so byte offsets and their sums never wrap. */
 #define DEVICE_MAX_BYTES (UINT64_C(1) << 62)
 /* From here on a link counts as far, and needs more in flight to be filled. */
 #define FAR_ROUND_TRIP_US 2000
@@ -41,7 +42,7 @@ struct device_info {
     bool holes_read_zero; /* the device promises zeros from unmapped blocks */
     bool can_xor_write;
     uint32_t max_transfer_blocks; /* at least 1 */
-    uint32_t max_zero_blocks;     /* 0 if the back end has no IO_ZERO */
+    uint32_t max_zero_blocks;     /* 0 if the driver has no IO_ZERO */
     uint32_t max_unmap_blocks;    /* 0 if it has no IO_UNMAP */
     uint32_t unmap_granularity_blocks;
 };
@@ -124,13 +125,13 @@ struct io {
     uint64_t done_bytes; /* the unbroken run from the start that is known to have moved */
     struct reply reply;
 
-    /* The rest belongs to device.c and the back end; see backend.h. */
+    /* The rest belongs to device.c and the driver; see device_ops.h. */
     struct {
         enum io_op op;
         uint64_t lba, blocks, source_lba;
         uint8_t *data;
     } part;
-    void *backend;
+    void *driver_data;
     struct device *device;
     struct range_request request;
     struct deferred step;
@@ -143,7 +144,7 @@ struct io {
         } state;
         void (*retry)(struct deferred *);
     } interlock;
-    bool forwarded, with_backend, cancelled;
+    bool forwarded, with_driver, cancelled;
 };
 
 struct device {

@@ -1,6 +1,6 @@
 #include "transports/device/driver.h"
 
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 
 #include <errno.h>
 

@@ -1,7 +1,10 @@
-/* Each device has its own worker threads, so one stuck file holds up no other. A short transfer
+/* A file is opened on a worker, becomes a device, and is closed on a worker after its last
+ * reference has gone. store.h has the calls that block; this file gets requests to them and back.
+ *
+ * Each device has its own worker threads, so one stuck file holds up no other. A short transfer
  * that the page cache can serve at once is done on the loop, which saves two thread switches. So
  * does io_uring for the reads and writes of a block device, where it is allowed. */
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 #include "transports/file/ring.h"
 #include "transports/file/store.h"
 #include "transports/support/log.h"
@@ -137,7 +140,7 @@ static void file_io_done(struct work *work)
 
     free(file_io);
     file->in_flight--;
-    io->backend = NULL;
+    io->driver_data = NULL;
     device_part_done(io, fault_for(file, io, error, moved), moved);
 }
 
@@ -204,7 +207,7 @@ static bool copies_onto_itself(const struct device *device, const struct io *io)
 static void file_start(struct device *device, struct io *io)
 {
     struct file *file = file_of(device);
-    io->backend = NULL;
+    io->driver_data = NULL;
     if (io->part.op == IO_COMMAND) {
         driver_answer_command(io);
         return;
@@ -226,7 +229,7 @@ static void file_start(struct device *device, struct io *io)
     *file_io = (struct file_io){ .work = { .run = file_io_run, .done = file_io_done },
                                  .file = file,
                                  .io = io };
-    io->backend = file_io;
+    io->driver_data = file_io;
     file->in_flight++;
     if (!transfer_by_ring(file, file_io))
         work_submit(file->workers, &file_io->work);
@@ -234,7 +237,7 @@ static void file_start(struct device *device, struct io *io)
 
 static void file_cancel(struct device *device, struct io *io)
 {
-    struct file_io *file_io = io->backend;
+    struct file_io *file_io = io->driver_data;
     if (!file_io)
         return;
     atomic_store(&file_io->stop, true);

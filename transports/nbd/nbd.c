@@ -8,7 +8,7 @@
  * and must find the same export, or the device goes stale. */
 #include "transports/nbd/nbd.h"
 
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 #include "transports/nbd/lost_writes.h"
 #include "transports/nbd/nbd_request.h"
 #include "transports/support/log.h"
@@ -79,7 +79,7 @@ static void finish(struct nbd_device *nbd, struct nbd_request *request, enum io_
     struct io *io = request->io;
     free(request);
     nbd->request_count--;
-    io->backend = NULL;
+    io->driver_data = NULL;
     device_part_done(io, fault, 0);
 }
 
@@ -343,7 +343,7 @@ static void review(struct nbd_device *nbd)
 static void nbd_start(struct device *device, struct io *io)
 {
     struct nbd_device *nbd = CONTAINER_OF(device, struct nbd_device, device);
-    io->backend = NULL;
+    io->driver_data = NULL;
     if (io->part.op == IO_COMMAND) {
         driver_answer_command(io);
         return;
@@ -354,7 +354,7 @@ static void nbd_start(struct device *device, struct io *io)
         return;
     }
     *request = (struct nbd_request){ .io = io, .export = &nbd->export };
-    io->backend = request;
+    io->driver_data = request;
     nbd->request_count++;
     if (!nbd_request_begin(request)) {
         finish(nbd, request, FAULT_NONE);

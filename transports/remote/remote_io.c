@@ -8,7 +8,7 @@
  *
  * The command is built anew for each sending, to suit what the unit states and has refused by then,
  * and may cover only the start of the part. */
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 #include "transports/remote/remote_unit.h"
 #include "transports/remote/scsi/cdb.h"
 
@@ -65,7 +65,7 @@ static void finish(struct remote_io *op, enum io_fault fault, uint64_t moved_byt
     if (fault == FAULT_STATUS)
         io->reply = op->command.reply;
     assert(!op->path);
-    io->backend = NULL;
+    io->driver_data = NULL;
     free(op);
     device_part_done(io, fault, moved_bytes);
 }
@@ -194,7 +194,7 @@ static bool copy_must_be_declined(const struct remote_unit *unit, const struct i
 void remote_io_start(struct device *device, struct io *io)
 {
     struct remote_unit *unit = remote_unit_of(device);
-    io->backend = NULL;
+    io->driver_data = NULL;
     if (io->part.op == IO_COPY && copy_must_be_declined(unit, io)) {
         device_part_done(io, FAULT_UNSUPPORTED, 0);
         return;
@@ -204,7 +204,7 @@ void remote_io_start(struct device *device, struct io *io)
         device_part_done(io, FAULT_NO_MEMORY, 0);
         return;
     }
-    io->backend = op;
+    io->driver_data = op;
     op->unit = unit;
     op->io = io;
     op->command.done = on_answer;
@@ -227,7 +227,7 @@ void remote_io_start(struct device *device, struct io *io)
  * flight runs to its end. */
 void remote_io_cancel(struct device *device, struct io *io)
 {
-    struct remote_io *op = io->backend;
+    struct remote_io *op = io->driver_data;
     if (!op)
         return;
     op->cancelled = op->command.hurried = true;

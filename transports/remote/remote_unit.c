@@ -6,7 +6,7 @@
  * anything that may have changed its state defers. */
 #include "transports/remote/remote_unit.h"
 
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 #include "transports/remote/scsi/cdb.h"
 
 #include <assert.h>

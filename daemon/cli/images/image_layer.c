@@ -1,7 +1,7 @@
 #include "daemon/cli/images/image_layer.h"
 
 #include "copyengine/extents/extent_set.h"
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 
 #include <stdlib.h>
 
@@ -29,7 +29,7 @@ static void on_forwarded(struct io *io)
     const struct io *original = forwarded->original;
     if (io->blocks != original->blocks && io->fault == FAULT_NONE)
         io->done_bytes = original->blocks * original->device->info.block_len;
-    forwarded->original->backend = NULL;
+    forwarded->original->driver_data = NULL;
     layer_done(forwarded->original, io);
     free(forwarded);
 }
@@ -39,7 +39,7 @@ static void start(struct device *device, struct io *io)
     struct image_layer *layer = layer_of(device);
     uint64_t at = io->lba * device->info.block_len, len = io->blocks * device->info.block_len;
     struct image_io *forwarded = malloc(sizeof(*forwarded));
-    io->backend = forwarded;
+    io->driver_data = forwarded;
     if (!forwarded) {
         device_part_done(io, FAULT_NO_MEMORY, 0);
         return;
@@ -55,8 +55,8 @@ static void start(struct device *device, struct io *io)
 static void cancel(struct device *device, struct io *io)
 {
     (void)device;
-    if (io->backend)
-        device_cancel(&((struct image_io *)io->backend)->io);
+    if (io->driver_data)
+        device_cancel(&((struct image_io *)io->driver_data)->io);
 }
 
 static struct device *beneath(const struct device *device)

@@ -89,7 +89,7 @@ static void start(struct device *device, struct io *io)
         return;
     }
     *request = (struct request){ .fake = fake, .io = io };
-    io->backend = request;
+    io->driver_data = request;
     fake->in_flight++;
     world->most_in_flight = max_u64(world->most_in_flight, ++world->in_flight);
     world->started_by_op[io->part.op]++;
@@ -104,7 +104,7 @@ static void start(struct device *device, struct io *io)
 /* Like a real driver, it can withdraw only some of what it is asked to. */
 static void cancel(struct device *device, struct io *io)
 {
-    struct request *request = io->backend;
+    struct request *request = io->driver_data;
     struct fake_device *fake = fake_of(device);
     if (request->acted || (!fake->hangs && dice_one_in(&fake->world->dice, 2)))
         return;

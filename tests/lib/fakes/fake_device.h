@@ -3,7 +3,7 @@
 #pragma once
 
 #include "tests/lib/fakes/dice.h"
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 
 #define FAKE_FILEMARK 0
 #define FAKE_TAPE_OBJECTS 4096

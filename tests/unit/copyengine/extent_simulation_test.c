@@ -65,7 +65,7 @@ static void start_or_fail(struct device *device, struct io *io)
                             ? bad.at_bytes / block_len
                             : io->part.lba + dice_up_to(scene.dice, 2 * io->part.blocks);
     io->reply = reply_from_result(sense);
-    io->backend = NULL;
+    io->driver_data = NULL;
     struct failing_read *read = test_calloc(1, sizeof(*read));
     read->io = io;
     timer_start(device->loop, &read->timer, scene.failure_ms, on_read_failed);
@@ -73,7 +73,7 @@ static void start_or_fail(struct device *device, struct io *io)
 
 static void cancel_unless_failing(struct device *device, struct io *io)
 {
-    if (io->backend)
+    if (io->driver_data)
         scene.fake_ops->cancel(device, io);
 }
 

@@ -73,7 +73,7 @@ static void requests_are_split_and_a_failure_tells_how_far_they_came(void **stat
         "disk: reading at block 33: medium error: unrecovered read error (03/11/00)");
 }
 
-static void bad_requests_never_reach_the_back_end(void **state)
+static void bad_requests_never_reach_the_driver(void **state)
 {
     (void)state;
     assert_int_equal(run(IO_READ, 8192, 1).reply.sense[12], 0x21);
@@ -200,7 +200,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(requests_are_split_and_a_failure_tells_how_far_they_came,
                                         open_paths, close_paths),
-        cmocka_unit_test_setup_teardown(bad_requests_never_reach_the_back_end, open_paths,
+        cmocka_unit_test_setup_teardown(bad_requests_never_reach_the_driver, open_paths,
                                         close_paths),
         cmocka_unit_test_setup_teardown(zeros_are_written_when_the_device_declines, open_paths,
                                         close_paths),

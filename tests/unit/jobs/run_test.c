@@ -1,7 +1,7 @@
 /* The job runner on a simulated clock, between disks whose write cache can be lost. */
 #include "daemon/jobs/run.h"
 #include "tests/lib/fixtures/fixtures.h"
-#include "transports/device/backend.h"
+#include "transports/device/device_ops.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* The rig, with a scripted array for each test. Its disk begins with 1 MiB of pattern 1. */
 #pragma once
 
-#include "tests/integration/backends/rig.h"
+#include "tests/integration/drivers/rig.h"
 #include "tests/lib/proxy/scripted.h"
 
 #define TARGET "iqn.2026-12.org.example:scripted"

@@ -1,6 +1,6 @@
 /* The sg link, with this program's own ioctl(), write() and read() standing in for the kernel's
  * driver. */
-#include "tests/integration/backends/scripted_rig.h"
+#include "tests/integration/drivers/scripted_rig.h"
 
 #include <errno.h>
 #include <linux/fs.h>

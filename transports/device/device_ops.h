@@ -1,7 +1,7 @@
-/* What a back end gives to device.c, which has already checked the range, waited for range locks
+/* What a driver gives to device.c, which has already checked the range, waited for range locks
  * and split the request to the limits in device_info.
  *
- * A layer is a back end whose disk is other devices. It is started on whole requests rather than on
+ * A layer is a driver whose disk is other devices. It is started on whole requests rather than on
  * parts, since the device at the bottom splits them. */
 #pragma once
 
@@ -9,7 +9,7 @@
 
 struct device_ops {
     /* Carry out io->part, then call device_part_done(), from inside this call or later. Set
-     * io->reply with FAULT_STATUS, and io->map.count for IO_MAP. io->backend is free for use.
+     * io->reply with FAULT_STATUS, and io->map.count for IO_MAP. io->driver_data is free for use.
      * It may lower io->part.blocks, and is then started again on the rest. */
     void (*start)(struct device *device, struct io *io);
     /* Optional: end a started part soon, if it can be done safely. */

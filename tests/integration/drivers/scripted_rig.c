@@ -1,4 +1,4 @@
-#include "tests/integration/backends/scripted_rig.h"
+#include "tests/integration/drivers/scripted_rig.h"
 
 struct scripted *array;
 const char *portal;

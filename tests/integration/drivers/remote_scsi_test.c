@@ -1,5 +1,5 @@
 /* The commands that the driver sends, and what it makes of odd or senseless answers. */
-#include "tests/integration/backends/scripted_rig.h"
+#include "tests/integration/drivers/scripted_rig.h"
 
 static void senseless_descriptions_fail_the_opening(void **state)
 {

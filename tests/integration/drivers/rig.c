@@ -1,4 +1,4 @@
-#include "tests/integration/backends/rig.h"
+#include "tests/integration/drivers/rig.h"
 
 #include <string.h>
 

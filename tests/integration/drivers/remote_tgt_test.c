@@ -1,5 +1,5 @@
 /* The iSCSI driver against a real array that is in good health. */
-#include "tests/integration/backends/rig.h"
+#include "tests/integration/drivers/rig.h"
 #include "tests/lib/proxy/proxy.h"
 
 #include <sched.h>

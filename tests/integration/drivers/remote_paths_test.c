@@ -1,5 +1,5 @@
 /* Logins, redirects, standby ports, portal groups and further sessions, on the scripted array. */
-#include "tests/integration/backends/scripted_rig.h"
+#include "tests/integration/drivers/scripted_rig.h"
 #include "tests/lib/proxy/proxy.h"
 
 #define LISTEN(...) scripted_listen(array, (struct scripted_portal){ __VA_ARGS__ })

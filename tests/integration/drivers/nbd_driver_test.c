@@ -1,5 +1,5 @@
 /* The NBD driver against nbdkit and its filters. */
-#include "tests/integration/backends/rig.h"
+#include "tests/integration/drivers/rig.h"
 #include "tests/lib/proxy/proxy.h"
 #include "transports/nbd/nbd.h"
 

@@ -1,5 +1,5 @@
 /* Arrays that refuse the fast way, and arrays that are administered while we use them. */
-#include "tests/integration/backends/scripted_rig.h"
+#include "tests/integration/drivers/scripted_rig.h"
 #include "tests/lib/host/host.h"
 
 #define WRITE_SAME BYTES(0x93)

@@ -1,5 +1,5 @@
 /* A real array behind a link that fails, in a network namespace of this program's own. */
-#include "tests/integration/backends/rig.h"
+#include "tests/integration/drivers/rig.h"
 #include "tests/lib/proxy/proxy.h"
 
 #include <errno.h>

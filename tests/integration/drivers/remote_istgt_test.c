@@ -1,5 +1,5 @@
 /* The iSCSI driver against a second real target. */
-#include "tests/integration/backends/rig.h"
+#include "tests/integration/drivers/rig.h"
 
 static const char *refusal_of(struct route route, unsigned lun, enum remote_failure failure)
 {

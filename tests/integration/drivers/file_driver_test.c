@@ -1,5 +1,5 @@
-/* The back end for files and block devices. It needs root, for a loop device and a small tmpfs. */
-#include "tests/integration/backends/rig.h"
+/* The driver for files and block devices. It needs root, for a loop device and a small tmpfs. */
+#include "tests/integration/drivers/rig.h"
 #include "transports/file/file.h"
 
 #include <errno.h>

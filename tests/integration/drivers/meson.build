@@ -1,9 +1,9 @@
-shared += {'backends': files('rig.c', 'scripted_rig.c')}
+shared += {'drivers': files('rig.c', 'scripted_rig.c')}
 programs += files(
-  'file_backend_test.c',
+  'file_driver_test.c',
   'remote_fallback_test.c',
   'remote_istgt_test.c',
-  'nbd_backend_test.c',
+  'nbd_driver_test.c',
   'remote_outage_test.c',
   'remote_paths_test.c',
   'remote_scsi_test.c',
