@@ -191,7 +191,7 @@ static void the_worked_example_runs_as_written(void **state)
 {
     (void)state;
     const char *page =
-        read_text_file(scratch_text("%s/docs/backup-software.md", getenv("XCOPYD_SOURCE")));
+        read_text_file(scratch_text("%s/docs/reference/extended-copy.md", getenv("XCOPYD_SOURCE")));
     struct initiator *reader = host_login(xcopyd, NULL);
     struct view aliases = next_example(&page);
     assert_scsi_good(host_out(reader, 0, hex("a4 0b 00000000 00000080 0000"), aliases));
