@@ -9,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define MAX_LINKS 8
@@ -29,6 +30,28 @@ int device_name_complete(const char *text, char **out, struct errmsg *errmsg)
         free(folder);
     }
     return *out ? 0 : errmsg_set(errmsg, -EINVAL, "%s: %s", text, strerror(errno));
+}
+
+bool names_descriptor(const char *name, int fd)
+{
+    struct stat named, own;
+    return strcmp(name, "-") == 0 || (stat(name, &named) == 0 && fstat(fd, &own) == 0 &&
+                                      named.st_dev == own.st_dev && named.st_ino == own.st_ino);
+}
+
+bool is_stream(const char *name, bool is_destination)
+{
+    struct stat status;
+    if (strcmp(name, "-") == 0)
+        return true;
+    if (stat(name, &status) < 0)
+        return false;
+    /* A file behind /dev/stdin can be read like any other. */
+    if (!is_destination && (S_ISREG(status.st_mode) || S_ISBLK(status.st_mode)))
+        return false;
+    return S_ISFIFO(status.st_mode) ||
+           (strcmp(name, "/dev/null") != 0 &&
+            names_descriptor(name, is_destination ? STDOUT_FILENO : STDIN_FILENO));
 }
 
 #define IQN "iqn\\.[0-9]{4}-[0-9]{2}\\.[^/]+"

@@ -196,6 +196,11 @@ static int check_combination(struct options *options, const bool *given, struct 
             return errmsg_set(errmsg, -EINVAL, "--%s is only for %s", row->name,
                               modes_in_words(row->modes));
     }
+    if (options->parallel && !options->batch)
+        return errmsg_set(errmsg, -EINVAL, "--parallel is only for --batch");
+    if (options->batch &&
+        (options->salvage || options->source_format || options->destination_format))
+        return errmsg_set(errmsg, -EINVAL, "--batch does not go with --salvage or a format");
     if (options->retries && !options->salvage)
         return errmsg_set(errmsg, -EINVAL, "--retries is only for --salvage");
     if (options->via.count > 0 && options->verify && options->verify[0])
@@ -241,6 +246,10 @@ static int check_operands(const struct options *options, struct errmsg *errmsg)
 {
     const char *operands = options->subcommand->operands;
     size_t least = 0, most = 0;
+    if (options->batch && strcmp(options->command, "copy") == 0 && options->operand_count > 0)
+        return errmsg_set(errmsg, -EINVAL, "with --batch, the file names the disks");
+    if (options->batch)
+        return 0;
     for (const char *at = operands; *at; at += strspn(at, " ")) {
         least += *at != '[';
         most++;

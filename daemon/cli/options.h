@@ -33,6 +33,9 @@ struct options {
 
     bool help, version, json;
     const char *config, *control;
+    const char *batch, *progress;
+    uint64_t parallel;
+    bool dry_run, yes, no_clobber;
     bool detach, standalone, all;
     uint64_t rate_bytes, len_bytes, source_at, destination_at, timeout_s;
     const char *verify; /* NULL, "" or "allocated" */

@@ -217,19 +217,53 @@ static void print_success(const json_t *job)
     print_line("%s", line);
 }
 
+bool job_is_unfinished(const json_t *job)
+{
+    const char *state = json_text_at(job, "state");
+    return strcmp(state, "running") == 0 || strcmp(state, "paused") == 0;
+}
+
+int job_exit_status(const json_t *job)
+{
+    bool compares = strcmp(json_text_at(job, "kind"), "compare") == 0;
+    if (strcmp(json_text_at(job, "state"), "done") != 0)
+        return compares ? EXIT_TROUBLE : EXIT_FAILED;
+    if (compares)
+        return json_flag_at(job, "equal") ? EXIT_DONE : EXIT_DIFFERENT;
+    return json_count_at(job, "bytes_unreadable") > 0 ? EXIT_UNREADABLE : EXIT_DONE;
+}
+
+void say_warnings(const json_t *job)
+{
+    static json_t *said; /* a set, kept until the program ends */
+    const json_t *warnings = json_object_get(job, "warnings");
+    for (size_t i = 0; i < json_array_size(warnings); i++) {
+        const char *text = json_string_value(json_array_get(warnings, i));
+        said = said ? said : json_object();
+        if (text && !json_object_get(said, text))
+            say("warning: %s", text);
+        json_object_set_new(said, text, json_true());
+    }
+}
+
 int report_ending(const struct options *options, const json_t *job)
 {
     const char *state = json_text_at(job, "state");
     const char *error = json_text_at(job, "error");
     unsigned long long id = json_count_at(job, "id");
     bool done = strcmp(state, "done") == 0;
-    const json_t *warnings = json_object_get(job, "warnings");
     bool compares = strcmp(json_text_at(job, "kind"), "compare") == 0;
-    progress_clear();
-    for (size_t i = 0; i < json_array_size(warnings); i++)
-        say("warning: %s", json_string_value(json_array_get(warnings, i)));
+    progress_end(options, &(struct progress){ .label = state,
+                                              .done = json_count_at(job, "bytes_done"),
+                                              .total = json_count_at(job, "bytes_total"),
+                                              .id = id });
+    /* They would speak of what a job that was refused never did. */
+    if (done || json_count_at(job, "bytes_done") > 0)
+        say_warnings(job);
     if (options->json)
         print_json(job);
+    else if (done && json_flag_at(job, "dry_run"))
+        print_line("The checks have passed. Nothing was written.");
     else if (done && compares)
         print_comparison(job);
     else if (done)
@@ -241,9 +275,5 @@ int report_ending(const struct options *options, const json_t *job)
         say("job %llu was cancelled", id);
     else if (!done)
         say("job %llu failed: %s", id, error);
-    if (!done)
-        return compares ? EXIT_TROUBLE : EXIT_FAILED;
-    if (compares)
-        return json_flag_at(job, "equal") ? EXIT_DONE : EXIT_DIFFERENT;
-    return json_count_at(job, "bytes_unreadable") > 0 ? EXIT_UNREADABLE : EXIT_DONE;
+    return job_exit_status(job);
 }

@@ -37,12 +37,25 @@ void print_fields(const json_t *object, const struct column *columns, size_t cou
 /* "0.35 s", "12.0 s", "4 min 05 s", "2 h 10 min". */
 struct size_text duration_text(double seconds);
 
-/* Draws on standard error, if that is a terminal and there is no --json. @label says what is being
- * done; the rate is measured afresh when it changes. */
-void progress_show(const struct options *options, const char *label, uint64_t done, uint64_t total);
+struct progress {
+    const char *label; /* what is being done; the rate is measured afresh when it changes */
+    uint64_t done, total;
+    uint64_t id;             /* 0 if it is no job in the daemon */
+    size_t jobs, jobs_ended; /* 0 unless it is of several */
+};
+
+/* On standard error: with --progress json a line each second, and otherwise the bar, if that is a
+ * terminal and there is no --json. */
+void progress_show(const struct options *options, const struct progress *progress);
+/* Takes the bar away, or prints the last line. */
+void progress_end(const struct options *options, const struct progress *progress);
 /* From an entry of `jobs --json`. */
 void progress_show_job(const struct options *options, const json_t *job);
 void progress_clear(void);
 
+bool job_is_unfinished(const json_t *job);
+int job_exit_status(const json_t *job);
+/* Says those of its "warnings" that have not been said yet. */
+void say_warnings(const json_t *job);
 /* Prints how a copy ended, from an entry of `jobs --json`, and returns the exit status. */
 int report_ending(const struct options *options, const json_t *job);

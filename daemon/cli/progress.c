@@ -1,4 +1,4 @@
-/* The progress bar. There is one terminal, so there is one bar. */
+/* The progress bar, and --progress json. There is one terminal, so there is one bar. */
 #include "daemon/cli/output.h"
 #include "transports/support/loop.h"
 
@@ -19,7 +19,7 @@ struct sample {
 static struct {
     bool visible;
     char label[16];
-    uint64_t drawn_ns;
+    uint64_t due_ns;
     struct sample older, newer; /* the rate is taken from @older, one to two windows back */
 } bar;
 
@@ -65,14 +65,56 @@ static void draw(const char *label, double share, const char *figures)
     bar.visible = true;
 }
 
-void progress_show(const struct options *options, const char *label, uint64_t done, uint64_t total)
+static void print_progress_line(const struct progress *progress, double rate)
 {
-    struct sample now = { uv_hrtime(), min_u64(done, total) };
-    if (options->json || total == 0 || now.at_ns - bar.drawn_ns < REDRAW_NS ||
-        !isatty(STDERR_FILENO))
+    uint64_t left = progress->total - min_u64(progress->done, progress->total);
+    json_t *jobs = progress->jobs > 1 ? json_count(progress->jobs) : NULL;
+    /* clang-format off */
+    json_t *line = json_pack("{so* ss so so so so* so* so*}",
+        "id", progress->id ? json_count(progress->id) : NULL,
+        "phase", progress->label,
+        "bytes_done", json_count(progress->done),
+        "bytes_total", json_count(progress->total),
+        "bytes_per_second", json_count((uint64_t)rate),
+        "seconds_left", rate >= 1 && left > 0 ? json_count(left / (uint64_t)rate) : NULL,
+        "jobs_ended", jobs ? json_count(progress->jobs_ended) : NULL,
+        "jobs", jobs);
+    /* clang-format on */
+    char text[512];
+    size_t len = json_dumpb(line, text, sizeof(text), JSON_COMPACT);
+    if (len > 0 && len <= sizeof(text))
+        (void)fprintf(stderr, "%.*s\n", (int)len, text);
+    json_decref(line);
+}
+
+void progress_end(const struct options *options, const struct progress *progress)
+{
+    progress_clear();
+    if (options->progress)
+        print_progress_line(progress, 0);
+}
+
+void progress_show(const struct options *options, const struct progress *progress)
+{
+    const char *label = progress->label;
+    uint64_t total = progress->total;
+    struct sample now = { uv_hrtime(), min_u64(progress->done, total ? total : UINT64_MAX) };
+    if (now.at_ns < bar.due_ns ||
+        (!options->progress && (options->json || (total | now.done) == 0 || !isatty(STDERR_FILENO))))
         return;
-    bar.drawn_ns = now.at_ns;
+    uint64_t period_ns = options->progress ? NS_PER_S : REDRAW_NS;
+    bar.due_ns = (now.at_ns - bar.due_ns < period_ns ? bar.due_ns : now.at_ns) + period_ns;
     double rate = measure_rate(label, now);
+    if (options->progress) {
+        print_progress_line(progress, rate);
+        return;
+    }
+    if (total == 0) {
+        (void)fprintf(stderr, "\r%s %s, %s/s\033[K", label, text_size(now.done).text,
+                      text_size((uint64_t)rate).text);
+        bar.visible = true;
+        return;
+    }
     double share = (double)now.done / (double)total;
     char figures[128];
     text_format(figures, sizeof(figures), "%3d%% of %s", (int)(100 * share), text_size(total).text);
@@ -84,6 +126,8 @@ void progress_show(const struct options *options, const char *label, uint64_t do
         else
             text_append(figures, sizeof(figures), "%s left", duration_text(left_s).text);
     }
+    if (progress->jobs > 1)
+        text_append(figures, sizeof(figures), ", %zu of %zu ended", progress->jobs_ended, progress->jobs);
     draw(label, share, figures);
 }
 
@@ -99,5 +143,10 @@ void progress_show_job(const struct options *options, const json_t *job)
             label = labels[i];
     }
     const char *key = strcmp(phase, "verifying") == 0 ? "bytes_verified" : "bytes_done";
-    progress_show(options, label, json_count_at(job, key), json_count_at(job, "bytes_total"));
+    if (strcmp(phase, "checking") != 0)
+        say_warnings(job);
+    progress_show(options, &(struct progress){ .label = label,
+                                               .done = json_count_at(job, key),
+                                               .total = json_count_at(job, "bytes_total"),
+                                               .id = json_count_at(job, "id") });
 }

@@ -1,5 +1,7 @@
 /* --standalone: the daemon's own job code, with nothing saved. */
 #include "copyengine/plan.h"
+#include "copyengine/rate_limit.h"
+#include "daemon/cli/follow.h"
 #include "daemon/cli/images/images.h"
 #include "daemon/cli/local_initiator.h"
 #include "daemon/cli/transfer.h"
@@ -7,19 +9,19 @@
 #include "daemon/state/history.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 
 #define DEVICE_TIMEOUT_S 30
 #define REDRAW_MS 110
 
+/* One job, from begin() to finish(). */
 struct standalone {
-    struct local_initiator initiator;
-    const struct options *options;
+    struct local_initiator *initiator;
     struct job_spec *spec;
     struct resolver *resolvers[JOB_MAX_SOURCES + 1];
     struct images images;
-    struct run *run;
-    struct timer redraw;
-    bool ended;
+    struct job_env env;
+    struct run *run; /* NULL once it has ended */
     enum job_state state;
     struct errmsg errmsg;
 };
@@ -41,24 +43,18 @@ static int reach_disks(struct standalone *standalone)
     const struct job_spec *spec = standalone->spec;
     for (size_t i = 0; i <= spec->source_count; i++) {
         struct locator locator;
-        if (locator_parse(spec->disks[i].name, &locator, NULL) < 0)
-            continue;
-        if (locator.kind != LOCATE_PATH && !is_self_contained(&locator))
-            return fail(standalone->options, EXIT_USAGE,
-                        "only the daemon can find %s; with --standalone give an address, a WWPN "
-                        "or a path",
-                        spec->disks[i].name);
-        if (locator.kind == LOCATE_FC && !host_has_fibre_channel())
-            return fail(standalone->options, EXIT_FAILED,
-                        "cannot reach %s: this host has no Fibre Channel port",
-                        spec->disks[i].name);
+        int error = locator_parse(spec->disks[i].name, &locator, &standalone->errmsg);
+        if (error == 0)
+            error = local_initiator_check_reach(&locator, &standalone->errmsg);
+        if (error < 0)
+            return error;
         standalone->resolvers[i] =
-            local_initiator_reach(&standalone->initiator, &locator,
+            local_initiator_reach(standalone->initiator, &locator,
                                   i < spec->source_count ? LOGIN_SOURCE : LOGIN_DESTINATION);
         if (!standalone->resolvers[i])
-            return fail(standalone->options, EXIT_FAILED, "out of memory");
+            return errmsg_set(&standalone->errmsg, -ENOMEM, "out of memory");
     }
-    return EXIT_DONE;
+    return 0;
 }
 
 static json_t *describe(const struct standalone *standalone)
@@ -69,30 +65,41 @@ static json_t *describe(const struct standalone *standalone)
     return job_row_to_json(&row, standalone->spec);
 }
 
-static void redraw(struct timer *timer)
-{
-    struct standalone *standalone = CONTAINER_OF(timer, struct standalone, redraw);
-    json_t *job = describe(standalone);
-    progress_show_job(standalone->options, job);
-    json_decref(job);
-    timer_start(standalone->initiator.loop, timer, REDRAW_MS, redraw);
-}
-
-static void interrupt(struct local_initiator *initiator)
-{
-    struct standalone *standalone = CONTAINER_OF(initiator, struct standalone, initiator);
-    if (standalone->run)
-        run_stop(standalone->run);
-}
-
 static void ended(void *context, enum job_state state, const struct errmsg *errmsg)
 {
     struct standalone *standalone = context;
-    timer_stop(&standalone->redraw);
     standalone->run = NULL;
-    standalone->ended = true;
     standalone->state = state == JOB_PAUSED ? JOB_CANCELLED : state;
     errmsg_set(&standalone->errmsg, 0, "%s", state == JOB_PAUSED ? "interrupted" : errmsg->text);
+}
+
+static void begin(struct standalone *standalone)
+{
+    static const struct run_events events = { .ended = ended };
+    standalone->env = (struct job_env){ .loop = standalone->initiator->loop,
+                                        .engine = standalone->initiator->engine,
+                                        .context = standalone,
+                                        .resolver = resolver_for,
+                                        .find_lun = find_image };
+    standalone->spec->started_unix_ms = history_now_unix_ms();
+    standalone->run = run_start(&standalone->env, standalone->spec, &events);
+    if (!standalone->run)
+        ended(standalone, JOB_FAILED, &(struct errmsg){ "out of memory" });
+}
+
+/* Keeps the loop from sleeping past the next redraw. */
+static void wake(struct timer *timer)
+{
+    (void)timer;
+}
+
+/* Returns whether it is time to redraw. */
+static bool step(struct local_initiator *initiator, struct timer *redraw)
+{
+    if (!timer_armed(redraw))
+        timer_start(initiator->loop, redraw, REDRAW_MS, wake);
+    loop_step(initiator->loop);
+    return !timer_armed(redraw);
 }
 
 /* A run can vouch only for its own range. So one that verifies goes on over the whole range, and
@@ -118,54 +125,174 @@ static void say_how_to_go_on(const struct job_spec *spec)
         spec->verify && !spec->changes_only ? " --changes" : "");
 }
 
-static int report(const struct standalone *standalone)
+static void run_to_end(struct standalone *standalone, const struct options *options)
+{
+    struct timer redraw = { 0 };
+    begin(standalone);
+    for (bool is_stopped = false; standalone->run;) {
+        if (standalone->initiator->interrupted && !is_stopped)
+            run_stop(standalone->run);
+        is_stopped = standalone->initiator->interrupted;
+        if (step(standalone->initiator, &redraw) && standalone->run && !standalone->spec->dry_run) {
+            json_t *job = describe(standalone);
+            progress_show_job(options, job);
+            json_decref(job);
+        }
+    }
+    timer_stop(&redraw);
+    struct errmsg errmsg;
+    bool is_done = standalone->state == JOB_DONE;
+    bool has_data = is_done || job_spec_bytes_flushed(standalone->spec) > 0;
+    if (images_close(&standalone->images, has_data, &errmsg) < 0 && is_done)
+        ended(standalone, JOB_FAILED, &errmsg);
+}
+
+static int report(const struct standalone *standalone, const struct options *options, json_t **out)
 {
     json_t *job = describe(standalone);
-    int status = report_ending(standalone->options, job);
+    if (out && standalone->state != JOB_CANCELLED) {
+        *out = job;
+        return EXIT_DONE;
+    }
+    int status = report_ending(options, job);
     json_decref(job);
     if (standalone->state != JOB_DONE)
         say_how_to_go_on(standalone->spec);
     return status;
 }
 
-static int run_spec(struct standalone *standalone)
+int run_standalone(const struct options *options, struct job_spec *spec, json_t **out)
 {
-    static const struct run_events events = { .ended = ended };
-    struct local_initiator *initiator = &standalone->initiator;
-    struct job_env env = { .loop = initiator->loop,
-                           .engine = initiator->engine,
-                           .context = standalone,
-                           .resolver = resolver_for,
-                           .find_lun = find_image };
-    standalone->spec->started_unix_ms = history_now_unix_ms();
-    standalone->run = run_start(&env, standalone->spec, &events);
-    if (!standalone->run)
-        return fail(standalone->options, EXIT_FAILED, "out of memory");
-    initiator->on_interrupt = interrupt;
-    timer_start(initiator->loop, &standalone->redraw, REDRAW_MS, redraw);
-    loop_run_until(initiator->loop, &standalone->ended);
-    struct errmsg errmsg;
-    bool is_done = standalone->state == JOB_DONE;
-    if (images_close(&standalone->images, is_done || job_spec_bytes_flushed(standalone->spec) > 0,
-                     &errmsg) < 0 &&
-        is_done)
-        ended(standalone, JOB_FAILED, &errmsg);
-    return report(standalone);
-}
-
-int run_standalone(const struct options *options, struct job_spec *spec)
-{
-    struct standalone standalone = { .options = options, .spec = spec };
-    int status = local_initiator_open(&standalone.initiator, options, DEVICE_TIMEOUT_S);
+    struct local_initiator initiator;
+    struct standalone standalone = { .initiator = &initiator, .spec = spec };
+    int status = local_initiator_open(&initiator, options, DEVICE_TIMEOUT_S);
     if (status != EXIT_DONE)
         return status;
-    status = reach_disks(&standalone);
-    if (status == EXIT_DONE)
-        status = images_open(&standalone.images, &standalone.initiator, options, spec,
-                             standalone.resolvers[0]);
-    if (status == EXIT_DONE)
-        status = run_spec(&standalone);
+    int error = reach_disks(&standalone);
+    if (error < 0)
+        status =
+            fail(options, error == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", standalone.errmsg.text);
+    else
+        status = images_open(&standalone.images, &initiator, options, spec, standalone.resolvers[0]);
+    if (status == EXIT_DONE) {
+        run_to_end(&standalone, options);
+        status = report(&standalone, options, out);
+    }
     images_close(&standalone.images, false, NULL);
-    local_initiator_close(&standalone.initiator);
+    local_initiator_close(&initiator);
+    return status;
+}
+
+/* The jobs of a batch. Those before @started have begun, and those before @oldest are finished. */
+struct job_queue {
+    const struct options *options;
+    struct job_spec *const *specs;
+    json_t *jobs;
+    struct local_initiator initiator;
+    struct standalone **running; /* by job; NULL unless it has begun and is not finished */
+    size_t oldest, started, running_count;
+    struct rate_limit rate_limit;
+};
+
+static void update_row(struct job_queue *queue, size_t index)
+{
+    json_t *job = json_array_get(queue->jobs, index), *now = describe(queue->running[index]);
+    if (json_count_at(now, "bytes_total") == 0)
+        json_object_del(now, "bytes_total");
+    json_object_update_new(job, now);
+}
+
+static void share_rate(struct job_queue *queue)
+{
+    uint64_t rate_bytes = queue->options->rate_bytes;
+    for (size_t i = queue->oldest; rate_bytes > 0 && i < queue->started; i++)
+        if (queue->running[i] && queue->running[i]->run)
+            run_set_rate(queue->running[i]->run, max_u64(rate_bytes / queue->running_count, 1));
+}
+
+/* A job's first request goes out at once, so small jobs keep to the rate by starting in turn. */
+static bool start_next(struct job_queue *queue)
+{
+    size_t index = queue->started;
+    uint64_t rate_bytes = queue->options->rate_bytes;
+    uint64_t bytes = json_count_at(json_array_get(queue->jobs, index), "bytes_total");
+    struct standalone *standalone = calloc(1, sizeof(*standalone));
+    if (!standalone || !rate_limit_admit(&queue->rate_limit, queue->initiator.loop, rate_bytes,
+                                         min_u64(bytes, min_u64(rate_bytes / 8 + KIB, MIB)), wake)) {
+        free(standalone);
+        return false;
+    }
+    *standalone = (struct standalone){ .initiator = &queue->initiator, .spec = queue->specs[index] };
+    queue->running[queue->started++] = standalone;
+    queue->running_count++;
+    if (reach_disks(standalone) < 0)
+        standalone->state = JOB_FAILED;
+    else
+        begin(standalone);
+    share_rate(queue);
+    return true;
+}
+
+static void finish_ended(struct job_queue *queue)
+{
+    for (size_t i = queue->oldest; i < queue->started; i++) {
+        struct standalone *standalone = queue->running[i];
+        if (standalone && !standalone->run) {
+            update_row(queue, i);
+            for (size_t k = 0; k <= standalone->spec->source_count; k++)
+                local_initiator_release(&queue->initiator, standalone->resolvers[k]);
+            free(standalone);
+            queue->running[i] = NULL;
+            queue->running_count--;
+            share_rate(queue);
+        }
+        queue->oldest += i == queue->oldest && !queue->running[i];
+    }
+}
+
+static void stop_queue(struct local_initiator *initiator)
+{
+    struct job_queue *queue = CONTAINER_OF(initiator, struct job_queue, initiator);
+    for (size_t i = queue->oldest; i < json_array_size(queue->jobs); i++) {
+        if (queue->running[i] && queue->running[i]->run)
+            run_stop(queue->running[i]->run);
+        else if (i >= queue->started)
+            json_object_update_new(json_array_get(queue->jobs, i),
+                                   json_pack("{ss sn}", "state", "cancelled", "phase"));
+    }
+}
+
+int run_standalone_queue(const struct options *options, struct job_spec *const *specs,
+                         size_t parallel, json_t *jobs)
+{
+    size_t count = json_array_size(jobs);
+    struct job_queue queue = { .options = options,
+                               .specs = specs,
+                               .jobs = jobs,
+                               .running = calloc(count, sizeof(struct standalone *)) };
+    struct timer redraw = { 0 };
+    if (!queue.running)
+        return fail(options, EXIT_FAILED, "out of memory");
+    int status = local_initiator_open(&queue.initiator, options, DEVICE_TIMEOUT_S);
+    queue.initiator.on_interrupt = stop_queue;
+    while (status == EXIT_DONE) {
+        bool has_more = queue.started < count && !queue.initiator.interrupted;
+        if (has_more && queue.running_count < parallel && start_next(&queue))
+            continue;
+        if (!has_more && queue.running_count == 0)
+            break;
+        bool redraws = step(&queue.initiator, &redraw);
+        finish_ended(&queue);
+        for (size_t i = queue.oldest; redraws && i < queue.started; i++)
+            if (queue.running[i])
+                update_row(&queue, i);
+        if (redraws)
+            progress_show_jobs(options, jobs);
+    }
+    timer_stop(&redraw);
+    timer_stop(&queue.rate_limit.timer);
+    if (status == EXIT_DONE)
+        local_initiator_close(&queue.initiator);
+    free(queue.running);
     return status;
 }

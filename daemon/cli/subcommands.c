@@ -1,6 +1,7 @@
 #include "daemon/cli/subcommands.h"
 
 #include "daemon/jobs/job_spec.h"
+#include "daemon/jobs/jobs.h"
 
 #include <assert.h>
 #include <string.h>
@@ -16,7 +17,8 @@
 #define DISK_LOGIN_OPTIONS                                                          \
     LOGIN_OPTIONS "source-chap-user source-chap-secret-file destination-chap-user " \
                   "destination-chap-secret-file "
-#define WRITE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify changes salvage retries rate detach "
+#define GUARD_OPTIONS " dry-run yes no-clobber "
+#define WRITE_OPTIONS GUARD_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify changes salvage retries rate progress detach "
 #define IMAGE_OPTIONS " source-format destination-format follow-backing "
 
 /* clang-format off */
@@ -30,10 +32,17 @@ const struct subcommand subcommands[] = {
     { "info", "DEVICE", LOGIN_OPTIONS, .needs_no_daemon = true, .run = run_info,
       .summary = "show what a disk is, and what it holds",
       .examples = "info iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1\ninfo lun:1 --json" },
-    { "copy", "SRC DST", IMAGE_OPTIONS WRITE_OPTIONS "via", .run = run_copy,
+    { "copy", "SRC DST", IMAGE_OPTIONS WRITE_OPTIONS "via batch parallel", .run = run_copy,
       .summary = "copy a disk, or a range of it",
       .examples = "# Save a LUN to a file, with no daemon\n"
                   "copy --standalone iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img\n"
+                  "# See what would happen\n"
+                  "copy --dry-run disk.img lun:2\n"
+                  "# Through a pipe, and back\n"
+                  "copy --standalone /dev/sdb - | zstd >disk.zst\n"
+                  "zstd -dc disk.zst | xcopyctl copy --standalone - /dev/sdb\n"
+                  "# Every row of a table with the columns source and destination\n"
+                  "copy --batch plan.csv --parallel 2 --rate 1Gbit\n"
                   "# Copy one exported LUN to another, gently, and check the result\n"
                   "copy --verify --rate 100M lun:1 lun:2\n"
                   "# Get what can be read off a failing disk\n"
@@ -42,16 +51,16 @@ const struct subcommand subcommands[] = {
       .summary = "write the XOR of the --from disks",
       .examples = "# Regenerate the lost member of a parity set of four\n"
                   "rebuild --from lun:1 --from lun:2 --from lun:4 lun:3" },
-    { "compare", "A B", IMAGE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "full rate detach", .run = run_copy,
+    { "compare", "A B", IMAGE_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "full rate progress detach", .run = run_copy,
       .needs_no_daemon = true, .summary = "list the ranges in which two disks differ",
       .examples = "compare lun:1 lun:2\n"
                   "# Trust no map of holes\n"
                   "compare --full iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img" },
 
-    { "jobs", "", "all", .run = run_jobs,
-      .summary = "list jobs, and the copies that hosts asked for", .examples = "jobs --all" },
-    { "wait", "ID", "", .run = run_wait,
-      .summary = "show a job's progress until it ends", .examples = "wait 12" },
+    { "jobs", "[ID]", "all", .run = run_jobs,
+      .summary = "list jobs, and the copies that hosts asked for", .examples = "jobs --all\n# One in full\njobs 12" },
+    { "wait", "ID...", "progress", .run = run_wait,
+      .summary = "show the progress of jobs until they end", .examples = "wait 12\nwait 12 13 14 --progress json" },
     { "pause", "ID", "", .run = run_steer,
       .summary = "stop a job at a checkpoint", .examples = "pause 12" },
     { "resume", "ID", "rate", .run = run_steer,
@@ -90,6 +99,14 @@ const struct option_row option_rows[] = {
     { "all", NULL, VALUE_NONE, AT(all), "list the whole history, not only its end" },
     { "from", "SRC", VALUE_LIST, AT(from), "a surviving member; give one for each" },
     { "via", "URL", VALUE_LIST, AT(via), "send EXTENDED COPY to this manager; may be repeated" },
+    { "batch", "FILE", VALUE_TEXT, AT(batch), "take the disks from a table, instead of SRC and DST",
+      NOT_VIA },
+    { "parallel", "COUNT", VALUE_NUMBER, AT(parallel), "how many of its rows at once; by default 4",
+      .max = JOBS_MAX_PARALLEL },
+
+    { "dry-run", NULL, VALUE_NONE, AT(dry_run), "make the checks, print the plan, write nothing" },
+    { "yes", NULL, VALUE_NONE, AT(yes), "overwrite what the destination holds, unasked" },
+    { "no-clobber", NULL, VALUE_NONE, AT(no_clobber), "refuse a destination that holds something" },
 
     { "verify", "[=allocated]", VALUE_CHOICE, AT(verify),
       "read back and compare everything, or all but common holes" },
@@ -107,6 +124,7 @@ const struct option_row option_rows[] = {
     { "detach", NULL, VALUE_NONE, AT(detach), "print the job's ID and do not wait",
       .modes = MODE_DAEMON },
     { "rate", "RATE", VALUE_RATE, AT(rate_bytes), "the most to move in a second: 100M, 800Mbit" },
+    { "progress", "json", VALUE_CHOICE, AT(progress), "print a line each second on standard error" },
 
     { "standalone", NULL, VALUE_NONE, AT(standalone), "run here, with no daemon",
       .modes = MODE_STANDALONE },

@@ -82,6 +82,18 @@ static void a_convert_is_offloaded(void **state)
     assert_in_range(convert(&small_blocks, "-C"), 1, COMMANDS_ONLY_BYTES);
 }
 
+static void its_commands_are_one_row_of_the_history(void **state)
+{
+    (void)state;
+    size_t commands = json_array_size(XCOPYCTL_JSON(xcopyd, "jobs"));
+    const char *text = XCOPYCTL_OK(xcopyd, "jobs");
+    assert_true(commands > 1);
+    assert_contains(text, scratch_text("\n1-%zu ", commands));
+    assert_contains(text, scratch_text(" xcopy x%zu ", commands));
+    assert_contains(text, text_size(SOURCE_BYTES).text);
+    assert_lacks(strstr(text, " -> ") + 1, " -> ");
+}
+
 /* These copies overlap in time, and all have list identifier 1. */
 static void a_convert_out_of_order_is_offloaded(void **state)
 {
@@ -100,6 +112,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(without_offload_the_data_crosses_the_link_twice),
         cmocka_unit_test(a_convert_is_offloaded),
+        cmocka_unit_test(its_commands_are_one_row_of_the_history),
         cmocka_unit_test(a_convert_out_of_order_is_offloaded),
         cmocka_unit_test(a_convert_of_4096_byte_blocks_is_offloaded),
     };

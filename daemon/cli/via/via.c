@@ -15,10 +15,9 @@ static void tick(struct timer *timer)
     if (via->comparison && via->initiator.interrupted)
         copy_cancel(via->comparison);
     if (via->comparison)
-        progress_show(via->options, "verifying", copy_progress(via->comparison).bytes_done,
-                      via->len_bytes);
+        progress_show(via->options, &(struct progress){ .label = "verifying", .done = copy_progress(via->comparison).bytes_done, .total = via->len_bytes });
     else if (via->started_ns)
-        progress_show(via->options, "copying", via->bytes_done, via->len_bytes);
+        progress_show(via->options, &(struct progress){ .label = "copying", .done = via->bytes_done, .total = via->len_bytes });
     timer_start(via->initiator.loop, timer, TICK_MS, tick);
 }
 
@@ -90,7 +89,7 @@ static int verify(struct via *via)
 static int copy(struct via *via)
 {
     int error = via_set_up(via);
-    if (error < 0)
+    if (error < 0 || via->spec->dry_run)
         return error;
     via->started_ns = loop_now_ns(via->initiator.loop);
     error = via_distribute(via);
@@ -122,7 +121,7 @@ static int report(struct via *via, int error)
     double seconds = (double)(via->ended_ns - via->started_ns) / (double)NS_PER_S;
     double rate = seconds > 0 ? (double)via->bytes_done / seconds : 0;
     /* clang-format off */
-    json_t *entry = json_pack("{ss so so so so sf so so so sb so so so}",
+    json_t *entry = json_pack("{ss so so so so sf so so so sb so so ss sO so}",
                               "state", error < 0 ? "failed" : "done",
                               "source", json_shown(via->disks[LOGIN_SOURCE].peer.name),
                               "destination", json_shown(via->disks[LOGIN_DESTINATION].peer.name),
@@ -135,8 +134,14 @@ static int report(struct via *via, int error)
                               "flushed", via->flushed,
                               "bytes_verified", json_count(via->bytes_verified),
                               "managers", describe_managers(via),
+                              "method", "EXTENDED COPY",
+                              "warnings", via->spec->warnings,
                               "error", json_shown(error < 0 ? via->errmsg.text : NULL));
     /* clang-format on */
+    if (via->out) {
+        *via->out = entry;
+        return EXIT_DONE;
+    }
     int status = report_ending(via->options, entry);
     json_decref(entry);
     for (size_t i = 0; i < via->manager_count; i++) {
@@ -203,13 +208,15 @@ static int run_session(struct via *via)
     return status;
 }
 
-int run_via(const struct options *options, struct job_spec *spec)
+int run_via(const struct options *options, struct job_spec *spec, json_t **out)
 {
     struct errmsg errmsg;
     struct via *via = calloc(1, sizeof(*via));
     if (!via)
         return fail(options, EXIT_FAILED, "out of memory");
     via->options = options;
+    via->spec = spec;
+    via->out = out;
     int status = read_names(via, spec, &errmsg) < 0 ? fail(options, EXIT_USAGE, "%s", errmsg.text)
                                                     : run_session(via);
     free(via);

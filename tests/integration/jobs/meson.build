@@ -10,6 +10,6 @@ programs += files(
   'standalone_test.c',
   'via_test.c',
 )
-scripts += files('block_device_test.sh', 'info_test.sh', 'xcopyctl_test.sh')
+scripts += files('batch_test.sh', 'block_device_test.sh', 'guards_test.sh', 'stream_test.sh', 'info_test.sh', 'xcopyctl_test.sh')
 scripts += files('salvage_test.sh')
 scripts += files('image_formats_test.sh', 'nbd_test.sh')

@@ -1,0 +1,196 @@
+#include "daemon/cli/follow.h"
+
+#include "daemon/cli/job_list.h"
+#include "daemon/service/control/request.h"
+
+#include <signal.h>
+#include <string.h>
+#include <unistd.h>
+#include <uv.h>
+
+#define RESTART_PATIENCE_MS 30000
+#define PAUSE_PER_JOB_NS (2 * NS_PER_MS)
+
+static volatile sig_atomic_t interrupted;
+
+static void note_interrupt(int signal_number)
+{
+    interrupted = signal_number;
+}
+
+static bool is_queued(const json_t *job)
+{
+    return strcmp(json_text_at(job, "phase"), "queued") == 0;
+}
+
+/* A job that has no state yet has not been asked about. */
+static bool is_awaited(const json_t *job)
+{
+    return !json_object_get(job, "state") || job_is_unfinished(job);
+}
+
+static struct errmsg describe_standstill(const json_t *job)
+{
+    unsigned long long id = json_count_at(job, "id");
+    struct errmsg text = { "" };
+    if (strcmp(json_text_at(job, "state"), "paused") == 0)
+        errmsg_set(&text, 0, "job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
+    else if (json_text_at(job, "waiting_for")[0])
+        errmsg_set(&text, 0, "job %llu waits: %s", id, json_text_at(job, "waiting_for"));
+    return text;
+}
+
+static int refresh(const struct control_socket *control, json_t *job, bool lingers,
+                   struct errmsg *errmsg)
+{
+    json_t *now, *row = json_incref(json_object_get(job, "row"));
+    struct errmsg before = describe_standstill(job);
+    int error = control_ask(control,
+                            json_pack("{ss sO sb}", "command", "job", "id",
+                                      json_object_get(job, "id"), "linger", lingers),
+                            &now, errmsg);
+    if (error == 0) {
+        /* Until its checks are made, a job does not know its size. */
+        if (json_count_at(now, "bytes_total") == 0 && job_is_unfinished(now))
+            json_object_set_new(now, "bytes_total", json_count(json_count_at(job, "bytes_total")));
+        json_object_clear(job);
+        json_object_update(job, now);
+        if (row)
+            json_object_set(job, "row", row);
+        struct errmsg standstill = describe_standstill(job);
+        if (standstill.text[0] && strcmp(standstill.text, before.text) != 0)
+            say("%s", standstill.text);
+    }
+    json_decref(now);
+    json_decref(row);
+    return error;
+}
+
+/* Returns how many were asked about. A batch starts its jobs in order, so those after one that is
+ * queued need no asking. */
+static int refresh_all(const struct control_socket *control, json_t *jobs, bool lingers,
+                       struct errmsg *errmsg)
+{
+    int asked = 0;
+    uint64_t queued_batch = 0;
+    for (size_t i = 0; i < json_array_size(jobs) && !interrupted; i++) {
+        json_t *job = json_array_get(jobs, i);
+        if (!is_awaited(job) || (is_queued(job) && json_count_at(job, "batch") == queued_batch))
+            continue;
+        int error = refresh(control, job, lingers && asked == 0, errmsg);
+        if (error < 0)
+            return error;
+        asked++;
+        queued_batch = is_queued(job) ? json_count_at(job, "batch") : queued_batch;
+    }
+    return asked;
+}
+
+void progress_show_jobs(const struct options *options, const json_t *jobs)
+{
+    struct progress progress = { .label = "copying", .jobs = json_array_size(jobs) };
+    if (progress.jobs == 1) {
+        progress_show_job(options, json_array_get(jobs, 0));
+        return;
+    }
+    for (size_t i = 0; i < progress.jobs; i++) {
+        const json_t *job = json_array_get(jobs, i);
+        progress.jobs_ended += !is_awaited(job);
+        progress.done += json_count_at(job, "bytes_done");
+        progress.total += json_count_at(job, is_awaited(job) ? "bytes_total" : "bytes_done");
+    }
+    progress_show(options, &progress);
+}
+
+static bool any_is_awaited(const json_t *jobs)
+{
+    for (size_t i = 0; i < json_array_size(jobs); i++)
+        if (is_awaited(json_array_get(jobs, i)))
+            return true;
+    return false;
+}
+
+static int give_up(const struct options *options, const json_t *jobs, const char *reason)
+{
+    unsigned long long id = json_count_at(json_array_get(jobs, 0), "id");
+    if (json_array_size(jobs) > 1)
+        return fail(options, EXIT_FAILED, "%s%sthe jobs go on in the daemon; see \"xcopyctl jobs\"",
+                    reason, reason[0] ? "; " : "");
+    if (reason[0])
+        return fail(options, EXIT_FAILED, "%s; job %llu goes on when it is back", reason, id);
+    return fail(options, EXIT_FAILED,
+                "job %llu goes on in the daemon; use \"xcopyctl wait %llu\" or \"xcopyctl cancel "
+                "%llu\"",
+                id, id, id);
+}
+
+int follow_jobs(const struct control_socket *control, json_t *jobs)
+{
+    const struct options *options = control->options;
+    bool seen = json_object_get(json_array_get(jobs, 0), "state") != NULL;
+    uint64_t absent_ms = 0;
+    sigaction(SIGINT,
+              &(struct sigaction){ .sa_handler = note_interrupt, .sa_flags = (int)SA_RESETHAND },
+              NULL);
+    while (!interrupted) {
+        struct errmsg errmsg;
+        uint64_t began_ns = uv_hrtime();
+        int asked = refresh_all(control, jobs, seen, &errmsg);
+        if (asked == -EREMOTE || (asked < 0 && !seen))
+            return fail(options, EXIT_FAILED, "%s", errmsg.text);
+        if (!any_is_awaited(jobs))
+            return EXIT_DONE;
+        if (asked < 0 && absent_ms > RESTART_PATIENCE_MS)
+            return give_up(options, jobs, errmsg.text);
+        if (asked < 0 && absent_ms == 0)
+            say("%s; waiting for it to come back", errmsg.text);
+        absent_ms = asked < 0 ? absent_ms + REQUEST_LINGER_MS : 0;
+        if (asked >= 0)
+            progress_show_jobs(options, jobs);
+
+        /* A daemon that is busy or away does not linger, so then the wait is ours. */
+        uint64_t turn_ns =
+            max_u64(REQUEST_LINGER_MS * NS_PER_MS, asked > 0 ? (uint64_t)asked * PAUSE_PER_JOB_NS : 0);
+        if (seen)
+            usleep((useconds_t)((turn_ns - min_u64(turn_ns, uv_hrtime() - began_ns)) / 1000));
+        seen = true;
+    }
+    return give_up(options, jobs, "");
+}
+
+int follow_job(const struct control_socket *control, json_t *job)
+{
+    json_t *jobs = json_pack("[O]", job);
+    int status = jobs ? follow_jobs(control, jobs)
+                      : fail(control->options, EXIT_FAILED, "out of memory");
+    json_decref(jobs);
+    return status == EXIT_DONE ? report_ending(control->options, job) : status;
+}
+
+int report_endings(const struct options *options, const json_t *jobs)
+{
+    int status = EXIT_DONE;
+    size_t done = 0, count = json_array_size(jobs);
+    uint64_t bytes = 0;
+    for (size_t i = 0; i < count; i++) {
+        const json_t *job = json_array_get(jobs, i);
+        int own = job_exit_status(job);
+        status = own == EXIT_DONE || status == EXIT_FAILED ? status : own;
+        done += own == EXIT_DONE;
+        bytes += json_count_at(job, "bytes_done");
+    }
+    progress_end(options, &(struct progress){ .label = done == count ? "done" : "failed",
+                                              .done = bytes,
+                                              .total = bytes,
+                                              .jobs = count,
+                                              .jobs_ended = count });
+    if (options->json) {
+        print_json(jobs);
+    } else {
+        print_results(jobs);
+        print_line("%zu of %zu done, %s in all", done, count, text_size(bytes).text);
+    }
+    if (done < count)
+        say("%zu of the %zu did not succeed", count - done, count);
+    return status;
+}
