@@ -2,6 +2,10 @@
  * writes instead, so each test counts the bytes on its link to the daemon. */
 #include "tests/lib/fixtures/fixtures.h"
 #include "tests/lib/proxy/proxy.h"
+#include "transports/support/text.h"
+
+#include <jansson.h>
+#include <string.h>
 
 enum {
     SEED_DATA = 1,
@@ -85,7 +89,9 @@ static void a_convert_is_offloaded(void **state)
 static void its_commands_are_one_row_of_the_history(void **state)
 {
     (void)state;
-    size_t commands = json_array_size(XCOPYCTL_JSON(xcopyd, "jobs"));
+    json_t *rows = json_loads(XCOPYCTL_OK(xcopyd, "jobs", "--json"), 0, NULL);
+    size_t commands = json_array_size(rows);
+    json_decref(rows);
     const char *text = XCOPYCTL_OK(xcopyd, "jobs");
     assert_true(commands > 1);
     assert_contains(text, scratch_text("\n1-%zu ", commands));

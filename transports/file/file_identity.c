@@ -275,3 +275,16 @@ void file_describe_path(const char *path, char *out, size_t size)
         text_format(out, size, "%s %jx:%jx", exists ? "file" : "nothing in",
                     (uintmax_t)status.st_dev, (uintmax_t)status.st_ino);
 }
+
+bool file_fits_description(const char *path, const char *description)
+{
+    char now[64], folder[PATH_MAX];
+    struct stat status;
+    file_describe_path(path, now, sizeof(now));
+    text_copy(folder, sizeof(folder), path);
+    if (strcmp(now, description) != 0 && stat(path, &status) == 0 && S_ISREG(status.st_mode) &&
+        status.st_blocks == 0 && stat(dirname(folder), &status) == 0)
+        text_format(now, sizeof(now), "nothing in %jx:%jx", (uintmax_t)status.st_dev,
+                    (uintmax_t)status.st_ino);
+    return strcmp(now, description) == 0;
+}

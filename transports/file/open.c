@@ -77,10 +77,7 @@ static int open_path(const char *path, const struct open_options *options, struc
     int flags = O_CLOEXEC | O_NOCTTY | (options->read_only ? O_RDONLY : O_RDWR);
     struct stat status;
 
-    char seen_as[sizeof(options->seen_as)] = "";
-    if (options->seen_as[0])
-        file_describe_path(path, seen_as, sizeof(seen_as));
-    if (strcmp(seen_as, options->seen_as) != 0)
+    if (options->seen_as[0] && !file_fits_description(path, options->seen_as))
         return errmsg_set(errmsg, -EXDEV,
                           "the daemon does not see what you see at %s, as it runs in a sandbox; "
                           "use a folder that it is allowed, or --standalone",

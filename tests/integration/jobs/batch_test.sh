@@ -86,6 +86,7 @@ a_long_batch_outlives_the_daemon() {
     assert_equal ${#ids[@]} 260
     xcopyd_kill d
     [[ ! -e many/260.img ]]
+    truncate -s 4096 many/260.img # as if it had got no further than that
     xcopyd_restart d
     ctl d cancel "${ids[100]}"
     ctl d resume "${ids[259]}" --rate 1G

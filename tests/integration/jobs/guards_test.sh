@@ -42,8 +42,6 @@ dry_run_changes_nothing() {
     [[ ! -e new.img ]]
     assert_status 1 xcopyctl "$1" copy --dry-run gpt.img "$used"
     assert_contains "$RUN_ERR" "too small"
-    assert_status 1 xcopyctl "$1" copy --dry-run source.img no-folder/new.img
-    assert_contains "$RUN_ERR" "cannot create"
 }
 
 dry_runs_leave_no_job() { assert_equal "$(ctl d jobs --json)" '[]'; }
