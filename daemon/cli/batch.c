@@ -95,11 +95,13 @@ static int name_rows(struct batch *batch)
 {
     for (size_t i = 0; i < batch->file.count && !has_enough_faults(batch); i++) {
         const struct batch_row *row = &batch->file.rows[i];
-        struct errmsg errmsg = { "a batch cannot copy from or to a pipe, and \"-\" stands for one" };
+        struct errmsg errmsg = {
+            "a batch cannot copy from or to a pipe, and \"-\" stands for one"
+        };
         struct locator from, to;
         if (is_stream(row->source, false) || is_stream(row->destination, true) ||
             spec_from_options(batch->options, row->source, row->destination, &batch->specs[i],
-                          &errmsg) < 0 ||
+                              &errmsg) < 0 ||
             locator_parse(row->source, &from, &errmsg) < 0 ||
             locator_parse(row->destination, &to, &errmsg) < 0 ||
             (batch->options->standalone && (local_initiator_check_reach(&from, &errmsg) < 0 ||
@@ -224,8 +226,10 @@ static json_t *all_warnings(const struct batch *batch)
 static void print_plan(const struct batch *batch)
 {
     static const struct column columns[] = {
-        { "ROW", "row", NULL },       { "SIZE", "bytes_total", format_size },
-        { "METHOD", "method", NULL }, { "SOURCE", "source", NULL },
+        { "ROW", "row", NULL },
+        { "SIZE", "bytes_total", format_size },
+        { "METHOD", "method", NULL },
+        { "SOURCE", "source", NULL },
         { "DESTINATION", "destination", NULL },
     };
     uint64_t bytes = 0;
@@ -277,10 +281,10 @@ static int queue_some(struct batch *batch, const struct control_socket *control,
         specs = json_appended(specs, spec);
     }
     uint64_t batch_id = *next > 0 ? json_count_at(json_array_get(batch->jobs, 0), "batch") : 0;
-    json_t *request = json_pack("{ss so so so so}", "command", "batch", "batch",
-                                json_count(batch_id), "parallel",
-                                json_count(parallel_of(batch->options)), "rate",
-                                json_count(batch->options->rate_bytes), "jobs", specs);
+    json_t *request =
+        json_pack("{ss so so so so}", "command", "batch", "batch", json_count(batch_id), "parallel",
+                  json_count(parallel_of(batch->options)), "rate",
+                  json_count(batch->options->rate_bytes), "jobs", specs);
     int error = control_ask(control, request_with_user(request), &result, errmsg);
     const json_t *ids = json_object_get(result, "ids");
     for (size_t i = 0; i < json_array_size(ids); i++) {
@@ -333,7 +337,8 @@ static int run_rows(struct batch *batch)
     for (size_t i = 0; i < json_array_size(batch->jobs); i++) {
         json_t *job = json_array_get(batch->jobs, i);
         json_object_del(job, "dry_run");
-        json_object_update_new(job, json_pack("{ss ss sn}", "state", "running", "phase", "queued", "method"));
+        json_object_update_new(
+            job, json_pack("{ss ss sn}", "state", "running", "phase", "queued", "method"));
     }
     if (status != EXIT_DONE || !options->standalone)
         return status == EXIT_DONE ? run_in_daemon(batch) : status;

@@ -149,8 +149,8 @@ int follow_jobs(const struct control_socket *control, json_t *jobs)
             progress_show_jobs(options, jobs);
 
         /* A daemon that is busy or away does not linger, so then the wait is ours. */
-        uint64_t turn_ns =
-            max_u64(REQUEST_LINGER_MS * NS_PER_MS, asked > 0 ? (uint64_t)asked * PAUSE_PER_JOB_NS : 0);
+        uint64_t turn_ns = max_u64(REQUEST_LINGER_MS * NS_PER_MS,
+                                   asked > 0 ? (uint64_t)asked * PAUSE_PER_JOB_NS : 0);
         if (seen)
             usleep((useconds_t)((turn_ns - min_u64(turn_ns, uv_hrtime() - began_ns)) / 1000));
         seen = true;
@@ -161,8 +161,8 @@ int follow_jobs(const struct control_socket *control, json_t *jobs)
 int follow_job(const struct control_socket *control, json_t *job)
 {
     json_t *jobs = json_pack("[O]", job);
-    int status = jobs ? follow_jobs(control, jobs)
-                      : fail(control->options, EXIT_FAILED, "out of memory");
+    int status =
+        jobs ? follow_jobs(control, jobs) : fail(control->options, EXIT_FAILED, "out of memory");
     json_decref(jobs);
     return status == EXIT_DONE ? report_ending(control->options, job) : status;
 }

@@ -81,7 +81,8 @@ static int preview_sources(struct preview *preview, struct inspector *inspector,
                            const struct job_spec *spec, bool in_full)
 {
     /* A failing disk may have few reads left in it, and a member of a parity set has no layout. */
-    if (spec->map_path || (spec->source_count > 1 && !in_full) || is_stream(spec->disks[0].name, false))
+    if (spec->map_path || (spec->source_count > 1 && !in_full) ||
+        is_stream(spec->disks[0].name, false))
         return 0;
     for (size_t i = 0; i < spec->source_count; i++) {
         struct errmsg errmsg;
@@ -161,7 +162,8 @@ static int take_preview(const struct options *options, struct job_spec *spec,
 static int ask(const struct options *options, struct job_spec *spec, const char *loss)
 {
     json_t *checked = NULL;
-    int status = is_stream(spec->disks[0].name, false) ? EXIT_DONE : check_job(options, spec, &checked);
+    int status =
+        is_stream(spec->disks[0].name, false) ? EXIT_DONE : check_job(options, spec, &checked);
     if (checked && status == EXIT_DONE && job_exit_status(checked) != EXIT_DONE)
         status = report_ending(options, checked);
     if (status == EXIT_DONE) {

@@ -146,8 +146,8 @@ static time_t started_s(const json_t *row)
 
 static bool belongs_to_run(const json_t *older, const json_t *run)
 {
-    static const char *const keys[] = { "origin", "requester",   "kind", "state",
-                                        "source", "destination" };
+    static const char *const keys[] = { "origin", "requester", "kind",
+                                        "state",  "source",    "destination" };
     for (size_t i = 0; i < COUNT_OF(keys); i++)
         if (strcmp(json_text_at(older, keys[i]), json_text_at(run, keys[i])) != 0)
             return false;
@@ -175,9 +175,9 @@ static void add_to_run(json_t *run, const json_t *older)
     json_object_set(run, "started", json_object_get(older, "started"));
     json_object_del(run, "bytes_per_second");
     if (!strstr(json_text_at(run, "method"), method))
-        json_object_set_new(run, "method",
-                            json_string(strstr(method, json_text_at(run, "method")) ? method
-                                                                                    : "several"));
+        json_object_set_new(
+            run, "method",
+            json_string(strstr(method, json_text_at(run, "method")) ? method : "several"));
 }
 
 /* @rows is newest first. */

@@ -26,8 +26,10 @@ static int parse_bits(const char *text, uint64_t *out_bytes)
     static const char prefixes[] = "KMGT";
     size_t len = strlen(text);
     const char *prefix = strchr(prefixes, toupper((unsigned char)text[len - 1]));
+    char size[80];
     uint64_t bits;
-    if (toupper((unsigned char)text[len - 1]) == 'B' || text_parse_size(text, &bits) < 0)
+    text_format(size, sizeof(size), "%sB", text);
+    if (text_parse_size(size, &bits) < 0)
         return -EINVAL;
     double exact = (double)bits;
     for (const char *at = prefixes; prefix && at <= prefix; at++)

@@ -100,7 +100,8 @@ void progress_show(const struct options *options, const struct progress *progres
     uint64_t total = progress->total;
     struct sample now = { uv_hrtime(), min_u64(progress->done, total ? total : UINT64_MAX) };
     if (now.at_ns < bar.due_ns ||
-        (!options->progress && (options->json || (total | now.done) == 0 || !isatty(STDERR_FILENO))))
+        (!options->progress &&
+         (options->json || (total | now.done) == 0 || !isatty(STDERR_FILENO))))
         return;
     uint64_t period_ns = options->progress ? NS_PER_S : REDRAW_NS;
     bar.due_ns = (now.at_ns - bar.due_ns < period_ns ? bar.due_ns : now.at_ns) + period_ns;
@@ -127,7 +128,8 @@ void progress_show(const struct options *options, const struct progress *progres
             text_append(figures, sizeof(figures), "%s left", duration_text(left_s).text);
     }
     if (progress->jobs > 1)
-        text_append(figures, sizeof(figures), ", %zu of %zu ended", progress->jobs_ended, progress->jobs);
+        text_append(figures, sizeof(figures), ", %zu of %zu ended", progress->jobs_ended,
+                    progress->jobs);
     draw(label, share, figures);
 }
 

@@ -170,10 +170,11 @@ int run_standalone(const struct options *options, struct job_spec *spec, json_t 
         return status;
     int error = reach_disks(&standalone);
     if (error < 0)
-        status =
-            fail(options, error == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", standalone.errmsg.text);
+        status = fail(options, error == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s",
+                      standalone.errmsg.text);
     else
-        status = images_open(&standalone.images, &initiator, options, spec, standalone.resolvers[0]);
+        status =
+            images_open(&standalone.images, &initiator, options, spec, standalone.resolvers[0]);
     if (status == EXIT_DONE) {
         run_to_end(&standalone, options);
         status = report(&standalone, options, out);
@@ -217,12 +218,14 @@ static bool start_next(struct job_queue *queue)
     uint64_t rate_bytes = queue->options->rate_bytes;
     uint64_t bytes = json_count_at(json_array_get(queue->jobs, index), "bytes_total");
     struct standalone *standalone = calloc(1, sizeof(*standalone));
-    if (!standalone || !rate_limit_admit(&queue->rate_limit, queue->initiator.loop, rate_bytes,
-                                         min_u64(bytes, min_u64(rate_bytes / 8 + KIB, MIB)), wake)) {
+    if (!standalone ||
+        !rate_limit_admit(&queue->rate_limit, queue->initiator.loop, rate_bytes,
+                          min_u64(bytes, min_u64(rate_bytes / 8 + KIB, MIB)), wake)) {
         free(standalone);
         return false;
     }
-    *standalone = (struct standalone){ .initiator = &queue->initiator, .spec = queue->specs[index] };
+    *standalone =
+        (struct standalone){ .initiator = &queue->initiator, .spec = queue->specs[index] };
     queue->running[queue->started++] = standalone;
     queue->running_count++;
     if (reach_disks(standalone) < 0)

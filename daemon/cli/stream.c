@@ -114,9 +114,9 @@ static void pipe_done(struct work *work)
     struct stream *stream = slot->stream;
     struct errmsg errmsg;
     if (slot->pipe_errno == EPIPE)
-        errmsg_set(&errmsg, 0, "the reader of %s closed the pipe after %" PRIu64 " of %" PRIu64
-                   " bytes", stream->pipe_name, slot->at_bytes + slot->len_bytes,
-                   stream->limit_bytes);
+        errmsg_set(&errmsg, 0,
+                   "the reader of %s closed the pipe after %" PRIu64 " of %" PRIu64 " bytes",
+                   stream->pipe_name, slot->at_bytes + slot->len_bytes, stream->limit_bytes);
     else
         errmsg_set(&errmsg, 0, "cannot %s %s: %s", stream->is_output ? "write to" : "read",
                    stream->pipe_name, strerror(work->skipped ? ENOMEM : slot->pipe_errno));
@@ -190,7 +190,8 @@ static void open_disk(struct stream *stream, uint64_t size_bytes)
     locator_parse(stream->disk->name, &locator, NULL);
     struct lookup_request request = {
         .locator = &locator,
-        .options = { .alignment = stream->disk->at_bytes | stream->spec->len_bytes | size_bytes | MIB,
+        .options = { .alignment =
+                         stream->disk->at_bytes | stream->spec->len_bytes | size_bytes | MIB,
                      .size_bytes = size_bytes,
                      .read_only = stream->is_output,
                      .exclusive = true },
@@ -317,8 +318,8 @@ static void pump(struct stream *stream)
     uint64_t block_len = stream->device ? stream->device->info.block_len : 512;
     uint64_t unit = 4 * KIB % block_len == 0 ? 4 * KIB : block_len;
     uint64_t rate_bytes = stream->spec->rate_bytes;
-    stream->slot_bytes =
-        max_u64(round_down(min_u64(SLOT_BYTES, rate_bytes ? rate_bytes / 8 : SLOT_BYTES), unit), unit);
+    stream->slot_bytes = max_u64(
+        round_down(min_u64(SLOT_BYTES, rate_bytes ? rate_bytes / 8 : SLOT_BYTES), unit), unit);
     stream->worker = workers_new(stream->initiator.loop, "pipe", 1);
     for (size_t i = 0; i < SLOT_COUNT; i++) {
         stream->slots[i] = (struct slot){ stream, .data = aligned_alloc(4 * KIB, SLOT_BYTES) };
@@ -355,8 +356,9 @@ static void open_source(struct stream *stream)
     const struct device_info *info = &stream->device->info;
     uint64_t size = device_bytes(stream->device), at = stream->disk->at_bytes;
     if (info->type != TYPE_BLOCK || !range_fits(at, max_u64(spec->len_bytes, 1), size)) {
-        errmsg_set(&errmsg, 0, "the range goes beyond the end of the source %s, which holds %" PRIu64
-                   " bytes", stream->disk->name, size);
+        errmsg_set(&errmsg, 0,
+                   "the range goes beyond the end of the source %s, which holds %" PRIu64 " bytes",
+                   stream->disk->name, size);
         stop(stream, errmsg.text);
         return;
     }
@@ -390,8 +392,8 @@ static void destination_checked(void *context, int error, const struct errmsg *e
 /* A dry run of a job with no source makes a job's checks of the destination, and leaves it open. */
 static void open_destination(struct stream *stream, struct job_spec *trial)
 {
-    trial->disks[0] = (struct job_disk){ .name = strdup(stream->disk->name),
-                                         .at_bytes = stream->disk->at_bytes };
+    trial->disks[0] =
+        (struct job_disk){ .name = strdup(stream->disk->name), .at_bytes = stream->disk->at_bytes };
     trial->len_bytes = max_u64(stream->spec->len_bytes, 1);
     trial->dry_run = true;
     stream->env = (struct job_env){ .loop = stream->initiator.loop,
@@ -526,7 +528,8 @@ static int check_request(const struct stream *stream)
     struct locator locator;
     struct errmsg errmsg;
     if (spec->verify || spec->changes_only || spec->map_path || options->detach ||
-        options->via.count > 0 || options->source_format || options->destination_format || spec->disks[stream->is_output ? 1 : 0].at_bytes > 0)
+        options->via.count > 0 || options->source_format || options->destination_format ||
+        spec->disks[stream->is_output ? 1 : 0].at_bytes > 0)
         return fail(options, EXIT_USAGE,
                     "a pipe is read or written once, by xcopyctl itself, so it cannot have an "
                     "offset, a format, --verify, --changes, --salvage, --detach or --via");
@@ -535,7 +538,8 @@ static int check_request(const struct stream *stream)
                     "the daemon cannot read a pipe; add --standalone to write from this process");
     if (locator_parse(stream->disk->name, &locator, &errmsg) < 0 ||
         local_initiator_check_reach(&locator, &errmsg) < 0)
-        return fail(options, EXIT_USAGE, "a pipe is copied without the daemon, and %s", errmsg.text);
+        return fail(options, EXIT_USAGE, "a pipe is copied without the daemon, and %s",
+                    errmsg.text);
     return EXIT_DONE;
 }
 

@@ -18,7 +18,9 @@
     LOGIN_OPTIONS "source-chap-user source-chap-secret-file destination-chap-user " \
                   "destination-chap-secret-file "
 #define GUARD_OPTIONS " dry-run yes no-clobber "
-#define WRITE_OPTIONS GUARD_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS "verify changes salvage retries rate progress detach "
+#define WRITE_OPTIONS                              \
+    GUARD_OPTIONS RANGE_OPTIONS DISK_LOGIN_OPTIONS \
+        "verify changes salvage retries rate progress detach "
 #define IMAGE_OPTIONS " source-format destination-format follow-backing "
 
 /* clang-format off */

@@ -62,7 +62,7 @@ void print_usage(const struct subcommand *command);
 
 int run_discover(const struct options *options);
 int run_info(const struct options *options);
-int run_copy(const struct options *options); /* and rebuild and compare */
+int run_copy(const struct options *options);  /* and rebuild and compare */
 int run_batch(const struct options *options); /* copy --batch */
 int run_jobs(const struct options *options);
 int run_wait(const struct options *options);

@@ -1,5 +1,5 @@
-/* The ways in which xcopyctl runs a copy without the daemon's jobs. Each returns the exit status, and
- * has reported how it went. Given @out, it reports only what keeps the job from starting, and
+/* The ways in which xcopyctl runs a copy without the daemon's jobs. Each returns the exit status,
+ * and has reported how it went. Given @out, it reports only what keeps the job from starting, and
  * otherwise returns EXIT_DONE with the ended job there. */
 #pragma once
 

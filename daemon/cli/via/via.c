@@ -15,9 +15,14 @@ static void tick(struct timer *timer)
     if (via->comparison && via->initiator.interrupted)
         copy_cancel(via->comparison);
     if (via->comparison)
-        progress_show(via->options, &(struct progress){ .label = "verifying", .done = copy_progress(via->comparison).bytes_done, .total = via->len_bytes });
+        progress_show(via->options,
+                      &(struct progress){ .label = "verifying",
+                                          .done = copy_progress(via->comparison).bytes_done,
+                                          .total = via->len_bytes });
     else if (via->started_ns)
-        progress_show(via->options, &(struct progress){ .label = "copying", .done = via->bytes_done, .total = via->len_bytes });
+        progress_show(via->options, &(struct progress){ .label = "copying",
+                                                        .done = via->bytes_done,
+                                                        .total = via->len_bytes });
     timer_start(via->initiator.loop, timer, TICK_MS, tick);
 }
 

@@ -64,7 +64,7 @@ struct via {
     struct local_initiator initiator;
     const struct options *options;
     const struct job_spec *spec;
-    json_t **out; /* as for run_via() */
+    json_t **out;             /* as for run_via() */
     struct via_disk disks[2]; /* by enum login_role */
     struct manager managers[VIA_MAX_MANAGERS];
     size_t manager_count;
