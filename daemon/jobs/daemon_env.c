@@ -1,6 +1,6 @@
 /* The daemon's own rules for jobs. They go by the disk, so they hold however it is named. */
 #include "daemon/jobs/job.h"
-#include "daemon/luns/lun_table.h"
+#include "daemon/luns/move.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
 #include "daemon/state/copies/stop_file.h"
@@ -125,11 +125,14 @@ static int check_units(const struct job *job, struct disks *disks, size_t index,
         if (lun_compare(unit->lun, disk->device).answer != DISKS_SAME)
             return errmsg_set(errmsg, -EAGAIN, "%s is being opened again", named->name);
     }
+    /* A move has rules of its own: to it, reservations and write protection do not matter. */
+    if (disks->spec->kind == &move_kind)
+        return 0;
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         struct identity_match match = { 0 };
         if (disk->device)
             match = lun_compare(unit->lun, disk->device);
-        else if (unit_has_medium(unit) && strcmp(unit->config->device, named->name) == 0)
+        else if (unit_has_medium(unit) && strcmp(lun_disk_name(unit->lun), named->name) == 0)
             match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
         disks->exported |= match.evidence >= EVIDENCE_DESIGNATOR;
         int error =
@@ -186,18 +189,33 @@ static int check_other_job(const struct job *other, const struct disks *disks,
     if (ours->map_path && theirs->map_path && strcmp(ours->map_path, theirs->map_path) == 0)
         return errmsg_set(errmsg, -EBUSY, "the map file %s is that of job %" PRId64 "%s",
                           ours->map_path, other->id, state);
-    for (size_t i = 0; i < theirs->source_count; i++) {
+    for (size_t i = 0; theirs->kind != &move_kind && i < theirs->source_count; i++) {
         if (ranges_clash(disks, ours->source_count, theirs, &theirs->disks[i]))
             return errmsg_set(errmsg, -EBUSY,
                               "the destination %s is being read by job %" PRId64 "%s",
                               job_spec_destination(ours)->name, other->id, state);
     }
-    for (size_t i = 0; i < ours->source_count; i++) {
+    for (size_t i = 0; ours->kind != &move_kind && i < ours->source_count; i++) {
         if (ranges_clash(disks, i, theirs, job_spec_destination(theirs)))
             return errmsg_set(errmsg, -EBUSY, "the source %s is being written by job %" PRId64 "%s",
                               ours->disks[i].name, other->id, state);
     }
     return 0;
+}
+
+static int check_moves(const struct job *job, struct disks *disks, struct errmsg *errmsg)
+{
+    struct device *destination = disks_destination(disks)->device;
+    const struct move *move = destination && !disks->spec->kind->only_reads
+                                  ? move_guarding(job->jobs->services->luns, destination)
+                                  : NULL;
+    if (!move)
+        return 0;
+    if (move->mirror->secondary)
+        disks_note_doubt(disks, destination, geometry_disk(move->mirror->secondary));
+    return errmsg_set(
+        errmsg, -EBUSY, "the destination %s is in use by job %" PRId64 ", which moves LUN %u",
+        job_spec_destination(disks->spec)->name, move->job, move->lun->config->number);
 }
 
 static int admit(void *context, struct disks *disks, struct errmsg *errmsg)
@@ -209,11 +227,14 @@ static int admit(void *context, struct disks *disks, struct errmsg *errmsg)
         if (error == 0)
             error = check_units(job, disks, i, errmsg);
     }
+    if (error == 0)
+        error = check_moves(job, disks, errmsg);
     if (error < 0 || job_locks_disks(job) || job->spec->kind->only_reads)
         return error;
     const struct job *other;
     TAILQ_FOREACH (other, &job->jobs->all, link) {
-        if (error == 0 && job_locks_disks(other))
+        if (error == 0 && job_locks_disks(other) &&
+            !move_find(job->jobs->services->luns, other->id))
             error = check_other_job(other, disks, errmsg);
     }
     return error;

@@ -116,6 +116,8 @@ static bool passes_checks(struct opening *opening)
     if (error == 0 || !disks->doubt[0] || opening->aborted)
         return !ends(opening, error);
     tell_apart(opening, (struct tell_apart){ .devices = { disks->doubt[0], disks->doubt[1] },
+                                             .len_bytes = disks->doubt_bytes,
+                                             .thorough = true,
                                              .done = doubt_searched });
     return false;
 }

@@ -45,6 +45,7 @@ struct disks {
     bool exported;           /* admit() has found that one may be the disk of a LUN */
     bool must_grow;          /* the destination is a file that is too short so far */
     struct device *doubt[2]; /* borrowed: two that the job could use if they were told apart */
+    uint64_t doubt_bytes;    /* to read of them from the start, if samples show no difference */
 };
 
 static inline struct open_disk *disks_destination(const struct disks *disks)

@@ -409,6 +409,9 @@ static int stop(struct job *job, enum job_state goal, struct job_waiter *waiter,
         return refuse(job, errmsg);
     if (job->state == goal && !job->unsaved.text[0])
         return -EALREADY;
+    if (goal == JOB_CANCELLED && job->spec->kind->cancel &&
+        job->spec->kind->cancel(job, errmsg) < 0)
+        return -EBUSY;
     job->goal = goal;
     if (job->run)
         run_stop(job->run);
@@ -425,6 +428,16 @@ int job_pause(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
 int job_cancel(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
 {
     return stop(job, JOB_CANCELLED, waiter, errmsg);
+}
+
+void job_finish(struct job *job)
+{
+    if (job->run) {
+        run_finish(job->run);
+    } else {
+        job->goal = JOB_DONE;
+        job_save(job);
+    }
 }
 
 void job_set_rate(struct job *job, uint64_t rate_bytes)
@@ -452,6 +465,7 @@ const struct job_spec *job_spec_of(const struct job *job)
 
 json_t *job_describe(const struct job *job)
 {
+    json_t *own = job->spec->kind->describe ? job->spec->kind->describe(job) : json_object();
     struct job_row row;
     struct errmsg unsaved = describe_unsaved(job);
     job_row_init(&row, job->spec, job->run, job->state,
@@ -463,5 +477,5 @@ json_t *job_describe(const struct job *job)
         row.status.phase = row.status.phase ? "waiting" : NULL;
         row.status.outage = unsaved.text;
     }
-    return job_row_to_json(&row, job->spec);
+    return json_merged(job_row_to_json(&row, job->spec), own);
 }

@@ -62,6 +62,8 @@ int job_start_run(struct job *job);
 int job_watch_writes(struct job *job);
 /* Saves it, then shows its goal, answers its waiters, and frees it if it has ended. */
 void job_save(struct job *job);
+/* Makes it done, whether it is running or paused. */
+void job_finish(struct job *job);
 int job_add_waiter(struct job *job, struct job_waiter *waiter);
 /* Soon starts the jobs that may start, shares out the batches' rates, or finishes closing. */
 void jobs_schedule(struct jobs *jobs);

@@ -6,7 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-static const struct job_kind *const kinds[] = { &copy_kind, &rebuild_kind, &compare_kind };
+static const struct job_kind *const kinds[] = { &copy_kind, &rebuild_kind, &compare_kind,
+                                                &move_kind };
 
 /* The plain members of a spec. One that is absent reads as false or 0. */
 static const struct field {

@@ -10,6 +10,7 @@
 
 #include "daemon/jobs/job_spec.h"
 
+struct job;
 struct run;
 
 struct job_kind {
@@ -32,6 +33,11 @@ struct job_kind {
     bool (*save)(struct run *run);
     /* Optional. The attempt is over, and its disks, if it had any, are about to be closed. */
     void (*close)(struct run *run);
+
+    /* Optional, for a job in the daemon whose work goes on without a run. The first is asked before
+     * the job is cancelled, and may refuse. The second gives members that override its entry's. */
+    int (*cancel)(struct job *job, struct errmsg *errmsg);
+    json_t *(*describe)(const struct job *job);
 };
 
-extern const struct job_kind copy_kind, rebuild_kind, compare_kind;
+extern const struct job_kind copy_kind, rebuild_kind, compare_kind, move_kind;

@@ -11,6 +11,7 @@ sources += files(
   'job_spec.c',
   'job_store.c',
   'jobs.c',
+  'move_job.c',
   'other_writes.c',
   'resume_check.c',
   'run.c',

@@ -12,6 +12,7 @@
 #include "daemon/luns/lun.h"
 
 #include "aliases/resolver.h"
+#include "daemon/luns/geometry.h"
 #include "daemon/luns/recorded_disk.h"
 
 #include <assert.h>
@@ -32,9 +33,30 @@ static void tell(struct lun *lun, enum lun_event event)
     lun->listener(lun->context, event);
 }
 
+const char *lun_disk_name(const struct lun *lun)
+{
+    return lun->record.moved_to ? lun->record.moved_to : lun->config->device;
+}
+
+const struct locator *lun_locator(const struct lun *lun)
+{
+    return lun->record.moved_to ? &lun->moved_locator : &lun->config->locator;
+}
+
 static bool is_local(const struct lun *lun)
 {
-    return lun->config->locator.kind == LOCATE_PATH;
+    return lun_locator(lun)->kind == LOCATE_PATH;
+}
+
+/* Returns false if the LUN just takes its disk as it is. One that has been moved keeps its size
+ * until that disk is resized, and during a move even then. */
+static bool geometry_on(const struct lun *lun, const struct device_info *disk, struct geometry *out)
+{
+    if (!geometry_parse(lun->record.geometry, out))
+        return false;
+    if (!lun->record.move && disk->identity.size_bytes != out->disk_bytes)
+        out->blocks = disk->identity.size_bytes / out->block_len;
+    return true;
 }
 
 static void attempt_after(struct lun *lun, uint64_t delay_ms)
@@ -82,24 +104,63 @@ static void withdraw_device(struct lun *lun)
     lun->retry_ms = RETRY_MIN_MS;
 }
 
-static void stack_on(struct lun *lun, struct device *disk)
+static struct device *stack_layers(struct lun *lun, struct device *top)
 {
-    struct device *top = disk;
     struct lun_layer *layer;
 
-    if (!disk && !lasting_device_stack(lun->lasting))
-        return;
     TAILQ_FOREACH (layer, &lun->layers, link)
         top = layer->stack(layer, top);
-    if (disk)
-        lasting_device_set_stack(lun->lasting, top, disk);
-    else
-        lasting_device_drop_stack(lun->lasting);
+    return top;
+}
+
+static void drop_stack(struct lun *lun)
+{
+    if (lasting_device_stack(lun->lasting))
+        stack_layers(lun, NULL);
+    lasting_device_drop_stack(lun->lasting);
+}
+
+static void become_not_ready(struct lun *lun, const struct errmsg *reason);
+
+/* Returns false if the LUN has become not ready instead. */
+static bool stack_on(struct lun *lun, struct device *disk)
+{
+    const struct device_info old = *lun->disk, *new = lun->disk;
+    struct geometry geometry;
+    struct device *bottom = geometry_on(lun, &disk->info, &geometry)
+                                ? geometry_apply(&geometry, disk)
+                                : device_ref(disk);
+
+    if (!bottom) {
+        become_not_ready(lun, &(struct errmsg){ "out of memory" });
+        return false;
+    }
+    lasting_device_set_stack(lun->lasting, stack_layers(lun, bottom), disk);
+    device_unref(bottom);
+    if (new->blocks != old.blocks && (old.blocks > 0 || lun->seen_not_ready))
+        tell(lun, LUN_RESIZED);
+    if (old.blocks > 0 && new->read_only != old.read_only)
+        tell(lun, LUN_PROTECTION_CHANGED);
+    if (old.blocks > 0 && new->thin != old.thin)
+        tell(lun, LUN_PROVISIONING_CHANGED);
+    return true;
 }
 
 void lun_restack(struct lun *lun)
 {
-    stack_on(lun, lasting_device_disk(lun->lasting));
+    if (lasting_device_disk(lun->lasting))
+        stack_on(lun, lasting_device_disk(lun->lasting));
+}
+
+static void restack_and_resume(struct suspension *suspension)
+{
+    lun_restack(CONTAINER_OF(suspension, struct lun, restacking));
+    suspension_end(suspension);
+}
+
+void lun_restack_soon(struct lun *lun)
+{
+    lasting_device_suspend(lun->lasting, &lun->restacking, restack_and_resume);
 }
 
 void lun_add_layer(struct lun *lun, struct lun_layer *layer)
@@ -127,7 +188,7 @@ static void become_not_ready(struct lun *lun, const struct errmsg *reason)
 {
     abandon_attempt(lun);
     withdraw_device(lun);
-    stack_on(lun, NULL);
+    drop_stack(lun);
     if (strcmp(lun->not_ready.text, reason->text) != 0)
         log_warning("LUN %u is not ready: %s", lun->config->number, reason->text);
     lun->not_ready = *reason;
@@ -148,7 +209,7 @@ static void report_unsaved(void *context, const struct errmsg *errmsg)
 
 static void record_disk(struct lun *lun)
 {
-    char *text = recorded_disk_text(lun->disk);
+    char *text = recorded_disk_text(&lasting_device_disk(lun->lasting)->info);
 
     if (text && lun->record.disk && strcmp(text, lun->record.disk) == 0) {
         free(text);
@@ -165,18 +226,10 @@ static void record_disk(struct lun *lun)
 static void become_ready(struct suspension *suspension)
 {
     struct lun *lun = CONTAINER_OF(suspension, struct lun, suspension);
-    const struct device_info *old = lun->disk, *new = &lun->found->info;
-    bool known = old->blocks > 0;
-
-    if (new->blocks != old->blocks && (known || lun->seen_not_ready))
-        tell(lun, LUN_RESIZED);
-    if (known && new->read_only != old->read_only)
-        tell(lun, LUN_PROTECTION_CHANGED);
-    if (known && new->thin != old->thin)
-        tell(lun, LUN_PROVISIONING_CHANGED);
 
     lun->found->unreachable = false; /* it may be the one that we gave up on, now answering again */
-    stack_on(lun, lun->found);
+    if (!stack_on(lun, lun->found))
+        return;
     abandon_attempt(lun);
     record_disk(lun);
     lun->device = lun->lasting;
@@ -186,6 +239,15 @@ static void become_ready(struct suspension *suspension)
              lun->disk->name, text_size(device_bytes(lun->device)).text, lun->disk->block_len);
     end_attempt(lun);
     poll_later(lun);
+}
+
+void lun_switch_disk(struct lun *lun, struct device *disk)
+{
+    abandon_attempt(lun);
+    lun->found = device_ref(disk);
+    lun->missed_ns = 0;
+    lun->needs_operator = false;
+    become_ready(&lun->suspension);
 }
 
 static void patience_ended(struct timer *timer)
@@ -204,8 +266,8 @@ static void begin_opening(struct lun *lun)
     abandon_attempt(lun);
     withdraw_device(lun);
     lasting_device_suspend(lun->lasting, &lun->suspension, NULL);
-    stack_on(lun, NULL);
-    errmsg_set(&lun->not_ready, 0, "%s is being opened", lun->config->device);
+    drop_stack(lun);
+    errmsg_set(&lun->not_ready, 0, "%s is being opened", lun_disk_name(lun));
     if (!timer_armed(&lun->patience))
         tell(lun, LUN_OPENING);
     timer_start(lun->services->loop, &lun->patience, PATIENCE_MS, patience_ended);
@@ -248,7 +310,7 @@ static bool is_recorded_disk(struct lun *lun, const struct device_info *found,
 
     if (lun->record.disk)
         match = recorded_disk_recognise(lun->record.disk, found);
-    if (was_open && found->block_len != lun->disk->block_len)
+    if (was_open && found->block_len != lun->disk->identity.block_len)
         match = identity_recognise(&lun->disk->identity, &found->identity);
     if (match.answer == DISKS_UNKNOWN && match.evidence != EVIDENCE_NONE)
         log_warning("LUN %u: %s cannot be shown to be the disk that it was, as %s",
@@ -266,14 +328,16 @@ static bool is_recorded_disk(struct lun *lun, const struct device_info *found,
 
 static bool accepts(struct lun *lun, const struct device_info *found, struct errmsg *errmsg)
 {
-    uint32_t block_len = lun->config->block_len;
+    struct geometry geometry;
+    bool has_geometry = geometry_on(lun, found, &geometry);
+    uint32_t block_len = has_geometry ? 0 : lun->config->block_len;
 
     if (found->type != TYPE_BLOCK || found->blocks == 0)
         errmsg_set(errmsg, 0, "%s is not a disk, or is empty", found->name);
     else if (block_len != 0 && found->block_len != block_len)
         errmsg_set(errmsg, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
                    found->name, found->block_len, block_len);
-    else
+    else if (!has_geometry || geometry_check(&geometry, found, errmsg) == 0)
         return is_recorded_disk(lun, found, errmsg);
     return false;
 }
@@ -321,7 +385,7 @@ static void attempt_succeeded(struct lun *lun, struct device *device)
 static void measured(struct lun *lun, const struct device_info *found)
 {
     if (identity_recognise(&lun->disk->identity, &found->identity).answer != DISKS_SAME ||
-        found->blocks != lun->disk->blocks)
+        found->identity.size_bytes != lun->disk->identity.size_bytes)
         reopen(lun);
 }
 
@@ -344,10 +408,12 @@ static void attempt(struct timer *timer)
 {
     struct lun *lun = CONTAINER_OF(timer, struct lun, next_attempt);
     const struct lun_config *line = lun->config;
+    struct geometry geometry;
+    bool has_geometry = geometry_parse(lun->record.geometry, &geometry);
     struct lookup_request request = {
-        .locator = &line->locator,
-        .options = { .block_len = line->block_len,
-                     .size_bytes = lun->may_create ? line->size_bytes : 0,
+        .locator = lun_locator(lun),
+        .options = { .block_len = has_geometry ? geometry.block_len : line->block_len,
+                     .size_bytes = lun->may_create && !lun->record.moved_to ? line->size_bytes : 0,
                      .must_exist = lun->record.disk != NULL,
                      .read_only = line->read_only || lun->device,
                      .exclusive = !lun->device },
@@ -359,6 +425,62 @@ static void attempt(struct timer *timer)
     lun->lookup = resolver_lookup(lun->services->resolver, &request);
     if (!lun->lookup)
         attempt_failed(lun, &(struct errmsg){ "out of memory" });
+}
+
+static void parse_moved_to(struct lun *lun)
+{
+    /* As a path that cannot be opened, a damaged name at least keeps the LUN off its old disk. */
+    if (lun->record.moved_to && locator_parse(lun->record.moved_to, &lun->moved_locator, NULL) < 0)
+        lun->moved_locator = (struct locator){ .kind = LOCATE_PATH, .path = "" };
+}
+
+void lun_set_placement(struct lun *lun, struct lun_record *placement)
+{
+    struct lun_record *record = &lun->record;
+    struct lun_record old = { .disk = record->disk,
+                              .moved_to = record->moved_to,
+                              .geometry = record->geometry,
+                              .move = record->move,
+                              .other_disk = record->other_disk };
+
+    record->disk = placement->disk;
+    record->moved_to = placement->moved_to;
+    record->geometry = placement->geometry;
+    record->move = placement->move;
+    record->other_disk = placement->other_disk;
+    *placement = (struct lun_record){ 0 };
+    lun_record_done(&old);
+    parse_moved_to(lun);
+}
+
+struct errmsg lun_line_to_edit(const struct lun_config *line, const char *moved_to)
+{
+    struct errmsg text;
+
+    errmsg_set(&text, 0, "LUN %u has moved; in [lun %u], %swrite: device = %s", line->number,
+               line->number, line->size_bytes ? "remove the size key and " : "", moved_to);
+    return text;
+}
+
+void lun_log_line_to_edit(const struct lun *lun)
+{
+    struct call_site own_limit = { .file = __FILE__, .line = __LINE__ };
+
+    if (lun->record.moved_to && !lun->record.move)
+        log_write(&own_limit, LEVEL_WARNING, "%s",
+                  lun_line_to_edit(lun->config, lun->record.moved_to).text);
+}
+
+/* The move's job is over, or the LUN has been out of use, when its disks could be written unseen.
+ */
+static void forget_move(struct lun *lun)
+{
+    log_warning("the move of LUN %u has been given up; the LUN stays on %s", lun->config->number,
+                lun_disk_name(lun));
+    free(lun->record.move);
+    lun->record.move = NULL;
+    if (state_save_placements(lun->services->state, &lun->record, 1, report_unsaved, NULL) < 0)
+        report_unsaved(NULL, &(struct errmsg){ "out of memory" });
 }
 
 struct lun *lun_new(struct services *services, struct config *config, const struct lun_config *line,
@@ -380,7 +502,8 @@ struct lun *lun_new(struct services *services, struct config *config, const stru
                          .lasting = lasting,
                          .retry_ms = RETRY_MIN_MS };
     TAILQ_INIT(&lun->layers);
-    record->reservations = record->disk = NULL;
+    parse_moved_to(lun);
+    *record = (struct lun_record){ 0 };
     return lun;
 }
 
@@ -415,7 +538,12 @@ void lun_configure(struct lun *lun, struct lun_list *peers, struct config *confi
     const struct lun_config *previous = lun->config;
     struct config *previous_owner = lun->config_owner;
     bool grows = !lun->peers || line->size_bytes > previous->size_bytes;
+    const char *previous_name = lun_disk_name(lun);
+    char *outdated = lun->line_names_disk ? lun->record.moved_to : NULL;
 
+    if (outdated)
+        lun->record.moved_to = NULL;
+    lun->line_names_disk = false;
     lun->config = line;
     lun->config_owner = config_ref(config);
     if (!lun->peers) {
@@ -423,17 +551,21 @@ void lun_configure(struct lun *lun, struct lun_list *peers, struct config *confi
         lun->peers = peers;
         lun->on_first_try = true;
     }
+    if (lun->record.move && !lun->move)
+        forget_move(lun);
+    lun_log_line_to_edit(lun);
     lun->may_create |= grows;
     if (!line->device) {
         end_attempt(lun);
-    } else if (grows || strcmp(line->device, previous->device) != 0 ||
-               line->block_len != previous->block_len ||
+    } else if (grows || strcmp(lun_disk_name(lun), previous_name) != 0 ||
+               (line->block_len != previous->block_len && !lun->record.geometry) ||
                (previous->read_only && !line->read_only && is_local(lun))) {
         reopen(lun);
     } else if (is_local(lun) && lun->device) {
         abandon_attempt(lun);
         attempt_after(lun, 0);
     }
+    free(outdated);
     config_unref(previous_owner);
 }
 
@@ -454,8 +586,10 @@ void lun_check(struct lun *lun)
 
 void lun_close(struct lun *lun)
 {
-    if (!lun->peers)
+    if (!lun->peers) {
+        close_layers(lun);
         return;
+    }
     abandon_attempt(lun);
     withdraw_device(lun);
     end_attempt(lun);
@@ -464,7 +598,8 @@ void lun_close(struct lun *lun)
     LIST_REMOVE(lun, link);
     lun->peers = NULL;
     if (!TAILQ_EMPTY(&lun->layers))
-        stack_on(lun, NULL);
+        drop_stack(lun);
+    suspension_end(&lun->restacking);
     close_layers(lun);
 }
 
@@ -480,6 +615,6 @@ struct identity_match lun_compare(const struct lun *lun, const struct device *de
 {
     if (lun->disk->blocks > 0)
         return device_compare(lun->lasting, device);
-    return lun->config->device ? locator_compare(&lun->config->locator, device)
+    return lun->config->device ? locator_compare(lun_locator(lun), device)
                                : (struct identity_match){ 0 };
 }

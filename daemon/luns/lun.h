@@ -40,6 +40,7 @@ struct lun {
     struct errmsg not_ready;         /* why there is no @device */
     bool needs_operator;             /* a disk is there, and it is the wrong one */
     struct device *lasting;          /* also while it has no stack, and at first no size */
+    struct move *move;               /* see move.h */
 
     /* The rest is lun.c's. */
     LIST_ENTRY(lun) link;
@@ -50,8 +51,10 @@ struct lun {
     void (*listener)(void *context, enum lun_event event);
     void *context;
     TAILQ_HEAD(, lun_layer) layers; /* from the disk up */
-    struct suspension suspension;
-    struct device *found; /* accepted, and waiting for @lasting to drain */
+    struct suspension suspension, restacking;
+    struct locator moved_locator; /* of record.moved_to */
+    bool line_names_disk;         /* the next section does, so record.moved_to is over */
+    struct device *found;         /* accepted, and waiting for @lasting to drain */
     struct lookup *lookup;
     struct timer next_attempt;
     struct timer patience; /* armed while commands wait for the disk */
@@ -91,6 +94,20 @@ void lun_add_layer(struct lun *lun, struct lun_layer *layer);
 void lun_remove_layer(struct lun *lun, struct lun_layer *layer);
 /* For a LUN that has drained; see lasting_device_suspend(). Does nothing if it has no disk. */
 void lun_restack(struct lun *lun);
+/* Drains it first. */
+void lun_restack_soon(struct lun *lun);
+
+/* The name by which its disk is opened: the section's, unless it has been moved. NULL if none. */
+const char *lun_disk_name(const struct lun *lun);
+const struct locator *lun_locator(const struct lun *lun);
+/* Takes over the texts of @placement, and leaves it empty. */
+void lun_set_placement(struct lun *lun, struct lun_record *placement);
+/* For a LUN that has drained, ready or not: makes it ready on @disk, which its placement names. */
+void lun_switch_disk(struct lun *lun, struct device *disk);
+/* What the operator should change in the section of a LUN that has moved. */
+struct errmsg lun_line_to_edit(const struct lun_config *line, const char *moved_to);
+/* Says nothing unless a move that is over has left the section out of date. */
+void lun_log_line_to_edit(const struct lun *lun);
 
 static inline bool lun_in_use(const struct lun *lun)
 {

@@ -4,10 +4,12 @@
 #include "daemon/luns/lun_table.h"
 
 #include "aliases/resolver.h"
+#include "daemon/luns/move.h"
 #include "daemon/luns/recorded_disk.h"
 
 #include <assert.h>
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -55,7 +57,11 @@ void lun_table_free(struct lun_table *table)
     while (table->preparation)
         loop_step(table->services->loop);
     assert(LIST_EMPTY(&table->in_use));
+    for (size_t i = 0; i < table->prepared_count; i++)
+        lun_close(table->prepared[i]);
     lun_table_release(table);
+    while (!LIST_EMPTY(&table->moves))
+        loop_step(table->services->loop);
     free(table);
 }
 
@@ -82,8 +88,11 @@ static struct lun *lun_for(struct preparation *preparation, size_t index)
     struct lun *lun;
 
     LIST_FOREACH (lun, &preparation->table->in_use, link) {
-        if (goes_on_as(lun, line, record))
+        if (goes_on_as(lun, line, record)) {
+            lun->line_names_disk = !record->moved_to && !lun->move && line->device &&
+                                   strcmp(line->device, lun->config->device) != 0;
             return lun_ref(lun);
+        }
     }
     text_hex(naa, sizeof(naa), record->naa, NAA6_LEN);
     if (record->is_new && line->device)
@@ -167,6 +176,71 @@ static void searched(struct state_task *task, const struct errmsg *failure)
         finish(preparation, failure);
     else
         timer_start(services->loop, &preparation->deadline, LOOK_MS, search_again);
+}
+
+static bool says_the_same(const struct lun_config *a, const struct lun_config *b)
+{
+    return b && b->device && strcmp(a->device, b->device) == 0 && a->block_len == b->block_len;
+}
+
+static bool loses_its_array(const struct lun *lun, const struct config *config, const char *name)
+{
+    struct locator locator;
+
+    return locator_parse(name, &locator, NULL) == 0 && locator.kind != LOCATE_PATH &&
+           config_array_of(lun->config_owner, &locator) && !config_array_of(config, &locator);
+}
+
+static int check_lun(const struct lun *lun, const struct config *config, struct errmsg *errmsg)
+{
+    const struct lun_config *line = NULL;
+    unsigned number = lun->config->number;
+    const struct move *move = lun->move && !lun->move->ended ? lun->move : NULL;
+
+    for (size_t i = 0; i < config->lun_count; i++) {
+        const struct lun_config *each = &config->luns[i];
+
+        if (each->number == number)
+            line = each;
+        else if (move && each->device &&
+                 (strcmp(each->device, move->second_name) == 0 ||
+                  strcmp(each->device, lun_disk_name(lun)) == 0))
+            return errmsg_set(errmsg, -EBUSY,
+                              "LUN %u would export %s, which job %" PRId64 " uses to move LUN %u",
+                              each->number, each->device, move->job, number);
+    }
+
+    bool is_kept = says_the_same(lun->config, line) &&
+                   (!line->naa_given || memcmp(line->naa, lun->record.naa, NAA6_LEN) == 0);
+
+    if (move && (!is_kept || line->size_bytes > lun->config->size_bytes))
+        return errmsg_set(errmsg, -EBUSY,
+                          "job %" PRId64 " is moving LUN %u; leave [lun %u] as it was until the "
+                          "move is committed or cancelled",
+                          move->job, number, number);
+
+    const char *needed[] = { is_kept ? lun->record.moved_to : NULL,
+                             move ? move->second_name : NULL };
+
+    for (size_t i = 0; i < COUNT_OF(needed); i++) {
+        if (needed[i] && loses_its_array(lun, config, needed[i]))
+            return errmsg_set(errmsg, -EBUSY, "no [array] would cover %s, which LUN %u needs",
+                              needed[i], number);
+    }
+    return 0;
+}
+
+int lun_table_check(const struct lun_table *table, const struct config *config,
+                    struct errmsg *errmsg)
+{
+    const struct lun *lun;
+    int error = 0;
+
+    LIST_FOREACH (lun, &table->in_use, link) {
+        if (!error && (lun->move || lun->record.moved_to))
+            error = check_lun(lun, config, errmsg);
+    }
+    return error;
 }
 
 int lun_table_prepare(struct lun_table *table, struct config *config, state_saved_fn *done,

@@ -5,6 +5,7 @@
 
 struct lun_table {
     struct lun_list in_use;
+    LIST_HEAD(, move) moves;
     /* After lun_table_prepare(), one for each of its configuration's sections. */
     struct lun **prepared;
     size_t prepared_count;
@@ -16,10 +17,14 @@ struct lun_table {
 
 /* NULL when out of memory. */
 struct lun_table *lun_table_new(struct services *services);
-/* For shutdown only, when every LUN is closed: it runs the loop until a preparation has ended.
- * Accepts NULL. */
+/* For shutdown only, when every LUN is closed: it runs the loop until a preparation and all moves
+ * have ended. Accepts NULL. */
 void lun_table_free(struct lun_table *table);
 
+/* Refuses a @config that would take a disk away from a LUN that is moving or has moved. Returns 0
+ * or -EBUSY. */
+int lun_table_check(const struct lun_table *table, const struct config *config,
+                    struct errmsg *errmsg);
 /* Gives each section of @config its LUN: the one in use with that record and disk, or else a new
  * one. Changes no LUN. One call at a time. After a return of 0, @done runs once, later. */
 int lun_table_prepare(struct lun_table *table, struct config *config, state_saved_fn *done,

@@ -2,7 +2,7 @@
 #include "aliases/resolver.h"
 #include "daemon/commands/command_table.h"
 #include "daemon/commands/tokens/tokens.h"
-#include "daemon/jobs/jobs.h"
+#include "daemon/jobs/move_job.h"
 #include "daemon/luns/lun_table.h"
 #include "daemon/server/server.h"
 #include "daemon/service/control/control.h"
@@ -88,6 +88,8 @@ int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg
         error = prepare_luns(services, errmsg);
     if (!error)
         error = jobs_open(services, &services->jobs, errmsg);
+    if (!error && jobs_restore_moves(services->jobs) < 0)
+        error = errmsg_set(errmsg, -ENOMEM, "out of memory");
     if (!error)
         error = control_open(services, &parts->control, errmsg);
     return error ? error : server_configure(services->server, errmsg);

@@ -163,8 +163,10 @@ static void luns_prepared(void *context, const struct errmsg *failure)
 {
     struct reloader *reloader = context;
 
+    /* A move may have begun meanwhile. */
     if (reloader->services && !failure &&
-        put_to_use(reloader->services, reloader->fresh, &reloader->errmsg) < 0)
+        (lun_table_check(reloader->services->luns, reloader->fresh, &reloader->errmsg) < 0 ||
+         put_to_use(reloader->services, reloader->fresh, &reloader->errmsg) < 0))
         failure = &reloader->errmsg;
     finish(reloader, failure);
 }
@@ -175,6 +177,8 @@ static void identified(struct state_task *task, const struct errmsg *failure)
 
     if (!reloader->services || failure)
         finish(reloader, failure);
+    else if (lun_table_check(reloader->services->luns, reloader->fresh, &reloader->errmsg) < 0)
+        finish(reloader, &reloader->errmsg);
     else if (!keep_fixed_settings(reloader) ||
              lun_table_prepare(reloader->services->luns, reloader->fresh, luns_prepared, reloader))
         finish(reloader, &no_memory);

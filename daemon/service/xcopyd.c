@@ -1,10 +1,12 @@
 /* The daemon's main(): flags, then the configuration, then --check or the service. */
+#include "daemon/luns/lun.h"
 #include "daemon/service/flags.h"
 #include "daemon/service/service.h"
 #include "daemon/service/systemd.h"
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define EXIT_USAGE 2
 
@@ -13,10 +15,23 @@ static int finish_output(void)
     return fflush(stdout) == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-static int report_check(const struct daemon_options *options, const struct config *config)
+static void warn_of_move(void *config, unsigned number, const char *moved_to)
+{
+    const struct lun_config *lines = ((const struct config *)config)->luns;
+    struct call_site own_limit = { .file = __FILE__, .line = __LINE__ };
+
+    for (size_t i = 0; i < ((const struct config *)config)->lun_count; i++) {
+        if (lines[i].number == number && lines[i].device && strcmp(lines[i].device, moved_to) != 0)
+            log_write(&own_limit, LEVEL_WARNING, "%s", lun_line_to_edit(&lines[i], moved_to).text);
+    }
+}
+
+static int report_check(const struct daemon_options *options, struct config *config)
 {
     char source[LOCATOR_PATH_SIZE];
 
+    if (config->state_path)
+        state_peek_moved_luns(config->state_path, warn_of_move, config);
     text_escape(source, sizeof(source),
                 options->config_path ? options->config_path : "the command line");
     (void)printf("%s is valid: %s\n", source, describe_config(config).text);

@@ -26,6 +26,7 @@ struct line {
  * do if both sides give an address. */
 enum rule {
     RULE_GIVEN,
+    RULE_MOVED_HERE,
     RULE_SAME_NUMBER,
     RULE_SAME_ADDRESS,
     RULE_SAME_ARRAY,
@@ -58,7 +59,7 @@ static void spell(struct line *line)
         text_lower(line->name);
 }
 
-/* ?1 to ?7 of each statement about a line. */
+/* ?1 to ?8 of each statement about a line. */
 static int query_line(sqlite3 *db, const char *sql, struct line *line, enum rule rule,
                       int (*read_row)(void *context, sqlite3_stmt *row))
 {
@@ -66,7 +67,8 @@ static int query_line(sqlite3 *db, const char *sql, struct line *line, enum rule
                      SQL_ARGS(sql_blob(line->record->naa, NAA6_LEN), sql_text(line->name),
                               sql_text(*line->address.text ? line->address.text : NULL),
                               sql_text(line->array), sql_integer(line->config->number),
-                              sql_integer(rule), sql_integer(line->has_recorded_disk)),
+                              sql_integer(rule), sql_integer(line->has_recorded_disk),
+                              sql_text(line->config->device)),
                      read_row, line);
 }
 
@@ -109,7 +111,11 @@ static int read_texts(void *context, sqlite3_stmt *row)
 {
     struct lun_record *record = ((struct line *)context)->record;
 
-    return copy_column(row, 0, &record->reservations) && copy_column(row, 1, &record->disk)
+    record->origin = sqlite3_column_int64(row, 6);
+    return copy_column(row, 0, &record->reservations) && copy_column(row, 1, &record->disk) &&
+                   copy_column(row, 2, &record->moved_to) &&
+                   copy_column(row, 3, &record->geometry) && copy_column(row, 4, &record->move) &&
+                   copy_column(row, 5, &record->other_disk)
                ? SQLITE_OK
                : SQLITE_NOMEM;
 }
@@ -121,19 +127,33 @@ static int take_record(sqlite3 *db, struct line *line, enum rule rule)
 
     if (result != SQLITE_OK || line->record->needs_disk)
         return result;
-    result = query_line(db,
-                        "INSERT INTO luns (naa, line_name, line_address, line_array, number)"
-                        " VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (naa) DO UPDATE"
-                        " SET line_name = ?2, line_address = ifnull(?3, line_address),"
-                        "  line_array = iif(?3 IS NULL, line_array, ?4), number = ?5,"
-                        "  disk = iif(line_name = ?2 OR ?7, disk, NULL)"
-                        " WHERE line_name != ?2 OR number != ?5"
-                        "  OR (?3 NOT NULL AND (line_address IS NOT ?3 OR line_array IS NOT ?4))",
-                        line, rule, NULL);
+    result =
+        query_line(db,
+                   "UPDATE luns SET disk = NULL, moved_to = NULL, geometry = NULL, move = NULL,"
+                   " other_disk = NULL, origin = origin + 1 WHERE naa = ?1 AND line_name != ?2"
+                   " AND NOT ?7 AND (moved_to IS NULL OR moved_to IS NOT ?8)",
+                   line, rule, NULL);
+    if (result == SQLITE_OK)
+        result = query_line(db,
+                            "UPDATE luns SET moved_to = NULL"
+                            " WHERE naa = ?1 AND moved_to NOT NULL AND (?7 OR moved_to = ?8)",
+                            line, rule, NULL);
+    if (result == SQLITE_OK)
+        result =
+            query_line(db,
+                       "INSERT INTO luns (naa, line_name, line_address, line_array, number)"
+                       " VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (naa) DO UPDATE"
+                       " SET line_name = ?2, line_address = ifnull(?3, line_address),"
+                       "  line_array = iif(?3 IS NULL, line_array, ?4), number = ?5"
+                       " WHERE line_name != ?2 OR number != ?5"
+                       "  OR (?3 NOT NULL AND (line_address IS NOT ?3 OR line_array IS NOT ?4))",
+                       line, rule, NULL);
     if (result != SQLITE_OK)
         return result;
-    return query_line(db, "SELECT reservations, disk FROM luns WHERE naa = ?1", line, rule,
-                      read_texts);
+    return query_line(db,
+                      "SELECT reservations, disk, moved_to, geometry, move, other_disk, origin"
+                      " FROM luns WHERE naa = ?1",
+                      line, rule, read_texts);
 }
 
 static int find_naa(sqlite3 *db, struct line *line, enum rule rule)
@@ -143,7 +163,7 @@ static int find_naa(sqlite3 *db, struct line *line, enum rule rule)
     const size_t random_len = NAA6_LEN - sizeof(prefix);
     uint8_t *naa = line->record->naa;
 
-    _Static_assert(RULE_SAME_ADDRESS == 2 && RULE_SAME_ARRAY == 3, "as ?6 is compared with");
+    _Static_assert(RULE_SAME_ADDRESS == 3 && RULE_SAME_ARRAY == 4, "as ?6 is compared with");
     if (rule == RULE_NEW) {
         /* Not libcrypto's generator, which would leave its state behind on this thread. */
         line->record->is_new = true;
@@ -154,11 +174,15 @@ static int find_naa(sqlite3 *db, struct line *line, enum rule rule)
     }
     if (rule == RULE_GIVEN)
         memcpy(naa, line->config->naa, NAA6_LEN);
+    if (rule == RULE_MOVED_HERE)
+        return query_line(
+            db, "SELECT naa FROM luns WHERE moved_to = ?8 AND number = ?5 AND naa NOT IN taken",
+            line, rule, read_naa);
     if (rule != RULE_GIVEN && rule != RULE_SAME_DISK)
         return query_line(
             db,
             "SELECT naa FROM luns WHERE line_name = ?2 AND naa NOT IN taken"
-            " AND (?6 >= 2 OR number = ?5) AND (line_address IS ?3 OR ?6 >= 3 AND"
+            " AND (?6 >= 3 OR number = ?5) AND (line_address IS ?3 OR ?6 >= 4 AND"
             "  (line_address IS NULL OR ?3 IS NULL OR line_array = ?4 COLLATE NOCASE))"
             " ORDER BY number != ?5, rowid DESC LIMIT 1",
             line, rule, read_naa);
@@ -211,6 +235,10 @@ void lun_record_done(struct lun_record *record)
 {
     free(record->reservations);
     free(record->disk);
+    free(record->moved_to);
+    free(record->geometry);
+    free(record->move);
+    free(record->other_disk);
     *record = (struct lun_record){ 0 };
 }
 

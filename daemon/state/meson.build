@@ -7,6 +7,7 @@ sources += files(
   'log_marker.c',
   'lun_records.c',
   'names.c',
+  'placements.c',
   'schema.c',
   'sql.c',
   'state.c',

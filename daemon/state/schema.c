@@ -36,6 +36,12 @@ static const char *const migrations[] = {
     " 'designators', iif(disk = 'local', '', disk)) WHERE disk NOT NULL;"
     "DROP INDEX units_by_disk;"
     "CREATE INDEX luns_by_line_name ON luns (line_name);"
+    /* See struct lun_record. */
+    "ALTER TABLE luns ADD moved_to TEXT;"
+    "ALTER TABLE luns ADD geometry TEXT;"
+    "ALTER TABLE luns ADD move TEXT;"
+    "ALTER TABLE luns ADD other_disk TEXT;"
+    "ALTER TABLE luns ADD origin INTEGER NOT NULL DEFAULT 0;"
 
     "CREATE TABLE set_pages ("
     " name TEXT NOT NULL, page INTEGER NOT NULL, extents BLOB NOT NULL, UNIQUE (name, page));"

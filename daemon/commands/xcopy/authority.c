@@ -1,5 +1,6 @@
 #include "daemon/commands/xcopy/authority.h"
 
+#include "daemon/luns/move.h"
 #include "daemon/server/reservations/reservations.h"
 
 #include <string.h>
@@ -34,7 +35,7 @@ static enum access_decision count_unit(struct tally *tally, struct command *comm
 static void grant_route(struct route_grants *grants, const struct unit *unit,
                         const struct config *config)
 {
-    const struct array *array = config_array_of(config, &unit->config->locator);
+    const struct array *array = config_array_of(config, lun_locator(unit->lun));
     const char *name = unit->lun->disk->array[0] || !array ? unit->lun->disk->array : array->name;
     if (grants->count < ROUTE_GRANTS)
         text_copy(grants->arrays[grants->count++], ARRAY_NAME_SIZE, name);
@@ -44,7 +45,7 @@ static bool is_named(const struct unit *unit, const struct locator *locator)
 {
     if (locator->kind == LOCATE_DESIGNATOR)
         return identity_has_designator(&unit->lun->disk->identity, &locator->designator);
-    return unit_has_medium(unit) && locator_same_unit(&unit->config->locator, locator);
+    return unit_has_medium(unit) && locator_same_unit(lun_locator(unit->lun), locator);
 }
 
 enum access_decision authority_check_name(struct command *command, const struct locator *locator,
@@ -79,6 +80,20 @@ static bool reserved_against(const struct command *command, const struct unit *u
                                write ? ACCESS_WRITE : ACCESS_READ);
 }
 
+/* The second disk of a move goes by the rights to its LUN, and only the move may write it. */
+static enum access_decision use_second_disk(struct command *command, const struct move *move,
+                                            const struct device *device, bool write)
+{
+    enum access_decision decision = USE_ALLOWED;
+    for (struct unit *unit = NULL; (unit = server_next_unit(command->services->server, unit));) {
+        if (unit->lun == move->lun)
+            decision = command_use_unit(command, unit, false);
+    }
+    if (decision == USE_ALLOWED && move_compare(move, device).answer != DISKS_SAME)
+        decision = command_use_array(command, device->info.array, write);
+    return decision == USE_ALLOWED && write ? USE_WRITE_PROTECTED : decision;
+}
+
 enum access_decision authority_check_device(struct command *command, const struct device *device,
                                             bool write, bool *exported, struct device **doubt)
 {
@@ -93,6 +108,9 @@ enum access_decision authority_check_device(struct command *command, const struc
     }
     *exported = tally.units > 0;
     *doubt = NULL;
+    const struct move *move = move_guarding(command->services->luns, device);
+    if (move && !*exported)
+        return use_second_disk(command, move, device, write);
     enum access_decision decision =
         *exported ? tally.decision : command_use_array(command, device->info.array, write);
     if (reserved && decision == USE_ALLOWED)

@@ -4,6 +4,7 @@ sources += files(
   'inspection.c',
   'job_requests.c',
   'metrics.c',
+  'move_requests.c',
   'reload_request.c',
   'request_reply.c',
   'request_table.c',

@@ -1,4 +1,5 @@
 /* The metrics, as a list of families that xcopyctl prints in Prometheus's text format. */
+#include "daemon/luns/move.h"
 #include "daemon/service/control/status_reports.h"
 #include "daemon/state/history.h"
 
@@ -85,8 +86,37 @@ static void add_luns(struct metrics *metrics, struct server *server)
         if (unit->config->device)
             sample(metrics,
                    json_pack("{so so}", "lun", json_sprintf("%u", unit->config->number), "device",
-                             json_shown(unit->config->device)),
+                             json_shown(lun_disk_name(unit->lun))),
                    lun_is_ready(unit->lun));
+    }
+}
+
+static void add_moves(struct metrics *metrics, const struct lun_table *luns)
+{
+    static const struct {
+        const char *name, *type, *help;
+    } families[] = {
+        { "move_second_disk_up", "gauge", "Whether the second disk of a move takes writes." },
+        { "move_current", "gauge",
+          "Whether the second disk is current, so that it can be switched to." },
+        { "move_switched", "gauge", "Whether the new disk of a move is the truth." },
+        { "move_pending_bytes", "gauge", "How much the second disk of a move lacks." },
+        { "move_drops_total", "counter", "How often a move has lost its second disk." },
+    };
+    const struct move *move;
+    for (size_t i = 0; i < COUNT_OF(families); i++) {
+        family(metrics, families[i].name, families[i].type, families[i].help);
+        LIST_FOREACH (move, &luns->moves, link) {
+            const uint64_t values[COUNT_OF(families)] = { move_has_second_disk(move),
+                                                          move_is_current(move), move->switched,
+                                                          extent_set_bytes(move->mirror->pending),
+                                                          move->mirror->drops };
+            if (!move->ended)
+                sample(metrics,
+                       json_pack("{so so}", "id", json_sprintf("%lld", (long long)move->job), "lun",
+                                 json_sprintf("%u", move->lun->config->number)),
+                       values[i]);
+        }
     }
 }
 
@@ -108,5 +138,6 @@ void handle_metrics(struct request *request)
     add_copies(&metrics, &totals);
     add_jobs(&metrics, services->jobs, &counts);
     add_luns(&metrics, services->server);
+    add_moves(&metrics, services->luns);
     request_reply(request, metrics.families);
 }

@@ -43,6 +43,9 @@ void handle_job(struct request *request);
 void handle_pause(struct request *request);
 void handle_resume(struct request *request);
 void handle_cancel(struct request *request);
+void handle_cutover(struct request *request);
+void handle_revert(struct request *request);
+void handle_commit(struct request *request);
 
 void handle_status(struct request *request);
 void handle_ports(struct request *request);

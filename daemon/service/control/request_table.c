@@ -12,7 +12,8 @@ static const struct {
     { "status", handle_status },     { "ports", handle_ports },     { "luns", handle_luns },
     { "aliases", handle_aliases },   { "resolve", handle_resolve }, { "metrics", handle_metrics },
     { "reload", handle_reload },     { "batch", handle_batch },     { "inspect", handle_inspect },
-    { "discover", handle_discover },
+    { "discover", handle_discover }, { "cutover", handle_cutover }, { "revert", handle_revert },
+    { "commit", handle_commit },
 };
 
 void request_dispatch(struct request *request, const char *line, size_t len)

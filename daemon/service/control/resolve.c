@@ -71,12 +71,13 @@ static void resolve_unit(struct request *request, const struct unit *unit)
 {
     if (!unit || !unit->config->device) {
         request_fail(request, "that LUN is not a disk that this daemon exports", NULL);
-    } else if (unit->config->locator.kind != LOCATE_PATH) {
-        look_up(request, &unit->config->locator);
+    } else if (lun_locator(unit->lun)->kind != LOCATE_PATH) {
+        look_up(request, lun_locator(unit->lun));
     } else if (!unit->lun->device) {
         request_fail(request, unit->lun->not_ready.text, NULL);
     } else {
-        json_t *json = json_pack("{s[] so}", "steps", "device", json_shown(unit->config->device));
+        json_t *json =
+            json_pack("{s[] so}", "steps", "device", json_shown(lun_disk_name(unit->lun)));
         request_reply(request, json_merged(json, describe_device(unit->lun->device)));
     }
 }

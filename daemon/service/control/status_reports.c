@@ -1,6 +1,7 @@
 /* The daemon's live lists: status, ports, LUNs and aliases. */
 #include "daemon/service/control/status_reports.h"
 
+#include "daemon/luns/move.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/state/history.h"
 
@@ -155,6 +156,19 @@ json_t *describe_device(const struct device *device)
     /* clang-format on */
 }
 
+static json_t *describe_move(const struct lun *lun)
+{
+    const struct move *move = lun->move;
+    if (move && !move->ended)
+        return json_pack("{s{sI ss so}}", "move", "id", (json_int_t)move->job, "phase",
+                         move_phase(move), "second_device", json_shown(move->second_name));
+    if (!lun->record.moved_to)
+        return json_object();
+    return json_pack("{so so}", "configured_device", json_shown(lun->config->device),
+                     "line_to_edit",
+                     json_shown(lun_line_to_edit(lun->config, lun->record.moved_to).text));
+}
+
 static json_t *describe_unit(const struct unit *unit)
 {
     const struct lun_config *config = unit->config;
@@ -164,13 +178,14 @@ static json_t *describe_unit(const struct unit *unit)
     /* clang-format off */
     json_t *json = json_pack("{si so sb so so sb sb}",
                              "lun", config->number,
-                             "device", json_shown(config->device),
+                             "device", json_shown(lun_disk_name(unit->lun)),
                              "ready", ready,
                              "problem", json_shown(ready ? NULL : trouble),
                              "designator", designator_json(&unit->designator),
                              "read_only", unit_is_write_protected(unit),
                              "reserved", !reservations_allow(unit->reservations, NULL, ACCESS_WRITE));
     /* clang-format on */
+    json = json_merged(json, describe_move(unit->lun));
     return unit->lun->device ? json_merged(json, describe_device(unit->lun->device)) : json;
 }
 

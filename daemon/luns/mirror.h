@@ -1,0 +1,134 @@
+/* A LUN on two disks. The primary is the truth: reads come from it, and its answer is the host's.
+ * Writes also go to the secondary, which is dropped if it fails or keeps a host waiting.
+ *
+ * Wherever the two may differ is in @pending, or is being written, and all of that is in the
+ * write-intent log. resync.h copies what is pending, and this is how it keeps clear of hosts:
+ *
+ * - It claims a range before it reads it, and the read waits for the writes that came earlier.
+ * - A host's write takes its range out of the claim, and goes to both disks.
+ * - It writes only what it still claims, and hosts' writes to that wait.
+ *
+ * So each pass leaves nothing pending, however hard hosts write. Ahead of the copy they write to
+ * the primary alone. */
+#pragma once
+
+#include "daemon/luns/geometry.h"
+#include "daemon/luns/intent_log.h"
+
+/* How long the secondary may keep a host waiting, or answer nothing. */
+#define MIRROR_PATIENCE_MS 1500
+#define MIRROR_MAX_EXTENTS 65536
+
+/* A place in the order of overlapping requests. Zero it, then fill in the first part. */
+struct mirror_turn {
+    enum {
+        TURN_HOST_WRITE,
+        TURN_COPY_READ, /* nothing waits for it */
+        TURN_COPY_WRITE
+    } kind;
+    struct extent range;
+    void (*start)(struct mirror_turn *);
+
+    TAILQ_ENTRY(mirror_turn) link;
+    bool queued, started;
+    bool spoiled; /* the disks may differ here even if it succeeds */
+    bool missed;  /* and the secondary may lack what was acknowledged */
+};
+
+/* A request to the secondary. A fault drops that. */
+struct secondary_io {
+    struct io io; /* the mirror sets its callback */
+    void (*done)(struct secondary_io *);
+    /* Optional. The secondary has been dropped, so nothing should wait for @done. */
+    void (*abandon)(struct secondary_io *);
+
+    TAILQ_ENTRY(secondary_io) link;
+    struct mirror *mirror;
+    bool abandoned;
+};
+
+struct mirror {
+    struct loop *loop;
+    struct geometry geometry;
+    struct device *primary, *secondary; /* with that geometry; either may be NULL */
+    struct extent_set *pending, *claimed;
+    /* Rises whenever a claim, or a device that was taken from here, is no longer good. */
+    unsigned epoch;
+    /* The secondary may lack an acknowledged write. Without this, what is pending is only in doubt
+     * on the primary. It ends with a flush that begins when nothing is pending. */
+    bool behind;
+    /* The secondary has yet to take a write in good time, so none of a host's waits for it. */
+    bool on_probation;
+    struct errmsg problem; /* why it last fell behind; empty once it is not */
+    uint64_t drops;
+    unsigned host_requests;
+    uint64_t last_host_ns;
+    uint64_t flushes_ended;
+    struct intent_log *log;
+
+    /* The rest is mirror.c's. */
+    void (*changed)(void *context); /* NULL once closed */
+    void *context;
+    struct deferred review;
+    unsigned references;
+    struct device *lasting;
+    struct write_watch lun_watch, secondary_watch;
+    unsigned interruptions[2]; /* of the primary and the secondary, as last seen */
+    TAILQ_HEAD(turn_list, mirror_turn) turns;
+    unsigned turns_waiting;
+    TAILQ_HEAD(, secondary_io) secondary_ios;
+    TAILQ_HEAD(, host_request) hosts;
+    struct timer tick;
+    unsigned silent_ticks, unflushed_ticks;
+    struct secondary_io heartbeat;
+
+    struct extent_set *unflushed, *flushing, *scratch;
+    uint64_t flushes_begun, flushes_wanted, log_awaits;
+    unsigned flushes_in_flight;
+    bool flush_ends_lag;
+    struct io primary_flush;
+    struct secondary_io secondary_flush;
+};
+
+/* It has neither disk, and everything is pending. @changed runs, later, whenever the first part of
+ * the struct may have changed in a way that gives its owner something to do. @name is for the log.
+ * NULL when out of memory. */
+struct mirror *mirror_new(struct state *state, const char *name, struct device *lasting,
+                          const struct geometry *geometry, void (*changed)(void *context),
+                          void *context);
+/* Makes what its log holds all that is pending. For start-up only: it runs the loop. */
+void mirror_load(struct mirror *mirror);
+/* For a mirror with no secondary, and no resync. Its device goes on, with the primary alone. */
+void mirror_close(struct mirror *mirror, bool drops_log);
+
+/* Returns a reference to the device through which hosts use the mirror. That is NULL if @primary
+ * is, or when out of memory. */
+struct device *mirror_set_primary(struct mirror *mirror, struct device *primary);
+/* For a mirror that has no secondary, and is quiet. */
+void mirror_attach(struct mirror *mirror, struct device *secondary);
+/* @why may be NULL. Harmless if there is no secondary. */
+void mirror_drop(struct mirror *mirror, const struct errmsg *why);
+/* Whether no request to a secondary is in flight, not even to one that was dropped. */
+bool mirror_is_quiet(const struct mirror *mirror, bool only_of_writes);
+/* For a LUN that has drained, with no resync: @secondary, which it has or had a moment ago, and the
+ * primary change places. */
+void mirror_swap(struct mirror *mirror, struct device *secondary);
+
+/* Has both disks flushed. They are once @flushes_ended reaches the result, or else the mirror has
+ * taken note of the fault. */
+uint64_t mirror_flush(struct mirror *mirror);
+/* The secondary is wrong here. @why may be NULL. */
+void mirror_mark(struct mirror *mirror, struct extent range, const struct errmsg *why);
+
+/* For resync.c. */
+
+/* Calls @turn->start, from inside this call or later. */
+void mirror_enqueue(struct mirror *mirror, struct mirror_turn *turn);
+/* Harmless on one that is not queued. */
+void mirror_dequeue(struct mirror *mirror, struct mirror_turn *turn);
+/* Dequeues a write that both disks have been given. */
+void mirror_end_write(struct mirror *mirror, struct mirror_turn *turn);
+void mirror_submit(struct mirror *mirror, struct secondary_io *request);
+/* Keeps the struct alive after mirror_close(). */
+struct mirror *mirror_ref(struct mirror *mirror);
+void mirror_unref(struct mirror *mirror);
