@@ -141,7 +141,7 @@ static int keep_name(const struct reader *reader, char *cell, size_t side, char 
                           CELL_SIZE - 1);
     if (!text_escape(escaped, sizeof(escaped), name) || strcmp(escaped, name) != 0)
         return errmsg_set(errmsg, -EINVAL,
-                          "the %s has a line break, or a character that is not UTF-8; save the "
+                          "the %s has a control character, or one that is not UTF-8; save the "
                           "table as \"CSV UTF-8\"",
                           side_names[side]);
     *out = name[0] ? strdup(name) : NULL;

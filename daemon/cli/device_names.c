@@ -73,6 +73,7 @@ static const struct {
     { "^(" IQN "/[0-9]+)$", "iscsi://HOST/", "" },
     { "^(" IQN ")$", "iscsi://HOST/", "/LUN" },
     { "^([^./][^/]*/" IQN "/[0-9]+)$", "iscsi://", "" },
+    { "^([0-9]{1,3}(\\.[0-9]{1,3}){3}(:[0-9]+)?)$", "one that \"xcopyctl discover ", "\" lists" },
     { "^(6[0-9a-f]{31})$", "naa.", "" },
 };
 

@@ -114,6 +114,20 @@ static int set_option(const struct option_row *row, const char *text, struct opt
     }
 }
 
+/* Whether one slip of the fingers turns @word into @typed: a letter dropped, added or changed, or
+ * two swapped. */
+static bool is_near(const char *typed, size_t len, const char *word)
+{
+    size_t word_len = strcspn(word, " "), shorter = min_u64(len, word_len), head = 0, tail = 0;
+    while (head < shorter && typed[head] == word[head])
+        head++;
+    while (head + tail < shorter && typed[len - 1 - tail] == word[word_len - 1 - tail])
+        tail++;
+    size_t differing = max_u64(len, word_len) - head - tail;
+    return differing <= 1 || (differing == 2 && len == word_len && typed[head] == word[head + 1] &&
+                              typed[head + 1] == word[head]);
+}
+
 static int refuse_option(int code, const char *argument, struct errmsg *errmsg)
 {
     if (optopt >= FIRST_OPTION_CODE)
@@ -121,8 +135,12 @@ static int refuse_option(int code, const char *argument, struct errmsg *errmsg)
                           code == ':' ? "needs a value" : "takes no value");
     if (optopt != 0)
         return errmsg_set(errmsg, -EINVAL, "unknown option -%c", optopt);
-    return errmsg_set(errmsg, -EINVAL, "unknown option %.*s", (int)strcspn(argument, "="),
-                      argument);
+    size_t len = strcspn(argument, "=");
+    for (const struct option_row *row = option_rows; row->name && len > 2; row++)
+        if (is_near(argument + 2, len - 2, row->name))
+            return errmsg_set(errmsg, -EINVAL, "unknown option %.*s (did you mean --%s?)", (int)len,
+                              argument, row->name);
+    return errmsg_set(errmsg, -EINVAL, "unknown option %.*s", (int)len, argument);
 }
 
 static int take_option(int code, const char *argument, struct options *options, bool *given,
@@ -241,6 +259,10 @@ static int find_command(struct options *options, struct errmsg *errmsg)
     /* It may be a URL with a password. */
     if (strpbrk(first, "@?"))
         return errmsg_set(errmsg, -EINVAL, "unknown command; the first word must name one");
+    for (const struct subcommand *command = subcommands; command->name; command++)
+        if (is_near(first, strlen(first), command->name))
+            return errmsg_set(errmsg, -EINVAL, "unknown command \"%s\" (did you mean %.*s?)", first,
+                              (int)strcspn(command->name, " "), command->name);
     return errmsg_set(errmsg, -EINVAL, "unknown command \"%s\"", first);
 }
 

@@ -10,32 +10,33 @@
 static void print_item(const char *prefix, const char *name, const char *value, const char *help)
 {
     char left[80];
-    text_format(left, sizeof(left), "%s%s %s", prefix, name, value ? value : "");
+    text_format(left, sizeof(left), "%s%s%s%s", prefix, name,
+                value && value[0] == '[' && value[1] == '=' ? "" : " ", value ? value : "");
     if (strlen(left) > LEFT_WIDTH)
         printf("  %s\n  %-*s %s\n", left, LEFT_WIDTH, "", help);
     else
         printf("  %-*s %s\n", LEFT_WIDTH, left, help);
 }
 
-static struct errmsg heading_for(const struct subcommand *command, const struct option_row *row)
-{
-    struct errmsg heading = { "Options" };
-    if (row->common)
-        errmsg_set(&heading, 0, "For every command");
-    else if (!command)
-        errmsg_set(&heading, 0, "For %s", subcommands_taking(row).text);
-    else if (row->modes & MODE_STANDALONE)
-        errmsg_set(&heading, 0, "Without the daemon");
-    return heading;
-}
+enum option_group {
+    GROUP_OWN,
+    GROUP_NO_DAEMON, /* only in the help of one command */
+    GROUP_COMMON
+};
 
-static void print_options(const struct subcommand *command, bool common)
+static void print_options(const struct subcommand *command, enum option_group group)
 {
+    static const char *const headings[] = { "Options", "Without the daemon", "For every command" };
     struct errmsg last = { "" };
     for (const struct option_row *row = option_rows; row->name; row++) {
-        if (row->common != common || (command && !subcommand_takes(command, row)))
+        bool is_apart = command && row->modes && !(row->modes & MODE_DAEMON);
+        enum option_group its = row->common ? GROUP_COMMON : is_apart ? GROUP_NO_DAEMON : GROUP_OWN;
+        if (its != group || (command && !subcommand_takes(command, row)))
             continue;
-        struct errmsg heading = heading_for(command, row);
+        struct errmsg heading;
+        errmsg_set(&heading, 0, "%s", headings[group]);
+        if (!command && !row->common)
+            errmsg_set(&heading, 0, "For %s", subcommands_taking(row).text);
         if (strcmp(heading.text, last.text) != 0)
             printf("\n%s:\n", heading.text);
         last = heading;
@@ -69,11 +70,13 @@ void print_usage(const struct subcommand *command)
         for (const struct subcommand *each = subcommands; each->name; each++)
             print_item("", each->name, each->operands, each->summary);
     }
-    print_options(command, false);
-    print_options(command, true);
+    for (enum option_group group = GROUP_OWN; group <= GROUP_COMMON; group++)
+        print_options(command, group);
     if (!command || strstr(command->options, "standalone"))
         printf("\nA device is iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN,\n"
-               "naa.HEX, lun:N or a path. A SIZE is in bytes, or like 64K, 100M or 1.5G.\n");
+               "naa.HEX, nbd://HOST[:PORT]/EXPORT, lun:N, a path or, for copy, - for a pipe.\n"
+               "A SIZE is in bytes, or like 64K, 100M or 1.5G.\n");
     if (!command)
-        printf("Exit status: 0 done, 1 failed, 2 wrong usage or configuration.\n");
+        printf("Exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 bad blocks\n"
+               "left by a salvage. For compare: 0 equal, 1 different, 2 trouble.\n");
 }

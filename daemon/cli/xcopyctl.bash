@@ -84,7 +84,7 @@ _xcopyctl() {
     if [[ -n $value ]]; then
         _xcopyctl_value "$value"
     elif [[ $word == -* ]]; then
-        _xcopyctl_offer "$(awk '/^  --/ { print $1 }' <<<"$help")"
+        _xcopyctl_offer "$(grep -Eo '^  --[a-z-]+' <<<"$help")"
     elif [[ -z $command ]]; then
         _xcopyctl_offer "$(awk -v first="${operands[*]}" \
             'first == "" { print $1 } $1 == first { print $2 }' <<<"$names" | uniq)"

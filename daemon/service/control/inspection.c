@@ -103,6 +103,7 @@ static json_t *describe_disk(const struct inspection *inspection)
         designator_format(&info->identity.designators[i], text, sizeof(text));
         designators = json_appended(designators, json_string(text));
     }
+    const char *serial = info->identity.serial + strspn(info->identity.serial, " ");
     uint64_t allocated_bytes = inspection->mapped_blocks * info->block_len;
     /* clang-format off */
     return json_pack("{ss sb so so so sb so sb so so so so so so so so so}",
@@ -117,7 +118,7 @@ static json_t *describe_disk(const struct inspection *inspection)
         "vendor", inquiry_text(inspection, 8, 8),
         "product", inquiry_text(inspection, 16, 16),
         "revision", inquiry_text(inspection, 32, 4),
-        "serial", json_shown(info->identity.serial[0] ? info->identity.serial : NULL),
+        "serial", json_shown(serial[0] ? serial : NULL),
         "designators", designators,
         "array", json_shown(info->array[0] ? info->array : NULL),
         "reservation", describe_reservation(inspection),

@@ -7,7 +7,7 @@ source "$XCOPYD_SOURCE/daemon/cli/xcopyctl.bash"
 
 cd "$SCRATCH"
 commands=$(xcopyctl --help | awk '/^  [a-z]/ { print $1 }' | sort -u)
-options=$(xcopyctl --help | awk '/^  --/ { print $1 }' | sort)
+options=$(xcopyctl --help | grep -Eo '^  --[a-z-]+' | tr -d ' ' | sort)
 pattern_create "$SCRATCH/source.img" $((16 * MIB)) 1
 xcopyd_start d "[lun 1]
 device = $SCRATCH/exported.img
@@ -23,6 +23,11 @@ wrong_usage() {
     done <<'CASES'
 |no command
 frobnicate|unknown command
+cpy a b|did you mean copy?
+copy a b --veirfy|did you mean --verify?
+copy a b --batch plan.csv|the file names the disks
+copy a b --parallel 2|only for --batch
+copy a b --progress bar|--progress takes json
 copy a|copy takes SRC DST
 status now|takes no operand
 copy a b --fast|unknown option --fast
