@@ -4,8 +4,6 @@
  * fault, so that its memory and descriptors can be watched. */
 #include "tests/integration/soak/faults.h"
 
-#include "transports/support/text.h"
-
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -23,15 +21,6 @@ struct usage {
 static struct world world;
 static uint64_t seed, struck;
 static const struct fault *striking;
-
-static uint64_t setting(const char *name, uint64_t usual)
-{
-    const char *text = getenv(name);
-
-    if (text && text_parse_number(text, UINT64_MAX, &usual) < 0)
-        fixture_fail("%s is not a number", name);
-    return usual;
-}
 
 /* Every kind comes once before the dice decide. */
 static const struct fault *pick_fault(bool may_restart)
@@ -128,12 +117,12 @@ static void report(const unsigned *tally, const double *seconds)
 
 static void faults_lose_nothing(void **state)
 {
-    uint64_t count = setting("XCOPYD_SOAK_FAULTS", USUAL_FAULTS);
+    uint64_t count = env_number("XCOPYD_SOAK_FAULTS", USUAL_FAULTS);
     unsigned *tally = scratch_alloc(fault_kinds * sizeof(*tally));
     double *seconds = scratch_alloc(fault_kinds * sizeof(*seconds));
     (void)state;
 
-    seed = setting("XCOPYD_SEED", 1);
+    seed = env_number("XCOPYD_SEED", 1);
     world_start(&world, seed);
     strike_until(count / 2, true, tally, seconds);
     strike_until(count * 6 / 10, false, tally, seconds);

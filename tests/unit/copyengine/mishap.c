@@ -109,17 +109,10 @@ static void name_failed_seed(void)
         print_error("run it again with XCOPYD_SEED=%" PRIu64 "\n", running_seed);
 }
 
-static uint64_t setting(const char *name, uint64_t usual)
-{
-    const char *text = getenv(name);
-    if (text)
-        assert_int_equal(text_parse_number(text, UINT32_MAX, &usual), 0);
-    return usual;
-}
-
 void for_each_seed(uint64_t usual, void (*run)(uint64_t seed))
 {
-    uint64_t only = setting("XCOPYD_SEED", 0), last = only ? only : setting("XCOPYD_SEEDS", usual);
+    uint64_t only = env_number("XCOPYD_SEED", 0),
+             last = only ? only : env_number("XCOPYD_SEEDS", usual);
     assert_int_equal(atexit(name_failed_seed), 0);
     for (running_seed = only ? only : 1; running_seed <= last; running_seed++)
         run(running_seed);
