@@ -347,6 +347,7 @@ static struct open_options options_for(const struct opening *opening)
         .size_bytes = opening->growing ? disk->at_bytes + len_bytes : 0,
         .read_only = !writes_disk_in_hand(opening),
         .exclusive = true,
+        .must_be_creatable = spec->dry_run && writes_disk_in_hand(opening),
     };
     if (!spec->identified)
         text_copy(options.seen_as, sizeof(options.seen_as), disk->seen_as);

@@ -65,8 +65,8 @@ static int check_path(struct salvage *salvage)
     const struct job_spec *spec = salvage->run->spec;
     const char *name = spec->map_path;
     char other[PATH_MAX];
-    file_describe_path(name, other, sizeof(spec->map_seen_as));
-    if (!spec->identified && spec->map_seen_as[0] && strcmp(other, spec->map_seen_as) != 0)
+    if (!spec->identified && spec->map_seen_as[0] &&
+        !file_fits_description(name, spec->map_seen_as))
         return errmsg_set(&salvage->errmsg, -EXDEV,
                           "the daemon does not see what you see at %s, as it runs in a sandbox; "
                           "use a place that it is allowed, or --standalone",

@@ -12,8 +12,9 @@ struct open_options {
     uint32_t block_len; /* a power of two, even 1; 0 for the device's own, or 512 for a file */
     /* If not 0, a file is addressed by the byte unless this and its size are multiples of 512. */
     uint64_t alignment;
-    uint64_t size_bytes; /* if not 0, create or extend a file to this; never shrink it */
-    bool must_exist;     /* it has held data, so a blank one would not do */
+    uint64_t size_bytes;    /* if not 0, create or extend a file to this; never shrink it */
+    bool must_exist;        /* it has held data, so a blank one would not do */
+    bool must_be_creatable; /* a missing file is -EACCES unless it could be created */
     bool read_only;
     /* Keep other programs from writing it. Unless @read_only, also refuse it if it is mounted or
      * another program has locked it. */

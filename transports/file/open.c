@@ -6,6 +6,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <libgen.h>
+#include <limits.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <string.h>
@@ -72,6 +74,12 @@ static int open_patiently(const char *path, int flags)
     }
 }
 
+static bool may_create(const char *path)
+{
+    char folder[PATH_MAX];
+    return text_copy(folder, sizeof(folder), path) && access(dirname(folder), W_OK | X_OK) == 0;
+}
+
 static int open_path(const char *path, const struct open_options *options, struct errmsg *errmsg)
 {
     int flags = O_CLOEXEC | O_NOCTTY | (options->read_only ? O_RDONLY : O_RDWR);
@@ -95,6 +103,9 @@ static int open_path(const char *path, const struct open_options *options, struc
                               "%s has gone; put it back, or make an empty file there to begin anew",
                               path);
         flags |= O_CREAT;
+    } else if (options->must_be_creatable && errno == ENOENT && !may_create(path)) {
+        system_error(errmsg, "create", path);
+        return -EACCES;
     }
 
     int fd = open_patiently(path, flags);

@@ -40,6 +40,8 @@ dry_run_changes_nothing() {
     assert_equal "$(field '[.bytes_total, .warnings, .source_disks[0].contents]')" \
         '[1048576,[],["ext4"]]'
     [[ ! -e new.img ]]
+    assert_status 1 xcopyctl "$1" copy --dry-run source.img absent/new.img
+    assert_contains "$RUN_ERR" "cannot create $SCRATCH/absent/new.img"
     assert_status 1 xcopyctl "$1" copy --dry-run gpt.img "$used"
     assert_contains "$RUN_ERR" "too small"
 }
