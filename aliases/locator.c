@@ -11,6 +11,8 @@
 #include <strings.h>
 
 #define WWPN_LEN 8
+#define NAME_STRING_PREFIX "id."
+#define NAME_STRING_MIN_LEN 4
 #define HEADER_DIGEST "header_digest=crc32c"
 #define NO_CREDENTIALS \
     "an iSCSI URL takes no credentials; set chap_user and chap_secret_file in an [array]"
@@ -177,6 +179,7 @@ static const struct driver drivers[] = {
     { .prefix = "naa.", BY_DESIGNATOR },
     { .prefix = "eui.", BY_DESIGNATOR },
     { .prefix = "t10.", BY_DESIGNATOR },
+    { .prefix = NAME_STRING_PREFIX, BY_DESIGNATOR },
     { .prefix = "lun:", .kind = LOCATE_LUN, .parse = parse_exported },
     URL_DRIVER("nbd", nbd_driver_parse, nbd_driver_open),
     URL_DRIVER("nbds", nbd_driver_parse, nbd_driver_open),
@@ -201,10 +204,20 @@ static int unknown_scheme(struct errmsg *errmsg)
                       others);
 }
 
+/* A name such as id.img is a file's. */
+static bool has_prefix(const char *text, const char *prefix)
+{
+    struct designator designator;
+    if (strncasecmp(text, prefix, strlen(prefix)) != 0)
+        return false;
+    return strcmp(prefix, NAME_STRING_PREFIX) != 0 ||
+           (designator_parse(text, &designator) && designator.len >= NAME_STRING_MIN_LEN);
+}
+
 static const struct driver *driver_of_name(const char *text)
 {
     const struct driver *driver = drivers;
-    while (strncasecmp(text, driver->prefix, strlen(driver->prefix)) != 0)
+    while (!has_prefix(text, driver->prefix))
         driver++;
     return driver;
 }
