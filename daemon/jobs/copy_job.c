@@ -32,6 +32,11 @@ static struct errmsg name_block(const struct run *run, uint64_t offset)
 
 static const char *how_to_repair(const struct run *run)
 {
+    const struct disks *disks = run->disks;
+    if (run->spec->may_overlap &&
+        device_compare(disks->each[0].device, disks_destination(disks)->device).answer !=
+            DISKS_DIFFERENT)
+        return "do not repeat the copy: if the two are one disk, it has overwritten its source";
     if (run->env->services)
         return "\"xcopyctl resume\" copies again what differs";
     return run->spec->map_path ? "the same command copies again what differs"

@@ -124,6 +124,10 @@ static void one_disk_by_two_names_is_copied_as_by_memmove_and_never_resumed(void
     XCOPYCTL_OK(xcopyd, "copy", disk.path, disk.url, "--length=6M", "--source-offset=512");
     assert_image_copied(disk.path, 0, 6 * MIB, SOURCE_SEED, 512, SOURCE_SEED);
 
+    assert_fails(
+        ALONE("copy", disk.path, disk.url, "--length=6M", "--source-offset=512", "--verify"), 1,
+        "do not repeat the copy");
+
     const char *id = DETACH(xcopyd, "copy", disk.path, disk.url, "--length=6M",
                             "--source-offset=512", "--rate=16K");
     xcopyd_kill(xcopyd);
