@@ -223,6 +223,37 @@ static void administering_the_array_costs_no_progress(void **state)
     assert_image_pattern(to.path, SIZE, SIZE, 0, 0);
 }
 
+/* tgt announces no new capacity. One disk grows under the running job, and one while it is paused.
+ */
+static void exported_luns_that_grow_cost_no_progress(void **state)
+{
+    (void)state;
+    struct tgt *tgt = tgt_start(NULL);
+    struct tgt_lun from = new_lun(tgt, SIZE, SOURCE_SEED), to = new_lun(tgt, SIZE, PREFILL_SEED);
+    struct xcopyd *xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 4\n" LOOPBACK_ARRAY
+                                         "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
+                                         from.url, to.url);
+    const char *id = DETACH(xcopyd, "copy", "lun:1", "lun:2", CRAWL);
+    WAIT_UNTIL(job_count(xcopyd, id, "bytes_checkpointed") > 2 * SAMPLE_BYTES);
+    uint64_t checkpoint = job_count(xcopyd, id, "bytes_checkpointed");
+    assert_int_equal(truncate(to.path, 2 * SIZE), 0);
+    tgt_restart(tgt);
+    xcopyd_wait_for_log(xcopyd, scratch_text("/%u, 64.0 MiB", to.number));
+    uint64_t afterwards = job_count(xcopyd, id, "bytes_checkpointed");
+    assert_true(afterwards >= checkpoint);
+    WAIT_UNTIL(job_count(xcopyd, id, "bytes_checkpointed") > afterwards);
+
+    checkpoint = json_count_at(XCOPYCTL_JSON(xcopyd, "pause", id), "bytes_done");
+    grow(tgt, from);
+    XCOPYCTL_OK(xcopyd, "resume", id);
+    assert_true(job_count(xcopyd, id, "bytes_checkpointed") >= checkpoint);
+    XCOPYCTL_OK(xcopyd, "resume", id, "--rate", "100G");
+    assert_fails(XCOPYCTL(xcopyd, "wait", id), 0, "has grown since the job began");
+    assert_image_pattern(to.path, 0, SIZE, SOURCE_SEED, 0);
+    assert_image_pattern(to.path, SIZE, SIZE, 0, 0);
+    xcopyd_stop(xcopyd);
+}
+
 static void tamper(const char *sql)
 {
     sqlite3 *db;
@@ -311,6 +342,7 @@ int main(void)
         cmocka_unit_test(resume_finds_the_little_data_of_a_disk_of_zeros),
         cmocka_unit_test(resume_samples_all_of_what_was_copied),
         cmocka_unit_test(administering_the_array_costs_no_progress),
+        cmocka_unit_test(exported_luns_that_grow_cost_no_progress),
         cmocka_unit_test(a_damaged_job_fails_alone),
         cmocka_unit_test(what_cannot_be_saved_is_not_reported_as_success),
     };
