@@ -1,6 +1,7 @@
 /* Cases in which the benchmark is the host, and sends EXTENDED COPY itself. */
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "tests/bench/cases.h"
@@ -9,6 +10,8 @@
 
 enum {
     HOST_COUNT = 256,
+    /* One share can fit the window, and the first host would be done before another had arrived. */
+    SHARES_FOR_EACH = 4,
     INQUIRY_GAP_MS = 5
 };
 
@@ -17,6 +20,8 @@ enum {
 
 struct crowd {
     struct host *hosts[HOST_COUNT + 1]; /* the last only sends INQUIRY */
+    unsigned shares_sent[HOST_COUNT];
+    double began_s;
     unsigned round;
     double fairness[MAX_ROUNDS], slowest_inquiry_ms[MAX_ROUNDS];
 };
@@ -76,32 +81,40 @@ void bench_latency(void)
 
 static void run_one_host(struct runner *runner)
 {
-    host_start_copy(runner->context, 0, runner->len_bytes, LARGE_SEGMENT);
-    host_finish(runner->context);
+    for (unsigned i = 0; i < SHARES_FOR_EACH; i++) {
+        host_start_copy(runner->context, 0, runner->len_bytes, LARGE_SEGMENT);
+        host_finish(runner->context);
+    }
 }
 
-static bool any_copying(const struct crowd *crowd)
+/* Has each idle host copy its share again. Returns whether any is still at work. */
+static bool keep_copying(struct crowd *crowd, uint64_t share)
 {
-    for (size_t i = 0; i < HOST_COUNT; i++)
-        if (crowd->hosts[i]->busy)
-            return true;
-    return false;
+    bool any = false;
+
+    for (size_t i = 0; i < HOST_COUNT; i++) {
+        if (!crowd->hosts[i]->busy && crowd->shares_sent[i] < SHARES_FOR_EACH) {
+            crowd->shares_sent[i]++;
+            host_start_copy(crowd->hosts[i], i * share, share, LARGE_SEGMENT);
+        }
+        any |= crowd->hosts[i]->busy;
+    }
+    return any;
 }
 
-/* Jain's index of the hosts' speeds: 1 when all are equal, and under 0.1 if served in turn.
- * The first host is left out: its whole share fits the window before another has arrived. */
+/* Jain's index of the hosts' speeds: 1 when all are equal, and under 0.1 if served in turn. */
 static double fairness(const struct crowd *crowd)
 {
     double sum = 0;
     double sum_of_squares = 0;
 
-    for (size_t i = 1; i < HOST_COUNT; i++) {
-        double speed = 1 / (crowd->hosts[i]->answered_s - crowd->hosts[i]->sent_s);
+    for (size_t i = 0; i < HOST_COUNT; i++) {
+        double speed = 1 / (crowd->hosts[i]->answered_s - crowd->began_s);
 
         sum += speed;
         sum_of_squares += speed * speed;
     }
-    return sum * sum / ((HOST_COUNT - 1) * sum_of_squares);
+    return sum * sum / (HOST_COUNT * sum_of_squares);
 }
 
 static void run_crowd(struct runner *runner)
@@ -111,11 +124,12 @@ static void run_crowd(struct runner *runner)
     double *slowest_ms = &crowd->slowest_inquiry_ms[crowd->round];
     uint64_t share = runner->len_bytes / HOST_COUNT;
 
-    for (size_t i = 0; i < HOST_COUNT; i++)
-        host_start_copy(crowd->hosts[i], i * share, share, LARGE_SEGMENT);
+    memset(crowd->shares_sent, 0, sizeof(crowd->shares_sent));
+    crowd->began_s = now_s();
+    keep_copying(crowd, share);
     host_start_inquiry(prober);
-    for (double began_s = now_s(); any_copying(crowd) || prober->busy;) {
-        if (now_s() - began_s > PATIENCE_S)
+    while (keep_copying(crowd, share) || prober->busy) {
+        if (now_s() - crowd->began_s > PATIENCE_S)
             fixture_fail("some copies got no answer");
         if (!prober->busy && (now_s() - prober->answered_s) * 1000 >= INQUIRY_GAP_MS)
             host_start_inquiry(prober);
@@ -138,6 +152,8 @@ void bench_hosts(void)
         crowd.hosts[i] = open_alias_host(xcopyd, &pair);
     struct runner *one = add_runner(&race, &pair, "one host", run_one_host, crowd.hosts[0]);
     struct runner *all = add_runner(&race, &pair, "256 hosts, a share each", run_crowd, &crowd);
+    one->repeats = all->repeats = SHARES_FOR_EACH;
+    one->daemon = all->daemon = xcopyd;
     race_run(&race);
     report_at_least("throughput against one copy", time_ratio(one, all), "x", 0.9);
     report_at_least("fairness (Jain's index)", median(crowd.fairness), "", 0.9);

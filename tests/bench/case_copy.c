@@ -3,10 +3,6 @@
 #include "tests/bench/rivals.h"
 #include "tests/lib/proxy/proxy.h"
 
-enum {
-    ROUND_TRIP_MS = 10
-};
-
 static void add_near_qemu_imgs(struct race *race, const struct pair *pair)
 {
     add_qemu_img(race, pair, "-S 0 -m 1");
@@ -90,20 +86,9 @@ void bench_far(void)
     proxy_stop(to_destination);
 }
 
-static struct pair make_files(uint64_t len)
-{
-    struct pair pair = { .source.path = scratch_path("source.img"),
-                         .destination.path = scratch_path("destination.img"),
-                         .len_bytes = len };
-
-    pattern_create(pair.source.path, len, SEED_DATA);
-    pattern_create(pair.destination.path, len, 0);
-    return pair;
-}
-
 void bench_offload(void)
 {
-    struct pair direct = make_files(scaled_size(2));
+    struct pair direct = pair_of_files(scaled_size(2));
     struct xcopyd *array = xcopyd_start("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
                                         direct.source.path, direct.destination.path);
     struct xcopyd *xcopyd = xcopyd_start(LOOPBACK_ARRAYS);
@@ -143,7 +128,7 @@ static void empty_destination(struct runner *runner)
 
 void bench_files(void)
 {
-    struct pair pair = make_files(scaled_size(1));
+    struct pair pair = pair_of_files(scaled_size(1));
     const char *from = pair.source.path;
     const char *to = pair.destination.path;
     struct xcopyd *xcopyd = xcopyd_start("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", from, to);
@@ -151,7 +136,8 @@ void bench_files(void)
 
     struct runner *ours = add_command(&race, &pair, "xcopyctl copy",
                                       xcopyctl_argv(xcopyd, ARGV("copy", "lun:1", "lun:2")));
-    struct runner *cp = add_command(&race, &pair, "cp", ARGV("cp", from, to));
+    struct runner *cp = add_command(&race, &pair, "cp and sync", ARGV("sh", "-c", "cp \"$0\" \"$1\" && sync \"$1\"", from, to));
+    ours->daemon = xcopyd;
     ours->prepare = empty_destination;
     cp->prepare = empty_destination;
     race_run(&race);

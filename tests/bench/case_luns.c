@@ -6,12 +6,17 @@
 
 enum {
     BY_TGT,
-    BY_FILE_LUN,
-    BY_REMOTE_LUN,
+    BY_LUN,
     ROUTE_COUNT
 };
 
-static const char *const route_names[ROUTE_COUNT] = { "tgt", "file LUN", "remote LUN" };
+struct lun_trial {
+    const char *name; /* of the kind of LUN */
+    double target;
+    const char *path;
+    struct xcopyd *xcopyd;
+    struct host *hosts[ROUTE_COUNT];
+};
 
 static const struct load {
     const char *name;
@@ -45,8 +50,7 @@ static void verify_image(struct runner *runner)
     assert_pattern(pump->image, runner->len_bytes, SEED_DATA, 0);
 }
 
-static void race_load(const struct load *load, struct host *const hosts[ROUTE_COUNT],
-                      const char *path, uint8_t *image)
+static void race_load(const struct load *load, const struct lun_trial *trial, uint8_t *image)
 {
     uint64_t len = scaled_size(load->size_divisor);
     struct pump pumps[ROUTE_COUNT];
@@ -54,49 +58,52 @@ static void race_load(const struct load *load, struct host *const hosts[ROUTE_CO
 
     pattern_fill(image, len, SEED_DATA, 0);
     for (size_t i = 0; i < ROUTE_COUNT; i++) {
-        pumps[i] = (struct pump){ .sources = { hosts[i] },
+        pumps[i] = (struct pump){ .sources = { trial->hosts[i] },
                                   .source_count = load->writes ? 0 : 1,
-                                  .destination = load->writes ? hosts[i] : NULL,
+                                  .destination = load->writes ? trial->hosts[i] : NULL,
                                   .chunk_bytes = load->chunk_bytes,
                                   .depth = load->depth,
                                   .scattered = load->scattered,
                                   .image = image };
-        race_add(&race, (struct runner){ .name = scratch_text("%s, %s", load->name, route_names[i]),
+        race_add(&race, (struct runner){ .name = scratch_text("%s, %s", load->name, i == BY_TGT ? "tgt" : trial->name),
                                          .run = run_load,
                                          .context = &pumps[i],
-                                         .path = path,
+                                         .path = trial->path,
+.daemon = i == BY_LUN ? trial->xcopyd : NULL,
                                          .len_bytes = len,
                                          .prepare = load->writes ? NULL : clear_image,
                                          .verify = load->writes ? NULL : verify_image });
     }
     race_run(&race);
     const struct runner *by = race.runners;
-    report_at_least("speed of a file LUN against tgt", time_ratio(&by[BY_TGT], &by[BY_FILE_LUN]),
-                    "x", 1);
-    report("speed through a remote LUN against direct", time_ratio(&by[BY_TGT], &by[BY_REMOTE_LUN]),
-           "x");
+    report_at_least(scratch_text("speed of a %s against tgt", trial->name), time_ratio(&by[BY_TGT], &by[BY_LUN]), "x", trial->target);
 }
 
-void bench_luns(void)
+static void race_lun(struct lun_trial trial, bool passes_through)
 {
     uint64_t len = scaled_size(2);
     struct tgt_lun disk =
         tgt_add_disk(tgt_start(NULL), (struct tgt_disk){ .size_bytes = len, .seed = SEED_DATA });
-    struct xcopyd *of_file = xcopyd_start("[lun 1]\ndevice = %s\n", disk.path);
-    struct xcopyd *of_remote = xcopyd_start("[lun 1]\ndevice = %s\n", disk.url);
-    struct host *const hosts[ROUTE_COUNT] = {
-        [BY_TGT] = host_open(disk.url),
-        [BY_FILE_LUN] = host_open(xcopyd_url(of_file, 1)),
-        [BY_REMOTE_LUN] = host_open(xcopyd_url(of_remote, 1)),
-    };
     uint8_t *image = scratch_alloc(len);
 
+    trial.path = disk.path;
+    trial.xcopyd = xcopyd_start("[lun 1]\ndevice = %s\n", passes_through ? disk.url : disk.path);
+    trial.hosts[BY_TGT] = host_open(disk.url);
+    trial.hosts[BY_LUN] = host_open(xcopyd_url(trial.xcopyd, 1));
     for (size_t i = 0; i < COUNT_OF(loads); i++)
-        race_load(&loads[i], hosts, disk.path, image);
-    report("peak memory, file LUN", peak_memory_mib(of_file), "MiB");
-    report("peak memory, remote LUN", peak_memory_mib(of_remote), "MiB");
+        race_load(&loads[i], &trial, image);
     for (size_t i = 0; i < ROUTE_COUNT; i++)
-        host_close(hosts[i]);
-    xcopyd_stop(of_file);
-    xcopyd_stop(of_remote);
+        host_close(trial.hosts[i]);
+    xcopyd_stop(trial.xcopyd);
+}
+
+void bench_luns(void)
+{
+    use_disk_folder();
+    race_lun((struct lun_trial){ .name = "file LUN", .target = 1 }, false);
+}
+
+void bench_through(void)
+{
+    race_lun((struct lun_trial){ .name = "remote LUN", .target = 0.9 }, true);
 }

@@ -1,10 +1,12 @@
 #include <getopt.h>
+#include <linux/magic.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/statvfs.h>
+#include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -37,16 +39,24 @@ static const struct bench_case {
     { "slow", "the same with writes limited to a tenth of the read speed", bench_slow_writes },
     { "salvage", "a salvage, with 100 bad areas a GiB that take 100 ms to fail", bench_salvage },
     { "extents", "a set of scattered extents on 64 TiB", bench_extents },
-    { "luns", "reads and writes of exported LUNs, against tgt", bench_luns },
+    { "luns", "reads and writes of a file LUN on the disk, against tgt", bench_luns },
+    { "through", "the same through a remote LUN, against its tgt directly", bench_through },
+    { "arrays", "a dense copy between two fast arrays, xcopyd's own file LUNs", bench_arrays },
+    { "blocks", "a copy between two block devices on the disk (needs root)", bench_blocks },
+    { "cold", "a copy between two files on the disk", bench_cold },
+    { "nbd", "a copy between two NBD servers", bench_nbd },
+    { "nbdfar", "the same with a round trip of 10 ms to each", bench_nbd_far },
+    { "qcow2", "from a tgt array to a qcow2 image on the disk, and back", bench_qcow2 },
     { "lio", "EXTENDED COPY against LIO's, in the Linux guest (emulated)", bench_lio },
 };
 
 static void print_usage(FILE *stream)
 {
     fprintf(stream,
-            "usage: ./dev bench [--size=1G] [--rounds=5] [CASE...]\n"
+            "usage: ./dev bench [--size=1G] [--rounds=5] [--disk=/var/tmp] [CASE...]\n"
             "The size is that of the dense copy; the other cases scale from it. The disks are\n"
-            "files in $TMPDIR, or /dev/shm. With no case given, all of these run:\n");
+            "files in $TMPDIR, or /dev/shm; those \"on the disk\" are in the folder --disk.\n"
+"With no case given, all of these run:\n");
     for (size_t i = 0; i < COUNT_OF(cases); i++)
         fprintf(stream, "  %-8s %s\n", cases[i].name, cases[i].title);
 }
@@ -63,6 +73,7 @@ static void parse_options(int argc, char **argv)
     static const struct option options[] = {
         { "size", required_argument, NULL, 's' },
         { "rounds", required_argument, NULL, 'r' },
+        { "disk", required_argument, NULL, 'd' },
         { "help", no_argument, NULL, 'h' },
         { 0 },
     };
@@ -78,6 +89,9 @@ static void parse_options(int argc, char **argv)
             if (text_parse_number(optarg, MAX_ROUNDS, &rounds) < 0 || rounds == 0)
                 refuse("not a number of rounds from 1 to 25", optarg);
             settings.rounds = (unsigned)rounds;
+            break;
+        case 'd':
+            settings.disk_folder = optarg;
             break;
         case 'h':
             print_usage(stdout);
@@ -109,6 +123,10 @@ static void choose_folder(void)
     if (statvfs(folder, &room) < 0 ||
         room.f_bavail * room.f_frsize / ROOM_IN_SIZES < settings.size_bytes)
         refuse("less than three times the size is free in", folder);
+
+    struct statfs disk;
+    if (!getenv("XCOPYD_IN_GUEST") && (statfs(settings.disk_folder, &disk) < 0 || disk.f_type == TMPFS_MAGIC))
+        refuse("not a folder on a disk", settings.disk_folder);
 }
 
 static bool run_case(const struct bench_case *bench_case)

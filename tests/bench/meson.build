@@ -5,6 +5,7 @@ bench = executable(
     'case_compare.c',
     'case_copy.c',
     'case_extents.c',
+    'case_disks.c',
     'case_luns.c',
     'case_rebuild.c',
     'case_salvage.c',
@@ -40,7 +41,7 @@ test(
   'bench_test',
   bench,
   args: ['--size=8M', '--rounds=1']
-  + 'dense stock far thin offload files latency hosts scaling rebuild luns'.split()
+  + 'dense stock far thin offload files latency hosts scaling rebuild luns through arrays blocks cold nbd nbdfar qcow2'.split()
   + 'compare changes slow salvage extents'.split(),
   depends: [xor_timer, disk_faults],
   suite: 'bench',

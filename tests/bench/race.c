@@ -3,8 +3,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
+#include <time.h>
 
-struct settings settings = { .size_bytes = GIB, .rounds = 5 };
+struct settings settings = { .size_bytes = GIB, .rounds = 5, .disk_folder = "/var/tmp" };
 
 struct runner *race_add(struct race *race, struct runner runner)
 {
@@ -14,6 +16,28 @@ struct runner *race_add(struct race *race, struct runner runner)
     return &race->runners[race->count++];
 }
 
+static double clock_s(clockid_t clock)
+{
+    struct timespec time = { 0 };
+
+    clock_gettime(clock, &time);
+    return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
+}
+
+static double processor_s(const struct runner *runner)
+{
+    struct rusage ended;
+    clockid_t daemon;
+
+    getrusage(RUSAGE_CHILDREN, &ended);
+    double seconds = clock_s(CLOCK_THREAD_CPUTIME_ID) +
+                     (double)(ended.ru_utime.tv_sec + ended.ru_stime.tv_sec) +
+                     (double)(ended.ru_utime.tv_usec + ended.ru_stime.tv_usec) / 1e6;
+    if (runner->daemon && clock_getcpuclockid(runner->daemon->child->pid, &daemon) == 0)
+        seconds += clock_s(daemon);
+    return seconds;
+}
+
 static void run_once(struct runner *runner, unsigned round)
 {
     if (runner->prepare)
@@ -21,9 +45,12 @@ static void run_once(struct runner *runner, unsigned round)
     else
         pattern_write(runner->path, 0, runner->len_bytes, SEED_STALE);
 
-    double began_s = now_s();
+    double used_s = processor_s(runner), began_s = now_s();
     runner->run(runner);
     runner->seconds[round] = now_s() - began_s;
+    runner->processor_s[round] = processor_s(runner) - used_s;
+    if (runner->daemon)
+        runner->peak_kib = child_statistic(runner->daemon->child, "status", "VmHWM");
 
     if (runner->verify)
         runner->verify(runner);
@@ -54,14 +81,27 @@ double median(const double *values)
     return (sorted[(settings.rounds - 1) / 2] + sorted[settings.rounds / 2]) / 2;
 }
 
+static double bytes_moved(const struct runner *runner)
+{
+    return (double)(runner->len_bytes * max_u64(runner->repeats, 1));
+}
+
+double processor_s_per_gib(const struct runner *runner)
+{
+    return median(runner->processor_s) * GIB / bytes_moved(runner);
+}
+
 static void print_times(const struct runner *runner)
 {
     double sorted[MAX_ROUNDS];
     double middle = median(runner->seconds);
 
     sort_rounds(sorted, runner->seconds);
-    printf("    %-44s %8.3f s (%.3f to %.3f) %7.0f MiB/s\n", runner->name, middle, sorted[0],
-           sorted[settings.rounds - 1], (double)runner->len_bytes / MIB / middle);
+    printf("    %-44s %8.3f s (%.3f to %.3f) %7.0f MiB/s %6.2f CPU s/GiB", runner->name, middle, sorted[0],
+           sorted[settings.rounds - 1], bytes_moved(runner) / MIB / middle, processor_s_per_gib(runner));
+    if (runner->peak_kib > 0)
+        printf(" %4.0f MiB", (double)runner->peak_kib / KIB);
+    printf("\n");
 }
 
 void race_run(struct race *race)
@@ -116,6 +156,11 @@ void report_at_least(const char *what, double value, const char *unit, double ta
 void report_at_most(const char *what, double value, const char *unit, double target)
 {
     report_target(what, value, unit, "at most", target, value <= target);
+}
+
+void use_disk_folder(void)
+{
+    setenv("TMPDIR", settings.disk_folder, 1);
 }
 
 uint64_t scaled_size(unsigned divisor)

@@ -15,6 +15,7 @@ enum {
 struct settings {
     uint64_t size_bytes; /* of the dense copy; the other cases scale from it */
     unsigned rounds;
+    const char *disk_folder; /* for the cases that need a disk's file system */
 };
 
 extern struct settings settings;
@@ -32,7 +33,12 @@ struct runner {
     void (*prepare)(struct runner *runner);
     void (*verify)(struct runner *runner);
 
-    double seconds[MAX_ROUNDS];
+    /* Processor time is that of the calling thread, of the programs that it runs, and of this. */
+    const struct xcopyd *daemon;
+    unsigned repeats; /* how often it moves @len_bytes, if more than once */
+
+    double seconds[MAX_ROUNDS], processor_s[MAX_ROUNDS];
+    uint64_t peak_kib; /* of its daemon or command; 0 if it has neither */
 };
 
 struct race {
@@ -50,11 +56,14 @@ const struct runner *race_best(const struct race *race, const char *family);
 double median(const double *values);
 /* The median, over the rounds, of the time of @a divided by that of @b. */
 double time_ratio(const struct runner *a, const struct runner *b);
+double processor_s_per_gib(const struct runner *runner);
 
 void report(const char *what, double value, const char *unit);
 void report_at_least(const char *what, double value, const char *unit, double target);
 void report_at_most(const char *what, double value, const char *unit, double target);
 
+/* Puts all files of this case on the disk. It must come first. */
+void use_disk_folder(void);
 /* settings.size_bytes / @divisor in whole MiB, and at least one. */
 uint64_t scaled_size(unsigned divisor);
 double peak_memory_mib(const struct xcopyd *xcopyd);

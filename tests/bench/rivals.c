@@ -20,9 +20,25 @@ struct pair pair_start(uint64_t len, bool stock_segments)
     return pair;
 }
 
+struct pair pair_of_files(uint64_t len)
+{
+    struct pair pair = { .source.path = scratch_path("source.img"),
+                         .destination.path = scratch_path("destination.img"),
+                         .len_bytes = len };
+
+    pattern_create(pair.source.path, len, SEED_DATA);
+    pattern_create(pair.destination.path, len, 0);
+    return pair;
+}
+
 static void run_command(struct runner *runner)
 {
-    child_run_ok(runner->context);
+    struct child *child = child_start(runner->context);
+    struct output output = child_wait(child);
+
+    if (output.status != 0)
+        fixture_fail("%s ended with status %d: %s", runner->name, output.status, output.err);
+    runner->peak_kib = max_u64(runner->peak_kib, child->peak_kib);
 }
 
 struct runner *add_command(struct race *race, const struct pair *pair, const char *name,
@@ -40,14 +56,17 @@ struct runner *add_command(struct race *race, const struct pair *pair, const cha
 struct runner *add_alias_copy(struct race *race, const struct pair *pair,
                               const struct xcopyd *xcopyd)
 {
-    return add_command(race, pair, "xcopyd",
+    struct runner *runner = add_command(race, pair, "xcopyd",
                        xcopyctl_argv(NULL, ARGV("copy", "--via", xcopyd_url(xcopyd, 0),
                                                 pair->source.url, pair->destination.url)));
+
+    runner->daemon = xcopyd;
+    return runner;
 }
 
 struct runner *add_qemu_img(struct race *race, const struct pair *pair, const char *flags)
 {
-    const char *command = scratch_text("qemu-img convert -n -f raw -O raw %s %s %s", flags,
+    const char *command = scratch_text("qemu-img convert -n -f raw -O raw -t writeback %s %s %s", flags,
                                        pair->source.url, pair->destination.url);
     struct runner *runner =
         add_command(race, pair, scratch_text("qemu-img convert %s", flags), argv_split(command));
@@ -64,6 +83,10 @@ static void run_bare_loop(struct runner *runner)
     loop->pump.sources[0] = host_open(loop->pair->source.url);
     loop->pump.destination = host_open(loop->pair->destination.url);
     pump_run(&loop->pump, runner->len_bytes);
+    struct host *to = loop->pump.destination;
+    struct scsi_task *flush = iscsi_synchronizecache10_sync(to->iscsi, to->lun, 0, 0, 0, 0);
+    require_good(to->iscsi, flush ? flush->status : SCSI_STATUS_ERROR, flush);
+    scsi_free_scsi_task(flush);
     host_close(loop->pump.sources[0]);
     host_close(loop->pump.destination);
 }

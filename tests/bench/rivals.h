@@ -3,6 +3,7 @@
 
 #include "tests/bench/race.h"
 
+#define ROUND_TRIP_MS 10
 #define QEMU_IMG "qemu-img"
 #define BARE_LOOP "bare loop"
 
@@ -17,6 +18,8 @@ struct pair {
 
 /* The source holds SEED_DATA. */
 struct pair pair_start(uint64_t len, bool stock_segments);
+/* The same as two files, which nothing serves yet. */
+struct pair pair_of_files(uint64_t len);
 
 /* A runner whose command should copy the pair's source to its destination. */
 struct runner *add_command(struct race *race, const struct pair *pair, const char *name,
@@ -24,6 +27,7 @@ struct runner *add_command(struct race *race, const struct pair *pair, const cha
 /* CHANGE ALIASES and EXTENDED COPY, sent by xcopyctl. */
 struct runner *add_alias_copy(struct race *race, const struct pair *pair,
                               const struct xcopyd *xcopyd);
+/* Like xcopyctl, these two flush the destination. */
 struct runner *add_qemu_img(struct race *race, const struct pair *pair, const char *flags);
 struct runner *add_bare_loop(struct race *race, const struct pair *pair, uint32_t chunk_bytes,
                              unsigned depth);
