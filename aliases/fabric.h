@@ -20,6 +20,7 @@ struct array {
     char name[ARRAY_NAME_SIZE];
     struct endpoint *portals;
     size_t portal_count;
+    bool portal_is_not_iscsi; /* it has one, which a [lun] names with another protocol */
     struct network *networks;
     size_t network_count;
     uint64_t *wwpns;

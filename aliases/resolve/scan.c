@@ -101,7 +101,7 @@ static void on_targets(struct asker *asker, const struct answer *answer)
     struct scan *scan = CONTAINER_OF(asker, struct scan, portals);
     if (answer->failure == REMOTE_OK)
         add_port(scan, answer->port);
-    else
+    else if (answer->failure != REMOTE_NOT_ISCSI)
         scan->portal_errmsg = answer->errmsg;
     if (answer->failure == REMOTE_OK && !scan->portal_answered) {
         scan->portal_answered = true;
@@ -171,7 +171,7 @@ static void ask_portals(struct scan *scan)
     struct resolver *resolver = scan->resolver;
     for (size_t i = 0; i < resolver->coverage.portal_count; i++) {
         const struct listed_portal *portal = &resolver->coverage.portals[i];
-        if (portal->array != scan->array)
+        if (portal->array != scan->array || scan->array->portal_is_not_iscsi)
             continue;
         for (size_t j = 0; j < portal->address_count; j++)
             ask_portal(scan, &portal->addresses[j]);

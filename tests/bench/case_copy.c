@@ -136,7 +136,8 @@ void bench_files(void)
 
     struct runner *ours = add_command(&race, &pair, "xcopyctl copy",
                                       xcopyctl_argv(xcopyd, ARGV("copy", "lun:1", "lun:2")));
-    struct runner *cp = add_command(&race, &pair, "cp and sync", ARGV("sh", "-c", "cp \"$0\" \"$1\" && sync \"$1\"", from, to));
+    struct runner *cp = add_command(&race, &pair, "cp and sync",
+                                    ARGV("sh", "-c", "cp \"$0\" \"$1\" && sync \"$1\"", from, to));
     ours->daemon = xcopyd;
     ours->prepare = empty_destination;
     cp->prepare = empty_destination;

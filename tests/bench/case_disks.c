@@ -18,8 +18,8 @@ enum {
 static struct runner *add_standalone(struct race *race, const struct pair *pair,
                                      const char *const flags[])
 {
-    const char *const *argv = argv_join(
-        ARGV("copy", "--standalone", pair->source.url, pair->destination.url), flags);
+    const char *const *argv =
+        argv_join(ARGV("copy", "--standalone", pair->source.url, pair->destination.url), flags);
 
     return add_command(race, pair, "xcopyctl copy --standalone", xcopyctl_argv(NULL, argv));
 }
@@ -110,8 +110,8 @@ static void measure_cache_and_verify(struct runner *runner)
 /* It stays open here, which keeps its cache, and goes when this process ends. */
 static const char *attach_loop_device(const char *path)
 {
-    char *device =
-        scratch_text("%s", child_run_ok(ARGV("losetup", "--find", "--show", "--direct-io=on", path)));
+    char *device = scratch_text(
+        "%s", child_run_ok(ARGV("losetup", "--find", "--show", "--direct-io=on", path)));
 
     device[strcspn(device, "\n")] = '\0';
     int fd = open(device, O_RDONLY | O_CLOEXEC);
@@ -151,7 +151,8 @@ void bench_blocks(void)
     on_disk = pair_of_files(scaled_size(1));
     on_disk.source.url = attach_loop_device(on_disk.source.path);
     on_disk.destination.url = attach_loop_device(on_disk.destination.path);
-    report_at_most("processor time for each GiB", processor_s_per_gib(race_on_disk(&race)), "s", 0.5);
+    report_at_most("processor time for each GiB", processor_s_per_gib(race_on_disk(&race)), "s",
+                   0.5);
 }
 
 void bench_cold(void)
@@ -174,8 +175,8 @@ static void race_nbdcopy(const struct pair *pair, const char *const flag_sets[],
     for (; *flag_sets; flag_sets++)
         add_peer(&race, pair, NBDCOPY, scratch_text("nbdcopy --flush %s", *flag_sets), urls);
     race_run(&race);
-    report_at_least("speed against nbdcopy's best", time_ratio(race_best(&race, NBDCOPY), ours), "x",
-                    target);
+    report_at_least("speed against nbdcopy's best", time_ratio(race_best(&race, NBDCOPY), ours),
+                    "x", target);
 }
 
 void bench_nbd(void)
@@ -184,7 +185,8 @@ void bench_nbd(void)
 
     pair.source.url = nbdkit_start(ARGV("file", pair.source.path))->url;
     pair.destination.url = nbdkit_start(ARGV("file", pair.destination.path))->url;
-    race_nbdcopy(&pair, ARGV("", "-S 0 -C 1 -R 8", "-S 0 -R 4", "-S 0 -C 1 -R 4 --request-size=1048576"), 1);
+    race_nbdcopy(
+        &pair, ARGV("", "-S 0 -C 1 -R 8", "-S 0 -R 4", "-S 0 -C 1 -R 4 --request-size=1048576"), 1);
 }
 
 static struct proxy *serve_far(struct tgt_lun *disk)
@@ -220,24 +222,31 @@ static void make_stale_and_image_cold(struct runner *runner)
 
 static void verify_image(struct runner *runner)
 {
-    child_run_ok(ARGV("qemu-img", "compare", "-f", "raw", "-F", "qcow2", on_disk.source.path, runner->path));
+    child_run_ok(
+        ARGV("qemu-img", "compare", "-f", "raw", "-F", "qcow2", on_disk.source.path, runner->path));
 }
 
-static void race_qemu_img(const struct pair *pair, const char *flag, const char *formats, bool makes_image)
+static void race_qemu_img(const struct pair *pair, const char *flag, const char *formats,
+                          bool makes_image)
 {
-    static const char *const flag_sets[] = { "-t writeback", "-t writeback -W -m 4", "-T none -t none -W -m 4", "-T none -t none -W -m 16" };
-    const char *operands = scratch_text("%s %s %s", formats, pair->source.url, pair->destination.url);
+    static const char *const flag_sets[] = { "-t writeback", "-t writeback -W -m 4",
+                                             "-T none -t none -W -m 4",
+                                             "-T none -t none -W -m 16" };
+    const char *operands =
+        scratch_text("%s %s %s", formats, pair->source.url, pair->destination.url);
     struct race race = { 0 };
     struct runner *ours = add_standalone(&race, pair, ARGV(flag, "qcow2"));
 
     for (size_t i = 0; i < COUNT_OF(flag_sets); i++)
-        add_peer(&race, pair, QEMU_IMG, scratch_text("qemu-img convert %s", flag_sets[i]), operands);
+        add_peer(&race, pair, QEMU_IMG, scratch_text("qemu-img convert %s", flag_sets[i]),
+                 operands);
     for (size_t i = 0; i < race.count; i++) {
         race.runners[i].prepare = makes_image ? remove_image : make_stale_and_image_cold;
         race.runners[i].verify = makes_image ? verify_image : NULL;
     }
     race_run(&race);
-    report_at_least(makes_image ? "speed to qcow2, against qemu-img's best" : "speed from qcow2, against qemu-img's best",
+    report_at_least(makes_image ? "speed to qcow2, against qemu-img's best"
+                                : "speed from qcow2, against qemu-img's best",
                     time_ratio(race_best(&race, QEMU_IMG), ours), "x", 1);
 }
 
@@ -248,7 +257,9 @@ void bench_qcow2(void)
     const char *path = scratch_text("%s/image.qcow2", scratch_dir_in(settings.disk_folder));
     struct tgt_lun image = { .path = path, .url = path };
 
-    on_disk = (struct pair){ .source = arrays.source, .destination = image, .len_bytes = arrays.len_bytes };
+    on_disk = (struct pair){ .source = arrays.source,
+                             .destination = image,
+                             .len_bytes = arrays.len_bytes };
     race_qemu_img(&on_disk, "--destination-format", "-f raw -O qcow2", true);
     arrays.source = image;
     race_qemu_img(&arrays, "--source-format", "-n -f qcow2 -O raw", false);

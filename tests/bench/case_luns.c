@@ -65,18 +65,20 @@ static void race_load(const struct load *load, const struct lun_trial *trial, ui
                                   .depth = load->depth,
                                   .scattered = load->scattered,
                                   .image = image };
-        race_add(&race, (struct runner){ .name = scratch_text("%s, %s", load->name, i == BY_TGT ? "tgt" : trial->name),
+        race_add(&race, (struct runner){ .name = scratch_text("%s, %s", load->name,
+                                                              i == BY_TGT ? "tgt" : trial->name),
                                          .run = run_load,
                                          .context = &pumps[i],
                                          .path = trial->path,
-.daemon = i == BY_LUN ? trial->xcopyd : NULL,
+                                         .daemon = i == BY_LUN ? trial->xcopyd : NULL,
                                          .len_bytes = len,
                                          .prepare = load->writes ? NULL : clear_image,
                                          .verify = load->writes ? NULL : verify_image });
     }
     race_run(&race);
     const struct runner *by = race.runners;
-    report_at_least(scratch_text("speed of a %s against tgt", trial->name), time_ratio(&by[BY_TGT], &by[BY_LUN]), "x", trial->target);
+    report_at_least(scratch_text("speed of a %s against tgt", trial->name),
+                    time_ratio(&by[BY_TGT], &by[BY_LUN]), "x", trial->target);
 }
 
 static void race_lun(struct lun_trial trial, bool passes_through)

@@ -56,7 +56,7 @@ static void print_usage(FILE *stream)
             "usage: ./dev bench [--size=1G] [--rounds=5] [--disk=/var/tmp] [CASE...]\n"
             "The size is that of the dense copy; the other cases scale from it. The disks are\n"
             "files in $TMPDIR, or /dev/shm; those \"on the disk\" are in the folder --disk.\n"
-"With no case given, all of these run:\n");
+            "With no case given, all of these run:\n");
     for (size_t i = 0; i < COUNT_OF(cases); i++)
         fprintf(stream, "  %-8s %s\n", cases[i].name, cases[i].title);
 }
@@ -125,7 +125,8 @@ static void choose_folder(void)
         refuse("less than three times the size is free in", folder);
 
     struct statfs disk;
-    if (!getenv("XCOPYD_IN_GUEST") && (statfs(settings.disk_folder, &disk) < 0 || disk.f_type == TMPFS_MAGIC))
+    if (!getenv("XCOPYD_IN_GUEST") &&
+        (statfs(settings.disk_folder, &disk) < 0 || disk.f_type == TMPFS_MAGIC))
         refuse("not a folder on a disk", settings.disk_folder);
 }
 

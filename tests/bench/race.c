@@ -97,8 +97,9 @@ static void print_times(const struct runner *runner)
     double middle = median(runner->seconds);
 
     sort_rounds(sorted, runner->seconds);
-    printf("    %-44s %8.3f s (%.3f to %.3f) %7.0f MiB/s %6.2f CPU s/GiB", runner->name, middle, sorted[0],
-           sorted[settings.rounds - 1], bytes_moved(runner) / MIB / middle, processor_s_per_gib(runner));
+    printf("    %-44s %8.3f s (%.3f to %.3f) %7.0f MiB/s %6.2f CPU s/GiB", runner->name, middle,
+           sorted[0], sorted[settings.rounds - 1], bytes_moved(runner) / MIB / middle,
+           processor_s_per_gib(runner));
     if (runner->peak_kib > 0)
         printf(" %4.0f MiB", (double)runner->peak_kib / KIB);
     printf("\n");

@@ -56,9 +56,10 @@ struct runner *add_command(struct race *race, const struct pair *pair, const cha
 struct runner *add_alias_copy(struct race *race, const struct pair *pair,
                               const struct xcopyd *xcopyd)
 {
-    struct runner *runner = add_command(race, pair, "xcopyd",
-                       xcopyctl_argv(NULL, ARGV("copy", "--via", xcopyd_url(xcopyd, 0),
-                                                pair->source.url, pair->destination.url)));
+    struct runner *runner =
+        add_command(race, pair, "xcopyd",
+                    xcopyctl_argv(NULL, ARGV("copy", "--via", xcopyd_url(xcopyd, 0),
+                                             pair->source.url, pair->destination.url)));
 
     runner->daemon = xcopyd;
     return runner;
@@ -66,8 +67,8 @@ struct runner *add_alias_copy(struct race *race, const struct pair *pair,
 
 struct runner *add_qemu_img(struct race *race, const struct pair *pair, const char *flags)
 {
-    const char *command = scratch_text("qemu-img convert -n -f raw -O raw -t writeback %s %s %s", flags,
-                                       pair->source.url, pair->destination.url);
+    const char *command = scratch_text("qemu-img convert -n -f raw -O raw -t writeback %s %s %s",
+                                       flags, pair->source.url, pair->destination.url);
     struct runner *runner =
         add_command(race, pair, scratch_text("qemu-img convert %s", flags), argv_split(command));
 

@@ -6,18 +6,17 @@
 #include <errno.h>
 #include <isa-l/crc64.h>
 #include <limits.h>
+#include <linux/tcp.h> /* the C library's tcp_info is older */
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
-#include <uv.h>
 
 #define POLL_MS 50
 #define SYSTEM_CERTIFICATES "/etc/pki/libnbd"
 /* What a server has to take if it states no limit. */
 #define DEFAULT_MAX_BYTES (32 * MIB)
-#define ROUND_TRIPS 5
-#define TLS_ROUND_TRIPS 2
 
 struct errmsg nbd_last_error(void)
 {
@@ -103,34 +102,58 @@ static int start_connecting(struct nbd_handshake *handshake, const char *certifi
     return nbd_aio_connect(handle, (struct sockaddr *)&address, len);
 }
 
-/* nbd_poll() takes a refused connection for input, and then reports its own mistake. */
-static int take_turn(struct nbd_handle *handle)
+static uint64_t clock_ns(void)
 {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
+}
+
+/* Always 0 for a Unix socket. */
+static uint32_t segments_sent(int fd)
+{
+    struct tcp_info info = { 0 };
+    getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){ sizeof(info) });
+    return info.tcpi_data_segs_out;
+}
+
+/* nbd_poll() takes a refused connection for input, and then reports its own mistake.
+ *
+ * The round trip is the shortest wait for an answer: TCP's own figure ends at the nearest proxy,
+ * and the server may be slow to open the export. *@asked_ns is 0 while no answer is due. */
+static int take_turn(struct nbd_handshake *handshake, uint64_t *asked_ns)
+{
+    struct nbd_handle *handle = handshake->handle;
     bool reads = nbd_aio_get_direction(handle) & LIBNBD_AIO_DIRECTION_READ;
     struct pollfd socket = { .fd = nbd_aio_get_fd(handle), .events = reads ? POLLIN : POLLOUT };
     if (socket.fd < 0)
         return -1;
     if (poll(&socket, 1, POLL_MS) <= 0)
         return 0;
-    return reads ? nbd_aio_notify_read(handle) : nbd_aio_notify_write(handle);
+    uint64_t now_ns = clock_ns(), waited_us = (now_ns - *asked_ns) / 1000 + 1;
+    if (reads && *asked_ns && (!handshake->round_trip_us || waited_us < handshake->round_trip_us))
+        handshake->round_trip_us = (uint32_t)waited_us;
+    uint32_t sent = segments_sent(socket.fd);
+    if ((reads ? nbd_aio_notify_read(handle) : nbd_aio_notify_write(handle)) < 0)
+        return -1;
+    *asked_ns = segments_sent(socket.fd) != sent ? now_ns : 0;
+    return 0;
 }
 
 static int negotiate(struct nbd_handshake *handshake, const char *certificates)
 {
-    uint64_t began_ns = uv_hrtime();
+    uint64_t began_ns = clock_ns(), asked_ns = 0;
     if (start_connecting(handshake, certificates) < 0)
         return library_error(handshake);
     while (nbd_aio_is_ready(handshake->handle) != 1) {
         if (atomic_load(handshake->abandoned) ||
-            uv_hrtime() - began_ns > handshake->timeout_ms * NS_PER_MS)
+            clock_ns() - began_ns > handshake->timeout_ms * NS_PER_MS)
             return errmsg_set(&handshake->errmsg, -EAGAIN,
                               "no answer in time; the server may allow no more clients, or may not "
                               "speak NBD");
-        if (take_turn(handshake->handle) < 0 || nbd_aio_is_closed(handshake->handle) == 1)
+        if (take_turn(handshake, &asked_ns) < 0 || nbd_aio_is_closed(handshake->handle) == 1)
             return library_error(handshake);
     }
-    unsigned round_trips = ROUND_TRIPS + (handshake->url->tls ? TLS_ROUND_TRIPS : 0);
-    handshake->round_trip_us = (uint32_t)((uv_hrtime() - began_ns) / 1000 / round_trips);
     return 0;
 }
 

@@ -67,6 +67,7 @@ void remote_pool_free(struct remote_pool *pool);
 enum remote_failure {
     REMOTE_OK,
     REMOTE_NO_CONNECTION,
+    REMOTE_NOT_ISCSI, /* a server of another protocol answers there */
     REMOTE_NO_TARGET, /* something answers there, but not to this name */
     REMOTE_REFUSED,
     REMOTE_REDIRECTED, /* to an address outside the array, which was not connected to */

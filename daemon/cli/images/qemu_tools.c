@@ -229,7 +229,11 @@ int qemu_nbd_start(struct qemu_nbd *server, const char *path, const char *format
     text_percent_encode(encoded, sizeof(encoded), socket, "%&;#");
     text_format(server->url, sizeof(server->url), "nbd+unix:///?socket=%s", encoded);
 
-    const char *argv[] = { "qemu-nbd",
+    /* Without these two it maps fresh memory for each request. */
+    const char *argv[] = { "/usr/bin/env",
+                           "MALLOC_MMAP_THRESHOLD_=33554432",
+                           "MALLOC_TRIM_THRESHOLD_=134217728",
+                           "qemu-nbd",
                            "--format",
                            format,
                            "--socket",

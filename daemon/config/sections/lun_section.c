@@ -69,9 +69,18 @@ static int use_remote(struct draft *draft, const char *value)
     if (lun->locator.kind != LOCATE_URL && !has_address(&lun->locator) &&
         draft->document->counts[SECTION_ARRAY] == 0)
         draft_warn(draft, "the device has no address, and there is no [array] to look for it in");
+
+    int error = 0;
+
     if (has_address(&lun->locator) && !config_array_of(draft->config, &lun->locator))
-        return add_implicit_array(draft, &lun->locator);
-    return 0;
+        error = add_implicit_array(draft, &lun->locator);
+    for (size_t i = 0; lun->locator.kind == LOCATE_URL && i < draft->config->fabric->array_count;
+         i++) {
+        struct array *array = &draft->config->fabric->arrays[i];
+
+        array->portal_is_not_iscsi |= array->portal_count == 1 && array_lists(array, &lun->locator);
+    }
+    return error;
 }
 
 static int apply_device(struct draft *draft, char *value)

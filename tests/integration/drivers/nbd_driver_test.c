@@ -306,6 +306,18 @@ static void two_names_of_one_size_are_unknown(void **state)
     proxy_stop(proxy);
 }
 
+static void a_far_server_is_known_to_be_far(void **state)
+{
+    struct nbdkit *server = nbdkit_start(ARGV("memory", "1M"));
+    struct proxy *proxy = proxy_start(server->portal, 0);
+    (void)state;
+    proxy_set_round_trip(proxy, 20);
+    struct device *disk = open_through(proxy);
+    assert_true(disk->info.round_trip_us >= 18000);
+    close_both(disk, server);
+    proxy_stop(proxy);
+}
+
 static void a_lost_write_cannot_overtake_a_later_one(void **state)
 {
     const char *path = new_image(MIB, 1);
@@ -475,6 +487,7 @@ int main(void)
         NBD_TEST(requests_outlast_a_killed_server),
         NBD_TEST(another_export_is_not_taken_for_the_old),
         NBD_TEST(two_names_of_one_size_are_unknown),
+        NBD_TEST(a_far_server_is_known_to_be_far),
         NBD_TEST(a_lost_write_cannot_overtake_a_later_one),
         NBD_TEST(a_paused_server_fails_reads_and_delays_a_cancelled_write),
         NBD_TEST(an_address_that_is_no_longer_covered_is_left_alone),

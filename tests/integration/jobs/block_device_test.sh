@@ -90,41 +90,22 @@ job_is_not_resumed_without_the_boot_id() {
     xcopyd_stop d
 }
 
-cached_kib() { fincore --bytes --noheadings --output RES "$@" | awk '{ sum += $1 } END { print int(sum / 1024) }'; }
-
-large_copies_of_files_leave_the_cache_alone() {
-    local loop
-    truncate --size 256M files.img
-    truncate --size 64M result.img
-    loop=$(losetup --find --show files.img)
-    mkfs.ext4 -q "$loop"
-    mkdir files
-    mount "$loop" files
-    pattern_create "$SCRATCH/large.img" $((64 * MIB)) 5
-    xcopyctl copy --standalone "$(losetup --find --show large.img)" files/written.img
-    xcopyctl copy --standalone files/written.img files/copied.img
-    xcopyctl copy --standalone files/copied.img "$(losetup --find --show result.img)"
-    (($(cached_kib files/*.img) < 4096)) || fail "$(cached_kib files/*.img) KiB are cached"
-    cmp large.img result.img
-    umount files
-}
-
-# holds_source FILE MIB: a block device is read past its cache.
+# holds_source FILE KIB: a block device is read past its cache.
 holds_source() {
     local flags=fullblock
     [[ ! -b $1 ]] || flags=direct
-    cmp -s --bytes $(($2 * MIB)) paths.img <(dd if="$1" bs=1M count="$2" iflag=$flags status=none)
+    cmp -s --bytes $(($2 * KIB)) paths.img <(dd if="$1" bs="$2K" count=1 iflag=$flags status=none)
 }
 
-# copy_while_a_path_fails DEVICE FILE_THAT_SHOWS_ITS_DATA COMMAND...
+# copy_while_a_path_fails DEVICE FILE_THAT_SHOWS_ITS_DATA COMMAND...: it crawls until then.
 copy_while_a_path_fails() {
-    child_start "copy-${1##*/}" xcopyctl copy --standalone --verify --rate 2M "$SCRATCH/paths.img" "$1"
-    wait_until holds_source "$2" 1
-    kill -STOP "$(get "copy-${1##*/}.pid")"
-    ! holds_source "$2" 6 || fail "the copy ended before the path failed"
+    local id
+    id=$(ctl paths copy --detach --verify --rate 16K paths.img "$1")
+    wait_until holds_source "$2" 4
+    ! holds_source "$2" 6144 || fail "the copy ended before the path failed"
     "${@:3}"
-    kill -CONT "$(get "copy-${1##*/}.pid")"
-    assert_equal "$(child_wait "copy-${1##*/}")" 0
+    ctl paths resume "$id" --rate 1G
+    ctl paths wait "$id"
 }
 
 nvme_port() {
@@ -142,6 +123,7 @@ nvme_over_tcp_outlasts_a_path() {
     local namespace=$nvmet/subsystems/$nqn/namespaces/1
     modprobe -a configfs nvmet-tcp nvme-tcp
     mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
+    xcopyd_start paths
     pattern_create "$SCRATCH/paths.img" $((6 * MIB)) 6
     pattern_create "$SCRATCH/nvme.img" $((8 * MIB)) 2
     mkdir "$nvmet/subsystems/$nqn" "$namespace"
@@ -175,6 +157,7 @@ multipath_outlasts_a_path() {
     assert_matches "$(dmsetup status paths)" ' F 1 .* A 0'
     dd if="/dev/$second" of=multipath.img bs=1M iflag=direct status=none
     assert_image_copied "$SCRATCH/multipath.img" 0 $((6 * MIB)) 6 0 0
+    xcopyd_stop paths
 }
 
 check "a block device is written" block_device_is_written
@@ -183,6 +166,5 @@ check "a frozen source is not read from its page cache" frozen_source_is_not_rea
 check "a partition overlaps its disk, and not its neighbour" partition_overlaps_its_disk
 check "one disk as a loop device and as a URL loses nothing" one_disk_as_a_loop_device_and_a_url
 check "a nameless device is not trusted without the boot ID" job_is_not_resumed_without_the_boot_id
-check "large copies of files leave the page cache alone" large_copies_of_files_leave_the_cache_alone
 check "a copy to NVMe over TCP outlasts a path" nvme_over_tcp_outlasts_a_path
 check "a copy to dm-multipath outlasts a path" multipath_outlasts_a_path

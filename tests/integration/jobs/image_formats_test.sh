@@ -40,6 +40,9 @@ a_lun_becomes_an_image_and_a_range_of_it_changes() {
         disk.vmdk lun.qcow2
     qemu-img convert -f qcow2 lun.qcow2 lun.img
     assert_image_copied "$SCRATCH/lun.img" "$MIB" "$MIB" 0 0 2
+    refuses 1 "--no-clobber is given" --no-clobber --destination-format qcow2 --length 1M disk.img lun.qcow2
+    copy --dry-run --destination-format qcow2 disk.img dry.qcow2
+    [[ ! -e dry.qcow2 ]]
     refuses 1 "lun.qcow2 is too small" --destination-format qcow2 disk.img lun.qcow2
 }
 

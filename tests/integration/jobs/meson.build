@@ -12,4 +12,4 @@ programs += files(
 )
 scripts += files('batch_test.sh', 'block_device_test.sh', 'guards_test.sh', 'stream_test.sh', 'info_test.sh', 'xcopyctl_test.sh')
 scripts += files('salvage_test.sh')
-scripts += files('image_formats_test.sh', 'nbd_test.sh')
+scripts += files('image_formats_test.sh', 'nbd_test.sh', 'page_cache_test.sh')

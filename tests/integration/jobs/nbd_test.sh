@@ -106,6 +106,25 @@ device = $vm"
     xcopyd_stop d3
 }
 
+designators_are_not_looked_for_on_nbd_servers() {
+    local up naa
+    up=$(free_port)
+    nbdkit_start up "$up" memory 1M
+    tgt_start array
+    tgt_add_disk array disk size="$MIB" seed=4
+    xcopyd_start d5 "[array array]
+portal = $(get array.portal)
+[array images]
+portal = 127.0.0.1:$up
+[lun 1]
+device = nbd://127.0.0.1:$(free_port)/down"
+    naa=$(ctl d5 resolve --json "$(get disk.url)" | jq -r '.device_designators[0]')
+    ctl d5 copy "$naa" by-designator.img
+    cmp "$(get disk.path)" by-designator.img
+    assert_equal "$(ctl d5 info --json "nbd://127.0.0.1:$up/" | jq .bytes)" "$MIB"
+    xcopyd_stop d5
+}
+
 # make_certificate FOLDER KIND [OPTION...]
 make_certificate() {
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj "/CN=$2" \
@@ -152,6 +171,7 @@ device = nbds://localhost:$secure/?tls-certificates=$SCRATCH/ours"
 
 for name in standalone_copies_by_name_and_by_socket holes_stay_holes \
     the_daemon_connects_only_where_it_may a_job_outlasts_a_killed_server \
-    a_read_error_fails_the_copy exported_luns_offload_copies certificates_are_verified; do
+    a_read_error_fails_the_copy exported_luns_offload_copies \
+    designators_are_not_looked_for_on_nbd_servers certificates_are_verified; do
     check "${name//_/ }" "$name"
 done

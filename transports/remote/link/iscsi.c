@@ -178,7 +178,8 @@ static void on_poll(uv_poll_t *poll, int status, int events)
 {
     struct connection *connection = CONTAINER_OF(poll, struct connection, poll);
     if (status < 0) {
-        fail_by_socket(connection);
+        if (connection->phase == PHASE_WORKING || !login_meets_other_protocol(connection))
+            fail_by_socket(connection);
     } else if (connection->phase != PHASE_WORKING) {
         progress_login(connection, events);
     } else {

@@ -61,6 +61,8 @@ bool login_configure(struct iscsi_context *context, struct link *link);
 bool login_connect(struct connection *connection);
 /* Whether libiscsi may read what has arrived. */
 bool login_vet_reply(struct connection *connection);
+/* Fails the connection if what has arrived cannot be from an iSCSI target. */
+bool login_meets_other_protocol(struct connection *connection);
 /* Returns true once the connection is fit for work. */
 bool login_advance(struct connection *connection);
 

@@ -182,11 +182,23 @@ static bool objects_to_empty_security(const struct login_reply *reply)
            reply->status == 0x0207 || reply->status == 0x020b;
 }
 
+bool login_meets_other_protocol(struct connection *connection)
+{
+    uint8_t first;
+    /* Every opcode that a target sends has this bit. */
+    if (recv(connection->fd, &first, 1, MSG_PEEK) != 1 || (first & 0x20))
+        return false;
+    connection_fail(connection, REMOTE_NOT_ISCSI, "the server there does not speak iSCSI");
+    return true;
+}
+
 bool login_vet_reply(struct connection *connection)
 {
     uint8_t bytes[LOGIN_PDU_MAX];
     ssize_t count = recv(connection->fd, bytes, sizeof(bytes), MSG_PEEK);
     if (count < 0 && (errno == EAGAIN || errno == EINTR))
+        return false;
+    if (count > 0 && login_meets_other_protocol(connection))
         return false;
     if (count <= 0 || (size_t)count < connection->awaited_bytes) {
         connection_fail(connection, REMOTE_NO_CONNECTION, "the connection closed during login");
