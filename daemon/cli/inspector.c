@@ -7,9 +7,17 @@
 #include <string.h>
 
 #define DEVICE_TIMEOUT_S 30
+/* Time for a question to be answered. xcopyctl releases the device when it ends. */
+#define KEEP_MS 120000
+
+static struct {
+    struct control_socket control;
+    char names[2][DEVICE_NAME_SIZE]; /* the newer first */
+} kept_in_daemon;
 
 struct local_answer {
-    const struct inspector *inspector;
+    struct inspector *inspector;
+    const struct locator *locator;
     json_t **result;
     struct errmsg *errmsg;
     int error;
@@ -47,6 +55,37 @@ void inspector_close(struct inspector *inspector)
         local_initiator_close(&inspector->initiator);
 }
 
+static void release_older(void)
+{
+    struct errmsg errmsg;
+    json_t *result = NULL;
+    if (kept_in_daemon.names[1][0])
+        control_ask(&kept_in_daemon.control,
+                    json_pack("{ss so sb}", "command", "inspect", "name",
+                              json_exact(kept_in_daemon.names[1]), "release", true),
+                    &result, &errmsg);
+    json_decref(result);
+    text_copy(kept_in_daemon.names[1], DEVICE_NAME_SIZE, kept_in_daemon.names[0]);
+    kept_in_daemon.names[0][0] = '\0';
+}
+
+static void keep_in_daemon(const struct inspector *inspector, const char *name, json_t *request)
+{
+    json_object_set_new(request, "keep_ms", json_integer(KEEP_MS));
+    if (strcmp(name, kept_in_daemon.names[0]) == 0 || strcmp(name, kept_in_daemon.names[1]) == 0)
+        return;
+    kept_in_daemon.control = inspector->control;
+    release_older();
+    text_copy(kept_in_daemon.names[0], DEVICE_NAME_SIZE, name);
+}
+
+void inspector_drop_kept(void)
+{
+    release_older();
+    release_older();
+    local_initiator_drop_kept();
+}
+
 static int reach(struct inspector *inspector, const struct locator *locator, enum login_role role,
                  struct errmsg *errmsg)
 {
@@ -72,7 +111,9 @@ static void inspected(void *context, json_t *result, const struct device *device
                       const struct errmsg *errmsg)
 {
     struct local_answer *answer = context;
-    (void)device;
+    if (device && answer->locator->kind == LOCATE_URL)
+        local_initiator_keep(&answer->inspector->initiator, answer->locator->url,
+                             answer->inspector->resolver, (struct device *)device);
     *answer->result = result;
     *answer->errmsg = *errmsg;
     answer->error = error;
@@ -86,7 +127,7 @@ static int inspect_here(struct inspector *inspector, const struct locator *locat
     int error = reach(inspector, locator, role, errmsg);
     if (error < 0)
         return error;
-    struct local_answer answer = { .result = result, .errmsg = errmsg };
+    struct local_answer answer = { inspector, locator, result, .errmsg = errmsg };
     struct inspection_env env = { .loop = inspector->initiator.loop,
                                   .resolver = inspector->resolver,
                                   .done = inspected,
@@ -127,7 +168,10 @@ int inspector_ask(struct inspector *inspector, const char *name, enum login_role
                                              json_exact(name), "sighting", json_shown(sighting),
                                              "patience_ms", (int)inspector->patience_ms));
     if (error == 0 && !inspector->is_local) {
-        error = ask_daemon(inspector, json_incref(request), result, errmsg);
+        json_t *sent = json_copy(request);
+        if (locator.kind == LOCATE_URL)
+            keep_in_daemon(inspector, name, sent);
+        error = ask_daemon(inspector, sent, result, errmsg);
         /* The user may well read a file that the daemon may not. */
         inspector->is_local |=
             error < 0 && is_path && inspector->options->subcommand->needs_no_daemon;

@@ -21,6 +21,9 @@ struct inspector {
 /* Returns EXIT_DONE, or reports why not and returns another exit status. */
 int inspector_open(struct inspector *inspector, const struct options *options);
 void inspector_close(struct inspector *inspector);
+/* The connections to the last two NBD servers that were asked outlast the inspector, here or in the
+ * daemon; see local_initiator_keep(). This ends them. */
+void inspector_drop_kept(void);
 
 /* Both return 0 or a negative errno, which is -ECANCELED after SIGINT or SIGTERM. */
 

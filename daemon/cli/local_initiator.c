@@ -10,10 +10,24 @@
 #include <string.h>
 #include <sys/random.h>
 #include <unistd.h>
+#include <uv.h>
 
 #define DEFAULT_INITIATOR "iqn.2026-12.org.xcopyd:xcopyctl"
 #define HBA_NAME_FILES "/sys/class/fc_host/*/port_name"
 #define SECRET_FILE_MAX_BYTES 4096
+
+struct kept_connection {
+    char url[DEVICE_NAME_SIZE];
+    struct resolver *resolver;
+    struct device *device;
+};
+
+/* What lasts from one initiator to the next while a connection is kept. One is open at a time. */
+static struct {
+    struct loop *loop;
+    uv_signal_t signals[2];
+    struct kept_connection kept[2]; /* the newer first */
+} process;
 
 static int read_line_of(const char *path, const char *name, char *out, size_t size,
                         struct errmsg *errmsg)
@@ -69,12 +83,18 @@ static int read_logins(struct local_initiator *initiator, const struct options *
     return 0;
 }
 
+static void release_signals(void)
+{
+    for (size_t i = 0; i < COUNT_OF(process.signals); i++)
+        if (process.signals[i].data)
+            uv_signal_stop(&process.signals[i]);
+}
+
 static void signalled(uv_signal_t *handle, int signal_number)
 {
     struct local_initiator *initiator = handle->data;
     (void)signal_number;
-    for (size_t i = 0; i < COUNT_OF(initiator->signals); i++)
-        uv_signal_stop(&initiator->signals[i]);
+    release_signals();
     initiator->interrupted = true;
     if (initiator->on_interrupt)
         initiator->on_interrupt(initiator);
@@ -82,12 +102,13 @@ static void signalled(uv_signal_t *handle, int signal_number)
 
 static void catch_signals(struct local_initiator *initiator)
 {
-    static const int numbers[COUNT_OF(initiator->signals)] = { SIGINT, SIGTERM };
+    static const int numbers[COUNT_OF(process.signals)] = { SIGINT, SIGTERM };
     for (size_t i = 0; i < COUNT_OF(numbers); i++) {
-        if (uv_signal_init(loop_uv(initiator->loop), &initiator->signals[i]) < 0)
+        uv_signal_t *handle = &process.signals[i];
+        if (!handle->data && uv_signal_init(loop_uv(initiator->loop), handle) < 0)
             return;
-        initiator->signals[i].data = initiator;
-        uv_signal_start(&initiator->signals[i], signalled, numbers[i]);
+        handle->data = initiator;
+        uv_signal_start(handle, signalled, numbers[i]);
     }
 }
 
@@ -105,7 +126,7 @@ int local_initiator_open(struct local_initiator *initiator, const struct options
     if (read_logins(initiator, options, &errmsg) < 0)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
 
-    initiator->loop = loop_new();
+    initiator->loop = process.loop = process.loop ? process.loop : loop_new();
     initiator->buffers =
         initiator->loop ? buffer_pool_new(initiator->loop, BUFFER_MIN_BUDGET) : NULL;
     initiator->engine = initiator->buffers ? engine_new(initiator->loop, initiator->buffers) : NULL;
@@ -117,23 +138,63 @@ int local_initiator_open(struct local_initiator *initiator, const struct options
     return EXIT_DONE;
 }
 
+static void drop(struct kept_connection *kept)
+{
+    device_unref(kept->device);
+    if (kept->resolver)
+        resolver_free(kept->resolver);
+    *kept = (struct kept_connection){ 0 };
+}
+
+void local_initiator_drop_kept(void)
+{
+    for (size_t i = 0; i < COUNT_OF(process.kept); i++)
+        drop(&process.kept[i]);
+    for (size_t i = 0; i < COUNT_OF(process.signals); i++)
+        if (process.signals[i].data)
+            uv_close((uv_handle_t *)&process.signals[i], NULL);
+    /* Files are closed, and sessions logged out, in the background. */
+    while (process.loop && loop_step(process.loop))
+        continue;
+    loop_free(process.loop);
+    memset(&process, 0, sizeof(process));
+}
+
 void local_initiator_close(struct local_initiator *initiator)
 {
-    for (size_t i = 0; i < COUNT_OF(initiator->signals); i++) {
-        if (initiator->signals[i].data)
-            uv_close((uv_handle_t *)&initiator->signals[i], NULL);
-    }
+    release_signals();
     if (initiator->engine)
         engine_free(initiator->engine);
-    for (size_t i = 0; i < initiator->resolver_count; i++)
-        resolver_free(initiator->resolvers[i]);
-    /* Files are closed, and sessions logged out, in the background. */
-    while (initiator->loop && loop_step(initiator->loop))
-        continue;
     if (initiator->buffers)
         buffer_pool_free(initiator->buffers);
-    loop_free(initiator->loop);
+    for (size_t i = 0; i < initiator->resolver_count; i++)
+        resolver_free(initiator->resolvers[i]);
+    if (!process.kept[0].device)
+        local_initiator_drop_kept();
     explicit_bzero(initiator, sizeof(*initiator));
+}
+
+/* Returns whether @resolver was the initiator's. */
+static bool disown(struct local_initiator *initiator, const struct resolver *resolver)
+{
+    for (size_t i = 0; i < initiator->resolver_count; i++) {
+        if (initiator->resolvers[i] == resolver) {
+            initiator->resolvers[i] = initiator->resolvers[--initiator->resolver_count];
+            return true;
+        }
+    }
+    return false;
+}
+
+void local_initiator_keep(struct local_initiator *initiator, const char *url,
+                          struct resolver *resolver, struct device *device)
+{
+    if (!disown(initiator, resolver))
+        return;
+    drop(&process.kept[1]);
+    process.kept[1] = process.kept[0];
+    process.kept[0] = (struct kept_connection){ .resolver = resolver, .device = device_ref(device) };
+    text_copy(process.kept[0].url, sizeof(process.kept[0].url), url);
 }
 
 bool is_self_contained(const struct locator *locator)
@@ -237,6 +298,10 @@ static struct fabric *fabric_for(const struct local_initiator *initiator,
 struct resolver *local_initiator_reach(struct local_initiator *initiator,
                                        const struct locator *locator, enum login_role role)
 {
+    for (size_t i = 0; locator->kind == LOCATE_URL && i < COUNT_OF(process.kept); i++)
+        if (strcmp(process.kept[i].url, locator->url) == 0)
+            return process.kept[i].resolver;
+
     /* Two logins with one name and one ISID would end each other's sessions. */
     static uint16_t qualifier;
     if (qualifier == 0 && getrandom(&qualifier, sizeof(qualifier), 0) != sizeof(qualifier))
@@ -253,11 +318,6 @@ struct resolver *local_initiator_reach(struct local_initiator *initiator,
 
 void local_initiator_release(struct local_initiator *initiator, struct resolver *resolver)
 {
-    for (size_t i = 0; i < initiator->resolver_count; i++) {
-        if (initiator->resolvers[i] == resolver) {
-            initiator->resolvers[i] = initiator->resolvers[--initiator->resolver_count];
-            resolver_free(resolver);
-            return;
-        }
-    }
+    if (disown(initiator, resolver))
+        resolver_free(resolver);
 }

@@ -7,8 +7,6 @@
 #include "copyengine/engine.h"
 #include "daemon/cli/options.h"
 
-#include <uv.h>
-
 enum login_role {
     LOGIN_SOURCE,
     LOGIN_DESTINATION,
@@ -27,7 +25,6 @@ struct local_initiator {
     char name[ISCSI_NAME_SIZE];
     uint32_t timeout_ms;
     struct chap chap[LOGIN_ROLES], mutual_chap[LOGIN_ROLES];
-    uv_signal_t signals[2];
     struct resolver *resolvers[MAX_LISTED + 2];
     size_t resolver_count;
 };
@@ -37,6 +34,14 @@ int local_initiator_open(struct local_initiator *initiator, const struct options
                          unsigned default_timeout_s);
 /* Every device, look-up and copy must be gone. */
 void local_initiator_close(struct local_initiator *initiator);
+
+/* An NBD server may serve one client and then end, as qemu-nbd does by default. So the connection
+ * of a look is kept for the job: this keeps @device open and @resolver, its own, past
+ * local_initiator_close(), and later initiators reach @url through them. Two are kept at most. */
+void local_initiator_keep(struct local_initiator *initiator, const char *url,
+                          struct resolver *resolver, struct device *device);
+/* For the end of the program, when no initiator is open. */
+void local_initiator_drop_kept(void);
 
 /* Whether this host could reach it with no configuration. */
 bool is_self_contained(const struct locator *locator);

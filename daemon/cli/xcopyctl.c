@@ -1,4 +1,5 @@
 /* xcopyctl: parses the command line and runs the command. */
+#include "daemon/cli/inspector.h"
 #include "daemon/cli/output.h"
 #include "daemon/cli/subcommands.h"
 #include "transports/support/log.h"
@@ -19,7 +20,9 @@ static int run(const struct options *options)
     if (options->rate_to_explain)
         say("--rate %s is read as bytes, %s/s; for bits, write it like 80Mbit",
             options->rate_to_explain, text_size(options->rate_bytes).text);
-    return options->subcommand->run(options);
+    int status = options->subcommand->run(options);
+    inspector_drop_kept();
+    return status;
 }
 
 int main(int argc, char **argv)

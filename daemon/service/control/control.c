@@ -4,6 +4,7 @@
 
 #include "daemon/config/config.h"
 #include "daemon/config/paths.h"
+#include "daemon/service/control/inspection.h"
 #include "daemon/service/control/request.h"
 #include "transports/support/acceptor.h"
 #include "transports/support/log.h"
@@ -253,4 +254,5 @@ void control_close(struct control *control)
     acceptor_close(&control->acceptor, listener_closed);
     while (services->inspections > 0 && loop_step(services->loop))
         continue;
+    inspections_release_all();
 }

@@ -12,6 +12,8 @@
 #define DEFAULT_PATIENCE_MS 30000
 #define PR_READ_RESERVATION 0x01
 #define INQUIRY_LEN 36
+#define MAX_KEPT_DEVICES 16
+#define MAX_KEEP_MS 300000
 #define MAP_RUNS 256
 #define MAP_PATIENCE_NS (NS_PER_S / 2)
 
@@ -38,6 +40,50 @@ struct inspection {
     uint64_t map_until_ns, mapped_blocks;
     bool map_is_whole;
 };
+
+static struct kept_device {
+    struct device *device; /* NULL if the entry is free */
+    char name[DEVICE_NAME_SIZE];
+    struct timer expiry;
+} kept_devices[MAX_KEPT_DEVICES];
+
+static void expire(struct timer *timer)
+{
+    struct kept_device *kept = CONTAINER_OF(timer, struct kept_device, expiry);
+    timer_stop(timer);
+    device_unref(kept->device);
+    kept->device = NULL;
+}
+
+/* A NULL @name stands for all. */
+static void release_kept(const char *name)
+{
+    for (size_t i = 0; i < MAX_KEPT_DEVICES; i++)
+        if (!name || strncmp(kept_devices[i].name, name, DEVICE_NAME_SIZE - 1) == 0)
+            expire(&kept_devices[i].expiry);
+}
+
+void inspections_release_all(void)
+{
+    release_kept(NULL);
+}
+
+static void keep_device(const struct inspection *inspection)
+{
+    const char *name = json_text_at(inspection->request, "name");
+    uint64_t keep_ms = min_u64(json_count_at(inspection->request, "keep_ms"), MAX_KEEP_MS);
+    if (keep_ms == 0 || !inspection->device)
+        return;
+    release_kept(name);
+    for (struct kept_device *kept = kept_devices; kept < kept_devices + MAX_KEPT_DEVICES; kept++) {
+        if (!kept->device) {
+            kept->device = device_ref(inspection->device);
+            text_copy(kept->name, sizeof(kept->name), name);
+            timer_start(inspection->env.loop, &kept->expiry, keep_ms, expire);
+            return;
+        }
+    }
+}
 
 static json_t *inquiry_text(const struct inspection *inspection, size_t at, size_t len)
 {
@@ -165,6 +211,7 @@ static void end(struct deferred *call)
         if (!result)
             inspection->error = errmsg_set(&inspection->errmsg, -ENOMEM, "out of memory");
     }
+    keep_device(inspection);
     inspection->env.done(inspection->env.context, result, inspection->device, inspection->error,
                          &inspection->errmsg);
     for (size_t i = 0; i < inspection->read_count; i++)
@@ -330,6 +377,10 @@ static int find_lun(void *context, const struct locator *locator, const struct d
 static int look_up(struct inspection *inspection, const char *name)
 {
     struct locator locator;
+    if (json_flag_at(inspection->request, "release")) {
+        release_kept(json_text_at(inspection->request, "name"));
+        return errmsg_set(&inspection->errmsg, -ENOTCONN, "it is released");
+    }
     if (locator_parse(name ? name : "", &locator, &inspection->errmsg) < 0)
         return -EINVAL;
     /* Merely closing a block device that was open for writing makes udev scan it. */

@@ -5,7 +5,10 @@
  * The request has "name", and may have "sighting" (see file_describe_path()), "patience_ms",
  * "details" and "extents", a list of [offset, length]. The result has the members of `info --json`
  * that the disk itself reports, its "identity", and "data": for each extent, cut to the disk, its
- * bytes in base64, or null with the first reason in "read_error". */
+ * bytes in base64, or null with the first reason in "read_error".
+ *
+ * With "keep_ms", the device stays open for that long, for the job that is to follow: an NBD server
+ * may end with its first client. A request with "release" only ends that early, and fails. */
 #pragma once
 
 #include "aliases/resolver.h"
@@ -36,6 +39,9 @@ struct inspection_env {
 struct inspection *inspection_start(const struct inspection_env *env, json_t *request);
 /* Asks for an early end. */
 void inspection_cancel(struct inspection *inspection);
+
+/* Closes the devices that are kept. */
+void inspections_release_all(void);
 
 /* The result of a "discover" request: the "initiators" of @fabric, and the "targets", each with its
  * "name", its "devices" and perhaps an "error". */

@@ -16,7 +16,9 @@ tgt_add_disk alpha large size=$((40 * MIB))
 tgt_add_disk alpha native size=$((32 * MIB)) block_len=4096
 used=$(get used.url)
 xcopyd_start d "[array alpha]
-portal = $(get alpha.portal)"
+portal = $(get alpha.portal)
+[array local]
+network = 127.0.0.1/32"
 daemon=--config=$(get d.config)
 
 field() { jq -c "$1" <<<"$RUN_OUT"; }
@@ -101,6 +103,26 @@ a_failed_look_fails_no_copy() {
     cmp -n $((2 * MIB)) source.img shrunk.img
 }
 
+# Without --persistent, qemu-nbd ends when its first client has gone.
+serve_once() {
+    rm -f "$1.pid"
+    child_start "$1" qemu-nbd --format raw --bind 127.0.0.1 --port "$3" \
+        --pid-file "$SCRATCH/$1.pid" "$SCRATCH/$2"
+    wait_until test -s "$1.pid"
+}
+
+a_look_leaves_a_server_to_the_copy() {
+    local from to
+    from=$(free_port) to=$(free_port)
+    cp precious.img served.img
+    serve_once "from$from" source.img "$from"
+    serve_once "to$to" served.img "$to"
+    assert_status 0 on_terminal y "$1" copy "nbd://127.0.0.1:$from" "nbd://127.0.0.1:$to"
+    assert_contains "$RUN_OUT" 'holds ext4 "precious"'
+    assert_equal "$(child_wait "from$from") $(child_wait "to$to")" '0 0'
+    cmp -n $((2 * MIB)) source.img served.img
+}
+
 layouts_are_warned_of() {
     assert_status 0 xcopyctl "$daemon" copy --dry-run --json gpt.img "$(get native.url)"
     assert_matches "$(field .warnings)" '^\["the block size changes from 512 to 4096 .*GPT[^"]*"\]$'
@@ -166,6 +188,7 @@ check "dry runs leave no job" dry_runs_leave_no_job
 for mode in --standalone "$daemon"; do
     check "a terminal is asked ${mode%=*}" a_terminal_is_asked "$mode"
     check "a script is warned ${mode%=*}" a_script_is_warned "$mode"
+    check "a look leaves a server to the copy ${mode%=*}" a_look_leaves_a_server_to_the_copy "$mode"
 done
 check "--via is guarded too" via_is_guarded_too
 check "a failed look fails no copy" a_failed_look_fails_no_copy
