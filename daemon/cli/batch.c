@@ -13,6 +13,7 @@
 #include "daemon/jobs/job_json.h"
 #include "daemon/service/control/request.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
@@ -179,34 +180,37 @@ static void judge_loss(struct batch *batch, size_t index, const struct preview *
     }
 }
 
-static int preview_rows(struct batch *batch)
+static int check_row(struct batch *batch, size_t index)
 {
-    struct inspector inspector;
-    int status = inspector_open(&inspector, batch->options);
+    struct job_spec *spec = batch->specs[index];
+    struct preview preview;
+    json_t *job = NULL;
+    assert(spec);
+    int status = preview_take(&preview, batch->options, spec);
+    note_disk(&batch->disks[index][0], spec->disks[0].name, json_array_get(preview.sources, 0));
+    note_disk(&batch->disks[index][1], spec->disks[1].name, preview.destination);
+    if (status == EXIT_DONE && !clashes_with_earlier_row(batch, index))
+        status = check_job(batch->options, spec, &job);
+    if (status == EXIT_DONE && job && job_exit_status(job) != EXIT_DONE)
+        add_fault(batch, index, json_text_at(job, "error"));
+    else if (status == EXIT_DONE && job)
+        judge_loss(batch, index, &preview);
+    const json_t *warnings = json_object_get(job, "warnings");
+    for (size_t i = 0; i < json_array_size(warnings); i++)
+        job_spec_warn(spec, "%s", json_string_value(json_array_get(warnings, i)));
+    json_object_set_new(job, "warnings", json_copy(spec->warnings));
+    json_object_set_new(job, "row", json_count(batch->file.rows[index].number));
+    json_array_append_new(batch->jobs, job);
+    preview_done(&preview);
+    return status;
+}
+
+static int check_rows(struct batch *batch)
+{
+    int status = EXIT_DONE;
     for (size_t i = 0; status == EXIT_DONE && i < batch->file.count && !has_enough_faults(batch);
-         i++) {
-        struct job_spec *spec = batch->specs[i];
-        struct preview preview;
-        if (preview_take(&preview, &inspector, spec) < 0)
-            status = fail(batch->options, EXIT_FAILED, "interrupted");
-        note_disk(&batch->disks[i][0], spec->disks[0].name, json_array_get(preview.sources, 0));
-        note_disk(&batch->disks[i][1], spec->disks[1].name, preview.destination);
-        json_t *job = NULL;
-        if (status == EXIT_DONE && !clashes_with_earlier_row(batch, i))
-            status = check_job(batch->options, spec, &job);
-        if (status == EXIT_DONE && job && job_exit_status(job) != EXIT_DONE)
-            add_fault(batch, i, json_text_at(job, "error"));
-        else if (status == EXIT_DONE && job)
-            judge_loss(batch, i, &preview);
-        for (size_t k = 0; k < json_array_size(json_object_get(job, "warnings")); k++)
-            job_spec_warn(spec, "%s",
-                          json_string_value(json_array_get(json_object_get(job, "warnings"), k)));
-        json_object_set_new(job, "warnings", json_copy(spec->warnings));
-        json_object_set_new(job, "row", json_count(batch->file.rows[i].number));
-        json_array_append_new(batch->jobs, job);
-        preview_done(&preview);
-    }
-    inspector_close(&inspector);
+         i++)
+        status = check_row(batch, i);
     return status == EXIT_DONE ? report_faults(batch, EXIT_FAILED) : status;
 }
 
@@ -327,7 +331,7 @@ static int run_rows(struct batch *batch)
     const struct options *options = batch->options;
     int status = name_rows(batch);
     if (status == EXIT_DONE)
-        status = preview_rows(batch);
+        status = check_rows(batch);
     if (status == EXIT_DONE && options->dry_run) {
         print_plan(batch);
         return EXIT_DONE;

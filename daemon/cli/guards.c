@@ -96,7 +96,7 @@ static int preview_sources(struct preview *preview, struct inspector *inspector,
     return 0;
 }
 
-int preview_take(struct preview *preview, struct inspector *inspector, struct job_spec *spec)
+static int probe_disks(struct preview *preview, struct inspector *inspector, struct job_spec *spec)
 {
     const struct options *options = inspector->options;
     const char *name = job_spec_destination(spec)->name;
@@ -107,7 +107,6 @@ int preview_take(struct preview *preview, struct inspector *inspector, struct jo
     if (!decides)
         inspector->patience_ms = (uint32_t)min_u64(
             UNATTENDED_PATIENCE_MS, inspector->patience_ms ? inspector->patience_ms : UINT32_MAX);
-    *preview = (struct preview){ .sources = json_array() };
     int error = preview_sources(preview, inspector, spec, in_full);
     if (error == 0)
         error = disk_probe(inspector, name, LOGIN_DESTINATION, in_full ? PROBE_DETAILS : depth,
@@ -117,6 +116,17 @@ int preview_take(struct preview *preview, struct inspector *inspector, struct jo
     if (!options->source_format && !options->destination_format)
         warn_of_layout(preview, spec);
     return error == -ECANCELED ? error : 0;
+}
+
+int preview_take(struct preview *preview, const struct options *options, struct job_spec *spec)
+{
+    struct inspector inspector;
+    *preview = (struct preview){ .sources = json_array() };
+    int status = inspector_open(&inspector, options);
+    if (status == EXIT_DONE && probe_disks(preview, &inspector, spec) < 0)
+        status = fail(options, EXIT_FAILED, "interrupted");
+    inspector_close(&inspector);
+    return status;
 }
 
 void preview_done(struct preview *preview)
@@ -144,18 +154,6 @@ void warn_of_loss(const struct preview *preview, struct job_spec *spec)
     struct errmsg loss;
     if (preview->destination && preview_finds_loss(preview, spec, &loss))
         job_spec_warn(spec, "%s, which the %s overwrites", loss.text, spec->kind->name);
-}
-
-static int take_preview(const struct options *options, struct job_spec *spec,
-                        struct preview *preview)
-{
-    struct inspector inspector;
-    *preview = (struct preview){ 0 };
-    int status = inspector_open(&inspector, options);
-    if (status == EXIT_DONE && preview_take(preview, &inspector, spec) < 0)
-        status = fail(options, EXIT_FAILED, "interrupted");
-    inspector_close(&inspector);
-    return status;
 }
 
 /* Nobody is asked about a job that would be refused anyway. */
@@ -198,7 +196,7 @@ static int judge_loss(const struct options *options, struct job_spec *spec,
 int guard_job(const struct options *options, struct job_spec *spec)
 {
     struct preview preview;
-    int status = take_preview(options, spec, &preview);
+    int status = preview_take(&preview, options, spec);
     if (status == EXIT_DONE)
         status = judge_loss(options, spec, &preview);
     preview_done(&preview);
@@ -243,7 +241,7 @@ static int run_dry(const struct options *options, struct job_spec *spec)
 {
     struct preview preview;
     json_t *checked = NULL;
-    int status = take_preview(options, spec, &preview);
+    int status = preview_take(&preview, options, spec);
     if (status == EXIT_DONE)
         status = judge_loss(options, spec, &preview);
     if (status == EXIT_DONE)

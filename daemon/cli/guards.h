@@ -24,8 +24,9 @@ struct preview {
     struct errmsg unseen; /* why it is unknown what the destination holds; empty if it is known */
 };
 
-/* Also adds the warnings about its layout to @spec. Returns 0, or -ECANCELED after a signal. */
-int preview_take(struct preview *preview, struct inspector *inspector, struct job_spec *spec);
+/* Also adds the warnings about its layout to @spec. Returns EXIT_DONE, also if the disks were
+ * not seen, or reports a signal or wrong usage. Call preview_done() in any case. */
+int preview_take(struct preview *preview, const struct options *options, struct job_spec *spec);
 void preview_done(struct preview *preview);
 /* Says what the job would overwrite, or that this is unknown. Returns false if there is nothing. */
 bool preview_finds_loss(const struct preview *preview, const struct job_spec *spec,

@@ -3,6 +3,7 @@
 #include "daemon/cli/output.h"
 #include "daemon/config/textfile.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
@@ -25,6 +26,7 @@ struct kept_connection {
 /* What lasts from one initiator to the next while a connection is kept. One is open at a time. */
 static struct {
     struct loop *loop;
+    bool is_open;
     uv_signal_t signals[2];
     struct kept_connection kept[2]; /* the newer first */
 } process;
@@ -126,6 +128,8 @@ int local_initiator_open(struct local_initiator *initiator, const struct options
     if (read_logins(initiator, options, &errmsg) < 0)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
 
+    assert(!process.is_open);
+    process.is_open = true;
     initiator->loop = process.loop = process.loop ? process.loop : loop_new();
     initiator->buffers =
         initiator->loop ? buffer_pool_new(initiator->loop, BUFFER_MIN_BUDGET) : NULL;
@@ -162,6 +166,7 @@ void local_initiator_drop_kept(void)
 
 void local_initiator_close(struct local_initiator *initiator)
 {
+    process.is_open = false;
     release_signals();
     if (initiator->engine)
         engine_free(initiator->engine);
@@ -193,7 +198,8 @@ void local_initiator_keep(struct local_initiator *initiator, const char *url,
         return;
     drop(&process.kept[1]);
     process.kept[1] = process.kept[0];
-    process.kept[0] = (struct kept_connection){ .resolver = resolver, .device = device_ref(device) };
+    process.kept[0] =
+        (struct kept_connection){ .resolver = resolver, .device = device_ref(device) };
     text_copy(process.kept[0].url, sizeof(process.kept[0].url), url);
 }
 

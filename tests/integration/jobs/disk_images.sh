@@ -12,7 +12,7 @@ gpt_image() {
     truncate -s 32M "$1"
     printf 'label: gpt\nstart=2048, size=32768, name=first\nstart=36864, size=8192\n' |
         sfdisk -q "$1"
-    mkfs.ext4 -qF -L root -E offset=$MIB "$1" 16M
+    mkfs.ext4 -qF -L root -E offset="$MIB" "$1" 16M
     (umask 077 && truncate -s 4M "$1.swap")
     mkswap -q "$1.swap"
     dd if="$1.swap" of="$1" bs=1M seek=18 conv=notrunc,sparse status=none

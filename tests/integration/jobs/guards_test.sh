@@ -25,9 +25,10 @@ field() { jq -c "$1" <<<"$RUN_OUT"; }
 restore() { dd if=precious.img of=used.img conv=notrunc status=none; }
 was_overwritten() { cmp -n $((2 * MIB)) source.img used.img && restore; }
 
-# on_terminal ANSWER ARGUMENT...
+# on_terminal KEYS ARGUMENT...: script(1) waits two seconds for keys that are not read.
 on_terminal() {
-    script -qefc "$(printf '%q ' "$XCOPYD_BUILD/daemon/xcopyctl" "${@:2}")" /dev/null <<<"$1"
+    printf '%b' "$1" >keys
+    script -qefc "$(printf '%q ' "$XCOPYD_BUILD/daemon/xcopyctl" "${@:2}")" /dev/null <keys
 }
 
 dry_run_changes_nothing() {
@@ -52,21 +53,21 @@ dry_runs_leave_no_job() { assert_equal "$(ctl d jobs --json)" '[]'; }
 
 a_terminal_is_asked() {
     local answer
-    for answer in n ''; do
+    for answer in 'n\n' '\n'; do
         assert_status 1 on_terminal "$answer" "$1" copy source.img "$used"
         assert_contains "$RUN_OUT" 'holds ext4 "precious"'
         assert_contains "$RUN_OUT" '(y/N)'
         cmp precious.img used.img
     done
-    assert_status 1 on_terminal n "$1" rebuild --from source.img "$used"
+    assert_status 1 on_terminal 'n\n' "$1" rebuild --from source.img "$used"
     assert_contains "$RUN_OUT" '(y/N)'
-    assert_status 0 on_terminal y "$1" copy source.img "$used"
+    assert_status 0 on_terminal 'y\n' "$1" copy source.img "$used"
     was_overwritten
-    assert_status 0 on_terminal n "$1" copy source.img "$used" --yes
+    assert_status 0 on_terminal '' "$1" copy source.img "$used" --yes
     was_overwritten
-    assert_status 1 on_terminal y "$1" copy gpt.img "$used"
+    assert_status 1 on_terminal '' "$1" copy gpt.img "$used"
     assert_lacks "$RUN_OUT" '(y/N)'
-    assert_status 0 on_terminal n "$1" copy source.img "blank${#1}.img"
+    assert_status 0 on_terminal '' "$1" copy source.img "blank${#1}.img"
 }
 
 a_script_is_warned() {
@@ -117,7 +118,7 @@ a_look_leaves_a_server_to_the_copy() {
     cp precious.img served.img
     serve_once "from$from" source.img "$from"
     serve_once "to$to" served.img "$to"
-    assert_status 0 on_terminal y "$1" copy "nbd://127.0.0.1:$from" "nbd://127.0.0.1:$to"
+    assert_status 0 on_terminal 'y\n' "$1" copy "nbd://127.0.0.1:$from" "nbd://127.0.0.1:$to"
     assert_contains "$RUN_OUT" 'holds ext4 "precious"'
     assert_equal "$(child_wait "from$from") $(child_wait "to$to")" '0 0'
     cmp -n $((2 * MIB)) source.img served.img

@@ -107,6 +107,19 @@ far_structures_are_fetched() {
     assert_equal "$(field .contents)" '["ntfs"]'
 }
 
+# Just the headers. That of this RAID format lies at the end of the disk.
+volume_managers_are_found() {
+    local name
+    truncate -s 64M linux_raid_member LVM2_member crypto_LUKS
+    put linux_raid_member $((64 * MIB - 64 * KIB)) '\xfc\x4e\x2b\xa9\0\0\0\0\x5a'
+    put LVM2_member 512 'LABELONE\x01\0\0\0\0\0\0\0\0\0\0\0\x20\0\0\0LVM2 001'
+    put crypto_LUKS 0 'LUKS\xba\xbe\0\x01'
+    for name in linux_raid_member LVM2_member crypto_LUKS; do
+        assert_status 0 ctl d info --json $name
+        assert_equal "$(field .contents)" "[\"$name\"]"
+    done
+}
+
 bytes_read_by() { awk '$1 == "rchar:" { print $2 }' "/proc/$(get "$1.pid")/io"; }
 
 only_a_little_is_read() {
@@ -128,6 +141,7 @@ check "info through the daemon" info_describes_each_kind ctl d
 check "info with no daemon" info_describes_each_kind alone
 check "info knows exports and jobs" info_knows_exports_and_jobs
 check "far structures are fetched" far_structures_are_fetched
+check "volume managers are found" volume_managers_are_found
 check "only a little is read" only_a_little_is_read
 check "the daemon has no libblkid" the_daemon_has_no_libblkid
 xcopyd_stop d
