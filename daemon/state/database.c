@@ -8,6 +8,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -123,6 +124,43 @@ static int create_file(struct database *database, struct errmsg *errmsg)
     return error;
 }
 
+/* A lock does not say whose it is, so its holder says so in a file beside the database. That file
+ * serves only the message, and no failure to write or read it matters. */
+static bool find_holder_file(const struct database *database, char out[PATH_ROOM])
+{
+    char real[PATH_MAX];
+
+    return realpath(database->path, real) && text_format(out, PATH_ROOM, "%s-holder", real);
+}
+
+static void name_holder(struct database *database)
+{
+    char path[PATH_ROOM], host[HOST_NAME_MAX + 1] = "";
+
+    if (!find_holder_file(database, path))
+        return;
+
+    int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0600);
+
+    if (fd < 0)
+        return;
+    (void)gethostname(host, sizeof(host) - 1);
+    (void)dprintf(fd, "process %jd on %s\n", (intmax_t)getpid(), host);
+    close(fd);
+    database->names_holder = true;
+}
+
+static int fail_in_use(const struct database *database, struct errmsg *errmsg)
+{
+    char path[PATH_ROOM], line[128], holder[256] = "which has left no name";
+
+    if (find_holder_file(database, path) && read_attribute("", path, line, sizeof(line)))
+        text_escape(holder, sizeof(holder), line);
+    return errmsg_set(errmsg, -EBUSY,
+                      "the state database %s is in use by another xcopyd, %s; stop that one first",
+                      database->path, holder);
+}
+
 /* flock() does not meet SQLite's own locks, and follows the file under any name. */
 static int lock_file(struct database *database, struct errmsg *errmsg)
 {
@@ -133,8 +171,7 @@ static int lock_file(struct database *database, struct errmsg *errmsg)
         if (errno != EWOULDBLOCK)
             return fail_system(database, "lock", errno, errmsg);
         if (tries == LOCK_TRIES)
-            return errmsg_set(errmsg, -EBUSY, "the state database %s is in use by another xcopyd",
-                              database->path);
+            return fail_in_use(database, errmsg);
         usleep(LOCK_PAUSE_US);
     }
     return 0;
@@ -245,8 +282,10 @@ int database_open(struct database *database, const char *path, struct errmsg *er
         error = lock_file(database, errmsg);
     if (!error)
         error = check_header(database, errmsg);
-    if (!error)
+    if (!error) {
+        name_holder(database);
         error = connect_to_file(database, errmsg);
+    }
     if (error)
         database_close(database);
     return error;
@@ -255,7 +294,11 @@ int database_open(struct database *database, const char *path, struct errmsg *er
 /* Closing any descriptor of the file drops SQLite's locks on it, so ours goes last. */
 void database_close(struct database *database)
 {
+    char holder_path[PATH_ROOM];
+
     sqlite3_close(database->db);
+    if (database->names_holder && find_holder_file(database, holder_path))
+        unlink(holder_path);
     if (database->lock_fd >= 0)
         close(database->lock_fd);
     free(database->path);

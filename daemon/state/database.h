@@ -12,7 +12,7 @@ struct database {
     sqlite3 *db;
     char *path;
     int lock_fd;
-    bool created;
+    bool created, names_holder;
     uint16_t isid_qualifier;
 };
 
