@@ -114,6 +114,7 @@ static bool start_sources(struct resolver *resolver, const struct fabric *fabric
     const struct remote_settings pool_settings = {
         .device_timeout_ms = fabric->device_timeout_ms,
         .isid_qualifier = resolver->settings.isid_qualifier,
+        .takes_over = resolver->settings.takes_over,
         .covers = covers,
         .context = resolver,
     };

@@ -20,6 +20,7 @@ struct remembered_name {
 
 struct resolver_settings {
     uint16_t isid_qualifier; /* see struct remote_settings */
+    bool takes_over;         /* likewise */
     const char *sysfs;       /* NULL for /sys; borrowed */
     /* Optional. Told when a name is learnt, renewed or dropped, and not on every look-up. */
     void (*remember)(void *context, const struct remembered_name *name);

@@ -46,6 +46,7 @@ struct config_kept config_kept(const struct config *config)
         .initiator_port = config->fabric->ports[config->fabric->port_count - 1].id,
         .state_path = config->state_path,
         .control_path = config->control_path,
+        .failover = config->failover,
     };
 
     text_copy(kept.name, sizeof(kept.name), config->name);
@@ -61,6 +62,7 @@ struct config *config_keep(struct config *config, const struct config_kept *kept
         return NULL;
     *copy = *config;
     copy->references = 1;
+    copy->failover = kept->failover;
     copy->original = config_ref(config);
     copy->fabric = fabric_with_own_ports(config->fabric);
     copy->target_ports = malloc(ports_size);

@@ -60,6 +60,7 @@ struct config {
     char *control_path;
     size_t memory_bytes;
     uint32_t stop_timeout_ms;
+    bool failover; /* each start may be a takeover from another machine */
     enum log_level log_level;
     struct target_port *target_ports;
     size_t target_port_count;
@@ -86,6 +87,7 @@ struct config_kept {
     char name[ISCSI_NAME_SIZE];
     uint16_t target_port, initiator_port; /* the numbers of the last port of each kind */
     const char *state_path, *control_path;
+    bool failover;
 };
 
 /* What the command line can say in place of a file. Each may be NULL or empty. */

@@ -10,7 +10,7 @@ struct lasting_device {
     struct device *stack, *disk;
     unsigned counted; /* of the disk's interruptions */
     LIST_HEAD(, suspension) suspensions;
-    bool drained;
+    bool drained, writes_through;
 };
 
 struct forwarding {
@@ -54,6 +54,17 @@ static void on_forwarded(struct io *io)
     free(forwarding);
 }
 
+void lasting_device_write_through(struct device *device)
+{
+    lasting_of(device)->writes_through = true;
+}
+
+static bool must_pass_page_cache(const struct lasting_device *lasting, enum io_op op)
+{
+    return lasting->writes_through && lasting->disk && lasting->disk->info.is_file &&
+           (op == IO_WRITE || op == IO_ZERO || op == IO_UNMAP || op == IO_COPY);
+}
+
 static void start(struct device *device, struct io *io)
 {
     struct device *stack = lasting_device_stack(device);
@@ -64,6 +75,7 @@ static void start(struct device *device, struct io *io)
         return;
     }
     forwarding->io = layer_forward(io, on_forwarded);
+    forwarding->io.fua |= must_pass_page_cache(lasting_of(device), io->op);
     forwarding->original = io;
     io->driver_data = &forwarding->io;
     device_submit(stack, &forwarding->io);

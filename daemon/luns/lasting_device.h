@@ -24,6 +24,9 @@ void lasting_device_set_stack(struct device *device, struct device *stack, struc
 void lasting_device_drop_stack(struct device *device);
 /* Takes on the disk's faults and interruptions, as it does by itself whenever a request ends. */
 void lasting_device_refresh(struct device *device);
+/* From now on, each change to a disk that is a regular file has FUA, so that none that has been
+ * acknowledged is only in this machine's page cache. */
+void lasting_device_write_through(struct device *device);
 
 /* One owner's reason to keep a lasting device suspended. Zero it before use. */
 struct suspension {

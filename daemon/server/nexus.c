@@ -74,7 +74,9 @@ struct itl_nexus *nexus_open_itl(struct nexus *nexus, struct unit *unit)
     itl->unit = unit_ref(unit);
     itl->references = 1;
     itl->right = nexus_right_to(nexus, unit);
-    itl_raise_attention(itl, ASC_POWER_ON_OR_RESET);
+    /* A power-on would tell the host that its reservations may be gone. */
+    itl_raise_attention(itl, unit->server->services->config->failover ? ASC_NEXUS_LOSS
+                                                                      : ASC_POWER_ON_OR_RESET);
     TAILQ_INSERT_TAIL(&unit->itls, itl, link);
     (*page)[number % ITLS_PER_PAGE] = itl;
     return itl;

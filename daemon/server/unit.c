@@ -1,4 +1,5 @@
 /* A logical unit: its life, its names, and what hosts hear when its disk changes. */
+#include "daemon/luns/lasting_device.h"
 #include "daemon/server/internal.h"
 
 #include <assert.h>
@@ -73,6 +74,9 @@ int unit_new(struct server *server, struct lun *lun, struct unit **out, struct e
     TAILQ_INIT(&unit->itls);
     TAILQ_INIT(&unit->task_set.dormant);
     lun_listen(lun, on_lun_event, unit);
+    /* After a failover a host does not repeat the writes that it has not flushed. */
+    if (server->services->config->failover)
+        lasting_device_write_through(lun->lasting);
 
     int error = reservations_new(unit, &unit->reservations, errmsg);
 

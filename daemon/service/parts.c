@@ -56,6 +56,7 @@ static int open_copying(struct services *services, struct errmsg *errmsg)
 {
     const struct resolver_settings settings = {
         .isid_qualifier = state_isid_qualifier(services->state),
+        .takes_over = services->config->failover,
         .remember = state_remember_name,
         .forget = state_forget_name,
         .context = services->state,

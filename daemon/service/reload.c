@@ -132,6 +132,9 @@ static bool keep_fixed_settings(struct reloader *reloader)
     kept->state_path = keep_until_restart(reloader, "state", old->state_path, kept->state_path);
     kept->control_path =
         keep_until_restart(reloader, "control", old->control_path, kept->control_path);
+    keep_until_restart(reloader, "failover", old->failover ? "yes" : "no",
+                       kept->failover ? "yes" : "no");
+    kept->failover = old->failover;
     reloader->fresh = config_keep(loaded, kept);
     config_unref(loaded);
     return reloader->fresh != NULL;

@@ -14,6 +14,7 @@ subdir('xor')
 subdir('tokens')
 subdir('jobs')
 subdir('service')
+subdir('failover')
 subdir('soak')
 
 libraries = {}

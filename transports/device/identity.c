@@ -151,12 +151,23 @@ static bool is_of_another_boot(const char *known, const char *found)
     return before && now && strcmp(before, now) != 0;
 }
 
+/* The mark of a file with no birth time ends in its file system's device number, which another
+ * machine or another mount may choose anew. */
+static bool is_of_another_mount(const char *known, const char *found)
+{
+    const char *number = strncmp(known, "inode ", 6) == 0 ? strstr(known, " on ") : NULL;
+    return number && strncmp(known, found, (size_t)(number - known) + 4) == 0 &&
+           strcmp(known, found) != 0;
+}
+
 struct identity_match identity_recognise(const struct identity *known, const struct identity *found)
 {
     if (known->block_len != found->block_len)
         return different("its block size has changed");
     if (is_of_another_boot(known->mark, found->mark))
         return unknown(EVIDENCE_SIZE, "it has no serial number, and the machine has restarted");
+    if (is_of_another_mount(known->mark, found->mark))
+        return unknown(EVIDENCE_SIZE, "it has no birth time, and its file system was mounted anew");
     if (strcmp(known->mark, found->mark) != 0)
         return different("another file or device is there now");
     if (known->mark[0])

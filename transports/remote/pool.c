@@ -130,6 +130,34 @@ static struct initiator_session *add_session(struct remote_pool *pool, struct kn
     return session;
 }
 
+static bool has_session(const struct known_target *target, const struct route *route,
+                        unsigned index)
+{
+    const struct initiator_session *session;
+    LIST_FOREACH (session, &target->sessions, in_target)
+        if (session->index == index && same_route(&session->route, route))
+            return true;
+    return false;
+}
+
+/* Nothing says which of a route's sessions the predecessor had open, so each is reinstated. */
+static struct initiator_session *inherit_route(struct initiator_session *primary)
+{
+    struct known_target *target = primary->target;
+    for (unsigned index = 1; index < SESSIONS_PER_ROUTE; index++) {
+        if (has_session(target, &primary->route, index))
+            continue;
+        struct initiator_session *extra = add_session(target->pool, target, &primary->route, index);
+        if (!extra) {
+            session_free(primary);
+            return NULL;
+        }
+        reinstatement_inherit(extra);
+    }
+    reinstatement_inherit(primary);
+    return primary;
+}
+
 struct initiator_session *pool_session(struct remote_pool *pool, const struct route *route,
                                        unsigned index)
 {
@@ -148,7 +176,12 @@ struct initiator_session *pool_session(struct remote_pool *pool, const struct ro
     /* Some targets do mind letter case, so a spelling that failed must not outlive its opening. */
     if (found && found->state == SESSION_DOWN && found->paths == 0 && !found->reinstatement.pending)
         text_copy(found->route.target, sizeof(found->route.target), route->target);
-    return found ? found : add_session(pool, target, route, index);
+    if (found)
+        return found;
+    session = add_session(pool, target, route, index);
+    bool inherits = index == 0 && route->kind == ROUTE_ISCSI &&
+                    loop_now_ns(pool->loop) < pool->takeover_ends_ns;
+    return session && inherits ? inherit_route(session) : session;
 }
 
 void pool_remove(struct initiator_session *session)
@@ -183,6 +216,8 @@ struct remote_pool *remote_pool_new(struct loop *loop, const struct remote_setti
         pool->settings.trust_ms = DEFAULT_TRUST_MS;
     if (pool->settings.linger_ms == 0)
         pool->settings.linger_ms = SEGMENT_LIFETIME_MS;
+    if (settings->takes_over)
+        pool->takeover_ends_ns = loop_now_ns(loop) + pool->settings.linger_ms * NS_PER_MS;
     TAILQ_INIT(&pool->idle);
     ignore_broken_pipes();
     return pool;

@@ -29,7 +29,8 @@ struct remote_pool {
     TAILQ_HEAD(, initiator_session) idle; /* the longest unused first */
     size_t idle_count;
     uint32_t discoveries;
-    unsigned reinstatements; /* that are pending */
+    unsigned reinstatements;   /* that are pending */
+    uint64_t takeover_ends_ns; /* until when a predecessor's write may be on its way */
 };
 
 /* One iSCSI name or WWPN in one subsystem. */
@@ -48,6 +49,8 @@ struct login_path {
 /* See reinstatement.c. */
 struct reinstatement {
     bool pending;
+    bool inherited;         /* the old session was a predecessor's */
+    bool awaits_target;     /* so no round begins until some session with the target is up */
     struct netaddr address; /* of the lost connection */
     int portal_group;
     bool peer_let_go, other_group_is_up;
@@ -152,6 +155,8 @@ void session_review(struct initiator_session *session);
 void session_free(struct initiator_session *session);
 
 /* reinstatement.c */
+/* For a new session, whose ISID a predecessor may have used. */
+void reinstatement_inherit(struct initiator_session *session);
 void reinstatement_after_up(struct initiator_session *session);
 void reinstatement_after_down(struct initiator_session *session, bool was_up);
 void reinstatement_stop(struct initiator_session *session);

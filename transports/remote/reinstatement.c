@@ -10,13 +10,20 @@
  * - The old portal closed the connection or turns us away, so it has dropped the session, and the
  *   target is alive in another portal group.
  * - Two minutes, the longest that a TCP segment may live (RFC 9293 3.4.2). We reset the socket, so
- *   nothing was sent after the loss. */
+ *   nothing was sent after the loss.
+ *
+ * After a takeover, every session that the predecessor may have had counts as lost with writes to
+ * all bytes. Its portal group is not known, so only a login through its own portal is sure to end
+ * it. One through a portal that works comes first, in case its own is silent. Hosts cannot wait two
+ * minutes, so once the target has answered, the wait lasts a third of the device timeout at most.
+ */
 #include "transports/remote/pool.h"
 #include "transports/support/log.h"
 
 #include <string.h>
 
 #define ROUND_PAUSE_MS 250
+#define TAKEOVER_WAIT_MAX_MS 30000
 
 static void try_next_login_path(struct initiator_session *session);
 
@@ -50,7 +57,14 @@ static void finish(struct initiator_session *session)
 
 static void on_expiry(struct timer *expiry)
 {
-    finish(CONTAINER_OF(expiry, struct initiator_session, reinstatement.expiry));
+    struct initiator_session *session =
+        CONTAINER_OF(expiry, struct initiator_session, reinstatement.expiry);
+    if (session->reinstatement.inherited && !session->reinstatement.awaits_target)
+        log_warning("array %s: cannot log in to %s at %s to end a session that the last daemon may "
+                    "have left there; writing without that",
+                    session->route.array, session->route.target,
+                    netaddr_text(&session->route.portal).text);
+    finish(session);
 }
 
 static bool covers(const struct reinstatement *state, struct write_range range)
@@ -92,6 +106,17 @@ static void add_login_path(struct reinstatement *state, const struct netaddr *po
     text_copy(path->interface, sizeof(path->interface), interface);
 }
 
+static bool own_portal_is_up(const struct initiator_session *session)
+{
+    const struct initiator_session *sibling;
+    LIST_FOREACH (sibling, &session->target->sessions, in_target)
+        if (sibling->state == SESSION_UP &&
+            netaddr_equal(&sibling->route.portal, &session->route.portal) &&
+            strcmp(sibling->route.interface, session->route.interface) == 0)
+            return true;
+    return false;
+}
+
 /* The fault may be at the portal or at our own interface, so the routes of the target's other
  * sessions are tried too. */
 static void begin_round(struct initiator_session *session)
@@ -100,14 +125,15 @@ static void begin_round(struct initiator_session *session)
     const struct route *own = &session->route;
     state->path_count = state->next_path = 0;
     /* A route that went silent is likely to cost a whole timeout, so it comes last. */
-    if (state->peer_let_go)
+    if (state->peer_let_go || (state->inherited && own_portal_is_up(session)))
         add_login_path(state, &own->portal, own->interface);
     const struct initiator_session *sibling;
     LIST_FOREACH (sibling, &session->target->sessions, in_target) {
         const struct route *other = &sibling->route;
         bool differs = !netaddr_equal(&other->portal, &own->portal) ||
                        strcmp(other->interface, own->interface) != 0;
-        if (differs && state->path_count < MAX_LOGIN_PATHS - 2)
+        bool may_work = !state->inherited || sibling->state == SESSION_UP;
+        if (differs && may_work && state->path_count < MAX_LOGIN_PATHS - 2)
             add_login_path(state, &other->portal, other->interface);
     }
     add_login_path(state, &own->portal, own->interface);
@@ -142,6 +168,8 @@ static bool note_login(struct reinstatement *state, const struct link *link)
     bool same_group = link->portal_group == NO_PORTAL_GROUP
                           ? netaddr_equal(&link->address, &state->address)
                           : link->portal_group == state->portal_group;
+    if (state->inherited)
+        same_group = netaddr_equal(&link->portal, &state->address);
     state->other_group_is_up |= !same_group;
     note_answer(state, link, true);
     return same_group;
@@ -194,7 +222,8 @@ static void log_in(struct initiator_session *session, const struct login_path *p
 static void try_next_login_path(struct initiator_session *session)
 {
     struct reinstatement *state = &session->reinstatement;
-    if (state->logging_in || session->state == SESSION_CONNECTING || timer_armed(&state->pause))
+    if (state->awaits_target || state->logging_in || session->state == SESSION_CONNECTING ||
+        timer_armed(&state->pause))
         return;
     while (state->next_path < state->path_count) {
         const struct login_path *path = &state->paths[state->next_path++];
@@ -213,8 +242,41 @@ static void try_next_login_path(struct initiator_session *session)
     timer_start(session->link.loop, &state->pause, ROUND_PAUSE_MS, after_pause);
 }
 
+static void begin_inherited(struct initiator_session *session)
+{
+    struct reinstatement *state = &session->reinstatement;
+    if (!state->pending || !state->awaits_target)
+        return;
+    state->awaits_target = false;
+    timer_start(session->link.loop, &state->expiry,
+                min_u64(session->link.settings->device_timeout_ms / 3, TAKEOVER_WAIT_MAX_MS),
+                on_expiry);
+    timer_start(session->link.loop, &state->pause, 0, after_pause);
+}
+
+void reinstatement_inherit(struct initiator_session *session)
+{
+    struct reinstatement *state = &session->reinstatement;
+    *state = (struct reinstatement){ .pending = true,
+                                     .inherited = true,
+                                     .awaits_target = true,
+                                     .address = session->route.portal,
+                                     .range = { 0, UINT64_MAX } };
+    timer_start(session->link.loop, &state->expiry, session->link.settings->linger_ms, on_expiry);
+    session->target->pool->reinstatements++;
+    const struct initiator_session *sibling;
+    LIST_FOREACH (sibling, &session->target->sessions, in_target)
+        if (sibling->state == SESSION_UP)
+            begin_inherited(session);
+}
+
 void reinstatement_after_up(struct initiator_session *session)
 {
+    struct initiator_session *sibling;
+    for (const struct known_target *each = NULL;
+         (each = pool_next_of_same_name(session->target, each));)
+        LIST_FOREACH (sibling, &each->sessions, in_target)
+            begin_inherited(sibling);
     if (!session->reinstatement.pending)
         return;
     if (note_login(&session->reinstatement, &session->link))

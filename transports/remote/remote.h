@@ -47,6 +47,9 @@ struct remote_settings {
     /* Keeps the ISIDs of two processes with one initiator name apart. The daemon's is the same
      * after a restart, so that its logins end the sessions that it left behind. */
     uint16_t isid_qualifier;
+    /* A predecessor may have left writes in any session with that qualifier. They are all ended
+     * before a target is written to; see reinstatement.c. */
+    bool takes_over;
     /* Whether @address belongs to @array at this moment. Asked before every connection, so it
      * also decides which redirects the pool follows by itself. */
     bool (*covers)(void *context, const char *array, const struct netaddr *address);

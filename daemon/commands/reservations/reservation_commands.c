@@ -160,7 +160,8 @@ static void reserve_out(struct reservation_change *change)
 
     if (!scsi_is_good(&result))
         finish(change, result);
-    else if (now->persists || next->persists || now->ignores_ports != next->ignores_ports)
+    else if (registry_is_saved(now) || registry_is_saved(next) ||
+             now->ignores_ports != next->ignores_ports)
         save(change);
     else
         put_in_force(change);

@@ -43,6 +43,11 @@ static int apply_isns(struct draft *draft, char *value)
     return read_endpoint(draft, value, ISNS_TCP_PORT, &draft->config->fabric->isns);
 }
 
+static int apply_failover(struct draft *draft, char *value)
+{
+    return read_switch(draft, value, &draft->config->failover);
+}
+
 static unsigned seconds_in(const char *unit)
 {
     static const struct {
@@ -157,6 +162,7 @@ static const struct key keys[SECTION_MAX_KEYS + 1] = {
     { "state", apply_state },
     { "control", apply_control },
     { "isns", apply_isns },
+    { "failover", apply_failover },
     { "device_timeout", apply_device_timeout },
     { "stop_timeout", apply_stop_timeout },
     { "memory", apply_memory },

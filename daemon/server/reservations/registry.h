@@ -39,7 +39,8 @@ struct registry {
     uint32_t generation;
     bool persists; /* APTPL */
     bool cannot_persist;
-    bool ignores_ports; /* the draft's mode, which always persists */
+    bool survives_takeover; /* it is saved whole, even without APTPL */
+    bool ignores_ports;     /* the draft's mode, which always persists */
 };
 
 /* The target ports that exist at this moment. */
@@ -47,6 +48,11 @@ struct port_set {
     const struct target_port *ports;
     size_t count;
 };
+
+static inline bool registry_is_saved(const struct registry *registry)
+{
+    return registry->persists || registry->survives_takeover;
+}
 
 bool reservation_type_valid(unsigned type);
 

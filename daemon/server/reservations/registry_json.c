@@ -24,7 +24,7 @@ static json_t *registration_to_json(const struct registration *entry)
 char *registry_to_json(const struct registry *registry)
 {
     json_t *entries = json_array();
-    for (size_t i = 0; registry->persists && i < registry->count; i++) {
+    for (size_t i = 0; registry_is_saved(registry) && i < registry->count; i++) {
         if (json_array_append_new(entries, registration_to_json(&registry->entries[i])) != 0) {
             json_decref(entries);
             return NULL;
@@ -33,8 +33,11 @@ char *registry_to_json(const struct registry *registry)
     json_t *root =
         json_pack("{s:i, s:b, s:b, s:i, s:o}", "version", FORMAT_VERSION, "ignore_target_port",
                   registry->ignores_ports, "aptpl", registry->persists, "type",
-                  registry->persists ? (int)registry->type : 0, "registrations", entries);
-    char *text = root ? json_dumps(root, JSON_COMPACT) : NULL;
+                  registry_is_saved(registry) ? (int)registry->type : 0, "registrations", entries);
+    bool whole =
+        root && (!registry->survives_takeover ||
+                 json_object_set_new(root, "generation", json_integer(registry->generation)) == 0);
+    char *text = whole ? json_dumps(root, JSON_COMPACT) : NULL;
     json_decref(root);
     return text;
 }
@@ -70,7 +73,7 @@ static bool is_consistent(const struct registry *registry)
 {
     bool needs_holder = registry->type != RESERVED_NOT && !reservation_is_shared(registry->type);
     return (registry_holder(registry) != NULL) == needs_holder &&
-           (registry->count > 0 ? registry->persists : registry->type == RESERVED_NOT);
+           (registry->count > 0 ? registry_is_saved(registry) : registry->type == RESERVED_NOT);
 }
 
 static int fill_from_json(struct registry *registry, json_t *root)
@@ -88,6 +91,10 @@ static int fill_from_json(struct registry *registry, json_t *root)
         return -EBADMSG;
     registry->ignores_ports = ignores_ports;
     registry->persists = persists;
+    /* Only a record for a takeover has one, as a power-on resets it. */
+    json_t *generation = json_object_get(root, "generation");
+    registry->survives_takeover = json_is_integer(generation);
+    registry->generation = (uint32_t)json_integer_value(generation);
     registry->type = (enum reservation_type)type;
     for (size_t i = 0; i < json_array_size(entries); i++) {
         int error = add_from_json(registry, json_array_get(entries, i));

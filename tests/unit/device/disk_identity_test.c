@@ -106,6 +106,10 @@ static void a_recorded_disk_is_recognised(void **state)
           DISK(.key = "block:1", .mark = "device 7:0 number 2 of boot a from 0"), DISKS_DIFFERENT },
         { DISK(.key = "block:1", .mark = "device 7:0 number 1 of boot a from 0"),
           DISK(.key = "block:1", .mark = "device 7:0 number 1 of boot b from 0"), DISKS_UNKNOWN },
+        { DISK(.key = "file:1:5", .mark = "inode 5 on 8:1"),
+          DISK(.key = "file:2:5", .mark = "inode 5 on 8:17"), DISKS_UNKNOWN },
+        { DISK(.key = "file:1:5", .mark = "inode 5 on 8:1"),
+          DISK(.key = "file:1:51", .mark = "inode 51 on 8:1"), DISKS_DIFFERENT },
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         struct identity_match match = identity_recognise(&cases[i].known, &cases[i].found);

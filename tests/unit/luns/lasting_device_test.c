@@ -372,10 +372,42 @@ static void two_luns_of_one_disk_drain_together(void **state)
 
 #define WITH_DISKS(test) cmocka_unit_test_setup_teardown(test, open_disks, close_disks)
 
+static const struct device_ops *fake_ops;
+static bool saw_fua;
+
+static void note_fua(struct device *device, struct io *io)
+{
+    saw_fua = io->fua;
+    fake_ops->start(device, io);
+}
+
+static void ignore_end(struct io *io)
+{
+    assert_int_equal(io->fault, FAULT_NONE);
+}
+
+static void only_a_file_is_written_through(void **state)
+{
+    (void)state;
+    struct device_ops spy = *(fake_ops = disks[OLD]->ops);
+    spy.start = note_fua;
+    disks[OLD]->ops = &spy;
+    lasting_device_write_through(lasting);
+    for (int is_file = 0; is_file < 2; is_file++) {
+        struct io io = { .op = IO_WRITE, .blocks = 1, .data = data, .done = ignore_end };
+        disks[OLD]->info.is_file = is_file;
+        device_submit(lasting, &io);
+        settle();
+        assert_int_equal(saw_fua, is_file);
+    }
+    disks[OLD]->ops = fake_ops;
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         WITH_DISKS(a_request_is_split_once_and_its_failure_comes_through),
+        WITH_DISKS(only_a_file_is_written_through),
         WITH_DISKS(cancelling_reaches_the_disk),
         WITH_DISKS(the_array_copies_to_it_and_from_it),
         WITH_DISKS(requests_wait_for_the_next_stack),

@@ -1,0 +1,1 @@
+programs += files('takeover_test.c')
