@@ -24,9 +24,10 @@ static bool is_queued(const json_t *job)
 }
 
 /* A job that has no state yet has not been asked about. */
-static bool is_awaited(const json_t *job)
+static bool is_awaited(const struct options *options, const json_t *job)
 {
-    return !json_object_get(job, "state") || job_is_unfinished(job);
+    return !json_object_get(job, "state") ||
+           (job_is_unfinished(job) && !(options->ready && move_is_ready(job)));
 }
 
 static struct errmsg describe_standstill(const json_t *job)
@@ -75,7 +76,8 @@ static int refresh_all(const struct control_socket *control, json_t *jobs, bool 
     uint64_t queued_batch = 0;
     for (size_t i = 0; i < json_array_size(jobs) && !interrupted; i++) {
         json_t *job = json_array_get(jobs, i);
-        if (!is_awaited(job) || (is_queued(job) && json_count_at(job, "batch") == queued_batch))
+        if (!is_awaited(control->options, job) ||
+            (is_queued(job) && json_count_at(job, "batch") == queued_batch))
             continue;
         int error = refresh(control, job, lingers && asked == 0, errmsg);
         if (error < 0)
@@ -95,17 +97,18 @@ void progress_show_jobs(const struct options *options, const json_t *jobs)
     }
     for (size_t i = 0; i < progress.jobs; i++) {
         const json_t *job = json_array_get(jobs, i);
-        progress.jobs_ended += !is_awaited(job);
+        progress.jobs_ended += !is_awaited(options, job);
         progress.done += json_count_at(job, "bytes_done");
-        progress.total += json_count_at(job, is_awaited(job) ? "bytes_total" : "bytes_done");
+        progress.total +=
+            json_count_at(job, is_awaited(options, job) ? "bytes_total" : "bytes_done");
     }
     progress_show(options, &progress);
 }
 
-static bool any_is_awaited(const json_t *jobs)
+static bool any_is_awaited(const struct options *options, const json_t *jobs)
 {
     for (size_t i = 0; i < json_array_size(jobs); i++)
-        if (is_awaited(json_array_get(jobs, i)))
+        if (is_awaited(options, json_array_get(jobs, i)))
             return true;
     return false;
 }
@@ -138,7 +141,7 @@ int follow_jobs(const struct control_socket *control, json_t *jobs)
         int asked = refresh_all(control, jobs, seen, &errmsg);
         if (asked == -EREMOTE || (asked < 0 && !seen))
             return fail(options, EXIT_FAILED, "%s", errmsg.text);
-        if (!any_is_awaited(jobs))
+        if (!any_is_awaited(options, jobs))
             return EXIT_DONE;
         if (asked < 0 && absent_ms > RESTART_PATIENCE_MS)
             return give_up(options, jobs, errmsg.text);

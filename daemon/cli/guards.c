@@ -60,7 +60,8 @@ static void warn_of_layout(const struct preview *preview, struct job_spec *spec)
     const json_t *table = json_object_get(source, "partition_table");
     uint64_t table_block_len = json_count_at(table, "block_size");
     uint64_t expected = json_count_at(table, "disk_bytes"), size = json_count_at(to, "bytes");
-    if (spec->source_count != 1 || spec->disks[0].at_bytes > 0)
+    /* A LUN that moves keeps its size and its block size. */
+    if (spec->source_count != 1 || spec->disks[0].at_bytes > 0 || spec->kind == &move_kind)
         return;
     if (json_text_at(source, "image_format")[0])
         warn_of_format(spec, json_text_at(source, "image_format"));

@@ -15,6 +15,7 @@ cli_sources = files(
   'job_commands.c',
   'job_list.c',
   'local_initiator.c',
+  'move_commands.c',
   'options.c',
   'output.c',
   'progress.c',

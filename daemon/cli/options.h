@@ -36,7 +36,7 @@ struct options {
     const char *batch, *progress;
     uint64_t parallel;
     bool dry_run, yes, no_clobber;
-    bool detach, standalone, all;
+    bool detach, standalone, all, ready;
     uint64_t rate_bytes, len_bytes, source_at, destination_at, timeout_s;
     const char *verify; /* NULL, "" or "allocated" */
     const char *salvage;

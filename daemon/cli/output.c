@@ -226,7 +226,7 @@ bool job_is_unfinished(const json_t *job)
 int job_exit_status(const json_t *job)
 {
     bool compares = strcmp(json_text_at(job, "kind"), "compare") == 0;
-    if (strcmp(json_text_at(job, "state"), "done") != 0)
+    if (strcmp(json_text_at(job, "state"), "done") != 0 && !move_is_ready(job))
         return compares ? EXIT_TROUBLE : EXIT_FAILED;
     if (compares)
         return json_flag_at(job, "equal") ? EXIT_DONE : EXIT_DIFFERENT;
@@ -246,14 +246,35 @@ void say_warnings(const json_t *job)
     }
 }
 
+bool move_is_ready(const json_t *job)
+{
+    return json_flag_at(job, "current");
+}
+
+void print_move(const json_t *job)
+{
+    unsigned long long id = json_count_at(job, "id");
+    const char *lun = json_text_at(job, "source"), *disk = json_text_at(job, "destination");
+    if (!job_is_unfinished(job))
+        print_line("job %llu is done: %s is on %s, and its old disk is free", id, lun, disk);
+    else if (json_flag_at(job, "switched"))
+        print_line("job %llu has switched %s to %s; next: \"xcopyctl commit %llu\", or revert", id,
+                   lun, disk, id);
+    else
+        print_line("job %llu mirrors %s to %s; next: \"xcopyctl cutover %llu\", or cancel", id, lun,
+                   disk, id);
+    if (json_text_at(job, "line_to_edit")[0])
+        print_line("%s", json_text_at(job, "line_to_edit"));
+}
+
 int report_ending(const struct options *options, const json_t *job)
 {
     const char *state = json_text_at(job, "state");
     const char *error = json_text_at(job, "error");
     unsigned long long id = json_count_at(job, "id");
-    bool done = strcmp(state, "done") == 0;
+    bool done = strcmp(state, "done") == 0 || move_is_ready(job);
     bool compares = strcmp(json_text_at(job, "kind"), "compare") == 0;
-    progress_end(options, &(struct progress){ .label = state,
+    progress_end(options, &(struct progress){ .label = move_is_ready(job) ? "ready" : state,
                                               .done = json_count_at(job, "bytes_done"),
                                               .total = json_count_at(job, "bytes_total"),
                                               .id = id });
@@ -264,6 +285,8 @@ int report_ending(const struct options *options, const json_t *job)
         print_json(job);
     else if (done && json_flag_at(job, "dry_run"))
         print_line("The checks have passed. Nothing was written.");
+    else if (done && strcmp(json_text_at(job, "kind"), "move") == 0)
+        print_move(job);
     else if (done && compares)
         print_comparison(job);
     else if (done)

@@ -59,3 +59,7 @@ int job_exit_status(const json_t *job);
 void say_warnings(const json_t *job);
 /* Prints how a copy ended, from an entry of `jobs --json`, and returns the exit status. */
 int report_ending(const struct options *options, const json_t *job);
+/* Whether it is a move that is under way, with both disks current. */
+bool move_is_ready(const json_t *job);
+/* Where a move stands, and what to do next. */
+void print_move(const json_t *job);

@@ -135,9 +135,9 @@ void progress_show(const struct options *options, const struct progress *progres
 
 void progress_show_job(const struct options *options, const json_t *job)
 {
-    static const char *const labels[] = { "checking", "copying",   "verifying",
-                                          "waiting",  "comparing", "trimming",
-                                          "scraping", "retrying",  "queued" };
+    static const char *const labels[] = { "checking",  "copying",  "verifying", "waiting",
+                                          "comparing", "trimming", "scraping",  "retrying",
+                                          "queued",    "ready",    "switched" };
     const char *phase = json_text_at(job, "phase");
     const char *label = strcmp(json_text_at(job, "state"), "paused") == 0 ? "paused" : "copying";
     for (size_t i = 0; i < COUNT_OF(labels); i++) {

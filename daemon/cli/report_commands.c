@@ -122,6 +122,13 @@ static void print_lun_errmsg(const json_t *row)
 {
     if (json_text_at(row, "problem")[0])
         print_line("    %s", json_text_at(row, "problem"));
+    const json_t *move = json_object_get(row, "move");
+    if (move)
+        print_line("    job %llu (%s) mirrors it to %s",
+                   (unsigned long long)json_count_at(move, "id"), json_text_at(move, "phase"),
+                   json_text_at(move, "second_device"));
+    if (json_text_at(row, "line_to_edit")[0])
+        print_line("    %s", json_text_at(row, "line_to_edit"));
 }
 
 static void print_luns(const json_t *luns)

@@ -59,9 +59,20 @@ const struct subcommand subcommands[] = {
                   "# Trust no map of holes\n"
                   "compare --full iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img" },
 
+    { "move", "lun:N DEVICE", GUARD_OPTIONS "verify rate progress detach", .run = run_move,
+      .summary = "mirror a LUN that is in use to another disk, until both are equal",
+      .examples = "move --verify lun:1 iscsi://192.0.2.30/iqn.2026-12.org.example:beta/1" },
+    { "cutover", "ID...", "", .run = run_switch,
+      .summary = "make the new disks of moves the truth, all or none",
+      .examples = "cutover 12\n# The LUNs of one database\ncutover 12 13 14" },
+    { "revert", "ID...", "", .run = run_switch,
+      .summary = "go back to the old disks, with nothing lost", .examples = "revert 12" },
+    { "commit", "ID...", "", .run = run_switch,
+      .summary = "let the old disks go, and end the moves", .examples = "commit 12" },
+
     { "jobs", "[ID]", "all", .run = run_jobs,
       .summary = "list jobs, and the copies that hosts asked for", .examples = "jobs --all\n# One in full\njobs 12" },
-    { "wait", "ID...", "progress", .run = run_wait,
+    { "wait", "ID...", "progress ready", .run = run_wait,
       .summary = "show the progress of jobs until they end", .examples = "wait 12\nwait 12 13 14 --progress json" },
     { "pause", "ID", "", .run = run_steer,
       .summary = "stop a job at a checkpoint", .examples = "pause 12" },
@@ -99,6 +110,7 @@ const struct option_row option_rows[] = {
     { "version", NULL, VALUE_NONE, AT(version), "print the version", .common = true },
 
     { "all", NULL, VALUE_NONE, AT(all), "list the whole history, not only its end" },
+    { "ready", NULL, VALUE_NONE, AT(ready), "for a move, only until it can be cut over" },
     { "from", "SRC", VALUE_LIST, AT(from), "a surviving member; give one for each" },
     { "via", "URL", VALUE_LIST, AT(via), "send EXTENDED COPY to this manager; may be repeated" },
     { "batch", "FILE", VALUE_TEXT, AT(batch), "take the disks from a table, instead of SRC and DST",

@@ -64,6 +64,8 @@ int run_discover(const struct options *options);
 int run_info(const struct options *options);
 int run_copy(const struct options *options);  /* and rebuild and compare */
 int run_batch(const struct options *options); /* copy --batch */
+int run_move(const struct options *options);
+int run_switch(const struct options *options); /* cutover, revert and commit */
 int run_jobs(const struct options *options);
 int run_wait(const struct options *options);
 int run_steer(const struct options *options); /* pause, resume and cancel */

@@ -165,13 +165,20 @@ static void count_work(const struct job *job, struct move *move)
         job_spec_warn(spec, "verifying found that the disks differed; that was copied again");
 }
 
+/* That answers a resume, which must hold after a restart. */
+static void show_phase(const struct attempt *attempt)
+{
+    if (!job_of(attempt->run)->saving)
+        run_set_phase(attempt->run, move_phase(attempt->move));
+}
+
 static void on_move_changed(void *context, struct move *move)
 {
     struct attempt *attempt = context;
 
     attempt->move = move;
     if (move)
-        run_set_phase(attempt->run, move_phase(move));
+        show_phase(attempt);
     else if (attempt->awaits_end)
         run_proceed(attempt->run, NULL, NULL);
 }
@@ -194,6 +201,7 @@ static void poll_move(struct timer *timer)
     if (!attempt->move)
         return;
     count_work(job_of(run), attempt->move);
+    show_phase(attempt);
     if (attempt->move->settings.rate_bytes != run->spec->rate_bytes)
         configure(attempt->move, run->spec, attempt);
     timer_start(run->env->loop, timer, POLL_MS, poll_move);
@@ -260,6 +268,7 @@ static void prepare(struct run *run)
     const struct lun *lun = lun_named(run->env->services, &run->spec->disks[0]);
 
     if (move_of(job_of(run))) {
+        job_save(job_of(run)); /* not as a checkpoint, whose failure would fail the job */
         run_proceed(run, stand_by, attempt);
     } else if (lun && run->spec->identified &&
                strcmp(lun_disk_name(lun), job_spec_destination(run->spec)->name) == 0) {

@@ -432,7 +432,7 @@ const char *move_problem(const struct move *move)
 
     if (move_is_current(move))
         return NULL;
-    if (!mirror->primary && !move->lun->device && move->lun->not_ready.text[0])
+    if (!mirror->primary && !move->lun->device && move->lun->seen_not_ready)
         return move->lun->not_ready.text;
     if (mirror->secondary && move->unreadable_text.text[0])
         return move->unreadable_text.text;

@@ -1,6 +1,7 @@
 soak_programs = {
   'soak_test': files('control.c', 'faults.c', 'soak_test.c', 'work.c', 'world.c'),
   'operator_soak_test': files('../jobs/helpers.c', 'operator_soak_test.c'),
+  'move_soak_test': files('control.c', 'move_soak_test.c'),
   'past_limits_test': files('control.c', 'past_limits_test.c'),
 }
 

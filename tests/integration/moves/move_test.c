@@ -1,0 +1,339 @@
+/* Moves between real arrays, as an operator and a host see them. */
+#include "tests/integration/jobs/helpers.h"
+#include "tests/integration/tokens/token_cdbs.h"
+#include "tests/lib/host/disk_model.h"
+
+#define SIZE (8 * MIB)
+
+static struct tgt *alpha, *beta;
+
+static struct xcopyd *export(const char *device)
+{
+    return xcopyd_start(LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n", device);
+}
+
+static const char *move(const struct xcopyd *xcopyd, const char *lun, const char *device)
+{
+    json_t *job = XCOPYCTL_JSON(xcopyd, "move", "--verify", lun, device);
+
+    assert_string_equal(json_text_at(job, "kind"), "move");
+    assert_string_equal(json_text_at(job, "state"), "running");
+    assert_string_equal(json_text_at(job, "phase"), "ready");
+    return scratch_text("%ju", (uintmax_t)json_count_at(job, "id"));
+}
+
+static void write_fresh(struct initiator *host, struct disk *disk, uint64_t lba)
+{
+    uint8_t *data = memcpy(model_at(disk, lba), fresh_data(disk->block_len), disk->block_len);
+
+    assert_scsi_good(RUN(host, 1, WRITE_16(lba, 1), OUT(data, disk->block_len)));
+}
+
+static void assert_holds(const char *path, const struct disk *disk)
+{
+    uint8_t *bytes = malloc(disk->size);
+
+    image_read(path, 0, bytes, disk->size);
+    assert_same_bytes(bytes, disk->model, disk->size);
+    free(bytes);
+}
+
+static void assert_reads(struct initiator *host, const struct disk *disk, uint64_t lba)
+{
+    uint8_t data[4096];
+
+    assert_scsi_good(RUN(host, 1, READ_16(lba, 1), IN(data, disk->block_len)));
+    assert_memory_equal(data, model_at(disk, lba), disk->block_len);
+}
+
+/* All that a host can ask about what the LUN is. */
+static uint8_t *description(struct initiator *host)
+{
+    static const uint8_t pages[] = { 0x80, 0x83, 0xb0, 0xb2 };
+    uint8_t *all = scratch_alloc(KIB + 32);
+
+    for (size_t i = 0; i < COUNT_OF(pages); i++)
+        memcpy(all + 256 * i, host_vpd_page(host, 1, pages[i]), 256);
+    assert_scsi_good(RUN(host, 1, CDB(0x9e, 0x10, [13] = 32), IN(all + KIB, 32)));
+    return all;
+}
+
+#define assert_described_as(host, before) assert_memory_equal(description(host), before, KIB + 32)
+
+static void hosts_notice_nothing_from_move_to_edit_and_back(void **state)
+{
+    (void)state;
+    struct tgt_lun old = tgt_add_disk(
+        alpha, (struct tgt_disk){ .size_bytes = SIZE, .seed = 1, .block_len = 4096, .thin = true });
+    struct tgt_lun new = new_lun(beta, 2 * SIZE, PREFILL_SEED);
+    struct disk disk = disk_adopt(old.path, old.url, 1, 4096);
+    struct xcopyd *xcopyd = export(old.url);
+    struct initiator *host = host_login(xcopyd, NULL), *other = host_login(xcopyd, HOST_NAME("b"));
+    const uint8_t *before = description(host);
+
+    host_reserve(host, 1, WRITE_EXCLUSIVE);
+    XCOPYCTL_OK(xcopyd, "move", "--dry-run", "lun:1", new.url);
+    assert_prefilled(new.path);
+
+    const char *id = move(xcopyd, "lun:1", new.url);
+
+    write_fresh(host, &disk, 3);
+    assert_holds(new.path, &disk);
+    assert_image_pattern(new.path, SIZE, SIZE, PREFILL_SEED, SIZE);
+    assert_fails(XCOPYCTL(xcopyd, "commit", id), 1, "has not been cut over");
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    assert_fails(XCOPYCTL(xcopyd, "cancel", id), 1, "revert it first");
+    write_fresh(host, &disk, 4);
+    XCOPYCTL_OK(xcopyd, "revert", id);
+    assert_disk(&disk);
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+
+    const char *line = scratch_text("device = %s", new.url);
+
+    assert_contains(XCOPYCTL_OK(xcopyd, "commit", id), line);
+    assert_true(job_says(xcopyd, id, "state", "done"));
+    write_fresh(host, &disk, 5);
+    assert_image_pattern(old.path, 5 * 4096, 4096, 1, 5 * 4096);
+    assert_scsi_good(RUN(host, 1, CDB(0x42, [8] = 24),
+                         OUT(((uint8_t[24]){ 0, 22, 0, 16, [15] = 9, [19] = 1 }), 24)));
+    memset(model_at(&disk, 9), 0, 4096);
+    assert_holds(new.path, &disk);
+    assert_described_as(host, before);
+    assert_scsi_status(RUN(other, 1, WRITE_16(0, 1), OUT(disk.model, 4096)), RESERVATION_CONFLICT);
+    initiator_close(other);
+    initiator_close(host);
+
+    xcopyd_restart(xcopyd);
+    host = host_login(xcopyd, NULL);
+    assert_reads(host, &disk, 5);
+    assert_contains(xcopyd_log(xcopyd), line);
+    assert_contains(XCOPYCTL_OK(xcopyd, "luns"), line);
+    assert_contains(
+        child_run(ARGV(build_path("daemon/xcopyd"), "--check", "--config", xcopyd->config_path))
+            .err,
+        line);
+    xcopyd_reload(xcopyd, LOOPBACK_ARRAY "[lun 1]\n%s\n", line);
+    assert_described_as(host, before);
+    assert_lacks(XCOPYCTL_OK(xcopyd, "luns"), "has moved");
+
+    id = move(xcopyd, "lun:1", old.url);
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    XCOPYCTL_OK(xcopyd, "commit", id);
+    assert_disk(&disk);
+    initiator_close(host);
+    xcopyd_configure(xcopyd, LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n", old.url);
+    xcopyd_restart(xcopyd);
+    host = host_login(xcopyd, NULL);
+    assert_described_as(host, before);
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+}
+
+static void xor_into_model(struct disk *disk, uint64_t lba, const uint8_t *data, bool only_sets)
+{
+    for (size_t i = 0; i < BLOCK; i++)
+        model_at(disk, lba)[i] =
+            only_sets ? model_at(disk, lba)[i] | data[i] : model_at(disk, lba)[i] ^ data[i];
+}
+
+static void send_every_kind_of_write(struct xcopyd *xcopyd, struct initiator *host,
+                                     struct disk *disk, const char *by_name)
+{
+    uint8_t *data = fresh_data(2 * BLOCK);
+    const char *image = new_image(BLOCK, 77);
+
+    assert_scsi_good(RUN(host, 1, CDB(0x93, 0, BE64(10), BE32(2)), OUT(data, BLOCK)));
+    memcpy(model_at(disk, 10), data, BLOCK);
+    memcpy(model_at(disk, 11), data, BLOCK);
+    assert_scsi_good(RUN(host, 1, CDB(0x89, 0, BE64(10), BE32(1)), OUT(data, 2 * BLOCK)));
+    memcpy(model_at(disk, 10), data + BLOCK, BLOCK);
+    assert_scsi_good(RUN(host, 1, CDB(0x8b, 0, BE64(20), BE32(1)), OUT(data, BLOCK)));
+    xor_into_model(disk, 20, data, true);
+    assert_scsi_good(RUN(host, 1, CDB(0x51, 0, BE32(21), 0, BE16(1)), OUT(data, BLOCK)));
+    xor_into_model(disk, 21, data, false);
+    assert_scsi_good(RUN(host, 1, CDB(0x42, [8] = 24),
+                         OUT(((uint8_t[24]){ 0, 22, 0, 16, [15] = 32, [19] = 5 }), 24)));
+    memset(model_at(disk, 32), 0, 5 * BLOCK);
+    assert_scsi_good(
+        host_copy(host, 1, host_cscd(host, 1, BLOCK), host_cscd(host, 1, BLOCK), 8, 10, 100));
+    memcpy(model_at(disk, 100), model_at(disk, 10), 8 * BLOCK);
+    XCOPYCTL_OK(xcopyd, "copy", image, by_name, "--destination-offset", "1M");
+    image_read(image, 0, model_at(disk, MIB / BLOCK), BLOCK);
+}
+
+static void every_kind_of_write_is_mirrored(void **state)
+{
+    (void)state;
+    struct tgt_lun old =
+        tgt_add_disk(alpha, (struct tgt_disk){ .size_bytes = SIZE, .seed = 1, .thin = true });
+    struct tgt_lun new = new_lun(beta, SIZE, PREFILL_SEED);
+    struct disk disk = disk_adopt(old.path, old.url, 1, BLOCK);
+    struct xcopyd *xcopyd = export(old.url);
+    struct initiator *host = host_login(xcopyd, NULL);
+    const uint8_t *token = make_token(host, 1, RANGES({ 4000, 4 }));
+    const char *id = move(xcopyd, "lun:1", new.url);
+
+    for (uint64_t side = 0; side < 2; side++) {
+        bool switched = side == 1;
+        const char *second = switched ? old.url : new.url;
+
+        send_every_kind_of_write(xcopyd, host, &disk, switched ? new.url : old.url);
+        assert_scsi_good(
+            host_run(host, write_using(token, 0, 1, 0, RANGES({ 5000 + 9 * side, 4 }))));
+        memcpy(model_at(&disk, 5000 + 9 * side), model_at(&disk, 4000), 4 * BLOCK);
+        assert_holds(new.path, &disk);
+        assert_disk(&disk);
+        assert_fails(XCOPYCTL(xcopyd, "copy", new_image(BLOCK, 9), second), 1, "which moves LUN 1");
+        host_set_alias(host, 1, 7, switched ? alpha->name : beta->name,
+                       switched ? alpha->port : beta->port);
+        assert_scsi_status(host_copy(host, 1, host_cscd(host, 1, BLOCK),
+                                     cscd_disk(7, switched ? old.number : new.number, BLOCK), 1, 0,
+                                     1),
+                           2);
+        XCOPYCTL_OK(xcopyd, "cutover", id);
+    }
+    assert_disk(&disk);
+    assert_contains(XCOPYCTL_OK(xcopyd, "metrics"),
+                    "xcopyd_move_drops_total{id=\"1\",lun=\"1\"} 0");
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+}
+
+static void unsuitable_disks_are_refused_untouched(void **state)
+{
+    (void)state;
+    struct tgt_lun old = new_lun(alpha, SIZE, 1), small = new_lun(beta, SIZE / 2, PREFILL_SEED);
+    struct tgt_lun coarse = tgt_add_disk(
+        beta, (struct tgt_disk){ .size_bytes = SIZE, .seed = PREFILL_SEED, .block_len = 4096 });
+    const char *exported = new_image(SIZE, PREFILL_SEED);
+    struct xcopyd *xcopyd = xcopyd_start(
+        LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", old.url, exported);
+
+    assert_fails(XCOPYCTL(xcopyd, "move", old.url, small.url), 2, "name it as lun:N");
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", old.url), 1, "the same disk");
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", small.url), 1, "too small");
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", coarse.url), 1, "cannot stand");
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", exported), 1, "exported as LUN 2");
+    assert_fails(XCOPYCTL(xcopyd, "cutover", "99"), 1, "not a move");
+    assert_prefilled(small.path);
+    assert_prefilled(coarse.path);
+    assert_prefilled(exported);
+    xcopyd_stop(xcopyd);
+}
+
+static void blank_stock_disks_need_a_write_and_then_stay_known(void **state)
+{
+    (void)state;
+    struct tgt_lun old = new_lun(tgt_start(&(struct tgt_options){ .same_ids = true }), SIZE, 0);
+    struct tgt_lun new = new_lun(tgt_start(&(struct tgt_options){ .same_ids = true }), SIZE, 0);
+    struct disk disk = disk_adopt(old.path, old.url, 1, BLOCK);
+    struct xcopyd *xcopyd = export(old.url);
+    struct initiator *host = host_login(xcopyd, NULL);
+
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", new.url), 1, "have a host write to the LUN");
+    write_fresh(host, &disk, 700); /* between two samples */
+    for (int back = 0; back < 2; back++) {
+        const char *id = move(xcopyd, "lun:1", back ? old.url : new.url);
+
+        XCOPYCTL_OK(xcopyd, "cutover", id);
+        XCOPYCTL_OK(xcopyd, "commit", id);
+    }
+    assert_holds(new.path, &disk);
+    assert_lacks(XCOPYCTL_OK(xcopyd, "luns"), "has moved");
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+}
+
+static void several_moves_switch_together_or_not_at_all(void **state)
+{
+    (void)state;
+    const char *luns = scratch_text("[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",
+                                    new_image(SIZE, 1), new_image(SIZE, 3));
+    const char *first_new = scratch_path("first"), *second_new = scratch_path("second");
+    struct xcopyd *xcopyd = xcopyd_start("%s", luns);
+    const char *first = move(xcopyd, "lun:1", first_new);
+    const char *second = DETACH(xcopyd, "move", "lun:2", second_new, "--rate", "100K");
+
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", scratch_path("third")), 1, "already");
+    assert_fails(XCOPYCTL(xcopyd, "cutover", first, second), 1, "is not ready");
+    assert_true(job_says(xcopyd, first, "phase", "ready"));
+    xcopyd_configure(xcopyd, "[lun 1]\ndevice = %s\n", new_image(SIZE, 4));
+    assert_fails(XCOPYCTL(xcopyd, "reload"), 2, "is moving LUN");
+    xcopyd_configure(xcopyd, "%s", luns);
+    XCOPYCTL_OK(xcopyd, "pause", second);
+    xcopyd_restart(xcopyd);
+    assert_true(job_says(xcopyd, second, "state", "paused"));
+    XCOPYCTL_OK(xcopyd, "resume", second, "--rate", "1G");
+    XCOPYCTL_OK(xcopyd, "wait", "--ready", first, second);
+    XCOPYCTL_OK(xcopyd, "cutover", first, second);
+    xcopyd_kill(xcopyd);
+    xcopyd_restart(xcopyd);
+    assert_true(job_says(xcopyd, first, "phase", "switched"));
+    assert_true(job_says(xcopyd, second, "phase", "switched"));
+    XCOPYCTL_OK(xcopyd, "pause", first);
+    XCOPYCTL_OK(xcopyd, "commit", first, second);
+    assert_true(job_says(xcopyd, first, "state", "done"));
+    assert_image_pattern(first_new, 0, SIZE, 1, 0);
+    assert_image_pattern(second_new, 0, SIZE, 3, 0);
+    xcopyd_stop(xcopyd);
+}
+
+static void a_lost_disk_and_a_crash_cost_only_what_was_written(void **state)
+{
+    (void)state;
+    struct tgt_lun old = new_lun(alpha, 4 * SIZE, 1), new = new_lun(beta, 4 * SIZE, PREFILL_SEED);
+    struct disk disk = disk_adopt(old.path, old.url, 1, BLOCK);
+    struct xcopyd *xcopyd = export(old.url);
+    struct initiator *host = host_login(xcopyd, NULL);
+    const char *id = move(xcopyd, "lun:1", new.url);
+
+    tgt_freeze(beta);
+    write_fresh(host, &disk, 1);
+    write_fresh(host, &disk, 1);
+    assert_true(job_says(xcopyd, id, "phase", "copying"));
+    assert_contains(json_text_at(job_entry(xcopyd, id), "waiting_for"), "is too slow");
+    assert_contains(XCOPYCTL_OK(xcopyd, "metrics"), "move_second_disk_up{id=\"1\",lun=\"1\"} 0");
+    assert_fails(XCOPYCTL(xcopyd, "cutover", id), 1, "is not current");
+    tgt_thaw(beta);
+    XCOPYCTL_OK(xcopyd, "wait", "--ready", id);
+    assert_holds(new.path, &disk);
+    assert_true(job_count(xcopyd, id, "bytes_written") < 4 * SIZE + MIB);
+
+    write_fresh(host, &disk, 2);
+    xcopyd_kill(xcopyd);
+    initiator_close(host);
+    image_write(new.path, 2 * BLOCK, fresh_data(BLOCK), BLOCK); /* as if it had not arrived */
+    xcopyd_restart(xcopyd);
+    XCOPYCTL_OK(xcopyd, "wait", "--ready", id);
+    assert_holds(new.path, &disk);
+    assert_in_range(job_count(xcopyd, id, "bytes_written"), BLOCK, 4 * MIB);
+
+    XCOPYCTL_OK(xcopyd, "cancel", id);
+    host = host_login(xcopyd, NULL);
+    write_fresh(host, &disk, 8);
+    assert_disk(&disk);
+    assert_image_pattern(new.path, 8 * BLOCK, BLOCK, 1, 8 * BLOCK);
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+}
+
+static int start_arrays(void **state)
+{
+    (void)state;
+    alpha = tgt_start(NULL);
+    beta = tgt_start(NULL);
+    return 0;
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(hosts_notice_nothing_from_move_to_edit_and_back),
+        cmocka_unit_test(every_kind_of_write_is_mirrored),
+        cmocka_unit_test(unsuitable_disks_are_refused_untouched),
+        cmocka_unit_test(blank_stock_disks_need_a_write_and_then_stay_known),
+        cmocka_unit_test(several_moves_switch_together_or_not_at_all),
+        cmocka_unit_test(a_lost_disk_and_a_crash_cost_only_what_was_written),
+    };
+    return cmocka_run_group_tests(tests, start_arrays, NULL);
+}
