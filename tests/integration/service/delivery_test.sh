@@ -14,8 +14,8 @@ quietly() { "$@" >"$SCRATCH/step.log" 2>&1 || fail "$*: $(tail -n 40 "$SCRATCH/s
 # The repository is made from the working files, so that changes count before they are committed.
 clone() {
     mkdir origin
-    tar -C "$XCOPYD_SOURCE" -c --exclude=debian/build --exclude=debian/xcopyd LICENSE meson.build \
-        aliases copyengine daemon debian docs systemd tests transports | tar -C origin -x
+    tar -C "$XCOPYD_SOURCE" -c --exclude=debian/build --exclude=debian/xcopyd LICENSE README.md \
+        meson.build dev aliases copyengine daemon debian docs systemd tests transports | tar -C origin -x
     git -C origin init -q
     git -C origin add .
     git -C origin -c user.name=test -c user.email=test@example.org commit -qm snapshot
@@ -24,8 +24,8 @@ clone() {
 
 package_builds() {
     clone
-    quietly env -C xcopyd DEB_BUILD_OPTIONS='noopt noautodbgsym' DEB_CFLAGS_STRIP=-g \
-        dpkg-buildpackage --no-sign
+    quietly env DEB_BUILD_OPTIONS='noopt noautodbgsym' DEB_CFLAGS_STRIP=-g xcopyd/dev package
+    mv xcopyd/build/package/xcopyd_* .
     assert_equal "$(dpkg-deb --field xcopyd_*.deb Version)" "$(xcopyd --version | cut -d' ' -f2)"
 }
 
@@ -35,7 +35,8 @@ package_is_clean_under_lintian() {
 }
 
 meson_installs_and_keeps_an_edited_configuration() {
-    local build=xcopyd/debian/build config=staged/usr/local/etc/xcopyd/xcopyd.conf
+    local build=xcopyd/build/package/xcopyd/debian/build
+    local config=staged/usr/local/etc/xcopyd/xcopyd.conf
     quietly meson configure $build --prefix=/usr/local --sysconfdir=etc
     quietly ninja -C $build daemon/xcopyd daemon/xcopyctl
     quietly meson install -C $build --no-rebuild --destdir "$SCRATCH/staged"
