@@ -1,4 +1,4 @@
-/* The driver for NBD exports, on libnbd. docs/nbd.md has its behaviour.
+/* The driver for NBD exports, on libnbd. docs/reference/nbd.md has its behaviour.
  *
  * Its files call one way: nbd.c, request.c, connection.c, lost_writes.c, handshake.c, url.c. */
 #pragma once

@@ -1,1 +1,1 @@
-scripts += files('layout_test.sh')
+scripts += files('layout_test.sh', 'links_test.sh')

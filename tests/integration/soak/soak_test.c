@@ -1,4 +1,4 @@
-/* Faults during real copies, one after the other. docs/faults.md says what must hold.
+/* Faults during real copies, one after the other. docs/contributing/faults.md says what must hold.
  *
  * The daemon is restarted only in the first half. In the second half one process takes every
  * fault, so that its memory and descriptors can be watched. */
