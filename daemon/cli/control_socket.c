@@ -13,7 +13,7 @@
 int control_socket_find(struct control_socket *control, const struct options *options)
 {
     struct errmsg errmsg;
-    control->options = options;
+    *control = (struct control_socket){ .options = options };
     if (options->control && !text_copy(control->path, sizeof(control->path), options->control))
         return fail(options, EXIT_USAGE, "the path after --control is too long for a socket");
     if (!options->control && config_control_path(options->config, control->path, &errmsg) < 0)
@@ -21,10 +21,11 @@ int control_socket_find(struct control_socket *control, const struct options *op
     return EXIT_DONE;
 }
 
-static int connect_to(const char *path, struct errmsg *errmsg)
+static int connect_to(const struct control_socket *control, struct errmsg *errmsg)
 {
+    const char *path = control->path;
     struct sockaddr_un address = { .sun_family = AF_UNIX };
-    struct timeval patience = { .tv_sec = PATIENCE_S };
+    struct timeval patience = { .tv_sec = control->patience_s ? control->patience_s : PATIENCE_S };
     text_copy(address.sun_path, sizeof(address.sun_path), path);
     int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
     if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience)) == 0 &&
@@ -76,8 +77,7 @@ int control_ask(const struct control_socket *control, json_t *request, json_t **
     *result = NULL;
     char *text = json_dumps(request, JSON_COMPACT);
     json_decref(request);
-    int fd =
-        text ? connect_to(control->path, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int fd = text ? connect_to(control, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
     if (fd < 0) {
         free(text);
         return fd;

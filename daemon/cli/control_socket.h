@@ -8,6 +8,7 @@
 struct control_socket {
     const struct options *options;
     char path[CONTROL_PATH_SIZE];
+    uint32_t patience_s; /* for an answer; 0 for ten minutes */
 };
 
 /* Finds the socket. Returns EXIT_DONE, or reports why not and returns another exit status. */

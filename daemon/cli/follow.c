@@ -174,17 +174,18 @@ int report_endings(const struct options *options, const json_t *jobs)
 {
     int status = EXIT_DONE;
     size_t done = 0, count = json_array_size(jobs);
-    uint64_t bytes = 0;
+    uint64_t bytes = 0, total = 0;
     for (size_t i = 0; i < count; i++) {
         const json_t *job = json_array_get(jobs, i);
         int own = job_exit_status(job);
         status = own == EXIT_DONE || status == EXIT_FAILED ? status : own;
         done += own == EXIT_DONE;
         bytes += json_count_at(job, "bytes_done");
+        total += json_count_at(job, "bytes_total");
     }
     progress_end(options, &(struct progress){ .label = done == count ? "done" : "failed",
                                               .done = bytes,
-                                              .total = bytes,
+                                              .total = total,
                                               .jobs = count,
                                               .jobs_ended = count });
     if (options->json) {

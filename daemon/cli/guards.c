@@ -183,9 +183,6 @@ static int judge_loss(const struct options *options, struct job_spec *spec,
         return EXIT_DONE;
     if (options->no_clobber)
         return fail(options, EXIT_FAILED, "%s, and --no-clobber is given", loss.text);
-    /* A salvage that goes on finds its own work there. */
-    if (spec->map_path && access(spec->map_path, F_OK) == 0)
-        return EXIT_DONE;
     /* A manager may well reach a disk that this host cannot. */
     if (should_ask(options) && (preview->destination || options->via.count == 0))
         return ask(options, spec, loss.text);

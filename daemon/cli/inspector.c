@@ -171,7 +171,12 @@ int inspector_ask(struct inspector *inspector, const char *name, enum login_role
         json_t *sent = json_copy(request);
         if (locator.kind == LOCATE_URL)
             keep_in_daemon(inspector, name, sent);
+        /* The daemon answers only when its reads are back, and a hung array can keep them. */
+        uint32_t patience_ms = inspector->patience_ms;
+        inspector->control.patience_s = patience_ms ? patience_ms / 1000 + 1 : 0;
         error = ask_daemon(inspector, sent, result, errmsg);
+        if (error == -ECONNRESET && patience_ms)
+            errmsg_set(errmsg, error, "the device, or the daemon, did not answer in time");
         /* The user may well read a file that the daemon may not. */
         inspector->is_local |=
             error < 0 && is_path && inspector->options->subcommand->needs_no_daemon;

@@ -47,6 +47,8 @@ dry_run_changes_nothing() {
     assert_contains "$RUN_ERR" "cannot create $SCRATCH/absent/new.img"
     assert_status 1 xcopyctl "$1" copy --dry-run gpt.img "$used"
     assert_contains "$RUN_ERR" "too small"
+    assert_status 1 xcopyctl "$1" copy --dry-run source.img no-folder/new.img
+    assert_contains "$RUN_ERR" "cannot create"
 }
 
 dry_runs_leave_no_job() { assert_equal "$(ctl d jobs --json)" '[]'; }
@@ -59,6 +61,9 @@ a_terminal_is_asked() {
         assert_contains "$RUN_OUT" '(y/N)'
         cmp precious.img used.img
     done
+    : >empty.map
+    assert_status 1 on_terminal 'n\n' "$1" copy --salvage empty.map source.img "$used"
+    assert_contains "$RUN_OUT" '(y/N)'
     assert_status 1 on_terminal 'n\n' "$1" rebuild --from source.img "$used"
     assert_contains "$RUN_OUT" '(y/N)'
     assert_status 0 on_terminal 'y\n' "$1" copy source.img "$used"

@@ -129,6 +129,13 @@ only_a_little_is_read() {
     (($(bytes_read_by alpha) - before < MIB))
 }
 
+a_hung_array_is_given_up() {
+    child_freeze alpha
+    assert_status 1 ctl d info --timeout 1 "$(get formatted.url)"
+    assert_contains "$RUN_ERR" "did not answer in time"
+    child_kill alpha
+}
+
 the_daemon_has_no_libblkid() {
     assert_contains "$(ldd "$XCOPYD_BUILD/daemon/xcopyctl")" libblkid
     assert_lacks "$(ldd "$XCOPYD_BUILD/daemon/xcopyd")" libblkid
@@ -144,4 +151,5 @@ check "far structures are fetched" far_structures_are_fetched
 check "volume managers are found" volume_managers_are_found
 check "only a little is read" only_a_little_is_read
 check "the daemon has no libblkid" the_daemon_has_no_libblkid
+check "a hung array is given up" a_hung_array_is_given_up
 xcopyd_stop d
