@@ -1,6 +1,7 @@
 #include "daemon/commands/xcopy/binding.h"
 
 #include <assert.h>
+#include <stdlib.h>
 
 static void on_abort(struct command *command)
 {
@@ -9,12 +10,15 @@ static void on_abort(struct command *command)
 
 void *operation_new(struct command *command, size_t size)
 {
-    struct operation *operation = command_new_state(command, size);
-    assert(size >= sizeof(*operation));
-    if (operation) {
-        operation->command = command;
-        command->abort = on_abort;
+    struct operation *operation = calloc(1, size);
+    assert(size >= sizeof(*operation) && !command->state);
+    if (!operation) {
+        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
+        return NULL;
     }
+    operation->command = command;
+    command->context = command->state = operation;
+    command->abort = on_abort;
     return operation;
 }
 
