@@ -11,31 +11,37 @@ source "$XCOPYD_SOURCE/tests/lib/kernel.sh"
 
 array_wwpn=20:00:02:00:00:00:00:0a
 hba_wwpn=20:00:02:00:00:00:00:0b
+other_wwpn=20:00:02:00:00:00:00:0c
+other_hba_wwpn=20:00:02:00:00:00:00:0d
 wwpn=${array_wwpn//:/}
+store=/sys/kernel/config/target/core/fileio_0/fc
 fc_image=/dev/shm/fc.img
 disk_bytes=$((3 * MIB))
 
+# add_link ARRAY_END WWPN HBA_END WWPN: a WWPN ends in its interface's MAC address.
+add_link() {
+    local group=/sys/kernel/config/target/fc/$2/tpgt_1
+    ip link add "$1" mtu 2500 type veth peer name "$3" mtu 2500
+    ip link set "$1" address "${2#20:00:}"
+    ip link set "$3" address "${4#20:00:}"
+    mkdir -p "$group/lun/lun_0" "$group/acls/$4/lun_1"
+    ln -s "$store" "$group/lun/lun_0/disk"
+    ln -s "$group/lun/lun_0" "$group/acls/$4/lun_1/disk"
+    echo "$1" >/sys/module/libfcoe/parameters/create_vn2vn
+    echo "$3" >/sys/module/libfcoe/parameters/create_vn2vn
+    # Only now: libfcoe crashes on a frame that arrives while it is setting a port up.
+    ip link set "$1" up
+    ip link set "$3" up
+}
+
 start_fabric() {
-    local store=/sys/kernel/config/target/core/fileio_0/fc
-    local group=/sys/kernel/config/target/fc/$array_wwpn/tpgt_1
     modprobe -a configfs target_core_file libfc fcoe tcm_fc veth sg
     mount -t configfs none /sys/kernel/config
-    ip link add fc0 mtu 2500 type veth peer name fc1 mtu 2500
-    ip link set fc0 address 02:00:00:00:00:0a
-    ip link set fc1 address 02:00:00:00:00:0b
-
     mkdir -p "$store" /sys/kernel/config/target/fc
     echo "fd_dev_name=$fc_image,fd_dev_size=$disk_bytes" >"$store/control"
     echo 1 >"$store/enable"
     echo 0123456789abcdef >"$store/wwn/vpd_unit_serial"
-    mkdir -p "$group/lun/lun_0" "$group/acls/$hba_wwpn/lun_1"
-    ln -s "$store" "$group/lun/lun_0/disk"
-    ln -s "$group/lun/lun_0" "$group/acls/$hba_wwpn/lun_1/disk"
-    echo fc0 >/sys/module/libfcoe/parameters/create_vn2vn
-    echo fc1 >/sys/module/libfcoe/parameters/create_vn2vn
-    # Only now: libfcoe crashes on a frame that arrives while it is setting a port up.
-    ip link set fc0 up
-    ip link set fc1 up
+    add_link fc0 "$array_wwpn" fc1 "$hba_wwpn"
 }
 
 find_fc_disk() {
@@ -119,6 +125,37 @@ stopping_repeats_no_command() {
     (($(<$counter) - before <= 4)) || fail "$(($(<$counter) - before)) MiB were read, not 3"
 }
 
+fc_config() {
+    printf '[port 3]\nfc = %s\n[port 5]\nfc = %s\n[array san]\nwwpn = %s\n' "$hba_wwpn" "$other_hba_wwpn" "$1"
+    printf '[lun 1]\ndevice = naa.%s\nread_only = yes\n' "$naa"
+}
+
+has_both_paths() {
+    local nodes=(/sys/class/fc_remote_ports/*/device/target*/*:1/scsi_generic/sg*)
+    ((${#nodes[@]} == 2)) && [[ -c /dev/${nodes[0]##*/} && -c /dev/${nodes[1]##*/} ]]
+}
+
+is_served_by() { [[ $(xcopyd_log "$1") == *"LUN 1 is ready: fc://${2//:/}/1"* ]]; }
+
+another_port_leads_to_the_same_disk() {
+    tc qdisc del dev fc0 root
+    add_link fc2 "$other_wwpn" fc3 "$other_hba_wwpn"
+    wait_until has_both_paths
+    xcopyd_start e "$(fc_config "$array_wwpn")"
+    wait_until is_served_by e "$array_wwpn"
+    xcopyd_reload e "$(fc_config "$array_wwpn, $other_wwpn")"
+    assert_status 1 ctl e copy "$iscsi_image" "fc://$other_wwpn/1"
+    assert_contains "$RUN_ERR" "is exported read-only as LUN 1"
+    assert_lacks "$RUN_ERR" "cannot be told"
+    xcopyd_stop e
+    xcopyd_configure e "$(fc_config "$other_wwpn")"
+    xcopyd_restart e
+    wait_until is_served_by e "$other_wwpn"
+    assert_status 0 ctl e copy lun:1 "$SCRATCH/other.img"
+    assert_image_pattern "$SCRATCH/other.img" 0 "$disk_bytes" 4 0
+    xcopyd_stop e
+}
+
 pattern_create "$fc_image" "$disk_bytes" 1
 start_fabric
 tgt_start array stock=1
@@ -161,3 +198,5 @@ check "a URL resolves to the SG device" resolves_a_url
 check "jobs and --standalone use an FC disk" jobs_use_the_url
 check "SIGSTOP repeats no command, and CAP_SYS_RAWIO is not needed" stopping_repeats_no_command
 xcopyd_stop d
+check "a LUN named by its designator is the same through another WWPN" \
+    another_port_leads_to_the_same_disk
