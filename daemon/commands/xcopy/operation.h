@@ -60,7 +60,7 @@ static inline bool operand_uses_alias(const struct operand *operand)
 }
 
 /* As command_new_state(), for a state of @size bytes that starts with its operation. It sets
- * command->abort to stop the operation. */
+ * command->abort to stop the operation. A lack of memory is INSUFFICIENT RESOURCES, not BUSY. */
 void *operation_new(struct command *command, size_t size);
 /* @operands are filled in, and borrowed until operation_finish(). Settles command->uses_aliases. */
 void operation_set_operands(struct operation *operation, struct operand *operands, size_t count);

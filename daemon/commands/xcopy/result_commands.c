@@ -1,6 +1,8 @@
 /* RECEIVE COPY RESULTS in both generations, and COPY OPERATION ABORT (SPC-4 6.3, 6.18 to 6.25). */
 #include "daemon/commands/xcopy/copy_results.h"
 
+#include <stdlib.h>
+
 #define LIST_ID_AT 2
 #define POLL_DELAY_MS 100
 #define POLL_DELAY_ENDED 0xfffffffeU
@@ -197,13 +199,15 @@ static void operating_parameters(struct command *command)
 static void abort_copy(struct command *command)
 {
     struct listed_copy *listed = find_lid4(command);
-    struct pending_abort *wait = listed ? command_new_state(command, sizeof(*wait)) : NULL;
-    if (!wait)
+    if (!listed)
         return;
-    if (!listed->operation) {
-        command_finish(command, scsi_good());
+    struct pending_abort *wait = listed->operation ? malloc(sizeof(*wait)) : NULL;
+    if (!wait) {
+        command_finish(command, listed->operation ? scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES)
+                                                  : scsi_good());
         return;
     }
+    command->state = wait;
     *wait = (struct pending_abort){ .next = listed->aborts, .command = command };
     listed->aborts = wait;
     operation_stop(listed->operation);
