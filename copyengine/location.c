@@ -1,5 +1,7 @@
 #include "copyengine/plan.h"
 
+#include "transports/device/origin.h"
+
 uint64_t location_block_bytes(const struct location *location)
 {
     if (location_is_tape(location))
@@ -13,10 +15,12 @@ bool location_fits(const struct location *location, uint64_t len_bytes)
            range_fits(location->at_bytes, len_bytes, device_bytes(location->device));
 }
 
-uint64_t location_address(const struct location *location)
+uint64_t location_address(const struct location *location, const struct location *other)
 {
-    return location->at_bytes + (location->device ? location->device->info.identity.base.at_bytes
-                                                  : (uintptr_t)location->memory);
+    if (!location->device || !other->device)
+        return location->at_bytes + (uintptr_t)location->memory;
+    return location->at_bytes +
+           identity_origin(&location->device->info.identity, &other->device->info.identity);
 }
 
 bool locations_may_overlap(const struct location *a, uint64_t a_len, const struct location *b,
@@ -26,7 +30,7 @@ bool locations_may_overlap(const struct location *a, uint64_t a_len, const struc
         return device_compare_ranges(a->device, a->at_bytes, a_len, b->device, b->at_bytes, b_len)
                    .answer != DISKS_DIFFERENT;
     return !a->device && !b->device && a->memory && b->memory &&
-           ranges_overlap(location_address(a), a_len, location_address(b), b_len);
+           ranges_overlap(location_address(a, b), a_len, location_address(b, a), b_len);
 }
 
 struct location location_after(const struct location *location, uint64_t bytes)
@@ -51,10 +55,11 @@ unsigned step_overlap_sides(const struct step *step, bool surely)
             (surely && to->device &&
              device_compare(from.device, to->device).evidence < EVIDENCE_NAME))
             continue;
-        if (location_address(&from) == location_address(to))
+        uint64_t from_at = location_address(&from, to), to_at = location_address(to, &from);
+        if (from_at == to_at)
             sides |= SIDE_SAME;
         else
-            sides |= location_address(&from) < location_address(to) ? SIDE_BELOW : SIDE_ABOVE;
+            sides |= from_at < to_at ? SIDE_BELOW : SIDE_ABOVE;
     }
     return sides;
 }

@@ -115,8 +115,8 @@ bool location_fits(const struct location *location, uint64_t len_bytes);
 /* Whether @a_len bytes from @a may be some of the @b_len bytes from @b. */
 bool locations_may_overlap(const struct location *a, uint64_t a_len, const struct location *b,
                            uint64_t b_len);
-/* A number that orders two locations that overlap. */
-uint64_t location_address(const struct location *location);
+/* A number that orders @location and @other, if they overlap. */
+uint64_t location_address(const struct location *location, const struct location *other);
 /* The location, @bytes further on. */
 struct location location_after(const struct location *location, uint64_t bytes);
 /* A source, @bytes into the step. */

@@ -1,5 +1,8 @@
 #include "transports/device/identity.h"
 
+#include "transports/device/origin.h"
+
+#include <stdlib.h>
 #include <string.h>
 
 static struct identity_match different(const char *reason)
@@ -42,6 +45,23 @@ static bool is_file(const struct identity *identity)
     return strncmp(base_key(identity), "file:", 5) == 0;
 }
 
+static bool is_local(const struct identity *identity)
+{
+    return is_file(identity) || strncmp(identity->key, "block:", 6) == 0;
+}
+
+/* Whether @whole may be just @window, as a server exports it. */
+static bool may_be_window(const struct identity *window, const struct identity *whole)
+{
+    return window->base.key[0] && !whole->base.key[0] && !agree(window->base.key, whole->key) &&
+           window->size_bytes == whole->size_bytes;
+}
+
+uint64_t identity_origin(const struct identity *identity, const struct identity *other)
+{
+    return may_be_window(identity, other) ? 0 : identity->base.at_bytes;
+}
+
 /* The code set is left out, as the text form of a designator does not keep it. */
 static bool has_value(const struct identity *identity, const struct designator *designator)
 {
@@ -72,10 +92,23 @@ static bool share_designator(const struct identity *a, const struct identity *b)
            (has_value(b, &a->designators[0]) || has_value(a, &b->designators[0]));
 }
 
+/* A member is a key, with "@OFFSET+LENGTH" after it if only that part is used. */
+static bool member_overlaps(const char *member, const struct identity *lower)
+{
+    const char *base = base_key(lower);
+    size_t len = strcspn(member, "@");
+    if (member[len] == '\0')
+        return agree(member, lower->key) || agree(member, base);
+    char *rest;
+    uint64_t at_bytes = strtoull(member + len + 1, &rest, 10), len_bytes = strtoull(rest, NULL, 10);
+    return strncmp(member, base, len) == 0 && base[len] == '\0' &&
+           ranges_overlap(at_bytes, len_bytes, lower->base.at_bytes, lower->size_bytes);
+}
+
 static bool is_built_on(const struct identity *upper, const struct identity *lower)
 {
     for (size_t i = 0; i < upper->member_count; i++)
-        if (agree(upper->members[i], lower->key) || agree(upper->members[i], base_key(lower)))
+        if (member_overlaps(upper->members[i], lower))
             return true;
     return false;
 }
@@ -84,8 +117,10 @@ static struct identity_match compare_bases(const struct identity *a, const struc
 {
     bool one_subsystem = strcmp(a->subsystem, b->subsystem) == 0;
     bool one_name = agree(base_key(a), base_key(b));
-    bool one_size = base_bytes(a) == base_bytes(b);
+    bool one_size = base_bytes(a) == base_bytes(b) || may_be_window(a, b) || may_be_window(b, a);
     bool one_designator = share_designator(a, b);
+    /* A server gives a disk of this machine a designator and a serial number of its own. */
+    bool names_count = !one_designator && is_local(a) == is_local(b);
 
     if (agree(a->key, b->key) && disagree(a->mark, b->mark))
         return different("one has taken the other's device number or inode");
@@ -96,9 +131,9 @@ static struct identity_match compare_bases(const struct identity *a, const struc
         return one_size && !disagree(a->serial, b->serial)
                    ? same("one array reports the same designator for both")
                    : unknown(EVIDENCE_NAME, "one array reports the same designator for both");
-    if (!one_designator && a->designator_count > 0 && b->designator_count > 0)
+    if (names_count && a->designator_count > 0 && b->designator_count > 0)
         return different("their designators differ");
-    if (!one_designator && disagree(a->serial, b->serial))
+    if (names_count && disagree(a->serial, b->serial))
         return different("their serial numbers differ");
     /* One may have been measured before a resize, so the size does not outweigh the name. */
     if (one_name)
@@ -124,7 +159,7 @@ struct identity_match identity_compare_ranges(const struct identity *a, uint64_t
 {
     if (is_built_on(a, b) || is_built_on(b, a))
         return same("one is built on the other");
-    if (!ranges_overlap(a->base.at_bytes + a_at, a_len, b->base.at_bytes + b_at, b_len))
+    if (!ranges_overlap(identity_origin(a, b) + a_at, a_len, identity_origin(b, a) + b_at, b_len))
         return different("the ranges do not meet");
     return compare_bases(a, b);
 }
@@ -135,10 +170,11 @@ struct identity_match identity_compare(const struct identity *a, const struct id
         return unknown(EVIDENCE_NAME, "one is built on the other");
     struct identity_match match = compare_bases(a, b);
     bool windows = a->base.key[0] || b->base.key[0];
+    uint64_t a_at = identity_origin(a, b), b_at = identity_origin(b, a);
     if (match.answer == DISKS_DIFFERENT || !windows || agree(a->key, b->key) ||
-        (a->base.at_bytes == b->base.at_bytes && a->size_bytes == b->size_bytes))
+        (a_at == b_at && a->size_bytes == b->size_bytes))
         return match;
-    if (!ranges_overlap(a->base.at_bytes, a->size_bytes, b->base.at_bytes, b->size_bytes))
+    if (!ranges_overlap(a_at, a->size_bytes, b_at, b->size_bytes))
         return different("they are separate parts of a disk");
     return match.answer == DISKS_SAME ? unknown(EVIDENCE_NAME, "one is a part of the other")
                                       : match;

@@ -8,6 +8,8 @@
  * Which devices may be one disk is a fact about the world, so the lists are global. */
 #include "transports/device/interlock.h"
 
+#include "transports/device/origin.h"
+
 #include <assert.h>
 
 LIST_HEAD(device_list, device);
@@ -39,14 +41,15 @@ static bool describe_write(const struct io *io, const struct device *device,
     if (match.answer == DISKS_DIFFERENT)
         return false;
 
-    uint64_t at = from->base.at_bytes + io->request.at, end = at + io->request.len;
+    uint64_t origin = identity_origin(to, from);
+    uint64_t at = identity_origin(from, to) + io->request.at, end = at + io->request.len;
 
     /* Where a mapped device puts a block is not known. */
     if (from->member_count > 0 || to->member_count > 0)
         at = 0, end = UINT64_MAX;
     out->evidence = match.evidence;
-    out->at_bytes = max_u64(at, to->base.at_bytes) - to->base.at_bytes;
-    out->len_bytes = min_u64(end - to->base.at_bytes, to->size_bytes) - out->at_bytes;
+    out->at_bytes = max_u64(at, origin) - origin;
+    out->len_bytes = min_u64(end - origin, to->size_bytes) - out->at_bytes;
     return true;
 }
 

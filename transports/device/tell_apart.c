@@ -2,8 +2,10 @@
  * differently twice because somebody has written it, so a difference counts only if both read the
  * same again, and no write of ours has touched the window meanwhile.
  *
- * Addresses here are those of the base, which a partition shares with its disk. */
+ * Addresses here are those that the two disks would share; see origin.h. */
 #include "transports/device/tell_apart.h"
+
+#include "transports/device/origin.h"
 
 #include <assert.h>
 #include <stdlib.h>
@@ -19,9 +21,10 @@ struct span {
 
 static void read_next(struct tell_apart *search);
 
-static uint64_t base_at(const struct device *device)
+static uint64_t origin(const struct tell_apart *search, size_t side)
 {
-    return device->info.identity.base.at_bytes;
+    return identity_origin(&search->devices[side]->info.identity,
+                           &search->devices[!side]->info.identity);
 }
 
 static uint8_t *buffer(const struct tell_apart *search, unsigned read)
@@ -33,9 +36,8 @@ static uint8_t *buffer(const struct tell_apart *search, unsigned read)
 static struct span shared(const struct tell_apart *search, struct span span)
 {
     for (size_t i = 0; i < 2; i++) {
-        const struct device *device = search->devices[i];
-        span.at = max_u64(span.at, base_at(device));
-        span.end = min_u64(span.end, base_at(device) + device_bytes(device));
+        span.at = max_u64(span.at, origin(search, i));
+        span.end = min_u64(span.end, origin(search, i) + device_bytes(search->devices[i]));
     }
     return span;
 }
@@ -43,7 +45,7 @@ static struct span shared(const struct tell_apart *search, struct span span)
 /* Chooses the next window, which may be empty. Returns false after the last. */
 static bool choose_window(struct tell_apart *search)
 {
-    uint64_t at = base_at(search->devices[0]) + search->at_bytes, index = search->windows++;
+    uint64_t at = origin(search, 0) + search->at_bytes, index = search->windows++;
     struct span range = shared(search, (struct span){ at, at + search->len_bytes });
     struct span whole = shared(search, (struct span){ 0, UINT64_MAX }), window;
     if (index < 2 * SAMPLES) {
@@ -66,7 +68,7 @@ static bool choose_window(struct tell_apart *search)
 static const uint8_t *window_of(const struct tell_apart *search, unsigned read)
 {
     const struct device *device = search->devices[read % 2];
-    return buffer(search, read) + (search->window_at - base_at(device)) % device->info.block_len;
+    return buffer(search, read) + (search->window_at - origin(search, read % 2)) % device->info.block_len;
 }
 
 static bool reads_agree(const struct tell_apart *search, unsigned a, unsigned b)
@@ -133,7 +135,8 @@ static void on_read(struct io *io)
 static void read_next(struct tell_apart *search)
 {
     struct device *device = search->devices[search->reads % 2];
-    uint64_t block_len = device->info.block_len, at = search->window_at - base_at(device);
+    uint64_t block_len = device->info.block_len;
+    uint64_t at = search->window_at - origin(search, search->reads % 2);
     search->io = (struct io){
         .op = IO_READ,
         .lba = at / block_len,
@@ -146,7 +149,7 @@ static void read_next(struct tell_apart *search)
 
 static bool note_write(struct tell_apart *search, size_t side, const struct write_notice *write)
 {
-    search->written |= ranges_overlap(base_at(search->devices[side]) + write->at_bytes,
+    search->written |= ranges_overlap(origin(search, side) + write->at_bytes,
                                       write->len_bytes, search->window_at, search->window_len);
     return true;
 }

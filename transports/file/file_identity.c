@@ -128,6 +128,16 @@ static bool add_member(struct identity *out, const char *key)
     return text_copy(out->members[out->member_count++], LOCAL_KEY_SIZE, key);
 }
 
+/* Of a member that is a window, only that part of the base is used. */
+static void add_base(struct identity *out, const struct base *member, const struct base *base)
+{
+    char key[LOCAL_KEY_SIZE];
+    bool is_part = member->size_bytes < base->size_bytes &&
+                   text_format(key, sizeof(key), "%s@%ju+%ju", base->key, (uintmax_t)base->at_bytes,
+                               (uintmax_t)member->size_bytes);
+    add_member(out, is_part ? key : base->key);
+}
+
 static void find_members(dev_t device, struct identity *out)
 {
     dev_t queue[IDENTITY_MAX_MEMBERS + 1] = { device };
@@ -142,7 +152,7 @@ static void find_members(dev_t device, struct identity *out)
             struct base base = descend(member);
             if (!add_member(out, member.key))
                 continue;
-            add_member(out, base.key);
+            add_base(out, &member, &base);
             if (base.device != 0)
                 queue[count++] = base.device;
         }

@@ -73,7 +73,7 @@ const struct transfer *plan_backward_transfer(const struct token_plan *plan)
     for (size_t i = 0; i < plan->count; i++) {
         const struct transfer *transfer = &plan->transfers[i];
         const struct location *from = transfer->sources, *to = &transfer->destination;
-        if (from && location_address(from) < location_address(to) &&
+        if (from && location_address(from, to) < location_address(to, from) &&
             locations_may_overlap(from, transfer->len_bytes, to, transfer->len_bytes))
             return transfer;
     }

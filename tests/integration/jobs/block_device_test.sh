@@ -73,6 +73,37 @@ one_disk_as_a_loop_device_and_a_url() {
     exec {held}<&-
 }
 
+one_partition_as_a_device_and_a_url() {
+    pattern_create "$SCRATCH/served.img" $((6 * MIB)) 1
+    local disk
+    disk=$(losetup --find --show --partscan served.img)
+    addpart "$disk" 1 4096 8192
+    tgt_add_disk array part size=$((4 * MIB)) path="${disk}p1"
+    assert_status 0 xcopyctl copy --standalone "${disk}p1" "$(get part.url)" --destination-offset 1M --length 3M
+    assert_contains "$RUN_ERR" "may be the same disk"
+    assert_image_copied "$SCRATCH/served.img" $((3 * MIB)) $((3 * MIB)) 1 $((2 * MIB)) 1
+}
+
+volume_overlaps_only_its_own_partition() {
+    pattern_create "$SCRATCH/volumes.img" $((4 * MIB)) 2
+    local disk volume
+    disk=$(losetup --find --show --partscan volumes.img)
+    addpart "$disk" 1 2048 2048
+    addpart "$disk" 2 4096 2048
+    modprobe dm-mod
+    dmsetup create --noudevsync volume --table "0 1024 linear ${disk}p1 1024"
+    volume=/dev/dm-$(dmsetup info --columns --noheadings -o minor volume | tr -d ' ')
+    assert_status 0 xcopyctl copy --standalone "$volume" "${disk}p2"
+    assert_image_copied "$SCRATCH/volumes.img" $((2 * MIB)) $((512 * KIB)) 2 $((1536 * KIB)) 2
+    # The two differ at equal addresses, which must neither lift the refusal nor be tried for ever.
+    xcopyd_start guard "[lun 1]
+device = ${disk}p1
+read_only = yes"
+    assert_status 1 ctl guard copy source.img "$volume" --length 4K
+    assert_contains "$RUN_ERR" "is exported read-only as LUN 1"
+    xcopyd_stop guard
+}
+
 # As under ProcSubset=pid. Each start of the daemon might then follow a restart of the machine.
 job_is_not_resumed_without_the_boot_id() {
     pattern_create "$SCRATCH/nameless.img" $MIB 2
@@ -168,3 +199,5 @@ check "one disk as a loop device and as a URL loses nothing" one_disk_as_a_loop_
 check "a nameless device is not trusted without the boot ID" job_is_not_resumed_without_the_boot_id
 check "a copy to NVMe over TCP outlasts a path" nvme_over_tcp_outlasts_a_path
 check "a copy to dm-multipath outlasts a path" multipath_outlasts_a_path
+check "one partition as a device and as a URL loses nothing" one_partition_as_a_device_and_a_url
+check "a logical volume overlaps its own partition, and no other" volume_overlaps_only_its_own_partition

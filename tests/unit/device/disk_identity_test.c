@@ -18,6 +18,12 @@
     {                                                                                 \
         .key = "block:" #number, .size_bytes = MIB, .base = { "block:1", (at), SIZE } \
     }
+/* It is built on PART(2, MIB). */
+#define VOLUME                                                                        \
+    {                                                                                 \
+        .key = "block:9", .size_bytes = MIB / 2,                                      \
+        .members = { "block:2", "block:1@1048576+1048576" }, .member_count = 2        \
+    }
 
 static void pairs_compare_alike_in_either_order(void **state)
 {
@@ -64,6 +70,17 @@ static void pairs_compare_alike_in_either_order(void **state)
         { PART(3, 2 * MIB), PART(2, MIB), DISKS_DIFFERENT, EVIDENCE_NONE },
         { DISK(.key = "block:9", .members = { "block:1" }, .member_count = 1), PART(2, MIB),
           DISKS_UNKNOWN, EVIDENCE_NAME },
+        { VOLUME, PART(2, MIB), DISKS_UNKNOWN, EVIDENCE_NAME },
+        { VOLUME, DISK(.key = "block:1"), DISKS_UNKNOWN, EVIDENCE_NAME },
+        { VOLUME, PART(3, 2 * MIB), DISKS_DIFFERENT, EVIDENCE_NONE },
+        { { .key = "iscsi:t/1", .subsystem = "a", NAA(1), .size_bytes = MIB },
+          PART(3, 2 * MIB),
+          DISKS_UNKNOWN,
+          EVIDENCE_SIZE },
+        { DISK(.key = "iscsi:t/1", .subsystem = "a", NAA(1)), DISK(.key = "block:1", NAA(2)),
+          DISKS_UNKNOWN, EVIDENCE_SIZE },
+        { DISK(.key = "block:2", NAA(1)), DISK(.key = "block:1", NAA(2)), DISKS_DIFFERENT,
+          EVIDENCE_NONE },
     };
     for (size_t i = 0; i < 2 * COUNT_OF(cases); i++) {
         const struct identity *a = &cases[i / 2].a, *b = &cases[i / 2].b;
