@@ -1,10 +1,12 @@
 /* One step at a time: open each source, open the destination, check, create or extend a file and
  * open it afresh, ask for reservations, and read the disks whose identity is unknown until they
- * differ. Any step may end it with an error. */
+ * differ. A file is also read before it grows, as its size is what may give it away. Any step may
+ * end it with an error. */
 #include "daemon/jobs/disks.h"
 
 #include "daemon/jobs/checks.h"
 #include "daemon/jobs/job_kind.h"
+#include "transports/device/origin.h"
 #include "transports/device/tell_apart.h"
 
 #include <errno.h>
@@ -19,6 +21,7 @@ struct opening {
     disks_ready_fn *ready;
     void *context;
     size_t index; /* the disk in hand */
+    size_t pair;  /* the next two sources to compare, as one number */
     bool aborted, growing, may_overlap;
     int error;
     struct errmsg errmsg;
@@ -102,7 +105,10 @@ static int search_error(struct opening *opening)
 static void doubt_searched(struct tell_apart *search)
 {
     struct opening *opening = CONTAINER_OF(search, struct opening, search);
-    if (!ends(opening, search_error(opening)) && !ends(opening, search->differ ? 0 : -EBUSY))
+    /* A device differs from one that it is built on, and the doubt remains. */
+    bool settled = search->differ &&
+                   device_compare(search->devices[0], search->devices[1]).answer != DISKS_UNKNOWN;
+    if (!ends(opening, search_error(opening)) && !ends(opening, settled ? 0 : -EBUSY))
         check_all(opening);
 }
 
@@ -182,13 +188,60 @@ static void accept_disks(struct opening *opening)
         finish(opening, 0);
 }
 
+/* Whether the ranges of disks @a and @b are the same bytes, should the disks be one. */
+static bool ranges_coincide(const struct disks *disks, size_t a, size_t b)
+{
+    const struct identity *first = &disks->each[a].device->info.identity;
+    const struct identity *second = &disks->each[b].device->info.identity;
+    return identity_origin(first, second) + disks->spec->disks[a].at_bytes ==
+           identity_origin(second, first) + disks->spec->disks[b].at_bytes;
+}
+
 /* Such a copy harms nothing if the two disks are one. */
 static bool copies_in_place(const struct disks *disks)
 {
-    const struct job_spec *spec = disks->spec;
-    return spec->source_count == 1 &&
-           disks->each[0].device->info.identity.base.at_bytes + spec->disks[0].at_bytes ==
-               disks->each[1].device->info.identity.base.at_bytes + spec->disks[1].at_bytes;
+    return disks->spec->source_count == 1 && ranges_coincide(disks, 0, 1);
+}
+
+static void compare_members(struct opening *opening);
+
+/* Two members can be equal by right, such as the only one with data and the parity. */
+static void members_searched(struct tell_apart *search)
+{
+    struct opening *opening = CONTAINER_OF(search, struct opening, search);
+    struct job_spec *spec = opening->disks.spec;
+    size_t pair = opening->pair++;
+    if (ends(opening, search_error(opening)))
+        return;
+    if (!search->differ)
+        job_spec_warn(spec,
+                      "the sources %s and %s may be the same disk: %s, and they hold the same "
+                      "data; if so, a member is missing and the result is wrong",
+                      spec->disks[pair / spec->source_count].name,
+                      spec->disks[pair % spec->source_count].name,
+                      device_compare(search->devices[0], search->devices[1]).reason);
+    compare_members(opening);
+}
+
+/* A disk that is given twice, by two names, would drop out of the XOR. */
+static void compare_members(struct opening *opening)
+{
+    const struct disks *disks = &opening->disks;
+    size_t count = disks->spec->identified ? 0 : disks->spec->source_count;
+    for (; opening->pair < count * count; opening->pair++) {
+        size_t i = opening->pair / count, k = opening->pair % count;
+        struct device *a = disks->each[i].device, *b = disks->each[k].device;
+        if (i >= k || device_compare(a, b).answer != DISKS_UNKNOWN || !ranges_coincide(disks, i, k))
+            continue;
+        /* Reading all of a failing disk twice is what a salvage must not do. */
+        tell_apart(opening, (struct tell_apart){ .devices = { a, b },
+                                                 .at_bytes = disks->spec->disks[i].at_bytes,
+                                                 .len_bytes = disks->len_bytes,
+                                                 .thorough = !disks->spec->map_path,
+                                                 .done = members_searched });
+        return;
+    }
+    accept_disks(opening);
 }
 
 /* Source @index and the destination have read alike. */
@@ -207,7 +260,7 @@ static int judge_unknown(struct opening *opening)
                           doubt.text);
         return 0;
     }
-    if (spec->kind->max_sources > 1 || spec->map_path)
+    if (spec->kind->max_sources > 1 || spec->map_path || opening->disks.must_grow)
         return errmsg_set(&opening->errmsg, -EINVAL,
                           "%s; if it is another disk, write something to it first", doubt.text);
     if (spec->identified)
@@ -255,7 +308,12 @@ static void settle_identities(struct opening *opening)
                                                  .done = source_searched });
         return;
     }
-    accept_disks(opening);
+    if (disks->must_grow && !spec->dry_run) {
+        opening->growing = true;
+        open_disk(opening);
+    } else {
+        compare_members(opening);
+    }
 }
 
 static int judge_reservation(struct opening *opening, const struct io *io)
@@ -301,7 +359,7 @@ static void check_all(struct opening *opening)
     if (!passes_checks(opening))
         return;
     const struct job_spec *spec = opening->disks.spec;
-    if (spec->kind->only_reads || (spec->dry_run && opening->disks.must_grow)) {
+    if (spec->kind->only_reads) {
         accept_disks(opening);
     } else if (!opening->disks.must_grow) {
         read_reservation(opening);
@@ -309,8 +367,8 @@ static void check_all(struct opening *opening)
         ends(opening, errmsg_set(&opening->errmsg, -EIO, "cannot extend %s",
                                  job_spec_destination(opening->disks.spec)->name));
     } else {
-        opening->growing = true;
-        open_disk(opening);
+        opening->index = disks_destination(&opening->disks)->device ? 0 : spec->source_count;
+        settle_identities(opening);
     }
 }
 

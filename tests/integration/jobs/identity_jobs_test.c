@@ -136,6 +136,36 @@ static void one_disk_by_two_names_is_copied_as_by_memmove_and_never_resumed(void
     xcopyd_stop(xcopyd);
 }
 
+static void a_file_that_may_be_the_source_is_not_extended(void **state)
+{
+    (void)state;
+    struct tgt_lun disk = new_lun(alpha, SIZE, SOURCE_SEED);
+    assert_fails(ALONE("copy", disk.url, disk.path, "--destination-offset=512K"), 1,
+                 "may be the same disk");
+    assert_int_equal(image_size(disk.path), SIZE);
+    assert_image_pattern(disk.path, 0, SIZE, SOURCE_SEED, 0);
+
+    const char *other = new_image(SIZE, PREFILL_SEED);
+    assert_string_equal(ALONE("copy", disk.url, other, "--destination-offset=512K").err, "");
+    assert_image_copied(other, 512 * KIB, SIZE, SOURCE_SEED, 0, PREFILL_SEED);
+}
+
+static void a_rebuild_warns_of_two_members_that_may_be_one_disk(void **state)
+{
+    (void)state;
+    struct tgt_lun member = new_lun(alpha, SIZE, PREFILL_SEED);
+    assert_fails(ALONE("rebuild", "--from", image, "--from", member.url, "--from", member.path,
+                       scratch_path("wrong.img")),
+                 0, scratch_text("the sources %s and %s may be", member.url, member.path));
+
+    const char *nearly_equal = new_image(SIZE, PREFILL_SEED);
+    image_write(nearly_equal, SIZE - 700, "xy", 2);
+    struct output output =
+        ALONE("rebuild", "--from", member.url, "--from", nearly_equal, scratch_path("right.img"));
+    assert_int_equal(output.status, 0);
+    assert_string_equal(output.err, "");
+}
+
 static bool is_locked_by_qemu(const char *path)
 {
     struct flock range = { .l_type = F_WRLCK, .l_start = 101, .l_len = 1 };
@@ -210,6 +240,8 @@ int main(void)
         cmocka_unit_test(a_disk_that_may_be_a_forbidden_lun_is_refused_until_it_reads_differently),
         cmocka_unit_test(two_arrays_may_ship_with_one_target_name),
         cmocka_unit_test(one_disk_by_two_names_is_copied_as_by_memmove_and_never_resumed),
+        cmocka_unit_test(a_file_that_may_be_the_source_is_not_extended),
+        cmocka_unit_test(a_rebuild_warns_of_two_members_that_may_be_one_disk),
         cmocka_unit_test(an_image_that_qemu_has_open_is_read_but_not_written),
         cmocka_unit_test(an_exported_file_is_kept_from_standalone_copies_and_from_qemu),
         cmocka_unit_test(a_reservation_on_the_array_is_reported_as_one),
