@@ -68,7 +68,8 @@ static bool choose_window(struct tell_apart *search)
 static const uint8_t *window_of(const struct tell_apart *search, unsigned read)
 {
     const struct device *device = search->devices[read % 2];
-    return buffer(search, read) + (search->window_at - origin(search, read % 2)) % device->info.block_len;
+    return buffer(search, read) +
+           (search->window_at - origin(search, read % 2)) % device->info.block_len;
 }
 
 static bool reads_agree(const struct tell_apart *search, unsigned a, unsigned b)
@@ -149,8 +150,8 @@ static void read_next(struct tell_apart *search)
 
 static bool note_write(struct tell_apart *search, size_t side, const struct write_notice *write)
 {
-    search->written |= ranges_overlap(origin(search, side) + write->at_bytes,
-                                      write->len_bytes, search->window_at, search->window_len);
+    search->written |= ranges_overlap(origin(search, side) + write->at_bytes, write->len_bytes,
+                                      search->window_at, search->window_len);
     return true;
 }
 

@@ -228,7 +228,7 @@ static void administering_the_array_costs_no_progress(void **state)
 static void exported_luns_that_grow_cost_no_progress(void **state)
 {
     (void)state;
-    struct tgt *tgt = tgt_start(NULL);
+    struct tgt *tgt = tgt_start(&(struct tgt_options){ .same_ids = true });
     struct tgt_lun from = new_lun(tgt, SIZE, SOURCE_SEED), to = new_lun(tgt, SIZE, PREFILL_SEED);
     struct xcopyd *xcopyd = xcopyd_start("[daemon]\ndevice_timeout = 4\n" LOOPBACK_ARRAY
                                          "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n",

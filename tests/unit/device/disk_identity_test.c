@@ -19,10 +19,10 @@
         .key = "block:" #number, .size_bytes = MIB, .base = { "block:1", (at), SIZE } \
     }
 /* It is built on PART(2, MIB). */
-#define VOLUME                                                                        \
-    {                                                                                 \
-        .key = "block:9", .size_bytes = MIB / 2,                                      \
-        .members = { "block:2", "block:1@1048576+1048576" }, .member_count = 2        \
+#define VOLUME                                                                 \
+    {                                                                          \
+        .key = "block:9", .size_bytes = MIB / 2,                               \
+        .members = { "block:2", "block:1@1048576+1048576" }, .member_count = 2 \
     }
 
 static void pairs_compare_alike_in_either_order(void **state)
