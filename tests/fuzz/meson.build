@@ -10,7 +10,7 @@ own_link_args = {
   'pdus': ['-Wl,--wrap=RAND_bytes'],
 }
 
-foreach name : ['batch', 'commands', 'config', 'control', 'copy_lists', 'lists', 'pdus', 'replies']
+foreach name : ['batch', 'commands', 'config', 'control', 'copy_lists', 'lists', 'map', 'pdus', 'replies']
   link_args = own_link_args.get(name, [])
   replay = executable(
     'replay_' + name,
