@@ -402,7 +402,7 @@ static void a_jobs_word_is_true(void **state)
     }
     xcopyd_stop(daemon_);
     print_message("%" PRIu64 " actions; %u jobs ended cleanly (%u around bad blocks), %u warned, "
-                             "%u failed or were cancelled; %u comparisons\n",
+                  "%u failed or were cancelled; %u comparisons\n",
                   actions_done, clean, salvaged, warned, failed, compared);
     assert_true(count < USUAL_ACTIONS || (clean > 0 && compared > 0));
 }
