@@ -219,7 +219,7 @@ static json_t *all_warnings(const struct batch *batch)
 {
     json_t *all = json_array();
     for (size_t i = 0; i < batch->file.count; i++) {
-        const json_t *warnings = batch->specs[i]->warnings;
+        const json_t *warnings = json_object_get(json_array_get(batch->jobs, i), "warnings");
         for (size_t k = 0; k < json_array_size(warnings); k++)
             all = json_appended(all, json_sprintf("row %u: %s", batch->file.rows[i].number,
                                                   json_string_value(json_array_get(warnings, k))));
