@@ -24,4 +24,7 @@ void bench_cold(void);
 void bench_nbd(void);
 void bench_nbd_far(void);
 void bench_qcow2(void);
+void bench_move(void);
+void bench_mirror(void);
+void bench_catch_up(void);
 void bench_lio(void);

@@ -1,8 +1,11 @@
-/* The main job, start to finish: a host has xcopyd copy a disk from one array to another. */
+/* The main job, start to finish: a host has xcopyd copy a disk from one array to another. Then
+ * a LUN moves between the two while a host writes to it. */
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/statvfs.h>
 
+#include "tests/bench/load.h"
 #include "tests/lib/fixtures/fixtures.h"
 #include "tests/lib/proxy/proxy.h"
 #include "transports/support/text.h"
@@ -30,6 +33,44 @@ static struct tgt_lun add_disk(struct tgt *array, const char *role, uint32_t see
 
     printf("   %-13s%s\n", role, disk.url);
     return disk;
+}
+
+static void step_under_load(struct load *load, const struct xcopyd *xcopyd, const char *shown,
+                            const char *const arguments[])
+{
+    double began_s = now_s();
+
+    printf("   $ xcopyctl %s\n", shown);
+    load_during(load, xcopyctl_argv(xcopyd, arguments));
+    printf("     %.2f s, with %zu writes meanwhile, of which the slowest took %.1f ms\n",
+           now_s() - began_s, load_requests(load), 1000 * load_seconds(load, 1));
+}
+
+static void show_move(struct tgt_lun old, struct tgt_lun new)
+{
+    printf("\n4. Now xcopyd exports the source as LUN 1, and moves it while a host writes to it\n");
+    pattern_write(new.path, 0, DISK_BYTES, SEED_STALE);
+    struct xcopyd *xcopyd =
+        xcopyd_start("[array lab]\nnetwork = 127.0.0.1/32\n[lun 1]\ndevice = %s\n", old.url);
+    struct load load = { .host = host_open(xcopyd_url(xcopyd, 1)),
+                         .len_bytes = DISK_BYTES,
+                         .depth = 1,
+                         .model = new_pattern(DISK_BYTES, SEED_DATA) };
+
+    step_under_load(&load, xcopyd, "move lun:1 DESTINATION", ARGV("move", "lun:1", new.url));
+    step_under_load(&load, xcopyd, "cutover 1", ARGV("cutover", "1"));
+    step_under_load(&load, xcopyd, "commit 1", ARGV("commit", "1"));
+    for (uint64_t at = 0; at < DISK_BYTES; at += MIB) {
+        static uint8_t found[MIB];
+
+        image_read(new.path, at, found, MIB);
+        if (memcmp(found, load.model + at, MIB) != 0)
+            fixture_fail("the new disk lacks a write near byte %ju", (uintmax_t)at);
+    }
+    printf("\nThe host kept its session and saw no error, and the new disk has every write.\n");
+    host_close(load.host);
+    load_done(&load);
+    xcopyd_stop(xcopyd);
 }
 
 int main(void)
@@ -65,5 +106,6 @@ int main(void)
            text_size(counts.bytes_to_server + counts.bytes_to_client).text);
     xcopyd_stop(xcopyd);
     proxy_stop(link);
+    show_move(source, destination);
     return EXIT_SUCCESS;
 }

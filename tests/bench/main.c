@@ -47,6 +47,9 @@ static const struct bench_case {
     { "nbd", "a copy between two NBD servers", bench_nbd },
     { "nbdfar", "the same with a round trip of 10 ms to each", bench_nbd_far },
     { "qcow2", "from a tgt array to a qcow2 image on the disk, and back", bench_qcow2 },
+    { "move", "the time that a move takes to get ready, idle and under writes", bench_move },
+    { "mirror", "a host's 4 KiB requests during a move, against the plain LUN", bench_mirror },
+    { "catchup", "a move that is ready, after writes to 1 MiB and kill -9", bench_catch_up },
     { "lio", "EXTENDED COPY against LIO's, in the Linux guest (emulated)", bench_lio },
 };
 

@@ -7,11 +7,13 @@ bench = executable(
     'case_extents.c',
     'case_disks.c',
     'case_luns.c',
+    'case_move.c',
     'case_rebuild.c',
     'case_salvage.c',
     'case_scaling.c',
     'case_thin.c',
     'host.c',
+    'load.c',
     'main.c',
     'pump.c',
     'race.c',
@@ -34,7 +36,7 @@ disk_faults = shared_module(
   override_options: ['b_sanitize=none'],
 )
 
-executable('demo', 'demo.c', dependencies: testlib)
+executable('demo', files('demo.c', 'host.c', 'load.c'), dependencies: testlib)
 
 # Shows only that the cases work and that their data arrives. The guest's case would cost a boot.
 test(
@@ -42,7 +44,8 @@ test(
   bench,
   args: ['--size=8M', '--rounds=1']
   + 'dense stock far thin offload files latency hosts scaling rebuild luns through arrays blocks cold nbd nbdfar qcow2'.split()
-  + 'compare changes slow salvage extents'.split(),
+  + 'compare changes slow salvage extents'.split()
+  + 'move mirror catchup'.split(),
   depends: [xor_timer, disk_faults],
   suite: 'bench',
   env: test_environment,

@@ -11,9 +11,10 @@ export LIO_URL=iscsi://$LIO_PORTAL/$LIO_NAME
 lio_root=/sys/kernel/config/target
 lio_group=$lio_root/iscsi/$LIO_NAME/tpgt_1
 
-# lio_export FILE...: serves the files to any initiator, as LUNs that count from 0.
+# lio_export FILE...: serves the files to any initiator, as LUNs that count from
+# LIO_FIRST_LUN, or 0.
 lio_export() {
-    local file store lun=0
+    local file store lun=${LIO_FIRST_LUN:-0}
     modprobe -a configfs target_core_file iscsi_target_mod crc32c_generic
     mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
     mkdir -p "$lio_root/iscsi"
