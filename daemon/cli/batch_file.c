@@ -10,6 +10,8 @@
 #define DELIMITERS ",;\t|"
 #define MAX_ROWS_ABOVE_HEADER 100
 #define CELL_SIZE 4096
+/* "Destination (GB)" gives way to "Destination disk", but not to "Target". */
+#define RANK_WITH_NOTE 9
 
 enum {
     SOURCE,
@@ -77,7 +79,7 @@ static size_t heading_rank(const char *cell, size_t side)
     plain[len] = '\0';
     for (size_t i = 0; headings[side][i]; i++)
         if (strcmp(plain, headings[side][i]) == 0)
-            return i;
+            return *cell == '(' ? max_u64(2 * i + 1, RANK_WITH_NOTE) : 2 * i;
     return SIZE_MAX;
 }
 
@@ -182,8 +184,8 @@ static int read_row(struct reader *reader, const struct header *header, char *na
 
 static bool repeats_header(char *const names[SIDES])
 {
-    return heading_rank(names[SOURCE], SOURCE) == 0 &&
-           heading_rank(names[DESTINATION], DESTINATION) == 0;
+    return heading_rank(names[SOURCE], SOURCE) <= RANK_WITH_NOTE &&
+           heading_rank(names[DESTINATION], DESTINATION) <= RANK_WITH_NOTE;
 }
 
 static int read_rows(const char *text, size_t max_rows, struct batch_file *file,
