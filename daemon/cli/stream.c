@@ -514,6 +514,9 @@ static int open_pipe(struct stream *stream, const char *name)
     if (is_ours && isatty(standard))
         return fail(options, EXIT_USAGE, "%s is a terminal; use a pipe, or redirect it to a file",
                     standard_name);
+    if (is_ours && names_descriptor(stream->disk->name, standard))
+        return fail(options, EXIT_USAGE, "%s is %s itself; name it in place of the pipe",
+                    standard_name, stream->disk->name);
     stream->fd = is_ours ? fcntl(standard, F_DUPFD_CLOEXEC, 3)
                          : open(name, (stream->is_output ? O_WRONLY : O_RDONLY) | O_CLOEXEC);
     if (stream->fd < 0 || (is_ours && stream->is_output && dup2(STDERR_FILENO, standard) < 0))

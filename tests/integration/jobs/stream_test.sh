@@ -101,6 +101,15 @@ a_stalled_pipe_can_be_left() {
     exec {fd}<&-
 }
 
+# It would overwrite input that it has yet to read.
+a_disk_is_not_its_own_pipe() {
+    pattern_create "$SCRATCH/own.img" $MIB 5
+    # shellcheck disable=SC2094
+    assert_status 2 xcopyctl copy --standalone - own.img --destination-offset 512 --length 1M <own.img
+    assert_contains "$RUN_ERR" "standard input is $SCRATCH/own.img itself"
+    assert_image_pattern "$SCRATCH/own.img" 0 $MIB 5 0
+}
+
 check "there and back" there_and_back
 check "standard output gets only the data" standard_output_gets_only_the_data
 check "a file grows with its input" a_file_grows_with_its_input
@@ -108,4 +117,5 @@ check "FIFOs are streams" fifos_are_streams
 check "wrong lengths fail" wrong_lengths_fail
 check "a closed pipe fails" a_closed_pipe_fails
 check "what cannot work is refused" what_cannot_work_is_refused
+check "a disk is not its own pipe" a_disk_is_not_its_own_pipe
 check "a stalled pipe can be left" a_stalled_pipe_can_be_left
