@@ -173,13 +173,18 @@ int follow_job(const struct control_socket *control, json_t *job)
 int report_endings(const struct options *options, const json_t *jobs)
 {
     int status = EXIT_DONE;
-    size_t done = 0, count = json_array_size(jobs);
+    size_t done = 0, different = 0, count = json_array_size(jobs);
     uint64_t bytes = 0, total = 0;
     for (size_t i = 0; i < count; i++) {
         const json_t *job = json_array_get(jobs, i);
         int own = job_exit_status(job);
-        status = own == EXIT_DONE || status == EXIT_FAILED ? status : own;
-        done += own == EXIT_DONE;
+        /* A comparison's trouble must not pass for another's difference. */
+        if (own == EXIT_TROUBLE || status == EXIT_DONE ||
+            (own == EXIT_FAILED && status == EXIT_UNREADABLE))
+            status = own;
+        bool differs = json_is_false(json_object_get(job, "equal")) && own == EXIT_DIFFERENT;
+        done += own == EXIT_DONE || differs;
+        different += differs;
         bytes += json_count_at(job, "bytes_done");
         total += json_count_at(job, "bytes_total");
     }
@@ -194,6 +199,8 @@ int report_endings(const struct options *options, const json_t *jobs)
         print_results(jobs);
         print_line("%zu of %zu done, %s in all", done, count, text_size(bytes).text);
     }
+    if (different > 0)
+        say("%zu of the %zu found differences; \"xcopyctl wait ID\" lists them", different, count);
     if (done < count)
         say("%zu of the %zu did not succeed", count - done, count);
     return status;
