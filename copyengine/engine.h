@@ -110,6 +110,8 @@ struct copy_options {
     unsigned priority;   /* 0, the highest, to 7 */
     uint64_t rate_bytes; /* per second; 0 for no limit */
     unsigned max_chunks; /* in flight, for a disk that is slow to fail; 0 for no limit */
+    /* It ends only when the rate would admit another request, as its successor's goes at once. */
+    bool waits_for_rate;
     bool fua;
     const void *writer; /* optional; given to each write, as in struct io */
     /* By the loop's clock; 0 for none. The copy keeps so little in flight that a slow destination

@@ -397,6 +397,19 @@ static void finish_or_resume(struct copy *copy)
     wake(copy);
 }
 
+static void on_rate(struct timer *timer)
+{
+    wake(CONTAINER_OF(timer, struct copy, admission.rate_limit.timer));
+}
+
+static bool rate_lets_it_end(struct copy *copy)
+{
+    const struct copy_options *options = &copy->owner.options;
+    bool waits = options->waits_for_rate && !copy->cancelled && copy->end.ending == COPY_DONE;
+    return rate_limit_admit(&copy->admission.rate_limit, copy->engine->loop,
+                            waits ? options->rate_bytes : 0, 0, on_rate);
+}
+
 static void pump(struct deferred *call)
 {
     struct copy *copy = CONTAINER_OF(call, struct copy, pump);
@@ -408,7 +421,8 @@ static void pump(struct deferred *call)
     if (copy->engine->copy_count == 1 && copy->next_sequence == 1 &&
         copy->worked_bytes + copy->backlog_bytes <= SMALL_COPY_BYTES)
         loop_expect_event(copy->engine->loop);
-    if (copy->end_sequence != NO_SEQUENCE && copy->chunk_count == 0 && !copy->map_io)
+    if (copy->end_sequence != NO_SEQUENCE && copy->chunk_count == 0 && !copy->map_io &&
+        rate_lets_it_end(copy))
         finish_or_resume(copy);
 }
 

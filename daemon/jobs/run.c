@@ -343,6 +343,7 @@ static void start_pass(void *context)
     struct copy_options options = { .priority = PRIORITY_NORMAL,
                                     .rate_bytes = runner->pass.phase ? runner->rate_bytes : 0,
                                     .max_chunks = runner->pass.max_chunks,
+                                    .waits_for_rate = run->spec->batch != 0,
                                     .writer = run->spec,
                                     .report = range_reported,
                                     .done = pass_ended,

@@ -60,6 +60,12 @@ one_disk_is_known_by_any_name() {
         "tiny.img,$(get to.url)"
 }
 
+a_column_about_the_disk_is_not_the_disk() {
+    printf '%s\n' 'Source (old),From,Destination (GB),Destination disk' source.img,Oslo,100,y.img >plan.csv
+    assert_status 0 xcopyctl --standalone copy --batch plan.csv --dry-run
+    assert_matches "$RUN_OUT" "/source.img +$SCRATCH/y.img$"
+}
+
 a_terminal_is_asked_once() {
     plan source.img,first.img source.img,used.img
     assert_status 1 script -qec "$XCOPYD_BUILD/daemon/xcopyctl $daemon copy --batch plan.csv" \
@@ -76,6 +82,13 @@ the_rate_is_shared() {
     ((${EPOCHREALTIME/./} - began > 1300000))
     assert_equal "$(jq -sc '[length > 1, .[0].bytes_total, .[-1].jobs_ended]' <<<"$RUN_ERR")" \
         "[true,$((2 * MIB)),4]"
+}
+
+# Each row is one request, which is worth an eighth of a second.
+tiny_rows_keep_to_the_rate() {
+    plan tiny.img,t{1..6}.img
+    assert_status 0 ctl d copy --batch plan.csv --rate 32K --parallel 1 --json
+    assert_equal "$(field 'map(.seconds > 0.12) | unique')" "[true]"
 }
 
 a_long_batch_outlives_the_daemon() {
@@ -100,6 +113,18 @@ a_long_batch_outlives_the_daemon() {
     assert_status 1 ctl d jobs 99999
 }
 
+waiting_tells_differences_from_trouble() {
+    local equal different trouble
+    equal=$(ctl d compare --detach tiny.img tiny.img)
+    different=$(ctl d compare --detach tiny.img source.img)
+    trouble=$(ctl d compare --detach source.img used.img --rate 1K)
+    ctl d cancel "$trouble"
+    assert_status 1 ctl d wait "$different" "$equal"
+    assert_contains "$RUN_OUT" "2 of 2 done"
+    assert_contains "$RUN_ERR" "1 of the 2 found differences"
+    assert_status 2 ctl d wait "$different" "$trouble" "$different"
+}
+
 too_many_rows_are_refused() {
     plan absent.img,{1..1001}.img
     assert_status 2 ctl d copy --batch plan.csv
@@ -111,8 +136,11 @@ for mode in --standalone "$daemon"; do
     check "one bad row stops all ${mode%=*}" one_bad_row_stops_all "$mode"
     check "the rate is shared ${mode%=*}" the_rate_is_shared "$mode"
 done
+check "tiny rows keep to the rate" tiny_rows_keep_to_the_rate
 check "one disk is known by any name" one_disk_is_known_by_any_name
+check "a column about the disk is not the disk" a_column_about_the_disk_is_not_the_disk
 check "a terminal is asked once" a_terminal_is_asked_once
 check "a long batch outlives the daemon" a_long_batch_outlives_the_daemon
+check "waiting tells differences from trouble" waiting_tells_differences_from_trouble
 check "too many rows are refused" too_many_rows_are_refused
 xcopyd_stop d
