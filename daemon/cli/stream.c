@@ -428,13 +428,16 @@ static void finish_input(struct stream *stream)
     struct errmsg errmsg = { "" };
     struct io flush = { .op = IO_FLUSH, .done = flushed };
     const char *name = stream->disk->name;
-    if (stream->bytes_done > 0)
-        device_submit(stream->device, &flush);
-    while (stream->bytes_done > 0 && flush.done)
-        loop_step(stream->initiator.loop);
-    if (stream->bytes_done == 0)
+    if (stream->bytes_done == 0) {
         errmsg_set(&errmsg, 0, "%s is empty", stream->pipe_name);
-    else if (flush.fault != FAULT_NONE)
+        stop(stream, errmsg.text);
+        return;
+    }
+    assert(stream->device);
+    device_submit(stream->device, &flush);
+    while (flush.done)
+        loop_step(stream->initiator.loop);
+    if (flush.fault != FAULT_NONE)
         errmsg = io_describe(stream->device, &flush);
     else if (stream->device->interruptions != stream->interruptions)
         errmsg_set(&errmsg, 0,
