@@ -11,3 +11,10 @@ configure_file(
 install_data('xcopyd.sysusers', rename: 'xcopyd.conf', install_dir: 'lib/sysusers.d')
 install_data('devices.conf', 'xcopyd.conf', install_dir: get_option('datadir') / 'xcopyd')
 meson.add_install_script('install-config', files('xcopyd.conf'), config_dir)
+install_data('alerts.yml', install_dir: get_option('datadir') / 'xcopyd')
+install_data(
+  'xcopyd.ocf',
+  rename: 'xcopyd',
+  install_dir: 'lib/ocf/resource.d/xcopyd',
+  install_mode: 'rwxr-xr-x',
+)

@@ -1,1 +1,3 @@
 programs += files('takeover_test.c')
+scripts += files('agent_test.sh', 'pacemaker_test.sh')
+executable('reconnecting_host', 'reconnecting_host.c', dependencies: testlib)

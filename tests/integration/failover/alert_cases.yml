@@ -1,0 +1,39 @@
+# For "promtool test rules". Each alert stays silent while all is well, and then fires.
+rule_files: [../../../systemd/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'xcopyd_lun_ready{lun="1"}', values: 1x10 0x20 }
+      - { series: xcopyd_jobs_waiting, values: 0x5 1x25 }
+      - { series: 'xcopyd_copies_total{result="failed"}', values: 2x10 3x20 }
+      - { series: 'xcopyd_copies_total{result="done"}', values: 0+1x30 }
+      - { series: 'xcopyd_move_second_disk_up{lun="1"}', values: 1x10 0x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: XcopydLunNotReady }
+      - { eval_time: 10m, alertname: XcopydJobWaiting }
+      - { eval_time: 10m, alertname: XcopydJobFailed }
+      - { eval_time: 10m, alertname: XcopydMoveLostSecondDisk }
+      - eval_time: 30m
+        alertname: XcopydLunNotReady
+        exp_alerts:
+          - exp_labels: { severity: critical, lun: 1 }
+            exp_annotations:
+              summary: LUN 1 is not ready. "xcopyctl luns" says why.
+      - eval_time: 30m
+        alertname: XcopydJobWaiting
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: A job is waiting for a disk. "xcopyctl jobs" says which.
+      - eval_time: 30m
+        alertname: XcopydJobFailed
+        exp_alerts:
+          - exp_labels: { severity: warning, result: failed }
+            exp_annotations:
+              summary: A job or a host's copy has failed. "xcopyctl history" says why.
+      - eval_time: 30m
+        alertname: XcopydMoveLostSecondDisk
+        exp_alerts:
+          - exp_labels: { severity: warning, lun: 1 }
+            exp_annotations:
+              summary: The move of LUN 1 has lost its second disk.
