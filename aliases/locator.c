@@ -126,10 +126,27 @@ static int parse_designator(const char *name, struct locator *out, struct errmsg
     return 0;
 }
 
+int snapshot_name_check(const char *name, struct errmsg *errmsg)
+{
+    char shown[SNAPSHOT_NAME_SIZE];
+    if (name[0] && text_escape(shown, sizeof(shown), name) && strcmp(shown, name) == 0)
+        return 0;
+    return errmsg_set(errmsg, -EINVAL,
+                      "a snapshot's name has 1 to %d bytes of UTF-8, and no control character",
+                      SNAPSHOT_NAME_SIZE - 1);
+}
+
 static int parse_exported(const char *name, struct locator *out, struct errmsg *errmsg)
 {
     uint64_t number;
-    if (text_parse_number(name + strlen("lun:"), LUN_NUMBER_MAX, &number) < 0)
+    char digits[24];
+    name += strlen("lun:");
+    size_t len = strcspn(name, "@");
+    if (name[len] && snapshot_name_check(name + len + 1, errmsg) < 0)
+        return -EINVAL;
+    text_copy(out->snapshot, sizeof(out->snapshot), name + len + (name[len] != '\0'));
+    if (!text_format(digits, sizeof(digits), "%.*s", (int)len, name) ||
+        text_parse_number(digits, LUN_NUMBER_MAX, &number) < 0)
         return errmsg_set(errmsg, -EINVAL, "the LUN must be a number from 0 to %d", LUN_NUMBER_MAX);
     out->lun = lun_from_number((uint16_t)number);
     return 0;
@@ -297,6 +314,8 @@ void locator_format(const struct locator *locator, char *out, size_t size)
         return;
     text_append(out, size, "%c%s%s", locator->kind == LOCATE_LUN ? ':' : '/',
                 lun_text(locator->lun).text, locator->header_digest ? "?" HEADER_DIGEST : "");
+    if (locator->snapshot[0])
+        text_append(out, size, "@%s", locator->snapshot);
 }
 
 bool lun_same(uint64_t a, uint64_t b)

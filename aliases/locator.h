@@ -6,6 +6,7 @@
 #include "transports/support/netaddr.h"
 
 #define LOCATOR_PATH_SIZE 4096
+#define SNAPSHOT_NAME_SIZE 65
 
 enum locator_kind {
     LOCATE_ISCSI,  /* @name, with @hint if its host or its address family is set */
@@ -31,6 +32,7 @@ struct locator {
     struct designator designator;
     const char *path; /* borrowed from the text that was parsed */
     char url[DEVICE_NAME_SIZE];
+    char snapshot[SNAPSHOT_NAME_SIZE]; /* of a LOCATE_LUN; empty for the LUN itself */
 };
 
 /* One row for each form of device name. */
@@ -46,8 +48,10 @@ struct driver {
 const struct driver *locator_driver(const struct locator *locator);
 
 /* iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN, naa.HEX, eui.HEX, t10.HEX,
- * lun:N, another driver's URL or a path. Returns 0 or -EINVAL. */
+ * lun:N, lun:N@NAME, another driver's URL or a path. Returns 0 or -EINVAL. */
 int locator_parse(const char *text, struct locator *out, struct errmsg *errmsg);
+/* Returns 0 or -EINVAL. */
+int snapshot_name_check(const char *name, struct errmsg *errmsg);
 void locator_format(const struct locator *locator, char *out, size_t size);
 /* The same without the LUN. */
 void locator_format_target(const struct locator *locator, char *out, size_t size);

@@ -13,6 +13,7 @@ struct services {
     struct history *history;
     struct tokens *tokens;
     struct lun_table *luns;
+    struct snapshot_table *snapshots;
     struct server *server;
     struct jobs *jobs;
     struct reloader *reloader;

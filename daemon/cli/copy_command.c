@@ -48,6 +48,9 @@ int spec_from_options(const struct options *options, const char *source, const c
         spec->kind == &compare_kind ? !options->full : spec->verify && options->verify[0];
     spec->changes_only = options->changes;
     spec->retries = options->retries;
+    if (options->since && snapshot_name_check(options->since, errmsg) < 0)
+        return -EINVAL;
+    text_copy(spec->since, sizeof(spec->since), options->since ? options->since : "");
     spec->len_bytes = options->len_bytes;
     spec->rate_bytes = options->rate_bytes;
     int error = options->salvage ? name_map_file(spec, options->salvage, errmsg) : 0;
@@ -65,6 +68,8 @@ static int run_spec(const struct options *options, struct job_spec *spec)
         return submit_job(options, spec);
     bool reads_stream = is_stream(spec->disks[0].name, false);
     bool writes_stream = is_stream(job_spec_destination(spec)->name, true);
+    if (spec->since[0] && (reads_stream || writes_stream))
+        return fail(options, EXIT_USAGE, "--since copies to the same offsets, which a pipe lacks");
     if (reads_stream && writes_stream)
         return fail(options, EXIT_USAGE, "only one end of a copy can be a pipe");
     return reads_stream || writes_stream ? run_stream(options, spec, writes_stream)

@@ -111,6 +111,7 @@ void print_disk(const char *heading, const json_t *disk)
         { "holds", "contents", format_contents },
         { "read error", "read_error", NULL },
         { "exported as", "exported_as", NULL },
+        { "backup", "backup", NULL },
         { "in jobs", "jobs", format_jobs },
         { "reservation", "reservation", NULL },
         /* The rest is for disks. */

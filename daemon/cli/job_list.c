@@ -64,6 +64,11 @@ static void print_reason(const json_t *job)
     const char *reason = json_text_at(job, "error");
     if (reason[0] || json_text_at(job, "waiting_for")[0])
         print_line("    %s%s", reason, json_text_at(job, "waiting_for"));
+    if (json_flag_at(job, "destination_incomplete"))
+        print_line("    %s",
+                   job_is_unfinished(job)
+                       ? "the destination is incomplete until this backup ends"
+                       : "it left the destination incomplete; a later backup makes it whole");
 }
 
 static void print_warnings(const json_t *job, const char *indent)
@@ -97,6 +102,7 @@ void print_job(const json_t *job)
         { "asked by", "requester", NULL },
         { "source", "source", NULL },
         { "destination", "destination", NULL },
+        { "incomplete", "destination_incomplete", NULL },
         { "started", "started", NULL },
         { "time", "seconds", format_seconds },
         { "done", "bytes_done", format_bytes },

@@ -20,6 +20,7 @@ cli_sources = files(
   'output.c',
   'progress.c',
   'report_commands.c',
+  'snapshot_commands.c',
   'standalone.c',
   'stream.c',
   'subcommands.c',

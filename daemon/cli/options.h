@@ -39,7 +39,7 @@ struct options {
     bool detach, standalone, all, ready;
     uint64_t rate_bytes, len_bytes, source_at, destination_at, timeout_s;
     const char *verify; /* NULL, "" or "allocated" */
-    const char *salvage;
+    const char *salvage, *since;
     uint64_t retries;
     bool changes, full;
     const char *rate_to_explain; /* a --rate such as 80Mb/s, which may have been meant as bits */

@@ -34,7 +34,7 @@ const struct subcommand subcommands[] = {
     { "info", "DEVICE", LOGIN_OPTIONS, .needs_no_daemon = true, .run = run_info,
       .summary = "show what a disk is, and what it holds",
       .examples = "info iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1\ninfo lun:1 --json" },
-    { "copy", "SRC DST", IMAGE_OPTIONS WRITE_OPTIONS "via batch parallel", .run = run_copy,
+    { "copy", "SRC DST", IMAGE_OPTIONS WRITE_OPTIONS "via batch parallel since", .run = run_copy,
       .summary = "copy a disk, or a range of it",
       .examples = "# Save a LUN to a file, with no daemon\n"
                   "copy --standalone iscsi://192.0.2.20/iqn.2026-12.org.example:alpha/1 disk.img\n"
@@ -69,6 +69,23 @@ const struct subcommand subcommands[] = {
       .summary = "go back to the old disks, with nothing lost", .examples = "revert 12" },
     { "commit", "ID...", "", .run = run_switch,
       .summary = "let the old disks go, and end the moves", .examples = "commit 12" },
+
+    { "snapshot create", "NAME lun:N...", "", .run = run_snapshot_create,
+      .summary = "freeze LUNs at one instant, and record their changes",
+      .examples = "snapshot create monday lun:1 lun:2\ncopy lun:1@monday monday.img" },
+    { "snapshot list", "", "", .run = run_snapshot_list,
+      .summary = "list the snapshots", .examples = "snapshot list" },
+    { "snapshot release", "NAME", "", .run = run_snapshot_end,
+      .summary = "free a snapshot's data, and keep its record",
+      .examples = "snapshot release monday" },
+    { "snapshot delete", "NAME", "", .run = run_snapshot_end,
+      .summary = "drop a snapshot and its record", .examples = "snapshot delete monday" },
+    { "changes", "lun:N[@NAME]", "since", .run = run_changes,
+      .summary = "list the ranges that have changed since a snapshot",
+      .examples = "changes lun:1 --since monday\nchanges lun:1@tuesday --since monday --json" },
+    { "backup", "lun:N DST", GUARD_OPTIONS "rate detach progress", .run = run_backup,
+      .summary = "bring a copy of a LUN in use up to date",
+      .examples = "backup lun:1 /srv/backup/lun1.img" },
 
     { "jobs", "[ID]", "all", .run = run_jobs,
       .summary = "list jobs, and the copies that hosts asked for", .examples = "jobs --all\n# One in full\njobs 12" },
@@ -130,6 +147,8 @@ const struct option_row option_rows[] = {
       NOT_VIA },
     { "retries", "COUNT", VALUE_NUMBER, AT(retries), "further passes over the bad blocks", NOT_VIA,
       .may_be_zero = true, .max = JOB_MAX_RETRIES },
+    { "since", "SNAPSHOT", VALUE_TEXT, AT(since), "only what has changed since this snapshot",
+      .modes = MODE_DAEMON },
     { "full", NULL, VALUE_NONE, AT(full), "also read what both disks report as holes" },
 
     { "source-offset", "SIZE", VALUE_OFFSET, AT(source_at), "where to start reading" },

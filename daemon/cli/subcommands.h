@@ -66,6 +66,11 @@ int run_copy(const struct options *options);  /* and rebuild and compare */
 int run_batch(const struct options *options); /* copy --batch */
 int run_move(const struct options *options);
 int run_switch(const struct options *options); /* cutover, revert and commit */
+int run_snapshot_create(const struct options *options);
+int run_snapshot_list(const struct options *options);
+int run_snapshot_end(const struct options *options); /* release and delete */
+int run_changes(const struct options *options);
+int run_backup(const struct options *options);
 int run_jobs(const struct options *options);
 int run_wait(const struct options *options);
 int run_steer(const struct options *options); /* pause, resume and cancel */

@@ -28,8 +28,10 @@ void config_unref(struct config *config)
     while (config && --config->references == 0) {
         struct config *original = config->original;
 
-        if (!original)
+        if (!original) {
             free_luns_and_hosts(config);
+            free(config->snapshot_dir);
+        }
         fabric_unref(config->fabric);
         free(config->target_ports);
         free(config->state_path);

@@ -58,6 +58,8 @@ struct config {
     char name[ISCSI_NAME_SIZE];
     char *state_path;
     char *control_path;
+    char *snapshot_dir;            /* NULL for a folder beside the state database */
+    uint64_t snapshot_limit_bytes; /* 0 for none */
     size_t memory_bytes;
     uint32_t stop_timeout_ms;
     bool failover; /* each start may be a takeover from another machine */

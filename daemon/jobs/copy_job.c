@@ -4,11 +4,13 @@
 #include "daemon/jobs/comparison.h"
 #include "daemon/jobs/resume_check.h"
 #include "daemon/jobs/salvage.h"
+#include "daemon/jobs/snapshot_source.h"
 
 #include <inttypes.h>
 
 struct copy_job {
     struct salvage *salvage; /* with --salvage */
+    struct destination_check destination;
     struct resume_check check;
     struct comparison comparison;
     bool takes_map_on_trust; /* what the map calls rescued is not this job's work */
@@ -130,7 +132,10 @@ static void copy_pending(struct run *run)
     const struct job_spec *spec = run->spec;
     struct pass pass = {
         .phase = "copying",
-        .mode = spec->changes_only || spec->repairing ? TRANSFER_WRITE_CHANGES : TRANSFER_WRITE,
+        .mode = spec->changes_only || spec->repairing ||
+                        (!spec->map_path && destination_may_be_lun(run))
+                    ? TRANSFER_WRITE_CHANGES
+                    : TRANSFER_WRITE,
         .extents = spec->sets[JOB_SET_PENDING],
         .skips_holes = spec->changes_only && !spec->repairing,
         .next = verify,
@@ -188,12 +193,36 @@ static void prepare(struct run *run)
 
 static int check(struct run *run, struct errmsg *errmsg)
 {
+    if (run->spec->since[0])
+        return changes_since(run, NULL, errmsg);
     return salvage_of(run) ? salvage_check(salvage_of(run), errmsg) : 0;
 }
 
-static void start(struct run *run)
+/* The rest of the destination may hold anything, so there is nothing to check it by, and each
+ * attempt copies all the changes. */
+static bool plan_changes(struct run *run)
 {
+    struct job_spec *spec = run->spec;
+    struct errmsg errmsg;
+    job_spec_set_progress(spec, spec->len_bytes, spec->len_bytes);
+    if (changes_since(run, spec->sets[JOB_SET_PENDING], &errmsg) < 0) {
+        job_spec_set_progress(spec, 0, 0);
+        run_fail(run, "%s", errmsg.text);
+        return false;
+    }
+    if (spec->verify)
+        extent_set_add_all(spec->sets[JOB_SET_UNVERIFIED], spec->sets[JOB_SET_PENDING]);
+    return true;
+}
+
+static void check_progress(void *context)
+{
+    struct run *run = context;
     struct copy_job *job = run->state;
+    if (run->spec->since[0]) {
+        copy_pending(run);
+        return;
+    }
     job->check = (struct resume_check){
         .run = run, .spares_source = job->salvage, .next = judge_resume, .context = run
     };
@@ -202,6 +231,14 @@ static void start(struct run *run)
         salvage_apply_map(job->salvage);
     }
     resume_check_start(&job->check);
+}
+
+static void start(struct run *run)
+{
+    struct copy_job *job = run->state;
+    job->destination = (struct destination_check){ .run = run, .next = check_progress };
+    if (!run->spec->since[0] || plan_changes(run))
+        destination_check_start(&job->destination);
 }
 
 static bool save(struct run *run)

@@ -1,6 +1,7 @@
 /* The daemon's own rules for jobs. They go by the disk, so they hold however it is named. */
 #include "daemon/jobs/job.h"
 #include "daemon/luns/move.h"
+#include "daemon/luns/snapshot.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
 #include "daemon/state/copies/stop_file.h"
@@ -69,6 +70,8 @@ int jobs_find_lun(void *context, const struct locator *locator, const struct dev
     if (locator->kind == LOCATE_PATH && services->config->state_path &&
         strcmp(locator->path, services->config->state_path) == 0)
         return errmsg_set(errmsg, -EPERM, "%s is the daemon's own database", locator->path);
+    if (locator->snapshot[0])
+        return snapshot_table_device(services->snapshots, locator, out, errmsg);
     if (found)
         unit = unit_behind_own_portal(services, found);
     else if (locator->kind == LOCATE_LUN)
@@ -82,7 +85,7 @@ int jobs_find_lun(void *context, const struct locator *locator, const struct dev
     if (!lun->device)
         return errmsg_set(errmsg, -EAGAIN, "lun:%u is not ready: %s", lun->config->number,
                           lun->not_ready.text);
-    *out = lun->device;
+    *out = lun_device_for_copy(lun);
     return 0;
 }
 
@@ -108,6 +111,12 @@ static int check_unit(const struct unit *unit, const struct disks *disks, size_t
         return errmsg_set(errmsg, -ENOSPC,
                           "the destination %s is too small, and cannot grow as it is LUN %u", name,
                           number);
+    /* No watch can tell yet that the write is to its disk. */
+    if (writes && unit->lun->disk->blocks == 0 &&
+        tracker_of(unit->lun->services->snapshots, unit->lun))
+        return errmsg_set(errmsg, -EAGAIN,
+                          "the destination %s is LUN %u, which has snapshots and is not ready: %s",
+                          name, number, unit->lun->not_ready.text);
     return 0;
 }
 
@@ -128,9 +137,14 @@ static int check_units(const struct job *job, struct disks *disks, size_t index,
     /* A move has rules of its own: to it, reservations and write protection do not matter. */
     if (disks->spec->kind == &move_kind)
         return 0;
+    const struct snapshot_table *snapshots = job->jobs->services->snapshots;
+    const struct snapshot *snapshot = snapshot_with_device(snapshots, disk->device);
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         struct identity_match match = { 0 };
-        if (disk->device)
+        /* A snapshot goes by the rights to its LUN. */
+        if (snapshot && snapshot->tracker->lun == unit->lun)
+            match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
+        else if (disk->device)
             match = lun_compare(unit->lun, disk->device);
         else if (unit_has_medium(unit) && strcmp(lun_disk_name(unit->lun), named->name) == 0)
             match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };

@@ -429,7 +429,7 @@ static void open_step(struct deferred *step)
                                     &opening->errmsg)))
         return;
     disk->by_path = locator.kind == LOCATE_PATH;
-    disk->by_lun = locator.kind == LOCATE_LUN;
+    disk->by_lun = locator.kind == LOCATE_LUN && !locator.snapshot[0];
     disk->lun = locator.lun;
     struct lookup_request request = { .locator = &locator,
                                       .options = options_for(opening),

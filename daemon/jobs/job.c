@@ -92,6 +92,8 @@ static void show_goal(struct job *job)
     if (job_state_is_end(job->state) && !had_ended)
         history_count_ending(job->jobs->services->history,
                              job->state == JOB_CANCELLED ? RECORD_CANCELLED : ending);
+    if (job_state_is_end(job->state) && job->spec->kind->ended)
+        job->spec->kind->ended(job);
 }
 
 static struct errmsg describe_unsaved(const struct job *job)

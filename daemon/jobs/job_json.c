@@ -7,7 +7,7 @@
 #include <string.h>
 
 static const struct job_kind *const kinds[] = { &copy_kind, &rebuild_kind, &compare_kind,
-                                                &move_kind };
+                                                &move_kind, &backup_kind };
 
 /* The plain members of a spec. One that is absent reads as false or 0. */
 static const struct field {
@@ -72,6 +72,8 @@ json_t *job_spec_to_json(const struct job_spec *spec)
                                            field->max ? json_count(*(const uint64_t *)member)
                                                       : json_boolean(*(const bool *)member)));
     }
+    if (spec->since[0])
+        json = json_merged(json, json_pack("{so}", "since", json_exact(spec->since)));
     if (!spec->map_path)
         return json;
     return json_merged(json, json_pack("{so so}", "map", json_exact(spec->map_path), "map_sighting",
@@ -134,6 +136,10 @@ static int read_request(const json_t *json, struct job_spec *spec, struct errmsg
             return errmsg_set(errmsg, -EINVAL,
                               "a map file is for a copy, and has an absolute path");
     }
+    if (json_object_get(json, "since") &&
+        (spec->kind != &copy_kind ||
+         !json_exact_at(json, "since", spec->since, sizeof(spec->since))))
+        return errmsg_set(errmsg, -EINVAL, "--since is for a copy, and names a snapshot");
     spec->verify &= !spec->kind->only_reads;
     const json_t *warnings = json_object_get(json, "warnings");
     for (size_t i = 0; i < json_array_size(warnings); i++) {
@@ -273,6 +279,8 @@ static json_t *describe_spec(const struct job_spec *spec)
                              "changes", spec->changes_only ? json_true() : NULL,
                              "dry_run", spec->dry_run ? json_true() : NULL);
     /* clang-format on */
+    if (spec->since[0])
+        json_object_set_new(json, "since", json_shown(spec->since));
     const char *key;
     json_t *value;
     json_object_foreach (spec->details, key, value) {

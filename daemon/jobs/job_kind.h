@@ -38,6 +38,8 @@ struct job_kind {
      * the job is cancelled, and may refuse. The second gives members that override its entry's. */
     int (*cancel)(struct job *job, struct errmsg *errmsg);
     json_t *(*describe)(const struct job *job);
+    /* Optional. A job in the daemon is shown to be done, failed or cancelled. */
+    void (*ended)(struct job *job);
 };
 
-extern const struct job_kind copy_kind, rebuild_kind, compare_kind, move_kind;
+extern const struct job_kind copy_kind, rebuild_kind, compare_kind, move_kind, backup_kind;

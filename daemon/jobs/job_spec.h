@@ -3,6 +3,7 @@
  * At every moment it is fit to be saved: a range leaves JOB_SET_PENDING only once it is flushed. */
 #pragma once
 
+#include "aliases/locator.h"
 #include "copyengine/engine.h"
 #include "daemon/state/identity_json.h"
 
@@ -53,7 +54,8 @@ struct job_spec {
     char *map_path;    /* --salvage; NULL without it */
     char map_seen_as[64];
     uint64_t retries;
-    int64_t batch;     /* the ID of the first job of its batch, or 0 */
+    char since[SNAPSHOT_NAME_SIZE]; /* --since; empty without it */
+    int64_t batch;                  /* the ID of the first job of its batch, or 0 */
     uint64_t parallel; /* how many jobs of the batch run at once; they share @rate_bytes */
     char requester[96];
     int64_t started_unix_ms;

@@ -1,4 +1,5 @@
 /* The list of the daemon's jobs: loading it, adding to it, and closing it. */
+#include "daemon/jobs/backup_job.h"
 #include "daemon/jobs/job.h"
 #include "daemon/server/server.h"
 #include "daemon/state/copies/stop_file.h"
@@ -235,6 +236,7 @@ void jobs_resume_saved(struct jobs *jobs)
             log_info("job %" PRId64 " goes on, with %s done", job->id,
                      text_size(job_spec_bytes_flushed(job->spec)).text);
     }
+    backups_tidy(jobs->services);
     jobs->may_start = true;
     jobs_schedule(jobs);
 }

@@ -1,4 +1,5 @@
 sources += files(
+  'backup_job.c',
   'checks.c',
   'compare_job.c',
   'comparison.c',
@@ -16,4 +17,5 @@ sources += files(
   'resume_check.c',
   'run.c',
   'salvage.c',
+  'snapshot_source.c',
 )

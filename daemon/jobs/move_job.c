@@ -38,12 +38,12 @@ static struct move *move_of(const struct job *job)
 static struct lun *lun_named(const struct services *services, const struct job_disk *disk)
 {
     struct locator locator;
-    const struct unit *unit =
-        locator_parse(disk->name, &locator, NULL) == 0 && locator.kind == LOCATE_LUN
-            ? server_find_unit(services->server, locator.lun)
-            : NULL;
+    const struct unit *unit = locator_parse(disk->name, &locator, NULL) == 0 &&
+                                      locator.kind == LOCATE_LUN && !locator.snapshot[0]
+                                  ? server_find_unit(services->server, locator.lun)
+                                  : NULL;
 
-    return unit && unit_has_medium(unit) ? unit->lun : NULL;
+    return unit && unit_has_medium(unit) && !lun_exports_snapshot(unit->lun) ? unit->lun : NULL;
 }
 
 /* Checks. */

@@ -105,6 +105,11 @@ static void halt_for_fault(struct runner *runner, enum io_fault fault, const str
         halt(runner, JOB_FAILED, errmsg);
 }
 
+void run_wait_out(struct run *run, const struct errmsg *errmsg)
+{
+    halt_for_outage(runner_of(run), errmsg);
+}
+
 void run_finish(struct run *run)
 {
     halt(runner_of(run), JOB_DONE, NULL);

@@ -85,5 +85,7 @@ void run_set_phase(struct run *run, const char *phase);
 void run_note_change(struct run *run);
 /* @errmsg is NULL on success. */
 void run_kind_saved(struct run *run, const struct errmsg *errmsg);
+/* Ends the attempt as an outage does. */
+void run_wait_out(struct run *run, const struct errmsg *errmsg);
 void run_finish(struct run *run);
 PRINTF_LIKE(2) void run_fail(struct run *run, const char *format, ...);

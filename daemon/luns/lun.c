@@ -14,6 +14,7 @@
 #include "aliases/resolver.h"
 #include "daemon/luns/geometry.h"
 #include "daemon/luns/recorded_disk.h"
+#include "daemon/luns/snapshot.h"
 
 #include <assert.h>
 #include <inttypes.h>
@@ -227,11 +228,18 @@ static void become_ready(struct suspension *suspension)
 {
     struct lun *lun = CONTAINER_OF(suspension, struct lun, suspension);
 
+    bool is_new_snapshot = lun_exports_snapshot(lun) &&
+                           (lun->seen_not_ready || lun->disk->blocks > 0) &&
+                           device_compare(lun->lasting, lun->found).answer != DISKS_SAME;
+
     lun->found->unreachable = false; /* it may be the one that we gave up on, now answering again */
     if (!stack_on(lun, lun->found))
         return;
     abandon_attempt(lun);
-    record_disk(lun);
+    if (!lun_exports_snapshot(lun))
+        record_disk(lun);
+    if (is_new_snapshot)
+        tell(lun, LUN_SNAPSHOT_CHANGED);
     lun->device = lun->lasting;
     lun->not_ready.text[0] = '\0';
     lun->may_create = false;
@@ -299,6 +307,7 @@ static bool accepts_other_file(struct lun *lun, const struct device_info *found,
                 "another disk, give the LUN a new naa",
                 lun->config->number, found->name);
     lun->restored = true;
+    lun->disk_doubts++;
     return true;
 }
 
@@ -312,9 +321,11 @@ static bool is_recorded_disk(struct lun *lun, const struct device_info *found,
         match = recorded_disk_recognise(lun->record.disk, found);
     if (was_open && found->block_len != lun->disk->identity.block_len)
         match = identity_recognise(&lun->disk->identity, &found->identity);
-    if (match.answer == DISKS_UNKNOWN && match.evidence != EVIDENCE_NONE)
+    if (match.answer == DISKS_UNKNOWN && match.evidence != EVIDENCE_NONE) {
+        lun->disk_doubts++;
         log_warning("LUN %u: %s cannot be shown to be the disk that it was, as %s",
                     lun->config->number, found->name, match.reason);
+    }
     if (match.answer != DISKS_DIFFERENT)
         return true;
     if (!was_open && found->is_file)
@@ -399,9 +410,19 @@ static void looked_up(void *context, const struct lookup_result *result)
         measured(lun, &result->device->info);
     else if (result->device)
         attempt_succeeded(lun, result->device);
+    else if (lun_exports_snapshot(lun) && result->error == -EAGAIN && timer_armed(&lun->patience))
+        attempt_after(lun, RETRY_MIN_MS); /* the snapshot's own LUN is being opened too */
     else if (!only_measures)
         attempt_failed(lun, &result->errmsg);
     device_unref(result->device);
+}
+
+static int find_snapshot(void *context, const struct locator *locator, const struct device *found,
+                         struct device **out, struct errmsg *errmsg)
+{
+    (void)found;
+    return snapshot_table_device(((struct lun *)context)->services->snapshots, locator, out,
+                                 errmsg);
 }
 
 static void attempt(struct timer *timer)
@@ -417,6 +438,7 @@ static void attempt(struct timer *timer)
                      .must_exist = lun->record.disk != NULL,
                      .read_only = line->read_only || lun->device,
                      .exclusive = !lun->device },
+        .find_lun = lun_exports_snapshot(lun) ? find_snapshot : NULL,
         .done = looked_up,
         .context = lun,
     };
@@ -584,6 +606,15 @@ void lun_check(struct lun *lun)
     }
 }
 
+void lun_look_again(struct lun *lun)
+{
+    lun_check(lun);
+    if (!lun->device && !lun->found) {
+        abandon_attempt(lun);
+        attempt_after(lun, 0);
+    }
+}
+
 void lun_close(struct lun *lun)
 {
     if (!lun->peers) {
@@ -601,6 +632,12 @@ void lun_close(struct lun *lun)
         drop_stack(lun);
     suspension_end(&lun->restacking);
     close_layers(lun);
+}
+
+struct device *lun_device_for_copy(const struct lun *lun)
+{
+    return lun->device && lun_exports_snapshot(lun) ? lasting_device_disk(lun->device)
+                                                    : lun->device;
 }
 
 bool lun_is_ready(const struct lun *lun)

@@ -17,6 +17,7 @@ enum lun_event {
     LUN_RESIZED,
     LUN_PROTECTION_CHANGED,
     LUN_PROVISIONING_CHANGED,
+    LUN_SNAPSHOT_CHANGED, /* the name that it exports means a new snapshot */
 };
 
 /* What a move or a snapshot keeps on a LUN. One that only has to hear of writes, or to delay them,
@@ -41,6 +42,7 @@ struct lun {
     bool needs_operator;             /* a disk is there, and it is the wrong one */
     struct device *lasting;          /* also while it has no stack, and at first no size */
     struct move *move;               /* see move.h */
+    unsigned disk_doubts; /* how often it has taken a disk that may not be the recorded one */
 
     /* The rest is lun.c's. */
     LIST_ENTRY(lun) link;
@@ -84,6 +86,8 @@ void lun_configure(struct lun *lun, struct lun_list *peers, struct config *confi
                    const struct lun_config *line);
 /* Lets go of the disk if it has been found stale or unreachable. */
 void lun_check(struct lun *lun);
+/* The snapshot that it exports may have come or gone. */
+void lun_look_again(struct lun *lun);
 /* For good. Whoever still has a reference to its device can go on using that, unless it had
  * layers, which would miss the writes. */
 void lun_close(struct lun *lun);
@@ -114,6 +118,14 @@ static inline bool lun_in_use(const struct lun *lun)
     return lun->peers != NULL;
 }
 
+static inline bool lun_exports_snapshot(const struct lun *lun)
+{
+    return lun->config->locator.snapshot[0] != '\0';
+}
+
+/* What a copy is to use; NULL unless it is ready. A snapshot is used without the lasting device, so
+ * that no copy goes on into the next one of that name. */
+struct device *lun_device_for_copy(const struct lun *lun);
 /* Whether a request would be served now. */
 bool lun_is_ready(const struct lun *lun);
 /* Whether @device is its disk. One that is not ready goes by the disk that it last had, or else by

@@ -1,4 +1,6 @@
 sources += files(
+  'backups.c',
+  'copy_before_write.c',
   'geometry.c',
   'intent_log.c',
   'lasting_device.c',
@@ -8,5 +10,12 @@ sources += files(
   'move.c',
   'recorded_disk.c',
   'resync.c',
+  'snapshot.c',
+  'snapshot_creation.c',
+  'snapshot_device.c',
+  'snapshot_json.c',
+  'snapshot_store.c',
+  'snapshot_table.c',
   'switchover.c',
+  'tracker.c',
 )

@@ -43,7 +43,8 @@ static void on_lun_event(void *context, enum lun_event event)
 {
     static const uint16_t attentions[] = { [LUN_RESIZED] = ASC_CAPACITY_CHANGED,
                                            [LUN_PROTECTION_CHANGED] = ASC_MODE_PARAMETERS_CHANGED,
-                                           [LUN_PROVISIONING_CHANGED] = ASC_INQUIRY_DATA_CHANGED };
+                                           [LUN_PROVISIONING_CHANGED] = ASC_INQUIRY_DATA_CHANGED,
+                                           [LUN_SNAPSHOT_CHANGED] = ASC_MEDIUM_CHANGED };
     struct unit *unit = context;
 
     unit_announce_change(unit);

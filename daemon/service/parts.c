@@ -4,6 +4,7 @@
 #include "daemon/commands/tokens/tokens.h"
 #include "daemon/jobs/move_job.h"
 #include "daemon/luns/lun_table.h"
+#include "daemon/luns/snapshot.h"
 #include "daemon/server/server.h"
 #include "daemon/service/control/control.h"
 #include "daemon/state/history.h"
@@ -88,6 +89,8 @@ int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg
     if (!error)
         error = prepare_luns(services, errmsg);
     if (!error)
+        error = snapshot_table_open(services, &services->snapshots, errmsg);
+    if (!error)
         error = jobs_open(services, &services->jobs, errmsg);
     if (!error && jobs_restore_moves(services->jobs) < 0)
         error = errmsg_set(errmsg, -ENOMEM, "out of memory");
@@ -118,6 +121,8 @@ void parts_close(struct parts *parts)
     loop_run_until(services->loop, &jobs_closed);
     services->jobs = NULL;
 
+    snapshot_table_close(services->snapshots);
+    services->snapshots = NULL;
     lun_table_free(services->luns);
     tokens_free(services->tokens);
     history_close(services->history);

@@ -4,6 +4,7 @@
 #include "aliases/resolver.h"
 #include "daemon/jobs/jobs.h"
 #include "daemon/luns/lun_table.h"
+#include "daemon/luns/snapshot.h"
 #include "daemon/server/server.h"
 #include "daemon/service/service.h"
 #include "daemon/service/systemd.h"
@@ -155,6 +156,7 @@ static int put_to_use(struct services *services, struct config *fresh, struct er
     }
     config_ref(fresh);
     resolver_set_fabric(services->resolver, fresh->fabric);
+    snapshot_table_reconfigure(services->snapshots);
     jobs_reconfigure(services->jobs);
     buffer_pool_set_budget(services->buffers, fresh->memory_bytes);
     log_set_level(fresh->log_level);

@@ -35,6 +35,9 @@ int schema_migrate(sqlite3 *db, int from);
 /* Runs the loop until @task, which has no @done, has completed. Returns 0 or -EIO. */
 int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg);
 
+/* Stores under @name what set_pages_note_changes() has noted of one set. */
+int set_changes_write(sqlite3 *db, const char *name, const struct builder *changes);
+
 struct sql_value {
     enum {
         SQL_END,

@@ -9,6 +9,7 @@ sources += files(
   'names.c',
   'placements.c',
   'schema.c',
+  'snapshot_rows.c',
   'sql.c',
   'state.c',
   'stored_sets.c',

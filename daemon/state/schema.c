@@ -46,6 +46,8 @@ static const char *const migrations[] = {
     "CREATE TABLE set_pages ("
     " name TEXT NOT NULL, page INTEGER NOT NULL, extents BLOB NOT NULL, UNIQUE (name, page));"
 
+    "CREATE TABLE snapshots (id INTEGER PRIMARY KEY CHECK (id = 1), document TEXT NOT NULL);"
+
     JOB_EXTENTS_SCHEMA,
 };
 

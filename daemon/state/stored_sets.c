@@ -62,19 +62,25 @@ struct set_task {
 };
 
 /* Page -1 tells an empty set from one that was never saved. */
-static int write_pages(struct state_task *task, sqlite3 *db)
+int set_changes_write(sqlite3 *db, const char *name, const struct builder *changes)
 {
-    const struct set_task *work = CONTAINER_OF(task, struct set_task, task);
-    int result = work->changes.failed
+    int result = changes->failed
                      ? SQLITE_NOMEM
                      : sql_run(db, "INSERT OR IGNORE INTO set_pages VALUES (?1, -1, x'')",
-                               SQL_ARGS(sql_text(work->name)));
+                               SQL_ARGS(sql_text(name)));
 
     if (result != SQLITE_OK)
         return result;
-    return set_pages_write(db, sql_text(work->name), builder_view(&work->changes),
+    return set_pages_write(db, sql_text(name), builder_view(changes),
                            "DELETE FROM set_pages WHERE name = ?1 AND page >= ?3 AND page < ?4",
                            "INSERT INTO set_pages VALUES (?1, ?3, ?5)");
+}
+
+static int write_pages(struct state_task *task, sqlite3 *db)
+{
+    const struct set_task *work = CONTAINER_OF(task, struct set_task, task);
+
+    return set_changes_write(db, work->name, &work->changes);
 }
 
 static void task_done(struct state_task *task, const struct errmsg *errmsg)

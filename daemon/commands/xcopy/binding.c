@@ -120,7 +120,7 @@ static void bind_unit(struct operand_opening *opening, struct unit *unit)
                          unit_has_medium(unit) ? unit->lun->not_ready.text : "it has no disk");
         return;
     }
-    operand->device = device_ref(unit->lun->device);
+    operand->device = device_ref(lun_device_for_copy(unit->lun));
     operand->exported = true;
 }
 

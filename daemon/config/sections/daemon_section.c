@@ -101,6 +101,20 @@ static int apply_memory(struct draft *draft, char *value)
     return 0;
 }
 
+static int apply_snapshot_dir(struct draft *draft, char *value)
+{
+    return read_path(draft, value, &draft->config->snapshot_dir);
+}
+
+static int apply_snapshot_limit(struct draft *draft, char *value)
+{
+    int error = read_size(draft, value, &draft->config->snapshot_limit_bytes);
+
+    if (!error && draft->config->snapshot_limit_bytes == 0)
+        return draft_fail(draft, "the limit must be more than 0; for none, leave the key out");
+    return error;
+}
+
 static int apply_log_level(struct draft *draft, char *value)
 {
     static const struct {
@@ -166,6 +180,8 @@ static const struct key keys[SECTION_MAX_KEYS + 1] = {
     { "device_timeout", apply_device_timeout },
     { "stop_timeout", apply_stop_timeout },
     { "memory", apply_memory },
+    { "snapshot_dir", apply_snapshot_dir },
+    { "snapshot_limit", apply_snapshot_limit },
     { "log_level", apply_log_level },
 };
 

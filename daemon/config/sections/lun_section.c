@@ -83,6 +83,20 @@ static int use_remote(struct draft *draft, const char *value)
     return error;
 }
 
+static int use_snapshot(struct draft *draft, const char *value)
+{
+    struct lun_config *lun = draft->lun;
+
+    if (!lun->locator.snapshot[0])
+        return draft_fail(draft, "a LUN cannot export another LUN of this daemon, only a snapshot "
+                                 "of one: lun:N@NAME");
+    if (lun->locator.lun == lun_from_number(lun->number))
+        return draft_fail(draft, "a LUN cannot export a snapshot of itself");
+    lun->read_only = true;
+    lun->device = strdup(value);
+    return lun->device ? 0 : draft_no_memory(draft);
+}
+
 static int apply_device(struct draft *draft, char *value)
 {
     struct lun_config *lun = draft->lun;
@@ -91,9 +105,9 @@ static int apply_device(struct draft *draft, char *value)
 
     if (locator_parse(value, &lun->locator, &errmsg) < 0)
         return draft_fail(draft, "%s", errmsg.text);
-    if (lun->locator.kind == LOCATE_LUN)
-        return draft_fail(draft, "a LUN cannot export another LUN of this daemon");
-    if (lun->locator.kind == LOCATE_PATH) {
+    if (lun->locator.kind == LOCATE_LUN) {
+        error = use_snapshot(draft, value);
+    } else if (lun->locator.kind == LOCATE_PATH) {
         error = read_path(draft, lun->locator.path, &lun->device);
         lun->locator.path = lun->device;
     } else {
@@ -139,7 +153,11 @@ static int apply_size(struct draft *draft, char *value)
 
 static int apply_read_only(struct draft *draft, char *value)
 {
-    return read_switch(draft, value, &draft->lun->read_only);
+    int error = read_switch(draft, value, &draft->lun->read_only);
+
+    if (!error && draft->lun->locator.snapshot[0] && !draft->lun->read_only)
+        return draft_fail(draft, "a snapshot is always read-only");
+    return error;
 }
 
 static int apply_draft_reservations(struct draft *draft, char *value)

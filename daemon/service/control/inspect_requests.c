@@ -2,6 +2,7 @@
  * of a disk, which is where it is exported and which jobs use it. */
 #include "daemon/jobs/job_kind.h"
 #include "daemon/jobs/job_spec.h"
+#include "daemon/luns/backups.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/server/unit.h"
 #include "daemon/service/control/inspection.h"
@@ -49,6 +50,17 @@ static json_t *list_jobs_using(struct jobs *jobs, const struct device *device)
     return list;
 }
 
+static void add_backup(json_t *result, const json_t *entry)
+{
+    if (!entry)
+        return;
+    bool is_incomplete = json_flag_at(entry, "incomplete");
+    json_object_set_new(result, "incomplete", json_boolean(is_incomplete));
+    json_object_set_new(result, "backup",
+                        json_sprintf("of lun:%u, %s", (unsigned)json_count_at(entry, "lun"),
+                                     is_incomplete ? "incomplete until a backup ends" : "whole"));
+}
+
 static void inspected(void *context, json_t *result, const struct device *device, int error,
                       const struct errmsg *errmsg)
 {
@@ -63,6 +75,7 @@ static void inspected(void *context, json_t *result, const struct device *device
         request_fail(request, errmsg->text, json_pack("{si}", "errno", -error));
     } else {
         add_exports(result, services->server, device);
+        add_backup(result, backup_on_disk(services->snapshots, device));
         json_object_set_new(result, "jobs", list_jobs_using(services->jobs, device));
         request_reply(request, result);
     }

@@ -9,5 +9,6 @@ sources += files(
   'request_reply.c',
   'request_table.c',
   'resolve.c',
+  'snapshot_requests.c',
   'status_reports.c',
 )

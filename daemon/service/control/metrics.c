@@ -1,4 +1,5 @@
 /* The metrics, as a list of families that xcopyctl prints in Prometheus's text format. */
+#include "daemon/luns/backups.h"
 #include "daemon/luns/move.h"
 #include "daemon/service/control/status_reports.h"
 #include "daemon/state/history.h"
@@ -120,6 +121,38 @@ static void add_moves(struct metrics *metrics, const struct lun_table *luns)
     }
 }
 
+static void add_snapshots(struct metrics *metrics, const struct snapshot_table *table, bool lost)
+{
+    if (lost)
+        family(metrics, "snapshot_lost", "gauge", "Whether a snapshot is lost.");
+    else
+        family(metrics, "snapshot_stored_bytes", "gauge", "Old data that a snapshot keeps.");
+    SNAPSHOT_TABLE_FOREACH (snapshot, table) {
+        uint64_t stored_bytes = snapshot->stored ? extent_set_bytes(snapshot->stored) : 0;
+        if (!snapshot->pending)
+            sample(metrics,
+                   json_pack("{so so}", "lun", json_sprintf("%u", snapshot->tracker->number),
+                             "name", json_shown(snapshot->name)),
+                   lost ? snapshot->state == SNAPSHOT_LOST : stored_bytes);
+    }
+}
+
+static void add_backups(struct metrics *metrics, const json_t *backups, const char *name,
+                        const char *key, const char *help)
+{
+    family(metrics, name, "gauge", help);
+    for (size_t i = 0; i < json_array_size(backups); i++) {
+        const json_t *entry = json_array_get(backups, i);
+        char destination[LOCATOR_PATH_SIZE];
+        if (json_exact_at(entry, "destination", destination, sizeof(destination)))
+            sample(metrics,
+                   json_pack("{so so}", "lun",
+                             json_sprintf("%u", (unsigned)json_count_at(entry, "lun")),
+                             "destination", json_shown(destination)),
+                   json_flag_at(entry, key) ? 1 : json_count_at(entry, key));
+    }
+}
+
 void handle_metrics(struct request *request)
 {
     const struct services *services = request->services;
@@ -139,5 +172,11 @@ void handle_metrics(struct request *request)
     add_jobs(&metrics, services->jobs, &counts);
     add_luns(&metrics, services->server);
     add_moves(&metrics, services->luns);
+    add_snapshots(&metrics, services->snapshots, true);
+    add_snapshots(&metrics, services->snapshots, false);
+    add_backups(&metrics, services->snapshots->backups, "backup_last_success_timestamp_seconds",
+                "finished", "When the last good backup ended; 0 if none has.");
+    add_backups(&metrics, services->snapshots->backups, "backup_incomplete", "incomplete",
+                "Whether a backup has begun to write its destination, and not ended.");
     request_reply(request, metrics.families);
 }

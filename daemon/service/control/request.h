@@ -47,6 +47,13 @@ void handle_cutover(struct request *request);
 void handle_revert(struct request *request);
 void handle_commit(struct request *request);
 
+void handle_snapshots(struct request *request);
+void handle_snapshot_create(struct request *request);
+void handle_snapshot_release(struct request *request);
+void handle_snapshot_delete(struct request *request);
+void handle_changes(struct request *request);
+void handle_backup_of(struct request *request);
+
 void handle_status(struct request *request);
 void handle_ports(struct request *request);
 void handle_luns(struct request *request);

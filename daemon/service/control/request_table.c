@@ -7,13 +7,31 @@ static const struct {
     const char *command;
     void (*handle)(struct request *request);
 } handlers[] = {
-    { "start", handle_start },       { "jobs", handle_jobs },       { "job", handle_job },
-    { "pause", handle_pause },       { "resume", handle_resume },   { "cancel", handle_cancel },
-    { "status", handle_status },     { "ports", handle_ports },     { "luns", handle_luns },
-    { "aliases", handle_aliases },   { "resolve", handle_resolve }, { "metrics", handle_metrics },
-    { "reload", handle_reload },     { "batch", handle_batch },     { "inspect", handle_inspect },
-    { "discover", handle_discover }, { "cutover", handle_cutover }, { "revert", handle_revert },
+    { "start", handle_start },
+    { "jobs", handle_jobs },
+    { "job", handle_job },
+    { "pause", handle_pause },
+    { "resume", handle_resume },
+    { "cancel", handle_cancel },
+    { "status", handle_status },
+    { "ports", handle_ports },
+    { "luns", handle_luns },
+    { "aliases", handle_aliases },
+    { "resolve", handle_resolve },
+    { "metrics", handle_metrics },
+    { "reload", handle_reload },
+    { "batch", handle_batch },
+    { "inspect", handle_inspect },
+    { "discover", handle_discover },
+    { "cutover", handle_cutover },
+    { "revert", handle_revert },
     { "commit", handle_commit },
+    { "snapshots", handle_snapshots },
+    { "snapshot create", handle_snapshot_create },
+    { "snapshot release", handle_snapshot_release },
+    { "snapshot delete", handle_snapshot_delete },
+    { "changes", handle_changes },
+    { "backup of", handle_backup_of },
 };
 
 void request_dispatch(struct request *request, const char *line, size_t len)

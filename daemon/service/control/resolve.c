@@ -1,5 +1,6 @@
 /* `xcopyctl resolve`: a look-up with the daemon's own rights, and a trace of it. */
 #include "aliases/resolver.h"
+#include "daemon/luns/snapshot.h"
 #include "daemon/service/control/status_reports.h"
 
 #include <stdlib.h>
@@ -67,10 +68,24 @@ static void look_up(struct request *request, const struct locator *locator)
     request_reply(request, NULL);
 }
 
+static void resolve_snapshot(struct request *request, const struct locator *locator)
+{
+    struct device *device;
+    struct errmsg errmsg;
+    if (snapshot_table_device(request->services->snapshots, locator, &device, &errmsg) < 0) {
+        request_fail(request, errmsg.text, NULL);
+        return;
+    }
+    json_t *json = json_pack("{s[] so}", "steps", "device", json_shown(device->info.name));
+    request_reply(request, json_merged(json, describe_device(device)));
+}
+
 static void resolve_unit(struct request *request, const struct unit *unit)
 {
     if (!unit || !unit->config->device) {
         request_fail(request, "that LUN is not a disk that this daemon exports", NULL);
+    } else if (lun_exports_snapshot(unit->lun)) {
+        resolve_snapshot(request, &unit->config->locator);
     } else if (lun_locator(unit->lun)->kind != LOCATE_PATH) {
         look_up(request, lun_locator(unit->lun));
     } else if (!unit->lun->device) {
@@ -99,6 +114,8 @@ void handle_resolve(struct request *request)
         request_fail(request, errmsg.text, NULL);
     else if (locator.kind == LOCATE_PATH)
         request_fail(request, "a path needs no resolving", NULL);
+    else if (locator.snapshot[0])
+        resolve_snapshot(request, &locator);
     else if (locator.kind == LOCATE_LUN)
         resolve_unit(request, server_find_unit(server, locator.lun));
     else if (locator.kind == LOCATE_DESIGNATOR &&

@@ -2,6 +2,7 @@
  * each must be answered. The linker sends the answers here, in place of a socket. */
 #include "aliases/locator.h"
 #include "daemon/jobs/job_json.h"
+#include "daemon/luns/snapshot.h"
 #include "daemon/service/control/request.h"
 #include "daemon/services.h"
 #include "tests/fuzz/lib/fuzz.h"
@@ -116,7 +117,9 @@ void fuzz_one(struct view input)
             continue;
         if (!services) {
             services = fuzz_daemon_open();
-            int error = jobs_open(services, &services->jobs, NULL);
+            int error = snapshot_table_open(services, &services->snapshots, NULL);
+            if (error == 0)
+                error = jobs_open(services, &services->jobs, NULL);
             assert(error == 0);
         }
         ask(services, line);
@@ -132,5 +135,7 @@ void fuzz_one(struct view input)
     jobs_close(services->jobs, set_flag, &closed);
     loop_run_until(services->loop, &closed);
     services->jobs = NULL;
+    snapshot_table_close(services->snapshots);
+    services->snapshots = NULL;
     fuzz_daemon_close();
 }

@@ -52,7 +52,7 @@ CASES
 man_page_agrees_with_help() {
     local tags
     tags=$(sed -n '/^\.SH COMMANDS/,/^\.SH EXIT/ { /^\.T[PQ]/ { n; s/\\-/-/g; p } }' \
-        "$XCOPYD_SOURCE/docs/man/xcopyctl.1" | awk '{ print $2 }')
+        "$XCOPYD_SOURCE/docs/man/xcopyctl.1" | awk '{ print $2 }' | tr -d '"')
     assert_contains "$commands" rebuild
     assert_equal "$(grep -v '^--' <<<"$tags" | sort -u)" "$commands"
     assert_equal "$(grep '^--' <<<"$tags" | sort)" "$options"

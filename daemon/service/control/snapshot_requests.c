@@ -1,0 +1,255 @@
+/* Taking, listing, releasing and deleting snapshots, and listing changes and backups. Names and
+ * devices are percent-encoded; see json_exact(). */
+#include "daemon/luns/backups.h"
+#include "daemon/service/control/request.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define EXTENTS_IN_PAGE 2000
+
+/* It outlives a connection that is dropped, as the work goes on. */
+struct snapshot_request {
+    struct request *request; /* NULL once abandoned */
+    char name[SNAPSHOT_NAME_SIZE];
+    struct snapshots_waiter waiter;
+    json_t *result;
+};
+
+static json_t *describe(const struct snapshot *snapshot)
+{
+    struct extent_set *changes = extent_set_new(CHANGE_RECORD_MAX_EXTENTS);
+    const char *doubt = changes ? snapshot_changes(snapshot, NULL, changes) : NULL;
+    /* clang-format off */
+    json_t *json = !changes ? NULL : json_pack("{so si ss so so so so so so}",
+        "name", json_shown(snapshot->name),
+        "lun", (int)snapshot->tracker->number,
+        "state", snapshot_state_name(snapshot->state),
+        "created_unix_s", json_count((uint64_t)snapshot->created_unix_s),
+        "stored_bytes", json_count(snapshot->stored ? extent_set_bytes(snapshot->stored) : 0),
+        "changed_bytes", json_count(extent_set_bytes(changes)),
+        "lost_because", json_shown(snapshot->loss[0] ? snapshot->loss : NULL),
+        "all_changed_because", json_shown(doubt),
+        "job", snapshot->job ? json_integer(snapshot->job) : json_null());
+    /* clang-format on */
+    extent_set_free(changes);
+    return json;
+}
+
+/* A page is one snapshot's worth of merging records, or many small ones. */
+void handle_snapshots(struct request *request)
+{
+    uint64_t skip = json_count_at(request->json, "skip"), work = 0;
+    json_t *list = json_array();
+    SNAPSHOT_TABLE_FOREACH (snapshot, request->services->snapshots) {
+        if (snapshot->pending || (skip > 0 && skip-- > 0))
+            continue;
+        list = json_appended(list, describe(snapshot));
+        for (const struct snapshot *each = snapshot; each; each = TAILQ_NEXT(each, link))
+            work += extent_set_count(each->changes);
+        if (json_array_size(list) == REQUEST_PAGE_ENTRIES || work > CHANGE_RECORD_MAX_EXTENTS)
+            break;
+    }
+    request_reply(request, list);
+}
+
+static void abandon(struct request *request)
+{
+    ((struct snapshot_request *)request->context)->request = NULL;
+}
+
+static bool read_name(struct request *request, const char *key, char name[SNAPSHOT_NAME_SIZE])
+{
+    struct errmsg errmsg;
+    char *text = json_exact_text(json_object_get(request->json, key));
+    bool valid = snapshot_name_check(text ? text : "", &errmsg) == 0;
+    if (valid)
+        text_copy(name, SNAPSHOT_NAME_SIZE, text);
+    else
+        request_fail(request, errmsg.text, NULL);
+    free(text);
+    return valid;
+}
+
+/* Ends @request if it returns NULL. */
+static struct snapshot_request *begin(struct request *request)
+{
+    struct snapshot_request *work = calloc(1, sizeof(*work));
+    if (!work) {
+        request_reply(request, NULL);
+    } else if (read_name(request, "name", work->name)) {
+        work->request = request;
+        request->context = work;
+        request->abandon = abandon;
+        return work;
+    }
+    free(work);
+    return NULL;
+}
+
+static void end(struct snapshot_request *work, const struct errmsg *errmsg)
+{
+    if (work->request)
+        work->request->abandon = NULL;
+    if (work->request && errmsg)
+        request_fail(work->request, errmsg->text, NULL);
+    else if (work->request)
+        request_reply(work->request, json_incref(work->result));
+    json_decref(work->result);
+    free(work);
+}
+
+static struct lun *read_lun(const struct request *request, const json_t *value,
+                            struct locator *locator, struct errmsg *errmsg)
+{
+    char *text = json_exact_text(value);
+    int error = locator_parse(text ? text : "", locator, errmsg);
+    if (error == 0 && locator->kind != LOCATE_LUN)
+        error = errmsg_set(errmsg, -1, "%s is not an exported LUN, lun:N", text);
+    free(text);
+    return error < 0 ? NULL : snapshot_table_lun(request->services->snapshots, locator, errmsg);
+}
+
+static void created(void *context, int error, const struct errmsg *errmsg)
+{
+    struct snapshot_request *work = context;
+    const json_t *names = work->request ? json_object_get(work->request->json, "luns") : NULL;
+    work->result = json_array();
+    for (size_t i = 0; i < json_array_size(names); i++) {
+        struct locator locator;
+        const struct lun *lun = read_lun(work->request, json_array_get(names, i), &locator, NULL);
+        const struct snapshot *snapshot =
+            tracker_find(tracker_of(work->request->services->snapshots, lun), work->name);
+        if (snapshot)
+            work->result = json_appended(work->result, describe(snapshot));
+    }
+    end(work, error < 0 ? errmsg : NULL);
+}
+
+void handle_snapshot_create(struct request *request)
+{
+    const json_t *names = json_object_get(request->json, "luns");
+    size_t count = json_array_size(names);
+    struct lun *luns[SNAPSHOT_MAX_LUNS];
+    struct errmsg errmsg;
+    struct snapshot_request *work = begin(request);
+    if (!work)
+        return;
+    int error = count == 0 || count > SNAPSHOT_MAX_LUNS
+                    ? errmsg_set(&errmsg, -1, "a snapshot is of 1 to %d LUNs", SNAPSHOT_MAX_LUNS)
+                    : 0;
+    for (size_t i = 0; error == 0 && i < count; i++) {
+        struct locator locator;
+        luns[i] = read_lun(request, json_array_get(names, i), &locator, &errmsg);
+        if (!luns[i])
+            error = -1;
+        else if (locator.snapshot[0])
+            error = errmsg_set(&errmsg, -1, "there is no snapshot of a snapshot");
+    }
+    if (error < 0 || snapshot_create(request->services->snapshots, work->name, luns, count, 0,
+                                     created, work, &errmsg) < 0)
+        end(work, &errmsg);
+}
+
+static void saved(struct snapshots_waiter *waiter, const struct errmsg *failure)
+{
+    struct errmsg errmsg;
+    if (failure)
+        errmsg_set(&errmsg, 0, "it is done, but cannot be saved yet: %s", failure->text);
+    end(CONTAINER_OF(waiter, struct snapshot_request, waiter), failure ? &errmsg : NULL);
+}
+
+static void apply_to_name(struct request *request, void (*action)(struct snapshot *))
+{
+    struct snapshot_table *table = request->services->snapshots;
+    struct snapshot_request *work = begin(request);
+    struct tracker *tracker;
+    if (!work)
+        return;
+    json_t *luns = json_array();
+    TAILQ_FOREACH (tracker, &table->trackers, link) {
+        struct snapshot *snapshot = tracker_find(tracker, work->name);
+        if (snapshot && !snapshot->pending) {
+            action(snapshot);
+            luns = json_appended(luns, json_integer(tracker->number));
+        }
+    }
+    bool found = json_array_size(luns) > 0;
+    work->result = json_pack("{so so}", "name", json_shown(work->name), "luns", luns);
+    work->waiter.saved = saved;
+    struct errmsg errmsg;
+    errmsg_set(&errmsg, 0, "there is no snapshot \"%s\"", work->name);
+    if (found)
+        snapshot_table_save(table, &work->waiter);
+    else
+        end(work, &errmsg);
+}
+
+void handle_snapshot_release(struct request *request)
+{
+    apply_to_name(request, snapshot_release);
+}
+
+void handle_snapshot_delete(struct request *request)
+{
+    apply_to_name(request, snapshot_delete);
+}
+
+static json_t *list_changes(const struct snapshot *old, const struct snapshot *new, uint64_t from)
+{
+    struct extent_set *set = extent_set_new(EXTENTS_IN_PAGE * SNAPSHOTS_MAX_FOR_LUN);
+    uint64_t end = DEVICE_MAX_BYTES;
+    if (!set)
+        return NULL;
+    const char *doubt = snapshot_changes_part(old, new, from, &end, EXTENTS_IN_PAGE, set);
+    json_t *extents = json_array();
+    EXTENT_SET_FOREACH (extent, set) {
+        if (json_array_size(extents) == EXTENTS_IN_PAGE) {
+            end = extent.at_bytes;
+            break;
+        }
+        extents = json_appended(
+            extents, json_pack("[oo]", json_count(extent.at_bytes), json_count(extent.len_bytes)));
+    }
+    extent_set_free(set);
+    return json_pack("{ss+ so so so so}", "ids", old->id, new ? new->id : "", "extents", extents,
+                     "end", json_count(end), "bytes", json_count(old->tracker->size_bytes), "doubt",
+                     json_shown(doubt));
+}
+
+void handle_changes(struct request *request)
+{
+    const struct snapshot_table *table = request->services->snapshots;
+    char since[SNAPSHOT_NAME_SIZE];
+    struct locator locator;
+    struct errmsg errmsg;
+    if (!read_name(request, "since", since))
+        return;
+    struct lun *lun =
+        read_lun(request, json_object_get(request->json, "device"), &locator, &errmsg);
+    const struct snapshot *old = lun ? snapshot_named(table, lun, since, &errmsg) : NULL;
+    const struct snapshot *new =
+        old &&locator.snapshot[0] ? snapshot_named(table, lun, locator.snapshot, &errmsg) : NULL;
+    if (!old || (locator.snapshot[0] && !new)) {
+        request_fail(request, errmsg.text, NULL);
+    } else if (new && !snapshot_precedes(old, new)) {
+        errmsg_set(&errmsg, 0, "the snapshot \"%s\" was taken after \"%s\"", old->name, new->name);
+        request_fail(request, errmsg.text, NULL);
+    } else if (!new && !lun_is_ready(lun)) {
+        /* It may come back resized. */
+        errmsg_set(&errmsg, 0, "lun:%u is not ready: %s", lun->config->number, lun->not_ready.text);
+        request_fail(request, errmsg.text, NULL);
+    } else {
+        uint64_t from = min_u64(json_count_at(request->json, "from"), old->tracker->size_bytes);
+        request_reply(request, list_changes(old, new, from));
+    }
+}
+
+/* Answers with the LUN that "destination" is a backup of, or null. */
+void handle_backup_of(struct request *request)
+{
+    char *name = json_exact_text(json_object_get(request->json, "destination"));
+    const json_t *entry = name ? backup_named(request->services->snapshots, name) : NULL;
+    free(name);
+    request_reply(request, json_pack("{sO?}", "lun", json_object_get(entry, "lun")));
+}

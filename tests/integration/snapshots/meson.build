@@ -1,0 +1,2 @@
+shared += {'snapshots': files('../jobs/helpers.c', 'rig.c')}
+programs += files('backup_test.c', 'snapshot_test.c')

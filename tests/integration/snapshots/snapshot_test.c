@@ -1,0 +1,311 @@
+/* Snapshots and change records, as an operator and a host see them. */
+#include "tests/integration/snapshots/rig.h"
+
+#include <sqlite3.h>
+
+#define SIZE (16 * MIB)
+#define LUN_1 LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n"
+
+static struct xcopyd *xcopyd;
+static struct initiator *host;
+static struct disk disk;
+
+static void start(const char *daemon_keys, const char *more)
+{
+    disk = disk_in_file(1, SIZE, 512, 1);
+    xcopyd = xcopyd_start("[daemon]\n%s\n" LUN_1 "%s", daemon_keys, disk.path, more);
+    host = host_login(xcopyd, NULL);
+}
+
+static int stop(void **state)
+{
+    (void)state;
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+    return 0;
+}
+
+static void restart(bool crashes)
+{
+    if (crashes)
+        xcopyd_kill(xcopyd);
+    initiator_close(host);
+    xcopyd_restart(xcopyd);
+    host = host_login(xcopyd, NULL);
+}
+
+static uint8_t *freeze(const char *name)
+{
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", name, "lun:1");
+    return model_copy(&disk);
+}
+
+static const char *changes(const char *device, const char *since)
+{
+    return XCOPYCTL_OK(xcopyd, "changes", device, "--since", since);
+}
+
+static void assert_lost(const char *name, const char *why)
+{
+    assert_string_equal(json_text_at(snapshot_entry(xcopyd, name), "state"), "lost");
+    assert_fails(XCOPYCTL(xcopyd, "copy", scratch_text("lun:1@%s", name), scratch_path("lost.img")),
+                 1, why);
+}
+
+static void assert_all_changed(const char *since, uint64_t size, const char *why)
+{
+    struct output output = XCOPYCTL(xcopyd, "changes", "lun:1", "--since", since);
+
+    assert_string_equal(output.out, scratch_text("0 %ju\n", (uintmax_t)size));
+    assert_contains(output.err, why);
+}
+
+static void each_snapshot_keeps_its_image_and_its_record(void **state)
+{
+    (void)state;
+    start("", "");
+    const uint8_t *first = freeze("../a b");
+
+    write_fresh(host, &disk, UNIT + 512, 512);
+    const uint8_t *second = freeze("b");
+
+    write_fresh(host, &disk, 2 * UNIT - 512, 1024);
+    freeze("c");
+    write_fresh(host, &disk, SIZE - 512, 512);
+    restart(false);
+    write_fresh(host, &disk, MIB, 512);
+    assert_device_holds(xcopyd, "lun:1@../a b", first, SIZE);
+    assert_device_holds(xcopyd, "lun:1@b", second, SIZE);
+    assert_disk(&disk);
+    assert_string_equal(changes("lun:1@b", "../a b"), "65536 65536\n");
+    assert_string_equal(changes("lun:1@b", "b"), "");
+    assert_fails(XCOPYCTL(xcopyd, "changes", "lun:1@b", "--since", "c"), 1, "was taken after");
+    assert_fails(XCOPYCTL(xcopyd, "copy", "--yes", "lun:1", "lun:1@b"), 1, "read-only");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "b", "lun:1"), 1, "already has");
+
+    const char *increment = new_image(SIZE, PREFILL_SEED);
+
+    XCOPYCTL_OK(xcopyd, "snapshot", "release", "../a b");
+    XCOPYCTL_OK(xcopyd, "copy", "--verify", "--since", "../a b", "lun:1@b", increment);
+    uint8_t *wanted = new_pattern(SIZE, PREFILL_SEED);
+
+    memcpy(wanted + UNIT, second + UNIT, UNIT);
+    assert_file_holds(increment, wanted, SIZE);
+    assert_fails(XCOPYCTL(xcopyd, "copy", "lun:1@../a b", increment), 1, "has been released");
+    assert_fails(XCOPYCTL(xcopyd, "copy", "--since", "b", "lun:1", increment), 1, "frozen snapshot");
+
+    XCOPYCTL_OK(xcopyd, "snapshot", "delete", "c");
+    XCOPYCTL_OK(xcopyd, "copy", "--yes", "--length", "64K", "--source-offset", "64K",
+                "--destination-offset", "64K", "lun:1@b", "lun:1");
+    memcpy(disk.model + UNIT, second + UNIT, UNIT);
+    assert_disk(&disk);
+    XCOPYCTL_OK(xcopyd, "snapshot", "delete", "b");
+    assert_string_equal(changes("lun:1", "../a b"), "65536 131072\n1048576 65536\n16711680 65536\n");
+    WAIT_UNTIL(count_files(default_snapshot_dir(xcopyd), NULL) == 0);
+}
+
+static void a_crash_loses_the_data_and_keeps_the_record(void **state)
+{
+    (void)state;
+    start("", "");
+    freeze("a");
+    write_fresh(host, &disk, 5 * MIB, 512);
+    restart(true);
+    assert_lost("a", "did not stop in an orderly way");
+    json_t *extent = json_array_get(
+        json_object_get(XCOPYCTL_JSON(xcopyd, "changes", "lun:1", "--since", "a"), "extents"), 0);
+
+    assert_in_range(json_count_at(extent, "offset"), 4 * MIB, 5 * MIB);
+    assert_in_range(json_count_at(extent, "offset") + json_count_at(extent, "length"),
+                    5 * MIB + UNIT, 8 * MIB);
+    assert_int_equal(count_files(default_snapshot_dir(xcopyd), NULL), 0);
+    assert_contains(XCOPYCTL_OK(xcopyd, "metrics"), "xcopyd_snapshot_lost{lun=\"1\",name=\"a\"} 1");
+}
+
+static void a_full_or_broken_store_loses_the_snapshot_and_no_write(void **state)
+{
+    (void)state;
+    const char *folder = scratch_subdir("store");
+
+    start(scratch_text("snapshot_dir = %s\nsnapshot_limit = 128K", folder), "");
+    freeze("a");
+    write_fresh(host, &disk, 0, 2 * UNIT);
+    assert_string_equal(json_text_at(snapshot_entry(xcopyd, "a"), "state"), "frozen");
+    write_fresh(host, &disk, MIB, 512);
+    assert_lost("a", "snapshot_limit");
+    assert_string_equal(changes("lun:1", "a"), "0 131072\n1048576 65536\n");
+    WAIT_UNTIL(count_files(folder, NULL) == 0);
+
+    freeze("b");
+    write_fresh(host, &disk, 0, 512);
+    child_run_ok(ARGV("find", folder, "-type", "f", "-exec", "truncate", "-s0", "{}", "+"));
+    assert_fails(XCOPYCTL(xcopyd, "copy", "lun:1@b", scratch_path("b.img")), 1, "cannot be read");
+    freeze("c");
+    child_run_ok(ARGV("find", folder, "-type", "f", "-delete"));
+    restart(false);
+    assert_lost("c", "cannot be opened");
+    assert_disk(&disk);
+}
+
+static void holes_cost_nothing_and_two_snapshots_one_read(void **state)
+{
+    (void)state;
+    uint64_t allocated = 0;
+    const char *huge = new_image(1024 * GIB, 0);
+
+    pattern_write(huge, GIB, UNIT, 3);
+    start("", scratch_text("[lun 2]\ndevice = %s\n", huge));
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:1", "lun:2");
+    assert_scsi_good(RUN(host, 2, CDB(0x42, [8] = 24),
+                         OUT(((uint8_t[24]){ 0, 22, 0, 16, [8] = BE64(GIB / 512 - 4096), BE32(8192) }), 24)));
+    assert_scsi_good(RUN(host, 2, WRITE_16(0, 1), OUT(fresh_data(512), 512)));
+    assert_int_equal(count_files(default_snapshot_dir(xcopyd), &allocated), 2);
+    assert_in_range(allocated, UNIT, 2 * UNIT - 1);
+    XCOPYCTL_OK(xcopyd, "copy", "lun:2@a", scratch_path("huge.img"));
+    assert_image_pattern(scratch_path("huge.img"), GIB, UNIT, 3, GIB);
+    assert_image_pattern(scratch_path("huge.img"), 0, UNIT, 0, 0);
+
+    freeze("b");
+    uint64_t before = child_statistic(xcopyd->child, "io", "rchar");
+
+    write_fresh(host, &disk, 0, 512);
+    assert_in_range(child_statistic(xcopyd->child, "io", "rchar") - before, UNIT, 2 * UNIT - 1);
+    assert_int_equal(json_count_at(snapshot_entry(xcopyd, "a"), "stored_bytes"), UNIT);
+    assert_int_equal(json_count_at(snapshot_entry(xcopyd, "b"), "stored_bytes"), UNIT);
+}
+
+static void doubt_means_that_everything_has_changed(void **state)
+{
+    (void)state;
+    start("", "");
+    freeze("a");
+    xcopyd_reload(xcopyd, LUN_1 "size = 17M\n", disk.path);
+    WAIT_UNTIL(strstr(xcopyd_log(xcopyd), "counts as changed"));
+    assert_all_changed("a", 17 * MIB, "resized");
+    assert_lost("a", "resized");
+
+    freeze("b");
+    disk = disk_in_file(1, SIZE, 512, 2);
+    xcopyd_reload(xcopyd, LUN_1, disk.path);
+    WAIT_UNTIL(XCOPYCTL(xcopyd, "changes", "lun:1", "--since", "b").status == 0);
+    assert_all_changed("b", SIZE, "another disk");
+
+    freeze("c");
+    xcopyd_stop(xcopyd);
+    assert_int_equal(rename(new_image(SIZE, 3), disk.path), 0);
+    restart(false);
+    assert_all_changed("c", SIZE, "may be another one");
+    assert_lost("c", "may be another one");
+
+    sqlite3 *db;
+
+    freeze("d");
+    assert_int_equal(sqlite3_open(xcopyd->state_path, &db), SQLITE_OK);
+    sqlite3_busy_timeout(db, PATIENCE_S * 1000);
+    assert_int_equal(sqlite3_exec(db, "BEGIN IMMEDIATE", NULL, NULL, NULL), SQLITE_OK);
+    write_fresh(host, &disk, 0, 512);
+    xcopyd_kill(xcopyd);
+    sqlite3_close(db);
+    restart(false);
+    assert_all_changed("d", SIZE, "write-intent log");
+}
+
+static void limits_are_refused(void **state)
+{
+    (void)state;
+    start("", "");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", scratch_text("%065d", 1), "lun:1"), 2,
+                 "1 to 64 bytes");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a\033", "lun:1"), 2, "control character");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:1", "lun:7"), 1, "lun:7 is not");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:1", "lun:1"), 1, "twice");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "delete", "a"), 1, "no snapshot");
+    for (unsigned i = 0; i < 32; i++)
+        XCOPYCTL_OK(xcopyd, "snapshot", "create", scratch_text("%064u", i), "lun:1");
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:1"), 1, "32 snapshots");
+
+    host_reserve(host, 1, EXCLUSIVE_ACCESS);
+    assert_fails(XCOPYCTL(xcopyd, "copy", scratch_text("lun:1@%064u", 0), scratch_path("r.img")), 1,
+                 "reserved");
+}
+
+static void long_lists_of_changes_come_in_pages(void **state)
+{
+    (void)state;
+    const size_t count = 2100;
+    uint8_t *data = fresh_data(512);
+
+    start("", scratch_text("[lun 2]\ndevice = %s\n", new_image(2 * count * UNIT, 0)));
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:2");
+    XCOPYCTL_OK(xcopyd, "snapshot", "release", "a");
+    for (size_t i = 0; i < count; i++)
+        assert_scsi_good(RUN(host, 2, WRITE_16(2 * i * UNIT / 512, 1), OUT(data, 512)));
+    json_t *extents =
+        json_object_get(XCOPYCTL_JSON(xcopyd, "changes", "lun:2", "--since", "a"), "extents");
+
+    assert_int_equal(json_array_size(extents), count);
+    for (size_t i = 0; i < count; i++) {
+        assert_int_equal(json_count_at(json_array_get(extents, i), "offset"), 2 * i * UNIT);
+        assert_int_equal(json_count_at(json_array_get(extents, i), "length"), UNIT);
+    }
+}
+
+static void await_new_snapshot(void)
+{
+    struct initiator_result result;
+
+    WAIT_UNTIL((result = host_test_unit_ready(host, 9)).key == 0x06 && result.code == 0x2800);
+    WAIT_UNTIL(host_is_ready(host, 9));
+}
+
+static void a_snapshot_is_exported_as_a_lun(void **state)
+{
+    (void)state;
+    struct disk target = disk_in_file(2, SIZE, 512, PREFILL_SEED);
+    uint8_t block[512];
+
+    start("", scratch_text("[lun 2]\ndevice = %s\n[lun 9]\ndevice = lun:1@n\n", target.path));
+    assert_scsi_sense(host_test_unit_ready(host, 9), 0x02, 0x0401);
+    const uint8_t *first = freeze("n");
+
+    await_new_snapshot();
+    write_fresh(host, &disk, 0, UNIT);
+    assert_memory_not_equal(host_cscd(host, 9, 0).data, host_cscd(host, 1, 0).data, 32);
+    assert_scsi_sense(RUN(host, 9, WRITE_16(0, 1), OUT(fresh_data(512), 512)), 0x07, 0x2700);
+    assert_scsi_good(
+        host_copy(host, 0, host_cscd(host, 9, 512), host_cscd(host, 2, 512), 4096, 0, 0));
+    memcpy(target.model, first, 2 * MIB);
+    assert_disk(&target);
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "x", "lun:9"), 1, "snapshot itself");
+    restart(false);
+    assert_scsi_good(RUN(host, 9, READ_16(0, 1), IN(block, 512)));
+    assert_memory_equal(block, first, 512);
+
+    const char *id = DETACH(xcopyd, "copy", "--rate", "1M", "lun:9", scratch_path("slow.img"));
+
+    XCOPYCTL_OK(xcopyd, "pause", id);
+    XCOPYCTL_OK(xcopyd, "snapshot", "delete", "n");
+    WAIT_UNTIL(host_test_unit_ready(host, 9).key == 0x02);
+    freeze("n");
+    await_new_snapshot();
+    assert_scsi_good(RUN(host, 9, READ_16(0, 1), IN(block, 512)));
+    assert_memory_equal(block, disk.model, 512);
+    assert_fails(XCOPYCTL(xcopyd, "resume", id), 1, "not the same disk");
+}
+
+#define TEST(name) cmocka_unit_test_teardown(name, stop)
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        TEST(each_snapshot_keeps_its_image_and_its_record),
+        TEST(a_crash_loses_the_data_and_keeps_the_record),
+        TEST(a_full_or_broken_store_loses_the_snapshot_and_no_write),
+        TEST(holes_cost_nothing_and_two_snapshots_one_read),
+        TEST(doubt_means_that_everything_has_changed),
+        TEST(limits_are_refused),
+        TEST(long_lists_of_changes_come_in_pages),
+        TEST(a_snapshot_is_exported_as_a_lun),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
