@@ -14,10 +14,12 @@ struct transaction {
         SAVE_SET,
         DROP_SET,
         SAVE_DISK,
-        SAVE_PLACEMENT
+        SAVE_PLACEMENT,
+        OTHER
     } kind;
     struct stored_set set;
     struct lun_record record;
+    void (*commit)(void *context);
     bool failed;
     state_saved_fn *saved;
     void *context;
@@ -29,7 +31,7 @@ static unsigned doubts;
 
 static void commit(struct timer *timer);
 
-static struct stored_set *find_set(const char *name)
+struct stored_set *database_find_set(const char *name)
 {
     for (size_t i = 0; i < COUNT_OF(machine.sets); i++) {
         if (strcmp(machine.sets[i].name, name) == 0)
@@ -43,7 +45,7 @@ const struct stored_set *machine_log(int64_t job)
     char name[32];
 
     text_format(name, sizeof(name), INTENT_LOG_PREFIX "move %" PRId64, job);
-    return machine.has_marker ? find_set(name) : NULL;
+    return machine.has_marker ? database_find_set(name) : NULL;
 }
 
 static void begin_next(void)
@@ -66,15 +68,24 @@ static void answer(struct timer *timer)
     begin_next();
 }
 
+void database_store_set(const struct stored_set *set)
+{
+    struct stored_set *row = database_find_set(set->name);
+
+    row = row ? row : database_find_set("");
+    assert_non_null(row);
+    *row = *set;
+}
+
 static void apply(struct transaction *task)
 {
-    struct stored_set *set = find_set(task->set.name);
+    struct stored_set *set = database_find_set(task->set.name);
     struct lun_record old = machine.record;
 
     if (task->kind == SAVE_SET) {
-        set = set ? set : find_set("");
-        assert_non_null(set);
-        *set = task->set;
+        database_store_set(&task->set);
+    } else if (task->kind == OTHER) {
+        task->commit(task->context);
     } else if (task->kind == DROP_SET && set) {
         set->name[0] = '\0';
     } else if (task->kind == SAVE_DISK) {
@@ -109,6 +120,22 @@ static int submit(struct transaction model)
     return 0;
 }
 
+void database_submit(void (*on_commit)(void *context), state_saved_fn *saved, void *context)
+{
+    submit((struct transaction){
+        .kind = OTHER, .commit = on_commit, .saved = saved, .context = context });
+}
+
+struct stored_set stored_set_of(const char *name, const struct extent_set *set)
+{
+    struct stored_set stored;
+
+    text_copy(stored.name, sizeof(stored.name), name);
+    for (size_t i = 0; i < LUN_SECTORS; i++)
+        stored.holds[i] = extent_set_covers(set, i * SECTOR_BYTES, SECTOR_BYTES);
+    return stored;
+}
+
 static void change_marker(struct timer *timer)
 {
     (void)timer;
@@ -127,8 +154,10 @@ void database_crash(void)
 {
     timer_stop(&marker_change);
     doubts = 0;
-    if (!machine.has_marker)
-        memset(machine.sets, 0, sizeof(machine.sets));
+    for (size_t i = 0; !machine.has_marker && i < COUNT_OF(machine.sets); i++) {
+        if (strncmp(machine.sets[i].name, INTENT_LOG_PREFIX, strlen(INTENT_LOG_PREFIX)) == 0)
+            machine.sets[i].name[0] = '\0';
+    }
 }
 
 static char *copy(const char *text)
@@ -161,15 +190,13 @@ int __wrap_state_save_set(struct state *state, const char *name, struct extent_s
     struct transaction task = { .kind = SAVE_SET, .saved = saved, .context = context };
 
     (void)state;
-    text_copy(task.set.name, sizeof(task.set.name), name);
-    for (size_t i = 0; i < LUN_SECTORS; i++)
-        task.set.holds[i] = extent_set_covers(set, i * SECTOR_BYTES, SECTOR_BYTES);
+    task.set = stored_set_of(name, set);
     return submit(task);
 }
 
 int __wrap_state_load_set(struct state *state, const char *name, struct extent_set *set)
 {
-    const struct stored_set *stored = find_set(name);
+    const struct stored_set *stored = database_find_set(name);
 
     (void)state;
     for (size_t i = 0; stored && i < LUN_SECTORS; i++) {

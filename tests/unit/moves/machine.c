@@ -59,6 +59,8 @@ void machine_boot(void)
     machine.lun = lun_new(&machine.services, config, &config->luns[0], &record);
     table->prepared = &machine.lun;
     table->prepared_count = 1;
+    if (machine.booting)
+        machine.booting();
     assert_int_equal(moves_restore(table, is_unfinished, NULL), 0);
     table->prepared = NULL;
     table->prepared_count = 0;
@@ -72,6 +74,8 @@ void machine_crash(bool loses_power)
     disks_crash(loses_power);
     database_crash();
     lun_close(machine.lun);
+    if (machine.crashing)
+        machine.crashing();
     while (loop_step(machine.services.loop))
         continue;
     assert_true(LIST_EMPTY(&machine.services.luns->moves));

@@ -6,6 +6,7 @@
  * the rest are zeros. */
 #pragma once
 
+#include "copyengine/extents/extent_set.h"
 #include "daemon/luns/lun_table.h"
 #include "tests/lib/fakes/engine_rig.h"
 
@@ -29,7 +30,7 @@ struct simulated_disk {
 };
 
 struct stored_set {
-    char name[32];
+    char name[64];
     bool holds[LUN_SECTORS];
 };
 
@@ -41,12 +42,14 @@ struct machine {
     struct simulated_disk disks[SIMULATED_DISKS];
 
     struct lun_record record; /* this and the next two are what is durable */
-    struct stored_set sets[16];
+    struct stored_set sets[48];
     bool has_marker;
     bool database_fails;
     unsigned database_delay_ms;
 
-    void (*changed)(void); /* optional: after each change to a disk or to what is durable */
+    void (*booting)(void);  /* optional: the LUN is prepared */
+    void (*crashing)(void); /* optional: the LUN is closed */
+    void (*changed)(void);  /* optional: after each change to a disk or to what is durable */
 };
 
 extern struct machine machine;
@@ -77,4 +80,9 @@ uint32_t sector_tag(const uint8_t *sector);
 /* For the machine's own files. */
 void disks_crash(bool loses_power);
 void database_crash(void);
+struct stored_set stored_set_of(const char *name, const struct extent_set *set);
+struct stored_set *database_find_set(const char *name);
+void database_store_set(const struct stored_set *set);
+/* Any other transaction. @on_commit is not called if it fails. */
+void database_submit(void (*on_commit)(void *context), state_saved_fn *saved, void *context);
 struct lun_record record_copy(const struct lun_record *record);

@@ -26,3 +26,26 @@ program = executable(
   link_args: machine_link_args,
 )
 test('move_simulation_test', program, suite: 'unit', env: test_environment, timeout: 300)
+
+foreach function : [
+  'snapshot_save_document',
+  'snapshot_save_new',
+  'snapshot_save_set',
+  'snapshot_store_close',
+  'snapshot_store_new',
+  'snapshot_store_submit',
+  'snapshot_store_sweep',
+  'state_isid_qualifier',
+  'state_load_snapshots',
+  'state_save_snapshots',
+]
+  machine_link_args += '-Wl,--wrap=' + function
+endforeach
+
+program = executable(
+  'snapshot_simulation_test',
+  ['snapshot_simulation_test.c', 'snapshot_fakes.c', machine],
+  dependencies: testlib,
+  link_args: machine_link_args,
+)
+test('snapshot_simulation_test', program, suite: 'unit', env: test_environment, timeout: 300)
