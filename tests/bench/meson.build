@@ -11,6 +11,7 @@ bench = executable(
     'case_rebuild.c',
     'case_salvage.c',
     'case_scaling.c',
+    'case_snapshots.c',
     'case_thin.c',
     'host.c',
     'load.c',
@@ -45,7 +46,8 @@ test(
   args: ['--size=8M', '--rounds=1']
   + 'dense stock far thin offload files latency hosts scaling rebuild luns through arrays blocks cold nbd nbdfar qcow2'.split()
   + 'compare changes slow salvage extents'.split()
-  + 'move mirror catchup'.split(),
+  + 'move mirror catchup'.split()
+  + 'backup snapshots records'.split(),
   depends: [xor_timer, disk_faults],
   suite: 'bench',
   env: test_environment,
