@@ -53,7 +53,7 @@ the_kernel_logs_in() {
 
 start_peers
 check "the kernel's initiator logs in and finds the LUNs" the_kernel_logs_in
-(($# > 0)) || set -- clone decoding odx tape lio move
+(($# > 0)) || set -- clone decoding odx tape backup lio move
 for part; do
     # shellcheck source=/dev/null
     source "$XCOPYD_SOURCE/tests/interop/linux/$part.sh"

@@ -92,7 +92,8 @@ static void each_snapshot_keeps_its_image_and_its_record(void **state)
     memcpy(wanted + UNIT, second + UNIT, UNIT);
     assert_file_holds(increment, wanted, SIZE);
     assert_fails(XCOPYCTL(xcopyd, "copy", "lun:1@../a b", increment), 1, "has been released");
-    assert_fails(XCOPYCTL(xcopyd, "copy", "--since", "b", "lun:1", increment), 1, "frozen snapshot");
+    assert_fails(XCOPYCTL(xcopyd, "copy", "--since", "b", "lun:1", increment), 1,
+                 "frozen snapshot");
 
     XCOPYCTL_OK(xcopyd, "snapshot", "delete", "c");
     XCOPYCTL_OK(xcopyd, "copy", "--yes", "--length", "64K", "--source-offset", "64K",
@@ -100,7 +101,8 @@ static void each_snapshot_keeps_its_image_and_its_record(void **state)
     memcpy(disk.model + UNIT, second + UNIT, UNIT);
     assert_disk(&disk);
     XCOPYCTL_OK(xcopyd, "snapshot", "delete", "b");
-    assert_string_equal(changes("lun:1", "../a b"), "65536 131072\n1048576 65536\n16711680 65536\n");
+    assert_string_equal(changes("lun:1", "../a b"),
+                        "65536 131072\n1048576 65536\n16711680 65536\n");
     WAIT_UNTIL(count_files(default_snapshot_dir(xcopyd), NULL) == 0);
 }
 
@@ -156,8 +158,9 @@ static void holes_cost_nothing_and_two_snapshots_one_read(void **state)
     pattern_write(huge, GIB, UNIT, 3);
     start("", scratch_text("[lun 2]\ndevice = %s\n", huge));
     XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:1", "lun:2");
-    assert_scsi_good(RUN(host, 2, CDB(0x42, [8] = 24),
-                         OUT(((uint8_t[24]){ 0, 22, 0, 16, [8] = BE64(GIB / 512 - 4096), BE32(8192) }), 24)));
+    assert_scsi_good(
+        RUN(host, 2, CDB(0x42, [8] = 24),
+            OUT(((uint8_t[24]){ 0, 22, 0, 16, [8] = BE64(GIB / 512 - 4096), BE32(8192) }), 24)));
     assert_scsi_good(RUN(host, 2, WRITE_16(0, 1), OUT(fresh_data(512), 512)));
     assert_int_equal(count_files(default_snapshot_dir(xcopyd), &allocated), 2);
     assert_in_range(allocated, UNIT, 2 * UNIT - 1);
