@@ -142,10 +142,10 @@ static int check_units(const struct job *job, struct disks *disks, size_t index,
     for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         struct identity_match match = { 0 };
         /* A snapshot goes by the rights to its LUN. */
-        if (snapshot && snapshot->tracker->lun == unit->lun)
-            match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
-        else if (disk->device)
-            match = lun_compare(unit->lun, disk->device);
+        if (disk->device)
+            match = lun_compare(unit->lun, snapshot && snapshot->tracker->lun == unit->lun
+                                               ? unit->lun->lasting
+                                               : disk->device);
         else if (unit_has_medium(unit) && strcmp(lun_disk_name(unit->lun), named->name) == 0)
             match = (struct identity_match){ .answer = DISKS_SAME, .evidence = EVIDENCE_NAME };
         disks->exported |= match.evidence >= EVIDENCE_DESIGNATOR;

@@ -104,8 +104,8 @@ struct snapshot_table {
     bool stopped; /* nothing can be written any more, and the stores are durable */
 };
 
-#define SNAPSHOT_TABLE_FOREACH(snapshot_, table)                                   \
-    for (struct snapshot *snapshot_ = snapshot_table_next(table, NULL); snapshot_; \
+#define SNAPSHOT_TABLE_FOREACH(snapshot_, table)                                      \
+    for (struct snapshot * (snapshot_) = snapshot_table_next(table, NULL); snapshot_; \
          (snapshot_) = snapshot_table_next(table, snapshot_))
 
 /* snapshot.c: one snapshot. */

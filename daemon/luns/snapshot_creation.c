@@ -38,8 +38,8 @@ struct creation {
     struct creation_part parts[];
 };
 
-#define PARTS_FOREACH(part_, creation)                    \
-    for (struct creation_part *part_ = (creation)->parts; \
+#define PARTS_FOREACH(part_, creation)                       \
+    for (struct creation_part * (part_) = (creation)->parts; \
          (part_) < (creation)->parts + (creation)->count; (part_)++)
 
 static int check_lun(const struct snapshot_table *table, struct lun *lun, const char *name,

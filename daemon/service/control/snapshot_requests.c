@@ -115,7 +115,7 @@ static void created(void *context, int error, const struct errmsg *errmsg)
     struct snapshot_request *work = context;
     const json_t *names = work->request ? json_object_get(work->request->json, "luns") : NULL;
     work->result = json_array();
-    for (size_t i = 0; i < json_array_size(names); i++) {
+    for (size_t i = 0; work->request && i < json_array_size(names); i++) {
         struct locator locator;
         const struct lun *lun = read_lun(work->request, json_array_get(names, i), &locator, NULL);
         const struct snapshot *snapshot =

@@ -264,7 +264,7 @@ static void break_something(void)
     machine.database_fails = dice_one_in(dice, 4);
     machine.database_delay_ms = dice_one_in(dice, 4) ? 1500 : 0;
     snapshot_fakes.stores_fail = dice_one_in(dice, 3);
-    snapshot_fakes.store_delay_ms = dice_one_in(dice, 3) ? 8000 : 0;
+    snapshot_fakes.store_delay_ms = dice_one_in(dice, 3) ? 11000 : 0;
 }
 
 static void take_event(void)
