@@ -32,3 +32,19 @@ groups:
           severity: warning
         annotations:
           summary: The move of LUN {{ $labels.lun }} has lost its second disk.
+
+      - alert: XcopydSnapshotLost
+        expr: xcopyd_snapshot_lost == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: The snapshot {{ $labels.name }} of LUN {{ $labels.lun }} is lost.
+
+      # Suits a daily backup. The hour's wait is for a first one, until whose end the time is 0.
+      - alert: XcopydBackupOld
+        expr: time() - xcopyd_backup_last_success_timestamp_seconds > 26 * 3600
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: LUN {{ $labels.lun }} has had no good backup for more than a day.

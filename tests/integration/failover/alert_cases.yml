@@ -37,3 +37,22 @@ tests:
           - exp_labels: { severity: warning, lun: 1 }
             exp_annotations:
               summary: The move of LUN 1 has lost its second disk.
+  - interval: 5m
+    input_series:
+      - { series: 'xcopyd_snapshot_lost{lun="1",name="a"}', values: 0x10 1x10 }
+      - { series: 'xcopyd_backup_last_success_timestamp_seconds{lun="1"}', values: 60x340 }
+    alert_rule_test:
+      - { eval_time: 30m, alertname: XcopydSnapshotLost }
+      - { eval_time: 26h, alertname: XcopydBackupOld }
+      - eval_time: 1h
+        alertname: XcopydSnapshotLost
+        exp_alerts:
+          - exp_labels: { severity: warning, lun: 1, name: a }
+            exp_annotations:
+              summary: The snapshot a of LUN 1 is lost.
+      - eval_time: 28h
+        alertname: XcopydBackupOld
+        exp_alerts:
+          - exp_labels: { severity: warning, lun: 1 }
+            exp_annotations:
+              summary: LUN 1 has had no good backup for more than a day.
