@@ -70,8 +70,9 @@ upgrade_loses_nothing() {
     cmp "$(get disk.path)" "$SCRATCH/model"
     assert_equal "$(sg_vpd --page=di_lu --hex "$lun")" "$designators"
     assert_contains "$(sg_persist --no-inquiry --read-reservation "$lun")" "Key=0x2a"
-    ctl d wait "$job"
+    ctl d wait "$job" 2>&1 | cat
     assert_image_copied "$(get copy.path)" 0 $((8 * MIB)) 2 0 3
+    iscsiadm --mode session --logout
     xcopyd_stop d
 }
 
