@@ -1,4 +1,4 @@
-/* A range goes from @fresh through @committing to @committed, and @held is all three: what is
+/* A range goes from @fresh through @committing to @committed, and @logged is all three: what is
  * saved. Each period begins with all that is committed as @idle, from which writes take their
  * regions away. What is left at its end, and still when the owner has settled, is cleared.
  *
@@ -36,7 +36,7 @@ struct intent_log {
     intent_settle_fn *settle;
     void *context;
 
-    struct extent_set *held, *fresh, *committing, *committed, *idle;
+    struct extent_set *logged, *fresh, *committing, *committed, *idle;
     struct timer period;
     bool settling;
 
@@ -58,7 +58,7 @@ static void free_if_idle(struct intent_log *log)
     /* Otherwise the doubt outlasts the daemon, as the saved log does. */
     if (log->in_doubt && log->dropped)
         state_end_log_doubt(log->state);
-    extent_set_free(log->held);
+    extent_set_free(log->logged);
     extent_set_free(log->fresh);
     extent_set_free(log->committing);
     extent_set_free(log->committed);
@@ -147,7 +147,7 @@ static void saved(void *context, const struct errmsg *errmsg)
     }
     timer_stop(&log->deadline);
     if (errmsg) {
-        extent_set_mark_unsaved(log->held);
+        extent_set_mark_unsaved(log->logged);
         doubt(log, errmsg->text);
     } else if (!log->overdue) {
         recover(log);
@@ -172,7 +172,7 @@ static void save(struct intent_log *log)
     log->changed = log->overdue = false;
     log->saving = true;
     timer_start(log->device->loop, &log->deadline, COMMIT_LIMIT_MS, save_is_overdue);
-    if (state_save_set(log->state, log->name, log->held, saved, log) < 0)
+    if (state_save_set(log->state, log->name, log->logged, saved, log) < 0)
         saved(log, &(struct errmsg){ "out of memory" });
 }
 
@@ -223,7 +223,7 @@ void intent_log_settled(struct intent_log *log, const struct extent_set *keep)
     take_away_all(log->idle, log->fresh);
     take_away_all(log->idle, log->committing);
     take_away_all(log->committed, log->idle);
-    extent_set_remove_all(log->held, log->idle);
+    extent_set_remove_all(log->logged, log->idle);
     log->changed |= extent_set_count(log->idle) > 0;
     save(log);
     begin_period(log);
@@ -241,7 +241,7 @@ void intent_log_clear(struct intent_log *log)
 /* Writes. */
 
 /* Returns whether the range is committed. */
-static bool hold(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes, bool looks_ahead)
+static bool log_range(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes, bool looks_ahead)
 {
     struct extent range = regions_of(log, at_bytes, len_bytes);
 
@@ -257,7 +257,7 @@ static bool hold(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes, 
     if (looks_ahead && before.len_bytes > 0 && extent_end(before) >= at_bytes)
         range = regions_of(log, range.at_bytes,
                            range.len_bytes + min_u64(before.len_bytes, MAX_AHEAD_BYTES));
-    extent_set_add(log->held, range.at_bytes, range.len_bytes);
+    extent_set_add(log->logged, range.at_bytes, range.len_bytes);
     extent_set_add(log->fresh, range.at_bytes, range.len_bytes);
     log->changed = true;
     save(log);
@@ -266,7 +266,7 @@ static bool hold(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes, 
 
 void intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes)
 {
-    hold(log, at_bytes, len_bytes, false);
+    log_range(log, at_bytes, len_bytes, false);
 }
 
 static void end_search_pause(struct timer *timer)
@@ -307,7 +307,7 @@ static bool on_writing(struct write_watch *watch, const struct write_notice *wri
 
     if (write->ended && write->device != log->device)
         search_look_alike(log, write);
-    return write->ended || hold(log, write->at_bytes, write->len_bytes, true) ||
+    return write->ended || log_range(log, write->at_bytes, write->len_bytes, true) ||
            log->mode == LOG_BYPASSED;
 }
 
@@ -322,18 +322,18 @@ struct intent_log *intent_log_new(struct state *state, const char *name, struct 
                                 .device = device_ref(lasting),
                                 .settle = settle,
                                 .context = context,
-                                .held = extent_set_new(MAX_REGIONS),
+                                .logged = extent_set_new(MAX_REGIONS),
                                 .fresh = extent_set_new(EXTENT_SET_EXACT),
                                 .committing = extent_set_new(EXTENT_SET_EXACT),
                                 .committed = extent_set_new(EXTENT_SET_EXACT),
                                 .idle = extent_set_new(EXTENT_SET_EXACT) };
-    if (!log->held || !log->fresh || !log->committing || !log->committed || !log->idle) {
+    if (!log->logged || !log->fresh || !log->committing || !log->committed || !log->idle) {
         free_if_idle(log);
         return NULL;
     }
     text_format(log->name, sizeof(log->name), INTENT_LOG_PREFIX "%s", name);
     /* A log that is not in the database is taken for one that holds everything. */
-    extent_set_add(log->held, 0, DEVICE_MAX_BYTES);
+    extent_set_add(log->logged, 0, DEVICE_MAX_BYTES);
     extent_set_add(log->committed, 0, DEVICE_MAX_BYTES);
     state_use_intent_logs(state);
     device_watch(lasting, &log->watch, on_writing);
@@ -343,15 +343,15 @@ struct intent_log *intent_log_new(struct state *state, const char *name, struct 
 
 bool intent_log_load(struct intent_log *log)
 {
-    extent_set_clear(log->held);
+    extent_set_clear(log->logged);
     extent_set_clear(log->committed);
     timer_stop(&log->period);
 
-    int error = state_load_set(log->state, log->name, log->held);
+    int error = state_load_set(log->state, log->name, log->logged);
 
     /* What cannot be read now may be readable after the next crash, so it has to be replaced. */
     if (error == 0)
-        extent_set_add_all(log->committed, log->held);
+        extent_set_add_all(log->committed, log->logged);
     else
         intent_log_add(log, 0, DEVICE_MAX_BYTES);
     begin_period(log);
@@ -378,5 +378,5 @@ void intent_log_free(struct intent_log *log, bool drop)
 
 const struct extent_set *intent_log_extents(const struct intent_log *log)
 {
-    return log->held;
+    return log->logged;
 }

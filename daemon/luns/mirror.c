@@ -60,7 +60,7 @@ void mirror_unref(struct mirror *mirror)
     if (--mirror->references > 0)
         return;
     extent_set_free(mirror->pending);
-    extent_set_free(mirror->claimed);
+    extent_set_free(mirror->selected);
     extent_set_free(mirror->unflushed);
     extent_set_free(mirror->flushing);
     extent_set_free(mirror->scratch);
@@ -75,10 +75,10 @@ static bool overlap(struct extent a, struct extent b)
     return ranges_overlap(a.at_bytes, a.len_bytes, b.at_bytes, b.len_bytes);
 }
 
-static void unclaim(struct mirror *mirror, struct extent range)
+static void deselect(struct mirror *mirror, struct extent range)
 {
-    if (extent_set_remove(mirror->claimed, range.at_bytes, range.len_bytes) < 0)
-        extent_set_clear(mirror->claimed);
+    if (extent_set_remove(mirror->selected, range.at_bytes, range.len_bytes) < 0)
+        extent_set_clear(mirror->selected);
 }
 
 static void spoil_turns(struct mirror *mirror, struct extent range, bool missed)
@@ -108,7 +108,7 @@ static void mark(struct mirror *mirror, struct extent range, bool missed)
         review_soon(mirror);
     extent_set_add(mirror->pending, range.at_bytes, range.len_bytes);
     intent_log_add(mirror->log, range.at_bytes, range.len_bytes);
-    unclaim(mirror, range);
+    deselect(mirror, range);
     spoil_turns(mirror, range, missed);
 }
 
@@ -128,7 +128,7 @@ static void distrust_caches(struct mirror *mirror, bool of_secondary)
     spoil_turns(mirror, (struct extent){ 0, DEVICE_MAX_BYTES }, of_secondary);
     extent_set_clear(mirror->unflushed);
     extent_set_clear(mirror->flushing);
-    extent_set_clear(mirror->claimed);
+    extent_set_clear(mirror->selected);
     mirror->epoch++;
     review_soon(mirror);
 }
@@ -499,7 +499,7 @@ static void start_write(struct mirror_turn *turn)
     struct extent range = turn->range;
     bool is_ahead_of_copy = mirror->behind && !host->overtook_copy &&
                             extent_set_covers(mirror->pending, range.at_bytes, range.len_bytes) &&
-                            !extent_set_overlaps(mirror->claimed, range.at_bytes, range.len_bytes);
+                            !extent_set_overlaps(mirror->selected, range.at_bytes, range.len_bytes);
 
     host->primary_only =
         !mirror->secondary || mirror->on_probation || is_ahead_of_copy || !send_to_secondary(host);
@@ -541,9 +541,9 @@ static void start(struct device *device, struct io *io)
     if (io->op == IO_UNMAP)
         translate_unmap(mirror, &host->io);
     if (io_writes(io) && host->io.blocks > 0) {
-        host->overtook_copy = extent_set_overlaps(mirror->claimed, range.at_bytes, range.len_bytes);
+        host->overtook_copy = extent_set_overlaps(mirror->selected, range.at_bytes, range.len_bytes);
         if (host->overtook_copy)
-            unclaim(mirror, range);
+            deselect(mirror, range);
         mirror_enqueue(mirror, &host->turn);
         return;
     }
@@ -698,7 +698,7 @@ struct mirror *mirror_new(struct state *state, const char *name, struct device *
         .loop = lasting->loop,
         .geometry = *geometry,
         .pending = extent_set_new(MIRROR_MAX_EXTENTS),
-        .claimed = extent_set_new(EXTENT_SET_EXACT),
+        .selected = extent_set_new(EXTENT_SET_EXACT),
         .behind = true,
         .changed = changed,
         .context = context,
@@ -714,7 +714,7 @@ struct mirror *mirror_new(struct state *state, const char *name, struct device *
     TAILQ_INIT(&mirror->turns);
     TAILQ_INIT(&mirror->secondary_ios);
     TAILQ_INIT(&mirror->hosts);
-    if (mirror->pending && mirror->claimed && mirror->heartbeat.io.data && mirror->unflushed &&
+    if (mirror->pending && mirror->selected && mirror->heartbeat.io.data && mirror->unflushed &&
         mirror->flushing && mirror->scratch)
         mirror->log = intent_log_new(state, name, lasting, settle_log, mirror);
     if (!mirror->log) {

@@ -4,9 +4,9 @@
  * Wherever the two may differ is in @pending, or is being written, and all of that is in the
  * write-intent log. resync.h copies what is pending, and this is how it keeps clear of hosts:
  *
- * - It claims a range before it reads it, and the read waits for the writes that came earlier.
- * - A host's write takes its range out of the claim, and goes to both disks.
- * - It writes only what it still claims, and hosts' writes to that wait.
+ * - It selects a range before it reads it, and the read waits for the writes that came earlier.
+ * - A host's write takes its range out of the selection, and goes to both disks.
+ * - It writes only what it still selects, and hosts' writes to that wait.
  *
  * So each pass leaves nothing pending, however hard hosts write. Ahead of the copy they write to
  * the primary alone. */
@@ -51,8 +51,8 @@ struct mirror {
     struct loop *loop;
     struct geometry geometry;
     struct device *primary, *secondary; /* with that geometry; either may be NULL */
-    struct extent_set *pending, *claimed;
-    /* Rises whenever a claim, or a device that was taken from here, is no longer good. */
+    struct extent_set *pending, *selected;
+    /* Rises whenever a selection, or a device that was taken from here, is no longer good. */
     unsigned epoch;
     /* The secondary may lack an acknowledged write. Without this, what is pending is only in doubt
      * on the primary. It ends with a flush that begins when nothing is pending. */

@@ -72,16 +72,16 @@ bool resync_is_outdated(const struct resync *resync)
     return resync->epoch != resync->mirror->epoch;
 }
 
-static void unclaim(struct mirror *mirror, uint64_t at_bytes, uint64_t len_bytes)
+static void deselect(struct mirror *mirror, uint64_t at_bytes, uint64_t len_bytes)
 {
-    if (extent_set_remove(mirror->claimed, at_bytes, len_bytes) < 0)
-        extent_set_clear(mirror->claimed);
+    if (extent_set_remove(mirror->selected, at_bytes, len_bytes) < 0)
+        extent_set_clear(mirror->selected);
 }
 
-/* The first part of @range that is claimed. If there is none, it is empty and at the end. */
-static struct extent first_claimed(const struct mirror *mirror, struct extent range)
+/* The first part of @range that is selected. If there is none, it is empty and at the end. */
+static struct extent first_selected(const struct mirror *mirror, struct extent range)
 {
-    struct extent next = extent_set_next(mirror->claimed, range.at_bytes);
+    struct extent next = extent_set_next(mirror->selected, range.at_bytes);
 
     if (next.len_bytes == 0 || next.at_bytes >= extent_end(range))
         return (struct extent){ extent_end(range), 0 };
@@ -89,8 +89,8 @@ static struct extent first_claimed(const struct mirror *mirror, struct extent ra
                             min_u64(extent_end(next), extent_end(range)) - next.at_bytes };
 }
 
-/* What is mapped will be claimed when it is read. */
-static void claim_only_holes(struct mirror *mirror, const struct io *io)
+/* What is mapped will be selected when it is read. */
+static void select_only_holes(struct mirror *mirror, const struct io *io)
 {
     uint64_t block_len = mirror->geometry.block_len, lba = io->lba, end = io->lba + io->blocks;
 
@@ -99,10 +99,10 @@ static void claim_only_holes(struct mirror *mirror, const struct io *io)
 
         run->blocks = min_u64(run->blocks, end - lba);
         if (run->mapped)
-            unclaim(mirror, lba * block_len, run->blocks * block_len);
+            deselect(mirror, lba * block_len, run->blocks * block_len);
         lba += run->blocks;
     }
-    unclaim(mirror, lba * block_len, (end - lba) * block_len);
+    deselect(mirror, lba * block_len, (end - lba) * block_len);
 }
 
 static void end_piece(struct copy_request *request)
@@ -118,10 +118,10 @@ static void end_piece(struct copy_request *request)
         if (io->fault == FAULT_NONE &&
             loop_now_ns(mirror->loop) - request->piece_began_ns < MIRROR_PATIENCE_MS * NS_PER_MS)
             mirror->on_probation = false;
-        unclaim(mirror, request->turn.range.at_bytes, request->turn.range.len_bytes);
+        deselect(mirror, request->turn.range.at_bytes, request->turn.range.len_bytes);
         mirror_end_write(mirror, &request->turn);
     } else if (io->op == IO_MAP && request->side == resync->sides[SOURCE]) {
-        claim_only_holes(mirror, io);
+        select_only_holes(mirror, io);
     }
     request->left = (struct extent){ request->left.at_bytes + len, request->left.len_bytes - len };
     request->side->bytes_in_flight -= request->piece_bytes;
@@ -241,7 +241,7 @@ static void advance(struct copy_request *request)
         return;
     mirror_dequeue(resync->mirror, &request->turn);
     if (io_writes(request->original)) {
-        next = first_claimed(resync->mirror, next);
+        next = first_selected(resync->mirror, next);
         request->left = (struct extent){ next.at_bytes, extent_end(request->left) - next.at_bytes };
     }
     next.len_bytes =
@@ -279,7 +279,7 @@ static void start(struct device *device, struct io *io)
         range.len_bytes = min_u64(range.len_bytes, round_down(MAX_MAP_BYTES, block_len));
     if (!request ||
         (reads_primary && !resync_is_outdated(resync) &&
-         extent_set_add(resync->mirror->claimed, range.at_bytes, range.len_bytes) < 0)) {
+         extent_set_add(resync->mirror->selected, range.at_bytes, range.len_bytes) < 0)) {
         free(request);
         device_part_done(io, FAULT_NO_MEMORY, 0);
         return;
@@ -350,7 +350,7 @@ static struct side *side_new(struct resync *resync, struct device *disk, unsigne
 
 static void report_differences(const struct resync *resync, struct extent range)
 {
-    for (struct extent part; (part = first_claimed(resync->mirror, range)).len_bytes > 0;) {
+    for (struct extent part; (part = first_selected(resync->mirror, range)).len_bytes > 0;) {
         if (!extent_set_covers(resync->mirror->pending, part.at_bytes, part.len_bytes))
             resync->request.report(resync->request.context, RANGE_DIFFERS, part);
         range = (struct extent){ extent_end(part), extent_end(range) - extent_end(part) };
@@ -368,7 +368,7 @@ static void on_report(void *context, enum range_status status, struct extent ran
         return;
     }
     if (status != RANGE_DONE || resync->request.mode != TRANSFER_WRITE)
-        unclaim(resync->mirror, range.at_bytes, range.len_bytes);
+        deselect(resync->mirror, range.at_bytes, range.len_bytes);
     resync->request.report(resync->request.context, status, range);
 }
 
@@ -385,7 +385,7 @@ static void on_done(void *context, const struct copy_result *result)
 {
     struct resync *resync = context;
 
-    extent_set_clear(resync->mirror->claimed);
+    extent_set_clear(resync->mirror->selected);
     /* Hosts may have rewritten all that there was to copy, and then nothing has tested the disk. */
     if (result->ending == COPY_DONE && resync->request.mode == TRANSFER_WRITE &&
         !resync->has_written)

@@ -336,7 +336,7 @@ static void looked_up(void *context, const struct lookup_result *result)
     inspection->device = result->device;
     inspection->errmsg = result->errmsg;
     inspection->error = result->device ? read_extents(inspection) : result->error;
-    if (inspection->error == 0 && json_flag_at(inspection->request, "details"))
+    if (result->device && inspection->error == 0 && json_flag_at(inspection->request, "details"))
         ask_details(inspection);
     end_if_idle(inspection);
 }

@@ -64,16 +64,16 @@ static void escaping_keeps_utf8_and_defuses_the_rest(void **state)
 static void percent_coding_gives_every_byte_back(void **state)
 {
     (void)state;
-    char coded[32], text[16];
+    char coded[32], plain[16];
     assert_true(text_percent_encode(coded, sizeof(coded), "a/%\xff\n\xc3\xa9", "%/"));
     assert_string_equal(coded, "a%2f%25%ff%0a\xc3\xa9");
-    assert_true(text_percent_decode(text, sizeof(text), coded));
-    assert_string_equal(text, "a/%\xff\n\xc3\xa9");
-    assert_true(text_percent_decode(text, 3, "%C3%a9"));
-    assert_string_equal(text, "\xc3\xa9");
-    assert_false(text_percent_decode(text, 3, "abc"));
-    assert_false(text_percent_decode(text, sizeof(text), "a%00"));
-    assert_false(text_percent_decode(text, sizeof(text), "a%4"));
+    assert_true(text_percent_decode(plain, sizeof(plain), coded));
+    assert_string_equal(plain, "a/%\xff\n\xc3\xa9");
+    assert_true(text_percent_decode(plain, 3, "%C3%a9"));
+    assert_string_equal(plain, "\xc3\xa9");
+    assert_false(text_percent_decode(plain, 3, "abc"));
+    assert_false(text_percent_decode(plain, sizeof(plain), "a%00"));
+    assert_false(text_percent_decode(plain, sizeof(plain), "a%4"));
 }
 
 static void an_errmsg_may_quote_itself(void **state)
