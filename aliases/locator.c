@@ -172,7 +172,7 @@ static int parse_path(const char *text, struct locator *out, struct errmsg *errm
         return errmsg_set(errmsg, -EINVAL, "the device's name is empty");
     /* A mistyped URL must not be taken for a file to create. */
     if (strncmp(text + scheme_len, "://", 3) == 0 || strncasecmp(text, "iscsi:", 6) == 0 ||
-        strncasecmp(text, "fc:", 3) == 0)
+        strncasecmp(text, "fc:", 3) == 0 || strncasecmp(text, "nbd:", 4) == 0)
         return unknown_scheme(errmsg);
     if (strlen(text) >= LOCATOR_PATH_SIZE)
         return errmsg_set(errmsg, -EINVAL, "the path is longer than %d bytes",

@@ -5,6 +5,7 @@
 #include "daemon/server/unit.h"
 #include "daemon/state/history.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
@@ -323,7 +324,7 @@ static json_t *describe(const struct job *job)
                      "switched", move->switched,
                      "current", move_is_current(move),
                      "bytes_pending", json_count(extent_set_bytes(move->mirror->pending)),
-                     "waiting_for", json_shown(move_problem(move)));
+                     "waiting_for", json_shown(move_lag_cause(move)));
     /* clang-format on */
 }
 
@@ -370,6 +371,7 @@ struct switching {
 /* A job that names a LUN goes on with it after an interruption, on whichever disk that now is. */
 static void follow_lun(struct jobs *jobs, const struct lun *lun)
 {
+    assert(lun);
     for (struct job *job = NULL; (job = jobs_next(jobs, job));) {
         struct job_spec *spec = job->spec;
 

@@ -241,7 +241,8 @@ void intent_log_clear(struct intent_log *log)
 /* Writes. */
 
 /* Returns whether the range is committed. */
-static bool log_range(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes, bool looks_ahead)
+static bool log_range(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes,
+                      bool looks_ahead)
 {
     struct extent range = regions_of(log, at_bytes, len_bytes);
 

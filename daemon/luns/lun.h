@@ -43,6 +43,8 @@ struct lun {
     struct device *lasting;          /* also while it has no stack, and at first no size */
     struct move *move;               /* see move.h */
     unsigned disk_doubts; /* how often it has taken a disk that may not be the recorded one */
+    /* Hosts' copies that write its disk without passing @device. They would not follow a switch. */
+    unsigned direct_writers;
 
     /* The rest is lun.c's. */
     LIST_ENTRY(lun) link;

@@ -115,7 +115,7 @@ static void mark(struct mirror *mirror, struct extent range, bool missed)
 void mirror_mark(struct mirror *mirror, struct extent range, const struct errmsg *why)
 {
     if (why)
-        mirror->problem = *why;
+        mirror->cause = *why;
     mark(mirror, range, true);
 }
 
@@ -142,7 +142,7 @@ static void notice_interruptions(struct mirror *mirror)
             continue;
         mirror->interruptions[i] = geometry_disk(disks[i])->interruptions;
         if (disks[i] == mirror->secondary)
-            errmsg_set(&mirror->problem, 0, "the connection to %s was lost", disks[i]->info.name);
+            errmsg_set(&mirror->cause, 0, "the connection to %s was lost", disks[i]->info.name);
         distrust_caches(mirror, disks[i] == mirror->secondary);
     }
 }
@@ -263,7 +263,7 @@ void mirror_drop(struct mirror *mirror, const struct errmsg *why)
     if (!mirror->secondary)
         return;
     if (why)
-        mirror->problem = *why;
+        mirror->cause = *why;
     mirror->drops++;
     distrust_caches(mirror, true);
     abandon_secondary(mirror);
@@ -340,7 +340,7 @@ static void end_flush(struct mirror *mirror)
     mirror->flushes_ended = mirror->flushes_begun;
     if (mirror->flush_ends_lag) {
         mirror->behind = mirror->on_probation = false;
-        mirror->problem.text[0] = '\0';
+        mirror->cause.text[0] = '\0';
     }
     if (mirror->log && mirror->log_awaits && mirror->log_awaits <= mirror->flushes_ended) {
         mirror->log_awaits = 0;
@@ -541,7 +541,8 @@ static void start(struct device *device, struct io *io)
     if (io->op == IO_UNMAP)
         translate_unmap(mirror, &host->io);
     if (io_writes(io) && host->io.blocks > 0) {
-        host->overtook_copy = extent_set_overlaps(mirror->selected, range.at_bytes, range.len_bytes);
+        host->overtook_copy =
+            extent_set_overlaps(mirror->selected, range.at_bytes, range.len_bytes);
         if (host->overtook_copy)
             deselect(mirror, range);
         mirror_enqueue(mirror, &host->turn);
@@ -731,7 +732,7 @@ void mirror_load(struct mirror *mirror)
     uint64_t end = geometry_bytes(&mirror->geometry);
 
     if (!intent_log_load(mirror->log))
-        errmsg_set(&mirror->problem, 0, "the write-intent log is lost, so all is copied again");
+        errmsg_set(&mirror->cause, 0, "the write-intent log is lost, so all is copied again");
     extent_set_clear(mirror->pending);
     EXTENT_SET_FOREACH (range, intent_log_extents(mirror->log)) {
         uint64_t at = round_down(range.at_bytes, mirror->geometry.block_len);

@@ -59,7 +59,7 @@ struct mirror {
     bool behind;
     /* The secondary has yet to take a write in good time, so none of a host's waits for it. */
     bool on_probation;
-    struct errmsg problem; /* why it last fell behind; empty once it is not */
+    struct errmsg cause; /* why it last fell behind; empty once it is not */
     uint64_t drops;
     unsigned host_requests;
     uint64_t last_host_ns;

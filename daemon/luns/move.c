@@ -229,7 +229,7 @@ static void looked_up(void *context, const struct lookup_result *result)
     } else {
         /* The job that has checked a file takes a moment to let go of its lock. */
         if (result->error != -EBUSY || move->pause_ms >= 16 * PAUSE_MIN_MS)
-            move->mirror->problem = errmsg;
+            move->mirror->cause = errmsg;
         pause_for_trouble(move);
     }
     device_unref(second);
@@ -249,7 +249,7 @@ static void open_second_disk(struct move *move)
         .context = move,
     };
 
-    if (locator_parse(move->second_name, &locator, &move->mirror->problem) == 0)
+    if (locator_parse(move->second_name, &locator, &move->mirror->cause) == 0)
         move->lookup = resolver_lookup(move->lun->services->resolver, &request);
     if (!move->lookup)
         pause_for_trouble(move);
@@ -356,7 +356,7 @@ static void on_pass_ended(void *context, const struct copy_result *result)
             pause_for_trouble(move);
     } else if (result->ending != COPY_CANCELLED && result->fault != FAULT_CANCELLED) {
         if (move->mirror->secondary && move->mirror->behind)
-            move->mirror->problem = result->errmsg;
+            move->mirror->cause = result->errmsg;
         pause_for_trouble(move);
         lun_check(move->lun);
     }
@@ -410,8 +410,7 @@ bool move_is_current(const struct move *move)
 
 bool move_has_second_disk(const struct move *move)
 {
-    return move->mirror->secondary &&
-           !(move->mirror->on_probation && move->mirror->problem.text[0]);
+    return move->mirror->secondary && !(move->mirror->on_probation && move->mirror->cause.text[0]);
 }
 
 uint64_t move_bytes_verified(const struct move *move)
@@ -426,7 +425,7 @@ const char *move_phase(const struct move *move)
     return move_is_current(move) ? "ready" : "copying";
 }
 
-const char *move_problem(const struct move *move)
+const char *move_lag_cause(const struct move *move)
 {
     const struct mirror *mirror = move->mirror;
 
@@ -436,21 +435,21 @@ const char *move_problem(const struct move *move)
         return move->lun->not_ready.text;
     if (mirror->secondary && move->unreadable_text.text[0])
         return move->unreadable_text.text;
-    return mirror->problem.text[0] ? mirror->problem.text : NULL;
+    return mirror->cause.text[0] ? mirror->cause.text : NULL;
 }
 
 static void log_changes(struct move *move)
 {
-    const char *problem = move_problem(move);
+    const char *cause = move_lag_cause(move);
     bool is_current = move_is_current(move);
     unsigned number = move->lun->config->number;
 
     if (is_current && !move->was_current)
         log_info("job %" PRId64 ": both disks of LUN %u are current", move->job, number);
-    if (problem && strcmp(problem, move->logged.text) != 0)
+    if (cause && strcmp(cause, move->logged.text) != 0)
         log_warning("job %" PRId64 ": the second disk of LUN %u is not current: %s", move->job,
-                    number, problem);
-    errmsg_set(&move->logged, 0, "%s", problem ? problem : "");
+                    number, cause);
+    errmsg_set(&move->logged, 0, "%s", cause ? cause : "");
     move->was_current = is_current;
 }
 

@@ -91,7 +91,7 @@ bool move_has_second_disk(const struct move *move);
 /* "copying", which includes verifying, "ready" or "switched". */
 const char *move_phase(const struct move *move);
 /* Why the second disk has fallen behind; NULL if it is current, or has been well all along. */
-const char *move_problem(const struct move *move);
+const char *move_lag_cause(const struct move *move);
 uint64_t move_bytes_verified(const struct move *move);
 /* What has been copied since the last call. */
 struct copy_progress move_take_work(struct move *move);

@@ -57,7 +57,7 @@ static void wake(void *context)
 
 static int check_move(enum switchover_action action, const struct move *move, struct errmsg *errmsg)
 {
-    const char *problem = move_problem(move);
+    const char *cause = move_lag_cause(move);
 
     if (move->closed)
         return errmsg_set(errmsg, -ESHUTDOWN, "the daemon is stopping");
@@ -69,11 +69,16 @@ static int check_move(enum switchover_action action, const struct move *move, st
                           "LUN %u is not ready on its new disk, so job %" PRId64
                           " keeps the old one",
                           move->lun->config->number, move->job);
+    if (action != SWITCHOVER_COMMIT && move->lun->direct_writers > 0)
+        return errmsg_set(errmsg, -EBUSY,
+                          "a host's copy is writing the disk of LUN %u without passing the LUN; "
+                          "try again when it has ended",
+                          move->lun->config->number);
     if (action == SWITCHOVER_COMMIT || move_is_current(move))
         return 0;
     return errmsg_set(errmsg, -EBUSY, "job %" PRId64 " is not ready, as %s is not current: %s",
                       move->job, move->second_name,
-                      problem                 ? problem
+                      cause                   ? cause
                       : move->settings.copies ? "it is still being copied or verified"
                                               : "the job is paused");
 }

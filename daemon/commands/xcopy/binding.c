@@ -5,6 +5,7 @@
 #include "aliases/resolver.h"
 #include "daemon/commands/xcopy/authority.h"
 #include "daemon/luns/lun_table.h"
+#include "daemon/luns/move.h"
 #include "transports/device/tell_apart.h"
 #include "transports/support/log.h"
 
@@ -174,14 +175,30 @@ static bool may_see(void *context, const char *array)
 
 static void on_searched(struct tell_apart *search);
 
-/* An exported disk is used through its LUN, by whichever name the host has found it. */
-static void use_lasting_device(struct operand *operand, const struct lun_table *luns)
+/* An exported disk is used through its LUN, by whichever name the host has found it, unless the two
+ * differ in size or block size. Returns false if that has failed the binding. */
+static bool use_lasting_device(struct operand_opening *opening)
 {
-    const struct lun *lun = lun_table_find(luns, operand->device);
+    const struct lun_table *luns = opening->binding->operation->command->services->luns;
+    struct operand *operand = opening->operand;
+    struct lun *lun = lun_table_find(luns, operand->device);
     if (lun && lun_is_ready(lun)) {
         device_unref(operand->device);
         operand->device = device_ref(lun->device);
+        return true;
     }
+    LIST_FOREACH (lun, &luns->in_use, link)
+        if (operand->write && lun_compare(lun, operand->device).evidence == EVIDENCE_NAME)
+            break;
+    if (lun && lun->move && lun->move->switching) {
+        fail_as_device(opening, scsi_status_only(STATUS_BUSY), "its LUN is just being switched");
+        return false;
+    }
+    if (lun) {
+        lun->direct_writers++;
+        operand->written_directly = lun_ref(lun);
+    }
+    return true;
 }
 
 static void judge_device(struct operand_opening *opening, bool may_search)
@@ -196,10 +213,9 @@ static void judge_device(struct operand_opening *opening, bool may_search)
                                                .done = on_searched };
         binding->searches++;
         tell_apart_start(&opening->search);
-    } else if (accept_decision(opening, decision)) {
-        use_lasting_device(operand, binding->operation->command->services->luns);
-        if (--binding->lookups == 0)
-            conclude_soon(binding);
+    } else if (accept_decision(opening, decision) && use_lasting_device(opening) &&
+               --binding->lookups == 0) {
+        conclude_soon(binding);
     }
 }
 

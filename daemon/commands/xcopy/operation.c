@@ -135,8 +135,14 @@ void operation_finish_data(struct operation *operation, struct scsi_result resul
     assert(!operation->copy && !operation->binding && !operation->listed);
     enum record_ending failure = operation->stopping ? RECORD_CANCELLED : RECORD_FAILED;
     record_end(operation->record, reason ? failure : RECORD_DONE, &operation->progress, reason);
-    for (size_t i = 0; i < operation->operand_count; i++)
-        device_unref(operation->operands[i].device);
+    for (size_t i = 0; i < operation->operand_count; i++) {
+        struct operand *operand = &operation->operands[i];
+        device_unref(operand->device);
+        if (operand->written_directly) {
+            operand->written_directly->direct_writers--;
+            lun_unref(operand->written_directly);
+        }
+    }
     command_finish_data(operation->command, result, in_len);
 }
 

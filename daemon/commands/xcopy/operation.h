@@ -25,6 +25,7 @@ struct operand {
 
     struct device *device; /* the result, referenced until operation_finish() */
     bool exported;         /* it is the disk of one of our units, by whatever route it was named */
+    struct lun *written_directly; /* a reference; it counts this among its direct writers */
     char name[DEVICE_NAME_SIZE];
 };
 

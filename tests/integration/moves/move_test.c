@@ -317,6 +317,43 @@ static void a_lost_disk_and_a_crash_cost_only_what_was_written(void **state)
     xcopyd_stop(xcopyd);
 }
 
+/* After a move to a larger disk, that disk's own name no longer leads through the LUN. */
+static void no_switch_is_made_under_a_copy_that_goes_round_the_lun(void **state)
+{
+    (void)state;
+    struct tgt *slow = tgt_start(NULL);
+    struct tgt_lun from = new_lun(slow, MIB, 7), larger = new_lun(beta, 2 * MIB, PREFILL_SEED);
+    struct tgt_lun last = new_lun(alpha, 3 * MIB, PREFILL_SEED);
+    struct xcopyd *xcopyd = export(new_lun(alpha, MIB, SOURCE_SEED).url);
+    const char *id = move(xcopyd, "lun:1", larger.url);
+
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    XCOPYCTL_OK(xcopyd, "commit", id);
+    id = move(xcopyd, "lun:1", last.url);
+
+    struct initiator *host = host_login(xcopyd, NULL);
+    struct view source = cscd_disk(1, from.number, BLOCK);
+    struct copy_list list = one_segment(source, cscd_disk(2, larger.number, BLOCK), 8, 0, 0);
+
+    host_set_alias(host, 1, 1, slow->name, slow->port);
+    host_set_alias(host, 1, 2, beta->name, beta->port);
+    assert_scsi_good(host_copy(host, 1, source, source, 1, 100, 101));
+    tgt_freeze(slow);
+
+    uint32_t tag = host_send_list(host, 1, &list);
+
+    WAIT_UNTIL(job_says(xcopyd, NULL, "state", "running") &&
+               job_says(xcopyd, NULL, "kind", "xcopy"));
+    assert_fails(XCOPYCTL(xcopyd, "cutover", id), 1, "without passing the LUN");
+    tgt_thaw(slow);
+    assert_scsi_good(initiator_collect(host, tag));
+    WAIT_UNTIL(XCOPYCTL(xcopyd, "cutover", id).status == 0);
+    assert_image_pattern(last.path, 0, 8 * BLOCK, 7, 0);
+    assert_image_pattern(last.path, 8 * BLOCK, MIB - 8 * BLOCK, SOURCE_SEED, 8 * BLOCK);
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+}
+
 static int start_arrays(void **state)
 {
     (void)state;
@@ -333,6 +370,7 @@ int main(void)
         cmocka_unit_test(unsuitable_disks_are_refused_untouched),
         cmocka_unit_test(blank_stock_disks_need_a_write_and_then_stay_known),
         cmocka_unit_test(several_moves_switch_together_or_not_at_all),
+        cmocka_unit_test(no_switch_is_made_under_a_copy_that_goes_round_the_lun),
         cmocka_unit_test(a_lost_disk_and_a_crash_cost_only_what_was_written),
     };
     return cmocka_run_group_tests(tests, start_arrays, NULL);

@@ -57,6 +57,7 @@ static void a_mistake_is_named_and_never_becomes_a_path(void **state)
         { "iscsi://box/iqn.a", "expected iscsi://" },
         { "iscsi:/box/iqn.a/1", "expected iscsi://" },
         { "ftp://box/disk", "expected iscsi://" },
+        { "nbd:box:10809", "expected iscsi://" },
         { "iscsi://box/iqn.a/", "LUN" },
         { "iscsi://box/iqn.a/65536", "LUN" },
         { "lun:16384", "LUN" },

@@ -67,7 +67,7 @@ static void await_current(uint64_t limit_ms)
 
     while (!move_is_current(machine.lun->move)) {
         if (machine_now_ms() > end_ms)
-            fail_msg("the move is not current: %s", move_problem(machine.lun->move));
+            fail_msg("the move is not current: %s", move_lag_cause(machine.lun->move));
         machine_run_for(5);
     }
 }
@@ -356,7 +356,7 @@ static void a_slow_disk_is_dropped_and_its_late_write_does_no_harm(void **state)
     machine.disks[1].write_delay_ms = 20000;
     assert_in_range(host_run(IO_WRITE, 7, 5, false), 1000, 2000);
     machine.disks[1].write_delay_ms = 0;
-    assert_contains(move_problem(machine.lun->move), "/second is too slow");
+    assert_contains(move_lag_cause(machine.lun->move), "/second is too slow");
     assert_contains(switch_now(SWITCHOVER_CUTOVER), "is not ready");
     assert_in_range(host_run(IO_WRITE, 7, 6, false), 0, 50);
 
@@ -412,7 +412,7 @@ static void a_bad_block_is_named_until_it_is_rewritten(void **state)
     machine.disks[0].bad_sector = 21;
     boot_and_move();
     machine_run_for(10000);
-    assert_contains(move_problem(machine.lun->move), "/first: block 10 cannot be read");
+    assert_contains(move_lag_cause(machine.lun->move), "/first: block 10 cannot be read");
     assert_int_equal(extent_set_bytes(machine.lun->move->mirror->pending), LUN_BLOCK_BYTES);
     host_run(IO_WRITE, 10, 5, false);
     await_current(5000);
