@@ -90,6 +90,11 @@ void lun_configure(struct lun *lun, struct lun_list *peers, struct config *confi
 void lun_check(struct lun *lun);
 /* The snapshot that it exports may have come or gone. */
 void lun_look_again(struct lun *lun);
+static inline bool lun_has_layers(const struct lun *lun)
+{
+    return !TAILQ_EMPTY(&lun->layers);
+}
+
 /* For good. Whoever still has a reference to its device can go on using that, unless it had
  * layers, which would miss the writes. */
 void lun_close(struct lun *lun);

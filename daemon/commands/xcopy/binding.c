@@ -190,6 +190,11 @@ static bool use_lasting_device(struct operand_opening *opening)
     LIST_FOREACH (lun, &luns->in_use, link)
         if (operand->write && lun_compare(lun, operand->device).evidence == EVIDENCE_NAME)
             break;
+    /* Until it has had its disk, its layers could not hear of the write. */
+    if (lun && lun->disk->blocks == 0 && lun_has_layers(lun)) {
+        fail_unreachable(opening, "it is the disk of a LUN that has not been ready yet");
+        return false;
+    }
     if (lun && lun->move && lun->move->switching) {
         fail_as_device(opening, scsi_status_only(STATUS_BUSY), "its LUN is just being switched");
         return false;

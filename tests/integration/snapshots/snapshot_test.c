@@ -296,6 +296,25 @@ static void a_snapshot_is_exported_as_a_lun(void **state)
     assert_fails(XCOPYCTL(xcopyd, "resume", id), 1, "not the same disk");
 }
 
+static void no_copy_goes_round_the_record_of_a_lun_that_has_not_opened(void **state)
+{
+    (void)state;
+    struct tgt *array = tgt_start(NULL);
+    struct tgt_lun from = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = 1 });
+    struct tgt_lun to = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = MIB, .seed = 2 });
+
+    xcopyd = xcopyd_start(LUN_1, to.url);
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:1");
+    xcopyd_configure(xcopyd, LUN_1 "block_size = 4096\n", to.url);
+    xcopyd_restart(xcopyd);
+    host = host_login(xcopyd, NULL);
+    host_set_alias(host, 0, 1, array->name, array->port);
+    assert_scsi_sense(
+        host_copy(host, 0, cscd_disk(1, from.number, 512), cscd_disk(1, to.number, 512), 8, 0, 0),
+        0x0a, 0x0d02);
+    assert_image_pattern(to.path, 0, MIB, 2, 0);
+}
+
 #define TEST(name) cmocka_unit_test_teardown(name, stop)
 
 int main(void)
@@ -306,6 +325,7 @@ int main(void)
         TEST(a_full_or_broken_store_loses_the_snapshot_and_no_write),
         TEST(holes_cost_nothing_and_two_snapshots_one_read),
         TEST(doubt_means_that_everything_has_changed),
+        TEST(no_copy_goes_round_the_record_of_a_lun_that_has_not_opened),
         TEST(limits_are_refused),
         TEST(long_lists_of_changes_come_in_pages),
         TEST(a_snapshot_is_exported_as_a_lun),
