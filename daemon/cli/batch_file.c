@@ -192,7 +192,7 @@ static int read_rows(const char *text, size_t max_rows, struct batch_file *file,
                      struct errmsg *errmsg)
 {
     struct reader reader;
-    struct header header;
+    struct header header = { 0 };
     unsigned number;
     int error = find_header(text, &reader, &header, &number, errmsg);
     while (error == 0 && *reader.at) {

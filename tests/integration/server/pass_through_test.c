@@ -105,6 +105,7 @@ static void the_arrays_errors_reach_the_host_without_data(void **state)
     SCRIPT(array, .cdb = BYTES(ARRAY_WRITE), .sense_code = 0x072707);
     assert_scsi_sense(RUN(host, 1, WRITE_16(0, 1), OUT(data, BLOCK)), 7, 0x2707);
     SCRIPT(array, .cdb = BYTES(ARRAY_READ), .sense_code = 0x052400);
+    SCRIPT(array, .cdb = BYTES(0x28), .sense_code = 0x052400); /* the plainer way */
     assert_scsi_sense(read_block(), 4, 0x4400);
     SCRIPT(array, .cdb = BYTES(ARRAY_READ), .act = ACT_SHORT);
     result = read_block();

@@ -77,6 +77,9 @@ static void fail_by_socket(struct connection *connection)
     int error = 0;
     socklen_t len = sizeof(error);
     getsockopt(connection->fd, SOL_SOCKET, SO_ERROR, &error, &len);
+    /* Only now, as a look at the socket would have taken its error away. */
+    if (connection->phase != PHASE_WORKING && login_meets_other_protocol(connection))
+        return;
     connection_fail(connection, REMOTE_NO_CONNECTION,
                     error ? strerror(error) : "the connection was lost");
     connection->channel.link->failure.by_peer =
@@ -178,8 +181,7 @@ static void on_poll(uv_poll_t *poll, int status, int events)
 {
     struct connection *connection = CONTAINER_OF(poll, struct connection, poll);
     if (status < 0) {
-        if (connection->phase == PHASE_WORKING || !login_meets_other_protocol(connection))
-            fail_by_socket(connection);
+        fail_by_socket(connection);
     } else if (connection->phase != PHASE_WORKING) {
         progress_login(connection, events);
     } else {
