@@ -13,7 +13,7 @@ struct geometry_layer {
     uint32_t ratio; /* the disk's blocks in one of ours */
 };
 
-struct forwarding {
+struct converted_io {
     struct io io, *original;
 };
 
@@ -127,7 +127,7 @@ static void scale_reply(struct io *io, uint64_t ratio)
 
 static void on_forwarded(struct io *io)
 {
-    struct forwarding *forwarding = CONTAINER_OF(io, struct forwarding, io);
+    struct converted_io *forwarding = CONTAINER_OF(io, struct converted_io, io);
     struct io *original = forwarding->original;
     const struct geometry_layer *layer = layer_of(original->device);
 
@@ -150,13 +150,13 @@ static void start(struct device *device, struct io *io)
 {
     const struct geometry_layer *layer = layer_of(device);
     bool declines = io->op == IO_COPY && layer->ratio > 1;
-    struct forwarding *forwarding = declines ? NULL : malloc(sizeof(*forwarding));
+    struct converted_io *forwarding = declines ? NULL : malloc(sizeof(*forwarding));
 
     if (!forwarding) {
         device_part_done(io, declines ? FAULT_UNSUPPORTED : FAULT_NO_MEMORY, 0);
         return;
     }
-    *forwarding = (struct forwarding){ layer_forward(io, on_forwarded), io };
+    *forwarding = (struct converted_io){ layer_forward(io, on_forwarded), io };
     forwarding->io.lba *= layer->ratio;
     forwarding->io.blocks *= layer->ratio;
     if (io->op == IO_UNMAP && device->info.holes_read_zero && !holes_are_as_promised(layer))

@@ -24,7 +24,7 @@ enum {
     DESTINATION
 };
 
-struct side {
+struct resync_disk {
     struct device device;
     struct device *disk;
     struct resync *resync;
@@ -35,7 +35,7 @@ struct resync {
     struct mirror *mirror;
     unsigned epoch;
     struct resync_request request;
-    struct side *sides[2];
+    struct resync_disk *sides[2];
     struct location source;
     struct transfer transfer;
     struct copy *copy;
@@ -46,7 +46,7 @@ struct resync {
 
 struct copy_request {
     TAILQ_ENTRY(copy_request) link;
-    struct side *side;
+    struct resync_disk *side;
     struct io *original;
     struct extent left;
     struct mirror_turn turn;
@@ -57,9 +57,9 @@ struct copy_request {
 
 static void pump(struct deferred *call);
 
-static struct side *side_of(const struct device *device)
+static struct resync_disk *side_of(const struct device *device)
 {
-    return CONTAINER_OF(device, struct side, device);
+    return CONTAINER_OF(device, struct resync_disk, device);
 }
 
 static void pump_soon(struct resync *resync)
@@ -162,7 +162,7 @@ static bool only_unmaps(const struct copy_request *request)
 /* The size of the next piece; 0 if it has to wait. */
 static uint64_t allowance(const struct copy_request *request)
 {
-    const struct side *side = request->side;
+    const struct resync_disk *side = request->side;
     const struct mirror *mirror = side->resync->mirror;
     bool is_busy = mirror->host_requests > 0 ||
                    loop_now_ns(mirror->loop) - mirror->last_host_ns < HOSTS_BUSY_NS;
@@ -182,7 +182,7 @@ static uint64_t allowance(const struct copy_request *request)
 
 static void start_piece(struct copy_request *request, struct extent range)
 {
-    struct side *side = request->side;
+    struct resync_disk *side = request->side;
     struct mirror *mirror = side->resync->mirror;
     const struct io *original = request->original;
     uint64_t block_len = side->device.info.block_len;
@@ -268,7 +268,7 @@ static void pump(struct deferred *call)
 
 static void start(struct device *device, struct io *io)
 {
-    struct side *side = side_of(device);
+    struct resync_disk *side = side_of(device);
     struct resync *resync = side->resync;
     struct copy_request *request = calloc(1, sizeof(*request));
     uint64_t block_len = device->info.block_len;
@@ -317,7 +317,7 @@ static void destroy(struct device *device)
     free(side_of(device));
 }
 
-static struct side *side_new(struct resync *resync, struct device *disk, unsigned index)
+static struct resync_disk *side_new(struct resync *resync, struct device *disk, unsigned index)
 {
     static const struct device_ops ops = { .start = start,
                                            .cancel = cancel,
@@ -325,7 +325,7 @@ static struct side *side_new(struct resync *resync, struct device *disk, unsigne
                                            .destroy = destroy,
                                            .beneath = beneath };
     const struct device_info *real = &geometry_disk(disk)->info;
-    struct side *side = calloc(1, sizeof(*side));
+    struct resync_disk *side = calloc(1, sizeof(*side));
 
     if (!side)
         return NULL;

@@ -17,7 +17,7 @@
 #define BATCH_MAX_ROWS 8192
 #define TEXT_MAX 1023
 
-struct batch {
+struct history_batch {
     struct state_task task;
     struct history *history;
     size_t count;
@@ -39,7 +39,7 @@ struct history {
     int64_t last_id;
     struct history_totals totals;
     TAILQ_HEAD(, record) running;
-    struct batch *gathering;
+    struct history_batch *gathering;
     unsigned batches_in_flight;
     struct timer write_timer, progress_timer;
     uint64_t last_write_ns;
@@ -83,7 +83,7 @@ static bool gather(struct record *record, const char *state, const struct copy_p
             return false;
         history->gathering->count = 0;
     }
-    struct batch *batch = history->gathering;
+    struct history_batch *batch = history->gathering;
     if (batch->count == BATCH_MAX_ROWS)
         return false;
 
@@ -120,13 +120,13 @@ static void gather_running(struct history *history, bool only_new)
 
 static int batch_run(struct state_task *task, struct sqlite3 *db)
 {
-    struct batch *batch = CONTAINER_OF(task, struct batch, task);
+    struct history_batch *batch = CONTAINER_OF(task, struct history_batch, task);
     return copies_put(db, (const struct copy_row *const *)batch->rows, batch->count);
 }
 
 static void batch_done(struct state_task *task, const struct errmsg *errmsg)
 {
-    struct batch *batch = CONTAINER_OF(task, struct batch, task);
+    struct history_batch *batch = CONTAINER_OF(task, struct history_batch, task);
     struct history *history = batch->history;
     if (errmsg) {
         history->totals.records_lost += batch->count;
@@ -141,7 +141,7 @@ static void batch_done(struct state_task *task, const struct errmsg *errmsg)
 
 static void submit_gathered(struct history *history)
 {
-    struct batch *batch = history->gathering;
+    struct history_batch *batch = history->gathering;
     if (!batch)
         return;
     history->gathering = NULL;
