@@ -354,6 +354,23 @@ static void no_switch_is_made_under_a_copy_that_goes_round_the_lun(void **state)
     xcopyd_stop(xcopyd);
 }
 
+static void the_daemon_stops_while_it_waits_for_the_second_disk(void **state)
+{
+    (void)state;
+    struct tgt *silent = tgt_start(NULL);
+    struct xcopyd *xcopyd = export(new_lun(alpha, MIB, SOURCE_SEED).url);
+    const char *id = move(xcopyd, "lun:1", new_lun(silent, MIB, PREFILL_SEED).url);
+
+    /* The mirror's periodic read is then in flight, and has been given up. */
+    tgt_freeze(silent);
+    WAIT_UNTIL(job_says(xcopyd, id, "phase", "copying"));
+    child_signal(xcopyd->child, SIGTERM);
+    xcopyd_wait_for_log(xcopyd, "stopping");
+    usleep(100000);
+    tgt_thaw(silent);
+    assert_int_equal(child_wait(xcopyd->child).status, 0);
+}
+
 static int start_arrays(void **state)
 {
     (void)state;
@@ -371,6 +388,7 @@ int main(void)
         cmocka_unit_test(blank_stock_disks_need_a_write_and_then_stay_known),
         cmocka_unit_test(several_moves_switch_together_or_not_at_all),
         cmocka_unit_test(no_switch_is_made_under_a_copy_that_goes_round_the_lun),
+        cmocka_unit_test(the_daemon_stops_while_it_waits_for_the_second_disk),
         cmocka_unit_test(a_lost_disk_and_a_crash_cost_only_what_was_written),
     };
     return cmocka_run_group_tests(tests, start_arrays, NULL);
