@@ -338,13 +338,23 @@ static bool path_is_read_only(const char *path)
     return read_only || (fd >= 0 && access(path, W_OK) < 0);
 }
 
+static json_t *first_request(enum probe_depth depth)
+{
+    return json_pack("{sb s[[io]]}", "details", depth == PROBE_DETAILS, "extents", 0,
+                     json_count(END_BYTES));
+}
+
+void disk_probe_ahead(struct inspector *inspector, const char *name, enum login_role role,
+                      enum probe_depth depth)
+{
+    inspector_ask_ahead(inspector, name, role, first_request(depth));
+}
+
 int disk_probe(struct inspector *inspector, const char *name, enum login_role role,
                enum probe_depth depth, json_t **out, struct errmsg *errmsg)
 {
     json_t *reported;
-    json_t *request = json_pack("{sb s[[io]]}", "details", depth == PROBE_DETAILS, "extents", 0,
-                                json_count(END_BYTES));
-    int error = inspector_ask(inspector, name, role, request, &reported, errmsg);
+    int error = inspector_ask(inspector, name, role, first_request(depth), &reported, errmsg);
     if (error < 0)
         return error;
     json_t *disk = json_merged(json_pack("{so}", "device", json_shown(name)), reported);

@@ -13,6 +13,9 @@ enum probe_depth {
 /* Returns 0, or as inspector_ask(). What could not be read is passed over, with a "read_error". */
 int disk_probe(struct inspector *inspector, const char *name, enum login_role role,
                enum probe_depth depth, json_t **out, struct errmsg *errmsg);
+/* Begins what a later disk_probe() with these arguments ends; see inspector_ask_ahead(). */
+void disk_probe_ahead(struct inspector *inspector, const char *name, enum login_role role,
+                      enum probe_depth depth);
 
 /* Whether anything was recognised on a disk that was probed. */
 bool disk_holds_something(const json_t *disk);

@@ -108,10 +108,14 @@ static int probe_disks(struct preview *preview, struct inspector *inspector, str
     if (!decides)
         inspector->patience_ms = (uint32_t)min_u64(
             UNATTENDED_PATIENCE_MS, inspector->patience_ms ? inspector->patience_ms : UINT32_MAX);
+    depth = in_full ? PROBE_DETAILS : depth;
+    /* An NBD server may take one connection only. */
+    if (spec->source_count == 1 && strcmp(name, spec->disks[0].name) != 0)
+        disk_probe_ahead(inspector, name, LOGIN_DESTINATION, depth);
     int error = preview_sources(preview, inspector, spec, in_full);
     if (error == 0)
-        error = disk_probe(inspector, name, LOGIN_DESTINATION, in_full ? PROBE_DETAILS : depth,
-                           &preview->destination, &preview->unseen);
+        error = disk_probe(inspector, name, LOGIN_DESTINATION, depth, &preview->destination,
+                           &preview->unseen);
     if (error == 0 || (name[0] == '/' && (error == -ENOENT || error == -ENODATA)))
         errmsg_set(&preview->unseen, 0, "%s", json_text_at(preview->destination, "read_error"));
     if (!options->source_format && !options->destination_format)

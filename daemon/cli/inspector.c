@@ -4,9 +4,9 @@
 #include "daemon/service/control/inspection.h"
 #include "transports/file/file.h"
 
+#include <assert.h>
 #include <string.h>
 
-#define DEVICE_TIMEOUT_S 30
 /* Time for a question to be answered. xcopyctl releases the device when it ends. */
 #define KEEP_MS 120000
 
@@ -15,27 +15,31 @@ static struct {
     char names[2][DEVICE_NAME_SIZE]; /* the newer first */
 } kept_in_daemon;
 
-struct local_answer {
-    struct inspector *inspector;
-    const struct locator *locator;
-    json_t **result;
-    struct errmsg *errmsg;
-    int error;
-    bool has_come;
-};
-
 static void interrupt(struct local_initiator *initiator)
 {
     struct inspector *inspector = CONTAINER_OF(initiator, struct inspector, initiator);
-    if (inspector->inspection)
-        inspection_cancel(inspector->inspection);
+    if (inspector->awaited.inspection)
+        inspection_cancel(inspector->awaited.inspection);
+    if (inspector->ahead.inspection)
+        inspection_cancel(inspector->ahead.inspection);
+}
+
+/* Hands its result over. */
+static int await(struct inspector *inspector, struct local_request *local, json_t **result,
+                 struct errmsg *errmsg)
+{
+    if (local->inspection)
+        loop_run_until(inspector->initiator.loop, &local->is_done);
+    *result = local->result;
+    *errmsg = local->errmsg;
+    return local->error;
 }
 
 static int open_initiator(struct inspector *inspector)
 {
     if (inspector->initiator.loop)
         return EXIT_DONE;
-    int status = local_initiator_open(&inspector->initiator, inspector->options, DEVICE_TIMEOUT_S);
+    int status = local_initiator_open(&inspector->initiator, inspector->options);
     inspector->initiator.on_interrupt = interrupt;
     return status;
 }
@@ -51,6 +55,12 @@ int inspector_open(struct inspector *inspector, const struct options *options)
 
 void inspector_close(struct inspector *inspector)
 {
+    if (inspector->ahead_name) {
+        json_t *unwanted;
+        interrupt(&inspector->initiator);
+        await(inspector, &inspector->ahead, &unwanted, &(struct errmsg){ "" });
+        json_decref(unwanted);
+    }
     if (inspector->initiator.loop)
         local_initiator_close(&inspector->initiator);
 }
@@ -86,58 +96,79 @@ void inspector_drop_kept(void)
     local_initiator_drop_kept();
 }
 
-static int reach(struct inspector *inspector, const struct locator *locator, enum login_role role,
-                 struct errmsg *errmsg)
+/* Returns whether @local has a resolver now, rather than an error. */
+static bool reach(struct inspector *inspector, const struct locator *locator, enum login_role role,
+                  struct local_request *local)
 {
-    char key[sizeof(inspector->resolver_key)];
+    struct local_initiator *initiator = &inspector->initiator;
+    *local = (struct local_request){ .keeps_device = locator->kind == LOCATE_URL };
     if (open_initiator(inspector) != EXIT_DONE)
-        return errmsg_set(errmsg, -EINVAL, "it cannot be done without the daemon");
-    if (inspector->initiator.interrupted)
-        return errmsg_set(errmsg, -ECANCELED, "interrupted");
-    int error = local_initiator_check_reach(locator, errmsg);
-    if (error < 0 || inspector->resolver_is_fixed)
-        return error;
-    locator_format_target(locator, key, sizeof(key) - 4);
-    text_append(key, sizeof(key), " %d", role);
-    if (inspector->resolver && strcmp(key, inspector->resolver_key) == 0)
-        return 0;
-    local_initiator_release(&inspector->initiator, inspector->resolver);
-    text_copy(inspector->resolver_key, sizeof(key), key);
-    inspector->resolver = local_initiator_reach(&inspector->initiator, locator, role);
-    return inspector->resolver ? 0 : errmsg_set(errmsg, -ENOMEM, "out of memory");
+        local->error = errmsg_set(&local->errmsg, -EINVAL, "it cannot be done without the daemon");
+    else if (initiator->interrupted)
+        local->error = errmsg_set(&local->errmsg, -ECANCELED, "interrupted");
+    else
+        local->error = local_initiator_check_reach(locator, &local->errmsg);
+    if (local->error < 0)
+        return false;
+    if (locator->kind == LOCATE_PATH && !inspector->for_paths)
+        inspector->for_paths = local_initiator_reach(initiator, locator, role);
+    if (locator->kind == LOCATE_PATH)
+        local->resolver = inspector->for_paths;
+    else if (inspector->discovered)
+        local->resolver = inspector->discovered;
+    else
+        local->resolver = local_initiator_reach_and_keep(initiator, locator, role);
+    if (!local->resolver)
+        local->error = errmsg_set(&local->errmsg, -ENOMEM, "out of memory");
+    return local->resolver != NULL;
 }
 
 static void inspected(void *context, json_t *result, const struct device *device, int error,
                       const struct errmsg *errmsg)
 {
-    struct local_answer *answer = context;
-    if (device && answer->locator->kind == LOCATE_URL)
-        local_initiator_keep(&answer->inspector->initiator, answer->locator->url,
-                             answer->inspector->resolver, (struct device *)device);
-    *answer->result = result;
-    *answer->errmsg = *errmsg;
-    answer->error = error;
-    answer->has_come = true;
+    struct local_request *local = context;
+    if (device && local->keeps_device)
+        local_initiator_keep_device(local->resolver, (struct device *)device);
+    *local = (struct local_request){
+        .is_done = true, .result = result, .error = error, .errmsg = *errmsg
+    };
 }
 
-static int inspect_here(struct inspector *inspector, const struct locator *locator,
-                        enum login_role role, json_t *request, json_t **result,
-                        struct errmsg *errmsg)
+static void start_here(struct inspector *inspector, const struct locator *locator,
+                       enum login_role role, json_t *request, struct local_request *local)
 {
-    int error = reach(inspector, locator, role, errmsg);
-    if (error < 0)
-        return error;
-    struct local_answer answer = { inspector, locator, result, .errmsg = errmsg };
+    if (!reach(inspector, locator, role, local))
+        return;
     struct inspection_env env = { .loop = inspector->initiator.loop,
-                                  .resolver = inspector->resolver,
+                                  .resolver = local->resolver,
                                   .done = inspected,
-                                  .context = &answer };
-    inspector->inspection = inspection_start(&env, request);
-    if (!inspector->inspection)
-        return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    loop_run_until(env.loop, &answer.has_come);
-    inspector->inspection = NULL;
-    return answer.error;
+                                  .context = local };
+    local->inspection = inspection_start(&env, request);
+    if (!local->inspection)
+        local->error = errmsg_set(&local->errmsg, -ENOMEM, "out of memory");
+}
+
+static json_t *complete(const struct inspector *inspector, const char *name, const char *sighting,
+                        json_t *request)
+{
+    return json_merged(request, json_pack("{ss so so si}", "command", "inspect", "name",
+                                          json_exact(name), "sighting", json_shown(sighting),
+                                          "patience_ms", (int)inspector->patience_ms));
+}
+
+/* The daemon stays logged in anyway. */
+void inspector_ask_ahead(struct inspector *inspector, const char *name, enum login_role role,
+                         json_t *request)
+{
+    struct locator locator;
+    assert(!inspector->ahead_name);
+    request = complete(inspector, name, "", request);
+    if (inspector->is_local && locator_parse(name, &locator, &inspector->ahead.errmsg) == 0) {
+        inspector->ahead_name = name;
+        inspector->ahead_role = role;
+        start_here(inspector, &locator, role, request, &inspector->ahead);
+    }
+    json_decref(request);
 }
 
 /* Takes over @request. If there is no daemon and the command needs none, it turns @is_local on. */
@@ -160,13 +191,17 @@ int inspector_ask(struct inspector *inspector, const char *name, enum login_role
     struct locator locator;
     char sighting[64] = "";
     *result = NULL;
+    if (inspector->ahead_name && role == inspector->ahead_role &&
+        strcmp(name, inspector->ahead_name) == 0) {
+        inspector->ahead_name = NULL;
+        json_decref(request);
+        return await(inspector, &inspector->ahead, result, errmsg);
+    }
     int error = locator_parse(name, &locator, errmsg);
     bool is_path = error == 0 && locator.kind == LOCATE_PATH;
     if (is_path && !inspector->is_local)
         file_describe_path(name, sighting, sizeof(sighting));
-    request = json_merged(request, json_pack("{ss so so si}", "command", "inspect", "name",
-                                             json_exact(name), "sighting", json_shown(sighting),
-                                             "patience_ms", (int)inspector->patience_ms));
+    request = complete(inspector, name, sighting, request);
     if (error == 0 && !inspector->is_local) {
         json_t *sent = json_copy(request);
         if (locator.kind == LOCATE_URL)
@@ -182,8 +217,10 @@ int inspector_ask(struct inspector *inspector, const char *name, enum login_role
             error < 0 && is_path && inspector->options->subcommand->needs_no_daemon;
         error = inspector->is_local ? 0 : error;
     }
-    if (error == 0 && inspector->is_local)
-        error = inspect_here(inspector, &locator, role, request, result, errmsg);
+    if (error == 0 && inspector->is_local) {
+        start_here(inspector, &locator, role, request, &inspector->awaited);
+        error = await(inspector, &inspector->awaited, result, errmsg);
+    }
     json_decref(request);
     return error;
 }
@@ -191,15 +228,16 @@ int inspector_ask(struct inspector *inspector, const char *name, enum login_role
 static void enumerated(void *context, const struct offered_target *targets, size_t count,
                        const struct errmsg *errmsg)
 {
-    struct local_answer *answer = context;
+    struct inspector *inspector = context;
+    struct local_request *local = &inspector->awaited;
     struct initiator_port port = { .id = 1 };
-    text_copy(port.name, sizeof(port.name), answer->inspector->initiator.name);
+    text_copy(port.name, sizeof(port.name), inspector->initiator.name);
     if (errmsg)
-        answer->error = errmsg_set(answer->errmsg, -EIO, "%s", errmsg->text);
+        local->error = errmsg_set(&local->errmsg, -EIO, "%s", errmsg->text);
     else
-        *answer->result = describe_offered_targets(
+        local->result = describe_offered_targets(
             &(struct fabric){ .ports = &port, .port_count = 1 }, targets, count);
-    answer->has_come = true;
+    local->is_done = true;
 }
 
 int inspector_discover(struct inspector *inspector, const char *host, json_t **result,
@@ -217,19 +255,18 @@ int inspector_discover(struct inspector *inspector, const char *host, json_t **r
         if (!inspector->is_local)
             return error;
     }
-    int error = reach(inspector, &locator, LOGIN_SOURCE, errmsg);
-    if (error < 0)
-        return error;
-    inspector->resolver_is_fixed = true;
-    struct local_answer answer = { .inspector = inspector, .result = result, .errmsg = errmsg };
+    struct local_request *local = &inspector->awaited;
+    if (!reach(inspector, &locator, LOGIN_SOURCE, local))
+        return await(inspector, local, result, errmsg);
+    inspector->discovered = local->resolver;
     struct enumeration *enumeration =
-        resolver_enumerate(inspector->resolver, &locator.hint, enumerated, &answer);
+        resolver_enumerate(local->resolver, &locator.hint, enumerated, inspector);
     if (!enumeration)
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    while (!answer.has_come && !inspector->initiator.interrupted)
+    while (!local->is_done && !inspector->initiator.interrupted)
         loop_step(inspector->initiator.loop);
-    if (answer.has_come)
-        return answer.error;
+    if (local->is_done)
+        return await(inspector, local, result, errmsg);
     enumeration_abandon(enumeration);
     return errmsg_set(errmsg, -ECANCELED, "interrupted");
 }

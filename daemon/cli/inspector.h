@@ -5,24 +5,34 @@
 #include "daemon/cli/control_socket.h"
 #include "daemon/cli/local_initiator.h"
 
+/* A request that is carried out in this process. */
+struct local_request {
+    struct resolver *resolver;
+    bool keeps_device, is_done;
+    struct inspection *inspection; /* NULL unless it is running */
+    json_t *result;
+    int error;
+    struct errmsg errmsg;
+};
+
 struct inspector {
     const struct options *options;
     bool is_local;
     uint32_t patience_ms; /* for each request; 0 for the default */
     struct control_socket control;
     struct local_initiator initiator; /* opened on first use */
-    /* For the target in hand, and kept while the requests are for that one. */
-    struct resolver *resolver;
-    char resolver_key[DEVICE_NAME_SIZE];
-    bool resolver_is_fixed; /* by inspector_discover() */
-    struct inspection *inspection;
+    struct resolver *for_paths;
+    struct resolver *discovered; /* see inspector_discover() */
+    struct local_request awaited, ahead;
+    const char *ahead_name; /* NULL unless @ahead has been started, and not been asked for yet */
+    enum login_role ahead_role;
 };
 
 /* Returns EXIT_DONE, or reports why not and returns another exit status. */
 int inspector_open(struct inspector *inspector, const struct options *options);
 void inspector_close(struct inspector *inspector);
-/* The connections to the last two NBD servers that were asked outlast the inspector, here or in the
- * daemon; see local_initiator_keep(). This ends them. */
+/* The connections to the last targets that were asked outlast the inspector; see
+ * local_initiator_reach_and_keep(). So do those of the daemon to NBD servers. This ends them. */
 void inspector_drop_kept(void);
 
 /* Both return 0 or a negative errno, which is -ECANCELED after SIGINT or SIGTERM. */
@@ -30,6 +40,10 @@ void inspector_drop_kept(void);
 /* Takes over @request, and adds @name to it, which must not be a relative path. */
 int inspector_ask(struct inspector *inspector, const char *name, enum login_role role,
                   json_t *request, json_t **result, struct errmsg *errmsg);
+/* Starts the request that the next inspector_ask() for @name and @role will be, so that its login
+ * overlaps that of the one other disk that may be asked meanwhile. Takes over @request. */
+void inspector_ask_ahead(struct inspector *inspector, const char *name, enum login_role role,
+                         json_t *request);
 /* From then on every device is reached as one of that host's, so that its secret stays there. */
 int inspector_discover(struct inspector *inspector, const char *host, json_t **result,
                        struct errmsg *errmsg);

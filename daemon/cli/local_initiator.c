@@ -16,9 +16,12 @@
 #define DEFAULT_INITIATOR "iqn.2026-12.org.xcopyd:xcopyctl"
 #define HBA_NAME_FILES "/sys/class/fc_host/*/port_name"
 #define SECRET_FILE_MAX_BYTES 4096
+#define DEVICE_TIMEOUT_S 30
+#define VIA_TIMEOUT_S 10
 
 struct kept_connection {
-    char url[DEVICE_NAME_SIZE];
+    char target[DEVICE_NAME_SIZE];
+    enum login_role role;
     struct resolver *resolver;
     struct device *device;
 };
@@ -28,7 +31,7 @@ static struct {
     struct loop *loop;
     bool is_open;
     uv_signal_t signals[2];
-    struct kept_connection kept[2]; /* the newer first */
+    struct kept_connection kept[4]; /* the newest first */
 } process;
 
 static int read_line_of(const char *path, const char *name, char *out, size_t size,
@@ -114,9 +117,9 @@ static void catch_signals(struct local_initiator *initiator)
     }
 }
 
-int local_initiator_open(struct local_initiator *initiator, const struct options *options,
-                         unsigned default_timeout_s)
+int local_initiator_open(struct local_initiator *initiator, const struct options *options)
 {
+    unsigned default_timeout_s = options->via.count > 0 ? VIA_TIMEOUT_S : DEVICE_TIMEOUT_S;
     struct errmsg errmsg;
     const char *name = options->initiator ? options->initiator : DEFAULT_INITIATOR;
     *initiator = (struct local_initiator){
@@ -174,7 +177,7 @@ void local_initiator_close(struct local_initiator *initiator)
         buffer_pool_free(initiator->buffers);
     for (size_t i = 0; i < initiator->resolver_count; i++)
         resolver_free(initiator->resolvers[i]);
-    if (!process.kept[0].device)
+    if (!process.kept[0].resolver)
         local_initiator_drop_kept();
     explicit_bzero(initiator, sizeof(*initiator));
 }
@@ -189,18 +192,6 @@ static bool disown(struct local_initiator *initiator, const struct resolver *res
         }
     }
     return false;
-}
-
-void local_initiator_keep(struct local_initiator *initiator, const char *url,
-                          struct resolver *resolver, struct device *device)
-{
-    if (!disown(initiator, resolver))
-        return;
-    drop(&process.kept[1]);
-    process.kept[1] = process.kept[0];
-    process.kept[0] =
-        (struct kept_connection){ .resolver = resolver, .device = device_ref(device) };
-    text_copy(process.kept[0].url, sizeof(process.kept[0].url), url);
 }
 
 bool is_self_contained(const struct locator *locator)
@@ -301,12 +292,25 @@ static struct fabric *fabric_for(const struct local_initiator *initiator,
     return NULL;
 }
 
+/* A URL holds its own credentials, so both roles share its connection. */
+static struct kept_connection *find_kept(const struct locator *locator, enum login_role role)
+{
+    char target[DEVICE_NAME_SIZE];
+    locator_format_target(locator, target, sizeof(target));
+    for (struct kept_connection *kept = process.kept; kept < process.kept + COUNT_OF(process.kept);
+         kept++)
+        if (kept->resolver && strcmp(kept->target, target) == 0 &&
+            (kept->role == role || locator->kind == LOCATE_URL))
+            return kept;
+    return NULL;
+}
+
 struct resolver *local_initiator_reach(struct local_initiator *initiator,
                                        const struct locator *locator, enum login_role role)
 {
-    for (size_t i = 0; locator->kind == LOCATE_URL && i < COUNT_OF(process.kept); i++)
-        if (strcmp(process.kept[i].url, locator->url) == 0)
-            return process.kept[i].resolver;
+    const struct kept_connection *kept = find_kept(locator, role);
+    if (kept)
+        return kept->resolver;
 
     /* Two logins with one name and one ISID would end each other's sessions. */
     static uint16_t qualifier;
@@ -320,6 +324,32 @@ struct resolver *local_initiator_reach(struct local_initiator *initiator,
     if (resolver)
         initiator->resolvers[initiator->resolver_count++] = resolver;
     return resolver;
+}
+
+struct resolver *local_initiator_reach_and_keep(struct local_initiator *initiator,
+                                                const struct locator *locator, enum login_role role)
+{
+    struct resolver *resolver = local_initiator_reach(initiator, locator, role);
+    struct kept_connection *kept = find_kept(locator, role);
+    if (!kept && disown(initiator, resolver)) {
+        kept = &process.kept[COUNT_OF(process.kept) - 1];
+        drop(kept);
+        *kept = (struct kept_connection){ .role = role, .resolver = resolver };
+        locator_format_target(locator, kept->target, sizeof(kept->target));
+    }
+    if (kept) {
+        struct kept_connection newest = *kept;
+        memmove(process.kept + 1, process.kept, (size_t)(kept - process.kept) * sizeof(*kept));
+        process.kept[0] = newest;
+    }
+    return resolver;
+}
+
+void local_initiator_keep_device(const struct resolver *resolver, struct device *device)
+{
+    for (size_t i = 0; i < COUNT_OF(process.kept); i++)
+        if (process.kept[i].resolver == resolver && !process.kept[i].device)
+            process.kept[i].device = device_ref(device);
 }
 
 void local_initiator_release(struct local_initiator *initiator, struct resolver *resolver)

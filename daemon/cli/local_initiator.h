@@ -30,16 +30,19 @@ struct local_initiator {
 };
 
 /* Reads the secrets. Returns EXIT_DONE, or reports why not and returns another exit status. */
-int local_initiator_open(struct local_initiator *initiator, const struct options *options,
-                         unsigned default_timeout_s);
+int local_initiator_open(struct local_initiator *initiator, const struct options *options);
 /* Every device, look-up and copy must be gone. */
 void local_initiator_close(struct local_initiator *initiator);
 
-/* An NBD server may serve one client and then end, as qemu-nbd does by default. So the connection
- * of a look is kept for the job: this keeps @device open and @resolver, its own, past
- * local_initiator_close(), and later initiators reach @url through them. Two are kept at most. */
-void local_initiator_keep(struct local_initiator *initiator, const char *url,
-                          struct resolver *resolver, struct device *device);
+/* The connections of a look are kept for the job, which saves it the logins. This is
+ * local_initiator_reach(), but the resolver outlasts the initiator, and later ones reach the target
+ * through it. Only the last four are kept, so any before those must be out of use. */
+struct resolver *local_initiator_reach_and_keep(struct local_initiator *initiator,
+                                                const struct locator *locator,
+                                                enum login_role role);
+/* An NBD server may serve one client and then end, as qemu-nbd does by default, and its connection
+ * lasts only as long as the device. This keeps @device open for as long as @resolver is kept. */
+void local_initiator_keep_device(const struct resolver *resolver, struct device *device);
 /* For the end of the program, when no initiator is open. */
 void local_initiator_drop_kept(void);
 

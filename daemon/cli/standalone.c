@@ -11,7 +11,6 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#define DEVICE_TIMEOUT_S 30
 #define REDRAW_MS 110
 
 /* One job, from begin() to finish(). */
@@ -165,7 +164,7 @@ int run_standalone(const struct options *options, struct job_spec *spec, json_t 
 {
     struct local_initiator initiator;
     struct standalone standalone = { .initiator = &initiator, .spec = spec };
-    int status = local_initiator_open(&initiator, options, DEVICE_TIMEOUT_S);
+    int status = local_initiator_open(&initiator, options);
     if (status != EXIT_DONE)
         return status;
     int error = reach_disks(&standalone);
@@ -276,7 +275,7 @@ int run_standalone_queue(const struct options *options, struct job_spec *const *
     struct timer redraw = { 0 };
     if (!queue.running)
         return fail(options, EXIT_FAILED, "out of memory");
-    int status = local_initiator_open(&queue.initiator, options, DEVICE_TIMEOUT_S);
+    int status = local_initiator_open(&queue.initiator, options);
     queue.initiator.on_interrupt = stop_queue;
     while (status == EXIT_DONE) {
         bool has_more = queue.started < count && !queue.initiator.interrupted;

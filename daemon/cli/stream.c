@@ -19,7 +19,6 @@
 
 #define SLOT_COUNT 4
 #define SLOT_BYTES (8 * MIB)
-#define DEVICE_TIMEOUT_S 30
 #define TICK_MS 110
 
 /* A slot goes round these in order. Slots are filled in the order of the data, and so drained. */
@@ -562,7 +561,7 @@ int run_stream(const struct options *options, struct job_spec *spec, bool writes
     if (status == EXIT_DONE && !writes_stream)
         status = guard_job(options, spec);
     if (status == EXIT_DONE)
-        status = local_initiator_open(&stream.initiator, options, DEVICE_TIMEOUT_S);
+        status = local_initiator_open(&stream.initiator, options);
     if (status == EXIT_DONE) {
         status = copy_stream(&stream);
         local_initiator_close(&stream.initiator);

@@ -5,7 +5,6 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#define MANAGER_TIMEOUT_S 10
 #define TICK_MS 110
 
 static void tick(struct timer *timer)
@@ -197,9 +196,12 @@ static int read_names(struct via *via, const struct job_spec *spec, struct errms
 
 static int run_session(struct via *via)
 {
-    int status = local_initiator_open(&via->initiator, via->options, MANAGER_TIMEOUT_S);
+    int status = local_initiator_open(&via->initiator, via->options);
     if (status != EXIT_DONE)
         return status;
+    /* What the look at the disks has read over these connections is not the copy's traffic. */
+    link_meter_read(&via->meter);
+    via->meter.total_bytes = 0;
     timer_start(via->initiator.loop, &via->tick, TICK_MS, tick);
     status = report(via, copy(via));
     timer_stop(&via->tick);

@@ -1,5 +1,6 @@
 /* xcopyctl --standalone: no daemon, no configuration. */
 #include "tests/integration/jobs/helpers.h"
+#include "tests/lib/proxy/proxy.h"
 
 #define SIZE (8 * MIB)
 #define ALONE(...) xcopyctl_argv(NULL, ARGV("--standalone", __VA_ARGS__))
@@ -49,6 +50,19 @@ static void copies_and_rebuilds_between_stock_arrays(void **state)
     child_run_ok(rebuild);
     assert_image_pattern(to.path, 0, SIZE, 0, 0);
     assert_image_pattern(source.path, 0, SIZE, SOURCE_SEED, 0);
+}
+
+static void the_look_and_the_copy_share_a_login(void **state)
+{
+    (void)state;
+    struct tgt_lun to = new_lun(array, SIZE, PREFILL_SEED);
+    struct proxy *proxy = proxy_start(array->portal, 0);
+    const char *target = scratch_text("iscsi://%s/%s", proxy_portal(proxy), array->name);
+    child_run_ok(ALONE("copy", "--length=64K", scratch_text("%s/%u", target, source.number),
+                       scratch_text("%s/%u", target, to.number)));
+    assert_image_copied(to.path, 0, 64 * KIB, SOURCE_SEED, 0, PREFILL_SEED);
+    assert_int_equal(proxy_counts(proxy).connections, 2);
+    proxy_stop(proxy);
 }
 
 static void a_thin_disk_makes_a_sparse_file(void **state)
@@ -162,6 +176,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(saves_a_lun_to_a_file_and_restores_it),
         cmocka_unit_test(copies_and_rebuilds_between_stock_arrays),
+        cmocka_unit_test(the_look_and_the_copy_share_a_login),
         cmocka_unit_test(a_thin_disk_makes_a_sparse_file),
         cmocka_unit_test(each_array_gets_its_own_secret),
         cmocka_unit_test(it_locks_its_file_and_says_how_to_go_on),
