@@ -54,8 +54,10 @@ static int start_in_daemon(struct control_socket *control, const struct options 
         return EXIT_DONE;
     if (error == -ECONNREFUSED && options->subcommand->needs_no_daemon && !options->detach)
         return EXIT_DONE;
+    bool can_do_without =
+        error == -ECONNREFUSED && strstr(options->subcommand->options, "standalone");
     return fail(options, EXIT_FAILED, "%s%s", errmsg.text,
-                error == -ECONNREFUSED ? "; start it, or add --standalone to do without" : "");
+                can_do_without ? ", or add --standalone to do without" : "");
 }
 
 static int run_in_daemon(const struct options *options, struct job_spec *spec)

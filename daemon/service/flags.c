@@ -46,7 +46,8 @@ void daemon_options_print_help(FILE *stream)
     }
     (void)fprintf(stream,
                   "\n"
-                  "A DEVICE is iscsi://HOST[:PORT]/NAME/LUN, or the path of a file or a disk.\n"
+                  "A DEVICE is iscsi://HOST[:PORT]/NAME/LUN, nbd://HOST[:PORT]/EXPORT, or the path\n"
+                  "of a file or a disk.\n"
                   "With no option, the configuration is %s.\n"
                   "See xcopyd(8) and xcopyd.conf(5).\n",
                   config_default_path);
