@@ -36,8 +36,8 @@ static int connect_to(const struct control_socket *control, struct errmsg *errms
     if (fd >= 0)
         close(fd);
     if (error == ENOENT || error == ECONNREFUSED)
-        return errmsg_set(errmsg, -ECONNREFUSED, "xcopyd is not running: nothing listens on %s; start it",
-                          path);
+        return errmsg_set(errmsg, -ECONNREFUSED,
+                          "xcopyd is not running: nothing listens on %s; start it", path);
     return errmsg_set(errmsg, -error, "cannot connect to %s: %s%s", path, strerror(error),
                       error == EACCES ? "; it is only for members of the daemon's group" : "");
 }

@@ -44,13 +44,14 @@ void daemon_options_print_help(FILE *stream)
                     table[i].argument ? table[i].argument : "");
         (void)fprintf(stream, "  %-20s%s\n", usage, table[i].help);
     }
-    (void)fprintf(stream,
-                  "\n"
-                  "A DEVICE is iscsi://HOST[:PORT]/NAME/LUN, nbd://HOST[:PORT]/EXPORT, or the path\n"
-                  "of a file or a disk.\n"
-                  "With no option, the configuration is %s.\n"
-                  "See xcopyd(8) and xcopyd.conf(5).\n",
-                  config_default_path);
+    (void)fprintf(
+        stream,
+        "\n"
+        "A DEVICE is iscsi://HOST[:PORT]/NAME/LUN, nbd://HOST[:PORT]/EXPORT, or the path\n"
+        "of a file or a disk.\n"
+        "With no option, the configuration is %s.\n"
+        "See xcopyd(8) and xcopyd.conf(5).\n",
+        config_default_path);
 }
 
 static int take_option(struct daemon_options *options, const struct daemon_flag *flag,

@@ -4,7 +4,7 @@
 source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
 
 TOTAL=219
-WANTED=190
+WANTED=196
 DEADLINE_S=280
 
 mapfile -t suites < <(iscsi-test-cu --list | grep -E '^ALL\.[^.]+$' | grep -v '\.Sanitize$')
