@@ -10,7 +10,6 @@
 #include <endian.h>
 #include <fcntl.h>
 #include <linux/fs.h>
-#include <openssl/evp.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -72,18 +71,20 @@ static void note_read_error(struct sparse_copy *copy, const char *reason)
         json_object_set_new(copy->disk, "read_error", json_shown(reason));
 }
 
-static void store(struct sparse_copy *copy, uint64_t at, const json_t *base64)
+/* Stores what an inspection has read of @extents; without them, of the start of the disk. */
+static void store(struct sparse_copy *copy, const json_t *extents, const json_t *result)
 {
-    size_t text_len = json_string_length(base64);
-    uint8_t *bytes = text_len > 0 ? malloc(text_len) : NULL;
-    const char *text = json_string_value(base64);
-    int len = bytes ? EVP_DecodeBlock(bytes, (const uint8_t *)text, (int)text_len) : -1;
-    /* The padding is decoded as zeros. */
-    for (size_t i = 1; len > 0 && i <= 2; i++)
-        len -= text[text_len - i] == '=';
-    if (text_len > 0 && (len < 0 || pwrite(copy->fd, bytes, (size_t)len, (off_t)at) != len))
-        note_read_error(copy, "out of memory");
-    free(bytes);
+    const json_t *payload = json_object_get(result, "payload");
+    const json_t *lengths = json_object_get(result, "lengths");
+    struct view rest = { (const uint8_t *)json_string_value(payload), json_string_length(payload) };
+    for (size_t i = 0; i < json_array_size(lengths); i++) {
+        off_t at = json_integer_value(json_array_get(json_array_get(extents, i), 0));
+        struct view part;
+        if (!view_take(&rest, (size_t)json_integer_value(json_array_get(lengths, i)), &part))
+            note_read_error(copy, "the daemon's answer was cut short");
+        else if (part.len > 0 && pwrite(copy->fd, part.data, part.len, at) != (ssize_t)part.len)
+            note_read_error(copy, "out of memory");
+    }
 }
 
 /* Returns whether any of the range is not there yet. */
@@ -118,9 +119,7 @@ static void fetch_some(struct sparse_copy *copy)
     int error = inspector_ask(copy->inspector, copy->name, copy->role,
                               json_pack("{sO}", "extents", extents), &result, &errmsg);
     note_read_error(copy, error < 0 ? errmsg.text : json_text_at(result, "read_error"));
-    for (size_t i = 0; i < json_array_size(extents); i++)
-        store(copy, (uint64_t)json_integer_value(json_array_get(json_array_get(extents, i), 0)),
-              json_array_get(json_object_get(result, "data"), i));
+    store(copy, extents, result);
     copy->error = error == -ECANCELED ? error : copy->error;
     /* A disk that has failed a read is spared further ones. */
     copy->may_fetch &= !json_text_at(copy->disk, "read_error")[0] &&
@@ -299,7 +298,7 @@ static json_t *find_any_table(struct sparse_copy *copy, bool probes_partitions)
     return table ? table : json_null();
 }
 
-static void find_contents(struct sparse_copy *copy, const json_t *start, enum probe_depth depth)
+static void find_contents(struct sparse_copy *copy, enum probe_depth depth)
 {
     uint8_t magic[32];
     copy->fd = memfd_create("disk", MFD_CLOEXEC);
@@ -310,7 +309,7 @@ static void find_contents(struct sparse_copy *copy, const json_t *start, enum pr
         extent_set_add(copy->fetched, 0, min_u64(END_BYTES, copy->size_bytes)) < 0) {
         note_read_error(copy, "there is no room for a sparse copy of it");
     } else {
-        store(copy, 0, start);
+        store(copy, NULL, copy->disk);
         copy->may_fetch = depth > PROBE_START && !json_text_at(copy->disk, "read_error")[0];
         ssize_t len = pread(copy->fd, magic, sizeof(magic), 0);
         const char *format = image_format_of((struct view){ magic, len > 0 ? (size_t)len : 0 });
@@ -370,8 +369,9 @@ int disk_probe(struct inspector *inspector, const char *name, enum login_role ro
                                 .disk = disk,
                                 .size_bytes = json_count_at(disk, "bytes") };
     if (copy.size_bytes > 0)
-        find_contents(&copy, json_array_get(json_object_get(disk, "data"), 0), depth);
-    json_object_del(disk, "data");
+        find_contents(&copy, depth);
+    json_object_del(disk, "payload");
+    json_object_del(disk, "lengths");
     if (copy.error == 0)
         *out = disk;
     else

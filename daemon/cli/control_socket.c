@@ -56,18 +56,23 @@ static void send_all(int fd, const char *text)
 
 static json_t *receive_answer(int fd)
 {
-    struct builder line = { 0 };
-    while (!line.failed && line.len < ANSWER_MAX_BYTES &&
-           (line.len == 0 || line.data[line.len - 1] != '\n')) {
+    struct builder all = { 0 };
+    while (!all.failed && all.len < ANSWER_MAX_BYTES) {
         char piece[16 * KIB];
         ssize_t len = recv(fd, piece, sizeof(piece), 0);
         if (len > 0)
-            builder_bytes(&line, piece, (size_t)len);
+            builder_bytes(&all, piece, (size_t)len);
         else if (len == 0 || errno != EINTR)
             break;
     }
-    json_t *answer = json_loadb((const char *)line.data, line.len, 0, NULL);
-    builder_done(&line);
+    const char *text = (const char *)all.data;
+    const char *end = all.len > 0 ? memchr(text, '\n', all.len) : NULL;
+    size_t len = end ? (size_t)(end + 1 - text) : all.len;
+    json_t *answer = json_loadb(text, len, 0, NULL);
+    if (len < all.len)
+        json_object_set_new(json_object_get(answer, "result"), "payload",
+                            json_stringn_nocheck(text + len, all.len - len));
+    builder_done(&all);
     return answer;
 }
 

@@ -28,6 +28,7 @@ struct control_client {
     struct timer deadline;
     struct builder line;
     char *answer;
+    json_t *payload;
     struct request request;
 };
 
@@ -47,6 +48,7 @@ static void client_closed(uv_handle_t *handle)
     json_decref(client->request.json);
     builder_done(&client->line);
     free(client->answer);
+    json_decref(client->payload);
     free(client);
 }
 
@@ -81,12 +83,18 @@ static void send_answer(struct request *request, json_t *answer)
     static char newline[] = "\n";
     struct control_client *client = CONTAINER_OF(request, struct control_client, request);
     request->abandon = NULL;
+    json_t *result = json_object_get(answer, "result");
+    client->payload = json_incref(json_object_get(result, "payload"));
+    json_object_del(result, "payload");
     client->answer = json_dumps(answer, JSON_COMPACT);
     json_decref(answer);
     char *text = client->answer ? client->answer : no_memory;
-    uv_buf_t parts[] = { { .base = text, .len = strlen(text) }, { .base = newline, .len = 1 } };
+    uv_buf_t parts[] = { { .base = text, .len = strlen(text) },
+                         { .base = newline, .len = 1 },
+                         { .base = (char *)json_string_value(client->payload),
+                           .len = json_string_length(client->payload) } };
     timer_start(request->services->loop, &client->deadline, PATIENCE_MS, too_slow);
-    if (uv_write(&client->write, (uv_stream_t *)&client->pipe, parts, 2, written) < 0)
+    if (uv_write(&client->write, (uv_stream_t *)&client->pipe, parts, COUNT_OF(parts), written) < 0)
         drop(client);
 }
 

@@ -5,7 +5,6 @@
 #include "daemon/state/identity_json.h"
 
 #include <assert.h>
-#include <openssl/evp.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -173,31 +172,26 @@ static json_t *describe_disk(const struct inspection *inspection)
     /* clang-format on */
 }
 
-static json_t *encode_read(const struct inspection_io *read)
-{
-    unsigned char *text = malloc(read->len_bytes / 3 * 4 + 5);
-    if (!text)
-        return NULL;
-    int len = read->len_bytes > 0
-                  ? EVP_EncodeBlock(text, read->io.data + read->skip_bytes, (int)read->len_bytes)
-                  : 0;
-    json_t *json = json_stringn_nocheck((const char *)text, (size_t)len);
-    free(text);
-    return json;
-}
-
 static json_t *describe_reads(const struct inspection *inspection)
 {
-    json_t *data = json_array();
+    json_t *lengths = json_array();
+    struct builder payload = { 0 };
     struct errmsg first = { "" };
     for (size_t i = 0; i < inspection->read_count; i++) {
         const struct inspection_io *read = &inspection->reads[i];
         if (read->io.fault != FAULT_NONE && !first.text[0])
             first = io_describe(inspection->device, &read->io);
-        data = json_appended(data, read->io.fault == FAULT_NONE ? encode_read(read) : json_null());
+        size_t len = read->io.fault == FAULT_NONE ? read->len_bytes : 0;
+        if (len > 0)
+            builder_bytes(&payload, read->io.data + read->skip_bytes, len);
+        lengths = json_appended(lengths, json_count(len));
     }
-    return json_pack("{so so}", "data", data, "read_error",
-                     json_shown(first.text[0] ? first.text : NULL));
+    const char *bytes = payload.len > 0 ? (const char *)payload.data : "";
+    json_t *reads = json_pack("{so so so}", "lengths", lengths, "payload",
+                              payload.failed ? NULL : json_stringn_nocheck(bytes, payload.len),
+                              "read_error", json_shown(first.text[0] ? first.text : NULL));
+    builder_done(&payload);
+    return reads;
 }
 
 static void end(struct deferred *call)

@@ -4,8 +4,9 @@
  *
  * The request has "name", and may have "sighting" (see file_describe_path()), "patience_ms",
  * "details" and "extents", a list of [offset, length]. The result has the members of `info --json`
- * that the disk itself reports, its "identity", and "data": for each extent, cut to the disk, its
- * bytes in base64, or null with the first reason in "read_error".
+ * that the disk itself reports, its "identity", and the extents' bytes, one after another, as its
+ * "payload". "lengths" says how many each has, as it is cut to the disk. One that cannot be read
+ * has none, and the first reason is in "read_error".
  *
  * With "keep_ms", the device stays open for that long, for the job that is to follow: an NBD server
  * may end with its first client. A request with "release" only ends that early, and fails. */

@@ -2,7 +2,10 @@
  *
  * A request is {"command": NAME, ...}. Its answer has a "result", an "error", or both. The
  * connection owns the request. Its handler ends it exactly once, unless the connection is dropped
- * first. */
+ * first.
+ *
+ * A result's "payload" is a string of raw bytes, which follow the answer's line instead of
+ * standing in it: parsing them as JSON would take longer than reading them from the disk. */
 #pragma once
 
 #include "daemon/jobs/jobs.h"
