@@ -368,18 +368,49 @@ struct switching {
     struct move *moves[SWITCHOVER_MAX_MOVES];
 };
 
-/* A job that names a LUN goes on with it after an interruption, on whichever disk that now is. */
+/* A job that found the LUN by the name of its disk goes on through the LUN, so that name would lead
+ * a later attempt to a disk that lacks its work. Returns whether disk @index is now named lun:N. */
+static bool name_as_lun(struct job *job, size_t index, const struct lun *lun)
+{
+    struct job_disk *disk = &job->spec->disks[index];
+    const struct disks *open = job->run ? job->run->disks : NULL;
+    char name[16];
+
+    if (lun_named(job->jobs->services, disk) == lun)
+        return true;
+    if (!open || open->each[index].device != lun->lasting)
+        return false;
+    text_format(name, sizeof(name), "lun:%u", lun->config->number);
+
+    char *copy = strdup(name);
+
+    /* Without the name, the identity has the next attempt refused. */
+    if (copy) {
+        job_spec_warn(job->spec,
+                      "%s was the disk of %s, which was switched; the job has followed it",
+                      disk->name, name);
+        free(disk->name);
+        disk->name = copy;
+    }
+    return true;
+}
+
+/* A job that uses a LUN goes on with it after an interruption, on whichever disk that now is. It
+ * also hears of hosts' writes by that disk's identity. */
 static void follow_lun(struct jobs *jobs, const struct lun *lun)
 {
     assert(lun);
     for (struct job *job = NULL; (job = jobs_next(jobs, job));) {
         struct job_spec *spec = job->spec;
 
+        if (!spec->identified || job_state_is_end(job->goal) || spec->kind == &move_kind)
+            continue;
         for (size_t i = 0; i <= spec->source_count; i++) {
-            if (!spec->identified || job_state_is_end(job->goal) || spec->kind == &move_kind ||
-                lun_named(jobs->services, &spec->disks[i]) != lun)
+            if (!name_as_lun(job, i, lun))
                 continue;
             spec->disks[i].identity = lun->disk->identity;
+            if (job->other_writes && job_watch_writes(job) < 0)
+                other_writes_assume_any(spec);
             job_save(job);
         }
     }

@@ -12,8 +12,7 @@
 #include "daemon/luns/lun.h"
 
 #include "aliases/resolver.h"
-#include "daemon/luns/geometry.h"
-#include "daemon/luns/recorded_disk.h"
+#include "daemon/luns/lun_placement.h"
 #include "daemon/luns/snapshot.h"
 
 #include <assert.h>
@@ -34,30 +33,9 @@ static void tell(struct lun *lun, enum lun_event event)
     lun->listener(lun->context, event);
 }
 
-const char *lun_disk_name(const struct lun *lun)
-{
-    return lun->record.moved_to ? lun->record.moved_to : lun->config->device;
-}
-
-const struct locator *lun_locator(const struct lun *lun)
-{
-    return lun->record.moved_to ? &lun->moved_locator : &lun->config->locator;
-}
-
 static bool is_local(const struct lun *lun)
 {
     return lun_locator(lun)->kind == LOCATE_PATH;
-}
-
-/* Returns false if the LUN just takes its disk as it is. One that has been moved keeps its size
- * until that disk is resized, and during a move even then. */
-static bool geometry_on(const struct lun *lun, const struct device_info *disk, struct geometry *out)
-{
-    if (!geometry_parse(lun->record.geometry, out))
-        return false;
-    if (!lun->record.move && disk->identity.size_bytes != out->disk_bytes)
-        out->blocks = disk->identity.size_bytes / out->block_len;
-    return true;
 }
 
 static void attempt_after(struct lun *lun, uint64_t delay_ms)
@@ -128,7 +106,7 @@ static bool stack_on(struct lun *lun, struct device *disk)
 {
     const struct device_info old = *lun->disk, *new = lun->disk;
     struct geometry geometry;
-    struct device *bottom = geometry_on(lun, &disk->info, &geometry)
+    struct device *bottom = lun_geometry_on(lun, &disk->info, &geometry)
                                 ? geometry_apply(&geometry, disk)
                                 : device_ref(disk);
 
@@ -140,7 +118,7 @@ static bool stack_on(struct lun *lun, struct device *disk)
     device_unref(bottom);
     if (new->blocks != old.blocks && (old.blocks > 0 || lun->seen_not_ready))
         tell(lun, LUN_RESIZED);
-    if (old.blocks > 0 && new->read_only != old.read_only)
+    if (old.blocks > 0 && new->read_only != old.read_only && !lun->config->read_only)
         tell(lun, LUN_PROTECTION_CHANGED);
     if (old.blocks > 0 && new->thin != old.thin)
         tell(lun, LUN_PROVISIONING_CHANGED);
@@ -199,31 +177,6 @@ static void become_not_ready(struct lun *lun, const struct errmsg *reason)
     lun->retry_ms = min_u64(2 * lun->retry_ms, RETRY_MAX_MS);
 }
 
-static void report_unsaved(void *context, const struct errmsg *errmsg)
-{
-    (void)context;
-    if (errmsg)
-        log_warning("cannot record which disk a LUN exports, so a swap while the daemon is down "
-                    "would go unnoticed: %s",
-                    errmsg->text);
-}
-
-static void record_disk(struct lun *lun)
-{
-    char *text = recorded_disk_text(&lasting_device_disk(lun->lasting)->info);
-
-    if (text && lun->record.disk && strcmp(text, lun->record.disk) == 0) {
-        free(text);
-        return;
-    }
-    if (!text || state_save_disk(lun->services->state, lun->record.naa, text, report_unsaved, NULL))
-        report_unsaved(NULL, &(struct errmsg){ "out of memory" });
-    if (text) {
-        free(lun->record.disk);
-        lun->record.disk = text;
-    }
-}
-
 static void become_ready(struct suspension *suspension)
 {
     struct lun *lun = CONTAINER_OF(suspension, struct lun, suspension);
@@ -237,7 +190,7 @@ static void become_ready(struct suspension *suspension)
         return;
     abandon_attempt(lun);
     if (!lun_exports_snapshot(lun))
-        record_disk(lun);
+        lun_record_disk(lun);
     if (is_new_snapshot)
         tell(lun, LUN_SNAPSHOT_CHANGED);
     lun->device = lun->lasting;
@@ -287,72 +240,6 @@ static void reopen(struct lun *lun)
     attempt_after(lun, 0);
 }
 
-/* A file that was restored, or moved here from another file system, cannot be told from any other.
- * So one is refused only if it is known to belong elsewhere. */
-static bool accepts_other_file(struct lun *lun, const struct device_info *found,
-                               struct errmsg *errmsg)
-{
-    const struct lun *other;
-
-    LIST_FOREACH (other, lun->peers, link) {
-        if (!other->restored && other->record.disk && recorded_disk_is(other->record.disk, found)) {
-            errmsg_set(errmsg, 0,
-                       "%s is now the file that LUN %u exported; put the old one back, or export "
-                       "this one by giving the LUN a new naa",
-                       found->name, other->config->number);
-            return false;
-        }
-    }
-    log_warning("LUN %u: %s is not the file that it was; it is taken for a restored copy. If it is "
-                "another disk, give the LUN a new naa",
-                lun->config->number, found->name);
-    lun->restored = true;
-    lun->disk_doubts++;
-    return true;
-}
-
-static bool is_recorded_disk(struct lun *lun, const struct device_info *found,
-                             struct errmsg *errmsg)
-{
-    bool was_open = lun->disk->blocks > 0;
-    struct identity_match match = { .answer = DISKS_SAME };
-
-    if (lun->record.disk)
-        match = recorded_disk_recognise(lun->record.disk, found);
-    if (was_open && found->block_len != lun->disk->identity.block_len)
-        match = identity_recognise(&lun->disk->identity, &found->identity);
-    if (match.answer == DISKS_UNKNOWN && match.evidence != EVIDENCE_NONE) {
-        lun->disk_doubts++;
-        log_warning("LUN %u: %s cannot be shown to be the disk that it was, as %s",
-                    lun->config->number, found->name, match.reason);
-    }
-    if (match.answer != DISKS_DIFFERENT)
-        return true;
-    if (!was_open && found->is_file)
-        return accepts_other_file(lun, found, errmsg);
-    errmsg_set(errmsg, 0,
-               "%s is now another disk (%s); put the old one back, or export this one by giving "
-               "the LUN a new naa",
-               found->name, match.reason);
-    return false;
-}
-
-static bool accepts(struct lun *lun, const struct device_info *found, struct errmsg *errmsg)
-{
-    struct geometry geometry;
-    bool has_geometry = geometry_on(lun, found, &geometry);
-    uint32_t block_len = has_geometry ? 0 : lun->config->block_len;
-
-    if (found->type != TYPE_BLOCK || found->blocks == 0)
-        errmsg_set(errmsg, 0, "%s is not a disk, or is empty", found->name);
-    else if (block_len != 0 && found->block_len != block_len)
-        errmsg_set(errmsg, 0, "%s has blocks of %" PRIu32 " bytes, but block_size is %" PRIu32,
-                   found->name, found->block_len, block_len);
-    else if (!has_geometry || geometry_check(&geometry, found, errmsg) == 0)
-        return is_recorded_disk(lun, found, errmsg);
-    return false;
-}
-
 /* An open disk has as long to come back as a request would give it. */
 static void attempt_failed(struct lun *lun, const struct errmsg *errmsg)
 {
@@ -379,7 +266,7 @@ static void attempt_succeeded(struct lun *lun, struct device *device)
     struct errmsg errmsg;
 
     lun->missed_ns = 0;
-    lun->needs_operator = !keep && !accepts(lun, &device->info, &errmsg);
+    lun->needs_operator = !keep && !lun_accepts(lun, &device->info, &errmsg);
     if (lun->needs_operator) {
         become_not_ready(lun, &errmsg);
     } else if (keep) {
@@ -449,62 +336,6 @@ static void attempt(struct timer *timer)
         attempt_failed(lun, &(struct errmsg){ "out of memory" });
 }
 
-static void parse_moved_to(struct lun *lun)
-{
-    /* As a path that cannot be opened, a damaged name at least keeps the LUN off its old disk. */
-    if (lun->record.moved_to && locator_parse(lun->record.moved_to, &lun->moved_locator, NULL) < 0)
-        lun->moved_locator = (struct locator){ .kind = LOCATE_PATH, .path = "" };
-}
-
-void lun_set_placement(struct lun *lun, struct lun_record *placement)
-{
-    struct lun_record *record = &lun->record;
-    struct lun_record old = { .disk = record->disk,
-                              .moved_to = record->moved_to,
-                              .geometry = record->geometry,
-                              .move = record->move,
-                              .other_disk = record->other_disk };
-
-    record->disk = placement->disk;
-    record->moved_to = placement->moved_to;
-    record->geometry = placement->geometry;
-    record->move = placement->move;
-    record->other_disk = placement->other_disk;
-    *placement = (struct lun_record){ 0 };
-    lun_record_done(&old);
-    parse_moved_to(lun);
-}
-
-struct errmsg lun_line_to_edit(const struct lun_config *line, const char *moved_to)
-{
-    struct errmsg text;
-
-    errmsg_set(&text, 0, "LUN %u has moved; in [lun %u], %swrite: device = %s", line->number,
-               line->number, line->size_bytes ? "remove the size key and " : "", moved_to);
-    return text;
-}
-
-void lun_log_line_to_edit(const struct lun *lun)
-{
-    struct call_site own_limit = { .file = __FILE__, .line = __LINE__ };
-
-    if (lun->record.moved_to && !lun->record.move)
-        log_write(&own_limit, LEVEL_WARNING, "%s",
-                  lun_line_to_edit(lun->config, lun->record.moved_to).text);
-}
-
-/* The move's job is over, or the LUN has been out of use, when its disks could be written unseen.
- */
-static void forget_move(struct lun *lun)
-{
-    log_warning("the move of LUN %u has been given up; the LUN stays on %s", lun->config->number,
-                lun_disk_name(lun));
-    free(lun->record.move);
-    lun->record.move = NULL;
-    if (state_save_placements(lun->services->state, &lun->record, 1, report_unsaved, NULL) < 0)
-        report_unsaved(NULL, &(struct errmsg){ "out of memory" });
-}
-
 struct lun *lun_new(struct services *services, struct config *config, const struct lun_config *line,
                     struct lun_record *record)
 {
@@ -524,7 +355,7 @@ struct lun *lun_new(struct services *services, struct config *config, const stru
                          .lasting = lasting,
                          .retry_ms = RETRY_MIN_MS };
     TAILQ_INIT(&lun->layers);
-    parse_moved_to(lun);
+    lun_parse_moved_to(lun);
     *record = (struct lun_record){ 0 };
     return lun;
 }
@@ -574,7 +405,7 @@ void lun_configure(struct lun *lun, struct lun_list *peers, struct config *confi
         lun->on_first_try = true;
     }
     if (lun->record.move && !lun->move)
-        forget_move(lun);
+        lun_forget_move(lun);
     lun_log_line_to_edit(lun);
     lun->may_create |= grows;
     if (!line->device) {

@@ -46,7 +46,7 @@ struct lun {
     /* Hosts' copies that write its disk without passing @device. They would not follow a switch. */
     unsigned direct_writers;
 
-    /* The rest is lun.c's. */
+    /* The rest is for lun.c and lun_placement.c. */
     LIST_ENTRY(lun) link;
     struct lun_list *peers; /* set from the first lun_configure() to lun_close() */
     unsigned references;

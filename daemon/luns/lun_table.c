@@ -191,6 +191,37 @@ static bool loses_its_array(const struct lun *lun, const struct config *config, 
            config_array_of(lun->config_owner, &locator) && !config_array_of(config, &locator);
 }
 
+/* The section of a LUN that has moved may still name the disk that it has left. */
+static bool is_out_of_date(const struct lun_list *luns, const struct lun_config *line)
+{
+    const struct lun *lun;
+
+    LIST_FOREACH (lun, luns, link) {
+        if (lun->config->number == line->number)
+            return lun->record.moved_to && says_the_same(lun->config, line);
+    }
+    return false;
+}
+
+/* @line is the section of another LUN. */
+static int check_other_line(const struct move *move, const struct lun_config *line,
+                            struct errmsg *errmsg)
+{
+    const struct lun *lun = move->lun;
+
+    if (line->naa_given && memcmp(line->naa, lun->record.naa, NAA6_LEN) == 0)
+        return errmsg_set(errmsg, -EBUSY,
+                          "LUN %u would take the naa of LUN %u, which job %" PRId64 " is moving",
+                          line->number, lun->config->number, move->job);
+    if (line->device && !is_out_of_date(lun->peers, line) &&
+        (strcmp(line->device, move->second_name) == 0 ||
+         strcmp(line->device, lun_disk_name(lun)) == 0))
+        return errmsg_set(errmsg, -EBUSY,
+                          "LUN %u would export %s, which job %" PRId64 " uses to move LUN %u",
+                          line->number, line->device, move->job, lun->config->number);
+    return 0;
+}
+
 static int check_lun(const struct lun *lun, const struct config *config, struct errmsg *errmsg)
 {
     const struct lun_config *line = NULL;
@@ -198,16 +229,10 @@ static int check_lun(const struct lun *lun, const struct config *config, struct 
     const struct move *move = lun->move && !lun->move->ended ? lun->move : NULL;
 
     for (size_t i = 0; i < config->lun_count; i++) {
-        const struct lun_config *each = &config->luns[i];
-
-        if (each->number == number)
-            line = each;
-        else if (move && each->device &&
-                 (strcmp(each->device, move->second_name) == 0 ||
-                  strcmp(each->device, lun_disk_name(lun)) == 0))
-            return errmsg_set(errmsg, -EBUSY,
-                              "LUN %u would export %s, which job %" PRId64 " uses to move LUN %u",
-                              each->number, each->device, move->job, number);
+        if (config->luns[i].number == number)
+            line = &config->luns[i];
+        else if (move && check_other_line(move, &config->luns[i], errmsg) < 0)
+            return -EBUSY;
     }
 
     bool is_kept = says_the_same(lun->config, line) &&

@@ -1,45 +1,15 @@
-/* A host's write waits for earlier ones to its range, so that both disks see one order, and ends
- * when both have answered or the secondary is dropped. The secondary gets a copy of the data, as it
- * may hold on to it for longer than the host can wait.
- *
- * Either disk may lose its cache. So what has been written stays in @unflushed until both have been
+/* Either disk may lose its cache. So what has been written stays in @unflushed until both have been
  * flushed with no interruption, and becomes pending otherwise. Only then may the log forget it. */
 #include "daemon/luns/mirror.h"
 
-#include "transports/device/device_ops.h"
-#include "transports/support/log.h"
-
 #include <assert.h>
 #include <stdlib.h>
-#include <string.h>
 
 /* Time is counted in ticks, so that a daemon which was itself held up blames no disk. */
 #define TICK_MS 100
 #define PATIENCE_TICKS (MIRROR_PATIENCE_MS / TICK_MS)
 #define HEARTBEAT_TICKS 3
 #define FLUSH_TICKS 50
-
-struct mirror_device {
-    struct device device;
-    struct mirror *mirror;
-    struct device *primary;
-};
-
-struct host_request {
-    TAILQ_ENTRY(host_request) link;
-    struct mirror *mirror;
-    struct io *original, io;
-    struct mirror_turn turn;
-    struct mirrored_io *mirrored; /* until the secondary has answered, or is dropped */
-    bool overtook_copy, primary_only, primary_answered;
-    unsigned ticks_delayed;
-    struct deferred conclusion;
-};
-
-struct mirrored_io {
-    struct secondary_io request;
-    struct host_request *host; /* NULL once abandoned */
-};
 
 static void review(struct deferred *call);
 
@@ -75,10 +45,17 @@ static bool overlap(struct extent a, struct extent b)
     return ranges_overlap(a.at_bytes, a.len_bytes, b.at_bytes, b.len_bytes);
 }
 
-static void deselect(struct mirror *mirror, struct extent range)
+void mirror_deselect(struct mirror *mirror, struct extent range)
 {
     if (extent_set_remove(mirror->selected, range.at_bytes, range.len_bytes) < 0)
         extent_set_clear(mirror->selected);
+}
+
+static void fall_behind(struct mirror *mirror)
+{
+    mirror->behind = true;
+    mirror->flush_ends_lag = false;
+    mirror->passes_all = mirror->needs_both;
 }
 
 static void spoil_turns(struct mirror *mirror, struct extent range, bool missed)
@@ -91,8 +68,8 @@ static void spoil_turns(struct mirror *mirror, struct extent range, bool missed)
             turn->missed |= missed;
         }
     }
-    mirror->behind |= missed;
-    mirror->flush_ends_lag &= !missed;
+    if (missed)
+        fall_behind(mirror);
 }
 
 static void mark(struct mirror *mirror, struct extent range, bool missed)
@@ -108,7 +85,7 @@ static void mark(struct mirror *mirror, struct extent range, bool missed)
         review_soon(mirror);
     extent_set_add(mirror->pending, range.at_bytes, range.len_bytes);
     intent_log_add(mirror->log, range.at_bytes, range.len_bytes);
-    deselect(mirror, range);
+    mirror_deselect(mirror, range);
     spoil_turns(mirror, range, missed);
 }
 
@@ -159,7 +136,11 @@ static void mark_foreign_write(struct mirror *mirror, const struct write_notice 
 
 static bool on_lun_written(struct write_watch *watch, const struct write_notice *write)
 {
-    mark_foreign_write(CONTAINER_OF(watch, struct mirror, lun_watch), write);
+    struct mirror *mirror = CONTAINER_OF(watch, struct mirror, lun_watch);
+
+    if (mirror->needs_both && write->device != mirror->lasting && !write->ended)
+        return false;
+    mark_foreign_write(mirror, write);
     return true;
 }
 
@@ -228,9 +209,9 @@ void mirror_end_write(struct mirror *mirror, struct mirror_turn *turn)
     struct extent range = turn->range;
 
     notice_interruptions(mirror);
-    if (turn->spoiled) {
+    if (turn->spoiled && !turn->primary_only) {
         mark(mirror, range, turn->missed);
-    } else if (extent_set_count(mirror->pending) > 0) {
+    } else if (!turn->primary_only && extent_set_count(mirror->pending) > 0) {
         extent_set_remove(mirror->pending, range.at_bytes, range.len_bytes);
         if (extent_set_count(mirror->pending) == 0)
             review_soon(mirror);
@@ -264,9 +245,20 @@ void mirror_drop(struct mirror *mirror, const struct errmsg *why)
         return;
     if (why)
         mirror->cause = *why;
-    mirror->drops++;
     distrust_caches(mirror, true);
+    if (why && mirror->needs_both)
+        return;
+    mirror->drops++;
     abandon_secondary(mirror);
+}
+
+void mirror_need_both(struct mirror *mirror, bool needs_both)
+{
+    assert(!needs_both || (mirror->secondary && !mirror->behind));
+    mirror->needs_both = needs_both;
+    if (mirror->behind)
+        fall_behind(mirror);
+    write_watch_retry();
 }
 
 static void on_secondary_answered(struct io *io)
@@ -283,7 +275,12 @@ static void on_secondary_answered(struct io *io)
     }
     if (!request->abandoned && io->fault != FAULT_NONE && !is_excused) {
         struct errmsg why = io_describe(mirror->secondary, io);
+        uint64_t block_len = mirror->geometry.block_len;
 
+        /* Only a write mends a bad block. */
+        if (io->op == IO_READ && io->fault == FAULT_STATUS &&
+            reply_decode(&io->reply).key == KEY_MEDIUM_ERROR)
+            mark(mirror, (struct extent){ io->lba * block_len, io->blocks * block_len }, true);
         mirror_drop(mirror, &why);
     }
     TAILQ_REMOVE(&mirror->secondary_ios, request, link);
@@ -338,10 +335,11 @@ static void end_flush(struct mirror *mirror)
     notice_interruptions(mirror);
     extent_set_clear(mirror->flushing);
     mirror->flushes_ended = mirror->flushes_begun;
-    if (mirror->flush_ends_lag) {
+    if (mirror->flush_ends_lag && mirror->passes_all) {
         mirror->behind = mirror->on_probation = false;
         mirror->cause.text[0] = '\0';
     }
+    mirror->passes_all |= mirror->flush_ends_lag;
     if (mirror->log && mirror->log_awaits && mirror->log_awaits <= mirror->flushes_ended) {
         mirror->log_awaits = 0;
         extent_set_add_all(mirror->scratch, mirror->pending);
@@ -367,6 +365,15 @@ static void on_secondary_flushed(struct secondary_io *request)
     end_flush(CONTAINER_OF(request, struct mirror, secondary_flush));
 }
 
+static bool is_flush_withheld(const struct mirror *mirror)
+{
+    const struct mirror_turn *turn = TAILQ_FIRST(&mirror->turns);
+
+    while (turn && !turn->withholds_flush)
+        turn = TAILQ_NEXT(turn, link);
+    return turn != NULL;
+}
+
 /* With no secondary, all that is written is pending, and there is nothing to vouch for. */
 static void begin_flush(struct mirror *mirror)
 {
@@ -377,7 +384,8 @@ static void begin_flush(struct mirror *mirror)
     mirror->unflushed_ticks = 0;
     mirror->flushes_begun++;
     mirror->flushes_in_flight = 1;
-    mirror->flush_ends_lag = mirror->secondary && extent_set_count(mirror->pending) == 0;
+    mirror->flush_ends_lag = mirror->secondary && extent_set_count(mirror->pending) == 0 &&
+                             !(mirror->passes_all && is_flush_withheld(mirror));
     if (mirror->secondary) {
         mirror->flushes_in_flight++;
         mirror->secondary_flush =
@@ -409,193 +417,24 @@ static void review(struct deferred *call)
     mirror->changed(mirror->context);
 }
 
-/* Hosts' requests. */
-
-static void conclude(struct deferred *call)
-{
-    struct host_request *host = CONTAINER_OF(call, struct host_request, conclusion);
-    struct mirror *mirror = host->mirror;
-    struct extent range = host->turn.range;
-
-    host->turn.spoiled |= host->io.fault != FAULT_NONE;
-    if (host->turn.queued && !host->primary_only) {
-        mirror_end_write(mirror, &host->turn);
-    } else if (host->turn.queued) {
-        extent_set_add(mirror->unflushed, range.at_bytes, range.len_bytes);
-        mirror_dequeue(mirror, &host->turn);
-    }
-    TAILQ_REMOVE(&mirror->hosts, host, link);
-    mirror->host_requests--;
-    if (host->io.op == IO_UNMAP)
-        host->io.done_bytes = host->io.fault == FAULT_NONE ? range.len_bytes : 0;
-    layer_done(host->original, &host->io);
-    free(host);
-}
-
-static void on_primary_answered(struct io *io)
-{
-    struct host_request *host = CONTAINER_OF(io, struct host_request, io);
-
-    host->primary_answered = true;
-    if (!host->mirrored)
-        conclude(&host->conclusion);
-}
-
-static void release_host(struct secondary_io *request)
-{
-    struct mirrored_io *mirrored = CONTAINER_OF(request, struct mirrored_io, request);
-    struct host_request *host = mirrored->host;
-
-    if (!host)
-        return;
-    host->turn.missed |= request->abandoned || request->io.fault != FAULT_NONE;
-    host->turn.spoiled |= host->turn.missed;
-    host->mirrored = NULL;
-    mirrored->host = NULL;
-    if (host->primary_answered)
-        loop_defer(host->mirror->loop, &host->conclusion, conclude);
-}
-
-static void on_mirrored(struct secondary_io *request)
-{
-    release_host(request);
-    free(request->io.data);
-    free(CONTAINER_OF(request, struct mirrored_io, request));
-}
-
-/* Returns false when out of memory. */
-static bool send_to_secondary(struct host_request *host)
-{
-    size_t len = host->io.op == IO_WRITE ? host->turn.range.len_bytes : 0;
-    struct mirrored_io *mirrored = malloc(sizeof(*mirrored));
-    uint8_t *data = len ? aligned_alloc(4 * KIB, round_up(len, 4 * KIB)) : NULL;
-
-    if (!mirrored || (len && !data)) {
-        free(mirrored);
-        free(data);
-        return false;
-    }
-    *mirrored = (struct mirrored_io){ .request = { .io = layer_forward(&host->io, NULL),
-                                                   .done = on_mirrored,
-                                                   .abandon = release_host },
-                                      .host = host };
-    mirrored->request.io.data = len ? memcpy(data, host->io.data, len) : NULL;
-    /* Behind a bulk copy a flush takes long, and nothing rests on it until the copy's own. */
-    mirrored->request.io.fua &= !host->mirror->behind;
-    host->mirrored = mirrored;
-    mirror_submit(host->mirror, &mirrored->request);
-    return true;
-}
-
-static struct device *primary_of(const struct device *device)
-{
-    return CONTAINER_OF(device, struct mirror_device, device)->primary;
-}
-
-static void start_write(struct mirror_turn *turn)
-{
-    struct host_request *host = CONTAINER_OF(turn, struct host_request, turn);
-    struct mirror *mirror = host->mirror;
-    struct extent range = turn->range;
-    bool is_ahead_of_copy = mirror->behind && !host->overtook_copy &&
-                            extent_set_covers(mirror->pending, range.at_bytes, range.len_bytes) &&
-                            !extent_set_overlaps(mirror->selected, range.at_bytes, range.len_bytes);
-
-    host->primary_only =
-        !mirror->secondary || mirror->on_probation || is_ahead_of_copy || !send_to_secondary(host);
-    mirror->flush_ends_lag &= !host->primary_only;
-    if (host->primary_only && (mirror->on_probation || !is_ahead_of_copy))
-        mark(mirror, range, true);
-    device_submit(primary_of(host->original->device), &host->io);
-}
-
-/* An unmap that need not leave zeros would leave the disks different, and may be ignored. */
-static void translate_unmap(const struct mirror *mirror, struct io *io)
-{
-    if (mirror->geometry.holes_read_zero)
-        io->op = IO_ZERO;
-    else
-        io->blocks = 0;
-}
-
-static void start(struct device *device, struct io *io)
-{
-    struct mirror *mirror = CONTAINER_OF(device, struct mirror_device, device)->mirror;
-    /* What these write depends on what a disk holds, so they come back as reads and writes. */
-    bool declines = io->op == IO_XOR_WRITE || io->op == IO_COPY;
-    struct host_request *host = declines ? NULL : malloc(sizeof(*host));
-    struct extent range = { io->lba * device->info.block_len, io->blocks * device->info.block_len };
-
-    if (!host) {
-        device_part_done(io, declines ? FAULT_UNSUPPORTED : FAULT_NO_MEMORY, 0);
-        return;
-    }
-    *host = (struct host_request){ .mirror = mirror,
-                                   .original = io,
-                                   .io = layer_forward(io, on_primary_answered),
-                                   .turn = { TURN_HOST_WRITE, range, .start = start_write } };
-    io->driver_data = host;
-    TAILQ_INSERT_TAIL(&mirror->hosts, host, link);
-    mirror->host_requests++;
-    mirror->last_host_ns = loop_now_ns(mirror->loop);
-    if (io->op == IO_UNMAP)
-        translate_unmap(mirror, &host->io);
-    if (io_writes(io) && host->io.blocks > 0) {
-        host->overtook_copy =
-            extent_set_overlaps(mirror->selected, range.at_bytes, range.len_bytes);
-        if (host->overtook_copy)
-            deselect(mirror, range);
-        mirror_enqueue(mirror, &host->turn);
-        return;
-    }
-    if (io->op == IO_FLUSH && mirror->secondary && !mirror->behind)
-        send_to_secondary(host);
-    device_submit(primary_of(device), &host->io);
-}
-
-static void cancel(struct device *device, struct io *io)
-{
-    struct host_request *host = io->driver_data;
-
-    if (host->turn.queued && !host->turn.started) {
-        mirror_dequeue(host->mirror, &host->turn);
-        host->io.fault = FAULT_CANCELLED;
-        loop_defer(device->loop, &host->conclusion, conclude);
-    } else {
-        device_cancel(&host->io);
-    }
-}
-
-static void destroy(struct device *device)
-{
-    struct mirror_device *own = CONTAINER_OF(device, struct mirror_device, device);
-
-    device_unref(own->primary);
-    mirror_unref(own->mirror);
-    free(own);
-}
-
 /* Watching the secondary. */
 
-static bool waits_for_secondary(const struct host_request *host)
+static bool waits_for_secondary(const struct mirror *mirror, const struct mirror_turn *turn)
 {
-    const struct mirror_turn *turn = &host->turn;
-
-    while (turn && turn->queued && !turn->started)
-        turn = awaited_turn(host->mirror, turn);
-    if (!turn || turn->kind == TURN_COPY_WRITE)
-        return true;
-    host = CONTAINER_OF(turn, struct host_request, turn);
-    return host->mirrored && host->primary_answered;
+    while (turn && !turn->started)
+        turn = awaited_turn(mirror, turn);
+    return !turn || turn->kind == TURN_COPY_WRITE || turn->awaits_secondary;
 }
 
 static bool is_too_slow(struct mirror *mirror)
 {
     bool too_slow = false;
-    struct host_request *host;
+    struct mirror_turn *turn;
 
-    TAILQ_FOREACH (host, &mirror->hosts, link)
-        too_slow |= waits_for_secondary(host) && ++host->ticks_delayed >= PATIENCE_TICKS;
+    TAILQ_FOREACH (turn, &mirror->turns, link) {
+        if (turn->kind == TURN_HOST_WRITE && waits_for_secondary(mirror, turn))
+            too_slow |= ++turn->ticks_delayed >= PATIENCE_TICKS;
+    }
     /* Some disks answer nothing while they flush a bulk copy. */
     if (mirror->behind && mirror->secondary_flush.mirror)
         mirror->silent_ticks = 0;
@@ -610,7 +449,7 @@ static void on_tick(struct timer *timer)
     notice_interruptions(mirror);
     if (!mirror->secondary)
         return;
-    if (is_too_slow(mirror)) {
+    if (!mirror->needs_both && is_too_slow(mirror)) {
         errmsg_set(&why, 0, "%s is too slow: it has not answered within %d ms",
                    mirror->secondary->info.name, MIRROR_PATIENCE_MS);
         mirror_drop(mirror, &why);
@@ -642,49 +481,35 @@ void mirror_attach(struct mirror *mirror, struct device *secondary)
     take_secondary(mirror, secondary);
 }
 
-void mirror_swap(struct mirror *mirror, struct device *secondary)
+void mirror_swap(struct mirror *mirror)
 {
     struct device *old = mirror->primary;
 
     assert(TAILQ_EMPTY(&mirror->turns) && mirror_is_quiet(mirror, true));
     notice_interruptions(mirror);
+    mirror->primary = device_ref(mirror->secondary);
+    mirror->interruptions[0] = mirror->interruptions[1];
     abandon_secondary(mirror);
-    mirror->primary = device_ref(secondary);
-    mirror->interruptions[0] = geometry_disk(secondary)->interruptions;
     mirror->epoch++;
     mirror->flush_ends_lag = mirror->on_probation = false;
-    mirror->behind |= !old || extent_set_count(mirror->pending) > 0;
+    /* A flush that is in flight would be put down to the wrong disk. */
+    if (!old || extent_set_count(mirror->pending) > 0 || extent_set_count(mirror->flushing) > 0)
+        distrust_caches(mirror, true);
     if (old)
         take_secondary(mirror, old);
     device_unref(old);
     review_soon(mirror);
 }
 
-struct device *mirror_set_primary(struct mirror *mirror, struct device *primary)
+void mirror_set_primary(struct mirror *mirror, struct device *primary)
 {
-    static const struct device_ops ops = {
-        .start = start, .cancel = cancel, .destroy = destroy, .beneath = primary_of
-    };
-    struct mirror_device *own = primary ? calloc(1, sizeof(*own)) : NULL;
-
     notice_interruptions(mirror);
     if (!mirror->primary || !primary || geometry_disk(primary) != geometry_disk(mirror->primary))
         distrust_caches(mirror, false);
     device_unref(mirror->primary);
     mirror->primary = primary ? device_ref(primary) : NULL;
-    if (!own)
-        return NULL;
-    mirror->interruptions[0] = geometry_disk(primary)->interruptions;
-    own->device.info = geometry_disk(primary)->info;
-    if (device_init(&own->device, mirror->loop, &ops) < 0) {
-        free(own);
-        return NULL;
-    }
-    own->device.info = primary->info;
-    own->device.info.can_xor_write = false;
-    own->mirror = mirror_ref(mirror);
-    own->primary = device_ref(primary);
-    return &own->device;
+    if (primary)
+        mirror->interruptions[0] = geometry_disk(primary)->interruptions;
 }
 
 struct mirror *mirror_new(struct state *state, const char *name, struct device *lasting,
@@ -714,7 +539,6 @@ struct mirror *mirror_new(struct state *state, const char *name, struct device *
     };
     TAILQ_INIT(&mirror->turns);
     TAILQ_INIT(&mirror->secondary_ios);
-    TAILQ_INIT(&mirror->hosts);
     if (mirror->pending && mirror->selected && mirror->heartbeat.io.data && mirror->unflushed &&
         mirror->flushing && mirror->scratch)
         mirror->log = intent_log_new(state, name, lasting, settle_log, mirror);

@@ -22,14 +22,20 @@
 /* A place in the order of overlapping requests. Zero it, then fill in the first part. */
 struct mirror_turn {
     enum {
-        TURN_HOST_WRITE,
-        TURN_COPY_READ, /* nothing waits for it */
+        TURN_HOST_WRITE, /* or a flush, whose range is empty */
+        TURN_COPY_READ,  /* nothing waits for it */
         TURN_COPY_WRITE
     } kind;
     struct extent range;
     void (*start)(struct mirror_turn *);
 
+    /* Of a host's request, kept up to date by its owner. */
+    bool primary_only;
+    bool withholds_flush;  /* it is a flush or has FUA, and the secondary is not told so */
+    bool awaits_secondary; /* the primary has answered */
+
     TAILQ_ENTRY(mirror_turn) link;
+    unsigned ticks_delayed;
     bool queued, started;
     bool spoiled; /* the disks may differ here even if it succeeds */
     bool missed;  /* and the secondary may lack what was acknowledged */
@@ -55,8 +61,13 @@ struct mirror {
     /* Rises whenever a selection, or a device that was taken from here, is no longer good. */
     unsigned epoch;
     /* The secondary may lack an acknowledged write. Without this, what is pending is only in doubt
-     * on the primary. It ends with a flush that begins when nothing is pending. */
+     * on the primary. It ends with two flushes that begin when nothing is pending. */
     bool behind;
+    /* All of hosts' writes, flushes and FUA reach the secondary. Behind a bulk copy the last two
+     * would take long, so this begins after the first of those flushes, and the second makes up for
+     * what was withheld. */
+    bool passes_all;
+    bool needs_both; /* see mirror_need_both() */
     /* The secondary has yet to take a write in good time, so none of a host's waits for it. */
     bool on_probation;
     struct errmsg cause; /* why it last fell behind; empty once it is not */
@@ -77,7 +88,6 @@ struct mirror {
     TAILQ_HEAD(turn_list, mirror_turn) turns;
     unsigned turns_waiting;
     TAILQ_HEAD(, secondary_io) secondary_ios;
-    TAILQ_HEAD(, host_request) hosts;
     struct timer tick;
     unsigned silent_ticks, unflushed_ticks;
     struct secondary_io heartbeat;
@@ -101,18 +111,20 @@ void mirror_load(struct mirror *mirror);
 /* For a mirror with no secondary, and no resync. Its device goes on, with the primary alone. */
 void mirror_close(struct mirror *mirror, bool drops_log);
 
-/* Returns a reference to the device through which hosts use the mirror. That is NULL if @primary
- * is, or when out of memory. */
-struct device *mirror_set_primary(struct mirror *mirror, struct device *primary);
+/* @primary may be NULL. Hosts need a new device afterwards; see mirror_device.h. */
+void mirror_set_primary(struct mirror *mirror, struct device *primary);
 /* For a mirror that has no secondary, and is quiet. */
 void mirror_attach(struct mirror *mirror, struct device *secondary);
-/* @why may be NULL. Harmless if there is no secondary. */
+/* @why is NULL if the secondary is not at fault. Harmless if there is none. */
 void mirror_drop(struct mirror *mirror, const struct errmsg *why);
+/* For the time in which a restart may take either disk for the truth. It begins with the LUN
+ * drained and the secondary current. A write or a flush then succeeds only if it has on both disks,
+ * the secondary is not dropped for a fault, and writes that cannot be mirrored wait. */
+void mirror_need_both(struct mirror *mirror, bool needs_both);
 /* Whether no request to a secondary is in flight, not even to one that was dropped. */
 bool mirror_is_quiet(const struct mirror *mirror, bool only_of_writes);
-/* For a LUN that has drained, with no resync: @secondary, which it has or had a moment ago, and the
- * primary change places. */
-void mirror_swap(struct mirror *mirror, struct device *secondary);
+/* For a LUN that has drained, with a secondary and no resync: the disks change places. */
+void mirror_swap(struct mirror *mirror);
 
 /* Has both disks flushed. They are once @flushes_ended reaches the result, or else the mirror has
  * taken note of the fault. */
@@ -120,13 +132,14 @@ uint64_t mirror_flush(struct mirror *mirror);
 /* The secondary is wrong here. @why may be NULL. */
 void mirror_mark(struct mirror *mirror, struct extent range, const struct errmsg *why);
 
-/* For resync.c. */
+/* For mirror_device.c and resync.c. */
 
+void mirror_deselect(struct mirror *mirror, struct extent range);
 /* Calls @turn->start, from inside this call or later. */
 void mirror_enqueue(struct mirror *mirror, struct mirror_turn *turn);
 /* Harmless on one that is not queued. */
 void mirror_dequeue(struct mirror *mirror, struct mirror_turn *turn);
-/* Dequeues a write that both disks have been given. */
+/* Dequeues a write that has ended. */
 void mirror_end_write(struct mirror *mirror, struct mirror_turn *turn);
 void mirror_submit(struct mirror *mirror, struct secondary_io *request);
 /* Keeps the struct alive after mirror_close(). */

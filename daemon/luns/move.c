@@ -8,8 +8,9 @@
 #include "daemon/luns/move.h"
 
 #include "aliases/resolver.h"
+#include "daemon/luns/mirror_device.h"
+#include "daemon/luns/move_record.h"
 #include "daemon/luns/recorded_disk.h"
-#include "daemon/state/identity_json.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -38,69 +39,7 @@ static void on_mirror_changed(void *context)
     move_review_soon(context);
 }
 
-static uint64_t move_bytes(const struct move *move)
-{
-    return geometry_bytes(&move->mirror->geometry);
-}
-
 /* The record. */
-
-static void name_log(int64_t job, char name[32])
-{
-    text_format(name, 32, "move %" PRId64, job);
-}
-
-static char *move_text(const struct move *move, const char *name, const char *disk, bool switched)
-{
-    /* clang-format off */
-    json_t *json = json_pack("{sI so ss? sb sb sb}",
-                             "job", (json_int_t)move->job,
-                             "name", json_exact(name),
-                             "disk", disk,
-                             "switched", switched,
-                             "had_geometry", move->had_geometry,
-                             "verified", move->verified);
-    /* clang-format on */
-    char *text = json_dumps(json, JSON_COMPACT);
-
-    json_decref(json);
-    return text;
-}
-
-static bool copy_text(char **out, const char *text)
-{
-    *out = text ? strdup(text) : NULL;
-    return *out || !text;
-}
-
-bool move_placement(const struct move *move, enum move_step step, struct lun_record *out)
-{
-    const struct lun *lun = move->lun;
-    const struct lun_record *now = &lun->record;
-    bool switches = step == MOVE_SWITCH, ends = step == MOVE_END;
-    const char *name = switches ? move->second_name : lun_disk_name(lun);
-    struct geometry geometry = move->mirror->geometry;
-
-    *out = (struct lun_record){ 0 };
-    memcpy(out->naa, now->naa, NAA6_LEN);
-    if (switches)
-        geometry.disk_bytes = move->second_identity.size_bytes;
-
-    bool has_geometry = !ends || move->switched || move->had_geometry;
-    bool complete =
-        copy_text(&out->disk, switches ? move->second_disk : now->disk) &&
-        copy_text(&out->moved_to, strcmp(name, lun->config->device) != 0 ? name : NULL) &&
-        copy_text(&out->other_disk, ends ? move->second_disk : NULL) &&
-        (!has_geometry || (out->geometry = geometry_text(&geometry))) &&
-        (ends ||
-         (out->move = switches
-                          ? move_text(move, lun_disk_name(lun), now->disk, !move->switched)
-                          : move_text(move, move->second_name, move->second_disk, move->switched)));
-
-    if (!complete)
-        lun_record_done(out);
-    return complete;
-}
 
 static void end_pause(struct timer *timer)
 {
@@ -138,38 +77,6 @@ static void save(struct move *move)
         return;
     }
     lun_set_placement(move->lun, &placement);
-}
-
-static void learn_second_identity(struct move *move)
-{
-    json_t *json = move->second_disk ? json_loads(move->second_disk, 0, NULL) : NULL;
-
-    if (!identity_from_json(json, &move->second_identity))
-        move->second_identity = (struct identity){ 0 };
-    json_decref(json);
-}
-
-/* Returns false, and changes nothing, if @text is damaged or memory is short. */
-static bool read_move_text(struct move *move, const char *text)
-{
-    json_t *json = json_loads(text, 0, NULL);
-    char *name = json_exact_text(json_object_get(json, "name"));
-    char *disk = strdup(json_text_at(json, "disk"));
-    bool complete = name && disk;
-
-    free(complete ? move->second_name : name);
-    free(complete ? move->second_disk : disk);
-    if (complete) {
-        move->job = (int64_t)json_count_at(json, "job");
-        move->second_name = name;
-        move->second_disk = disk;
-        move->switched = json_flag_at(json, "switched");
-        move->had_geometry = json_flag_at(json, "had_geometry");
-        move->verified = json_flag_at(json, "verified");
-        learn_second_identity(move);
-    }
-    json_decref(json);
-    return complete;
 }
 
 /* Opening the second disk. */
@@ -370,12 +277,15 @@ static void start_pass(struct move *move, enum move_pass pass, const struct exte
     move->by_block =
         move->narrows && extent_set_bytes(extents) <= 2 * extent_set_bytes(move->unreadable);
 
-    struct resync_request request = {
+    struct transfer transfer = {
         .mode = pass == PASS_COPY ? TRANSFER_WRITE : TRANSFER_DIFF,
         .extents = extents,
         .skips_holes = pass == PASS_VERIFY && move->settings.skips_holes,
         .skips_unreadable = pass != PASS_COPY || move->salvages,
         .max_chunk_bytes = move->by_block ? 1 : 0,
+    };
+    struct copy_options options = {
+        .priority = PRIORITY_NORMAL,
         .rate_bytes = pass == PASS_SAMPLE ? 0 : move->settings.rate_bytes,
         .report = on_report,
         .done = on_pass_ended,
@@ -387,56 +297,12 @@ static void start_pass(struct move *move, enum move_pass pass, const struct exte
     move->counted_ns = loop_now_ns(move->lun->services->loop);
     extent_set_clear(move->different);
     extent_set_clear(move->unreadable);
-    move->resync = resync_start(move->lun->services->engine, move->mirror, &request);
+    move->resync = resync_start(move->lun->services->engine, move->mirror, &transfer, &options);
     if (!move->resync)
         pause_for_trouble(move);
 }
 
-/* What is shown. */
-
-static bool awaits_verification(const struct move *move)
-{
-    return move->settings.verify && !move->verified;
-}
-
-/* With the LUN's disk gone there is nothing to compare samples with. */
-bool move_is_current(const struct move *move)
-{
-    const struct mirror *mirror = move->mirror;
-
-    return mirror->secondary && !mirror->behind && !awaits_verification(move) &&
-           (extent_set_count(move->samples) == 0 || !mirror->primary);
-}
-
-bool move_has_second_disk(const struct move *move)
-{
-    return move->mirror->secondary && !(move->mirror->on_probation && move->mirror->cause.text[0]);
-}
-
-uint64_t move_bytes_verified(const struct move *move)
-{
-    return move_bytes(move) - (move->verified ? 0 : extent_set_bytes(move->unverified));
-}
-
-const char *move_phase(const struct move *move)
-{
-    if (move->switched)
-        return "switched";
-    return move_is_current(move) ? "ready" : "copying";
-}
-
-const char *move_lag_cause(const struct move *move)
-{
-    const struct mirror *mirror = move->mirror;
-
-    if (move_is_current(move))
-        return NULL;
-    if (!mirror->primary && !move->lun->device && move->lun->seen_not_ready)
-        return move->lun->not_ready.text;
-    if (mirror->secondary && move->unreadable_text.text[0])
-        return move->unreadable_text.text;
-    return mirror->cause.text[0] ? mirror->cause.text : NULL;
-}
+/* Its life. */
 
 static void log_changes(struct move *move)
 {
@@ -452,8 +318,6 @@ static void log_changes(struct move *move)
     errmsg_set(&move->logged, 0, "%s", cause ? cause : "");
     move->was_current = is_current;
 }
-
-/* Its life. */
 
 static void move_free(struct move *move)
 {
@@ -516,7 +380,7 @@ static void work(struct move *move)
         start_pass(move, PASS_SAMPLE, move->samples);
     else if (move->settings.copies && extent_set_count(mirror->pending) > 0)
         start_pass(move, PASS_COPY, mirror->pending);
-    else if (move->settings.copies && !mirror->behind && awaits_verification(move))
+    else if (move->settings.copies && !mirror->behind && move_awaits_verification(move))
         start_pass(move, PASS_VERIFY, move->unverified);
 }
 
@@ -551,7 +415,8 @@ static struct device *stack(struct lun_layer *layer, struct device *beneath)
     struct move *move = CONTAINER_OF(layer, struct move, layer);
 
     device_unref(move->device);
-    move->device = mirror_set_primary(move->mirror, beneath);
+    mirror_set_primary(move->mirror, beneath);
+    move->device = beneath ? mirror_device_new(move->mirror, move->lun->services) : NULL;
     if (beneath && !move->device) {
         mirror_set_primary(move->mirror, NULL);
         mirror_mark(move->mirror, (struct extent){ 0, move_bytes(move) }, &no_memory);
@@ -595,9 +460,9 @@ static struct move *move_new(struct lun *lun)
 static bool put_on_lun(struct move *move, const struct geometry *geometry)
 {
     struct lun *lun = move->lun;
-    char name[32];
+    char name[MOVE_LOG_NAME_SIZE];
 
-    name_log(move->job, name);
+    move_name_log(move->job, name);
     if (move->second_name && move->second_disk)
         move->mirror =
             mirror_new(lun->services->state, name, lun->lasting, geometry, on_mirror_changed, move);
@@ -610,15 +475,6 @@ static bool put_on_lun(struct move *move, const struct geometry *geometry)
     lun->move = move;
     lun_add_layer(lun, &move->layer);
     return true;
-}
-
-static void drop_log(struct state *state, int64_t job)
-{
-    char name[32], full_name[STORED_SET_NAME_SIZE];
-
-    name_log(job, name);
-    text_format(full_name, sizeof(full_name), INTENT_LOG_PREFIX "%s", name);
-    state_drop_set(state, full_name);
 }
 
 struct move *move_begin(struct lun *lun, int64_t job, const char *name,
@@ -635,7 +491,7 @@ struct move *move_begin(struct lun *lun, int64_t job, const char *name,
     move->second_disk = recorded_disk_text(disk);
     move->second_identity = disk->identity;
     move->had_geometry = lun->record.geometry != NULL;
-    drop_log(lun->services->state, job);
+    move_drop_log(lun->services->state, job);
     if (!put_on_lun(move, &geometry))
         return NULL;
     save(move);
@@ -657,8 +513,8 @@ int moves_restore(struct lun_table *table, bool (*is_unfinished)(void *context, 
 
         if (!move)
             return -ENOMEM;
-        if (!read_move_text(move, lun->record.move) || !is_unfinished(context, move->job)) {
-            drop_log(lun->services->state, move->job);
+        if (!move_read_record(move, lun->record.move) || !is_unfinished(context, move->job)) {
+            move_drop_log(lun->services->state, move->job);
             move_free(move);
         } else if (put_on_lun(move, &geometry)) {
             mirror_load(move->mirror);
@@ -705,52 +561,20 @@ void move_end(struct move *move, struct lun_record *placement)
     let_go_of_second_disk(move);
 }
 
-void move_switch(struct move *move, struct lun_record *placement, struct device *disk)
+void move_switch(struct move *move, struct lun_record *placement)
 {
+    struct device *disk = geometry_disk(move->mirror->secondary);
+
     /* Without a name the old disk is not opened again, and a restart finds the right one. */
-    if (!read_move_text(move, placement->move)) {
+    if (!move_read_record(move, placement->move)) {
         move->switched = !move->switched;
         move->second_name[0] = move->second_disk[0] = '\0';
     }
     lun_set_placement(move->lun, placement);
-    move->mirror->geometry.disk_bytes = device_bytes(geometry_disk(disk));
+    move->mirror->geometry.disk_bytes = device_bytes(disk);
     extent_set_clear(move->samples);
     move->unreadable_text.text[0] = '\0';
     move->salvages = move->narrows = false;
-    mirror_swap(move->mirror, disk);
-    lun_switch_disk(move->lun, geometry_disk(disk));
-}
-
-struct move *move_find(const struct lun_table *table, int64_t job)
-{
-    struct move *move = LIST_FIRST(&table->moves);
-
-    while (move && (move->job != job || move->ended))
-        move = LIST_NEXT(move, link);
-    return move;
-}
-
-struct identity_match move_compare(const struct move *move, const struct device *device)
-{
-    if (lun_compare(move->lun, device).answer == DISKS_SAME)
-        return (struct identity_match){ .reason = "it is the LUN's own disk" };
-    if (move->mirror->secondary)
-        return device_compare(geometry_disk(move->mirror->secondary), device);
-    return identity_compare(&move->second_identity, &device->info.identity);
-}
-
-/* No watch hears of a write to a disk that its LUN has yet to open. */
-const struct move *move_guarding(const struct lun_table *table, const struct device *device)
-{
-    const struct move *move;
-
-    LIST_FOREACH (move, &table->moves, link) {
-        const struct lun *lun = move->lun;
-
-        if (move_compare(move, device).evidence == EVIDENCE_NAME ||
-            (lun->disk->blocks == 0 && lun->record.disk &&
-             recorded_disk_is(lun->record.disk, &device->info)))
-            return move;
-    }
-    return NULL;
+    mirror_swap(move->mirror);
+    lun_switch_disk(move->lun, disk);
 }

@@ -29,7 +29,7 @@ struct move {
     bool has_repaired; /* verifying has found a difference */
     uint64_t work_ns;  /* spent copying, as of move_take_work(); for its caller to reset */
 
-    /* The rest is for move.c and switchover.c. */
+    /* The rest is for the files that are named after moves, and for switchover.c. */
     LIST_ENTRY(move) link;
     struct lun_layer layer;
     struct device *device; /* the mirror's, in the LUN's stack */
@@ -39,8 +39,8 @@ struct move {
     bool had_geometry, verified;
     bool unsaved, saving, closed, saw_restored;
     struct timer next_save;
-    void (*switching)(
-        void *context); /* set while a switchover has the move, and hears of changes */
+    /* Set while a switchover has the move, and hears of changes. */
+    void (*switching)(void *context);
     void *switchover;
 
     struct lookup *lookup;
@@ -64,6 +64,11 @@ struct move {
     struct errmsg unreadable_text;
     struct deferred review;
 };
+
+static inline uint64_t move_bytes(const struct move *move)
+{
+    return geometry_bytes(&move->mirror->geometry);
+}
 
 /* For a LUN that has had its disk, and is not moving. @disk has been shown to be another than the
  * LUN's, and is opened again by @name. The move is paused. NULL when out of memory. */
@@ -92,22 +97,15 @@ bool move_has_second_disk(const struct move *move);
 const char *move_phase(const struct move *move);
 /* Why the second disk has fallen behind; NULL if it is current, or has been well all along. */
 const char *move_lag_cause(const struct move *move);
+bool move_awaits_verification(const struct move *move);
 uint64_t move_bytes_verified(const struct move *move);
 /* What has been copied since the last call. */
 struct copy_progress move_take_work(struct move *move);
 
 /* For switchover.c. */
 
-enum move_step {
-    MOVE_STAY,
-    MOVE_SWITCH,
-    MOVE_END
-};
-
-/* The LUN's placement after @step. Returns false when out of memory. */
-bool move_placement(const struct move *move, enum move_step step, struct lun_record *out);
-/* Both follow the commit of @placement, and take over its texts. The LUN has drained for a switch,
- * and @disk is what was the mirror's secondary. */
-void move_switch(struct move *move, struct lun_record *placement, struct device *disk);
+/* Both follow the commit of @placement, and take over its texts. The LUN has drained for a switch.
+ */
+void move_switch(struct move *move, struct lun_record *placement);
 void move_end(struct move *move, struct lun_record *placement);
 void move_review_soon(struct move *move);

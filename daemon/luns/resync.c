@@ -34,7 +34,7 @@ struct resync_disk {
 struct resync {
     struct mirror *mirror;
     unsigned epoch;
-    struct resync_request request;
+    struct copy_options options; /* the caller's */
     struct resync_disk *sides[2];
     struct location source;
     struct transfer transfer;
@@ -72,12 +72,6 @@ bool resync_is_outdated(const struct resync *resync)
     return resync->epoch != resync->mirror->epoch;
 }
 
-static void deselect(struct mirror *mirror, uint64_t at_bytes, uint64_t len_bytes)
-{
-    if (extent_set_remove(mirror->selected, at_bytes, len_bytes) < 0)
-        extent_set_clear(mirror->selected);
-}
-
 /* The first part of @range that is selected. If there is none, it is empty and at the end. */
 static struct extent first_selected(const struct mirror *mirror, struct extent range)
 {
@@ -99,10 +93,10 @@ static void select_only_holes(struct mirror *mirror, const struct io *io)
 
         run->blocks = min_u64(run->blocks, end - lba);
         if (run->mapped)
-            deselect(mirror, lba * block_len, run->blocks * block_len);
+            mirror_deselect(mirror, (struct extent){ lba * block_len, run->blocks * block_len });
         lba += run->blocks;
     }
-    deselect(mirror, lba * block_len, (end - lba) * block_len);
+    mirror_deselect(mirror, (struct extent){ lba * block_len, (end - lba) * block_len });
 }
 
 static void end_piece(struct copy_request *request)
@@ -118,7 +112,7 @@ static void end_piece(struct copy_request *request)
         if (io->fault == FAULT_NONE &&
             loop_now_ns(mirror->loop) - request->piece_began_ns < MIRROR_PATIENCE_MS * NS_PER_MS)
             mirror->on_probation = false;
-        deselect(mirror, request->turn.range.at_bytes, request->turn.range.len_bytes);
+        mirror_deselect(mirror, request->turn.range);
         mirror_end_write(mirror, &request->turn);
     } else if (io->op == IO_MAP && request->side == resync->sides[SOURCE]) {
         select_only_holes(mirror, io);
@@ -352,7 +346,7 @@ static void report_differences(const struct resync *resync, struct extent range)
 {
     for (struct extent part; (part = first_selected(resync->mirror, range)).len_bytes > 0;) {
         if (!extent_set_covers(resync->mirror->pending, part.at_bytes, part.len_bytes))
-            resync->request.report(resync->request.context, RANGE_DIFFERS, part);
+            resync->options.report(resync->options.context, RANGE_DIFFERS, part);
         range = (struct extent){ extent_end(part), extent_end(range) - extent_end(part) };
     }
 }
@@ -367,9 +361,9 @@ static void on_report(void *context, enum range_status status, struct extent ran
         report_differences(resync, range);
         return;
     }
-    if (status != RANGE_DONE || resync->request.mode != TRANSFER_WRITE)
-        deselect(resync->mirror, range.at_bytes, range.len_bytes);
-    resync->request.report(resync->request.context, status, range);
+    if (status != RANGE_DONE || resync->transfer.mode != TRANSFER_WRITE)
+        mirror_deselect(resync->mirror, range);
+    resync->options.report(resync->options.context, status, range);
 }
 
 static void resync_free(struct resync *resync)
@@ -387,15 +381,15 @@ static void on_done(void *context, const struct copy_result *result)
 
     extent_set_clear(resync->mirror->selected);
     /* Hosts may have rewritten all that there was to copy, and then nothing has tested the disk. */
-    if (result->ending == COPY_DONE && resync->request.mode == TRANSFER_WRITE &&
+    if (result->ending == COPY_DONE && resync->transfer.mode == TRANSFER_WRITE &&
         !resync->has_written)
         resync->mirror->on_probation = false;
-    resync->request.done(resync->request.context, result);
+    resync->options.done(resync->options.context, result);
     resync_free(resync);
 }
 
 struct resync *resync_start(struct engine *engine, struct mirror *mirror,
-                            const struct resync_request *request)
+                            const struct transfer *transfer, const struct copy_options *options)
 {
     struct resync *resync = calloc(1, sizeof(*resync));
 
@@ -403,28 +397,23 @@ struct resync *resync_start(struct engine *engine, struct mirror *mirror,
         return NULL;
     resync->mirror = mirror_ref(mirror);
     resync->epoch = mirror->epoch;
-    resync->request = *request;
+    resync->options = *options;
+    resync->transfer = *transfer;
     TAILQ_INIT(&resync->requests);
     resync->sides[SOURCE] = side_new(resync, mirror->primary, SOURCE);
     resync->sides[DESTINATION] = side_new(resync, mirror->secondary, DESTINATION);
     if (resync->sides[SOURCE] && resync->sides[DESTINATION]) {
+        struct copy_options own = *options;
+
+        own.report = on_report;
+        own.done = on_done;
+        own.context = resync;
         resync->source.device = &resync->sides[SOURCE]->device;
-        resync->transfer =
-            (struct transfer){ .sources = &resync->source,
-                               .source_count = 1,
-                               .destination.device = &resync->sides[DESTINATION]->device,
-                               .len_bytes = geometry_bytes(&mirror->geometry),
-                               .mode = request->mode,
-                               .extents = request->extents,
-                               .skips_holes = request->skips_holes,
-                               .skips_unreadable = request->skips_unreadable,
-                               .max_chunk_bytes = request->max_chunk_bytes };
-        resync->copy = copy_start(engine, &resync->transfer, 1,
-                                  &(struct copy_options){ .priority = PRIORITY_NORMAL,
-                                                          .rate_bytes = request->rate_bytes,
-                                                          .report = on_report,
-                                                          .done = on_done,
-                                                          .context = resync });
+        resync->transfer.sources = &resync->source;
+        resync->transfer.source_count = 1;
+        resync->transfer.destination.device = &resync->sides[DESTINATION]->device;
+        resync->transfer.len_bytes = geometry_bytes(&mirror->geometry);
+        resync->copy = copy_start(engine, &resync->transfer, 1, &own);
     }
     if (resync->copy)
         return resync;

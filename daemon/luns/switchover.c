@@ -1,12 +1,16 @@
-/* A switch goes through all these stages, and a commit has only the last. Up to that one, any
+/* A switch goes through all these stages, and a commit has only the last two. Up to those, any
  * trouble ends it with nothing changed.
  *
  *   preparing    Hosts go on. Copying stops, and the disks and the database are flushed, so that
  *                the later stages are short and find no surprise.
  *   draining     The LUNs are suspended.
  *   flushing     The second disks get the last writes onto their media.
- *   committing   The records are written. From that instant the second disks are the truth. */
+ *   committing   The records are written. From some instant in this stage the second disks are the
+ *                truth. If it takes long, hosts go on, and need both disks for each write.
+ *   applying     The LUNs are drained again if hosts have gone on, and take on the records. */
 #include "daemon/luns/switchover.h"
+
+#include "daemon/luns/move_record.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -19,7 +23,8 @@ enum stage {
     STAGE_PREPARING,
     STAGE_DRAINING,
     STAGE_FLUSHING,
-    STAGE_COMMITTING
+    STAGE_COMMITTING,
+    STAGE_APPLYING
 };
 
 struct member {
@@ -28,7 +33,6 @@ struct member {
     struct suspension suspension;
     bool drained;
     uint64_t flush;
-    struct device *disk;
 };
 
 struct switchover {
@@ -91,7 +95,9 @@ static void finish(struct switchover *switchover)
         struct member *member = &switchover->members[i];
 
         suspension_end(&member->suspension);
-        device_unref(member->disk);
+        /* A closed move is not switched, whatever the records say. */
+        if (!member->move->closed)
+            mirror_need_both(member->move->mirror, false);
         lun_record_done(&switchover->placements[i]);
         member->move->switching = NULL;
         move_review_soon(member->move);
@@ -111,31 +117,61 @@ static void apply(struct switchover *switchover, size_t index)
         move_end(move, &switchover->placements[index]);
         lun_log_line_to_edit(move->lun);
     } else if (!move->closed) {
-        move_switch(move, &switchover->placements[index], switchover->members[index].disk);
+        move_switch(move, &switchover->placements[index]);
         log_write(&own_limit, LEVEL_INFO, "job %" PRId64 " has switched LUN %u to %s", move->job,
                   number, lun_disk_name(move->lun));
     }
 }
 
+static void apply_when_drained(struct switchover *switchover)
+{
+    for (size_t i = 0; switchover->action != SWITCHOVER_COMMIT && i < switchover->count; i++) {
+        if (!switchover->members[i].drained)
+            return;
+    }
+    for (size_t i = 0; i < switchover->count; i++)
+        apply(switchover, i);
+    finish(switchover);
+}
+
+static void on_drained(struct suspension *suspension)
+{
+    struct member *member = CONTAINER_OF(suspension, struct member, suspension);
+
+    member->drained = true;
+    wake(member->switchover);
+}
+
+static void suspend(struct member *member)
+{
+    if (!member->drained)
+        lasting_device_suspend(member->move->lun->lasting, &member->suspension, on_drained);
+}
+
 static void saved(void *context, const struct errmsg *errmsg)
 {
     struct switchover *switchover = context;
-    bool is_last = switchover->stage == STAGE_COMMITTING;
 
     switchover->saving = false;
     if (errmsg)
         errmsg_set(&switchover->failure, 0, "nothing was changed: %s", errmsg->text);
-    for (size_t i = 0; is_last && i < switchover->count; i++) {
+    if (switchover->stage != STAGE_COMMITTING) {
+        wake(switchover);
+        return;
+    }
+    timer_stop(&switchover->deadline);
+    switchover->stage = STAGE_APPLYING;
+    for (size_t i = 0; i < switchover->count; i++) {
         /* A commit that has failed may still be found after a crash, unless it is overwritten. */
         if (errmsg)
             switchover->members[i].move->unsaved = true;
-        else
-            apply(switchover, i);
+        else if (switchover->action != SWITCHOVER_COMMIT)
+            suspend(&switchover->members[i]);
     }
-    if (is_last)
+    if (errmsg)
         finish(switchover);
     else
-        wake(switchover);
+        apply_when_drained(switchover);
 }
 
 static void save(struct switchover *switchover, enum move_step step)
@@ -155,23 +191,29 @@ static void save(struct switchover *switchover, enum move_step step)
     }
 }
 
+static void let_hosts_go_on(struct switchover *switchover)
+{
+    log_warning("the state database is slow to record a switch; until it has, hosts' writes need "
+                "both disks");
+    for (size_t i = 0; i < switchover->count; i++) {
+        switchover->members[i].drained = false;
+        suspension_end(&switchover->members[i].suspension);
+    }
+}
+
 static void on_deadline(struct timer *timer)
 {
     struct switchover *switchover = CONTAINER_OF(timer, struct switchover, deadline);
 
+    if (switchover->stage == STAGE_COMMITTING) {
+        let_hosts_go_on(switchover);
+        return;
+    }
     errmsg_set(&switchover->failure, 0, "nothing was changed, as %s took too long; try again",
                switchover->saving                    ? "the state database"
                : switchover->stage == STAGE_DRAINING ? "a request of a host"
                                                      : "a flush");
     wake(switchover);
-}
-
-static void on_drained(struct suspension *suspension)
-{
-    struct member *member = CONTAINER_OF(suspension, struct member, suspension);
-
-    member->drained = true;
-    wake(member->switchover);
 }
 
 static void enter(struct switchover *switchover, enum stage stage)
@@ -184,11 +226,11 @@ static void enter(struct switchover *switchover, enum stage stage)
         struct move *move = member->move;
 
         if (stage == STAGE_DRAINING)
-            lasting_device_suspend(move->lun->lasting, &member->suspension, on_drained);
+            suspend(member);
         else if (stage != STAGE_COMMITTING)
             member->flush = mirror_flush(move->mirror);
         else if (switchover->action != SWITCHOVER_COMMIT)
-            member->disk = device_ref(move->mirror->secondary);
+            mirror_need_both(move->mirror, true);
     }
     if (stage == STAGE_PREPARING) {
         timer_start(loop, &switchover->deadline, PREPARE_LIMIT_MS, on_deadline);
@@ -196,7 +238,6 @@ static void enter(struct switchover *switchover, enum stage stage)
     } else if (stage == STAGE_DRAINING) {
         timer_start(loop, &switchover->deadline, SUSPEND_LIMIT_MS, on_deadline);
     } else if (stage == STAGE_COMMITTING) {
-        timer_stop(&switchover->deadline);
         save(switchover, switchover->action == SWITCHOVER_COMMIT ? MOVE_END : MOVE_SWITCH);
     }
 }
@@ -208,6 +249,10 @@ static void advance(struct deferred *step)
 
     if (switchover->saving)
         return;
+    if (switchover->stage == STAGE_APPLYING) {
+        apply_when_drained(switchover);
+        return;
+    }
     for (size_t i = 0; !switchover->failure.text[0] && i < switchover->count; i++) {
         const struct member *member = &switchover->members[i];
         const struct move *move = member->move;

@@ -1,7 +1,7 @@
 /* Moves between real arrays, as an operator and a host see them. */
 #include "tests/integration/jobs/helpers.h"
 #include "tests/integration/tokens/token_cdbs.h"
-#include "tests/lib/host/disk_model.h"
+#include "tests/integration/xor/xor_cdbs.h"
 
 #define SIZE (8 * MIB)
 
@@ -161,6 +161,36 @@ static void send_every_kind_of_write(struct xcopyd *xcopyd, struct initiator *ho
     image_read(image, 0, model_at(disk, MIB / BLOCK), BLOCK);
 }
 
+/* The LUN is its own parity disk, and its own source. */
+static void send_the_other_xor_commands(struct initiator *host, struct disk *disk)
+{
+    const uint8_t *cscd = host_cscd(host, 1, 0).data, *data = fresh_data(2 * BLOCK);
+    struct extent kept = { disk, 200, 2 }, returned = { disk, 210, 2 };
+    struct extent member = { disk, 220, 2 }, rebuilt = { disk, 240, 2 };
+    struct other parity = { cscd, .lba = 230 }, other = { cscd, .lba = 220 };
+    uint8_t *difference = copy_of(extent_model(kept), 2 * BLOCK), got[2 * BLOCK];
+
+    xor_bytewise(difference, data, 2 * BLOCK);
+    assert_scsi_good(host_run(host, plain(XDWRITE, 10, 0, kept, data, NULL)));
+    assert_xdread(host, 10, kept, difference);
+    memcpy(extent_model(kept), data, 2 * BLOCK);
+
+    assert_scsi_good(host_run(host, plain(XDWRITEREAD, 32, FUA, returned, data, got)));
+    xor_bytewise(got, data, 2 * BLOCK);
+    assert_memory_equal(got, extent_model(returned), 2 * BLOCK);
+    memcpy(extent_model(returned), data, 2 * BLOCK);
+
+    assert_scsi_good(host_run(host, extended(64, 0, member, parity, data)));
+    model_extended(member, model_at(disk, parity.lba), data);
+
+    assert_scsi_good(host_run(host, from_sources(REBUILD, 32, 0, rebuilt, SOURCES(parity, other))));
+    memcpy(extent_model(rebuilt), model_at(disk, parity.lba), 2 * BLOCK);
+    xor_bytewise(extent_model(rebuilt), data, 2 * BLOCK);
+
+    assert_scsi_good(host_run(host, from_sources(REGENERATE, 32, 0, rebuilt, SOURCES(parity))));
+    assert_xdread(host, 32, rebuilt, data);
+}
+
 static void every_kind_of_write_is_mirrored(void **state)
 {
     (void)state;
@@ -178,6 +208,7 @@ static void every_kind_of_write_is_mirrored(void **state)
         const char *second = switched ? old.url : new.url;
 
         send_every_kind_of_write(xcopyd, host, &disk, switched ? new.url : old.url);
+        send_the_other_xor_commands(host, &disk);
         assert_scsi_good(
             host_run(host, write_using(token, 0, 1, 0, RANGES({ 5000 + 9 * side, 4 }))));
         memcpy(model_at(&disk, 5000 + 9 * side), model_at(&disk, 4000), 4 * BLOCK);
@@ -275,6 +306,139 @@ static void several_moves_switch_together_or_not_at_all(void **state)
     assert_true(job_says(xcopyd, first, "state", "done"));
     assert_image_pattern(first_new, 0, SIZE, 1, 0);
     assert_image_pattern(second_new, 0, SIZE, 3, 0);
+    xcopyd_stop(xcopyd);
+}
+
+static void jobs_follow_their_lun_to_the_new_disk(void **state)
+{
+    (void)state;
+    const char *old = new_image(SIZE, 1), *new = scratch_path("followed");
+    const char *image = new_image(MIB, 7), *copy = scratch_path("copy");
+    struct xcopyd *xcopyd = export(old);
+    struct initiator *host = host_login(xcopyd, NULL);
+    const char *id = move(xcopyd, "lun:1", new);
+    const char *reader = DETACH(xcopyd, "copy", "lun:1", copy, "--length", "1M", "--rate", "64K");
+    const char *writer =
+        DETACH(xcopyd, "copy", image, old, "--destination-offset", "4M", "--rate", "64K");
+
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    XCOPYCTL_OK(xcopyd, "commit", id);
+    WAIT_UNTIL(has_arrived(copy, 0));
+    assert_scsi_good(RUN(host, 1, WRITE_16(0, 1), OUT(fresh_data(BLOCK), BLOCK)));
+    initiator_close(host);
+    XCOPYCTL_OK(xcopyd, "pause", reader);
+    XCOPYCTL_OK(xcopyd, "pause", writer);
+    xcopyd_restart(xcopyd);
+    XCOPYCTL_OK(xcopyd, "resume", reader, "--rate", "1G");
+    XCOPYCTL_OK(xcopyd, "resume", writer, "--rate", "1G");
+    XCOPYCTL_OK(xcopyd, "wait", reader, writer);
+    assert_image_pattern(new, 4 * MIB, MIB, 7, 0);
+    assert_image_pattern(new, 5 * MIB, MIB, 1, 5 * MIB);
+    assert_image_pattern(copy, BLOCK, MIB - BLOCK, 1, BLOCK);
+    assert_contains(XCOPYCTL_OK(xcopyd, "--json", "jobs", reader), "wrote to the source lun:1");
+    assert_contains(XCOPYCTL_OK(xcopyd, "--json", "jobs", writer), "the job has followed it");
+    xcopyd_stop(xcopyd);
+}
+
+static void assert_capacity(const struct xcopyd *xcopyd, uint64_t bytes)
+{
+    struct initiator *host = host_login(xcopyd, NULL);
+
+    assert_int_equal(host_capacity_blocks(host, 1), bytes / BLOCK);
+    initiator_close(host);
+}
+
+static void a_moved_lun_keeps_its_size_until_its_disk_is_resized(void **state)
+{
+    (void)state;
+    const char *old = new_image(MIB, 1), *new = new_image(2 * MIB, PREFILL_SEED);
+    struct xcopyd *xcopyd = export(old);
+    const char *id = move(xcopyd, "lun:1", new);
+
+    assert_int_equal(truncate(old, 5 * MIB), 0);
+    xcopyd_restart(xcopyd);
+    assert_capacity(xcopyd, MIB);
+    XCOPYCTL_OK(xcopyd, "wait", "--ready", id);
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    XCOPYCTL_OK(xcopyd, "commit", id);
+    xcopyd_reload(xcopyd, LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n", new);
+    assert_capacity(xcopyd, MIB);
+
+    struct initiator *host = host_login(xcopyd, NULL);
+    const uint8_t *data = fresh_data(BLOCK);
+    uint8_t got[BLOCK];
+
+    xcopyd_reload(xcopyd, LOOPBACK_ARRAY "[lun 1]\ndevice = %s\nsize = 3M\n", new);
+    assert_scsi_sense(host_test_unit_ready(host, 1), 6, 0x2a09);
+    assert_scsi_good(RUN(host, 1, WRITE_16(3 * MIB / BLOCK - 1, 1), OUT(data, BLOCK)));
+    image_read(new, 3 * MIB - BLOCK, got, BLOCK);
+    assert_memory_equal(got, data, BLOCK);
+    initiator_close(host);
+    xcopyd_restart(xcopyd);
+    assert_capacity(xcopyd, 3 * MIB);
+    assert_image_pattern(new, 0, MIB, 1, 0);
+    xcopyd_stop(xcopyd);
+}
+
+static void a_read_only_lun_moves_unnoticed(void **state)
+{
+    (void)state;
+    struct xcopyd *xcopyd =
+        xcopyd_start("[lun 1]\ndevice = %s\nread_only = true\n", new_image(MIB, 1));
+    struct initiator *host = host_login(xcopyd, NULL);
+    const char *id = move(xcopyd, "lun:1", scratch_path("read-only"));
+
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    assert_scsi_sense(RUN(host, 1, WRITE_16(0, 1), OUT(fresh_data(BLOCK), BLOCK)), 7, 0x2700);
+    XCOPYCTL_OK(xcopyd, "revert", id);
+    assert_scsi_good(host_test_unit_ready(host, 1));
+    initiator_close(host);
+    xcopyd_stop(xcopyd);
+}
+
+#define assert_reload_refused(xcopyd, words, ...)           \
+    do {                                                    \
+        xcopyd_configure(xcopyd, __VA_ARGS__);              \
+        assert_fails(XCOPYCTL(xcopyd, "reload"), 2, words); \
+    } while (0)
+
+static void no_reload_takes_a_disk_from_a_move(void **state)
+{
+    (void)state;
+    const char *old = new_image(MIB, 1), *other = new_image(MIB, 3), *moving = "is moving LUN 1";
+    const char *new = new_lun(beta, MIB, PREFILL_SEED).url;
+    const char *naa = "naa = 60278630000000000000000000000001\n";
+    const char *lun = scratch_text("[lun 1]\ndevice = %s\n", old);
+    const char *usual = scratch_text(LOOPBACK_ARRAY "%s", lun);
+    struct xcopyd *xcopyd = xcopyd_start("%s%s", usual, naa);
+    const char *id = move(xcopyd, "lun:1", new);
+
+    assert_reload_refused(xcopyd, moving, LOOPBACK_ARRAY);
+    assert_reload_refused(xcopyd, moving, LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n", new);
+    assert_reload_refused(xcopyd, moving, "%ssize = 2M\n", usual);
+    assert_reload_refused(xcopyd, moving, "%sblock_size = 4096\n", usual);
+    assert_reload_refused(xcopyd, moving, "%snaa = 60278630000000000000000000000002\n", usual);
+    assert_reload_refused(xcopyd, "LUN 2 would export", LOOPBACK_ARRAY "[lun 2]\ndevice = %s\n",
+                          old);
+    assert_reload_refused(xcopyd, "LUN 2 would export", "%s[lun 2]\ndevice = %s\n", usual, new);
+    assert_reload_refused(xcopyd, "would take the naa", "%s[lun 2]\ndevice = %s\n%s", usual, other,
+                          naa);
+    assert_reload_refused(xcopyd, "no [array] would cover", "%s", lun);
+
+    /* Only opening it shows that this is the second disk. */
+    xcopyd_reload(xcopyd, "%s[lun 2]\ndevice = iscsi://localhost:%u%s\n", usual, beta->port,
+                  strchr(new + strlen("iscsi://"), '/'));
+    xcopyd_wait_for_log(xcopyd, "is in use by job 1, which moves LUN 1");
+    xcopyd_reload(xcopyd, "%s", usual);
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    XCOPYCTL_OK(xcopyd, "commit", id);
+    assert_reload_refused(xcopyd, "no [array] would cover", "%s", lun);
+
+    /* The first section still names the disk to which the other LUN now moves. */
+    xcopyd_reload(xcopyd, "%s[lun 2]\ndevice = %s\n", usual, other);
+    move(xcopyd, "lun:2", old);
+    XCOPYCTL_OK(xcopyd, "reload");
+    assert_image_pattern(old, 0, MIB, 3, 0);
     xcopyd_stop(xcopyd);
 }
 
@@ -387,6 +551,10 @@ int main(void)
         cmocka_unit_test(unsuitable_disks_are_refused_untouched),
         cmocka_unit_test(blank_stock_disks_need_a_write_and_then_stay_known),
         cmocka_unit_test(several_moves_switch_together_or_not_at_all),
+        cmocka_unit_test(jobs_follow_their_lun_to_the_new_disk),
+        cmocka_unit_test(a_moved_lun_keeps_its_size_until_its_disk_is_resized),
+        cmocka_unit_test(a_read_only_lun_moves_unnoticed),
+        cmocka_unit_test(no_reload_takes_a_disk_from_a_move),
         cmocka_unit_test(no_switch_is_made_under_a_copy_that_goes_round_the_lun),
         cmocka_unit_test(the_daemon_stops_while_it_waits_for_the_second_disk),
         cmocka_unit_test(a_lost_disk_and_a_crash_cost_only_what_was_written),

@@ -8,7 +8,6 @@
 #include "tests/lib/host/disk_model.h"
 #include "tests/lib/host/host.h"
 #include "tests/lib/proxy/proxy.h"
-#include "transports/support/text.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -292,15 +291,6 @@ static void run_round(const struct fault *fault)
     check_reads();
 }
 
-static uint64_t setting(const char *name, uint64_t usual)
-{
-    const char *text = getenv(name);
-
-    if (text && text_parse_number(text, UINT64_MAX, &usual) < 0)
-        fixture_fail("%s is not a number", name);
-    return usual;
-}
-
 static void start_side(struct side *side)
 {
     side->tgt = tgt_start(NULL);
@@ -315,11 +305,11 @@ static void start_side(struct side *side)
 
 static void faults_during_moves_lose_nothing(void **state)
 {
-    uint64_t count = setting("XCOPYD_SOAK_FAULTS", COUNT_OF(faults));
+    uint64_t count = env_number("XCOPYD_SOAK_FAULTS", COUNT_OF(faults));
     unsigned tally[COUNT_OF(faults)] = { 0 };
 
     (void)state;
-    dice.state = setting("XCOPYD_SEED", 1);
+    dice.state = env_number("XCOPYD_SEED", 1);
     start_side(&sides[0]);
     start_side(&sides[1]);
     disk = disk_adopt(sides[0].path, sides[0].url, 1, BLOCK);

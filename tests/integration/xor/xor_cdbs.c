@@ -99,7 +99,7 @@ void model_extended(struct extent extent, uint8_t *parity, const uint8_t *data)
     memcpy(extent_model(extent), data, extent_len(extent));
 }
 
-void set_list_len(struct initiator_command *command, size_t len)
+void set_source_list_len(struct initiator_command *command, size_t len)
 {
     command->out_len = len;
     initiator_put(command->cdb + (command->cdb_len == 16 ? 10 : 28), 4, len);
@@ -130,7 +130,7 @@ struct initiator_command from_sources(enum xor_kind kind, size_t cdb_len, uint8_
         memcpy(list + head_len, set.intermediate, extent_len(extent));
     initiator_put(command.cdb + (cdb_len == 16 ? 6 : 24), 4, extent.blocks);
     command.out = list;
-    set_list_len(&command, len);
+    set_source_list_len(&command, len);
     return command;
 }
 

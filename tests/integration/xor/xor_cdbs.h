@@ -58,7 +58,7 @@ struct source_set {
     const uint8_t *intermediate;
 };
 
-void set_list_len(struct initiator_command *command, size_t len);
+void set_source_list_len(struct initiator_command *command, size_t len);
 
 /* REBUILD or REGENERATE, of 16 or 32 bytes. */
 struct initiator_command from_sources(enum xor_kind kind, size_t cdb_len, uint8_t flags,

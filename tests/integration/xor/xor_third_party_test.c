@@ -316,11 +316,11 @@ static void malformed_lists_are_refused(void **state)
         size_t whole = command.out_len;
         for (size_t len = 0; len <= whole + 1;
              len += len < 90 || len >= whole - 1 ? 1 : whole - 91) {
-            set_list_len(&command, len);
+            set_source_list_len(&command, len);
             if (len != whole)
                 assert_scsi_sense(initiator_run(host, &command), 5, 0x1a00);
         }
-        set_list_len(&command, whole);
+        set_source_list_len(&command, whole);
         ((uint8_t *)command.out)[0] = 3;
         assert_scsi_points(initiator_run(host, &command), 5, 0x2600, 2);
     }

@@ -17,7 +17,7 @@ static int64_t job;
 static bool switching, verifies;
 static struct errmsg refusal;
 static struct {
-    uint64_t switches, commits, crashes, crashes_while_switching, drops, instants;
+    uint64_t switches, commits, crashes, crashes_while_switching, drops, instants, slow_commits;
 } seen;
 
 static void configure(bool copies)
@@ -78,12 +78,20 @@ static void assert_disks_equal(void)
                         sizeof(machine.disks[0].cache));
 }
 
+static bool hosts_go_on_in_a_commit(void)
+{
+    const struct lun *lun = machine.lun;
+
+    return lun->move && lun->move->mirror->needs_both && !lun->lasting->interlock.suspended;
+}
+
 static void check_instant(void)
 {
     const struct simulated_disk *a = &machine.disks[0], *b = &machine.disks[1];
     const struct stored_set *log = machine.record.move ? machine_log(job) : NULL;
 
     seen.instants++;
+    seen.slow_commits += hosts_go_on_in_a_commit();
     hosts_check_disk(machine_truth());
     for (size_t i = 0; log && i < LUN_SECTORS; i++) {
         if (!log->holds[i] && (a->cache[i] != a->medium[i] || a->cache[i] != b->cache[i] ||
@@ -247,8 +255,8 @@ static void no_write_is_lost_and_no_read_is_stale(void **state)
     print_message("%ju instants, %ju crashes (%ju while switching), %ju switches, %ju commits\n",
                   seen.instants, seen.crashes, seen.crashes_while_switching, seen.switches,
                   seen.commits);
-    assert_true(getenv("XCOPYD_SEED") ||
-                (seen.crashes_while_switching > 0 && seen.commits > 0 && seen.drops > 0));
+    assert_true(getenv("XCOPYD_SEED") || (seen.crashes_while_switching > 0 && seen.commits > 0 &&
+                                          seen.drops > 0 && seen.slow_commits > 0));
 }
 
 /* One thing at a time, from a LUN that is not moving yet. */
@@ -323,6 +331,109 @@ static void flushes_and_fua_reach_both_and_reads_only_the_truth(void **state)
     machine.disks[1].bad_sector = 14;
     host_run(IO_READ, 7, 0, false);
     assert_true(move_is_current(machine.lun->move));
+}
+
+static void ready_means_that_the_second_disk_has_flushed_what_hosts_have(void **state)
+{
+    (void)state;
+    hosts.most_pause_ms = 0;
+    make_ready();
+    hosts_start();
+    for (unsigned i = 0; i < 60; i++) {
+        mirror_mark(machine.lun->move->mirror, (struct extent){ 0, LUN_BLOCK_BYTES }, NULL);
+        while (!move_is_current(machine.lun->move))
+            loop_step(machine.services.loop);
+        hosts_check_disk(&machine.disks[1]);
+    }
+}
+
+static void stall_the_commit_of_a_cutover(void)
+{
+    begin_switch(SWITCHOVER_CUTOVER);
+    while (!machine.lun->lasting->interlock.suspended)
+        loop_step(machine.services.loop);
+    machine.database_delay_ms = 20000;
+    machine_run_for(100);
+    machine.database_delay_ms = 0;
+    assert_true(machine.lun->move->mirror->needs_both);
+}
+
+static void await_cutover(void)
+{
+    assert_true(switching);
+    while (switching)
+        loop_step(machine.services.loop);
+    assert_string_equal(refusal.text, "");
+    assert_ptr_equal(machine_truth(), &machine.disks[1]);
+}
+
+static void hosts_go_on_while_the_database_stalls_in_a_switch(void **state)
+{
+    (void)state;
+    hosts.most_pause_ms = 300;
+    make_ready();
+    machine.changed = check_instant;
+    hosts_start();
+    stall_the_commit_of_a_cutover();
+    await_cutover();
+    await_current(5000);
+    hosts_stop();
+    machine_run_for(100);
+    assert_in_range(hosts.longest_wait_ms, 1000, 3100);
+    assert_disks_equal();
+}
+
+static void no_write_succeeds_on_one_disk_while_either_may_be_the_truth(void **state)
+{
+    (void)state;
+    hosts.most_pause_ms = 300;
+    hosts.may_see_errors = true;
+    make_ready();
+    machine.changed = check_instant;
+    hosts_start();
+    stall_the_commit_of_a_cutover();
+    hosts.may_go_round = true;
+    machine_run_for(4000);
+    disk_restart(&machine.disks[1]);
+    machine.disks[1].write_delay_ms = 2500;
+    machine_run_for(6000);
+    machine.disks[1].write_delay_ms = 0;
+    machine.disks[1].full = true;
+    hosts.errors = 0;
+    await_cutover();
+    assert_true(hosts.errors > 0);
+    hosts.may_go_round = false;
+    hosts_check_disk(&machine.disks[1]);
+}
+
+static void a_second_disk_is_dropped_when_its_copies_pass_the_memory_limit(void **state)
+{
+    (void)state;
+    size_t usual = machine.services.config->memory_bytes;
+
+    make_ready();
+    machine.services.config->memory_bytes = LUN_BLOCK_BYTES;
+    host_run(IO_WRITE, 7, 5, false);
+    host_run(IO_WRITE, 8, 6, false);
+    assert_true(move_is_current(machine.lun->move));
+    machine.services.config->memory_bytes--;
+    host_run(IO_WRITE, 9, 7, false);
+    machine.services.config->memory_bytes = usual;
+    assert_contains(move_lag_cause(machine.lun->move), "no memory is left");
+    await_current(2000);
+    assert_disks_equal();
+}
+
+static void a_bad_block_of_the_second_disk_is_rewritten(void **state)
+{
+    (void)state;
+    make_ready();
+    machine.disks[1].bad_sector = 33;
+    verifies = true;
+    configure(true);
+    await_current(5000);
+    assert_int_equal(machine.disks[1].bad_sector, -1);
+    assert_disks_equal();
 }
 
 static void an_unmap_that_need_not_leave_zeros_leaves_the_disks_equal(void **state)
@@ -444,6 +555,24 @@ static void after_a_crash_only_recent_regions_are_copied(void **state)
     assert_int_equal(extent_set_bytes(machine.lun->move->mirror->pending), LUN_BYTES - 8 * MIB);
 }
 
+static void a_crash_in_the_bulk_copy_repeats_only_its_last_seconds(void **state)
+{
+    (void)state;
+    for (size_t i = 0; i < LUN_SECTORS; i++)
+        machine.disks[0].cache[i] = machine.disks[0].medium[i] = 1;
+    boot_and_move();
+    move_configure(machine.lun->move,
+                   &(struct move_settings){ .copies = true, .rate_bytes = LUN_BYTES / 20 });
+    machine_run_for(14000);
+
+    uint64_t left = extent_set_bytes(machine.lun->move->mirror->pending);
+
+    machine_crash(true);
+    boot();
+    assert_in_range(extent_set_bytes(machine.lun->move->mirror->pending), left,
+                    left + 5 * (LUN_BYTES / 20));
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -452,6 +581,11 @@ int main(void)
         TEST(holes_stay_holes_and_stale_data_goes),
         TEST(it_converges_while_one_block_is_never_idle),
         TEST(flushes_and_fua_reach_both_and_reads_only_the_truth),
+        TEST(ready_means_that_the_second_disk_has_flushed_what_hosts_have),
+        TEST(hosts_go_on_while_the_database_stalls_in_a_switch),
+        TEST(no_write_succeeds_on_one_disk_while_either_may_be_the_truth),
+        TEST(a_second_disk_is_dropped_when_its_copies_pass_the_memory_limit),
+        TEST(a_bad_block_of_the_second_disk_is_rewritten),
         TEST(an_unmap_that_need_not_leave_zeros_leaves_the_disks_equal),
         TEST(a_lun_that_promised_zeros_gives_them_on_any_disk),
         TEST(a_slow_disk_is_dropped_and_its_late_write_does_no_harm),
@@ -461,6 +595,7 @@ int main(void)
         TEST(a_bad_block_is_named_until_it_is_rewritten),
         TEST(verifying_finds_and_mends_a_difference),
         TEST(after_a_crash_only_recent_regions_are_copied),
+        TEST(a_crash_in_the_bulk_copy_repeats_only_its_last_seconds),
         cmocka_unit_test(no_write_is_lost_and_no_read_is_stale),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
