@@ -247,8 +247,8 @@ static void print_plan(const struct batch *batch)
         return;
     }
     print_table(batch->jobs, columns, COUNT_OF(columns), print_job_notes);
-    print_line("The checks have passed for %zu rows, with %s in all. Nothing was written.",
-               batch->file.count, text_size(bytes).text);
+    print_line("The checks have passed for %s, with %s in all. Nothing was written.",
+               text_count(batch->file.count, "row").text, text_size(bytes).text);
 }
 
 static int confirm(const struct batch *batch)

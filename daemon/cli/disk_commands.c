@@ -33,8 +33,8 @@ static void format_contents(const json_t *disk, const char *key, struct cell *ou
 static void format_exact_size(const json_t *disk, const char *key, struct cell *out)
 {
     uint64_t bytes = json_count_at(disk, key);
-    text_format(out->text, sizeof(out->text), "%s (%" PRIu64 " bytes)", text_size(bytes).text,
-                bytes);
+    text_format(out->text, sizeof(out->text), "%s (%s)", text_size(bytes).text,
+                text_count(bytes, "byte").text);
 }
 
 static void format_block_size(const json_t *disk, const char *key, struct cell *out)

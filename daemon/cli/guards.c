@@ -225,10 +225,9 @@ static void print_plan(const struct job_spec *spec, const struct preview *previe
         print_end("source", &spec->disks[i], json_array_get(preview->sources, i), "not read");
     print_end("destination", to, preview->destination,
               preview->unseen.text[0] ? preview->unseen.text : "a new file");
-    print_line("%-12s  %s (%" PRIu64 " bytes), from byte %" PRIu64 " to byte %" PRIu64
-               " of the destination",
-               spec->kind->name, text_size(bytes).text, bytes, spec->disks[0].at_bytes,
-               to->at_bytes);
+    print_line("%-12s  %s (%s), from byte %" PRIu64 " to byte %" PRIu64 " of the destination",
+               spec->kind->name, text_size(bytes).text, text_count(bytes, "byte").text,
+               spec->disks[0].at_bytes, to->at_bytes);
     print_line("%-12s  %s%s", "method", json_text_at(checked, "method"),
                spec->verify ? ", then verify" : "");
     if (spec->rate_bytes > 0)

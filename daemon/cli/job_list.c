@@ -256,7 +256,7 @@ int list_jobs(const struct control_socket *control)
     else
         print_table(rows, columns, COUNT_OF(columns), print_devices);
     if (hidden > 0)
-        print_line("(--all shows %zu older entries)", hidden);
+        print_line("(--all shows %zu older %s)", hidden, hidden == 1 ? "entry" : "entries");
     json_decref(rows);
     return EXIT_DONE;
 }

@@ -162,12 +162,15 @@ static int take_option(int code, const char *argument, struct options *options, 
 static int read_options(int argc, char **argv, struct options *options, bool *given,
                         struct errmsg *errmsg)
 {
-    struct option table[MAX_OPTION_ROWS] = { 0 };
+    struct option table[2 * MAX_OPTION_ROWS] = { 0 }, *next = table;
     for (int i = 0; option_rows[i].name; i++) {
-        const char *value = option_rows[i].value;
-        table[i] = (struct option){ .name = option_rows[i].name, .val = FIRST_OPTION_CODE + i };
-        if (value)
-            table[i].has_arg = value[0] == '[' ? optional_argument : required_argument;
+        const struct option_row *row = &option_rows[i];
+        int has_arg = !row->value            ? no_argument
+                      : row->value[0] == '[' ? optional_argument
+                                             : required_argument;
+        *next++ = (struct option){ row->name, has_arg, NULL, FIRST_OPTION_CODE + i };
+        if (row->abbreviation)
+            *next++ = (struct option){ row->abbreviation, has_arg, NULL, FIRST_OPTION_CODE + i };
     }
     /* It reads on after a mistake, so that a later --json is heeded in reporting it. */
     int error = 0;

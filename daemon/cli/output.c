@@ -173,7 +173,6 @@ static void print_comparison(const json_t *job)
 {
     const json_t *extents = json_object_get(job, "extents"), *sizes = json_object_get(job, "sizes");
     unsigned long long count = json_count_at(job, "extent_count");
-    unsigned long long bytes = json_count_at(job, "bytes_different");
     if (count > 0)
         print_line("%20s %20s", "OFFSET", "LENGTH");
     for (size_t i = 0; i < json_array_size(extents); i++)
@@ -183,13 +182,13 @@ static void print_comparison(const json_t *job)
     if (json_flag_at(job, "truncated"))
         print_line("the list is cut short after %zu extents", json_array_size(extents));
     if (sizes)
-        print_line("the sizes differ: %lld and %lld bytes",
-                   json_integer_value(json_array_get(sizes, 0)),
-                   json_integer_value(json_array_get(sizes, 1)));
+        print_line("the sizes differ: %lld and %s", json_integer_value(json_array_get(sizes, 0)),
+                   text_count((uint64_t)json_integer_value(json_array_get(sizes, 1)), "byte").text);
     char result[128] = "equal";
     if (count > 0)
-        text_format(result, sizeof(result), "different in %llu extent%s, %llu bytes in all", count,
-                    count > 1 ? "s" : "", bytes);
+        text_format(result, sizeof(result), "different in %s, %s in all",
+                    text_count(count, "extent").text,
+                    text_count(json_count_at(job, "bytes_different"), "byte").text);
     print_line(
         "%s; compared %s in %s, %s", result, text_size(json_count_at(job, "bytes_done")).text,
         duration_text(json_number_value(json_object_get(job, "seconds"))).text,
@@ -199,9 +198,11 @@ static void print_comparison(const json_t *job)
 static void print_success(const json_t *job)
 {
     char line[256];
+    uint64_t done = json_count_at(job, "bytes_done");
+    uint64_t before = min_u64(json_count_at(job, "bytes_rescued_before"), done);
     text_format(line, sizeof(line), "%s %s in %s (%s/s)",
                 strcmp(json_text_at(job, "kind"), "rebuild") == 0 ? "rebuilt" : "copied",
-                text_size(json_count_at(job, "bytes_done")).text,
+                text_size(done - before).text,
                 duration_text(json_number_value(json_object_get(job, "seconds"))).text,
                 text_size(json_count_at(job, "bytes_per_second")).text);
     if (json_object_get(job, "since") || json_flag_at(job, "incremental"))
@@ -212,6 +213,8 @@ static void print_success(const json_t *job)
     if (json_count_at(job, "bytes_verified") > 0)
         text_append(line, sizeof(line), ", verified%s",
                     skipped_holes(job) ? " except where both disks report holes" : "");
+    if (before > 0)
+        text_append(line, sizeof(line), "; %s was rescued before", text_size(before).text);
     if (json_flag_at(job, "changes"))
         text_append(line, sizeof(line), "; read %s, wrote %s",
                     text_size(json_count_at(job, "bytes_read")).text,

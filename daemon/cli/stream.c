@@ -113,9 +113,9 @@ static void pipe_done(struct work *work)
     struct stream *stream = slot->stream;
     struct errmsg errmsg;
     if (slot->pipe_errno == EPIPE)
-        errmsg_set(&errmsg, 0,
-                   "the reader of %s closed the pipe after %" PRIu64 " of %" PRIu64 " bytes",
-                   stream->pipe_name, slot->at_bytes + slot->len_bytes, stream->limit_bytes);
+        errmsg_set(&errmsg, 0, "the reader of %s closed the pipe after %" PRIu64 " of %s",
+                   stream->pipe_name, slot->at_bytes + slot->len_bytes,
+                   text_count(stream->limit_bytes, "byte").text);
     else
         errmsg_set(&errmsg, 0, "cannot %s %s: %s", stream->is_output ? "write to" : "read",
                    stream->pipe_name, strerror(work->skipped ? ENOMEM : slot->pipe_errno));
@@ -355,9 +355,8 @@ static void open_source(struct stream *stream)
     const struct device_info *info = &stream->device->info;
     uint64_t size = device_bytes(stream->device), at = stream->disk->at_bytes;
     if (info->type != TYPE_BLOCK || !range_fits(at, max_u64(spec->len_bytes, 1), size)) {
-        errmsg_set(&errmsg, 0,
-                   "the range goes beyond the end of the source %s, which holds %" PRIu64 " bytes",
-                   stream->disk->name, size);
+        errmsg_set(&errmsg, 0, "the range goes beyond the end of the source %s, which holds %s",
+                   stream->disk->name, text_count(size, "byte").text);
         stop(stream, errmsg.text);
         return;
     }

@@ -115,7 +115,7 @@ const struct subcommand subcommands[] = {
       .examples = "metrics >/var/lib/prometheus/node-exporter/xcopyd.prom" },
     { "reload", "", "", .run = run_reload,
       .summary = "have the daemon read its configuration again", .examples = "reload" },
-    { NULL },
+    { 0 },
 };
 
 /* Rows that the same commands take stand together, as --help gives each such run a heading. */
@@ -128,7 +128,8 @@ const struct option_row option_rows[] = {
 
     { "all", NULL, VALUE_NONE, AT(all), "list the whole history, not only its end" },
     { "ready", NULL, VALUE_NONE, AT(ready), "for a move, only until it can be cut over" },
-    { "from", "SRC", VALUE_LIST, AT(from), "a surviving member; give one for each" },
+    { "from", "SRC", VALUE_LIST, AT(from), "a surviving member; give one for each",
+      .abbreviation = "f" },
     { "via", "URL", VALUE_LIST, AT(via), "send EXTENDED COPY to this manager; may be repeated" },
     { "batch", "FILE", VALUE_TEXT, AT(batch), "take the disks from a table, instead of SRC and DST",
       NOT_VIA },
@@ -156,7 +157,8 @@ const struct option_row option_rows[] = {
     { "length", "SIZE", VALUE_SIZE, AT(len_bytes), "how much; by default all the rest" },
     { "detach", NULL, VALUE_NONE, AT(detach), "print the job's ID and do not wait",
       .modes = MODE_DAEMON },
-    { "rate", "RATE", VALUE_RATE, AT(rate_bytes), "the most to move in a second: 100M, 800Mbit" },
+    { "rate", "RATE", VALUE_RATE, AT(rate_bytes), "the most to move in a second: 100M, 800Mbit",
+      .abbreviation = "r" },
     { "progress", "json", VALUE_CHOICE, AT(progress), "print a line each second on standard error" },
 
     { "standalone", NULL, VALUE_NONE, AT(standalone), "run here, with no daemon",
@@ -185,7 +187,7 @@ const struct option_row option_rows[] = {
       "for the destination alone", OWN_LOGINS },
     { "destination-chap-secret-file", "FILE", VALUE_TEXT, AT(destination_chap.secret_file),
       "and its secret", OWN_LOGINS },
-    { NULL },
+    { 0 },
 };
 /* clang-format on */
 

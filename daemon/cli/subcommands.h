@@ -47,6 +47,8 @@ struct option_row {
     bool common;    /* every command takes it */
     bool may_be_zero;
     uint64_t max;
+    /* One that a release took for it, and that a newer option would make ambiguous. */
+    const char *abbreviation;
 };
 
 /* Each ends with a row that has no name. */

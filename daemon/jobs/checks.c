@@ -49,12 +49,13 @@ static int check_source_range(struct disks *disks, size_t index, struct errmsg *
 {
     const struct job_spec *spec = disks->spec;
     const struct job_disk *named = &spec->disks[index];
+    if (!disks->each[index].device)
+        return 0;
     uint64_t size = device_bytes(disks->each[index].device);
     if (!range_fits(named->at_bytes, max_u64(spec->len_bytes, 1), size))
         return errmsg_set(errmsg, -ERANGE,
-                          "the range goes beyond the end of the source %s, which holds %" PRIu64
-                          " bytes",
-                          named->name, size);
+                          "the range goes beyond the end of the source %s, which holds %s",
+                          named->name, text_count(size, "byte").text);
     uint64_t len = spec->len_bytes ? spec->len_bytes : size - named->at_bytes;
     if (index > 0 && len != disks->len_bytes)
         return errmsg_set(errmsg, -EINVAL,
@@ -121,7 +122,7 @@ static int check_room(struct disks *disks, struct errmsg *errmsg)
 {
     const struct job_disk *named = job_spec_destination(disks->spec);
     const struct open_disk *disk = disks_destination(disks);
-    uint64_t size = disk->device ? device_bytes(disk->device) : 0;
+    uint64_t size = open_disk_bytes(disk);
     bool fits = range_fits(named->at_bytes, disks->len_bytes, size);
     disks->must_grow = !fits && disk->by_path && (!disk->device || disk->device->info.is_file);
     if (!fits && !disks->must_grow)
@@ -152,11 +153,11 @@ static int check_writable(const struct disks *disks, struct errmsg *errmsg)
 static int check_second_range(struct disks *disks, struct errmsg *errmsg)
 {
     const struct job_disk *named = job_spec_destination(disks->spec);
-    uint64_t size = device_bytes(disks_destination(disks)->device);
-    if (!range_fits(named->at_bytes, max_u64(disks->spec->len_bytes, 1), size))
-        return errmsg_set(errmsg, -ERANGE,
-                          "the range goes beyond the end of %s, which holds %" PRIu64 " bytes",
-                          named->name, size);
+    uint64_t size = open_disk_bytes(disks_destination(disks));
+    if (disks_destination(disks)->device &&
+        !range_fits(named->at_bytes, max_u64(disks->spec->len_bytes, 1), size))
+        return errmsg_set(errmsg, -ERANGE, "the range goes beyond the end of %s, which holds %s",
+                          named->name, text_count(size, "byte").text);
     disks->len_bytes = min_u64(disks->len_bytes, size - named->at_bytes);
     return 0;
 }

@@ -30,8 +30,8 @@ static void count_longer_end(struct run *run)
     struct job_spec *spec = run->spec;
     uint64_t sizes[2];
     for (size_t i = 0; i < 2; i++)
-        sizes[i] = device_bytes(run->disks->each[i].device) - spec->disks[i].at_bytes;
-    if (!spec->to_the_end || sizes[0] == sizes[1]) {
+        sizes[i] = open_disk_bytes(&run->disks->each[i]) - spec->disks[i].at_bytes;
+    if ((spec->identified && !spec->to_the_end) || sizes[0] == sizes[1]) {
         disks_note_growth(run->disks);
         return;
     }
@@ -70,7 +70,8 @@ static void start(struct run *run)
         job_spec_set_detail(spec, "extent_count", json_count(0));
         job_spec_set_detail(spec, "bytes_different", json_count(0));
     }
-    if (device_compare(run->disks->each[0].device, run->disks->each[1].device).answer ==
+    if (spec->identified &&
+        device_compare(run->disks->each[0].device, run->disks->each[1].device).answer ==
             DISKS_SAME &&
         spec->disks[0].at_bytes == spec->disks[1].at_bytes)
         job_spec_warn(spec, "%s and %s are the same disk", spec->disks[0].name,

@@ -359,7 +359,9 @@ static void check_all(struct opening *opening)
     if (!passes_checks(opening))
         return;
     const struct job_spec *spec = opening->disks.spec;
-    if (spec->kind->only_reads) {
+    if (spec->kind->only_reads && opening->disks.len_bytes == 0) {
+        finish(opening, 0); /* one is an empty file, so there is no range to watch or resume */
+    } else if (spec->kind->only_reads) {
         accept_disks(opening);
     } else if (!opening->disks.must_grow) {
         read_reservation(opening);
@@ -372,18 +374,28 @@ static void check_all(struct opening *opening)
     }
 }
 
+/* Whether the job can do without the disk in hand, which could not be opened for @error. */
+static bool may_be_blank(const struct opening *opening, int error)
+{
+    const struct job_spec *spec = opening->disks.spec;
+    if (!opening->each[opening->index].by_path || opening->growing)
+        return false;
+    if (spec->kind->only_reads)
+        return error == -ENODATA && spec->len_bytes == 0 &&
+               spec->disks[opening->index].at_bytes == 0;
+    return at_destination(opening) && (error == -ENOENT || error == -ENODATA);
+}
+
 static void looked_up(void *context, const struct lookup_result *result)
 {
     struct opening *opening = context;
     struct open_disk *disk = &opening->each[opening->index];
-    bool may_be_blank = disk->by_path && writes_disk_in_hand(opening) && !opening->growing;
     opening->lookup = NULL;
     device_unref(disk->device);
     disk->device = result->device;
     disk->missing = result->error == -ENOENT;
     opening->errmsg = result->errmsg;
-    if (ends(opening,
-             may_be_blank && (disk->missing || result->error == -ENODATA) ? 0 : result->error))
+    if (ends(opening, may_be_blank(opening, result->error) ? 0 : result->error))
         return;
     if (at_destination(opening)) {
         check_all(opening);

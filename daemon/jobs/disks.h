@@ -29,7 +29,7 @@ struct job_env {
 };
 
 struct open_disk {
-    struct device *device; /* NULL for a destination file that is missing or empty */
+    struct device *device; /* NULL for an empty file, or a destination that is missing */
     bool missing;
     bool by_path;
     bool by_lun; /* it was named as the exported @lun */
@@ -51,6 +51,11 @@ struct disks {
 static inline struct open_disk *disks_destination(const struct disks *disks)
 {
     return &disks->each[disks->spec->source_count];
+}
+
+static inline uint64_t open_disk_bytes(const struct open_disk *disk)
+{
+    return disk->device ? device_bytes(disk->device) : 0;
 }
 
 static inline void disks_note_doubt(struct disks *disks, struct device *a, struct device *b)

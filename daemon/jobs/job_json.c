@@ -261,7 +261,7 @@ void job_row_init(struct job_row *row, const struct job_spec *spec, const struct
     };
 }
 
-static json_t *describe_spec(const struct job_spec *spec)
+static json_t *describe_job(const struct copy_row *row, const struct job_spec *spec)
 {
     uint64_t written = 0;
     for (size_t i = 0; i < METHOD_COUNT; i++)
@@ -287,22 +287,22 @@ static json_t *describe_spec(const struct job_spec *spec)
         if (key[0] != '_')
             json_object_set(json, key, value);
     }
-    return json;
+    return json_merged(json_from_row(row, json_count_at(json, "bytes_rescued_before")), json);
 }
 
 json_t *job_row_to_json(const struct job_row *row, const struct job_spec *spec)
 {
     json_t *live = json_pack("{ss? so}", "phase", row->status.phase, "waiting_for",
                              json_shown(row->status.outage));
-    return json_merged(json_merged(json_from_row(&row->row), live), describe_spec(spec));
+    return json_merged(describe_job(&row->row, spec), live);
 }
 
 json_t *stored_row_to_json(const struct copy_row *row)
 {
     struct job_spec *spec;
     if (!row->job || job_spec_from_saved(row->job, &spec, NULL) < 0)
-        return json_from_row(row);
-    json_t *json = json_merged(json_from_row(row), describe_spec(spec));
+        return json_from_row(row, 0);
+    json_t *json = describe_job(row, spec);
     job_spec_free(spec);
     return json;
 }

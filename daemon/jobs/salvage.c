@@ -212,6 +212,8 @@ void salvage_apply_map(struct salvage *salvage)
     }
     if (spec->verify)
         extent_set_add_all(spec->sets[JOB_SET_UNVERIFIED], pending);
+    if (!json_object_get(spec->details, "bytes_rescued_before"))
+        job_spec_set_detail(spec, "bytes_rescued_before", json_count(job_spec_bytes_flushed(spec)));
 }
 
 static void range_tried(void *context, enum range_status status, struct extent range)
@@ -306,9 +308,9 @@ void salvage_report(const struct salvage *salvage)
     job_spec_set_detail(spec, "truncated", json_boolean(count > JOB_MAX_LISTED_EXTENTS));
     if (blocks > 0)
         job_spec_warn(spec,
-                      "%" PRIu64 " unreadable block%s of %" PRIu64 " bytes: %s%s; the destination "
+                      "%s of %" PRIu64 " bytes: %s%s; the destination "
                       "is unchanged there, and %s has the whole list",
-                      blocks, blocks > 1 ? "s" : "", block_len, list.text,
+                      text_count(blocks, "unreadable block").text, block_len, list.text,
                       count > AREAS_IN_TEXT ? " and more" : "", spec->map_path);
 }
 

@@ -3,12 +3,6 @@
 
 #define PORTS_NAMED 4
 
-static void append_count(struct errmsg *out, size_t count, const char *noun, const char *after)
-{
-    text_append(out->text, sizeof(out->text), "%zu %s%s%s", count, noun, count == 1 ? "" : "s",
-                after);
-}
-
 struct errmsg describe_config(const struct config *config)
 {
     struct errmsg out = { "" };
@@ -18,9 +12,8 @@ struct errmsg describe_config(const struct config *config)
         disks += config->luns[i].device != NULL;
     for (size_t i = 0; i < config->fabric->array_count; i++)
         arrays += !array_is_implicit(&config->fabric->arrays[i]);
-    append_count(&out, disks, "disk", ", ");
-    append_count(&out, arrays, "array", " and ");
-    append_count(&out, config->host_count, "host", " on");
+    errmsg_set(&out, 0, "%s, %s and %s on", text_count(disks, "disk").text,
+               text_count(arrays, "array").text, text_count(config->host_count, "host").text);
     for (size_t i = 0; i < min_u64(config->target_port_count, PORTS_NAMED); i++)
         text_append(out.text, sizeof(out.text), "%s %s", i > 0 ? "," : "",
                     netaddr_text(&config->target_ports[i].listen).text);

@@ -89,7 +89,7 @@ json_t *json_merged(json_t *object, json_t *more)
     return NULL;
 }
 
-json_t *json_from_row(const struct copy_row *row)
+json_t *json_from_row(const struct copy_row *row, uint64_t bytes_before)
 {
     char started[32] = "";
     time_t started_s = row->started_unix_ms / 1000;
@@ -97,7 +97,8 @@ json_t *json_from_row(const struct copy_row *row)
     if (gmtime_r(&started_s, &parts))
         (void)strftime(started, sizeof(started), "%Y-%m-%dT%H:%M:%SZ", &parts);
     double seconds = (double)row->elapsed_us / 1e6;
-    double rate = seconds > 0 ? (double)row->bytes_done / seconds : 0;
+    uint64_t own_bytes = row->bytes_done - min_u64(bytes_before, row->bytes_done);
+    double rate = seconds > 0 ? (double)own_bytes / seconds : 0;
 
     /* clang-format off */
     return json_pack("{sI so so ss so so so so so ss sf so so so}",

@@ -27,5 +27,5 @@ json_t *json_appended(json_t *array, json_t *item);
 /* The same, for adding the members of @more to @object. */
 json_t *json_merged(json_t *object, json_t *more);
 
-/* One entry of `xcopyctl jobs --json`. */
-json_t *json_from_row(const struct copy_row *row);
+/* One entry of `xcopyctl jobs --json`. @bytes_before of what is done did not take its time. */
+json_t *json_from_row(const struct copy_row *row, uint64_t bytes_before);

@@ -250,3 +250,10 @@ struct size_text text_size(uint64_t bytes)
     text_format(out.text, sizeof(out.text), "%.1f %ciB", value, *prefix);
     return out;
 }
+
+struct count_text text_count(uint64_t count, const char *noun)
+{
+    struct count_text out;
+    text_format(out.text, sizeof(out.text), "%" PRIu64 " %s%s", count, noun, count == 1 ? "" : "s");
+    return out;
+}

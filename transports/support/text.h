@@ -53,3 +53,10 @@ struct size_text {
 
 /* "512 B", "1.5 GiB". */
 struct size_text text_size(uint64_t bytes);
+
+struct count_text {
+    char text[64];
+};
+
+/* "1 byte", "2 bytes", for a @noun whose plural adds an s. */
+struct count_text text_count(uint64_t count, const char *noun);

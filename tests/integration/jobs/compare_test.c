@@ -103,6 +103,22 @@ static void disks_of_two_sizes_differ_unless_a_length_is_given(void **state)
     assert_fails(RUN_CTL(state, "compare", shorter, shorter), 0, "are the same disk");
 }
 
+static void an_empty_file_equals_only_another(void **state)
+{
+    const char *empty = new_image(0, 0), *other = new_image(0, 0);
+    assert_string_equal(extents_of(result_of(RUN_CTL(state, "compare", "--json", empty, other), 0)),
+                        "");
+    assert_string_equal(
+        extents_of(result_of(RUN_CTL(state, "compare", "--json", empty, source.url), 1)),
+        "0+8388608");
+    assert_string_equal(
+        extents_of(result_of(RUN_CTL(state, "compare", "--json", source.url, empty), 1)),
+        "0+8388608");
+    assert_fails(RUN_CTL(state, "compare", empty, other, "--length=1"), 2, "is empty");
+    assert_fails(RUN_CTL(state, "compare", empty, other, "--destination-offset=1"), 2, "is empty");
+    assert_fails(RUN_CTL(state, "compare", empty, scratch_path("absent")), 2, "No such file");
+}
+
 static void a_long_list_is_cut_short_but_counted(void **state)
 {
     const uint64_t size = 12 * MIB;
@@ -200,6 +216,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         BOTH_WAYS(lists_the_blocks_that_differ),
         BOTH_WAYS(disks_of_two_sizes_differ_unless_a_length_is_given),
+        BOTH_WAYS(an_empty_file_equals_only_another),
         BOTH_WAYS(a_long_list_is_cut_short_but_counted),
         BOTH_WAYS(holes_are_read_only_when_that_is_asked_for),
         BOTH_WAYS(only_changes_are_written),

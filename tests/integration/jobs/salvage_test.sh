@@ -61,6 +61,7 @@ a_second_run_reads_bad_blocks_only_with_retries() {
     assert_matches "$RUN_OUT" '"bytes_written": 0,'
     assert_matches "$RUN_OUT" '"bad_blocks": 8,'
     assert_status 3 ctl d copy --salvage job.map --retries 2 "$failing" job.img
+    assert_matches "$RUN_OUT" '^copied 0 B in .* \(0 B/s\); 4.0 MiB was rescued before$'
     cmp job.img expected.img
     assert_status 0 ctl d copy --salvage job.map --retries 1 --json "$healthy" job.img
     assert_matches "$RUN_OUT" '"bytes_written": 4096,'

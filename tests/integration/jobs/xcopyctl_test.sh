@@ -49,6 +49,37 @@ CASES
     assert_matches "$RUN_OUT" '"error": "unknown option'
 }
 
+# Each option of the first release, cut to the shortest form that it had there, and to a longer one.
+# Given a value too many or too few, the message names the option that was understood.
+released_abbreviations_keep_their_meaning() {
+    local each name shortest len
+    for each in conf.ig cont.rol j.son= h.elp= vers.ion= a.ll= f.rom source-o.ffset l.ength r.ate \
+        destination-o.ffset veri.fy= det.ach= st.andalone= vi.a i.nitiator t.imeout \
+        {,mutual-,source-,destination-}chap-{u.ser,s.ecret-file}; do
+        name=${each//[.=]/} shortest=${each%.*}
+        for len in ${#shortest} $((${#shortest} + 1)); do
+            assert_status 2 xcopyctl "--${name:0:len}${each//[^=]/}"
+            assert_contains "$RUN_ERR" "--$name "
+        done
+    done
+    assert_status 0 xcopyctl rebuild --st --f source.img --r 1G --l 1M abbreviated.img
+    cmp -n $MIB source.img abbreviated.img
+}
+
+one_is_singular() {
+    printf a >a.img
+    printf b >b.img
+    assert_status 1 xcopyctl compare --standalone a.img b.img
+    assert_contains "$RUN_OUT" "different in 1 extent, 1 byte in all"
+    assert_status 1 xcopyctl copy --standalone --length 2 a.img c.img
+    assert_matches "$RUN_ERR" "which holds 1 byte$"
+    printf 'source,destination\na.img,c.img\n' >one.csv
+    assert_status 0 xcopyctl copy --standalone --batch one.csv --dry-run
+    assert_contains "$RUN_OUT" "for 1 row,"
+    assert_status 0 xcopyctl copy --standalone --dry-run a.img c.img
+    assert_lacks "$RUN_OUT" "1 bytes"
+}
+
 man_page_agrees_with_help() {
     local tags
     tags=$(sed -n '/^\.SH COMMANDS/,/^\.SH EXIT/ { /^\.T[PQ]/ { n; s/\\-/-/g; p } }' \
@@ -134,6 +165,8 @@ closed_streams() {
 }
 
 check "wrong usage gives status 2 and says why" wrong_usage
+check "abbreviations keep the meaning that they had" released_abbreviations_keep_their_meaning
+check "one of a thing is singular" one_is_singular
 check "the man page agrees with --help" man_page_agrees_with_help
 check "each command has its help, with examples" each_command_has_help_with_examples
 check "no message shows a secret" secrets_are_not_echoed
