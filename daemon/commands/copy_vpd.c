@@ -38,15 +38,6 @@ static void describe_commands(const struct command *command, struct builder *pag
     builder_set_length(page, length_at, 1);
 }
 
-static void describe_limits(const struct command *command, struct builder *page)
-{
-    (void)command;
-    builder_zeros(page, 4);
-    xcopy_append_list_limits(page);
-    builder_be(page, 4, XCOPY_MAX_INLINE_BYTES);
-    builder_zeros(page, 12);
-}
-
 static void describe_cscd_ids(const struct command *command, struct builder *page)
 {
     size_t length_at = builder_zeros(page, 2);
@@ -57,89 +48,62 @@ static void describe_cscd_ids(const struct command *command, struct builder *pag
     builder_set_length(page, length_at, 2);
 }
 
-static void describe_token_features(const struct command *command, struct builder *page)
-{
-    const size_t block_features_len = 48;
-
-    (void)command;
-    builder_zeros(page, 16);
-    builder_be(page, 4, UINT32_MAX); /* a token lives for as long as it is used */
-    builder_be(page, 4, TOKEN_MAX_TIMEOUT_S);
-    builder_zeros(page, 18);
-    builder_be(page, 2, block_features_len);
-
-    builder_be(page, 4, block_features_len - 4);
-    builder_be(page, 4, 1); /* the optimal granularity, in blocks */
-    builder_be(page, 8, TOKEN_MAX_BYTES);
-    for (int i = 0; i < 3; i++)
-        builder_be(page, 8, TOKEN_OPTIMAL_BYTES);
-    builder_zeros(page, 8);
-}
-
-static void describe_rod_types(const struct command *command, struct builder *page)
-{
-    static const uint32_t types[] = { ROD_POINT_IN_TIME, ROD_CHANGE_VULNERABLE, ROD_ZEROS };
-    size_t length_at = builder_zeros(page, 4) + 2;
-
-    (void)command;
-    for (size_t i = 0; i < COUNT_OF(types); i++) {
-        builder_be(page, 4, types[i]);
-        builder_be(page, 1, ROD_ACCEPTED | (types[i] == ROD_ZEROS ? 0 : ROD_ISSUED));
-        builder_zeros(page, 59);
-    }
-    builder_set_length(page, length_at, 2);
-}
-
-static void describe_general(const struct command *command, struct builder *page)
-{
-    (void)command;
-    builder_be(page, 4, COPIES_PER_ITL);
-    builder_be(page, 4, COPIES_PER_ITL);
-    builder_be(page, 4, XCOPY_MAX_SEGMENT_BYTES);
-    builder_zeros(page, 20);
-}
-
-static void describe_streams(const struct command *command, struct builder *page)
-{
-    (void)command;
-    builder_be(page, 4, TAPE_MAX_RECORD_BYTES);
-    builder_zeros(page, 8);
-}
-
-static void describe_held_data(const struct command *command, struct builder *page)
-{
-    (void)command;
-    builder_be(page, 4, XCOPY_MAX_HELD_BYTES);
-    builder_zeros(page, 24);
-}
-
-/* In ascending order. */
-static const struct {
+/* In ascending order. One that is the same for every unit has a length, and fields that are not 0;
+ * both count from the start of its header, as the standards do. */
+/* clang-format off */
+static const struct copy_descriptor {
     uint16_t type;
     bool needs_medium;
     void (*describe)(const struct command *command, struct builder *page);
+    size_t len;
+    struct {
+        uint8_t at, width;
+        uint64_t value;
+    } fields[9];
 } descriptors[] = {
     { .type = 0x0000, .needs_medium = true, .describe = describe_rod_limits },
     { .type = 0x0001, .describe = describe_commands },
-    { .type = 0x0004, .describe = describe_limits },
+    /* The limits of a parameter list. */
+    { .type = 0x0004, .len = 32, .fields = {
+        { 8, 2, XCOPY_MAX_CSCDS }, { 10, 2, XCOPY_MAX_SEGMENTS },
+        { 12, 4, XCOPY_MAX_DESCRIPTOR_BYTES }, { 16, 4, XCOPY_MAX_INLINE_BYTES } } },
     { .type = 0x0008, .describe = xcopy_append_descriptor_types },
     { .type = 0x000c, .describe = describe_cscd_ids },
-    { .type = 0x0106, .needs_medium = true, .describe = describe_token_features },
-    { .type = 0x0108, .needs_medium = true, .describe = describe_rod_types },
-    { .type = 0x8001, .describe = describe_general },
-    { .type = 0x9101, .describe = describe_streams },
-    { .type = 0xc001, .describe = describe_held_data },
+    /* The features of tokens. One lives for as long as it is used. */
+    { .type = 0x0106, .needs_medium = true, .len = 96, .fields = {
+        { 20, 4, UINT32_MAX }, { 24, 4, TOKEN_MAX_TIMEOUT_S },
+        /* Those for disks: two lengths, the optimal granularity in blocks, and the sizes. */
+        { 46, 2, 48 }, { 48, 4, 44 }, { 52, 4, 1 }, { 56, 8, TOKEN_MAX_BYTES },
+        { 64, 8, TOKEN_OPTIMAL_BYTES }, { 72, 8, TOKEN_OPTIMAL_BYTES },
+        { 80, 8, TOKEN_OPTIMAL_BYTES } } },
+    /* The ROD types, in 64 bytes each. */
+    { .type = 0x0108, .needs_medium = true, .len = 8 + 192, .fields = {
+        { 6, 2, 192 },
+        { 8, 4, ROD_POINT_IN_TIME }, { 12, 1, ROD_ACCEPTED | ROD_ISSUED },
+        { 72, 4, ROD_CHANGE_VULNERABLE }, { 76, 1, ROD_ACCEPTED | ROD_ISSUED },
+        { 136, 4, ROD_ZEROS }, { 140, 1, ROD_ACCEPTED } } },
+    /* Copies in general, stream copies, and held data. */
+    { .type = 0x8001, .len = 36, .fields = {
+        { 4, 4, COPIES_PER_ITL }, { 8, 4, COPIES_PER_ITL }, { 12, 4, XCOPY_MAX_SEGMENT_BYTES } } },
+    { .type = 0x9101, .len = 16, .fields = { { 4, 4, TAPE_MAX_RECORD_BYTES } } },
+    { .type = 0xc001, .len = 32, .fields = { { 4, 4, XCOPY_MAX_HELD_BYTES } } },
 };
+/* clang-format on */
 
 void vpd_third_party_copy(const struct command *command, struct builder *page)
 {
     for (size_t i = 0; i < COUNT_OF(descriptors); i++) {
-        if (descriptors[i].needs_medium && !unit_has_medium(command->unit))
+        const struct copy_descriptor *row = &descriptors[i];
+        if (row->needs_medium && !unit_has_medium(command->unit))
             continue;
-        size_t start = builder_be(page, 2, descriptors[i].type);
+        size_t start = builder_be(page, 2, row->type);
         builder_zeros(page, 2);
-        descriptors[i].describe(command, page);
-        builder_pad(page, start, 4);
+        if (row->describe)
+            row->describe(command, page);
+        builder_pad(page, start, row->describe ? 4 : row->len);
+        for (size_t j = 0; j < COUNT_OF(row->fields); j++)
+            builder_set(page, start + row->fields[j].at, row->fields[j].width,
+                        row->fields[j].value);
         builder_set_length(page, start + 2, 2);
     }
 }

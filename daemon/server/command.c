@@ -27,7 +27,7 @@ static struct scsi_result check_access(const struct command *command)
     return scsi_good();
 }
 
-static struct scsi_result admit(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result admit(struct command *command)
 {
     if (command->attribute == TASK_ACA)
         return scsi_illegal_request(ASC_INVALID_MESSAGE);
@@ -47,7 +47,7 @@ static struct scsi_result admit(struct command *command, struct transfer_lengths
         return result;
     if (command->type->needs_disk)
         command->device = device_ref(command->unit->lun->device);
-    return command->type->measure ? command->type->measure(command, lengths) : result;
+    return command->type->measure ? command->type->measure(command) : result;
 }
 
 /* The abort status takes the place of the result. */
@@ -65,6 +65,8 @@ static void run(struct task *task, const struct scsi_result *failure)
         finish_aborted(command);
     else if (failure)
         command_finish(command, *failure);
+    else if (command->type->report)
+        command_report(command, command->type->report);
     else
         command->type->run(command);
 }
@@ -91,13 +93,12 @@ static void on_enabled(struct command *command)
         return;
     }
 
-    struct transfer_lengths lengths = { 0 };
-    struct scsi_result result = command->aborted ? scsi_good() : admit(command, &lengths);
+    struct scsi_result result = command->aborted ? scsi_good() : admit(command);
 
     if (!scsi_is_good(&result))
         command_finish(command, result);
-    else if (lengths.out > 0 || lengths.in > 0)
-        task_prepare(command->task, lengths.out, lengths.in, run);
+    else if (command->out_len > 0 || command->in_len > 0)
+        task_prepare(command->task, command->out_len, command->in_len, run);
     else
         run(command->task, NULL);
 }
@@ -147,12 +148,19 @@ void nexus_command(void *context, struct task *task)
     task_set_enter(command, on_enabled);
 }
 
+struct scsi_result command_measure_list(struct command *command, size_t max_bytes)
+{
+    if (command_length(command) > max_bytes)
+        return scsi_illegal_field(ASC_PARAMETER_LIST_LENGTH, FIELD_IN_CDB,
+                                  command->type->length.at);
+    command->out_len = command_length(command);
+    return scsi_good();
+}
+
 void *command_new_state(struct command *command, size_t size)
 {
-    void *state = calloc(1, size);
-
     assert(!command->state);
-    command->context = command->state = state;
+    void *state = command->state = calloc(1, size);
     if (!state)
         command_finish(command, scsi_status_only(STATUS_BUSY));
     return state;
@@ -215,7 +223,9 @@ static void withdraw(struct command *command)
 static void command_free(struct command *command)
 {
     device_unref(command->device);
-    command_drop_uses(command);
+    for (size_t i = 0; i < command->use_count; i++)
+        unit_unref(command->uses[i].unit);
+    free(command->uses);
     itl_unref(command->itl);
     free(command->state);
     free(command);
@@ -236,19 +246,22 @@ void command_finish(struct command *command, struct scsi_result result)
     command_finish_data(command, result, 0);
 }
 
-void command_reply(struct command *command, struct builder *data, size_t allocation_len)
+void command_report(struct command *command, command_report_fn *report)
 {
-    struct builder reply = *data; /* it may be part of the handler's state */
+    struct builder data = { 0 };
+    struct scsi_result result = report(command, &data);
 
-    *data = (struct builder){ 0 };
-    if (reply.failed || command->aborted || !command->task) {
+    if (!scsi_is_good(&result) || command->aborted || !command->task) {
+        command_finish(command, result);
+    } else if (data.failed) {
         command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
     } else {
         withdraw(command);
-        task_reply(command->task, (struct view){ reply.data, min_u64(reply.len, allocation_len) });
+        task_reply(command->task,
+                   (struct view){ data.data, min_u64(data.len, command_length(command)) });
         command_free(command);
     }
-    builder_done(&reply);
+    builder_done(&data);
 }
 
 void command_answer_early(struct command *command, struct scsi_result result)

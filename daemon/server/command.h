@@ -17,15 +17,14 @@
 /* The service action, in byte 1 of a CDB of fixed length. */
 #define SERVICE_ACTION_MASK 0x1f
 
-struct transfer_lengths {
-    size_t out, in;
-};
-
 /* For rows: a command that has a service action, and fields of a CDB that may hold any value. */
 #define WITH_ACTION(opcode_, action_) .opcode = (opcode_), .has_action = true, .action = (action_)
 #define ANY_2 0xff, 0xff
 #define ANY_4 ANY_2, ANY_2
 #define ANY_8 ANY_4, ANY_4
+
+/* Appends the data of a reply. Unless the result is GOOD, none of it is sent. */
+typedef struct scsi_result command_report_fn(struct command *command, struct builder *data);
 
 /* One row of the table. */
 struct command_type {
@@ -35,17 +34,23 @@ struct command_type {
     uint16_t action;
     uint8_t cdb_len;        /* a row need state it only for OP_VARIABLE_LENGTH */
     uint8_t usage[CDB_MAX]; /* the bits that the CDB may set, but for opcode and action */
+    /* Where the CDB has its allocation length or its parameter list length, if it has one. These
+     * bytes may hold any value, whatever @usage says. */
+    struct wire_field length;
+
     enum access_class access;
     bool needs_disk;  /* not offered by a unit with no medium; fails while the disk is not ready */
     bool writes_disk; /* refused if the unit, or the host's right to it, is read-only */
     bool ignores_attentions; /* runs while a unit attention is pending */
     bool head_of_queue;      /* is HEAD OF QUEUE even if the host says SIMPLE */
     bool preempts;           /* may call command_abort_others() */
-    /* Optional. Checks the CDB and says what room the command needs in task->data_out and data_in,
-     * each at most TASK_MAX_TRANSFER_BYTES. A result other than GOOD ends the command. */
-    struct scsi_result (*measure)(struct command *command, struct transfer_lengths *lengths);
-    /* Ends with one command_finish(), command_finish_data() or command_reply(), now or later. */
+    /* Optional. Checks the CDB, and sets the command's @out_len and @in_len. A result other than
+     * GOOD ends the command. */
+    struct scsi_result (*measure)(struct command *command);
+    /* Ends with one command_finish(), command_finish_data() or command_report(), now or later. */
     void (*run)(struct command *command);
+    /* In place of @run, for a command that answers at once from memory. */
+    command_report_fn *report;
 };
 
 enum forget_reason {
@@ -90,11 +95,15 @@ struct command {
     struct unit *unit;     /* stays valid, even if a reload removes it */
     struct device *device; /* with needs_disk: the unit's disk, referenced for the command's life */
 
+    /* The room that it needs in task->data_out and data_in, each at most TASK_MAX_TRANSFER_BYTES.
+     */
+    size_t out_len, in_len;
+
     /* Set by a run() that returns before it finishes. @abort is called at most once, never from
      * inside a call that the handler makes, and asks it to stop. The handler still finishes, once
      * no write of its can land; the server decides whether the host is told. */
     void (*abort)(struct command *command);
-    void *context;
+    void *state; /* see command_new_state() */
     bool aborted;
     /* It names a device by an alias of its I_T_L nexus, or its list is still to come and may.
      * measure() sets it, so that the aliases stay as they are while the data is on its way. */
@@ -105,7 +114,6 @@ struct command {
     uint32_t tag;
     enum task_attribute attribute;
     bool enabled;
-    void *state;
     struct device_use *uses;
     size_t use_count;
     uint64_t abort_number; /* counts the server's aborts, so that a wait leaves out later ones */
@@ -114,13 +122,23 @@ struct command {
     struct abort_wait others; /* for the commands that this one has aborted */
 };
 
+/* The value of the CDB's @length field; with none, there is no limit. */
+static inline uint32_t command_length(const struct command *command)
+{
+    struct wire_field field = command->type->length;
+    return field.width > 0 ? (uint32_t)get_field(command->cdb, field) : UINT32_MAX;
+}
+
+/* Asks for the whole parameter list, unless the CDB says that it is longer than @max_bytes. */
+struct scsi_result command_measure_list(struct command *command, size_t max_bytes);
+
 /* The bytes that the host has sent. They may be fewer than measure() asked for. */
 static inline struct view command_data_out(const struct command *command)
 {
     return (struct view){ command->task->data_out, command->task->data_out_len };
 }
 
-/* Gives the handler @size zeroed bytes, also as command->context, that are freed with the command.
+/* Gives the handler @size zeroed bytes, also as command->state, that are freed with the command.
  * Once for each command. If it returns NULL, it has finished the command with BUSY. */
 void *command_new_state(struct command *command, size_t size);
 
@@ -128,8 +146,8 @@ void *command_new_state(struct command *command, size_t size);
 void command_finish(struct command *command, struct scsi_result result);
 /* With the first @in_len bytes of task->data_in. */
 void command_finish_data(struct command *command, struct scsi_result result, size_t in_len);
-/* GOOD, with @data cut to @allocation_len; 05/55/03 if the builder failed. Releases @data. */
-void command_reply(struct command *command, struct builder *data, size_t allocation_len);
+/* With what @report appends, cut to command_length(); 05/55/03 if memory runs out. */
+void command_report(struct command *command, command_report_fn *report);
 
 /* Sends @result now, and lets the command run on until command_finish(). Only a reset, PREEMPT AND
  * ABORT, lost rights or shutdown abort it then. Does nothing to an aborted command. */

@@ -2,6 +2,7 @@
 
 #include <assert.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* In a CDB of variable length. */
 #define VARIABLE_LENGTH_AT 7
@@ -26,7 +27,8 @@ static void complete_row(struct command_type *type)
 
     if (type->cdb_len == 0)
         type->cdb_len = len_by_group_code[type->opcode >> 5];
-    assert(type->cdb_len > 0 && type->cdb_len <= CDB_MAX && type->run);
+    assert(type->cdb_len > 0 && type->cdb_len <= CDB_MAX && !type->run != !type->report);
+    memset(type->usage + type->length.at, 0xff, type->length.width);
     type->usage[0] = type->opcode;
     if (type->opcode == OP_VARIABLE_LENGTH) {
         type->usage[VARIABLE_LENGTH_AT] = (uint8_t)(type->cdb_len - VARIABLE_HEADER_LEN);

@@ -48,8 +48,6 @@ int unit_new(struct server *server, struct lun *lun, struct unit **out, struct e
 struct unit *unit_ref(struct unit *unit);
 void unit_unref(struct unit *unit);
 void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
-/* The state after a reset, apart from what the command sets keep. */
-void unit_reset(struct unit *unit);
 
 /* unit_table.c */
 
@@ -80,9 +78,8 @@ void itl_unref(struct itl_nexus *itl);
 
 /* uses.c */
 
-void command_drop_uses(struct command *command);
-/* Aborts the commands that the present configuration would not allow. */
-void server_enforce_rights(struct server *server);
+/* Aborts it unless the present configuration allows it. */
+void command_enforce_rights(struct command *command);
 
 /* command.c */
 

@@ -1,15 +1,21 @@
 /* How a fault of a unit's own disk looks to a host. */
 #include "daemon/server/command.h"
 
-static struct scsi_result from_sense(const struct scsi_result *answer)
+static struct scsi_result from_reply(const struct reply *reply)
 {
-    struct scsi_result result = scsi_check_condition(answer->key, answer->code);
+    struct scsi_result answer = reply_decode(reply);
+    struct scsi_result result = scsi_check_condition(answer.key, answer.code);
 
-    switch (answer->key) {
+    if (answer.status == STATUS_RESERVATION_CONFLICT)
+        return scsi_status_only(STATUS_RESERVATION_CONFLICT);
+    /* BUSY would tell the host that nothing was done, and earlier parts may have been. */
+    if (answer.status != STATUS_CHECK_CONDITION)
+        return scsi_check_condition(KEY_ABORTED_COMMAND, ASC_NONE);
+    switch (answer.key) {
     case KEY_MEDIUM_ERROR:
     case KEY_HARDWARE_ERROR:
-        result.has_information = answer->has_information;
-        result.information = answer->information;
+        result.has_information = answer.has_information;
+        result.information = answer.information;
         return result;
     case KEY_NOT_READY:
     case KEY_DATA_PROTECT:
@@ -21,21 +27,6 @@ static struct scsi_result from_sense(const struct scsi_result *answer)
     default:
         /* The host's command was valid, so it must not be blamed for what the array refused. */
         return scsi_check_condition(KEY_HARDWARE_ERROR, ASC_INTERNAL_FAILURE);
-    }
-}
-
-static struct scsi_result from_reply(const struct reply *reply)
-{
-    struct scsi_result answer = reply_decode(reply);
-
-    switch (reply->status) {
-    case STATUS_CHECK_CONDITION:
-        return from_sense(&answer);
-    case STATUS_RESERVATION_CONFLICT:
-        return scsi_status_only(STATUS_RESERVATION_CONFLICT);
-    default:
-        /* BUSY would tell the host that nothing was done, and earlier parts may have been. */
-        return scsi_check_condition(KEY_ABORTED_COMMAND, ASC_NONE);
     }
 }
 

@@ -73,6 +73,7 @@ struct itl_nexus *nexus_open_itl(struct nexus *nexus, struct unit *unit)
     itl->nexus = nexus_ref(nexus);
     itl->unit = unit_ref(unit);
     itl->references = 1;
+    TAILQ_INIT(&itl->xor_results);
     itl->right = nexus_right_to(nexus, unit);
     /* A power-on would tell the host that its reservations may be gone. */
     itl_raise_attention(itl, unit->server->services->config->failover ? ASC_NEXUS_LOSS

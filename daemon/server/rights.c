@@ -1,39 +1,21 @@
 #include "daemon/server/rights.h"
 
+#include <stdlib.h>
 #include <string.h>
 
-bool rights_admit(const struct config *config, const struct session_info *info,
-                  const struct host_config **host)
+struct rights rights_of(const struct config *config, const struct session_info *info)
 {
-    *host = NULL;
-    if (config->host_count == 0)
-        return netaddr_is_loopback(&info->peer);
     for (size_t i = 0; i < config->host_count; i++) {
-        if (iscsi_name_equal(config->hosts[i].initiator, info->initiator)) {
-            *host = &config->hosts[i];
-            return true;
-        }
+        if (iscsi_name_equal(config->hosts[i].initiator, info->initiator))
+            return (struct rights){ .admitted = true, .host = &config->hosts[i] };
     }
-    return false;
+    return (struct rights){ .admitted =
+                                config->host_count == 0 && netaddr_is_loopback(&info->peer) };
 }
 
-static unsigned shift_of(uint16_t lun)
+static int compare_with_grant(const void *number, const void *grant)
 {
-    return lun % 4U * 2;
-}
-
-void rights_init(struct rights *rights, const struct config *config,
-                 const struct session_info *info)
-{
-    memset(rights, 0, sizeof(*rights));
-    rights->admitted = rights_admit(config, info, &rights->host);
-    for (size_t i = 0; rights->host && i < rights->host->lun_count; i++) {
-        const struct lun_grant *grant = &rights->host->luns[i];
-        unsigned right = grant->read_only ? RIGHT_READ : RIGHT_WRITE;
-        uint8_t *cell = &rights->luns[grant->lun / 4];
-
-        *cell = (uint8_t)((*cell & ~(3U << shift_of(grant->lun))) | right << shift_of(grant->lun));
-    }
+    return *(const uint16_t *)number - ((const struct lun_grant *)grant)->lun;
 }
 
 enum right rights_to_lun(const struct rights *rights, const struct lun_config *lun)
@@ -42,7 +24,12 @@ enum right rights_to_lun(const struct rights *rights, const struct lun_config *l
         return RIGHT_NONE;
     if (!rights->host || !lun->device)
         return RIGHT_WRITE;
-    return (enum right)(rights->luns[lun->number / 4] >> shift_of(lun->number) & 3);
+    if (rights->host->lun_count == 0)
+        return RIGHT_NONE;
+    const struct lun_grant *grant =
+        bsearch(&lun->number, rights->host->luns, rights->host->lun_count, sizeof(*grant),
+                compare_with_grant);
+    return !grant ? RIGHT_NONE : grant->read_only ? RIGHT_READ : RIGHT_WRITE;
 }
 
 enum right rights_to_array(const struct rights *rights, const char *array)

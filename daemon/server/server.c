@@ -22,13 +22,8 @@ struct server *server_new(struct services *services, const struct command_table 
     return server;
 }
 
-static bool same_initiator_port(const struct initiator_port *a, const struct initiator_port *b)
-{
-    return a->id == b->id && a->wwpn == b->wwpn && strcmp(a->name, b->name) == 0;
-}
-
-/* Whether each port of @a is in @b, as far as VPD page 88h shows it. */
-static bool ports_within(const struct config *a, const struct config *b)
+/* Whether VPD page 88h shows the same ports, in whatever order. No two share a number. */
+static bool same_ports(const struct config *a, const struct config *b)
 {
     size_t found = 0;
 
@@ -37,10 +32,12 @@ static bool ports_within(const struct config *a, const struct config *b)
             found += a->target_ports[i].id == b->target_ports[j].id;
     }
     for (size_t i = 0; i < a->fabric->port_count; i++) {
-        for (size_t j = 0; j < b->fabric->port_count; j++)
-            found += same_initiator_port(&a->fabric->ports[i], &b->fabric->ports[j]);
+        const struct initiator_port *port = &a->fabric->ports[i];
+        const struct initiator_port *other = fabric_port(b->fabric, port->id);
+        found += other && other->wwpn == port->wwpn && strcmp(other->name, port->name) == 0;
     }
-    return found == a->target_port_count + a->fabric->port_count;
+    return found == a->target_port_count + a->fabric->port_count &&
+           found == b->target_port_count + b->fabric->port_count;
 }
 
 /* Hosts lose a unit that is removed or renumbered. A renumbered one keeps its disk and its
@@ -98,7 +95,7 @@ static void update_nexus(struct nexus *nexus, const struct unit_table *old, bool
     const struct unit_table *new = &nexus->server->units;
     struct rights old_rights = nexus->rights;
 
-    rights_init(&nexus->rights, new->config, &nexus->info);
+    nexus->rights = rights_of(new->config, &nexus->info);
     for (size_t number = 0; number < max_u64(old->number_limit, new->number_limit); number++) {
         struct itl_nexus *itl = nexus_find_itl(nexus, number);
 
@@ -114,8 +111,8 @@ static void switch_to(struct server *server, const struct unit_table *new)
 {
     struct unit_table old = server->units;
     struct config *config = new->config;
-    bool ports_changed =
-        old.config && !(ports_within(old.config, config) && ports_within(config, old.config));
+    bool ports_changed = old.config && !same_ports(old.config, config);
+    struct command *command;
     struct nexus *nexus;
 
     server->units = *new;
@@ -124,7 +121,8 @@ static void switch_to(struct server *server, const struct unit_table *new)
         update_unit(new->by_number[config->luns[i].number], config, &config->luns[i]);
     TAILQ_FOREACH (nexus, &server->nexuses, link)
         update_nexus(nexus, &old, ports_changed);
-    server_enforce_rights(server);
+    TAILQ_FOREACH (command, &server->commands, link)
+        command_enforce_rights(command);
     unit_table_done(&old);
     target_readmit(server->target);
 }

@@ -10,19 +10,19 @@ static bool admit(void *context, const struct session_info *info, struct chap *c
 {
     const struct server *server = context;
     const struct config *config = server->units.config;
-    const struct host_config *host;
 
     if (!config)
         return false;
-    if (!rights_admit(config, info, &host)) {
+    struct rights rights = rights_of(config, info);
+    if (!rights.admitted) {
         log_warning("refused %s at %s: %s", info->initiator, netaddr_text(&info->peer).text,
                     config->host_count > 0
                         ? "no [host] section lists this initiator"
                         : "with no [host] section, only loopback peers may log in");
         return false;
     }
-    *chap = host ? host->chap : (struct chap){ 0 };
-    *mutual_chap = host ? host->mutual_chap : (struct chap){ 0 };
+    *chap = rights.host ? rights.host->chap : (struct chap){ 0 };
+    *mutual_chap = rights.host ? rights.host->mutual_chap : (struct chap){ 0 };
     return true;
 }
 
@@ -38,7 +38,7 @@ static void *nexus_open(void *context, struct session *session, const struct ses
     nexus->info = *info;
     nexus->session = session;
     nexus->references = 1;
-    rights_init(&nexus->rights, server->units.config, info);
+    nexus->rights = rights_of(server->units.config, info);
     TAILQ_INSERT_TAIL(&server->nexuses, nexus, link);
     return nexus;
 }

@@ -34,7 +34,8 @@ static void clear_unit(const struct tmf_step *step)
             itl_forget(itl, resets ? FORGET_RESET : FORGET_TASK_SET);
     }
     if (resets) {
-        unit_reset(step->unit);
+        step->unit->mode = (struct mode_settings){ 0 };
+        step->unit->reservations->reserver = NULL;
         unit_raise_attention(step->unit, NULL,
                              function == TMF_LUN_RESET ? ASC_DEVICE_RESET : ASC_POWER_ON_OR_RESET);
     }
@@ -106,9 +107,8 @@ static bool any_command_in(const struct server *server, const struct command_fil
     return false;
 }
 
-static void abort_task(struct nexus *nexus, struct tmf *tmf)
+static void abort_task(struct nexus *nexus, struct tmf *tmf, const struct unit *unit)
 {
-    const struct unit *unit = nexus_find_unit(nexus, tmf->lun);
     /* A command may still be stopping on a unit that the host has lost. */
     struct command_filter filter = { .nexus = nexus, .by_tag = true, .tag = tmf->task_tag };
 
@@ -177,12 +177,23 @@ static void answer_query(const struct nexus *nexus, struct tmf *tmf, const struc
     tmf_complete(tmf, found ? TMF_SUCCEEDED : TMF_COMPLETE);
 }
 
-static void manage_unit(struct nexus *nexus, struct tmf *tmf)
+void nexus_manage(void *context, struct tmf *tmf)
 {
+    struct nexus *nexus = context;
     struct unit *unit = nexus_find_unit(nexus, tmf->lun);
     bool affects_others = tmf->function == TMF_CLEAR_TASK_SET || tmf->function == TMF_LUN_RESET;
+    bool queries = tmf->function == TMF_QUERY_TASK || tmf->function == TMF_QUERY_TASK_SET ||
+                   tmf->function == TMF_QUERY_ASYNC_EVENT;
 
-    if (!unit) {
+    if (tmf->function == TMF_ABORT_TASK) {
+        abort_task(nexus, tmf, unit);
+    } else if (tmf->function == TMF_WARM_RESET || tmf->function == TMF_COLD_RESET) {
+        reset_target(nexus, tmf);
+    } else if (tmf->function == TMF_NEXUS_RESET) {
+        start(nexus, tmf, NULL, (struct command_filter){ .nexus = nexus }, 0);
+    } else if (!affects_others && !queries && tmf->function != TMF_ABORT_TASK_SET) {
+        tmf_complete(tmf, TMF_NOT_SUPPORTED);
+    } else if (!unit) {
         tmf_complete(tmf, TMF_NO_LUN);
     } else if (affects_others && nexus_right_to(nexus, unit) != RIGHT_WRITE) {
         refuse(nexus, tmf);
@@ -195,34 +206,6 @@ static void manage_unit(struct nexus *nexus, struct tmf *tmf)
         start(nexus, tmf, unit, (struct command_filter){ .thorough = true }, 0);
     } else {
         answer_query(nexus, tmf, unit);
-    }
-}
-
-void nexus_manage(void *context, struct tmf *tmf)
-{
-    struct nexus *nexus = context;
-
-    switch (tmf->function) {
-    case TMF_ABORT_TASK:
-        abort_task(nexus, tmf);
-        break;
-    case TMF_WARM_RESET:
-    case TMF_COLD_RESET:
-        reset_target(nexus, tmf);
-        break;
-    case TMF_NEXUS_RESET:
-        start(nexus, tmf, NULL, (struct command_filter){ .nexus = nexus }, 0);
-        break;
-    case TMF_ABORT_TASK_SET:
-    case TMF_CLEAR_TASK_SET:
-    case TMF_LUN_RESET:
-    case TMF_QUERY_TASK:
-    case TMF_QUERY_TASK_SET:
-    case TMF_QUERY_ASYNC_EVENT:
-        manage_unit(nexus, tmf);
-        break;
-    default:
-        tmf_complete(tmf, TMF_NOT_SUPPORTED);
     }
 }
 

@@ -5,7 +5,6 @@
 #include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
 /* ESXi tells disks apart by the first characters, so the half without the company goes first. */
 void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1])
@@ -104,10 +103,4 @@ void unit_unref(struct unit *unit)
     deferred_cancel(&unit->task_set.waker);
     lun_unref(unit->lun);
     free(unit);
-}
-
-void unit_reset(struct unit *unit)
-{
-    unit->mode = (struct mode_settings){ 0 };
-    unit->reservations->reserver = NULL;
 }

@@ -58,10 +58,11 @@ struct unit {
 struct itl_nexus {
     struct nexus *nexus;
     struct unit *unit;
-    /* Each belongs to one command set, which frees it in its forget(). */
+    /* Each belongs to one command set, which empties it in its forget(). */
     struct alias_list *aliases;
-    struct copy_results *copy_results;
-    struct xor_results *xor_results;
+    LIST_HEAD(, listed_copy) copies; /* newest first */
+    size_t copies_running, copies_ended;
+    TAILQ_HEAD(, xor_result) xor_results; /* in the order in which they were kept */
 
     /* The rest is the server's own. */
     TAILQ_ENTRY(itl_nexus) link;
@@ -76,10 +77,10 @@ static inline bool unit_has_medium(const struct unit *unit)
     return unit->config->device != NULL;
 }
 
-/* By its configuration, by its disk, or by a host's MODE SELECT. */
 /* Call it when the unit has become reserved or write protected; see server_listen(). */
 void unit_announce_change(const struct unit *unit);
 
+/* By its configuration, by its disk, or by a host's MODE SELECT. */
 static inline bool unit_is_write_protected(const struct unit *unit)
 {
     return unit->config->read_only || unit->lun->disk->read_only || unit->mode.write_protected;

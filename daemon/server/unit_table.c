@@ -90,7 +90,7 @@ static int add_stand_in(struct server *server, struct unit_table *units, struct 
 
 static int compare_serials(const void *a, const void *b)
 {
-    return strcmp((*(struct unit *const *)a)->serial, (*(struct unit *const *)b)->serial);
+    return compare_with_serial((*(struct unit *const *)a)->serial, b);
 }
 
 int unit_table_build(struct server *server, struct config *config, struct unit_table *out,
@@ -103,13 +103,9 @@ int unit_table_build(struct server *server, struct config *config, struct unit_t
         .by_serial = calloc(config->lun_count, sizeof(struct unit *)),
     };
 
-    if (!units.by_number || !units.by_serial) {
-        unit_table_done(&units);
-        return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    }
-    units.number_limit = limit;
-
-    int error = add_units(server, &units, errmsg);
+    units.number_limit = units.by_number ? limit : 0;
+    int error = units.by_number && units.by_serial ? add_units(server, &units, errmsg)
+                                                   : errmsg_set(errmsg, -ENOMEM, "out of memory");
 
     if (!error)
         error = add_stand_in(server, &units, errmsg);

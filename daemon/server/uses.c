@@ -29,13 +29,6 @@ static bool add_use(struct command *command, struct unit *unit, const char *arra
     return true;
 }
 
-void command_drop_uses(struct command *command)
-{
-    for (size_t i = 0; i < command->use_count; i++)
-        unit_unref(command->uses[i].unit);
-    free(command->uses);
-}
-
 enum access_decision command_use_unit(struct command *command, struct unit *unit, bool write)
 {
     if (command->aborted || !right_allows(nexus_right_to(command->nexus, unit), write))
@@ -83,7 +76,7 @@ static bool use_stands(const struct command *command, const struct device_use *u
            fabric_array(command->nexus->server->units.config->fabric, use->array);
 }
 
-static void enforce_rights(struct command *command)
+void command_enforce_rights(struct command *command)
 {
     if (!may_go_on_with(command->nexus, command->unit, false))
         command_abort(command, ABORT_FOR_NO_UNIT);
@@ -95,12 +88,4 @@ static void enforce_rights(struct command *command)
         if (!use_stands(command, &command->uses[i]))
             command_abort(command, ABORT_FOR_NO_COPY_TARGET);
     }
-}
-
-void server_enforce_rights(struct server *server)
-{
-    struct command *command;
-
-    TAILQ_FOREACH (command, &server->commands, link)
-        enforce_rights(command);
 }

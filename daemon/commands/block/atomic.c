@@ -22,7 +22,7 @@ static void update_done(struct update *update)
 
 static void abort_update(struct command *command)
 {
-    update_cancel(&((struct atomic *)command->context)->update);
+    update_cancel(&((struct atomic *)command->state)->update);
 }
 
 static void start_update(struct command *command, struct block_range range,
@@ -47,16 +47,15 @@ static void start_update(struct command *command, struct block_range range,
     update_start(command->device, &atomic->update);
 }
 
-static struct scsi_result measure_compare_and_write(struct command *command,
-                                                    struct transfer_lengths *lengths)
+static struct scsi_result measure_compare_and_write(struct command *command)
 {
     struct block_range range = block_range_of(command);
 
     range.blocks_at = COUNT_AT;
-    lengths->in = range.blocks * block_len_of(command);
-    lengths->out = 2 * lengths->in;
+    command->in_len = range.blocks * block_len_of(command);
+    command->out_len = 2 * command->in_len;
     /* With any other amount, the host's second half would not start where ours does. */
-    if (command->task->expected_out != lengths->out)
+    if (command->task->expected_out != command->out_len)
         return scsi_bad_cdb(COUNT_AT, NO_BIT);
     return block_range_check(command, range, compare_and_write_max_blocks(block_len_of(command)));
 }
@@ -79,11 +78,11 @@ static void run_compare_and_write(struct command *command)
     start_update(command, block_range_of(command), compare);
 }
 
-static struct scsi_result measure_orwrite(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_orwrite(struct command *command)
 {
-    struct scsi_result result = measure_transfer(command, &lengths->out);
+    struct scsi_result result = measure_transfer(command, &command->out_len);
 
-    lengths->in = lengths->out;
+    command->in_len = command->out_len;
     return result;
 }
 
@@ -101,13 +100,10 @@ static uint8_t *merge(struct update *update)
 
 static void run_orwrite(struct command *command)
 {
-    struct block_range range = block_range_of(command);
-    struct scsi_result result = block_range_cut_to_data(command, &range);
+    struct block_range range;
 
-    if (scsi_is_good(&result))
+    if (take_written_range(command, &range))
         start_update(command, range, merge);
-    else
-        command_finish(command, result);
 }
 
 static const struct command_type types[] = {

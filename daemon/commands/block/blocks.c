@@ -49,14 +49,16 @@ size_t chunk_bytes(const struct command *command, uint64_t blocks)
     return min_u64(blocks, DISK_CHUNK_BYTES / block_len_of(command)) * block_len_of(command);
 }
 
-struct scsi_result block_range_cut_to_data(const struct command *command, struct block_range *range)
+bool take_written_range(struct command *command, struct block_range *range)
 {
     size_t len = command->task->data_out_len;
+    bool whole = len % block_len_of(command) == 0;
 
-    if (len % block_len_of(command) != 0)
-        return scsi_illegal_request(ASC_INVALID_FIELD_IN_IU);
+    *range = block_range_of(command);
     range->blocks = len / block_len_of(command);
-    return scsi_good();
+    if (!whole)
+        command_finish(command, scsi_illegal_request(ASC_INVALID_FIELD_IN_IU));
+    return whole;
 }
 
 size_t first_difference(const uint8_t *a, const uint8_t *b, size_t len)
@@ -81,7 +83,7 @@ struct scsi_result result_miscompare(size_t offset)
 
 static void cancel_request(struct command *command)
 {
-    device_cancel(&((struct disk_work *)command->context)->io);
+    device_cancel(&((struct disk_work *)command->state)->io);
 }
 
 void *disk_work_new(struct command *command, size_t size)

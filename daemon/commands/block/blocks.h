@@ -50,9 +50,9 @@ struct scsi_result block_range_check(const struct command *command, struct block
 struct scsi_result measure_transfer(const struct command *command, size_t *bytes);
 /* The room for streaming that many blocks. */
 size_t chunk_bytes(const struct command *command, uint64_t blocks);
-/* Cuts @range to the blocks that the host sent, as RFC 7143 asks. Part of a block is an error. */
-struct scsi_result block_range_cut_to_data(const struct command *command,
-                                           struct block_range *range);
+/* The range of a write, cut to the blocks that the host sent, as RFC 7143 asks. Part of a block is
+ * an error: then it finishes the command, and returns false. */
+bool take_written_range(struct command *command, struct block_range *range);
 /* Returns @len if there is no difference. */
 size_t first_difference(const uint8_t *a, const uint8_t *b, size_t len);
 struct scsi_result result_miscompare(size_t offset);

@@ -15,42 +15,36 @@ enum {
     PREVENT = 0x01,
 };
 
-static void run_read_capacity_10(struct command *command)
+static struct scsi_result report_capacity_10(struct command *command, struct builder *data)
 {
     const struct device_info *info = &command->device->info;
-    struct builder data = { 0 };
 
-    if (!(command->cdb[8] & PMI) && get_be32(command->cdb + 2) != 0) {
-        command_finish(command, scsi_bad_cdb(2, NO_BIT));
-        return;
-    }
-    builder_be(&data, 4, min_u64(info->blocks - 1, UINT32_MAX));
-    builder_be(&data, 4, info->block_len);
-    command_reply(command, &data, data.len);
+    if (!(command->cdb[8] & PMI) && get_be32(command->cdb + 2) != 0)
+        return scsi_bad_cdb(2, NO_BIT);
+    builder_be(data, 4, min_u64(info->blocks - 1, UINT32_MAX));
+    builder_be(data, 4, info->block_len);
+    return scsi_good();
 }
 
-static void run_read_capacity_16(struct command *command)
+static struct scsi_result report_capacity_16(struct command *command, struct builder *data)
 {
     enum {
         LBPME = 0x80,
         LBPRZ = 0x40
     };
     const struct device_info *info = &command->device->info;
-    struct builder data = { 0 };
 
-    if (!(command->cdb[14] & PMI) && get_be64(command->cdb + 2) != 0) {
-        command_finish(command, scsi_bad_cdb(2, NO_BIT));
-        return;
-    }
-    builder_be(&data, 8, info->blocks - 1);
-    builder_be(&data, 4, info->block_len);
-    builder_zeros(&data, 1);
+    if (!(command->cdb[14] & PMI) && get_be64(command->cdb + 2) != 0)
+        return scsi_bad_cdb(2, NO_BIT);
+    builder_be(data, 8, info->blocks - 1);
+    builder_be(data, 4, info->block_len);
+    builder_zeros(data, 1);
     /* Clients disagree on whether GET LBA STATUS rounds to physical blocks, so a thin disk gives
      * their size only as the granularities of VPD page B0h. */
-    builder_be(&data, 1, info->thin ? 0 : info->physical_exponent);
-    builder_be(&data, 1, info->thin ? LBPME | (info->holes_read_zero ? LBPRZ : 0U) : 0);
-    builder_zeros(&data, 17);
-    command_reply(command, &data, get_be32(command->cdb + 10));
+    builder_be(data, 1, info->thin ? 0 : info->physical_exponent);
+    builder_be(data, 1, info->thin ? LBPME | (info->holes_read_zero ? LBPRZ : 0U) : 0);
+    builder_zeros(data, 17);
+    return scsi_good();
 }
 
 void vpd_block_limits(const struct command *command, struct builder *page)
@@ -101,15 +95,14 @@ void vpd_provisioning(const struct command *command, struct builder *page)
 }
 
 /* The lists are empty, in whichever format was asked for. */
-static void run_read_defect_data(struct command *command)
+static struct scsi_result report_defect_data(struct command *command, struct builder *data)
 {
     const uint8_t *cdb = command->cdb;
     bool is_long = command->type->cdb_len == 12;
-    struct builder data = { 0 };
 
-    builder_be(&data, 2, cdb[is_long ? 1 : 2]);
-    builder_zeros(&data, is_long ? 6 : 2);
-    command_reply(command, &data, is_long ? get_be32(cdb + 6) : get_be16(cdb + 7));
+    builder_be(data, 2, cdb[is_long ? 1 : 2]);
+    builder_zeros(data, is_long ? 6 : 2);
+    return scsi_good();
 }
 
 /* Other hosts may be using the disk, so a stop only flushes it. */
@@ -133,23 +126,26 @@ static const struct command_type types[] = {
       .usage = { 0, 0, ANY_4, 0, 0, PMI },
       .access = ACCESS_STATUS,
       .needs_disk = true,
-      .run = run_read_capacity_10 },
+      .report = report_capacity_10 },
     { .name = "READ CAPACITY(16)",
       WITH_ACTION(OP_SERVICE_ACTION_IN_16, SA_READ_CAPACITY_16),
-      .usage = { 0, 0, ANY_8, ANY_4, PMI },
+      .usage = { 0, 0, ANY_8, [14] = PMI },
+      .length = { 10, 4 },
       .access = ACCESS_STATUS,
       .needs_disk = true,
-      .run = run_read_capacity_16 },
+      .report = report_capacity_16 },
     { .name = "READ DEFECT DATA(10)",
       .opcode = OP_READ_DEFECT_DATA_10,
-      .usage = { [2] = DEFECT_REQUEST, [7] = ANY_2 },
+      .usage = { [2] = DEFECT_REQUEST },
+      .length = { 7, 2 },
       READS_DISK,
-      .run = run_read_defect_data },
+      .report = report_defect_data },
     { .name = "READ DEFECT DATA(12)",
       .opcode = OP_READ_DEFECT_DATA_12,
-      .usage = { 0, DEFECT_REQUEST, ANY_4, ANY_4 },
+      .usage = { 0, DEFECT_REQUEST, ANY_4 },
+      .length = { 6, 4 },
       READS_DISK,
-      .run = run_read_defect_data },
+      .report = report_defect_data },
     { .name = "START STOP UNIT",
       .opcode = OP_START_STOP_UNIT,
       .usage = { 0, IMMED, 0, 0, NO_FLUSH | START },

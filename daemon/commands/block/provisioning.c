@@ -27,8 +27,7 @@ static struct block_range same_range(const struct command *command)
     return range;
 }
 
-static struct scsi_result measure_write_same(struct command *command,
-                                             struct transfer_lengths *lengths)
+static struct scsi_result measure_write_same(struct command *command)
 {
     struct block_range range = same_range(command);
 
@@ -37,14 +36,14 @@ static struct scsi_result measure_write_same(struct command *command,
     if (block_range_of(command).blocks == 0 && write_same_needs_count(&command->device->info))
         return scsi_bad_cdb(range.blocks_at, NO_BIT);
     if (!(command->cdb[1] & NDOB)) {
-        lengths->out = block_len_of(command);
-        lengths->in = chunk_bytes(command, range.blocks);
+        command->out_len = block_len_of(command);
+        command->in_len = chunk_bytes(command, range.blocks);
     }
 
     struct scsi_result result = block_range_check(command, range, WRITE_SAME_MAX_BLOCKS);
 
     /* A host that sends another amount has another block size in mind, and so other addresses. */
-    if (scsi_is_good(&result) && command->task->expected_out != lengths->out)
+    if (scsi_is_good(&result) && command->task->expected_out != command->out_len)
         return scsi_illegal_request(ASC_INVALID_FIELD_IN_IU);
     return result;
 }
@@ -96,10 +95,10 @@ struct unmapping {
     struct view ranges;
 };
 
-static struct scsi_result measure_unmap(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_unmap(struct command *command)
 {
-    lengths->out = get_be16(command->cdb + 7);
-    if (command->task->expected_out < lengths->out)
+    command->out_len = get_be16(command->cdb + 7);
+    if (command->task->expected_out < command->out_len)
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     return scsi_good();
 }
@@ -159,8 +158,10 @@ struct lba_status {
     struct block_run runs[STATUS_MAX_RUNS];
 };
 
-static void reply_with_runs(struct command *command, const struct block_run *runs, size_t count)
+static struct scsi_result report_runs(struct command *command, struct builder *data)
 {
+    const struct lba_status *status = command->state;
+    const struct block_run *runs = status->runs;
     enum {
         MAPPED,
         DEALLOCATED
@@ -170,41 +171,39 @@ static void reply_with_runs(struct command *command, const struct block_run *run
      */
     uint64_t max_blocks =
         round_down(UINT32_MAX, max_u64(command->device->info.unmap_granularity_blocks, 1));
-    struct builder data = { 0 };
 
-    builder_zeros(&data, STATUS_HEADER_LEN);
-    for (size_t i = 0; i < count; i++) {
-        builder_be(&data, 8, lba);
-        builder_be(&data, 4, min_u64(runs[i].blocks, max_blocks));
-        builder_be(&data, 1, runs[i].mapped ? MAPPED : DEALLOCATED);
-        builder_zeros(&data, 3);
+    builder_zeros(data, STATUS_HEADER_LEN);
+    for (size_t i = 0; i < status->work.io.map.count; i++) {
+        builder_be(data, 8, lba);
+        builder_be(data, 4, min_u64(runs[i].blocks, max_blocks));
+        builder_be(data, 1, runs[i].mapped ? MAPPED : DEALLOCATED);
+        builder_zeros(data, 3);
         /* Descriptors have to adjoin, so one that is cut short is the last. */
         if (runs[i].blocks > max_blocks)
             break;
         lba += runs[i].blocks;
     }
-    builder_set_length(&data, 0, 4);
-    command_reply(command, &data, get_be32(command->cdb + 10));
+    builder_set_length(data, 0, 4);
+    return scsi_good();
 }
 
 static void map_done(struct io *io)
 {
     struct lba_status *status = CONTAINER_OF(io, struct lba_status, work.io);
 
-    if (io->fault == FAULT_UNSUPPORTED) {
+    if (io->fault == FAULT_UNSUPPORTED || !status->work.command->device->info.thin) {
         status->runs[0] = (struct block_run){ .blocks = io->blocks, .mapped = true };
         io->map.count = 1;
     } else if (disk_work_failed(&status->work)) {
         return;
     }
-    reply_with_runs(status->work.command, status->runs, io->map.count);
+    command_report(status->work.command, report_runs);
 }
 
-static struct scsi_result measure_status(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_status(struct command *command)
 {
     struct block_range first = { .lba = get_be64(command->cdb + 2), .blocks = 1, .lba_at = 2 };
 
-    (void)lengths;
     return block_range_check(command, first, 1);
 }
 
@@ -212,12 +211,7 @@ static void run_get_lba_status(struct command *command)
 {
     const struct device_info *info = &command->device->info;
     uint64_t lba = get_be64(command->cdb + 2);
-    uint64_t room = max_u64(get_be32(command->cdb + 10), STATUS_HEADER_LEN + STATUS_DESCRIPTOR_LEN);
-
-    if (!info->thin) {
-        reply_with_runs(command, &(struct block_run){ info->blocks - lba, true }, 1);
-        return;
-    }
+    uint64_t room = max_u64(command_length(command), STATUS_HEADER_LEN + STATUS_DESCRIPTOR_LEN);
 
     struct lba_status *status = disk_work_new(command, sizeof(*status));
 
@@ -230,7 +224,10 @@ static void run_get_lba_status(struct command *command)
     status->work.io.map.capacity =
         min_u64((room - STATUS_HEADER_LEN) / STATUS_DESCRIPTOR_LEN, STATUS_MAX_RUNS);
     status->work.io.done = map_done;
-    device_submit(command->device, &status->work.io);
+    if (info->thin)
+        device_submit(command->device, &status->work.io);
+    else
+        map_done(&status->work.io);
 }
 
 static const struct command_type types[] = {
@@ -254,7 +251,8 @@ static const struct command_type types[] = {
       .run = run_unmap },
     { .name = "GET LBA STATUS",
       WITH_ACTION(OP_SERVICE_ACTION_IN_16, SA_GET_LBA_STATUS),
-      .usage = { 0, 0, ANY_8, ANY_4 },
+      .usage = { 0, 0, ANY_8 },
+      .length = { 10, 4 },
       READS_DISK,
       .measure = measure_status,
       .run = run_get_lba_status },

@@ -4,8 +4,8 @@
 #define SYNC_NV 0x04
 #define IMMED 0x02
 
-static void start_transfer(struct command *command, enum io_op op, struct block_range range,
-                           void (*done)(struct io *))
+static void start_request(struct command *command, enum io_op op, struct block_range range,
+                          void (*done)(struct io *))
 {
     struct disk_work *work = disk_work_new(command, sizeof(*work));
 
@@ -14,15 +14,15 @@ static void start_transfer(struct command *command, enum io_op op, struct block_
     work->io.op = op;
     work->io.lba = range.lba;
     work->io.blocks = range.blocks;
-    work->io.data = op == IO_READ ? command->task->data_in : command->task->data_out;
-    work->io.fua = command->type->cdb_len > 6 && command->cdb[1] & FUA;
+    work->io.data = op == IO_WRITE ? command->task->data_out : command->task->data_in;
+    work->io.fua = op != IO_FLUSH && command->type->cdb_len > 6 && command->cdb[1] & FUA;
     work->io.done = done;
     device_submit(command->device, &work->io);
 }
 
-static struct scsi_result measure_read(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_read(struct command *command)
 {
-    return measure_transfer(command, &lengths->in);
+    return measure_transfer(command, &command->in_len);
 }
 
 static void read_done(struct io *io)
@@ -35,42 +35,31 @@ static void read_done(struct io *io)
 
 static void run_read(struct command *command)
 {
-    start_transfer(command, IO_READ, block_range_of(command), read_done);
+    start_request(command, IO_READ, block_range_of(command), read_done);
 }
 
-static struct scsi_result measure_write(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_write(struct command *command)
 {
-    return measure_transfer(command, &lengths->out);
+    return measure_transfer(command, &command->out_len);
 }
 
 static void run_write(struct command *command)
 {
-    struct block_range range = block_range_of(command);
-    struct scsi_result result = block_range_cut_to_data(command, &range);
+    struct block_range range;
 
-    if (scsi_is_good(&result))
-        start_transfer(command, IO_WRITE, range, disk_work_done);
-    else
-        command_finish(command, result);
+    if (take_written_range(command, &range))
+        start_request(command, IO_WRITE, range, disk_work_done);
 }
 
-static struct scsi_result measure_synchronize(struct command *command,
-                                              struct transfer_lengths *lengths)
+static struct scsi_result measure_synchronize(struct command *command)
 {
-    (void)lengths;
     return block_range_check(command, block_range_of(command), UINT64_MAX);
 }
 
 /* Always the whole disk, and before the status even with IMMED, so that a failure is never lost. */
 void disk_flush(struct command *command)
 {
-    struct disk_work *work = disk_work_new(command, sizeof(*work));
-
-    if (!work)
-        return;
-    work->io.op = IO_FLUSH;
-    work->io.done = disk_work_done;
-    device_submit(command->device, &work->io);
+    start_request(command, IO_FLUSH, (struct block_range){ 0 }, disk_work_done);
 }
 
 #define FLAGS (DPO | FUA | FUA_NV)

@@ -109,7 +109,7 @@ static void start_reading(struct command *command, struct block_range range, enu
         read_chunk(verify);
 }
 
-static struct scsi_result measure_verify(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_verify(struct command *command)
 {
     enum byte_check check = check_of(command);
     size_t bytes;
@@ -118,8 +118,9 @@ static struct scsi_result measure_verify(struct command *command, struct transfe
     if (check == COMPARE_RESERVED)
         return scsi_bad_cdb(1, 2);
     if (check != COMPARE_NOTHING)
-        lengths->out = check == COMPARE_EACH_BLOCK ? bytes : min_u64(bytes, block_len_of(command));
-    lengths->in = chunk_bytes(command, block_range_of(command).blocks);
+        command->out_len =
+            check == COMPARE_EACH_BLOCK ? bytes : min_u64(bytes, block_len_of(command));
+    command->in_len = chunk_bytes(command, block_range_of(command).blocks);
     return result;
 }
 
@@ -136,11 +137,10 @@ static void run_verify(struct command *command)
         start_reading(command, range, check, true);
 }
 
-static struct scsi_result measure_write_and_verify(struct command *command,
-                                                   struct transfer_lengths *lengths)
+static struct scsi_result measure_write_and_verify(struct command *command)
 {
-    lengths->in = chunk_bytes(command, block_range_of(command).blocks);
-    return measure_transfer(command, &lengths->out);
+    command->in_len = chunk_bytes(command, block_range_of(command).blocks);
+    return measure_transfer(command, &command->out_len);
 }
 
 static void write_locked_range(struct range_lock *lock)
@@ -160,7 +160,7 @@ static void write_locked_range(struct range_lock *lock)
 
 static void abort_write_and_verify(struct command *command)
 {
-    struct verify_command *verify = command->context;
+    struct verify_command *verify = command->state;
 
     if (verify->work.io.done)
         device_cancel(&verify->work.io);
@@ -170,11 +170,12 @@ static void abort_write_and_verify(struct command *command)
 
 static void run_write_and_verify(struct command *command)
 {
-    struct block_range range = block_range_of(command);
-    struct scsi_result result = block_range_cut_to_data(command, &range);
+    struct block_range range;
 
-    if (!scsi_is_good(&result) || range.blocks == 0) {
-        command_finish(command, result);
+    if (!take_written_range(command, &range))
+        return;
+    if (range.blocks == 0) {
+        command_finish(command, scsi_good());
         return;
     }
 
@@ -200,10 +201,9 @@ static struct block_range prefetched_range(const struct command *command)
     return range;
 }
 
-static struct scsi_result measure_prefetch(struct command *command,
-                                           struct transfer_lengths *lengths)
+static struct scsi_result measure_prefetch(struct command *command)
 {
-    lengths->in = chunk_bytes(command, prefetched_range(command).blocks);
+    command->in_len = chunk_bytes(command, prefetched_range(command).blocks);
     return block_range_check(command, block_range_of(command), UINT64_MAX);
 }
 
@@ -218,10 +218,9 @@ static struct block_range tested_range(const struct command *command)
     return (struct block_range){ .blocks = command->cdb[1] & SELFTEST ? 1 : 0 };
 }
 
-static struct scsi_result measure_diagnostic(struct command *command,
-                                             struct transfer_lengths *lengths)
+static struct scsi_result measure_diagnostic(struct command *command)
 {
-    lengths->in = chunk_bytes(command, tested_range(command).blocks);
+    command->in_len = chunk_bytes(command, tested_range(command).blocks);
     return scsi_good();
 }
 

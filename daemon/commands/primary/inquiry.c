@@ -91,43 +91,36 @@ void vpd_supported_pages(const struct command *command, struct builder *page)
     }
 }
 
-static bool append_vpd(const struct command *command, uint8_t code, struct builder *out)
-{
-    for (const struct vpd_page *row = command->table->vpd_pages; row->append; row++) {
-        if (row->code != code || !offers(command->unit, row))
-            continue;
-        builder_be(out, 1, peripheral_byte(command->unit));
-        builder_be(out, 1, code);
-        builder_zeros(out, 2);
-        row->append(command, out);
-        builder_set_length(out, 2, 2);
-        return true;
-    }
-    return false;
-}
-
-static void run_inquiry(struct command *command)
+static struct scsi_result report_inquiry(struct command *command, struct builder *data)
 {
     const uint8_t *cdb = command->cdb;
-    struct builder data = { 0 };
 
     if (!(cdb[1] & EVPD) && cdb[2] == 0) {
-        inquiry_append_standard(command->unit, &data);
-    } else if (!(cdb[1] & EVPD) || !append_vpd(command, cdb[2], &data)) {
-        command_finish(command, scsi_bad_cdb(2, NO_BIT));
-        return;
+        inquiry_append_standard(command->unit, data);
+        return scsi_good();
     }
-    command_reply(command, &data, get_be16(cdb + 3));
+    const struct vpd_page *row = command->table->vpd_pages;
+    while (row->append && row->code != cdb[2])
+        row++;
+    if (!(cdb[1] & EVPD) || !row->append || !offers(command->unit, row))
+        return scsi_bad_cdb(2, NO_BIT);
+    builder_be(data, 1, peripheral_byte(command->unit));
+    builder_be(data, 1, row->code);
+    builder_zeros(data, 2);
+    row->append(command, data);
+    builder_set_length(data, 2, 2);
+    return scsi_good();
 }
 
 static const struct command_type types[] = {
     { .name = "INQUIRY",
       .opcode = OP_INQUIRY,
-      .usage = { 0, EVPD, 0xff, 0xff, 0xff },
+      .usage = { 0, EVPD, 0xff },
+      .length = { 3, 2 },
       .access = ACCESS_ALWAYS,
       .ignores_attentions = true,
       .head_of_queue = true,
-      .run = run_inquiry },
+      .report = report_inquiry },
 };
 
 const struct command_set inquiry_commands = { .types = types, .count = COUNT_OF(types) };

@@ -1,7 +1,6 @@
 /* MODE SENSE and MODE SELECT, (6) and (10) (SPC-4 6.11 to 6.14). */
 #include "daemon/commands/block/disk.h"
 #include "daemon/commands/primary/mode_pages.h"
-#include "daemon/commands/primary/primary.h"
 
 #include <string.h>
 
@@ -19,11 +18,6 @@ enum {
 static bool is_long(const struct command *command)
 {
     return command->type->cdb_len == 10;
-}
-
-static size_t length_field(const struct command *command)
-{
-    return is_long(command) ? get_be16(command->cdb + 7) : command->cdb[4];
 }
 
 static struct mode_subject subject_of(const struct unit *unit)
@@ -70,7 +64,7 @@ static void append_header(const struct command *command, struct builder *out)
     builder_set_length(out, length_at, width);
 }
 
-static struct scsi_result append_mode_data(const struct command *command, struct builder *out)
+static struct scsi_result report_mode_data(struct command *command, struct builder *out)
 {
     const uint8_t *cdb = command->cdb;
     struct mode_subject subject = subject_of(command->unit);
@@ -88,24 +82,10 @@ static struct scsi_result append_mode_data(const struct command *command, struct
     return scsi_good();
 }
 
-static void run_mode_sense(struct command *command)
+static struct scsi_result measure_mode_select(struct command *command)
 {
-    struct builder data = { 0 };
-    struct scsi_result result = append_mode_data(command, &data);
-
-    if (scsi_is_good(&result)) {
-        command_reply(command, &data, length_field(command));
-    } else {
-        builder_done(&data);
-        command_finish(command, result);
-    }
-}
-
-static struct scsi_result measure_mode_select(struct command *command,
-                                              struct transfer_lengths *lengths)
-{
-    lengths->out = length_field(command);
-    if (!(command->cdb[1] & PF) && lengths->out > 0)
+    command->out_len = command_length(command);
+    if (!(command->cdb[1] & PF) && command->out_len > 0)
         return scsi_bad_cdb(1, 4);
     return scsi_good();
 }
@@ -116,7 +96,7 @@ static void run_mode_select(struct command *command)
     struct mode_subject subject = subject_of(unit);
     struct view list = command_data_out(command);
     struct mode_settings settings = subject.settings;
-    struct scsi_result result = list.len < length_field(command)
+    struct scsi_result result = list.len < command_length(command)
                                     ? scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH)
                                     : mode_list_parse(&subject, list, is_long(command), &settings);
 
@@ -143,26 +123,30 @@ static void run_mode_select(struct command *command)
 static const struct command_type types[] = {
     { .name = "MODE SELECT(6)",
       .opcode = OP_MODE_SELECT_6,
-      .usage = { 0, PF, 0, 0, 0xff },
+      .usage = { 0, PF },
+      .length = { 4, 1 },
       .access = ACCESS_WRITE,
       .measure = measure_mode_select,
       .run = run_mode_select },
     { .name = "MODE SENSE(6)",
       .opcode = OP_MODE_SENSE_6,
-      .usage = { 0, DBD, 0xff, 0xff, 0xff },
+      .usage = { 0, DBD, ANY_2 },
+      .length = { 4, 1 },
       .access = ACCESS_READ,
-      .run = run_mode_sense },
+      .report = report_mode_data },
     { .name = "MODE SELECT(10)",
       .opcode = OP_MODE_SELECT_10,
-      .usage = { 0, PF, 0, 0, 0, 0, 0, 0xff, 0xff },
+      .usage = { 0, PF },
+      .length = { 7, 2 },
       .access = ACCESS_WRITE,
       .measure = measure_mode_select,
       .run = run_mode_select },
     { .name = "MODE SENSE(10)",
       .opcode = OP_MODE_SENSE_10,
-      .usage = { 0, LLBAA | DBD, 0xff, 0xff, 0, 0, 0, 0xff, 0xff },
+      .usage = { 0, LLBAA | DBD, ANY_2 },
+      .length = { 7, 2 },
       .access = ACCESS_READ,
-      .run = run_mode_sense },
+      .report = report_mode_data },
 };
 
 const struct command_set mode_commands = { .types = types, .count = COUNT_OF(types) };

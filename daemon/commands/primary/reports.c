@@ -1,14 +1,9 @@
 /* REPORT LUNS, TARGET PORT GROUPS, SUPPORTED OPERATION CODES and SUPPORTED TASK MANAGEMENT
- * FUNCTIONS (SPC-4 6.33 to 6.37). All have their allocation length at byte 6. */
+ * FUNCTIONS (SPC-4 6.33 to 6.37). */
 #include "daemon/commands/primary/primary.h"
 
 #define RCTD 0x80
 #define REPD 0x80
-
-static void reply(struct command *command, struct builder *data)
-{
-    command_reply(command, data, get_be32(command->cdb + 6));
-}
 
 struct scsi_result luns_append(struct nexus *nexus, const uint8_t *cdb, struct builder *out)
 {
@@ -32,18 +27,12 @@ struct scsi_result luns_append(struct nexus *nexus, const uint8_t *cdb, struct b
     return scsi_good();
 }
 
-static void run_report_luns(struct command *command)
+static struct scsi_result report_luns(struct command *command, struct builder *data)
 {
-    struct builder data = { 0 };
-    struct scsi_result result = luns_append(command->nexus, command->cdb, &data);
-
-    if (scsi_is_good(&result))
-        reply(command, &data);
-    else
-        command_finish(command, result);
+    return luns_append(command->nexus, command->cdb, data);
 }
 
-static void run_report_port_groups(struct command *command)
+static struct scsi_result report_port_groups(struct command *command, struct builder *data)
 {
     enum {
         EXTENDED_HEADER = 1,
@@ -52,25 +41,22 @@ static void run_report_port_groups(struct command *command)
     };
     const struct config *config = command->services->config;
     unsigned format = command->cdb[1] >> 5;
-    struct builder data = { 0 };
 
-    if (format > EXTENDED_HEADER) {
-        command_finish(command, scsi_bad_cdb(1, 7));
-        return;
-    }
-    builder_zeros(&data, 4);
+    if (format > EXTENDED_HEADER)
+        return scsi_bad_cdb(1, 7);
+    builder_zeros(data, 4);
     if (format == EXTENDED_HEADER) {
-        builder_be(&data, 1, EXTENDED_HEADER << 4);
-        builder_zeros(&data, 3);
+        builder_be(data, 1, EXTENDED_HEADER << 4);
+        builder_zeros(data, 3);
     }
-    builder_be(&data, 1, ACTIVE_OPTIMISED);
-    builder_be(&data, 1, AO_SUP);
-    builder_be(&data, 2, PORT_GROUP);
-    builder_be(&data, 4, config->target_port_count);
+    builder_be(data, 1, ACTIVE_OPTIMISED);
+    builder_be(data, 1, AO_SUP);
+    builder_be(data, 2, PORT_GROUP);
+    builder_be(data, 4, config->target_port_count);
     for (size_t i = 0; i < config->target_port_count; i++)
-        builder_be(&data, 4, config->target_ports[i].id);
-    builder_set_length(&data, 0, 4);
-    reply(command, &data);
+        builder_be(data, 4, config->target_ports[i].id);
+    builder_set_length(data, 0, 4);
+    return scsi_good();
 }
 
 /* The REPORTING OPTIONS of REPORT SUPPORTED OPERATION CODES. */
@@ -90,51 +76,48 @@ static void append_timeouts(const struct command *command, struct builder *data)
     }
 }
 
-static void report_all_commands(struct command *command)
+static void append_all_commands(const struct command *command, struct builder *data)
 {
     enum {
         CTDP = 0x02,
         SERVACTV = 0x01
     };
-    struct builder data = { 0 };
 
-    builder_zeros(&data, 4);
+    builder_zeros(data, 4);
     for (const struct command_type *type = NULL; (type = unit_next_command(command->unit, type));) {
         /* libiscsi walks this list and cannot hold the usage data of a longer CDB. A host that asks
          * about one of those by its code still gets it. */
         if (type->opcode == OP_VARIABLE_LENGTH)
             continue;
-        builder_be(&data, 1, type->opcode);
-        builder_be(&data, 3, type->action);
-        builder_be(&data, 2,
+        builder_be(data, 1, type->opcode);
+        builder_be(data, 3, type->action);
+        builder_be(data, 2,
                    (command->cdb[2] & RCTD ? CTDP : 0U) | (type->has_action ? SERVACTV : 0U));
-        builder_be(&data, 2, type->cdb_len);
-        append_timeouts(command, &data);
+        builder_be(data, 2, type->cdb_len);
+        append_timeouts(command, data);
     }
-    builder_set_length(&data, 0, 4);
-    reply(command, &data);
+    builder_set_length(data, 0, 4);
 }
 
 /* @type is NULL for a command that the unit does not offer. */
-static void report_one_command(struct command *command, const struct command_type *type)
+static void append_one_command(const struct command *command, const struct command_type *type,
+                               struct builder *data)
 {
     enum {
         CTDP = 0x80,
         NOT_SUPPORTED = 1,
         SUPPORTED = 3
     };
-    struct builder data = { 0 };
 
-    builder_be(&data, 2, type ? SUPPORTED | (command->cdb[2] & RCTD ? CTDP : 0U) : NOT_SUPPORTED);
-    builder_be(&data, 2, type ? type->cdb_len : 0);
+    builder_be(data, 2, type ? SUPPORTED | (command->cdb[2] & RCTD ? CTDP : 0U) : NOT_SUPPORTED);
+    builder_be(data, 2, type ? type->cdb_len : 0);
     if (type) {
-        builder_bytes(&data, type->usage, type->cdb_len);
-        append_timeouts(command, &data);
+        builder_bytes(data, type->usage, type->cdb_len);
+        append_timeouts(command, data);
     }
-    reply(command, &data);
 }
 
-static void run_report_opcodes(struct command *command)
+static struct scsi_result report_opcodes(struct command *command, struct builder *data)
 {
     unsigned option = command->cdb[2] & 7;
     bool suits_opcode = option <= REPORT_BY_EITHER;
@@ -149,14 +132,13 @@ static void run_report_opcodes(struct command *command)
             found = type;
     }
     if (option == REPORT_ALL)
-        report_all_commands(command);
+        append_all_commands(command, data);
     else if (suits_opcode)
-        report_one_command(command, found);
-    else
-        command_finish(command, scsi_bad_cdb(2, 2));
+        append_one_command(command, found, data);
+    return suits_opcode ? scsi_good() : scsi_bad_cdb(2, 2);
 }
 
-static void run_report_functions(struct command *command)
+static struct scsi_result report_functions(struct command *command, struct builder *data)
 {
     enum {
         ATS = 0x80,
@@ -171,38 +153,41 @@ static void run_report_functions(struct command *command)
         QTSS = 0x02,
         ITNRS = 0x01
     };
-    struct builder data = { 0 };
 
-    builder_be(&data, 1, ATS | ATSS | CTSS | LURS | QTS | TRS);
-    builder_be(&data, 1, QAES | QTSS | ITNRS);
-    builder_zeros(&data, command->cdb[2] & REPD ? 14 : 2);
-    builder_set_length(&data, 3, 1);
-    reply(command, &data);
+    builder_be(data, 1, ATS | ATSS | CTSS | LURS | QTS | TRS);
+    builder_be(data, 1, QAES | QTSS | ITNRS);
+    builder_zeros(data, command->cdb[2] & REPD ? 14 : 2);
+    builder_set_length(data, 3, 1);
+    return scsi_good();
 }
 
 static const struct command_type types[] = {
     { .name = "REPORT LUNS",
       .opcode = OP_REPORT_LUNS,
-      .usage = { 0, 0, 0xff, 0, 0, 0, ANY_4 },
+      .usage = { 0, 0, 0xff },
+      .length = { 6, 4 },
       .access = ACCESS_ALWAYS,
       .ignores_attentions = true,
       .head_of_queue = true,
-      .run = run_report_luns },
+      .report = report_luns },
     { .name = "REPORT TARGET PORT GROUPS",
       WITH_ACTION(OP_MAINTENANCE_IN, SA_TARGET_PORT_GROUPS),
-      .usage = { 0, 0xe0, 0, 0, 0, 0, ANY_4 },
+      .usage = { 0, 0xe0 },
+      .length = { 6, 4 },
       .access = ACCESS_ALWAYS,
-      .run = run_report_port_groups },
+      .report = report_port_groups },
     { .name = "REPORT SUPPORTED OPERATION CODES",
       WITH_ACTION(OP_MAINTENANCE_IN, SA_SUPPORTED_OPCODES),
-      .usage = { 0, 0, RCTD | 7, ANY_4, 0xff, 0xff, 0xff },
+      .usage = { 0, 0, RCTD | 7, 0xff, ANY_2 },
+      .length = { 6, 4 },
       .access = ACCESS_READ,
-      .run = run_report_opcodes },
+      .report = report_opcodes },
     { .name = "REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS",
       WITH_ACTION(OP_MAINTENANCE_IN, SA_SUPPORTED_TMFS),
-      .usage = { 0, 0, REPD, 0, 0, 0, ANY_4 },
+      .usage = { 0, 0, REPD },
+      .length = { 6, 4 },
       .access = ACCESS_READ,
-      .run = run_report_functions },
+      .report = report_functions },
 };
 
 const struct command_set report_commands = { .types = types, .count = COUNT_OF(types) };

@@ -17,45 +17,36 @@ static void sense_append(const struct scsi_result *result, const uint8_t *cdb, s
     builder_bytes(out, sense, scsi_encode_sense(&sensed, cdb[1] & DESC, sense));
 }
 
-static void run_request_sense(struct command *command)
+static struct scsi_result report_sense(struct command *command, struct builder *data)
 {
     uint16_t attention = itl_take_attention(command->itl);
     struct scsi_result result = attention != ASC_NONE
                                     ? scsi_check_condition(KEY_UNIT_ATTENTION, attention)
                                     : unit_readiness(command->unit);
-    struct builder data = { 0 };
 
-    sense_append(&result, command->cdb, &data);
-    command_reply(command, &data, command->cdb[4]);
-}
-
-static struct scsi_result append_for_absent_unit(struct nexus *nexus, const uint8_t *cdb,
-                                                 struct builder *data, size_t *allocation_len)
-{
-    struct scsi_result absent = scsi_illegal_request(ASC_LUN_NOT_SUPPORTED);
-
-    if (cdb[0] == OP_REPORT_LUNS) {
-        *allocation_len = get_be32(cdb + 6);
-        return luns_append(nexus, cdb, data);
-    }
-    if (cdb[0] == OP_INQUIRY && cdb[1] == 0 && cdb[2] == 0) {
-        *allocation_len = get_be16(cdb + 3);
-        inquiry_append_standard(NULL, data);
-        return scsi_good();
-    }
-    if (cdb[0] == OP_REQUEST_SENSE) {
-        *allocation_len = cdb[4];
-        sense_append(&absent, cdb, data);
-        return scsi_good();
-    }
-    return absent;
+    sense_append(&result, command->cdb, data);
+    return scsi_good();
 }
 
 void answer_without_unit(struct nexus *nexus, struct task *task)
 {
     struct builder data = { 0 };
     size_t allocation_len = 0;
-    struct scsi_result result = append_for_absent_unit(nexus, task->cdb, &data, &allocation_len);
+    const uint8_t *cdb = task->cdb;
+    struct scsi_result result = scsi_good(), absent = scsi_illegal_request(ASC_LUN_NOT_SUPPORTED);
+
+    if (cdb[0] == OP_REPORT_LUNS) {
+        allocation_len = get_be32(cdb + 6);
+        result = luns_append(nexus, cdb, &data);
+    } else if (cdb[0] == OP_INQUIRY && cdb[1] == 0 && cdb[2] == 0) {
+        allocation_len = get_be16(cdb + 3);
+        inquiry_append_standard(NULL, &data);
+    } else if (cdb[0] == OP_REQUEST_SENSE) {
+        allocation_len = cdb[4];
+        sense_append(&absent, cdb, &data);
+    } else {
+        result = absent;
+    }
     struct reply reply = reply_from_result(data.failed ? scsi_status_only(STATUS_BUSY) : result);
 
     if (reply.status == STATUS_GOOD)
@@ -72,10 +63,11 @@ static const struct command_type types[] = {
       .run = run_test_unit_ready },
     { .name = "REQUEST SENSE",
       .opcode = OP_REQUEST_SENSE,
-      .usage = { 0, DESC, 0, 0, 0xff },
+      .usage = { 0, DESC },
+      .length = { 4, 1 },
       .access = ACCESS_ALWAYS,
       .ignores_attentions = true,
-      .run = run_request_sense },
+      .report = report_sense },
 };
 
 const struct command_set status_commands = { .types = types, .count = COUNT_OF(types) };

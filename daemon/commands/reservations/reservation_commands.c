@@ -128,11 +128,6 @@ static void save(struct reservation_change *change)
         finish(change, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
 }
 
-static size_t list_len(const struct command *command)
-{
-    return get_be32(command->cdb + 5);
-}
-
 static void reserve_out(struct reservation_change *change)
 {
     struct command *command = change->command;
@@ -151,7 +146,7 @@ static void reserve_out(struct reservation_change *change)
 
     if (reservations->reserver)
         result = scsi_status_only(STATUS_RESERVATION_CONFLICT);
-    else if (request.list.len != list_len(command))
+    else if (request.list.len != command_length(command))
         result = scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     else if (!registry_copy(now, next))
         result = scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
@@ -192,7 +187,7 @@ static struct scsi_result reserve_or_release_6(const struct command *command)
 
 static void drop_aborted(struct command *command)
 {
-    finish(command->context, scsi_status_only(STATUS_TASK_ABORTED));
+    finish(command->state, scsi_status_only(STATUS_TASK_ABORTED));
 }
 
 static void take_turn(struct deferred *call)
@@ -226,31 +221,28 @@ static void run_change(struct command *command)
 }
 
 /* A host that may only read must not be able to shut out those that may write. */
-static struct scsi_result measure_change(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_change(struct command *command)
 {
     if (command->itl->right != RIGHT_WRITE)
         return scsi_check_condition(KEY_DATA_PROTECT, ASC_WRITE_PROTECTED);
     if (command->cdb[0] != OP_PR_OUT)
         return scsi_good();
-    if (list_len(command) > PR_LIST_MAX_BYTES)
+    if (command_length(command) > PR_LIST_MAX_BYTES)
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
-    lengths->out = list_len(command);
+    command->out_len = command_length(command);
     return scsi_good();
 }
 
-static void run_reserve_in(struct command *command)
+static struct scsi_result reserve_in(struct command *command, struct builder *reply)
 {
     const struct reservations *reservations = command->unit->reservations;
-    struct builder reply = { 0 };
 
     /* Even for the host that holds the RESERVE(6) (SPC-2 5.5.1). */
-    if (reservations->reserver) {
-        command_finish(command, scsi_status_only(STATUS_RESERVATION_CONFLICT));
-        return;
-    }
+    if (reservations->reserver)
+        return scsi_status_only(STATUS_RESERVATION_CONFLICT);
     pr_report(&reservations->registry, command->cdb[1] & SERVICE_ACTION_MASK, target_ports(command),
-              command->unit->config->draft_reservations, &reply);
-    command_reply(command, &reply, get_be16(command->cdb + 7));
+              command->unit->config->draft_reservations, reply);
+    return scsi_good();
 }
 
 #define RESERVE_6(name_, opcode_)                                                          \
@@ -261,14 +253,14 @@ static void run_reserve_in(struct command *command)
 #define RESERVE_IN(name_, action_)                                               \
     {                                                                            \
         .name = "PERSISTENT RESERVE IN: " name_, WITH_ACTION(OP_PR_IN, action_), \
-        .usage = { [7] = 0xff, 0xff }, .run = run_reserve_in                     \
+        .length = { 7, 2 }, .report = reserve_in                                 \
     }
 
-#define RESERVE_OUT(name_, action_)                                                \
-    {                                                                              \
-        .name = "PERSISTENT RESERVE OUT: " name_, WITH_ACTION(OP_PR_OUT, action_), \
-        .usage = { [2] = 0xff, [5] = 0xff, 0xff, 0xff, 0xff }, .preempts = true,   \
-        .measure = measure_change, .run = run_change                               \
+#define RESERVE_OUT(name_, action_)                                                               \
+    {                                                                                             \
+        .name = "PERSISTENT RESERVE OUT: " name_, WITH_ACTION(OP_PR_OUT, action_),                \
+        .usage = { [2] = 0xff }, .length = { 5, 4 }, .preempts = true, .measure = measure_change, \
+        .run = run_change                                                                         \
     }
 
 static const struct command_type types[] = {

@@ -60,7 +60,7 @@ static void on_deadline(struct timer *timer)
 
 static void on_abort(struct command *command)
 {
-    struct populate *populate = command->context;
+    struct populate *populate = command->state;
 
     operation_stop(&populate->operation);
     timer_start(command->services->loop, &populate->deadline, 0, on_deadline);

@@ -7,11 +7,6 @@
 void populate_token_run(struct command *command);
 void write_using_token_run(struct command *command);
 
-static inline uint32_t token_command_list_len(const struct command *command)
-{
-    return get_be32(command->cdb + 10);
-}
-
 /* As operation_new(), and lists the operation. Also finishes a command that has an empty list. */
 static inline void *token_operation_new(struct command *command, size_t size)
 {
@@ -20,7 +15,7 @@ static inline void *token_operation_new(struct command *command, size_t size)
 
     if (!operation)
         return NULL;
-    if (token_command_list_len(command) > 0)
+    if (command_length(command) > 0)
         result = listed_copy_begin(operation, get_be32(command->cdb + 6), LIST_ID_KEEPS_RESULTS, 0);
     if (operation->listed)
         return operation;

@@ -210,7 +210,7 @@ static struct scsi_result make_plan(struct token_write *write)
 
 static void run(struct token_write *write)
 {
-    operation_run(&write->operation, write->plan.transfers, write->plan.count, false, on_ran);
+    operation_run(&write->operation, write->plan.transfers, write->plan.count, on_ran);
 }
 
 /* If a read has failed, the copy will meet the same fault and report it. */
@@ -251,7 +251,7 @@ static void start_copy(struct token_write *write)
     }
     operation_record(operation, "token", write->plan.total_bytes);
     if (!write->list.immediate) {
-        operation->deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
+        operation->options.deadline_ns = loop_now_ns(loop) + TOKEN_GIVE_UP_MS * NS_PER_MS;
         timer_start(loop, &write->deadline, TOKEN_WIND_DOWN_MS, on_wind_down);
     }
     if (should_tell_apart(write)) {

@@ -2,18 +2,11 @@
 #include "aliases/alias_list.h"
 #include "daemon/server/command.h"
 
-#define LENGTH_AT 6
-
-static uint32_t cdb_length(const struct command *command)
+static struct scsi_result measure_change(struct command *command)
 {
-    return get_be32(command->cdb + LENGTH_AT);
-}
-
-static struct scsi_result measure_change(struct command *command, struct transfer_lengths *lengths)
-{
-    if (cdb_length(command) > ALIAS_MAX_LIST_BYTES)
+    if (command_length(command) > ALIAS_MAX_LIST_BYTES)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
-    lengths->out = cdb_length(command);
+    command->out_len = command_length(command);
     return scsi_good();
 }
 
@@ -22,7 +15,7 @@ static struct scsi_result change(const struct command *command)
     struct itl_nexus *itl = command->itl;
     struct view parameters = command_data_out(command);
     /* Cut between two entries, the list would look whole. */
-    if (parameters.len < cdb_length(command))
+    if (parameters.len < command_length(command))
         return scsi_illegal_request(ASC_PARAMETER_LIST_LENGTH);
     if (!itl->aliases)
         itl->aliases = alias_list_new();
@@ -36,11 +29,10 @@ static void change_aliases(struct command *command)
     command_finish(command, change(command));
 }
 
-static void report_aliases(struct command *command)
+static struct scsi_result report_aliases(struct command *command, struct builder *data)
 {
-    struct builder reply = { 0 };
-    alias_list_report(command->itl->aliases, &reply);
-    command_reply(command, &reply, cdb_length(command));
+    alias_list_report(command->itl->aliases, data);
+    return scsi_good();
 }
 
 static void forget(struct itl_nexus *itl, enum forget_reason reason)
@@ -55,14 +47,14 @@ static const struct command_type types[] = {
     {
         .name = "REPORT ALIASES",
         WITH_ACTION(OP_MAINTENANCE_IN, SA_ALIASES),
-        .usage = { [LENGTH_AT] = ANY_4 },
+        .length = { 6, 4 },
         .access = ACCESS_ALWAYS,
-        .run = report_aliases,
+        .report = report_aliases,
     },
     {
         .name = "CHANGE ALIASES",
         WITH_ACTION(OP_MAINTENANCE_OUT, SA_ALIASES),
-        .usage = { [LENGTH_AT] = ANY_4 },
+        .length = { 6, 4 },
         .access = ACCESS_WRITE,
         .measure = measure_change,
         .run = change_aliases,

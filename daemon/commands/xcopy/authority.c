@@ -5,7 +5,7 @@
 
 #include <string.h>
 
-/* The disposition on a disk that any number of units export. */
+/* The decision on a disk that any number of units export. */
 struct tally {
     size_t units;
     enum access_decision decision;

@@ -1,9 +1,11 @@
-/* All operands are judged first, so that one refusal costs no remote I/O for the others. Then they
+/* Turns the operands of an operation into open devices, within the rights of the host that asks.
+ *
+ * All operands are judged first, so that one refusal costs no remote I/O for the others. Then they
  * are looked up side by side, and the first failure abandons the rest. */
-#include "daemon/commands/xcopy/binding.h"
 
 #include "aliases/resolver.h"
 #include "daemon/commands/xcopy/authority.h"
+#include "daemon/commands/xcopy/operation.h"
 #include "daemon/luns/lun_table.h"
 #include "daemon/luns/move.h"
 #include "transports/device/tell_apart.h"

@@ -8,19 +8,12 @@
 #define RESULTS_KEPT 256
 #define HELD_BYTES_IN_ALL (32 * MIB)
 
-struct copy_results {
-    TAILQ_HEAD(listed_list, listed_copy) copies; /* newest first */
-    size_t running, ended;
-};
-
 static size_t running_in_all, held_bytes_in_all;
 
 struct listed_copy *listed_copy_find(const struct itl_nexus *itl, uint32_t list_id)
 {
-    if (!itl->copy_results)
-        return NULL;
     struct listed_copy *listed;
-    TAILQ_FOREACH (listed, &itl->copy_results->copies, link)
+    LIST_FOREACH (listed, &itl->copies, link)
         if (listed->list_id == list_id && listed->usage != LIST_ID_NONE)
             break;
     return listed;
@@ -37,24 +30,18 @@ void listed_copy_drop_data(struct listed_copy *listed)
 void listed_copy_drop(struct listed_copy *listed)
 {
     assert(!listed->operation);
-    TAILQ_REMOVE(&listed->results->copies, listed, link);
-    listed->results->ended--;
+    LIST_REMOVE(listed, link);
+    listed->itl->copies_ended--;
     listed_copy_drop_data(listed);
     free(listed);
 }
 
 void listed_copies_forget(struct itl_nexus *itl, enum forget_reason reason)
 {
-    struct copy_results *results = itl->copy_results;
-    if (!results || reason == FORGET_TASK_SET)
-        return;
-    struct listed_copy *listed, *next;
-    TAILQ_FOREACH_SAFE (listed, &results->copies, link, next)
-        if (!listed->operation)
+    for (struct listed_copy *listed = LIST_FIRST(&itl->copies), *next; listed; listed = next) {
+        next = LIST_NEXT(listed, link);
+        if (!listed->operation && reason != FORGET_TASK_SET)
             listed_copy_drop(listed);
-    if (results->running == 0) {
-        free(results);
-        itl->copy_results = NULL;
     }
 }
 
@@ -64,10 +51,10 @@ static bool shares_its_id(const struct listed_copy *listed)
     return listed->action == SA_XCOPY_LID1 && listed->usage == LIST_ID_MAY_DROP_RESULTS;
 }
 
-static struct scsi_result take_id(struct copy_results *results, const struct listed_copy *new)
+static struct scsi_result take_id(const struct listed_copy *new)
 {
-    struct listed_copy *old, *next;
-    TAILQ_FOREACH_SAFE (old, &results->copies, link, next) {
+    for (struct listed_copy *old = LIST_FIRST(&new->itl->copies), *next; old; old = next) {
+        next = LIST_NEXT(old, link);
         if (old->list_id != new->list_id || old->usage == LIST_ID_NONE)
             continue;
         if (!old->operation)
@@ -80,38 +67,26 @@ static struct scsi_result take_id(struct copy_results *results, const struct lis
     return scsi_good();
 }
 
-static struct copy_results *results_of(struct itl_nexus *itl)
-{
-    if (itl->copy_results)
-        return itl->copy_results;
-    struct copy_results *results = calloc(1, sizeof(*results));
-    if (results)
-        TAILQ_INIT(&results->copies);
-    return itl->copy_results = results;
-}
-
 struct scsi_result listed_copy_begin(struct operation *operation, uint32_t list_id,
                                      enum list_id_usage usage, size_t segment_count)
 {
-    struct copy_results *results = results_of(operation->command->itl);
-    if (!results)
-        return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
-    struct listed_copy new = { .results = results,
+    struct itl_nexus *itl = operation->command->itl;
+    struct listed_copy new = { .itl = itl,
                                .list_id = list_id,
                                .usage = usage,
                                .action = (uint8_t)operation->command->type->action,
                                .operation = operation,
                                .status.segments = segment_count };
-    struct scsi_result result = new.usage == LIST_ID_NONE ? scsi_good() : take_id(results, &new);
+    struct scsi_result result = new.usage == LIST_ID_NONE ? scsi_good() : take_id(&new);
     if (!scsi_is_good(&result))
         return result;
-    bool has_room = results->running < COPIES_PER_ITL && running_in_all < COPIES_IN_ALL;
+    bool has_room = itl->copies_running < COPIES_PER_ITL && running_in_all < COPIES_IN_ALL;
     struct listed_copy *listed = has_room ? malloc(sizeof(*listed)) : NULL;
     if (!listed)
         return scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES);
     *listed = new;
-    TAILQ_INSERT_HEAD(&results->copies, listed, link);
-    results->running++;
+    LIST_INSERT_HEAD(&itl->copies, listed, link);
+    itl->copies_running++;
     running_in_all++;
     operation->listed = listed;
     return scsi_good();
@@ -130,12 +105,13 @@ static void keep_data(struct listed_copy *listed, struct view data)
     held_bytes_in_all += data.len;
 }
 
-static void drop_oldest(struct copy_results *results)
+static void drop_oldest(struct itl_nexus *itl)
 {
-    struct listed_copy *listed = TAILQ_LAST(&results->copies, listed_list);
-    while (listed->operation)
-        listed = TAILQ_PREV(listed, listed_list, link);
-    listed_copy_drop(listed);
+    struct listed_copy *listed, *oldest = NULL;
+    LIST_FOREACH (listed, &itl->copies, link)
+        oldest = listed->operation ? oldest : listed;
+    assert(oldest);
+    listed_copy_drop(oldest);
 }
 
 void listed_copy_end(struct operation *operation, struct scsi_result result,
@@ -144,10 +120,10 @@ void listed_copy_end(struct operation *operation, struct scsi_result result,
     struct listed_copy *listed = operation->listed;
     if (!listed)
         return;
-    struct copy_results *results = listed->results;
+    struct itl_nexus *itl = listed->itl;
     struct pending_abort *wait = listed->aborts;
-    if (results->ended >= RESULTS_KEPT)
-        drop_oldest(results);
+    if (itl->copies_ended >= RESULTS_KEPT)
+        drop_oldest(itl);
     if (operation->stopping && !scsi_is_good(&result)) {
         status.state = COPY_STATE_ABORTED;
         result = scsi_status_only(STATUS_TASK_ABORTED);
@@ -158,9 +134,9 @@ void listed_copy_end(struct operation *operation, struct scsi_result result,
     keep_data(listed, data);
     operation->listed = NULL;
     listed->operation = NULL;
-    results->running--;
+    itl->copies_running--;
     running_in_all--;
-    results->ended++;
+    itl->copies_ended++;
     if (listed->usage == LIST_ID_NONE)
         listed_copy_drop(listed);
     while (wait) {

@@ -12,7 +12,6 @@ enum copy_state {
     COPY_STATE_DONE = 0x01,
     COPY_STATE_FAILED = 0x02,
     COPY_STATE_PARTIAL_TOKEN = 0x03,
-    COPY_STATE_RESIDUE = 0x04,
     COPY_STATE_FOREGROUND = 0x11,
     COPY_STATE_BACKGROUND = 0x12,
     COPY_STATE_ABORTED = 0x60,
@@ -37,8 +36,8 @@ struct pending_abort {
 };
 
 struct listed_copy {
-    TAILQ_ENTRY(listed_copy) link;
-    struct copy_results *results;
+    LIST_ENTRY(listed_copy) link;
+    struct itl_nexus *itl;
     uint32_t list_id;
     enum list_id_usage usage;
     uint8_t action; /* of the command that started it */
@@ -76,6 +75,5 @@ static inline bool listed_copy_uses_token(const struct listed_copy *listed)
     return listed->action == SA_POPULATE_TOKEN || listed->action == SA_WRITE_USING_TOKEN;
 }
 
-/* The fields that the operating parameters and VPD page 8Fh have in common. */
+/* The list of them that ends the operating parameters, and is also in VPD page 8Fh. */
 void xcopy_append_descriptor_types(const struct command *command, struct builder *out);
-void xcopy_append_list_limits(struct builder *out);

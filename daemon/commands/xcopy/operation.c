@@ -1,11 +1,20 @@
-#include "daemon/commands/xcopy/binding.h"
+#include "daemon/commands/xcopy/operation.h"
 
 #include <assert.h>
 #include <stdlib.h>
 
 static void on_abort(struct command *command)
 {
-    operation_stop(command->context);
+    operation_stop(command->state);
+}
+
+static void on_copy_done(void *context, const struct copy_result *result)
+{
+    struct operation *operation = context;
+    operation->copy = NULL;
+    operation->progress = result->progress;
+    record_follow(operation->record, NULL);
+    operation->ran(operation, result);
 }
 
 void *operation_new(struct command *command, size_t size)
@@ -17,7 +26,10 @@ void *operation_new(struct command *command, size_t size)
         return NULL;
     }
     operation->command = command;
-    command->context = command->state = operation;
+    operation->options = (struct copy_options){ .priority = PRIORITY_NORMAL,
+                                                .done = on_copy_done,
+                                                .context = operation };
+    command->state = operation;
     command->abort = on_abort;
     return operation;
 }
@@ -31,21 +43,16 @@ void operation_set_operands(struct operation *operation, struct operand *operand
         operation->command->uses_aliases |= operand_uses_alias(&operands[i]);
 }
 
-static const char *operand_name(const struct operand *operand, char fallback[16])
-{
-    if (operand->name[0] || !operand->unit)
-        return operand->name;
-    text_format(fallback, 16, "lun:%u", operand->unit->config->number);
-    return fallback;
-}
-
 static void name_operands(const struct operation *operation, bool written, char *out, size_t size)
 {
     text_copy(out, size, "");
     for (size_t i = 0; i < operation->operand_count; i++) {
         const struct operand *operand = &operation->operands[i];
-        char fallback[16];
-        const char *name = operand_name(operand, fallback);
+        char name[DEVICE_NAME_SIZE];
+        if (operand->name[0] || !operand->unit)
+            text_copy(name, sizeof(name), operand->name);
+        else
+            text_format(name, sizeof(name), "lun:%u", operand->unit->config->number);
         bool belongs = written ? operand->write : !operand->write || operand->also_read;
         if (belongs && !operand->unused && name[0])
             text_append(out, size, "%s%s", out[0] ? ", " : "", name);
@@ -65,15 +72,6 @@ void operation_record(struct operation *operation, const char *kind, uint64_t by
         .bytes_total = bytes_total,
     };
     operation->record = history_begin(operation->command->services->history, &start);
-}
-
-static void on_copy_done(void *context, const struct copy_result *result)
-{
-    struct operation *operation = context;
-    operation->copy = NULL;
-    operation->progress = result->progress;
-    record_follow(operation->record, NULL);
-    operation->ran(operation, result);
 }
 
 static void on_refused(struct deferred *call)
@@ -98,26 +96,17 @@ static void follow(struct operation *operation, struct copy *copy,
 }
 
 void operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
-                   bool fua, void (*ran)(struct operation *, const struct copy_result *))
+                   void (*ran)(struct operation *, const struct copy_result *))
 {
-    struct copy_options options = {
-        .priority = PRIORITY_NORMAL,
-        .fua = fua,
-        .deadline_ns = operation->deadline_ns,
-        .done = on_copy_done,
-        .context = operation,
-    };
     struct engine *engine = operation->command->services->engine;
-    follow(operation, copy_start(engine, transfers, count, &options), ran);
+    follow(operation, copy_start(engine, transfers, count, &operation->options), ran);
 }
 
-void operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
+void operation_run_plan(struct operation *operation, struct plan *plan,
                         void (*ran)(struct operation *, const struct copy_result *))
 {
-    struct copy_options options = { .priority = priority,
-                                    .done = on_copy_done,
-                                    .context = operation };
-    follow(operation, copy_start_plan(operation->command->services->engine, plan, &options), ran);
+    struct engine *engine = operation->command->services->engine;
+    follow(operation, copy_start_plan(engine, plan, &operation->options), ran);
 }
 
 void operation_stop(struct operation *operation)
@@ -129,8 +118,7 @@ void operation_stop(struct operation *operation)
         copy_cancel(operation->copy);
 }
 
-void operation_finish_data(struct operation *operation, struct scsi_result result,
-                           const char *reason, size_t in_len)
+void operation_finish(struct operation *operation, struct scsi_result result, const char *reason)
 {
     assert(!operation->copy && !operation->binding && !operation->listed);
     enum record_ending failure = operation->stopping ? RECORD_CANCELLED : RECORD_FAILED;
@@ -143,10 +131,5 @@ void operation_finish_data(struct operation *operation, struct scsi_result resul
             lun_unref(operand->written_directly);
         }
     }
-    command_finish_data(operation->command, result, in_len);
-}
-
-void operation_finish(struct operation *operation, struct scsi_result result, const char *reason)
-{
-    operation_finish_data(operation, result, reason, 0);
+    command_finish_data(operation->command, result, operation->reply_len);
 }

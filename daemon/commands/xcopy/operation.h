@@ -44,7 +44,9 @@ struct operation {
     struct copy *copy;             /* while the engine runs */
     struct copy_progress progress; /* of the last run, once it has ended */
     bool stopping;
-    uint64_t deadline_ns; /* optional, for operation_run(); see struct copy_options */
+    struct copy_options
+        options;      /* for each run; a handler may set the priority, FUA and deadline */
+    size_t reply_len; /* of task->data_in, for operation_finish() to return */
 
     struct listed_copy *listed; /* see copy_results.h */
 
@@ -69,19 +71,19 @@ void operation_set_operands(struct operation *operation, struct operand *operand
  * @bound runs once, with NULL on success; from inside this call only when out of memory. */
 void operation_bind(struct operation *operation,
                     void (*bound)(struct operation *, const struct bind_failure *));
+/* Ends the look-ups, for operation_stop(). */
+void binding_stop(struct binding *binding);
+
 /* Starts the history record, naming the operands, bound or not. Optional. */
 void operation_record(struct operation *operation, const char *kind, uint64_t bytes_total);
 /* Runs the engine; @ran runs once, later. */
 void operation_run(struct operation *operation, const struct transfer *transfers, size_t count,
-                   bool fua, void (*ran)(struct operation *, const struct copy_result *));
+                   void (*ran)(struct operation *, const struct copy_result *));
 /* The same for any plan. */
-void operation_run_plan(struct operation *operation, struct plan *plan, unsigned priority,
+void operation_run_plan(struct operation *operation, struct plan *plan,
                         void (*ran)(struct operation *, const struct copy_result *));
 /* Ends a bind or a run early; its callback still runs. This is what command->abort does. */
 void operation_stop(struct operation *operation);
 /* Ends the record, as failed or cancelled if there is a @reason, lets go of the devices, and
  * finishes the command. No bind or run may be under way. */
 void operation_finish(struct operation *operation, struct scsi_result result, const char *reason);
-/* The same, with the first @in_len bytes of task->data_in. */
-void operation_finish_data(struct operation *operation, struct scsi_result result,
-                           const char *reason, size_t in_len);

@@ -15,17 +15,6 @@ enum lid1_state {
     LID1_FAILED
 };
 
-static uint32_t allocation_len(const struct command *command)
-{
-    return get_be32(command->cdb + 10);
-}
-
-static void send_reply(struct command *command, struct builder *reply)
-{
-    builder_set_length(reply, 0, 4);
-    command_reply(command, reply, allocation_len(command));
-}
-
 static struct copy_progress progress_of(const struct operation *operation)
 {
     return operation->copy ? copy_progress(operation->copy) : operation->progress;
@@ -49,9 +38,9 @@ static struct copy_status status_of(const struct listed_copy *listed)
 static bool uses_up(const struct command *command, const struct listed_copy *listed,
                     const struct builder *reply)
 {
-    uint64_t room = min_u64(allocation_len(command), command->task->expected_in);
+    uint64_t room = min_u64(command_length(command), command->task->expected_in);
     return !listed->operation && !reply->failed &&
-           (allocation_len(command) == 0 || room >= reply->len);
+           (command_length(command) == 0 || room >= reply->len);
 }
 
 static void append_status_lid1(const struct listed_copy *listed, struct builder *reply)
@@ -78,31 +67,29 @@ static void append_failure_details(const struct reply *failure, struct builder *
 }
 
 /* The status, the held data and the failure details. Each can be had in full once. */
-static void receive_lid1(struct command *command)
+static struct scsi_result receive_lid1(struct command *command, struct builder *reply)
 {
     unsigned action = command->type->action;
     struct listed_copy *listed = listed_copy_find(command->itl, command->cdb[LIST_ID_AT]);
     if (!listed || listed->reported & 1U << action ||
-        (listed->operation && action != SA_COPY_STATUS_LID1)) {
-        command_finish(command, scsi_bad_cdb(LIST_ID_AT, NO_BIT));
-        return;
-    }
+        (listed->operation && action != SA_COPY_STATUS_LID1))
+        return scsi_bad_cdb(LIST_ID_AT, NO_BIT);
     bool wants_data = action == SA_COPY_DATA_LID1;
     bool its_own_kind = !wants_data || !listed_copy_uses_token(listed);
-    struct builder reply = { 0 };
-    builder_zeros(&reply, 4);
+    builder_zeros(reply, 4);
     if (action == SA_COPY_STATUS_LID1)
-        append_status_lid1(listed, &reply);
+        append_status_lid1(listed, reply);
     else if (action == SA_FAILURE_DETAILS && listed->reply.status != STATUS_GOOD)
-        append_failure_details(&listed->reply, &reply);
+        append_failure_details(&listed->reply, reply);
     else if (wants_data && its_own_kind)
-        builder_bytes(&reply, listed->data, listed->data_len);
-    if (its_own_kind && uses_up(command, listed, &reply)) {
+        builder_bytes(reply, listed->data, listed->data_len);
+    if (its_own_kind && uses_up(command, listed, reply)) {
         listed->reported |= 1U << action;
         if (wants_data)
             listed_copy_drop_data(listed);
     }
-    send_reply(command, &reply);
+    builder_set_length(reply, 0, 4);
+    return scsi_good();
 }
 
 static void append_status_lid4(const struct listed_copy *listed, bool with_hdd,
@@ -127,38 +114,29 @@ static void append_status_lid4(const struct listed_copy *listed, bool with_hdd,
     builder_pad(reply, 0, 4);
 }
 
-/* Finishes @command unless there is such a copy. */
-static struct listed_copy *find_lid4(struct command *command)
+/* The status: alone, with the held data, or with a token after its two-byte CSCD identifier. */
+static struct scsi_result receive_lid4(struct command *command, struct builder *reply)
 {
+    unsigned action = command->type->action;
     struct listed_copy *listed =
         listed_copy_find(command->itl, get_be32(command->cdb + LIST_ID_AT));
     if (!listed)
-        command_finish(command, scsi_bad_cdb(LIST_ID_AT, NO_BIT));
-    return listed;
-}
-
-/* The status: alone, with the held data, or with a token after its two-byte CSCD identifier. */
-static void receive_lid4(struct command *command)
-{
-    unsigned action = command->type->action;
-    struct listed_copy *listed = find_lid4(command);
-    if (!listed)
-        return;
-    struct builder reply = { 0 };
-    append_status_lid4(listed, action == SA_COPY_DATA_LID4, &reply);
+        return scsi_bad_cdb(LIST_ID_AT, NO_BIT);
+    append_status_lid4(listed, action == SA_COPY_DATA_LID4, reply);
     if (action != SA_COPY_STATUS_LID4) {
         bool wants_token = action == SA_TOKEN_INFORMATION;
         bool its_own_kind = listed_copy_uses_token(listed) == wants_token;
-        size_t length_at = builder_zeros(&reply, 4);
+        size_t length_at = builder_zeros(reply, 4);
         if (its_own_kind && listed->data) {
-            builder_zeros(&reply, wants_token ? 2 : 0);
-            builder_bytes(&reply, listed->data, listed->data_len);
+            builder_zeros(reply, wants_token ? 2 : 0);
+            builder_bytes(reply, listed->data, listed->data_len);
         }
-        builder_set_length(&reply, length_at, 4);
-        if (its_own_kind && uses_up(command, listed, &reply))
+        builder_set_length(reply, length_at, 4);
+        if (its_own_kind && uses_up(command, listed, reply))
             listed_copy_drop(listed);
     }
-    send_reply(command, &reply);
+    builder_set_length(reply, 0, 4);
+    return scsi_good();
 }
 
 void xcopy_append_descriptor_types(const struct command *command, struct builder *out)
@@ -170,44 +148,40 @@ void xcopy_append_descriptor_types(const struct command *command, struct builder
     builder_bytes(out, types, count);
 }
 
-void xcopy_append_list_limits(struct builder *out)
+static struct scsi_result operating_parameters(struct command *command, struct builder *reply)
 {
-    builder_be(out, 2, XCOPY_MAX_CSCDS);
-    builder_be(out, 2, XCOPY_MAX_SEGMENTS);
-    builder_be(out, 4, XCOPY_MAX_DESCRIPTOR_BYTES);
-}
-
-static void operating_parameters(struct command *command)
-{
-    struct builder reply = { 0 };
-    builder_zeros(&reply, 4);
-    builder_be(&reply, 1, 0x01); /* SNLID */
-    builder_zeros(&reply, 3);
-    xcopy_append_list_limits(&reply);
-    builder_be(&reply, 4, XCOPY_MAX_SEGMENT_BYTES);
-    builder_be(&reply, 4, XCOPY_MAX_INLINE_BYTES);
-    builder_be(&reply, 4, XCOPY_MAX_HELD_BYTES);
-    builder_be(&reply, 4, TAPE_MAX_RECORD_BYTES);
-    builder_zeros(&reply, 2);
-    builder_be(&reply, 2, COPIES_PER_ITL);
-    builder_be(&reply, 1, COPIES_PER_ITL);
-    builder_zeros(&reply, 6); /* every granularity is one byte */
-    xcopy_append_descriptor_types(command, &reply);
-    send_reply(command, &reply);
+    builder_zeros(reply, 4);
+    builder_be(reply, 1, 0x01); /* SNLID */
+    builder_zeros(reply, 3);
+    builder_be(reply, 2, XCOPY_MAX_CSCDS);
+    builder_be(reply, 2, XCOPY_MAX_SEGMENTS);
+    builder_be(reply, 4, XCOPY_MAX_DESCRIPTOR_BYTES);
+    builder_be(reply, 4, XCOPY_MAX_SEGMENT_BYTES);
+    builder_be(reply, 4, XCOPY_MAX_INLINE_BYTES);
+    builder_be(reply, 4, XCOPY_MAX_HELD_BYTES);
+    builder_be(reply, 4, TAPE_MAX_RECORD_BYTES);
+    builder_zeros(reply, 2);
+    builder_be(reply, 2, COPIES_PER_ITL);
+    builder_be(reply, 1, COPIES_PER_ITL);
+    builder_zeros(reply, 6); /* every granularity is one byte */
+    xcopy_append_descriptor_types(command, reply);
+    builder_set_length(reply, 0, 4);
+    return scsi_good();
 }
 
 static void abort_copy(struct command *command)
 {
-    struct listed_copy *listed = find_lid4(command);
-    if (!listed)
-        return;
-    struct pending_abort *wait = listed->operation ? malloc(sizeof(*wait)) : NULL;
-    if (!wait) {
-        command_finish(command, listed->operation ? scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES)
-                                                  : scsi_good());
+    struct listed_copy *listed =
+        listed_copy_find(command->itl, get_be32(command->cdb + LIST_ID_AT));
+    if (!listed || !listed->operation) {
+        command_finish(command, listed ? scsi_good() : scsi_bad_cdb(LIST_ID_AT, NO_BIT));
         return;
     }
-    command->state = wait;
+    struct pending_abort *wait = command->state = malloc(sizeof(*wait));
+    if (!wait) {
+        command_finish(command, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES));
+        return;
+    }
     *wait = (struct pending_abort){ .next = listed->aborts, .command = command };
     listed->aborts = wait;
     operation_stop(listed->operation);
@@ -216,8 +190,8 @@ static void abort_copy(struct command *command)
 /* clang-format off */
 #define RECEIVE(words, service_action, handler, ...) \
     { .name = (words), WITH_ACTION(OP_COPY_IN, service_action), \
-      .usage = { [10] = ANY_4, [LIST_ID_AT] = __VA_ARGS__ }, \
-      .access = ACCESS_STATUS, .run = (handler) }
+      .usage = { [LIST_ID_AT] = __VA_ARGS__ }, .length = { 10, 4 }, \
+      .access = ACCESS_STATUS, .report = (handler) }
 #define LID1_ID 0xff
 #define LID4_ID ANY_4
 

@@ -4,8 +4,6 @@
 
 #include <stdlib.h>
 
-#define LIST_LENGTH_AT 10
-
 struct xcopy {
     struct operation operation;
     struct xcopy_list list;
@@ -81,8 +79,9 @@ static void run_bound_list(struct xcopy *xcopy)
         return;
     }
     xcopy->run = list_run_new(list);
+    xcopy->operation.options.priority = list->priority;
     if (xcopy->run)
-        operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run), list->priority, on_ran);
+        operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run), on_ran);
     else
         finish(xcopy, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), "out of memory");
 }
@@ -126,7 +125,7 @@ static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)
 
 static void run(struct command *command)
 {
-    if (get_be32(command->cdb + LIST_LENGTH_AT) == 0) {
+    if (command_length(command) == 0) {
         command_finish(command, scsi_good());
         return;
     }
@@ -143,20 +142,16 @@ static void run(struct command *command)
     operation_bind(&xcopy->operation, on_bound);
 }
 
-static struct scsi_result measure(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure(struct command *command)
 {
-    uint32_t len = get_be32(command->cdb + LIST_LENGTH_AT);
-    if (len > XCOPY_MAX_LIST_BYTES)
-        return scsi_illegal_field(ASC_PARAMETER_LIST_LENGTH, FIELD_IN_CDB, LIST_LENGTH_AT);
-    lengths->out = len;
     command->uses_aliases = true;
-    return scsi_good();
+    return command_measure_list(command, XCOPY_MAX_LIST_BYTES);
 }
 
 /* clang-format off */
 #define EXTENDED_COPY(words, service_action) \
     { .name = (words), WITH_ACTION(OP_COPY_OUT, service_action), \
-      .usage = { [LIST_LENGTH_AT] = ANY_4 }, \
+      .length = { 10, 4 }, \
       .access = ACCESS_WRITE, .measure = measure, .run = run }
 /* clang-format on */
 

@@ -45,7 +45,7 @@ void difference_write_start(struct difference_write *write, uint8_t *difference,
 
 void difference_write_abort(struct command *command)
 {
-    struct difference_write *write = command->context;
+    struct difference_write *write = command->state;
 
     if (!write->write_begun)
         update_cancel(&write->update);

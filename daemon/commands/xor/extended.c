@@ -143,7 +143,7 @@ static void probe_secondary(struct extended *extended)
         .destination.memory = &extended->probed_byte,
         .len_bytes = 1,
     };
-    operation_run(&base->operation, &base->transfer, 1, false, on_probed);
+    operation_run(&base->operation, &base->transfer, 1, on_probed);
 }
 
 static struct scsi_result check_secondary(const struct xor_operation *base)
@@ -190,7 +190,7 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
 
 static void on_abort(struct command *command)
 {
-    struct extended *extended = command->context;
+    struct extended *extended = command->state;
 
     switch (extended->stage) {
     case STAGE_PREPARING:

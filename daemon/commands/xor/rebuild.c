@@ -51,24 +51,15 @@ static void run(struct rebuild *rebuild)
     if (rebuild->done_bytes < rebuild->suspect_end)
         len = min_u64(len, rebuild->step_bytes);
     rebuild->transfer.len_bytes = len;
-    operation_run(&rebuild->base.operation, &rebuild->transfer, 1, rebuild->base.request.fua,
-                  on_ran);
-}
-
-static void advance_location(struct location *location, uint64_t len)
-{
-    if (location->device)
-        location->at_bytes += len;
-    else
-        location->memory += len;
+    operation_run(&rebuild->base.operation, &rebuild->transfer, 1, on_ran);
 }
 
 static void advance(struct rebuild *rebuild, uint64_t len)
 {
     rebuild->done_bytes += len;
-    advance_location(&rebuild->transfer.destination, len);
+    rebuild->transfer.destination.at_bytes += len;
     for (size_t i = 0; i < rebuild->transfer.source_count; i++)
-        advance_location(&rebuild->locations[i], len);
+        rebuild->locations[i].at_bytes += len;
 }
 
 /* Not if the failed run may have overwritten some of its own input. */
@@ -196,9 +187,9 @@ static void on_bound(struct operation *operation, const struct bind_failure *fai
         finish(rebuild, result, scsi_describe(&result).text);
 }
 
-static struct scsi_result prepare(struct rebuild *rebuild, struct command *command,
-                                  bool regenerates)
+static struct scsi_result prepare(struct rebuild *rebuild, struct command *command)
 {
+    bool regenerates = !command->type->writes_disk;
     const struct xor_request *request = &rebuild->base.request;
     struct source_list_form form = {
         .long_sources = request->long_sources,
@@ -225,25 +216,15 @@ static struct scsi_result prepare(struct rebuild *rebuild, struct command *comma
     return result;
 }
 
-static void start(struct command *command, bool regenerates)
+void rebuild_run(struct command *command)
 {
     struct rebuild *rebuild = xor_operation_new(command, sizeof(*rebuild));
     if (!rebuild)
         return;
 
-    struct scsi_result result = prepare(rebuild, command, regenerates);
+    struct scsi_result result = prepare(rebuild, command);
     if (scsi_is_good(&result))
         operation_bind(&rebuild->base.operation, on_bound);
     else
         finish(rebuild, result, NULL);
-}
-
-void rebuild_run(struct command *command)
-{
-    start(command, false);
-}
-
-void regenerate_run(struct command *command)
-{
-    start(command, true);
 }

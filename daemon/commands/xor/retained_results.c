@@ -11,7 +11,7 @@
 
 struct xor_result {
     TAILQ_ENTRY(xor_result) link;
-    struct xor_results *owner;
+    struct itl_nexus *itl;
     uint64_t lba, blocks, unread_blocks;
     uint32_t block_len;
     bool kept; /* until then it belongs to a running command */
@@ -19,48 +19,34 @@ struct xor_result {
     bool was_read[];
 };
 
-struct xor_results {
-    TAILQ_HEAD(, xor_result) list; /* in the order in which they were kept */
-    size_t count;
-    uint64_t bytes;
-};
+static uint64_t bytes_in_all;
 
 static bool has_room(const struct command *command, uint64_t bytes)
 {
     size_t own_count = 1;
-    uint64_t own_bytes = bytes, all_bytes = bytes;
+    uint64_t own_bytes = bytes;
+    const struct xor_result *result;
 
     for (struct unit *unit = NULL; (unit = server_next_unit(command->services->server, unit));) {
         for (struct itl_nexus *itl = NULL; (itl = unit_next_itl(unit, itl));) {
-            if (!itl->xor_results)
+            if (itl->nexus != command->nexus)
                 continue;
-            all_bytes += itl->xor_results->bytes;
-            if (itl->nexus == command->nexus) {
-                own_count += itl->xor_results->count;
-                own_bytes += itl->xor_results->bytes;
+            TAILQ_FOREACH (result, &itl->xor_results, link) {
+                own_count++;
+                own_bytes += result->blocks * result->block_len;
             }
         }
     }
     return own_count <= XOR_RETAINED_MAX_RESULTS_PER_NEXUS &&
-           own_bytes <= XOR_RETAINED_MAX_BYTES_PER_NEXUS && all_bytes <= XOR_RETAINED_MAX_BYTES;
-}
-
-static struct xor_results *results_of(struct itl_nexus *itl)
-{
-    if (!itl->xor_results) {
-        itl->xor_results = calloc(1, sizeof(*itl->xor_results));
-        if (itl->xor_results)
-            TAILQ_INIT(&itl->xor_results->list);
-    }
-    return itl->xor_results;
+           own_bytes <= XOR_RETAINED_MAX_BYTES_PER_NEXUS &&
+           bytes_in_all + bytes <= XOR_RETAINED_MAX_BYTES;
 }
 
 struct xor_result *xor_result_reserve(const struct command *command, uint64_t lba, uint64_t blocks)
 {
     uint32_t block_len = command->device->info.block_len;
     uint64_t bytes = blocks * block_len;
-    struct xor_results *results = results_of(command->itl);
-    if (!results || !has_room(command, bytes))
+    if (!has_room(command, bytes))
         return NULL;
 
     struct xor_result *result = calloc(1, sizeof(*result) + blocks * sizeof(result->was_read[0]));
@@ -70,14 +56,13 @@ struct xor_result *xor_result_reserve(const struct command *command, uint64_t lb
         free(data);
         return NULL;
     }
-    result->owner = results;
+    result->itl = command->itl;
     result->lba = lba;
     result->blocks = result->unread_blocks = blocks;
     result->block_len = block_len;
     result->data = data;
-    TAILQ_INSERT_TAIL(&results->list, result, link);
-    results->count++;
-    results->bytes += bytes;
+    TAILQ_INSERT_TAIL(&command->itl->xor_results, result, link);
+    bytes_in_all += bytes;
     return result;
 }
 
@@ -90,14 +75,13 @@ void xor_result_end(struct xor_result *result, bool keep)
 {
     if (!result)
         return;
-    TAILQ_REMOVE(&result->owner->list, result, link);
+    TAILQ_REMOVE(&result->itl->xor_results, result, link);
     if (keep) {
         result->kept = true;
-        TAILQ_INSERT_TAIL(&result->owner->list, result, link);
+        TAILQ_INSERT_TAIL(&result->itl->xor_results, result, link);
         return;
     }
-    result->owner->count--;
-    result->owner->bytes -= result->blocks * result->block_len;
+    bytes_in_all -= result->blocks * result->block_len;
     free(result->data);
     free(result);
 }
@@ -110,13 +94,12 @@ static bool offers(const struct xor_result *result, uint64_t lba, uint64_t block
 }
 
 /* The oldest result for just that range, or else the oldest that contains it. */
-static struct xor_result *best_match(struct xor_results *results, uint64_t lba, uint64_t blocks,
-                                     uint32_t block_len)
+static struct xor_result *best_match(const struct command *command, uint64_t lba, uint64_t blocks)
 {
     struct xor_result *result, *wider = NULL;
 
-    TAILQ_FOREACH (result, &results->list, link) {
-        if (result->block_len != block_len || !offers(result, lba, blocks))
+    TAILQ_FOREACH (result, &command->itl->xor_results, link) {
+        if (result->block_len != command->device->info.block_len || !offers(result, lba, blocks))
             continue;
         if (result->blocks == blocks)
             return result;
@@ -128,14 +111,12 @@ static struct xor_result *best_match(struct xor_results *results, uint64_t lba, 
 
 bool xor_results_take(const struct command *command, uint64_t lba, uint64_t blocks, uint8_t *out)
 {
-    struct xor_results *results = command->itl->xor_results;
-    uint32_t block_len = command->device->info.block_len;
-    struct xor_result *result = results ? best_match(results, lba, blocks, block_len) : NULL;
+    struct xor_result *result = best_match(command, lba, blocks);
     if (!result)
         return false;
 
     uint64_t first = lba - result->lba;
-    memcpy(out, result->data + first * block_len, blocks * block_len);
+    memcpy(out, result->data + first * result->block_len, blocks * result->block_len);
     memset(result->was_read + first, true, blocks);
     result->unread_blocks -= blocks;
     if (result->unread_blocks == 0)
@@ -145,18 +126,11 @@ bool xor_results_take(const struct command *command, uint64_t lba, uint64_t bloc
 
 void xor_results_forget(struct itl_nexus *itl, enum forget_reason reason)
 {
-    struct xor_results *results = itl->xor_results;
     struct xor_result *result, *next;
 
-    if (!results)
-        return;
-    TAILQ_FOREACH_SAFE (result, &results->list, link, next) {
+    TAILQ_FOREACH_SAFE (result, &itl->xor_results, link, next) {
         if (result->kept)
             xor_result_end(result, false);
     }
-    if (reason == FORGET_NEXUS) {
-        assert(results->count == 0);
-        free(results);
-        itl->xor_results = NULL;
-    }
+    assert(reason != FORGET_NEXUS || TAILQ_EMPTY(&itl->xor_results));
 }

@@ -27,17 +27,18 @@ static void on_written(struct difference_write *write, struct scsi_result result
     bool good = scsi_is_good(&result);
 
     xor_result_end(retained, good && !command->aborted);
+    base->operation.reply_len = good ? command->in_len : 0;
     if (!good && difference_write_may_have_landed(write))
         finish_stale(base, result, io_describe(command->device, &write->update.io).text);
     else if (good && command->aborted && write->write_begun)
         finish_stale(base, result, "they were written by a command that was then aborted");
     else
-        operation_finish_data(&base->operation, result, NULL,
-                              good && !retained ? base->len_bytes : 0);
+        operation_finish(&base->operation, result, NULL);
 }
 
-static void start(struct command *command, bool retains)
+void xdwrite_run(struct command *command)
 {
+    bool retains = command->in_len == 0;
     struct xdwrite *xdwrite = xor_operation_new(command, sizeof(*xdwrite));
     if (!xdwrite)
         return;
@@ -55,16 +56,6 @@ static void start(struct command *command, bool retains)
                            on_written);
 }
 
-void xdwrite_run(struct command *command)
-{
-    start(command, true);
-}
-
-void xdwriteread_run(struct command *command)
-{
-    start(command, false);
-}
-
 void xdread_run(struct command *command)
 {
     struct xor_request request = xor_request_decode(command->cdb);
@@ -72,7 +63,7 @@ void xdread_run(struct command *command)
     if (request.blocks == 0)
         command_finish(command, scsi_good());
     else if (xor_results_take(command, request.lba, request.blocks, command->task->data_in))
-        command_finish_data(command, scsi_good(), request.blocks * command->device->info.block_len);
+        command_finish_data(command, scsi_good(), command->in_len);
     else
         command_finish(command, scsi_bad_cdb(request.lba_field, NO_BIT));
 }

@@ -17,42 +17,36 @@ static struct scsi_result check_range(const struct command *command,
 }
 
 /* Part of an XOR is of no use, and the rest cannot be had again, so all the data has to move. */
-static struct scsi_result measure_blocks(struct command *command, bool out, bool in,
-                                         struct transfer_lengths *lengths)
+static struct scsi_result measure_blocks(struct command *command, bool returns_data)
 {
     struct xor_request request = xor_request_decode(command->cdb);
     struct scsi_result result = check_range(command, &request, XOR_MAX_BYTES);
+
     if (!scsi_is_good(&result))
         return result;
-
-    lengths->out = out ? request.blocks * block_len_of(command) : 0;
-    lengths->in = in ? request.blocks * block_len_of(command) : 0;
-    if (command->task->expected_out < lengths->out || command->task->expected_in < lengths->in)
+    command->out_len = command->type->writes_disk ? request.blocks * block_len_of(command) : 0;
+    command->in_len = returns_data ? request.blocks * block_len_of(command) : 0;
+    if (command->task->expected_out < command->out_len ||
+        command->task->expected_in < command->in_len)
         return scsi_illegal_request(ASC_INVALID_FIELD_IN_IU);
     return result;
 }
 
-static struct scsi_result measure_write(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_write(struct command *command)
 {
-    return measure_blocks(command, true, false, lengths);
+    return measure_blocks(command, false);
 }
 
-static struct scsi_result measure_read(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_read(struct command *command)
 {
-    return measure_blocks(command, false, true, lengths);
+    return measure_blocks(command, true);
 }
 
-static struct scsi_result measure_both(struct command *command, struct transfer_lengths *lengths)
-{
-    return measure_blocks(command, true, true, lengths);
-}
-
-static struct scsi_result measure_extended(struct command *command,
-                                           struct transfer_lengths *lengths)
+static struct scsi_result measure_extended(struct command *command)
 {
     struct xor_address secondary = xor_request_decode(command->cdb).secondary;
     struct operand operand = xor_operand(&secondary, true);
-    struct scsi_result result = measure_write(command, lengths);
+    struct scsi_result result = measure_write(command);
 
     command->uses_aliases = operand_uses_alias(&operand);
     if (!scsi_is_good(&result) || secondary.descriptor.len == 0)
@@ -62,7 +56,7 @@ static struct scsi_result measure_extended(struct command *command,
 }
 
 /* Only what stays in memory is limited: the result of REGENERATE, and intermediate data. */
-static struct scsi_result measure_list(struct command *command, struct transfer_lengths *lengths)
+static struct scsi_result measure_list(struct command *command)
 {
     struct xor_request request = xor_request_decode(command->cdb);
     bool streams = command->type->writes_disk && !request.has_intermediate;
@@ -73,7 +67,7 @@ static struct scsi_result measure_list(struct command *command, struct transfer_
 
     if (request.list_len > LIST_MAX_HEAD_BYTES + (request.has_intermediate ? XOR_MAX_BYTES : 0))
         return scsi_illegal_field(ASC_PARAMETER_LIST_LENGTH, FIELD_IN_CDB, request.list_len_field);
-    lengths->out = request.list_len;
+    command->out_len = request.list_len;
     command->uses_aliases = true;
     return result;
 }
@@ -111,10 +105,10 @@ static struct scsi_result measure_list(struct command *command, struct transfer_
 #define XDWRITE HANDLER(ACCESS_WRITE, true, measure_write, xdwrite_run)
 #define XPWRITE HANDLER(ACCESS_WRITE, true, measure_write, xpwrite_run)
 #define XDREAD HANDLER(ACCESS_READ, false, measure_read, xdread_run)
-#define XDWRITEREAD HANDLER(ACCESS_WRITE, true, measure_both, xdwriteread_run)
+#define XDWRITEREAD HANDLER(ACCESS_WRITE, true, measure_read, xdwrite_run)
 #define XDWRITE_EXTENDED HANDLER(ACCESS_WRITE, true, measure_extended, xdwrite_extended_run)
 #define REBUILD HANDLER(ACCESS_WRITE, true, measure_list, rebuild_run)
-#define REGENERATE HANDLER(ACCESS_WRITE, false, measure_list, regenerate_run)
+#define REGENERATE HANDLER(ACCESS_WRITE, false, measure_list, rebuild_run)
 
 static const struct command_type types[] = {
     { .name = "XDWRITE(10)", PLAIN_10(OP_XDWRITE_10, XDWRITE_FLAGS), XDWRITE },

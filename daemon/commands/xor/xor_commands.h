@@ -3,10 +3,8 @@
 
 #include "daemon/commands/xor/xor_operation.h"
 
-void xdwrite_run(struct command *command);
-void xdwriteread_run(struct command *command);
+void xdwrite_run(struct command *command); /* and XDWRITEREAD */
 void xdread_run(struct command *command);
 void xpwrite_run(struct command *command);
 void xdwrite_extended_run(struct command *command);
-void rebuild_run(struct command *command);
-void regenerate_run(struct command *command);
+void rebuild_run(struct command *command); /* and REGENERATE */

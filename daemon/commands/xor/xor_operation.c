@@ -14,6 +14,7 @@ void *xor_operation_new(struct command *command, size_t size)
     if (!base)
         return NULL;
     base->request = request;
+    base->operation.options.fua = request.fua;
     base->len_bytes = request.blocks * command->device->info.block_len;
     base->operands[XOR_OWN_DISK] = (struct operand){ .unit = command->unit, .write = true };
     operation_set_operands(&base->operation, base->operands, 1);
@@ -31,7 +32,7 @@ void xor_update_parity(struct xor_operation *base, struct location parity,
         .len_bytes = base->len_bytes,
         .mode = TRANSFER_XOR_INTO,
     };
-    operation_run(&base->operation, &base->transfer, 1, base->request.fua, ran);
+    operation_run(&base->operation, &base->transfer, 1, ran);
 }
 
 struct operand xor_operand(const struct xor_address *address, bool write)

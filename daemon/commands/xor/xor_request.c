@@ -51,34 +51,19 @@ static const struct cdb_layout extended_64 = {
     .blocks = { 60, 4 },
 };
 
-static const struct cdb_layout *variable_layout(const uint8_t *cdb)
-{
-    if (8 + cdb[7] == 64)
-        return &extended_64;
-    switch (get_be16(cdb + 8)) {
-    case SA_REBUILD_32:
-    case SA_REGENERATE_32:
-        return &rebuild_32;
-    case SA_XDWRITE_EXTENDED_32:
-        return &extended_32;
-    default:
-        return &plain_32;
-    }
-}
-
 static const struct cdb_layout *layout_of(const uint8_t *cdb)
 {
-    switch (cdb[0]) {
-    case OP_VARIABLE_LENGTH:
-        return variable_layout(cdb);
-    case OP_REBUILD_16:
-    case OP_REGENERATE_16:
+    uint16_t action = get_be16(cdb + 8);
+
+    if (cdb[0] == OP_REBUILD_16 || cdb[0] == OP_REGENERATE_16)
         return &rebuild_16;
-    case OP_XDWRITE_EXTENDED_16:
-        return &extended_16;
-    default:
-        return &plain_10;
-    }
+    if (cdb[0] != OP_VARIABLE_LENGTH)
+        return cdb[0] == OP_XDWRITE_EXTENDED_16 ? &extended_16 : &plain_10;
+    if (8 + cdb[7] == 64)
+        return &extended_64;
+    if (action == SA_REBUILD_32 || action == SA_REGENERATE_32)
+        return &rebuild_32;
+    return action == SA_XDWRITE_EXTENDED_32 ? &extended_32 : &plain_32;
 }
 
 struct xor_request xor_request_decode(const uint8_t *cdb)
