@@ -4,13 +4,14 @@ fuzzlib = static_library(
   dependencies: testlib,
 )
 player = static_library('player', 'lib/player.c', dependencies: testlib)
+daemon_wraps = '-Wl,--wrap=file_open,--wrap=nbd_driver_open,--wrap=getaddrinfo'
 own_link_args = {
-  'commands': ['-Wl,--wrap=file_open'],
-  'control': ['-Wl,--wrap=file_open,--wrap=request_reply,--wrap=request_fail'],
+  'commands': [daemon_wraps],
+  'control': [daemon_wraps, '-Wl,--wrap=request_reply,--wrap=request_fail'],
   'pdus': ['-Wl,--wrap=RAND_bytes'],
 }
 
-foreach name : ['batch', 'commands', 'config', 'control', 'copy_lists', 'lists', 'map', 'pdus', 'replies']
+foreach name : ['batch', 'commands', 'config', 'control', 'copy_lists', 'lists', 'map', 'names', 'pdus', 'replies']
   link_args = own_link_args.get(name, [])
   replay = executable(
     'replay_' + name,

@@ -1,8 +1,8 @@
 /* Lines for the control socket, each also read as a saved job. They go to the real handlers, and
- * each must be answered. The linker sends the answers here, in place of a socket. */
+ * each must be answered. The linker sends the answers here, in place of a socket. A line of one
+ * byte gives the jobs time to get on. */
 #include "aliases/locator.h"
 #include "daemon/jobs/job_json.h"
-#include "daemon/luns/snapshot.h"
 #include "daemon/service/control/request.h"
 #include "daemon/services.h"
 #include "tests/fuzz/lib/fuzz.h"
@@ -11,10 +11,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define MAX_LINES 6
+#define MAX_LINES 10
+#define PAUSE_MS 3
 
 static bool answered;
-static int64_t answered_id;
+static bool may_have_saved; /* a job or a snapshot, which the next input must not find */
 
 void __wrap_request_reply(struct request *request, json_t *result);
 void __wrap_request_fail(struct request *request, const char *error, json_t *result);
@@ -25,7 +26,6 @@ void __wrap_request_reply(struct request *request, json_t *result)
 
     assert(text && !answered);
     answered = true;
-    answered_id = (int64_t)json_count_at(result, "id");
     request->abandon = NULL;
     free(text);
     json_decref(result);
@@ -53,24 +53,46 @@ static void check_round_trip(const struct job_spec *spec)
     json_decref(json);
 }
 
-/* A job may name any file of the machine, and a reload reads one. Neither is let through. */
-static bool touches_no_file(struct view line)
+static bool job_names_a_file(const json_t *json)
 {
-    json_t *json = json_loadb((const char *)line.data, line.len, JSON_REJECT_DUPLICATES, NULL);
-    bool harmless = strcmp(json_text_at(json, "command"), "reload") != 0 &&
-                    !json_object_get(json, "jobs") && !json_object_get(json, "map");
+    bool names_one = json_object_get(json, "map") != NULL;
     struct job_spec *spec = NULL;
     struct locator locator;
 
     if (job_spec_from_request(json, &spec, NULL) == 0) {
         check_round_trip(spec);
+        may_have_saved = true;
         for (size_t i = 0; i <= spec->source_count; i++)
-            harmless &=
-                !locator_parse(spec->disks[i].name, &locator, NULL) && locator.kind != LOCATE_PATH;
+            names_one |=
+                locator_parse(spec->disks[i].name, &locator, NULL) || locator.kind == LOCATE_PATH;
     }
-    if (strcmp(json_text_at(json, "command"), "inspect") == 0)
-        harmless &= strncmp(json_text_at(json, "name"), "lun:", 4) == 0;
     job_spec_free(spec);
+    return names_one;
+}
+
+static bool is_path(const json_t *name)
+{
+    char *text = json_exact_text(name);
+    struct locator locator;
+    bool is_one = text && locator_parse(text, &locator, NULL) == 0 && locator.kind == LOCATE_PATH;
+
+    free(text);
+    return is_one;
+}
+
+/* A job may name any file of the machine, and a reload reads one. Neither is let through. */
+static bool is_let_through(struct view line)
+{
+    json_t *json = json_loadb((const char *)line.data, line.len, JSON_REJECT_DUPLICATES, NULL);
+    const json_t *jobs = json_object_get(json, "jobs");
+    const char *command = json_text_at(json, "command");
+    bool harmless = strcmp(command, "reload") != 0 && !job_names_a_file(json);
+
+    for (size_t i = 0; i < json_array_size(jobs); i++)
+        harmless &= !job_names_a_file(json_array_get(jobs, i));
+    if (strcmp(command, "inspect") == 0)
+        harmless &= !is_path(json_object_get(json, "name"));
+    may_have_saved |= strcmp(command, "snapshot create") == 0;
     json_decref(json);
     return harmless;
 }
@@ -86,26 +108,25 @@ static void ask(struct services *services, struct view line)
     json_decref(request.json);
 }
 
-/* So that no job outlives its input. */
-static void cancel(struct services *services, int64_t id)
+static void on_pause_over(struct timer *timer)
 {
-    char line[64];
-
-    text_format(line, sizeof(line), "{\"command\":\"cancel\",\"id\":%jd}", (intmax_t)id);
-    ask(services, (struct view){ (uint8_t *)line, strlen(line) });
+    (void)timer;
 }
 
-static void set_flag(void *flag)
+static void let_time_pass(struct loop *loop)
 {
-    *(bool *)flag = true;
+    struct timer pause = { 0 };
+
+    timer_start(loop, &pause, PAUSE_MS, on_pause_over);
+    while (timer_armed(&pause))
+        loop_step(loop);
 }
 
 void fuzz_one(struct view input)
 {
     struct services *services = NULL;
-    int64_t ids[MAX_LINES] = { 0 };
-    bool closed = false;
 
+    may_have_saved = false;
     for (size_t i = 0; i < MAX_LINES && input.len > 0; i++) {
         struct view line = fuzz_piece(&input);
         struct job_spec *spec = NULL;
@@ -113,29 +134,14 @@ void fuzz_one(struct view input)
         if (job_spec_from_saved(fuzz_text(line), &spec, NULL) == 0)
             check_round_trip(spec);
         job_spec_free(spec);
-        if (!touches_no_file(line))
+        if (line.len == 1 && services && may_have_saved)
+            let_time_pass(services->loop);
+        if (!is_let_through(line))
             continue;
-        if (!services) {
-            services = fuzz_daemon_open();
-            int error = snapshot_table_open(services, &services->snapshots, NULL);
-            if (error == 0)
-                error = jobs_open(services, &services->jobs, NULL);
-            assert(error == 0);
-        }
+        if (!services)
+            services = fuzz_daemon_open_jobs();
         ask(services, line);
-        ids[i] = answered_id;
     }
-    if (!services)
-        return;
-    for (size_t i = 0; i < MAX_LINES; i++) {
-        if (ids[i])
-            cancel(services, ids[i]);
-    }
-    jobs_stop(services->jobs);
-    jobs_close(services->jobs, set_flag, &closed);
-    loop_run_until(services->loop, &closed);
-    services->jobs = NULL;
-    snapshot_table_close(services->snapshots);
-    services->snapshots = NULL;
-    fuzz_daemon_close();
+    if (services)
+        fuzz_daemon_close_jobs(may_have_saved);
 }

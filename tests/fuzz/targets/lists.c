@@ -1,5 +1,5 @@
-/* The other parameter lists and the names of devices, each in a buffer of its exact size. The
- * first byte picks the parser, and the second its options. */
+/* The other parameter lists and designations, each in a buffer of its exact size. The first byte
+ * picks the parser, and the second its options. */
 #include "daemon/commands/tokens/lists.h"
 #include "aliases/locator.h"
 #include "daemon/commands/block/unmap_list.h"
@@ -171,28 +171,11 @@ static void designation(uint8_t options, struct view input)
         describe(&locator);
 }
 
-/* What we print of a name must name the same unit when it is typed back in. */
-static void typed_name(uint8_t options, struct view input)
-{
-    struct locator locator, again;
-    struct errmsg errmsg;
-    char text[LOCATOR_PATH_SIZE];
-    (void)options;
-
-    if (locator_parse(fuzz_text(input), &locator, &errmsg) < 0)
-        return;
-    locator_format(&locator, text, sizeof(text));
-    int error = locator_parse(text, &again, &errmsg);
-    assert(error == 0 && again.kind == locator.kind);
-    if (locator.kind == LOCATE_ISCSI || locator.kind == LOCATE_FC)
-        assert(locator_same_unit(&locator, &again));
-}
-
 void fuzz_one(struct view input)
 {
     static void (*const parsers[])(uint8_t, struct view) = {
         populate_token,     write_using_token, unmap,   mode_select, transport_ids,
-        saved_reservations, xor_sources,       aliases, designation, typed_name,
+        saved_reservations, xor_sources,       aliases, designation,
     };
     uint8_t pick = fuzz_byte(&input), options = fuzz_byte(&input);
 
