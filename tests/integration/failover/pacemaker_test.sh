@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Two Pacemaker nodes, each in namespaces of its own, on a bridge that leads nowhere. A host writes
 # and checks under a reservation, beside a job and a move, while the active node is killed, cut off
-# and put on standby in turn. XCOPYD_TAKEOVERS says how many times.
+# and put on standby in turn. XCOPYD_TAKEOVERS says how many times. The move is copying for the first
+# third of them, then ready, then switched. Several runs can share a machine.
 #
 # The host and the array are at 192.0.2.254, the nodes at .1 and .2, and the portal at .10.
 if [[ -z ${XCOPYD_UNSHARED:-} ]]; then
@@ -14,9 +15,9 @@ source "$XCOPYD_SOURCE/tests/lib/fixtures/fixtures.sh"
 takeovers=${XCOPYD_TAKEOVERS:-1}
 target=iqn.2026-12.org.example:cluster
 config=$SCRATCH/xcopyd.conf
-disk_bytes=$((4 * MIB))
-# So slow that the job and the move outlast most takeovers.
-rate=$((disk_bytes / (takeovers * 15) + 1024))
+# At this rate, the job and the move last more than four minutes for each takeover.
+disk_bytes=$(((7 + takeovers) * MIB))
+rate=4K
 
 make_network() {
     ip link set lo up
@@ -102,6 +103,7 @@ configure_xcopyd() {
     tgt_add_disk array new size=$disk_bytes seed=3
     tgt_add_disk array source size=$disk_bytes seed=1
     tgt_add_disk array copy size=$((disk_bytes + MIB)) seed=2
+    tgt_add_disk array backup size=$disk_bytes seed=5
     pattern_write "$(get old.path)" "$MIB" $((disk_bytes - MIB)) 4
     cat >"$config" <<CONF
 [daemon]
@@ -180,10 +182,28 @@ is_served_again() { (($(times_served) > $1)) || [[ -s $(get host.log) ]]; }
 start_work() {
     await control status
     await is_settled node1
+    control backup lun:1 "$(get backup.url)"
     child_start host "$XCOPYD_BUILD/tests/integration/failover/reconnecting_host" 192.0.2.10 $target
     await grep reserved "$(get host.out)"
     job=$(control copy --detach --rate $rate "$(get source.url)" "$(get copy.url)")
     move=$(control move --detach --rate $rate lun:1 "$(get new.url)")
+}
+
+field_of() { control --json jobs "$1" | jq -r "first(.. | .$2? // empty)"; }
+move_is() { [[ $(field_of "$move" phase) == "$1" ]]; }
+
+phase=copying
+# advance_move THIRDS: takes it to the phase for that many thirds of the takeovers.
+advance_move() {
+    if (($1 >= 1)) && [[ $phase == copying ]]; then
+        control resume --rate 1G "$move" >/dev/null
+        phase=ready
+    fi
+    await move_is $phase
+    if (($1 >= 2)) && [[ $phase == ready ]]; then
+        control cutover "$move"
+        phase=switched
+    fi
 }
 
 # take_over killed|cut_off|on_standby. A node dies with its link down, so that it says no goodbye.
@@ -191,6 +211,8 @@ take_over() {
     local active=node1 other=node2 before
     await is_settled node1
     has_address node1 || active=node2 other=node1
+    advance_move $((3 * done_count / takeovers))
+    assert_equal "$(field_of "$job" state) $(field_of "$move" state)" "running running"
     before=$(times_served)
     case $1 in
     killed) ip link set $active down && echo 1<>"$SCRATCH/$active.switch" ;;
@@ -200,7 +222,7 @@ take_over() {
     await has_address $other
     await is_served_again "$before"
     assert_equal "$(<"$(get host.log)")" ""
-    echo "$active $1: $(tail -n 1 "$(get host.out)")"
+    echo "$active $1, move $phase: $(tail -n 1 "$(get host.out)")"
     ((++done_count < takeovers)) || return 0
     if [[ $1 == on_standby ]]; then
         on $other crm_standby --node $active --delete
@@ -209,15 +231,18 @@ take_over() {
     fi
 }
 
-is_ready() { [[ $(control --json jobs "$move" | jq -r '.. | .phase? // empty') == ready ]]; }
+is_current() { control metrics | grep -q '^xcopyd_move_current.* 1$'; }
 
 nothing_is_lost() {
+    control resume --rate 1G "$job" >/dev/null
     control wait "$job"
     assert_image_copied "$(get copy.path)" 0 $disk_bytes 1 0 2
-    await is_ready
+    advance_move 2
+    await is_current
     kill -TERM "$(get host.pid)"
     assert_equal "$(child_wait host)" 0
-    control cutover "$move"
+    control backup lun:1 "$(get backup.url)"
+    cmp "$(get backup.path)" "$(get new.path)"
     control commit "$move"
     cmp "$(get old.path)" "$(get new.path)"
     assert_image_pattern "$(get new.path)" "$MIB" $((disk_bytes - MIB)) 4 "$MIB"
