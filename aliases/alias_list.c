@@ -1,10 +1,10 @@
-/* A change is worked out in a draft that points into the parameter list, and replaces the list
- * only once it is known to fit, so a failure at any point leaves the list as it was. */
+/* A change is worked out in a second list that points into the parameter list, and replaces the
+ * list only once it is known to fit, so a failure at any point leaves the list as it was. */
 #include "aliases/alias_list.h"
 
+#include <search.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/random.h>
 
 #define HEADER_LEN 8
 #define ENTRY_HEADER_LEN 16
@@ -15,21 +15,15 @@
 #define PROTOCOL_INDEPENDENT 0x80
 
 struct alias_entry {
-    uint64_t alias;
+    uint64_t alias; /* first, so that a value can stand for an entry in the tree */
     struct designation designation;
 };
 
-/* Entries in order, and an open-addressed index to them that is never more than half full. */
-struct alias_table {
+/* Entries in order, and a balanced tree of them, since hosts choose the values. */
+struct alias_list {
     struct alias_entry *entries;
     size_t count;
-    uint32_t *slots; /* an entry's position plus one, or 0 */
-    unsigned slot_bits;
-    uint64_t multiplier;
-};
-
-struct alias_list {
-    struct alias_table table;
+    void *index;
     uint8_t *designations;
 };
 
@@ -38,69 +32,37 @@ static bool is_null(const struct alias_entry *entry)
     return entry->designation.protocol == PROTOCOL_INDEPENDENT;
 }
 
-/* Hosts choose the values, so the hash is one that they cannot aim collisions at. */
-static uint64_t pick_multiplier(void)
+static int compare_aliases(const void *left, const void *right)
 {
-    uint64_t random;
-    if (getrandom(&random, sizeof(random), GRND_NONBLOCK) != sizeof(random))
-        random = UINT64_C(0x9e3779b97f4a7c15);
-    return random | 1;
+    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
+    return (a > b) - (a < b);
 }
 
-static void table_done(struct alias_table *table)
+static void list_done(struct alias_list *list)
 {
-    free(table->entries);
-    free(table->slots);
+    for (size_t i = 0; i < list->count; i++)
+        tdelete(&list->entries[i], &list->index, compare_aliases);
+    free(list->entries);
+    free(list->designations);
 }
 
-static bool table_init(struct alias_table *table, size_t capacity)
+/* There must be room for one more entry. Returns false when out of memory. */
+static bool put_entry(struct alias_list *list, struct alias_entry entry)
 {
-    *table = (struct alias_table){ .slot_bits = 1, .multiplier = pick_multiplier() };
-    while ((size_t)1 << table->slot_bits < 2 * capacity)
-        table->slot_bits++;
-    table->entries = calloc(capacity + 1, sizeof(*table->entries));
-    table->slots = calloc((size_t)1 << table->slot_bits, sizeof(*table->slots));
-    return table->entries && table->slots;
-}
-
-static size_t table_mask(const struct alias_table *table)
-{
-    return ((size_t)1 << table->slot_bits) - 1;
-}
-
-static size_t table_home(const struct alias_table *table, uint64_t alias)
-{
-    uint64_t hash = alias * table->multiplier;
-    hash = (hash ^ hash >> 32) * UINT64_C(0xd6e8feb86659fd93);
-    return (size_t)(hash >> (64 - table->slot_bits));
-}
-
-/* The slot that leads to @alias, or the empty one where it belongs. */
-static uint32_t *table_slot(const struct alias_table *table, uint64_t alias)
-{
-    size_t at = table_home(table, alias);
-    while (table->slots[at] != 0 && table->entries[table->slots[at] - 1].alias != alias)
-        at = (at + 1) & table_mask(table);
-    return &table->slots[at];
-}
-
-static void table_put(struct alias_table *table, const struct alias_entry *entry)
-{
-    uint32_t *slot = table_slot(table, entry->alias);
-    if (*slot == 0)
-        *slot = (uint32_t)++table->count;
-    table->entries[*slot - 1] = *entry;
+    struct alias_entry *spare = &list->entries[list->count];
+    *spare = entry;
+    struct alias_entry **found =
+        (struct alias_entry **)tsearch(spare, &list->index, compare_aliases);
+    if (!found)
+        return false;
+    **found = entry;
+    list->count += *found == spare;
+    return true;
 }
 
 struct alias_list *alias_list_new(void)
 {
     return calloc(1, sizeof(struct alias_list));
-}
-
-static void list_done(struct alias_list *list)
-{
-    table_done(&list->table);
-    free(list->designations);
 }
 
 void alias_list_free(struct alias_list *list)
@@ -148,48 +110,42 @@ static struct scsi_result check_entries(struct view entries, size_t *count)
     return scsi_good();
 }
 
-/* Makes a list of its own from the entries of @draft that are not null. */
-static bool list_from_draft(struct alias_list *list, const struct alias_table *draft)
+/* Makes a list of its own from the entries of @merged that are not null. */
+static bool copy_entries(struct alias_list *list, const struct alias_list *merged)
 {
     size_t count = 0;
     size_t len = 0;
-    for (size_t i = 0; i < draft->count; i++) {
-        count += !is_null(&draft->entries[i]);
-        len += draft->entries[i].designation.bytes.len;
+    for (size_t i = 0; i < merged->count; i++) {
+        count += !is_null(&merged->entries[i]);
+        len += merged->entries[i].designation.bytes.len;
     }
     if (count > ALIAS_MAX_ENTRIES ||
         HEADER_LEN + count * ENTRY_HEADER_LEN + len > ALIAS_MAX_LIST_BYTES)
         return false;
-    list->designations = malloc(len + 1);
-    if (!list->designations || !table_init(&list->table, count))
-        return false;
-
-    uint8_t *next = list->designations;
-    for (size_t i = 0; i < draft->count; i++) {
-        struct alias_entry entry = draft->entries[i];
-        if (is_null(&entry))
-            continue;
+    list->entries = calloc(count + 1, sizeof(*list->entries));
+    uint8_t *next = list->designations = malloc(len + 1);
+    bool fits = list->entries && next;
+    for (size_t i = 0; fits && i < merged->count; i++) {
+        struct alias_entry entry = merged->entries[i];
         struct view *bytes = &entry.designation.bytes;
         bytes->data = memcpy(next, bytes->data, bytes->len);
         next += bytes->len;
-        table_put(&list->table, &entry);
+        fits = is_null(&entry) || put_entry(list, entry);
     }
-    return true;
+    return fits;
 }
 
 static bool apply_entries(struct alias_list *list, struct view entries, size_t count)
 {
-    struct alias_table draft;
+    struct alias_list merged = { .entries = calloc(list->count + count, sizeof(*list->entries)) };
     struct alias_list changed = { 0 };
-    bool fits = table_init(&draft, list->table.count + count);
-    if (fits) {
-        for (size_t i = 0; i < list->table.count; i++)
-            table_put(&draft, &list->table.entries[i]);
-        for (struct alias_entry entry; take_entry(&entries, &entry);)
-            table_put(&draft, &entry);
-        fits = list_from_draft(&changed, &draft);
-    }
-    table_done(&draft);
+    bool fits = merged.entries != NULL;
+    for (size_t i = 0; fits && i < list->count; i++)
+        fits = put_entry(&merged, list->entries[i]);
+    for (struct alias_entry entry; fits && take_entry(&entries, &entry);)
+        fits = put_entry(&merged, entry);
+    fits = fits && copy_entries(&changed, &merged);
+    list_done(&merged);
     list_done(fits ? list : &changed);
     if (fits)
         *list = changed;
@@ -219,7 +175,7 @@ struct scsi_result alias_list_change(struct alias_list *list, struct view parame
 
 size_t alias_list_count(const struct alias_list *list)
 {
-    return list ? list->table.count : 0;
+    return list ? list->count : 0;
 }
 
 void alias_list_report(const struct alias_list *list, struct builder *out)
@@ -228,7 +184,7 @@ void alias_list_report(const struct alias_list *list, struct builder *out)
     size_t length_at = builder_zeros(out, 6);
     builder_be(out, 2, count);
     for (size_t i = 0; i < count; i++) {
-        const struct alias_entry *entry = &list->table.entries[i];
+        const struct alias_entry *entry = &list->entries[i];
         const struct designation *designation = &entry->designation;
         builder_be(out, 8, entry->alias);
         builder_be(out, 1, designation->protocol);
@@ -241,24 +197,16 @@ void alias_list_report(const struct alias_list *list, struct builder *out)
 
 uint64_t alias_list_describe(const struct alias_list *list, size_t index, char *out, size_t size)
 {
-    const struct alias_entry *entry = &list->table.entries[index];
+    const struct alias_entry *entry = &list->entries[index];
     designation_describe(&entry->designation, out, size);
     return entry->alias;
 }
 
 bool alias_list_find(const struct alias_list *list, uint64_t alias, struct designation *out)
 {
-    uint32_t slot = alias_list_count(list) > 0 ? *table_slot(&list->table, alias) : 0;
-    if (slot != 0)
-        *out = list->table.entries[slot - 1].designation;
-    return slot != 0;
-}
-
-size_t alias_list_probes(const struct alias_list *list, uint64_t alias)
-{
-    if (alias_list_count(list) == 0)
-        return 0;
-    const struct alias_table *table = &list->table;
-    size_t at = (size_t)(table_slot(table, alias) - table->slots);
-    return ((at - table_home(table, alias)) & table_mask(table)) + 1;
+    struct alias_entry **found =
+        list ? (struct alias_entry **)tfind(&alias, &list->index, compare_aliases) : NULL;
+    if (found)
+        *out = (*found)->designation;
+    return found != NULL;
 }

@@ -19,7 +19,5 @@ void alias_list_report(const struct alias_list *list, struct builder *out);
 size_t alias_list_count(const struct alias_list *list);
 /* Returns the value of entry @index, and writes its designation in words. */
 uint64_t alias_list_describe(const struct alias_list *list, size_t index, char *out, size_t size);
-/* In constant time. The bytes are borrowed until the list changes. */
+/* The bytes are borrowed until the list changes. */
 bool alias_list_find(const struct alias_list *list, uint64_t alias, struct designation *out);
-/* How many slots of the index that search looks at: its cost, measured without a clock. */
-size_t alias_list_probes(const struct alias_list *list, uint64_t alias);

@@ -11,19 +11,13 @@
 
 struct designation_format {
     uint8_t protocol, code;
-    bool (*parse)(struct view bytes, struct locator *out);
+    bool has_n_port_id, has_host;
+    uint8_t address_len;
 };
 
 bool ip_protocol_is_tcp(uint16_t protocol)
 {
     return protocol == IPPROTO_TCP || protocol == 0;
-}
-
-static bool take_name(struct view *rest, struct locator *out)
-{
-    const char *name = view_take_string(rest);
-    out->kind = LOCATE_ISCSI;
-    return name && iscsi_name_valid(name) && text_copy(out->name, sizeof(out->name), name);
 }
 
 static bool take_from_end(struct view *rest, size_t len, struct view *out)
@@ -34,87 +28,57 @@ static bool take_from_end(struct view *rest, size_t len, struct view *out)
     return true;
 }
 
-static uint16_t tail_port(struct view tail)
+/* The name comes first, and any host name after it. An address and the tail, which has the port and
+ * the protocol, stand at the end. */
+static bool parse_iscsi(const struct designation_format *format, struct view bytes,
+                        struct locator *out)
 {
-    uint16_t port = get_be16(tail.data + 2);
-    return port != 0 ? port : ISCSI_TCP_PORT;
-}
-
-static bool tail_is_tcp(struct view tail)
-{
-    return ip_protocol_is_tcp(get_be16(tail.data + 6));
-}
-
-static bool parse_name(struct view bytes, struct locator *out)
-{
-    return take_name(&bytes, out) && view_is_zeros(bytes);
-}
-
-static bool parse_name_and_address(struct view bytes, size_t address_len, struct locator *out)
-{
-    struct view tail;
-    struct view address;
-    if (!take_from_end(&bytes, TAIL_LEN, &tail) || !take_from_end(&bytes, address_len, &address) ||
-        !parse_name(bytes, out))
+    bool has_tail = format->has_host || format->address_len > 0;
+    struct view tail, address;
+    if (has_tail && !(take_from_end(&bytes, TAIL_LEN, &tail) &&
+                      take_from_end(&bytes, format->address_len, &address)))
         return false;
-    struct netaddr hint = netaddr_from_bytes(address.data, address.len, tail_port(tail));
-    if (tail_is_tcp(tail) && !netaddr_is_wildcard(&hint))
+    const char *name = view_take_string(&bytes);
+    const char *host = format->has_host ? view_take_string(&bytes) : "";
+    if (host && format->has_host && bytes.len >= DRAFT_GAP_LEN)
+        bytes.len -= DRAFT_GAP_LEN;
+    if (!name || !host || !iscsi_name_valid(name) || !view_is_zeros(bytes))
+        return false;
+    out->kind = LOCATE_ISCSI;
+    text_copy(out->name, sizeof(out->name), name);
+    if (!has_tail || !ip_protocol_is_tcp(get_be16(tail.data + 6)))
+        return true;
+
+    uint16_t port = get_be16(tail.data + 2) != 0 ? get_be16(tail.data + 2) : ISCSI_TCP_PORT;
+    if (format->has_host) {
+        endpoint_parse(host, port, &out->hint); /* which leaves it empty if the name is not valid */
+        return true;
+    }
+    struct netaddr hint = netaddr_from_bytes(address.data, address.len, port);
+    if (!netaddr_is_wildcard(&hint))
         out->hint.address = hint;
     return true;
 }
 
-static bool parse_name_and_ipv4(struct view bytes, struct locator *out)
+static bool parse_fc(const struct designation_format *format, struct view bytes,
+                     struct locator *out)
 {
-    return parse_name_and_address(bytes, 4, out);
-}
-
-static bool parse_name_and_ipv6(struct view bytes, struct locator *out)
-{
-    return parse_name_and_address(bytes, 16, out);
-}
-
-static bool parse_name_and_host(struct view bytes, struct locator *out)
-{
-    struct view tail;
-    if (!take_from_end(&bytes, TAIL_LEN, &tail) || !take_name(&bytes, out))
-        return false;
-    const char *host = view_take_string(&bytes);
-    if (!host)
-        return false;
-    if (bytes.len >= DRAFT_GAP_LEN)
-        bytes.len -= DRAFT_GAP_LEN;
-    struct endpoint hint;
-    if (tail_is_tcp(tail) && endpoint_parse(host, tail_port(tail), &hint) == 0)
-        out->hint = hint;
-    return view_is_zeros(bytes);
-}
-
-static bool parse_wwpn(struct view bytes, struct locator *out)
-{
-    if (bytes.len != 8)
+    if (bytes.len != (format->has_n_port_id ? 12U : 8U))
         return false;
     out->kind = LOCATE_FC;
     out->wwpn = get_be64(bytes.data);
+    out->has_n_port_id = format->has_n_port_id;
+    out->n_port_id = format->has_n_port_id ? get_be24(bytes.data + 9) : 0;
     return out->wwpn != 0;
 }
 
-static bool parse_wwpn_and_id(struct view bytes, struct locator *out)
-{
-    struct view id;
-    if (!take_from_end(&bytes, 4, &id))
-        return false;
-    out->has_n_port_id = true;
-    out->n_port_id = get_be24(id.data + 1);
-    return parse_wwpn(bytes, out);
-}
-
 static const struct designation_format formats[] = {
-    { .protocol = PROTOCOL_FC, .code = 0x00, .parse = parse_wwpn },
-    { .protocol = PROTOCOL_FC, .code = 0x01, .parse = parse_wwpn_and_id },
-    { .protocol = PROTOCOL_ISCSI, .code = 0x00, .parse = parse_name },
-    { .protocol = PROTOCOL_ISCSI, .code = 0x01, .parse = parse_name_and_ipv4 },
-    { .protocol = PROTOCOL_ISCSI, .code = 0x02, .parse = parse_name_and_host },
-    { .protocol = PROTOCOL_ISCSI, .code = 0x03, .parse = parse_name_and_ipv6 },
+    { .protocol = PROTOCOL_FC, .code = 0x00 },
+    { .protocol = PROTOCOL_FC, .code = 0x01, .has_n_port_id = true },
+    { .protocol = PROTOCOL_ISCSI, .code = 0x00 },
+    { .protocol = PROTOCOL_ISCSI, .code = 0x01, .address_len = 4 },
+    { .protocol = PROTOCOL_ISCSI, .code = 0x02, .has_host = true },
+    { .protocol = PROTOCOL_ISCSI, .code = 0x03, .address_len = 16 },
 };
 
 int designation_parse(const struct designation *designation, struct locator *out,
@@ -125,7 +89,9 @@ int designation_parse(const struct designation *designation, struct locator *out
         if (formats[i].protocol != designation->protocol || formats[i].code != designation->format)
             continue;
         struct locator locator = { 0 };
-        if (formats[i].parse(designation->bytes, &locator)) {
+        if (designation->protocol == PROTOCOL_FC
+                ? parse_fc(&formats[i], designation->bytes, &locator)
+                : parse_iscsi(&formats[i], designation->bytes, &locator)) {
             *out = locator;
             return 0;
         }

@@ -266,43 +266,23 @@ bool locator_has_hint(const struct locator *locator)
     return locator->hint.host[0] != '\0' || locator->hint.address.family != 0;
 }
 
-static void format_iscsi(const struct locator *locator, char *out, size_t size)
-{
-    char name[3 * ISCSI_NAME_SIZE];
-    text_percent_encode(name, sizeof(name), locator->name, URL_RESERVED);
-    text_format(out, size, "iscsi://%s/%s%s", endpoint_text(&locator->hint).text,
-                locator->kind == LOCATE_PORTAL ? "*" : "", name);
-}
-
-static void format_fc(const struct locator *locator, char *out, size_t size)
-{
-    text_format(out, size, "fc://%s", locator->wwpn != 0 ? wwpn_text(locator->wwpn).text : "*");
-    if (locator->has_n_port_id)
-        text_append(out, size, "(N_Port 0x%06" PRIx32 ")", locator->n_port_id);
-}
-
 void locator_format_target(const struct locator *locator, char *out, size_t size)
 {
-    switch (locator->kind) {
-    case LOCATE_ISCSI:
-    case LOCATE_PORTAL:
-        format_iscsi(locator, out, size);
-        break;
-    case LOCATE_FC:
-        format_fc(locator, out, size);
-        break;
-    case LOCATE_DESIGNATOR:
+    if (locator->kind == LOCATE_ISCSI || locator->kind == LOCATE_PORTAL) {
+        char name[3 * ISCSI_NAME_SIZE];
+        text_percent_encode(name, sizeof(name), locator->name, URL_RESERVED);
+        text_format(out, size, "iscsi://%s/%s%s", endpoint_text(&locator->hint).text,
+                    locator->kind == LOCATE_PORTAL ? "*" : "", name);
+    } else if (locator->kind == LOCATE_FC) {
+        text_format(out, size, "fc://%s", locator->wwpn != 0 ? wwpn_text(locator->wwpn).text : "*");
+        if (locator->has_n_port_id)
+            text_append(out, size, "(N_Port 0x%06" PRIx32 ")", locator->n_port_id);
+    } else if (locator->kind == LOCATE_DESIGNATOR) {
         designator_format(&locator->designator, out, size);
-        break;
-    case LOCATE_LUN:
+    } else if (locator->kind == LOCATE_LUN) {
         text_copy(out, size, "lun");
-        break;
-    case LOCATE_PATH:
-        text_copy(out, size, locator->path);
-        break;
-    case LOCATE_URL:
-        text_copy(out, size, locator->url);
-        break;
+    } else {
+        text_copy(out, size, locator->kind == LOCATE_PATH ? locator->path : locator->url);
     }
 }
 

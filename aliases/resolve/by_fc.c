@@ -6,10 +6,6 @@
 
 #define SOURCE "Fibre Channel"
 
-struct fc_search {
-    struct remote_request *request;
-};
-
 /* The array that lists @wwpn, if this look-up may use it. Otherwise NULL, and a note says why. */
 static const struct array *admit_wwpn(struct lookup *lookup, uint64_t wwpn)
 {
@@ -78,8 +74,7 @@ static uint64_t choose_port(struct lookup *lookup, const struct fc_path *paths, 
 static void on_opened(void *context, const struct remote_result *result)
 {
     struct lookup *lookup = context;
-    struct fc_search *search = lookup->state;
-    search->request = NULL;
+    lookup->opening = NULL;
     lookup_conclude(lookup, SOURCE, result);
 }
 
@@ -109,10 +104,9 @@ static void open_unit(struct lookup *lookup, uint64_t wwpn, const struct fc_path
         lookup_fail(lookup, "no such LUN");
         return;
     }
-    struct fc_search *search = lookup->state;
-    search->request = remote_open(lookup->resolver->sources.pool, routes->each, routes->count,
+    lookup->opening = remote_open(lookup->resolver->sources.pool, routes->each, routes->count,
                                   locator->lun, on_opened, lookup);
-    lookup_check(lookup, search->request ? 0 : -ENOMEM);
+    lookup_check(lookup, lookup->opening ? 0 : -ENOMEM);
 }
 
 static void on_paths(struct asker *asker, const struct answer *answer)
@@ -137,14 +131,4 @@ static void start(struct lookup *lookup)
                                           on_paths));
 }
 
-static void stop(struct lookup *lookup)
-{
-    struct fc_search *search = lookup->state;
-    remote_abandon(search->request);
-}
-
-const struct finder fc_finder = {
-    .state_size = sizeof(struct fc_search),
-    .start = start,
-    .stop = stop,
-};
+const struct finder fc_finder = { .start = start };

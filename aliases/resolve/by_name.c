@@ -84,14 +84,14 @@ static bool is_redundant(const struct name_search *search, const struct login_at
     return false;
 }
 
-static int start_attempt(struct lookup *lookup, const struct login_attempt *plan)
+static int start_attempt(struct lookup *lookup, const struct login_attempt *next)
 {
     struct resolver *resolver = lookup->resolver;
     struct name_search *search = search_of(lookup);
     struct login_attempt *attempt = malloc(sizeof(*attempt));
     if (!attempt)
         return -ENOMEM;
-    *attempt = *plan;
+    *attempt = *next;
     search->attempts[search->attempt_count++] = attempt;
     routes_to_subsystem(&resolver->routes, &resolver->coverage, &attempt->address, attempt->name,
                         lookup->locator.port);
@@ -147,11 +147,11 @@ static void try_address(struct lookup *lookup, enum source source, const char *n
             search->hint_barred = true;
         return;
     }
-    struct login_attempt plan = { .lookup = lookup, .source = source, .address = *address };
-    text_copy(plan.name, sizeof(plan.name), name);
-    subsystem_name(&owner, address, plan.subsystem);
-    if (!is_redundant(search, &plan))
-        lookup_check(lookup, start_attempt(lookup, &plan));
+    struct login_attempt next = { .lookup = lookup, .source = source, .address = *address };
+    text_copy(next.name, sizeof(next.name), name);
+    subsystem_name(&owner, address, next.subsystem);
+    if (!is_redundant(search, &next))
+        lookup_check(lookup, start_attempt(lookup, &next));
 }
 
 static void ask_portal(struct lookup *lookup, const struct netaddr *address)

@@ -47,17 +47,10 @@ static int compare_numbers(uint64_t a, uint64_t b)
     return (a > b) - (a < b);
 }
 
-static uint32_t designator_head(const struct designator *designator)
-{
-    const uint8_t head[] = { designator->code_set, designator->association, designator->type,
-                             designator->len };
-    return get_be32(head);
-}
-
+/* The length is in the first bytes, which so decide between two that differ in it. */
 static int compare_designators(const struct designator *a, const struct designator *b)
 {
-    int order = compare_numbers(designator_head(a), designator_head(b));
-    return order != 0 ? order : memcmp(a->value, b->value, a->len);
+    return memcmp(a, b, offsetof(struct designator, value) + a->len);
 }
 
 /* The portal is left out: one target at two addresses of an array is listed once. */

@@ -3,7 +3,6 @@
 #include "aliases/resolve/lookup.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #define LUN_LIST_BYTES (8 + 8 * SCAN_MAX_UNITS)
 

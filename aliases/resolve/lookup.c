@@ -11,26 +11,20 @@
 /* Or the device timeout, if that is longer. */
 #define LOOKUP_TIMEOUT_MS 20000
 
-static void release(struct lookup *lookup)
-{
-    if (lookup->finder && lookup->finder->stop)
-        lookup->finder->stop(lookup);
-    lookup_stop_waiting(lookup);
-    asker_cancel(&lookup->asker);
-    timer_stop(&lookup->timer);
-    timer_stop(&lookup->deadline);
-    deferred_cancel(&lookup->step);
-    device_unref(lookup->result.device);
-
-    free(lookup);
-}
-
 void lookup_abandon(struct lookup *lookup)
 {
-    while (lookup) {
-        struct lookup *child = lookup->child;
-        release(lookup);
-        lookup = child;
+    for (struct lookup *child; lookup; lookup = child) {
+        child = lookup->child;
+        if (lookup->finder && lookup->finder->stop)
+            lookup->finder->stop(lookup);
+        remote_abandon(lookup->opening);
+        lookup_stop_waiting(lookup);
+        asker_cancel(&lookup->asker);
+        timer_stop(&lookup->timer);
+        timer_stop(&lookup->deadline);
+        deferred_cancel(&lookup->step);
+        device_unref(lookup->result.device);
+        free(lookup);
     }
 }
 

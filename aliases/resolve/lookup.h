@@ -26,8 +26,6 @@ struct recent_portal {
     unsigned times;
 };
 
-TAILQ_HEAD(lookup_list, lookup);
-
 struct resolver {
     struct loop *loop;
     struct resolver_settings settings;
@@ -42,14 +40,14 @@ struct resolver {
     struct asker portal_names;
     struct timer warm_up;
     bool warming_up;
-    struct lookup_list waiting; /* see lookup_wait() */
-    bool needs_recheck;         /* sessions may be left from an earlier fabric */
+    TAILQ_HEAD(, lookup) waiting; /* see lookup_wait() */
+    bool needs_recheck;           /* sessions may be left from an earlier fabric */
 };
 
 struct finder {
     size_t state_size;
     void (*start)(struct lookup *lookup);
-    /* Optional: cancels what the finder started, other than its questions and its timer. */
+    /* Optional: cancels what the finder started, other than its questions, @timer and @opening. */
     void (*stop)(struct lookup *lookup);
 };
 
@@ -75,7 +73,8 @@ struct lookup {
 
     const struct finder *finder; /* set once it has started */
     struct asker asker;
-    struct timer timer; /* the finder's */
+    struct timer timer;             /* the finder's */
+    struct remote_request *opening; /* likewise, if it has one at a time */
     struct timer deadline;
     struct deferred step;
     TAILQ_ENTRY(lookup) link;

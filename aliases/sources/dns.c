@@ -24,7 +24,7 @@ static void resolve(struct blocking_query *query)
     answer->items = calloc(DNS_MAX_ADDRESSES, sizeof(struct netaddr));
     int error = answer->items ? getaddrinfo(query->subject.host, NULL, &hints, &found) : EAI_MEMORY;
     if (error != 0) {
-        answer_fail(answer, "%s", gai_strerror(error));
+        errmsg_set(&answer->errmsg, 0, "%s", gai_strerror(error));
         return;
     }
     for (const struct addrinfo *each = found; each; each = each->ai_next) {

@@ -105,7 +105,7 @@ static void list_ports(struct blocking_query *blocking)
 
     blocking->answer.items = query->paths.data;
     if (query->paths.failed)
-        answer_fail(&blocking->answer, "out of memory");
+        errmsg_set(&blocking->answer.errmsg, 0, "out of memory");
     else
         blocking->answer.count = query->paths.len / sizeof(struct fc_path);
 }

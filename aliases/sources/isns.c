@@ -7,11 +7,11 @@
 #include "aliases/sources/isns_message.h"
 #include "aliases/sources/sources.h"
 
+#include <arpa/inet.h>
 #include <errno.h>
 #include <libisns/isns.h>
 #include <netdb.h>
 #include <poll.h>
-#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -62,18 +62,14 @@ static int connect_to(struct isns_query *query, const struct addrinfo *server)
 static int connect_to_server(struct isns_query *query)
 {
     const struct endpoint *server = &query->blocking.subject;
-    if (server->host[0] == '\0') {
-        struct sockaddr_storage address;
-        struct addrinfo only = { .ai_family = server->address.family,
-                                 .ai_addr = (struct sockaddr *)&address,
-                                 .ai_addrlen = netaddr_to_sockaddr(&server->address, &address) };
-        return connect_to(query, &only);
-    }
     const struct addrinfo hints = { .ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV };
     struct addrinfo *found;
     char port[8];
     text_format(port, sizeof(port), "%u", server->address.port);
-    if (getaddrinfo(server->host, port, &hints, &found) != 0)
+    char host[HOST_NAME_SIZE];
+    if (!inet_ntop(server->address.family, server->address.bytes, host, sizeof(host)))
+        text_copy(host, sizeof(host), server->host);
+    if (getaddrinfo(host, port, &hints, &found) != 0)
         return -ENXIO;
     int error = -ENXIO;
     for (const struct addrinfo *each = found; each && error < 0; each = each->ai_next)
@@ -219,11 +215,13 @@ static void run_query(struct blocking_query *blocking)
 
     char buffer[128];
     if (error == -ENXIO)
-        answer_fail(answer, "the server's name does not resolve");
+        errmsg_set(&answer->errmsg, 0, "the server's name does not resolve");
     else if (error < 0 || targets.failed)
-        answer_fail(answer, "%s", strerror_r(error < 0 ? -error : ENOMEM, buffer, sizeof(buffer)));
+        errmsg_set(&answer->errmsg, 0, "%s",
+                   strerror_r(error < 0 ? -error : ENOMEM, buffer, sizeof(buffer)));
     else if (query->status != ISNS_SUCCESS && query->status != ISNS_NO_SUCH_ENTRY)
-        answer_fail(answer, "the server refused the query with status %u", query->status);
+        errmsg_set(&answer->errmsg, 0, "the server refused the query with status %u",
+                   query->status);
     else
         answer->count = targets.len / sizeof(struct remote_target);
 }

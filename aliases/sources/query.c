@@ -3,8 +3,6 @@
 #include <assert.h>
 #include <errno.h>
 #include <search.h>
-#include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -90,15 +88,6 @@ void query_finish(struct query *query, const struct answer *answer)
     }
 }
 
-void answer_fail(struct answer *answer, const char *format, ...)
-{
-    va_list arguments;
-    va_start(arguments, format);
-    (void)vsnprintf(answer->errmsg.text, sizeof(answer->errmsg.text), format, arguments);
-    va_end(arguments);
-    answer->failure = REMOTE_NO_CONNECTION;
-}
-
 /* From here on the query touches nothing but itself, so it may outlive the resolver. */
 static void give_up(struct query *base)
 {
@@ -111,8 +100,9 @@ static void give_up(struct query *base)
 static void on_deadline(struct timer *timer)
 {
     struct blocking_query *query = CONTAINER_OF(timer, struct blocking_query, deadline);
-    struct answer answer = { .subject = query->subject };
-    answer_fail(&answer, "no answer in time");
+    struct answer answer = { REMOTE_NO_CONNECTION,
+                             { "no answer in time" },
+                             .subject = query->subject };
     give_up(&query->query);
     query_finish(&query->query, &answer);
 }
@@ -129,7 +119,8 @@ static void on_work_done(struct work *work)
     if (!atomic_load(&query->given_up)) {
         timer_stop(&query->deadline);
         if (work->skipped)
-            answer_fail(&query->answer, "no thread could be started");
+            errmsg_set(&query->answer.errmsg, 0, "no thread could be started");
+        query->answer.failure = query->answer.errmsg.text[0] ? REMOTE_NO_CONNECTION : REMOTE_OK;
         query->answer.subject = query->subject;
         query_finish(&query->query, &query->answer);
     }

@@ -64,7 +64,8 @@ void query_finish(struct query *query, const struct answer *answer);
 /* A query that a worker answers, or a deadline if the worker is stuck. */
 struct blocking_query {
     struct query query;
-    /* On the worker. Fills in @answer, whose items are passed to free() afterwards. */
+    /* On the worker. Fills in the items of @answer, which are passed to free() afterwards, or fails
+     * by setting its message. */
     void (*run)(struct blocking_query *query);
     struct answer answer;
     atomic_bool given_up; /* a hint to @run that it may stop */
@@ -81,5 +82,3 @@ struct blocking_query {
 int blocking_query_ask(struct query_table *table, struct loop *loop,
                        const struct blocking_query *model, size_t size, struct asker *asker,
                        answer_fn *answered);
-/* Sets the failure and the message of @answer. */
-PRINTF_LIKE(2) void answer_fail(struct answer *answer, const char *format, ...);
