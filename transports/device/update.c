@@ -4,17 +4,12 @@
 
 #include <assert.h>
 
-static void finish(struct update *update)
-{
-    range_unlock(&update->lock);
-    update->done(update);
-}
-
 static void on_written(struct io *io)
 {
     struct update *update = CONTAINER_OF(io, struct update, io);
     update->reading_or_writing = false;
-    finish(update);
+    range_unlock(&update->lock);
+    update->done(update);
 }
 
 static void submit(struct update *update, enum io_op op, uint8_t *data, void (*done)(struct io *))

@@ -33,41 +33,32 @@ bool view_is_zeros(struct view bytes)
     return bytes.len == 0 || isal_zero_detect((void *)bytes.data, bytes.len) == 0;
 }
 
-/* Returns the @len new bytes at the end, or NULL if there are none. */
-static uint8_t *extend(struct builder *builder, size_t len)
+/* With no @bytes, it appends zeros. */
+size_t builder_bytes(struct builder *builder, const void *bytes, size_t len)
 {
-    if (builder->failed || len == 0)
-        return NULL;
-    if (len > builder->capacity - builder->len) {
-        size_t capacity = max_u64(max_u64(2 * builder->capacity, 256), builder->len + len);
+    size_t at = builder->len;
+    if (!builder->failed && len > builder->capacity - at) {
+        size_t capacity = max_u64(max_u64(2 * builder->capacity, 256), at + len);
         uint8_t *data = len < GIB ? realloc(builder->data, capacity) : NULL;
-        if (!data) {
-            builder->failed = true;
-            return NULL;
+        builder->failed = !data;
+        if (data) {
+            builder->data = data;
+            builder->capacity = capacity;
         }
-        builder->data = data;
-        builder->capacity = capacity;
     }
+    if (builder->failed || len == 0)
+        return at;
+    if (bytes)
+        memcpy(builder->data + at, bytes, len);
+    else
+        memset(builder->data + at, 0, len);
     builder->len += len;
-    return builder->data + builder->len - len;
+    return at;
 }
 
 size_t builder_zeros(struct builder *builder, size_t len)
 {
-    size_t at = builder->len;
-    uint8_t *room = extend(builder, len);
-    if (room)
-        memset(room, 0, len);
-    return at;
-}
-
-size_t builder_bytes(struct builder *builder, const void *bytes, size_t len)
-{
-    size_t at = builder->len;
-    uint8_t *room = extend(builder, len);
-    if (room)
-        memcpy(room, bytes, len);
-    return at;
+    return builder_bytes(builder, NULL, len);
 }
 
 size_t builder_be(struct builder *builder, size_t width, uint64_t value)

@@ -1,1 +1,1 @@
-sources += files('bytes.c', 'describe.c', 'designator.c', 'result.c')
+sources += files('bytes.c', 'describe.c', 'designator.c', 'extended_copy.c', 'result.c')

@@ -185,12 +185,9 @@ static int take_number(const char **text, uint64_t *out)
 {
     if (!isdigit((unsigned char)**text))
         return -EINVAL;
-    bool too_large = false;
-    for (*out = 0; isdigit((unsigned char)**text); ++*text) {
-        too_large |= __builtin_mul_overflow(*out, 10, out);
-        too_large |= __builtin_add_overflow(*out, **text - '0', out);
-    }
-    return too_large ? -ERANGE : 0;
+    errno = 0;
+    *out = strtoull(*text, (char **)text, 10);
+    return -errno;
 }
 
 int text_parse_number(const char *text, uint64_t max, uint64_t *out)

@@ -79,17 +79,18 @@ static struct builder build_list(const struct via *via, struct manager *manager,
     const struct via_disk *from = &via->disks[LOGIN_SOURCE];
     const struct via_disk *to = &via->disks[LOGIN_DESTINATION];
     struct builder list = { 0 };
-    list_begin(&list, &manager->limits, manager->next_list_id++, &manager->cscds[LOGIN_SOURCE],
-               &manager->cscds[LOGIN_DESTINATION]);
+    extended_copy_begin(&list, manager->limits.without_list_id, manager->next_list_id++,
+                        LIST_PRIORITY, manager->cscds);
     for (uint64_t done = 0, len; done < range.len_bytes; done += len) {
         len = min_u64(segment_bytes(via, manager), range.len_bytes - done);
         uint64_t at = goes_backwards(via) ? extent_end(range) - done - len : range.at_bytes + done;
         uint64_t source_lba = (from->at_bytes + at) / from->block_len;
         uint64_t destination_lba = (to->at_bytes + at) / to->block_len;
         if (len < via->unit_bytes)
-            list_add_bytes(&list, source_lba, destination_lba, (uint32_t)len);
+            extended_copy_add(&list, SEGMENT_BYTES, source_lba, destination_lba, (uint32_t)len);
         else
-            list_add_blocks(&list, source_lba, destination_lba, (uint16_t)(len / from->block_len));
+            extended_copy_add(&list, SEGMENT_BLOCKS, source_lba, destination_lba,
+                              (uint16_t)(len / from->block_len));
     }
     return list;
 }

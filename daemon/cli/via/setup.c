@@ -165,8 +165,9 @@ static int probe(struct via *via, struct manager *manager, enum login_role role,
                                      manager->cscds[LOGIN_DESTINATION] };
     cscd_set_block_len(&cscds[role], block_len);
     struct builder list = { 0 };
-    list_begin(&list, &manager->limits, 0, &cscds[LOGIN_SOURCE], &cscds[LOGIN_DESTINATION]);
-    list_add_blocks(&list, role == LOGIN_SOURCE ? lba : 0, role == LOGIN_SOURCE ? 0 : lba, 0);
+    extended_copy_begin(&list, manager->limits.without_list_id, 0, LIST_PRIORITY, cscds);
+    extended_copy_add(&list, SEGMENT_BLOCKS, role == LOGIN_SOURCE ? lba : 0,
+                      role == LOGIN_SOURCE ? 0 : lba, 0);
     struct io io = io_extended_copy(&list);
     if (list.failed)
         io.fault = FAULT_NO_MEMORY;

@@ -3,12 +3,6 @@
 #include <errno.h>
 #include <string.h>
 
-#define SEGMENT_BLOCKS 0x02
-#define SEGMENT_BYTES 0x0a
-#define SEGMENT_MAX_LEN 32
-#define USAGE_DISCARD_RESULTS 0x10
-#define USAGE_NO_LIST_ID 0x18
-#define LIST_PRIORITY 1
 #define IP_PROTOCOL_TCP 6
 /* Commands are sized to take about a second. A manager that has died is noticed much sooner. */
 #define COPY_TIMEOUT_MS 300000
@@ -100,46 +94,6 @@ bool cscd_for_designator(const struct designator *designator, struct encoded_csc
 void cscd_set_block_len(struct encoded_cscd *cscd, uint32_t block_len)
 {
     put_be(cscd->bytes + 29, 3, block_len);
-}
-
-void list_begin(struct builder *list, const struct copy_limits *limits, uint8_t list_id,
-                const struct encoded_cscd *source, const struct encoded_cscd *destination)
-{
-    bool anonymous = limits->without_list_id;
-    builder_be(list, 1, anonymous ? 0 : list_id);
-    builder_be(list, 1, (anonymous ? USAGE_NO_LIST_ID : USAGE_DISCARD_RESULTS) | LIST_PRIORITY);
-    builder_be(list, 2, LIST_SEGMENTS_AT - LIST_HEADER_LEN);
-    builder_zeros(list, 12);
-    builder_bytes(list, source->bytes, CSCD_LEN);
-    builder_bytes(list, destination->bytes, CSCD_LEN);
-}
-
-/* Both kinds have their count in bytes 8 to 11, and the addresses after it. */
-static void add_segment(struct builder *list, uint8_t type, uint64_t source_lba,
-                        uint64_t destination_lba, uint32_t count)
-{
-    size_t start = builder_be(list, 1, type);
-    builder_zeros(list, 5);
-    builder_be(list, 2, 1);
-    builder_be(list, 4, count);
-    builder_be(list, 8, source_lba);
-    builder_be(list, 8, destination_lba);
-    if (type == SEGMENT_BYTES)
-        builder_zeros(list, 4);
-    builder_set_length(list, start + 2, 2);
-    builder_set(list, 8, 4, list->len - LIST_SEGMENTS_AT);
-}
-
-void list_add_blocks(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
-                     uint16_t blocks)
-{
-    add_segment(list, SEGMENT_BLOCKS, source_lba, destination_lba, blocks);
-}
-
-void list_add_bytes(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
-                    uint32_t bytes)
-{
-    add_segment(list, SEGMENT_BYTES, source_lba, destination_lba, bytes);
 }
 
 static struct io io_sending(const struct builder *list, uint8_t opcode, uint8_t action,

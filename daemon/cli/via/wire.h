@@ -3,9 +3,9 @@
 
 #include "aliases/locator.h"
 #include "transports/device/device.h"
+#include "transports/scsi/extended_copy.h"
 
-#define LIST_HEADER_LEN 16
-#define LIST_SEGMENTS_AT (LIST_HEADER_LEN + 2 * CSCD_LEN)
+#define LIST_PRIORITY 1
 #define OPERATING_PARAMETERS_LEN 300
 
 struct copy_limits {
@@ -18,10 +18,6 @@ struct copy_limits {
 /* Returns 0, or -ENOTSUP if the manager cannot copy between two disks. */
 int limits_parse(struct view parameters, struct copy_limits *out);
 
-struct encoded_cscd {
-    uint8_t bytes[CSCD_LEN];
-};
-
 /* Appends an entry for an iSCSI or FC @locator to a CHANGE ALIASES list, which may be empty. */
 void alias_append(struct builder *list, uint64_t alias, const struct locator *locator);
 struct encoded_cscd cscd_for_alias(uint64_t alias, uint64_t lun);
@@ -30,20 +26,11 @@ bool cscd_for_designator(const struct designator *designator, struct encoded_csc
 /* 0 leaves it to the manager. */
 void cscd_set_block_len(struct encoded_cscd *cscd, uint32_t block_len);
 
-/* Starts a list that copies from @source to @destination. */
-void list_begin(struct builder *list, const struct copy_limits *limits, uint8_t list_id,
-                const struct encoded_cscd *source, const struct encoded_cscd *destination);
-/* @blocks counts the source's. */
-void list_add_blocks(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
-                     uint16_t blocks);
-void list_add_bytes(struct builder *list, uint64_t source_lba, uint64_t destination_lba,
-                    uint32_t bytes);
-
 /* Requests that borrow their data. The caller sets @done. */
 struct io io_extended_copy(const struct builder *list);
 struct io io_change_aliases(const struct builder *list);
 struct io io_operating_parameters(uint8_t data[OPERATING_PARAMETERS_LEN]);
 
-/* Why a list from list_begin() failed, naming the disk if the sense data does. */
+/* Why a list from extended_copy_begin() failed, naming the disk if the sense data does. */
 struct errmsg explain_result(const struct scsi_result *result, const char *manager,
                              const char *source, const char *destination);

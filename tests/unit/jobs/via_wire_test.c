@@ -51,9 +51,9 @@ static void a_list_has_two_descriptors_and_its_segments(void **state)
     cscd_set_block_len(&source, 512);
     cscd_set_block_len(&destination, 4096);
     struct builder list = { 0 };
-    list_begin(&list, &(struct copy_limits){ 0 }, 7, &source, &destination);
-    list_add_blocks(&list, UINT64_C(0x100000001), 2, 0xfff8);
-    list_add_bytes(&list, 3, 4, 1024);
+    extended_copy_begin(&list, false, 7, LIST_PRIORITY, (struct encoded_cscd[]){ source, destination });
+    extended_copy_add(&list, SEGMENT_BLOCKS, UINT64_C(0x100000001), 2, 0xfff8);
+    extended_copy_add(&list, SEGMENT_BYTES, 3, 4, 1024);
     assert_memory_equal(io_extended_copy(&list).command.cdb,
                         "\x83\0\0\0\0\0\0\0\0\0\0\0\0\x8c\0\0", 16);
     assert_built(&list, "\7\x11\0\x40\0\0\0\0\0\0\0\x3c\0\0\0\0"

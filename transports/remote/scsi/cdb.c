@@ -1,14 +1,12 @@
 #include "transports/remote/scsi/cdb.h"
 
+#include "transports/scsi/extended_copy.h"
+
 #include <string.h>
 
 #define UNMAP_BIT 0x08
 #define UNMAP_LIST_LEN 24
 #define LBA_STATUS_MAX_RUNS 256
-#define COPY_HEADER_LEN 16
-#define COPY_CSCD_LEN ((size_t)32)
-#define COPY_SEGMENT_LEN 28
-#define COPY_LIST_LEN (COPY_HEADER_LEN + 2 * COPY_CSCD_LEN + COPY_SEGMENT_LEN)
 
 /* For writing zeros. Never written to. */
 static uint8_t zeros[MIB];
@@ -28,7 +26,7 @@ size_t command_scratch_bytes(const struct io *io, const struct unit_facts *facts
     case IO_MAP:
         return 8 + 16 * min_u64(io->map.capacity, LBA_STATUS_MAX_RUNS);
     case IO_COPY:
-        return COPY_LIST_LEN;
+        return LIST_SEGMENTS_AT + SEGMENT_MAX_LEN;
     default:
         return 0;
     }
@@ -176,33 +174,23 @@ const struct designator *copy_designator(const struct device_info *info)
     return fits ? first : NULL;
 }
 
-static void put_cscd(uint8_t *cscd, const struct device_info *info)
-{
-    designator_put_cscd(cscd, copy_designator(info), info->block_len);
-}
-
 /* EXTENDED COPY (LID1) with one segment, which is all that some arrays take. An array that needs
  * list identifiers refuses a second copy under ours, and that part is then copied by hand. */
 static void build_copy(struct link_command *command, const struct io *io,
-                       const struct unit_facts *facts, uint8_t *list)
+                       const struct unit_facts *facts, uint8_t *room)
 {
+    const struct device_info *from = &io->source.device->info, *to = &facts->info;
+    /* The list fits, so the builder never allocates. */
+    struct builder list = { .data = room, .capacity = command_scratch_bytes(io, facts) };
+    struct encoded_cscd cscds[2] = { 0 };
+    designator_put_cscd(cscds[0].bytes, copy_designator(from), from->block_len);
+    designator_put_cscd(cscds[1].bytes, copy_designator(to), to->block_len);
+    extended_copy_begin(&list, facts->copies_without_list_id, 0, 0, cscds);
+    extended_copy_add(&list, SEGMENT_BLOCKS, io->part.source_lba, io->part.lba,
+                      (uint32_t)io->part.blocks);
     begin(command, OP_COPY_OUT, SA_XCOPY_LID1);
-    put_be(command->cdb + 10, 4, COPY_LIST_LEN);
-
-    list[1] = facts->copies_without_list_id ? 0x18 : 0x10;
-    put_be(list + 2, 2, 2 * COPY_CSCD_LEN);
-    put_be(list + 8, 4, COPY_SEGMENT_LEN);
-    put_cscd(list + COPY_HEADER_LEN, &io->source.device->info);
-    put_cscd(list + COPY_HEADER_LEN + COPY_CSCD_LEN, &facts->info);
-
-    uint8_t *segment = list + COPY_HEADER_LEN + 2 * COPY_CSCD_LEN;
-    segment[0] = 0x02;
-    put_be(segment + 2, 2, COPY_SEGMENT_LEN - 4);
-    put_be(segment + 6, 2, 1);
-    put_be(segment + 10, 2, io->part.blocks);
-    put_be(segment + 12, 8, io->part.source_lba);
-    put_be(segment + 20, 8, io->part.lba);
-    attach(command, list, COPY_LIST_LEN, true);
+    put_be(command->cdb + 10, 4, list.len);
+    attach(command, room, list.len, true);
 }
 
 static void build_given(struct link_command *command, const struct io *io)

@@ -29,8 +29,14 @@ static const struct {
     { KEY_ABORTED_COMMAND, ASC_NONE, ANY_CODE, DISPOSITION_ABORTED },
 };
 
-static enum disposition disposition_of_sense(const struct reply *reply)
+enum disposition disposition_of(const struct reply *reply)
 {
+    if (reply->status == STATUS_GOOD)
+        return DISPOSITION_GOOD;
+    if (reply->status == STATUS_BUSY || reply->status == STATUS_TASK_SET_FULL)
+        return DISPOSITION_BUSY;
+    if (reply->status != STATUS_CHECK_CONDITION)
+        return reply->status == STATUS_TASK_ABORTED ? DISPOSITION_ABORTED : DISPOSITION_FAILED;
     struct scsi_result result = reply_decode(reply);
     /* A deferred error is about an earlier command, and this one did not run. */
     if (result.deferred)
@@ -39,21 +45,4 @@ static enum disposition disposition_of_sense(const struct reply *reply)
         if (rules[i].key == result.key && ((rules[i].code ^ result.code) & rules[i].mask) == 0)
             return rules[i].disposition;
     return DISPOSITION_FAILED;
-}
-
-enum disposition disposition_of(const struct reply *reply)
-{
-    switch (reply->status) {
-    case STATUS_GOOD:
-        return DISPOSITION_GOOD;
-    case STATUS_CHECK_CONDITION:
-        return disposition_of_sense(reply);
-    case STATUS_BUSY:
-    case STATUS_TASK_SET_FULL:
-        return DISPOSITION_BUSY;
-    case STATUS_TASK_ABORTED:
-        return DISPOSITION_ABORTED;
-    default:
-        return DISPOSITION_FAILED;
-    }
 }

@@ -134,31 +134,22 @@ static const char *answer_challenge(const struct authentication *auth, struct vi
     return NULL;
 }
 
-static const char *take_response(struct authentication *auth, struct view text,
-                                 struct builder *answer)
+const char *authentication_advance(struct authentication *auth, struct view text,
+                                   struct builder *answer)
 {
+    if (auth->step == AUTH_METHOD)
+        return choose_method(auth, text, answer);
+    if (auth->step == AUTH_ALGORITHM)
+        return send_challenge(auth, text, answer);
+    if (auth->step == AUTH_PASSED)
+        return NULL;
+
     const char *failure = check_response(auth, text);
     if (!failure)
         failure = answer_challenge(auth, text, answer);
     if (!failure)
         auth->step = AUTH_PASSED;
     return failure;
-}
-
-const char *authentication_advance(struct authentication *auth, struct view text,
-                                   struct builder *answer)
-{
-    switch (auth->step) {
-    case AUTH_METHOD:
-        return choose_method(auth, text, answer);
-    case AUTH_ALGORITHM:
-        return send_challenge(auth, text, answer);
-    case AUTH_RESPONSE:
-        return take_response(auth, text, answer);
-    case AUTH_PASSED:
-        break;
-    }
-    return NULL;
 }
 
 bool authentication_passed(const struct authentication *auth)
