@@ -21,12 +21,16 @@ static const struct {
     [WORKERS_SYSFS] = { "fc-sysfs", 2 },
 };
 
-static void end_warm_up(struct timer *timer)
+static void end_warm_up(struct resolver *resolver)
 {
-    struct resolver *resolver = CONTAINER_OF(timer, struct resolver, warm_up);
     timer_stop(&resolver->warm_up);
     resolver->warming_up = false;
     lookups_wake(resolver);
+}
+
+static void on_warm_up_over(struct timer *timer)
+{
+    end_warm_up(CONTAINER_OF(timer, struct resolver, warm_up));
 }
 
 /* Not before every portal's name has an answer, since a session may be covered by one. */
@@ -47,7 +51,7 @@ static void on_portal_name(struct asker *asker, const struct answer *answer)
     coverage_learn(&resolver->coverage, answer);
     if (!coverage_is_settled(&resolver->coverage))
         return;
-    end_warm_up(&resolver->warm_up);
+    end_warm_up(resolver);
     if (resolver->needs_recheck)
         recheck_sessions(resolver);
 }
@@ -79,10 +83,10 @@ static bool has_networks(const struct fabric *fabric)
 static void start_warm_up(struct resolver *resolver)
 {
     refresh_portal_names(resolver, 0);
-    end_warm_up(&resolver->warm_up);
+    end_warm_up(resolver);
     resolver->warming_up = !coverage_is_settled(&resolver->coverage);
     if (resolver->warming_up && !has_networks(resolver->coverage.fabric))
-        timer_start(resolver->loop, &resolver->warm_up, WARM_UP_MS, end_warm_up);
+        timer_start(resolver->loop, &resolver->warm_up, WARM_UP_MS, on_warm_up_over);
 }
 
 static bool covers(void *context, const char *array, const struct netaddr *address)

@@ -37,6 +37,11 @@ static bool same_name(const struct route *a, const struct route *b)
     return a->kind == ROUTE_SG ? a->wwpn == b->wwpn : iscsi_name_equal(a->target, b->target);
 }
 
+static bool same_target(const struct route *a, const struct route *b)
+{
+    return same_name(a, b) && strcmp(a->subsystem, b->subsystem) == 0;
+}
+
 static bool same_route(const struct route *a, const struct route *b)
 {
     if (a->port != b->port)
@@ -96,8 +101,7 @@ static struct known_target *find_target(const struct remote_pool *pool, const st
 {
     struct known_target *target;
     LIST_FOREACH (target, &pool->targets[bucket_of(route)], link)
-        if (same_name(route_of(target), route) &&
-            strcmp(route_of(target)->subsystem, route->subsystem) == 0)
+        if (same_target(route_of(target), route))
             return target;
     return NULL;
 }
@@ -107,13 +111,14 @@ static struct initiator_session *add_session(struct remote_pool *pool, struct kn
 {
     uint32_t isid = choose_isid(pool, route, index);
     struct initiator_session *session = calloc(1, sizeof(*session));
-    if (session && !target)
-        target = calloc(1, sizeof(*target));
-    if (!session || !target) {
-        free(session);
+    if (!session)
         return NULL;
-    }
-    if (!target->pool) {
+    if (!target) {
+        target = calloc(1, sizeof(*target));
+        if (!target) {
+            free(session);
+            return NULL;
+        }
         target->pool = pool;
         LIST_INSERT_HEAD(&pool->targets[bucket_of(route)], target, link);
     }

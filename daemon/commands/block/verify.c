@@ -29,19 +29,6 @@ static enum byte_check check_of(const struct command *command)
     return (enum byte_check)((command->cdb[1] & BYTCHK_MASK) >> 1);
 }
 
-static struct verify_command *verify_new(struct command *command, struct block_range range,
-                                         enum byte_check check, bool from_medium)
-{
-    struct verify_command *verify = disk_work_new(command, sizeof(*verify));
-
-    if (verify) {
-        verify->range = range;
-        verify->check = check;
-        verify->from_medium = from_medium;
-    }
-    return verify;
-}
-
 static void finish(struct verify_command *verify, struct scsi_result result)
 {
     range_unlock(&verify->lock);
@@ -100,13 +87,48 @@ static void request_done(struct io *io)
         finish(verify, result);
 }
 
-static void start_reading(struct command *command, struct block_range range, enum byte_check check,
-                          bool from_medium)
+static void write_locked_range(struct range_lock *lock)
 {
-    struct verify_command *verify = verify_new(command, range, check, from_medium);
+    struct verify_command *verify = CONTAINER_OF(lock, struct verify_command, lock);
+    struct command *command = verify->work.command;
 
-    if (verify)
+    verify->work.io = (struct io){ .op = IO_WRITE,
+                                   .lba = verify->range.lba,
+                                   .blocks = verify->range.blocks,
+                                   .data = command->task->data_out,
+                                   .fua = true,
+                                   .lock = lock,
+                                   .done = request_done };
+    device_submit(command->device, &verify->work.io);
+}
+
+static void abort_write_and_verify(struct command *command)
+{
+    struct verify_command *verify = command->state;
+
+    if (verify->work.io.done)
+        device_cancel(&verify->work.io);
+    else
+        finish(verify, scsi_good());
+}
+
+static void start(struct command *command, struct block_range range, enum byte_check check,
+                  bool from_medium)
+{
+    struct verify_command *verify = disk_work_new(command, sizeof(*verify));
+
+    if (!verify)
+        return;
+    verify->range = range;
+    verify->check = check;
+    verify->from_medium = from_medium;
+    if (command->type->writes_disk && range.blocks > 0) {
+        command->abort = abort_write_and_verify;
+        device_lock_range(command->device, &verify->lock, range.lba, range.blocks,
+                          write_locked_range);
+    } else {
         read_chunk(verify);
+    }
 }
 
 static struct scsi_result measure_verify(struct command *command)
@@ -134,7 +156,7 @@ static void run_verify(struct command *command)
     if (check != COMPARE_NOTHING && command->task->data_out_len < needed * block_len_of(command))
         command_finish(command, scsi_illegal_request(ASC_INVALID_FIELD_IN_IU));
     else
-        start_reading(command, range, check, true);
+        start(command, range, check, true);
 }
 
 static struct scsi_result measure_write_and_verify(struct command *command)
@@ -143,48 +165,12 @@ static struct scsi_result measure_write_and_verify(struct command *command)
     return measure_transfer(command, &command->out_len);
 }
 
-static void write_locked_range(struct range_lock *lock)
-{
-    struct verify_command *verify = CONTAINER_OF(lock, struct verify_command, lock);
-    struct command *command = verify->work.command;
-
-    verify->work.io = (struct io){ .op = IO_WRITE,
-                                   .lba = verify->range.lba,
-                                   .blocks = verify->range.blocks,
-                                   .data = command->task->data_out,
-                                   .fua = true,
-                                   .lock = lock,
-                                   .done = request_done };
-    device_submit(command->device, &verify->work.io);
-}
-
-static void abort_write_and_verify(struct command *command)
-{
-    struct verify_command *verify = command->state;
-
-    if (verify->work.io.done)
-        device_cancel(&verify->work.io);
-    else
-        finish(verify, scsi_good());
-}
-
 static void run_write_and_verify(struct command *command)
 {
     struct block_range range;
 
-    if (!take_written_range(command, &range))
-        return;
-    if (range.blocks == 0) {
-        command_finish(command, scsi_good());
-        return;
-    }
-
-    struct verify_command *verify = verify_new(command, range, check_of(command), true);
-
-    if (!verify)
-        return;
-    command->abort = abort_write_and_verify;
-    device_lock_range(command->device, &verify->lock, range.lba, range.blocks, write_locked_range);
+    if (take_written_range(command, &range))
+        start(command, range, check_of(command), true);
 }
 
 /* The blocks that are read into the disk's cache. GOOD allows them to be fewer than asked for,
@@ -209,7 +195,7 @@ static struct scsi_result measure_prefetch(struct command *command)
 
 static void run_prefetch(struct command *command)
 {
-    start_reading(command, prefetched_range(command), COMPARE_NOTHING, false);
+    start(command, prefetched_range(command), COMPARE_NOTHING, false);
 }
 
 /* The default self-test reads the first block. */
@@ -226,7 +212,7 @@ static struct scsi_result measure_diagnostic(struct command *command)
 
 static void run_diagnostic(struct command *command)
 {
-    start_reading(command, tested_range(command), COMPARE_NOTHING, true);
+    start(command, tested_range(command), COMPARE_NOTHING, true);
 }
 
 #define VERIFY_FLAGS (DPO | BYTCHK_MASK)

@@ -1,4 +1,4 @@
-/* The table of token commands, and REPORT ALL ROD TOKENS. RECEIVE ROD TOKEN INFORMATION is answered
+/* The table of token commands. RECEIVE ROD TOKEN INFORMATION is answered
  * with the other results of copies. */
 #include "daemon/commands/tokens/token_commands.h"
 
@@ -7,21 +7,6 @@
 static struct scsi_result measure_list(struct command *command)
 {
     return command_measure_list(command, TOKEN_MAX_LIST_BYTES);
-}
-
-/* Only the tokens of the unit addressed, which the asker has the right to read. */
-static struct scsi_result report_all_tokens(struct command *command, struct builder *reply)
-{
-    struct tokens *tokens = command->services->tokens;
-
-    builder_zeros(reply, 8);
-    for (const struct token *token = token_next(tokens, NULL); token;
-         token = token_next(tokens, token)) {
-        if (token->unit == command->unit)
-            builder_bytes(reply, token->bytes, TOKEN_PUBLIC_LEN);
-    }
-    builder_set_length(reply, 0, 4);
-    return scsi_good();
 }
 
 /* The list identifier, the group number and the list's length. */
@@ -51,7 +36,7 @@ static const struct command_type types[] = {
         .length = { 10, 4 },
         .access = ACCESS_STATUS,
         .needs_disk = true,
-        .report = report_all_tokens,
+        .report = tokens_report_all,
     },
 };
 

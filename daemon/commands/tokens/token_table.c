@@ -143,38 +143,27 @@ void tokens_cancel_unit(struct services *services, const struct unit *unit)
     }
 }
 
-struct token_count {
-    size_t count;
-    struct token *oldest_idle;
-};
-
-static void count_token(struct token_count *tally, struct token *token)
-{
-    tally->count++;
-    if (!tally->oldest_idle && idle(token))
-        tally->oldest_idle = token;
-}
-
 /* An initiator at its own limit displaces only its own tokens. */
 static bool make_room(struct tokens *tokens, const char *creator)
 {
-    struct token_count all = { 0 }, own = { 0 };
+    size_t all = 0, own = 0;
     struct token *token;
 
     sweep(tokens);
     TAILQ_FOREACH (token, &tokens->live, link) {
-        count_token(&all, token);
-        if (iscsi_name_equal(token->creator, creator))
-            count_token(&own, token);
+        all++;
+        own += iscsi_name_equal(token->creator, creator);
     }
-    if (own.count < TOKEN_MAX_PER_INITIATOR && all.count < TOKEN_MAX_LIVE)
+    if (own < TOKEN_MAX_PER_INITIATOR && all < TOKEN_MAX_LIVE)
         return true;
-
-    token = own.count >= TOKEN_MAX_PER_INITIATOR ? own.oldest_idle : all.oldest_idle;
-    if (!token)
-        return false;
-    retire(tokens, token, TOKEN_CANCELLED);
-    return true;
+    TAILQ_FOREACH (token, &tokens->live, link) {
+        if (idle(token) &&
+            (own < TOKEN_MAX_PER_INITIATOR || iscsi_name_equal(token->creator, creator))) {
+            retire(tokens, token, TOKEN_CANCELLED);
+            return true;
+        }
+    }
+    return false;
 }
 
 const struct token *token_create(const struct command *command, const struct populate_list *list)
@@ -242,12 +231,19 @@ struct token *token_find(struct tokens *tokens, const uint8_t bytes[TOKEN_LEN],
     return NULL;
 }
 
-const struct token *token_next(struct tokens *tokens, const struct token *token)
+struct scsi_result tokens_report_all(struct command *command, struct builder *data)
 {
-    if (token)
-        return TAILQ_NEXT(token, link);
+    struct tokens *tokens = command->services->tokens;
+    const struct token *token;
+
     sweep(tokens);
-    return TAILQ_FIRST(&tokens->live);
+    builder_zeros(data, 8);
+    TAILQ_FOREACH (token, &tokens->live, link) {
+        if (token->unit == command->unit)
+            builder_bytes(data, token->bytes, TOKEN_PUBLIC_LEN);
+    }
+    builder_set_length(data, 0, 4);
+    return scsi_good();
 }
 
 void token_use_begin(struct token_use *use, struct token *token,

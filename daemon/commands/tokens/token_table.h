@@ -40,8 +40,9 @@ const struct token *token_create(const struct command *command, const struct pop
 /* Returns NULL, with the reason in @fault, unless every byte is that of a live token. */
 struct token *token_find(struct tokens *tokens, const uint8_t bytes[TOKEN_LEN],
                          enum token_fault *fault);
-/* Iterates over the live tokens: NULL gives the first, and follows the last. */
-const struct token *token_next(struct tokens *tokens, const struct token *token);
+/* REPORT ALL ROD TOKENS: only those of the unit addressed, which the asker has the right to read.
+ */
+command_report_fn tokens_report_all;
 /* @unit is letting go of its disk, so the tokens made on it end. */
 void tokens_cancel_unit(struct services *services, const struct unit *unit);
 

@@ -63,9 +63,17 @@ static void on_ran(struct operation *operation, const struct copy_result *copied
     finish(xcopy, result, NULL);
 }
 
-static void run_bound_list(struct xcopy *xcopy)
+static void on_bound(struct operation *operation, const struct bind_failure *failure)
 {
+    struct xcopy *xcopy = xcopy_of(operation);
     struct xcopy_list *list = &xcopy->list;
+    if (failure) {
+        bool blames_a_device = failure->result.key == KEY_COPY_ABORTED && !operation->stopping;
+        const struct cscd *blamed = blames_a_device ? &list->cscds[failure->operand] : NULL;
+        operation_record(operation, "xcopy", 0);
+        finish(xcopy, result_at_cscd(failure->result, blamed), failure->errmsg.text);
+        return;
+    }
     for (size_t i = 0; i < list->cscd_count; i++) {
         list->cscds[i].device = xcopy->operands[i].device;
         list->cscds[i].exported = xcopy->operands[i].exported;
@@ -84,19 +92,6 @@ static void run_bound_list(struct xcopy *xcopy)
         operation_run_plan(&xcopy->operation, list_run_plan(xcopy->run), on_ran);
     else
         finish(xcopy, scsi_illegal_request(ASC_INSUFFICIENT_RESOURCES), "out of memory");
-}
-
-static void on_bound(struct operation *operation, const struct bind_failure *failure)
-{
-    struct xcopy *xcopy = xcopy_of(operation);
-    if (!failure) {
-        run_bound_list(xcopy);
-        return;
-    }
-    bool blames_a_device = failure->result.key == KEY_COPY_ABORTED && !operation->stopping;
-    const struct cscd *blamed = blames_a_device ? &xcopy->list.cscds[failure->operand] : NULL;
-    operation_record(operation, "xcopy", 0);
-    finish(xcopy, result_at_cscd(failure->result, blamed), failure->errmsg.text);
 }
 
 static struct scsi_result prepare(struct xcopy *xcopy, struct command *command)
