@@ -111,10 +111,7 @@ bool config_has_port(const struct config *config, uint16_t number)
     for (size_t i = 0; i < config->target_port_count; i++)
         if (config->target_ports[i].id == number)
             return true;
-    for (size_t i = 0; i < config->fabric->port_count; i++)
-        if (config->fabric->ports[i].id == number)
-            return true;
-    return false;
+    return fabric_port(config->fabric, number) != NULL;
 }
 
 void config_rename(struct config *config, const char *name)

@@ -19,6 +19,8 @@ struct key {
     const char *name;
     /* Stores @value, which it may cut up, in the section being built; or fails by draft_fail(). */
     int (*apply)(struct draft *draft, char *value);
+    /* In place of @apply, for a list: the same for each of its items. */
+    int (*add)(struct draft *draft, char *item);
 };
 
 struct section_type {

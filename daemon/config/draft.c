@@ -68,8 +68,12 @@ static int build_section(struct draft *draft, const struct section *section)
             continue;
         draft->key = type->keys[i].name;
         draft->line = setting->line;
-        error = *setting->value ? type->keys[i].apply(draft, setting->value)
-                                : draft_fail(draft, "the value is missing");
+        if (!*setting->value)
+            error = draft_fail(draft, "the value is missing");
+        else if (type->keys[i].add)
+            error = read_list(draft, setting->value, type->keys[i].add);
+        else
+            error = type->keys[i].apply(draft, setting->value);
     }
     draft->key = NULL;
     draft->line = section->line;

@@ -35,6 +35,14 @@ PRINTF_LIKE(2) int draft_fail(struct draft *draft, const char *format, ...);
 PRINTF_LIKE(2) void draft_warn(struct draft *draft, const char *format, ...);
 int draft_no_memory(struct draft *draft);
 
+/* One of the words that a value may be. */
+struct value_word {
+    const char *text;
+    int meaning;
+};
+/* The meaning of @text, in capitals or not, or -1. A NULL word ends @words. */
+int word_meaning(const struct value_word *words, const char *text);
+
 /* Each of these returns 0, or the result of draft_fail() or draft_no_memory(). */
 int read_switch(struct draft *draft, const char *value, bool *out);
 int read_size(struct draft *draft, char *value, uint64_t *out_bytes);
@@ -54,10 +62,9 @@ int apply_secret_file(struct draft *draft, char *value);
 int apply_secret_credential(struct draft *draft, char *value);
 int check_chap(struct draft *draft);
 
-#define CHAP_KEYS                                                                                  \
-    { "chap_user", apply_chap_user }, { "chap_secret_file", apply_secret_file },                   \
-        { "chap_secret_credential", apply_secret_credential },                                     \
-        { "mutual_chap_user", apply_chap_user }, { "mutual_chap_secret_file", apply_secret_file }, \
-    {                                                                                              \
-        "mutual_chap_secret_credential", apply_secret_credential                                   \
-    }
+/* clang-format off */
+#define CHAP_KEYS(prefix) \
+    { prefix "_user", .apply = apply_chap_user }, \
+    { prefix "_secret_file", .apply = apply_secret_file }, \
+    { prefix "_secret_credential", .apply = apply_secret_credential }
+/* clang-format on */

@@ -7,19 +7,23 @@
 #include <string.h>
 #include <strings.h>
 
+int word_meaning(const struct value_word *words, const char *text)
+{
+    while (words->text && strcasecmp(words->text, text) != 0)
+        words++;
+    return words->text ? words->meaning : -1;
+}
+
 int read_switch(struct draft *draft, const char *value, bool *out)
 {
-    static const char *const pairs[][2] = {
-        { "no", "yes" }, { "false", "true" }, { "off", "on" }, { "0", "1" }, { "n", "y" },
+    static const struct value_word words[] = {
+        { "no", 0 },   { "false", 0 }, { "off", 0 }, { "0", 0 }, { "n", 0 }, { "yes", 1 },
+        { "true", 1 }, { "on", 1 },    { "1", 1 },   { "y", 1 }, { 0 },
     };
+    int meaning = word_meaning(words, value);
 
-    for (size_t i = 0; i < COUNT_OF(pairs); i++) {
-        if (strcasecmp(value, pairs[i][0]) == 0 || strcasecmp(value, pairs[i][1]) == 0) {
-            *out = strcasecmp(value, pairs[i][1]) == 0;
-            return 0;
-        }
-    }
-    return draft_fail(draft, "\"%.64s\" is neither yes nor no", value);
+    *out = meaning > 0;
+    return meaning < 0 ? draft_fail(draft, "\"%.64s\" is neither yes nor no", value) : 0;
 }
 
 int read_size(struct draft *draft, char *value, uint64_t *out_bytes)

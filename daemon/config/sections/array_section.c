@@ -61,11 +61,6 @@ static int add_portal(struct draft *draft, char *item)
     return error;
 }
 
-static int apply_portal(struct draft *draft, char *value)
-{
-    return read_list(draft, value, add_portal);
-}
-
 static int add_network(struct draft *draft, char *item)
 {
     struct array *array = draft->array;
@@ -76,16 +71,14 @@ static int add_network(struct draft *draft, char *item)
     return error;
 }
 
-static int apply_network(struct draft *draft, char *value)
-{
-    return read_list(draft, value, add_network);
-}
-
 static int add_wwpn(struct draft *draft, char *item)
 {
     struct array *array = draft->array;
     struct locator address = { .kind = LOCATE_FC };
     int error = check_room(draft, array->wwpn_count);
+
+    if (array->wwpn_count == 0 && !fabric_has_fibre_channel(draft->config->fabric))
+        draft_warn(draft, "no [port] has an fc key, so these WWPNs cannot be reached");
 
     if (!error)
         error = read_wwpn(draft, item, &address.wwpn);
@@ -96,23 +89,15 @@ static int add_wwpn(struct draft *draft, char *item)
     return error;
 }
 
-static int apply_wwpn(struct draft *draft, char *value)
-{
-    if (!fabric_has_fibre_channel(draft->config->fabric))
-        draft_warn(draft, "no [port] has an fc key, so these WWPNs cannot be reached");
-    return read_list(draft, value, add_wwpn);
-}
-
 /* An automatic port that has not got its usual number may yet be given another. */
-static bool is_initiator_port(const struct config *config, uint64_t number)
+static bool is_initiator_port(const struct config *config, uint16_t number)
 {
     const struct fabric *fabric = config->fabric;
+    const struct initiator_port *port = fabric_port(fabric, number);
+    bool is_automatic =
+        config->automatic_initiator_port && port == &fabric->ports[fabric->port_count - 1];
 
-    for (size_t i = 0; i < fabric->port_count; i++)
-        if (fabric->ports[i].id == number)
-            return !config->automatic_initiator_port || i + 1 < fabric->port_count ||
-                   number == USUAL_INITIATOR_PORT;
-    return false;
+    return port && (!is_automatic || number == USUAL_INITIATOR_PORT);
 }
 
 static int add_port(struct draft *draft, char *item)
@@ -121,18 +106,13 @@ static int add_port(struct draft *draft, char *item)
     uint64_t number;
 
     if (text_parse_number(item, UINT16_MAX, &number) < 0 ||
-        !is_initiator_port(draft->config, number))
+        !is_initiator_port(draft->config, (uint16_t)number))
         return draft_fail(draft, "\"%.64s\" is not the number of an initiator [port]", item);
     for (size_t i = 0; i < array->port_count; i++)
         if (array->ports[i] == number)
             return draft_fail(draft, "port %s is listed twice", item);
     array->ports[array->port_count++] = (uint16_t)number;
     return 0;
-}
-
-static int apply_ports(struct draft *draft, char *value)
-{
-    return read_list(draft, value, add_port);
 }
 
 static int end_array(struct draft *draft)
@@ -145,11 +125,12 @@ static int end_array(struct draft *draft)
 }
 
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "portal", apply_portal },
-    { "network", apply_network },
-    { "wwpn", apply_wwpn },
-    { "ports", apply_ports },
-    CHAP_KEYS,
+    { "portal", .add = add_portal },
+    { "network", .add = add_network },
+    { "wwpn", .add = add_wwpn },
+    { "ports", .add = add_port },
+    CHAP_KEYS("chap"),
+    CHAP_KEYS("mutual_chap"),
 };
 
 const struct section_type array_section = {

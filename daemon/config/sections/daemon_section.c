@@ -48,29 +48,18 @@ static int apply_failover(struct draft *draft, char *value)
     return read_switch(draft, value, &draft->config->failover);
 }
 
-static unsigned seconds_in(const char *unit)
-{
-    static const struct {
-        const char *name;
-        unsigned seconds;
-    } units[] = {
-        { "", 1 },   { "s", 1 },    { "sec", 1 },     { "second", 1 },   { "seconds", 1 },
-        { "m", 60 }, { "min", 60 }, { "minute", 60 }, { "minutes", 60 }, { "h", 3600 },
-    };
-
-    for (size_t i = 0; i < COUNT_OF(units); i++)
-        if (strcasecmp(unit, units[i].name) == 0)
-            return units[i].seconds;
-    return 0;
-}
-
 static int read_timeout(struct draft *draft, char *value, uint32_t *out_ms)
 {
+    static const struct value_word units[] = {
+        { "", 1 },         { "s", 1 },    { "sec", 1 },  { "second", 1 },
+        { "seconds", 1 },  { "m", 60 },   { "min", 60 }, { "minute", 60 },
+        { "minutes", 60 }, { "h", 3600 }, { 0 },
+    };
     size_t digits = strspn(value, "0123456789");
-    uint64_t seconds = digits <= 9 ? strtoull(value, NULL, 10) : 0;
+    int64_t seconds = digits > 0 && digits <= 9 ? strtoll(value, NULL, 10) : 0;
 
-    seconds *= seconds_in(trim(value + digits));
-    if (digits == 0 || seconds == 0 || seconds > MAX_TIMEOUT_S)
+    seconds *= word_meaning(units, trim(value + digits));
+    if (seconds <= 0 || seconds > MAX_TIMEOUT_S)
         return draft_fail(draft, "\"%.64s\" is not a whole number of seconds from 1 to %d", value,
                           MAX_TIMEOUT_S);
     *out_ms = (uint32_t)seconds * 1000;
@@ -117,21 +106,16 @@ static int apply_snapshot_limit(struct draft *draft, char *value)
 
 static int apply_log_level(struct draft *draft, char *value)
 {
-    static const struct {
-        const char *name;
-        enum log_level level;
-    } levels[] = {
+    static const struct value_word levels[] = {
         { "error", LEVEL_ERROR }, { "warning", LEVEL_WARNING }, { "warn", LEVEL_WARNING },
-        { "info", LEVEL_INFO },   { "debug", LEVEL_DEBUG },
+        { "info", LEVEL_INFO },   { "debug", LEVEL_DEBUG },     { 0 },
     };
+    int level = word_meaning(levels, value);
 
-    for (size_t i = 0; i < COUNT_OF(levels); i++) {
-        if (strcasecmp(value, levels[i].name) == 0) {
-            draft->config->log_level = levels[i].level;
-            return 0;
-        }
-    }
-    return draft_fail(draft, "\"%.64s\" is not error, warning, info or debug", value);
+    if (level < 0)
+        return draft_fail(draft, "\"%.64s\" is not error, warning, info or debug", value);
+    draft->config->log_level = (enum log_level)level;
+    return 0;
 }
 
 static void name_after_host(char name[ISCSI_NAME_SIZE])
@@ -159,7 +143,7 @@ static int complete_daemon(struct draft *draft)
         config->stop_timeout_ms = DEFAULT_STOP_TIMEOUT_S * 1000;
     if (!config->log_level)
         config->log_level = LEVEL_INFO;
-    if (!draft->section || !section_get(draft->section, "device_timeout"))
+    if (!config->fabric->device_timeout_ms)
         config->fabric->device_timeout_ms = DEFAULT_TIMEOUT_S * 1000;
     /* Without a file the paths depend on the address, so config_from_flags() sets them. */
     if (!draft->document->path)
@@ -172,17 +156,17 @@ static int complete_daemon(struct draft *draft)
 }
 
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "name", apply_name },
-    { "state", apply_state },
-    { "control", apply_control },
-    { "isns", apply_isns },
-    { "failover", apply_failover },
-    { "device_timeout", apply_device_timeout },
-    { "stop_timeout", apply_stop_timeout },
-    { "memory", apply_memory },
-    { "snapshot_dir", apply_snapshot_dir },
-    { "snapshot_limit", apply_snapshot_limit },
-    { "log_level", apply_log_level },
+    { "name", .apply = apply_name },
+    { "state", .apply = apply_state },
+    { "control", .apply = apply_control },
+    { "isns", .apply = apply_isns },
+    { "failover", .apply = apply_failover },
+    { "device_timeout", .apply = apply_device_timeout },
+    { "stop_timeout", .apply = apply_stop_timeout },
+    { "memory", .apply = apply_memory },
+    { "snapshot_dir", .apply = apply_snapshot_dir },
+    { "snapshot_limit", .apply = apply_snapshot_limit },
+    { "log_level", .apply = apply_log_level },
 };
 
 const struct section_type daemon_section = {

@@ -178,10 +178,11 @@ static int complete_hosts(struct draft *draft)
 }
 
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "initiator", apply_initiator },
-    { "luns", apply_luns },
-    { "arrays", apply_arrays },
-    CHAP_KEYS,
+    { "initiator", .apply = apply_initiator },
+    { "luns", .apply = apply_luns },
+    { "arrays", .apply = apply_arrays },
+    CHAP_KEYS("chap"),
+    CHAP_KEYS("mutual_chap"),
 };
 
 const struct section_type host_section = {

@@ -41,17 +41,14 @@ static int add_implicit_array(struct draft *draft, const struct locator *locator
     struct array *array = &fabric->arrays[fabric->array_count++];
 
     name_implicit_array(array, locator);
-    if (locator->kind == LOCATE_FC) {
-        array->wwpns = malloc(sizeof(*array->wwpns));
-        if (!array->wwpns)
-            return draft_no_memory(draft);
+    array->wwpns = calloc(1, sizeof(*array->wwpns));
+    array->portals = calloc(1, sizeof(*array->portals));
+    if (!array->wwpns || !array->portals)
+        return draft_no_memory(draft);
+    if (locator->kind == LOCATE_FC)
         array->wwpns[array->wwpn_count++] = locator->wwpn;
-    } else {
-        array->portals = malloc(sizeof(*array->portals));
-        if (!array->portals)
-            return draft_no_memory(draft);
+    else
         array->portals[array->portal_count++] = locator->hint;
-    }
     return 0;
 }
 
@@ -59,9 +56,6 @@ static int use_remote(struct draft *draft, const char *value)
 {
     struct lun_config *lun = draft->lun;
 
-    lun->device = strdup(value);
-    if (!lun->device)
-        return draft_no_memory(draft);
     if (lun->locator.kind == LOCATE_FC && !fabric_has_fibre_channel(draft->config->fabric))
         draft_warn(draft, "no [port] has an fc key, so this disk cannot be reached");
     if (lun->locator.kind == LOCATE_URL && strcmp(lun->locator.url, value) != 0)
@@ -83,7 +77,7 @@ static int use_remote(struct draft *draft, const char *value)
     return error;
 }
 
-static int use_snapshot(struct draft *draft, const char *value)
+static int use_snapshot(struct draft *draft)
 {
     struct lun_config *lun = draft->lun;
 
@@ -93,8 +87,7 @@ static int use_snapshot(struct draft *draft, const char *value)
     if (lun->locator.lun == lun_from_number(lun->number))
         return draft_fail(draft, "a LUN cannot export a snapshot of itself");
     lun->read_only = true;
-    lun->device = strdup(value);
-    return lun->device ? 0 : draft_no_memory(draft);
+    return 0;
 }
 
 static int apply_device(struct draft *draft, char *value)
@@ -105,13 +98,14 @@ static int apply_device(struct draft *draft, char *value)
 
     if (locator_parse(value, &lun->locator, &errmsg) < 0)
         return draft_fail(draft, "%s", errmsg.text);
-    if (lun->locator.kind == LOCATE_LUN) {
-        error = use_snapshot(draft, value);
-    } else if (lun->locator.kind == LOCATE_PATH) {
+    if (lun->locator.kind == LOCATE_PATH) {
         error = read_path(draft, lun->locator.path, &lun->device);
         lun->locator.path = lun->device;
     } else {
-        error = use_remote(draft, value);
+        lun->device = strdup(value);
+        if (!lun->device)
+            return draft_no_memory(draft);
+        error = lun->locator.kind == LOCATE_LUN ? use_snapshot(draft) : use_remote(draft, value);
     }
     for (const struct lun_config *other = draft->config->luns; !error && other < lun; other++)
         if (other->device && strcmp(other->device, lun->device) == 0)
@@ -202,12 +196,12 @@ static int complete_luns(struct draft *draft)
 }
 
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "device", apply_device },
-    { "block_size", apply_block_size },
-    { "size", apply_size },
-    { "read_only", apply_read_only },
-    { "draft_reservations", apply_draft_reservations },
-    { "naa", apply_naa },
+    { "device", .apply = apply_device },
+    { "block_size", .apply = apply_block_size },
+    { "size", .apply = apply_size },
+    { "read_only", .apply = apply_read_only },
+    { "draft_reservations", .apply = apply_draft_reservations },
+    { "naa", .apply = apply_naa },
 };
 
 const struct section_type lun_section = {

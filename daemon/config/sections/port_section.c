@@ -116,10 +116,10 @@ static int complete_ports(struct draft *draft)
 }
 
 static const struct key keys[SECTION_MAX_KEYS + 1] = {
-    { "listen", apply_listen },
-    { "initiator", apply_initiator },
-    { "interface", apply_interface },
-    { "fc", apply_fc },
+    { "listen", .apply = apply_listen },
+    { "initiator", .apply = apply_initiator },
+    { "interface", .apply = apply_interface },
+    { "fc", .apply = apply_fc },
 };
 
 const struct section_type port_section = {
