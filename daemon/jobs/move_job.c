@@ -2,6 +2,7 @@
 
 #include "daemon/jobs/job.h"
 #include "daemon/luns/recorded_disk.h"
+#include "daemon/luns/snapshot.h"
 #include "daemon/server/unit.h"
 #include "daemon/state/history.h"
 
@@ -53,6 +54,11 @@ static int check_lun(const struct run *run, const struct lun *lun, struct errmsg
 {
     const struct job_spec *spec = run->spec;
 
+    if (!lun && run->env->services &&
+        snapshot_with_device(run->env->services->snapshots, run->disks->each[0].device))
+        return errmsg_set(errmsg, -EINVAL,
+                          "%s is a snapshot, which cannot be moved; copy it instead",
+                          spec->disks[0].name);
     if (!lun || lun->lasting != run->disks->each[0].device)
         return errmsg_set(errmsg, -EINVAL, "only an exported LUN can be moved; name it as lun:N");
     if (spec->disks[0].at_bytes || job_spec_destination(spec)->at_bytes ||
@@ -395,8 +401,8 @@ static bool name_as_lun(struct job *job, size_t index, const struct lun *lun)
     return true;
 }
 
-/* A job that uses a LUN goes on with it after an interruption, on whichever disk that now is. It
- * also hears of hosts' writes by that disk's identity. */
+/* A job that uses a LUN goes on with it after an interruption, on whichever disk that now is. Its
+ * old watch would take writes to the disk that the LUN has left for writes to the LUN. */
 static void follow_lun(struct jobs *jobs, const struct lun *lun)
 {
     assert(lun);

@@ -62,6 +62,8 @@ void lun_table_free(struct lun_table *table)
     lun_table_release(table);
     while (!LIST_EMPTY(&table->moves))
         loop_step(table->services->loop);
+    while (!devices_are_idle() && loop_step(table->services->loop))
+        continue;
     free(table);
 }
 

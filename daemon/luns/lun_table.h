@@ -18,7 +18,7 @@ struct lun_table {
 /* NULL when out of memory. */
 struct lun_table *lun_table_new(struct services *services);
 /* For shutdown only, when every LUN is closed: it runs the loop until a preparation and all moves
- * have ended. Accepts NULL. */
+ * have ended, and the requests that layers have given up. Accepts NULL. */
 void lun_table_free(struct lun_table *table);
 
 /* Refuses a @config that would take a disk away from a LUN that is moving or has moved. Returns 0

@@ -27,7 +27,7 @@ static const struct {
     [IO_COMMAND] = { .verb = "command" },
 };
 
-static uint64_t opened;
+static uint64_t opened, requests_in_flight;
 
 int device_init(struct device *device, struct loop *loop, const struct device_ops *ops)
 {
@@ -129,6 +129,12 @@ static void complete(struct deferred *call)
     io->done(io);
     device_unref(source);
     device_unref(device);
+    requests_in_flight--;
+}
+
+bool devices_are_idle(void)
+{
+    return requests_in_flight == 0;
 }
 
 static void finish(struct io *io, enum io_fault fault)
@@ -308,6 +314,7 @@ void device_submit(struct device *device, struct io *io)
     assert(!io->device);
     uint64_t block_len = device->info.block_len;
     io->device = device_ref(device);
+    requests_in_flight++;
     if (io->op == IO_COPY)
         io->source.device = device_ref(bottom_of(io->source.device));
     io->request =

@@ -187,6 +187,8 @@ static inline uint64_t device_bytes(const struct device *device)
 /* @done runs exactly once, later, and only when the request can have no further effect. The one
  * exception is FAULT_UNANSWERED from an array that stays unreachable. */
 void device_submit(struct device *device, struct io *io);
+/* Whether no request to any device is in flight, not even a cancelled one. */
+bool devices_are_idle(void);
 /* Whether the request may change the disk's data. */
 bool io_writes(const struct io *io);
 /* Asks for an early end; @done still runs. Harmless on a request that is not in flight. */

@@ -238,13 +238,17 @@ static void unsuitable_disks_are_refused_untouched(void **state)
         beta, (struct tgt_disk){ .size_bytes = SIZE, .seed = PREFILL_SEED, .block_len = 4096 });
     const char *exported = new_image(SIZE, PREFILL_SEED);
     struct xcopyd *xcopyd = xcopyd_start(
-        LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n", old.url, exported);
+        LOOPBACK_ARRAY "[lun 1]\ndevice = %s\n[lun 2]\ndevice = %s\n[lun 3]\ndevice = lun:2@a\n",
+        old.url, exported);
 
     assert_fails(XCOPYCTL(xcopyd, "move", old.url, small.url), 2, "name it as lun:N");
     assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", old.url), 1, "the same disk");
     assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", small.url), 1, "too small");
     assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", coarse.url), 1, "cannot stand");
     assert_fails(XCOPYCTL(xcopyd, "move", "lun:1", exported), 1, "exported as LUN 2");
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:2");
+    WAIT_UNTIL(strstr(XCOPYCTL(xcopyd, "move", "lun:3", scratch_path("a")).err, "a snapshot"));
+    assert_fails(XCOPYCTL(xcopyd, "move", "lun:2@a", scratch_path("a")), 1, "cannot be moved");
     assert_fails(XCOPYCTL(xcopyd, "cutover", "99"), 1, "not a move");
     assert_prefilled(small.path);
     assert_prefilled(coarse.path);
@@ -317,15 +321,16 @@ static void jobs_follow_their_lun_to_the_new_disk(void **state)
     struct xcopyd *xcopyd = export(old);
     struct initiator *host = host_login(xcopyd, NULL);
     const char *id = move(xcopyd, "lun:1", new);
-    const char *reader = DETACH(xcopyd, "copy", "lun:1", copy, "--length", "1M", "--rate", "64K");
+    const char *reader = DETACH(xcopyd, "copy", "lun:1", copy, "--length", "1M", "--rate", "16K");
     const char *writer =
-        DETACH(xcopyd, "copy", image, old, "--destination-offset", "4M", "--rate", "64K");
+        DETACH(xcopyd, "copy", image, old, "--destination-offset", "4M", "--rate", "16K");
 
     XCOPYCTL_OK(xcopyd, "cutover", id);
     XCOPYCTL_OK(xcopyd, "commit", id);
     WAIT_UNTIL(has_arrived(copy, 0));
     assert_scsi_good(RUN(host, 1, WRITE_16(0, 1), OUT(fresh_data(BLOCK), BLOCK)));
     initiator_close(host);
+    XCOPYCTL_OK(xcopyd, "copy", new_image(BLOCK, 9), old, "--destination-offset", "512");
     XCOPYCTL_OK(xcopyd, "pause", reader);
     XCOPYCTL_OK(xcopyd, "pause", writer);
     xcopyd_restart(xcopyd);
@@ -335,7 +340,9 @@ static void jobs_follow_their_lun_to_the_new_disk(void **state)
     assert_image_pattern(new, 4 * MIB, MIB, 7, 0);
     assert_image_pattern(new, 5 * MIB, MIB, 1, 5 * MIB);
     assert_image_pattern(copy, BLOCK, MIB - BLOCK, 1, BLOCK);
-    assert_contains(XCOPYCTL_OK(xcopyd, "--json", "jobs", reader), "wrote to the source lun:1");
+    assert_contains(XCOPYCTL_OK(xcopyd, "--json", "jobs", reader),
+                    "wrote to the source lun:1 while this job was unfinished, so the disks may "
+                    "differ there: bytes 0-511\"");
     assert_contains(XCOPYCTL_OK(xcopyd, "--json", "jobs", writer), "the job has followed it");
     xcopyd_stop(xcopyd);
 }
@@ -518,21 +525,35 @@ static void no_switch_is_made_under_a_copy_that_goes_round_the_lun(void **state)
     xcopyd_stop(xcopyd);
 }
 
-static void the_daemon_stops_while_it_waits_for_the_second_disk(void **state)
+static void stop_while_waiting_for(const char *second_disk, struct child *server)
 {
-    (void)state;
-    struct tgt *silent = tgt_start(NULL);
     struct xcopyd *xcopyd = export(new_lun(alpha, MIB, SOURCE_SEED).url);
-    const char *id = move(xcopyd, "lun:1", new_lun(silent, MIB, PREFILL_SEED).url);
+    const char *id = move(xcopyd, "lun:1", second_disk);
 
     /* The mirror's periodic read is then in flight, and has been given up. */
-    tgt_freeze(silent);
+    child_signal(server, SIGSTOP);
     WAIT_UNTIL(job_says(xcopyd, id, "phase", "copying"));
     child_signal(xcopyd->child, SIGTERM);
     xcopyd_wait_for_log(xcopyd, "stopping");
     usleep(100000);
-    tgt_thaw(silent);
+    child_signal(server, SIGCONT);
     assert_int_equal(child_wait(xcopyd->child).status, 0);
+}
+
+static void the_daemon_stops_while_it_waits_for_an_array(void **state)
+{
+    (void)state;
+    struct tgt *silent = tgt_start(NULL);
+
+    stop_while_waiting_for(new_lun(silent, MIB, PREFILL_SEED).url, silent->child);
+}
+
+static void the_daemon_stops_while_it_waits_for_an_nbd_server(void **state)
+{
+    (void)state;
+    struct nbdkit *silent = nbdkit_start(ARGV("file", new_image(2 * MIB, PREFILL_SEED)));
+
+    stop_while_waiting_for(silent->url, silent->child);
 }
 
 static int start_arrays(void **state)
@@ -556,7 +577,8 @@ int main(void)
         cmocka_unit_test(a_read_only_lun_moves_unnoticed),
         cmocka_unit_test(no_reload_takes_a_disk_from_a_move),
         cmocka_unit_test(no_switch_is_made_under_a_copy_that_goes_round_the_lun),
-        cmocka_unit_test(the_daemon_stops_while_it_waits_for_the_second_disk),
+        cmocka_unit_test(the_daemon_stops_while_it_waits_for_an_array),
+        cmocka_unit_test(the_daemon_stops_while_it_waits_for_an_nbd_server),
         cmocka_unit_test(a_lost_disk_and_a_crash_cost_only_what_was_written),
     };
     return cmocka_run_group_tests(tests, start_arrays, NULL);
