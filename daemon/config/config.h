@@ -37,6 +37,7 @@ struct lun_config {
 struct lun_grant {
     uint16_t lun;
     bool read_only;
+    bool by_range; /* or by "all", rather than by its own number */
 };
 
 struct array_grant {

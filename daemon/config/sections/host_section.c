@@ -102,9 +102,36 @@ static int grant_luns(struct draft *draft, char *item)
     for (size_t i = begin; i < end; i++) {
         if (slots[i].lun != NOT_GRANTED)
             return draft_fail(draft, "LUN %u is listed twice", slots[i].lun);
-        slots[i] = (struct lun_grant){ .lun = config->luns[i].number, .read_only = read_only };
+        slots[i] = (struct lun_grant){ .lun = config->luns[i].number,
+                                       .read_only = read_only,
+                                       .by_range = first < last };
     }
     return 0;
+}
+
+/* A snapshot has the data of its LUN, which whoever wrote a range may not have had in mind. */
+static void withhold_snapshots(struct draft *draft)
+{
+    const struct config *config = draft->config;
+    struct lun_grant *slots = draft->host->luns;
+
+    for (size_t i = 0; i < config->lun_count; i++) {
+        const struct locator *locator = &config->luns[i].locator;
+        uint16_t origin;
+
+        if (!slots[i].by_range || !locator->snapshot[0] || !lun_to_number(locator->lun, &origin))
+            continue;
+
+        size_t at = lun_at_or_after(config, origin);
+
+        if (at < config->lun_count && slots[at].lun == origin)
+            continue;
+        draft_warn(draft,
+                   "LUN %u is left out, as it is a snapshot of LUN %u, which this host lacks; to "
+                   "grant it even so, list it by itself",
+                   slots[i].lun, origin);
+        slots[i].lun = NOT_GRANTED;
+    }
 }
 
 static int apply_luns(struct draft *draft, char *value)
@@ -120,6 +147,8 @@ static int apply_luns(struct draft *draft, char *value)
 
     int error = read_list(draft, value, grant_luns);
 
+    if (!error)
+        withhold_snapshots(draft);
     for (size_t i = 0; i < slot_count; i++)
         if (host->luns[i].lun != NOT_GRANTED)
             host->luns[host->lun_count++] = host->luns[i];
