@@ -2,6 +2,10 @@
  * at a time: it skips the LUN's holes, reads once, writes what is not zeros to each snapshot that
  * lacks it, and marks the chunk as kept. No two preservations overlap.
  *
+ * Its write has WRITE_LIMIT_MS. A disk that is slow to answer would have held up the write anyway,
+ * so that clock starts with the disk's first answer; or before, if the write may be to another disk
+ * or waits behind a slow store.
+ *
  * One that has ended is out of its tracker's list, and is freed when its requests have ended. */
 #include "daemon/luns/copy_before_write.h"
 
@@ -14,8 +18,8 @@
 #define CHUNK_BYTES MIB
 #define MAX_ACTIVE 32
 #define MAP_RUNS 32
+#define SLOW_STORE_MS 250
 #define STORE_LIMIT_MS 3000
-/* For all chunks of one write, such as an UNMAP of much data. */
 #define WRITE_LIMIT_MS 10000
 
 struct preservation {
@@ -25,11 +29,11 @@ struct preservation {
     struct extent rest, chunk;
     uint64_t serial;       /* of the newest snapshot when the chunk was read */
     uint64_t mapped_until; /* up to here, no hole is worth looking for */
-    uint64_t due_ns;       /* 0 until the disk has answered */
+    uint64_t answered_ns;  /* when the chunk was read */
     bool is_active;
     size_t in_flight;
     struct deferred step;
-    struct timer deadline;
+    struct timer write_deadline, store_deadline;
     struct io io;
     struct block_run runs[MAP_RUNS];
     uint8_t *data;
@@ -90,7 +94,8 @@ static void end(struct preservation *preservation)
     tracker->preserving -= preservation->is_active;
     preservation->tracker = NULL;
     deferred_cancel(&preservation->step);
-    timer_stop(&preservation->deadline);
+    timer_stop(&preservation->write_deadline);
+    timer_stop(&preservation->store_deadline);
     device_cancel(&preservation->io);
     free_if_idle(preservation);
     activate_waiting(tracker);
@@ -101,6 +106,19 @@ static void give_up(struct preservation *preservation, const char *why)
 {
     lose_snapshots_lacking(preservation->tracker, preservation->rest, why);
     end(preservation);
+}
+
+static void write_is_overdue(struct timer *timer)
+{
+    give_up(CONTAINER_OF(timer, struct preservation, write_deadline),
+            "saving the old data would have held up a write for too long");
+}
+
+static void start_clock(struct preservation *preservation)
+{
+    if (!timer_armed(&preservation->write_deadline))
+        timer_start(preservation->table->services->loop, &preservation->write_deadline,
+                    WRITE_LIMIT_MS, write_is_overdue);
 }
 
 /* Returns false if the preservation has ended meanwhile. */
@@ -126,7 +144,14 @@ static void keep(struct preservation *preservation, struct extent range)
 
 static void end_chunk(struct preservation *preservation)
 {
-    timer_stop(&preservation->deadline);
+    uint64_t now_ns = loop_now_ns(preservation->table->services->loop);
+    struct preservation *each;
+
+    if (now_ns - preservation->answered_ns > SLOW_STORE_MS * NS_PER_MS) {
+        TAILQ_FOREACH (each, &preservation->tracker->preservations, link)
+            start_clock(each);
+    }
+    timer_stop(&preservation->store_deadline);
     keep(preservation, preservation->chunk);
     free(preservation->data);
     preservation->data = NULL;
@@ -152,7 +177,7 @@ static void stored(struct snapshot_store_io *io)
 
 static void store_is_overdue(struct timer *timer)
 {
-    struct preservation *preservation = CONTAINER_OF(timer, struct preservation, deadline);
+    struct preservation *preservation = CONTAINER_OF(timer, struct preservation, store_deadline);
 
     lose_snapshots_lacking(preservation->tracker, preservation->chunk,
                            "its file system does not answer");
@@ -216,13 +241,11 @@ static struct extent next_data(const struct preservation *preservation, uint64_t
     return run;
 }
 
-/* A disk that is slow to answer would have held up the write anyway, so the clock starts here. */
 static void note_answer(struct preservation *preservation)
 {
     preservation->serial = preservation->table->serial;
-    if (preservation->due_ns == 0)
-        preservation->due_ns =
-            loop_now_ns(preservation->table->services->loop) + WRITE_LIMIT_MS * NS_PER_MS;
+    preservation->answered_ns = loop_now_ns(preservation->table->services->loop);
+    start_clock(preservation);
 }
 
 static void was_read(struct io *io)
@@ -255,7 +278,7 @@ static void was_read(struct io *io)
     if (preservation->in_flight == 0)
         end_chunk(preservation);
     else
-        timer_start(tracker->table->services->loop, &preservation->deadline, STORE_LIMIT_MS,
+        timer_start(tracker->table->services->loop, &preservation->store_deadline, STORE_LIMIT_MS,
                     store_is_overdue);
 }
 
@@ -319,10 +342,6 @@ static void go_on(struct deferred *step)
         end(preservation);
         return;
     }
-    if (preservation->due_ns > 0 && loop_now_ns(lasting->loop) > preservation->due_ns) {
-        give_up(preservation, "saving the old data would have held up a write for too long");
-        return;
-    }
     if (lasting->info.thin && lasting->info.holes_read_zero &&
         preservation->rest.len_bytes > CHUNK_BYTES &&
         preservation->rest.at_bytes >= preservation->mapped_until) {
@@ -342,32 +361,44 @@ static void go_on(struct deferred *step)
     device_submit(lasting, io);
 }
 
-bool copy_before_write(struct tracker *tracker, struct extent range)
+/* The one that a write to @range has to wait for. NULL when out of memory. */
+static struct preservation *preservation_for(struct tracker *tracker, struct extent range)
+{
+    struct preservation *preservation;
+
+    TAILQ_FOREACH (preservation, &tracker->preservations, link) {
+        if (ranges_overlap(range.at_bytes, range.len_bytes, preservation->rest.at_bytes,
+                           preservation->rest.len_bytes))
+            return preservation;
+    }
+    preservation = malloc(sizeof(*preservation));
+    if (!preservation)
+        return NULL;
+    *preservation =
+        (struct preservation){ .table = tracker->table, .tracker = tracker, .rest = range };
+    tracker->table->busy++;
+    TAILQ_INSERT_TAIL(&tracker->preservations, preservation, link);
+    activate_waiting(tracker);
+    return preservation;
+}
+
+bool copy_before_write(struct tracker *tracker, struct extent range, bool is_to_lun)
 {
     const struct snapshot *snapshot;
-    struct preservation *preservation;
     bool is_lacked = false;
 
     TAILQ_FOREACH (snapshot, &tracker->snapshots, link)
         is_lacked |= lacks(snapshot, range);
     if (!is_lacked)
         return true;
-    TAILQ_FOREACH (preservation, &tracker->preservations, link) {
-        if (ranges_overlap(range.at_bytes, range.len_bytes, preservation->rest.at_bytes,
-                           preservation->rest.len_bytes))
-            return false;
-    }
-    preservation = malloc(sizeof(*preservation));
-    if (!preservation) {
+
+    struct preservation *preservation = preservation_for(tracker, range);
+
+    if (!preservation)
         lose_snapshots_lacking(tracker, range, "out of memory");
-        return true;
-    }
-    *preservation =
-        (struct preservation){ .table = tracker->table, .tracker = tracker, .rest = range };
-    tracker->table->busy++;
-    TAILQ_INSERT_TAIL(&tracker->preservations, preservation, link);
-    activate_waiting(tracker);
-    return false;
+    else if (!is_to_lun)
+        start_clock(preservation);
+    return !preservation;
 }
 
 void copy_before_write_stop(struct tracker *tracker)

@@ -4,8 +4,9 @@
 
 #include "daemon/luns/snapshot.h"
 
-/* Returns whether @range, in whole units, may be written. If not, write_watch_retry() follows. */
-bool copy_before_write(struct tracker *tracker, struct extent range);
+/* Returns whether @range, in whole units, may be written. If not, write_watch_retry() follows.
+ * Without @is_to_lun, the write is to a disk that only may be the LUN's. */
+bool copy_before_write(struct tracker *tracker, struct extent range, bool is_to_lun);
 /* Loses the snapshots that do not keep all of @range. */
 void lose_snapshots_lacking(struct tracker *tracker, struct extent range, const char *why);
 /* Ends all that is under way. Nothing refers to @tracker afterwards. */

@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -24,6 +25,8 @@ struct snapshot_store {
     size_t *count, in_flight, file_count;
     bool closed, removes_files;
     struct work closing;
+    pthread_mutex_t lock; /* for @write_back_error */
+    int write_back_error;
     int fds[];
 };
 
@@ -78,9 +81,23 @@ static bool leaves_reserve(int fd, uint64_t len_bytes)
            len_bytes + min_u64(RESERVE_BYTES, space.f_blocks * space.f_frsize / 20);
 }
 
+/* A page that the kernel has failed to write back may be dropped, and then reads as zeros. The
+ * failure is reported once for the whole file, to whichever thread asks first. */
+static int check_write_back(struct snapshot_store *store, int fd, uint64_t at, uint64_t len_bytes)
+{
+    pthread_mutex_lock(&store->lock);
+    if (sync_file_range(fd, (off_t)at, (off_t)len_bytes, SYNC_FILE_RANGE_WAIT_BEFORE) < 0)
+        store->write_back_error = -errno;
+
+    int error = store->write_back_error;
+
+    pthread_mutex_unlock(&store->lock);
+    return error;
+}
+
 static int transfer(const struct snapshot_store_io *io)
 {
-    const struct snapshot_store *store = io->store;
+    struct snapshot_store *store = io->store;
     int fd = store->fds[io->at_bytes / SNAPSHOT_FILE_BYTES];
     uint64_t at = io->at_bytes % SNAPSHOT_FILE_BYTES;
     bool writes = io->op == SNAPSHOT_STORE_WRITE;
@@ -96,7 +113,7 @@ static int transfer(const struct snapshot_store_io *io)
             return moved < 0 ? -errno : -ENODATA;
         done += moved > 0 ? (uint64_t)moved : 0;
     }
-    return 0;
+    return writes ? 0 : check_write_back(store, fd, at, io->len_bytes);
 }
 
 static void run(struct work *work)
@@ -130,6 +147,7 @@ static void files_closed(struct work *work)
         close_files(work);
     --*store->count;
     workers_free(store->workers);
+    pthread_mutex_destroy(&store->lock);
     free(store->folder);
     free(store);
 }
@@ -180,6 +198,7 @@ struct snapshot_store *snapshot_store_new(struct loop *loop, const char *folder,
         return NULL;
     }
     text_copy(store->name, sizeof(store->name), name);
+    pthread_mutex_init(&store->lock, NULL);
     store->size_bytes = size_bytes;
     store->count = count;
     while (store->file_count < file_count)

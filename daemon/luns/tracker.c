@@ -68,7 +68,7 @@ static bool on_writing(struct write_watch *watch, const struct write_notice *wri
         tracker->unsaved = true;
     }
     if (has_disk)
-        return copy_before_write(tracker, range);
+        return copy_before_write(tracker, range, write->device == watch->device);
     lose_snapshots_lacking(tracker, range,
                            "a disk that may be the LUN's was written while that was not ready");
     return true;

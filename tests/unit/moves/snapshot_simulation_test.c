@@ -2,6 +2,7 @@
  * and power losses. A full copy plus its increments must equal each frozen image. After each change
  * to a disk or to the database, it checks that a power loss at that instant would leave every
  * record covering all that has changed. */
+#include "daemon/luns/copy_before_write.h"
 #include "daemon/luns/switchover.h"
 #include "daemon/state/snapshot_rows.h"
 #include "tests/lib/fixtures/fixtures.h"
@@ -339,10 +340,134 @@ static void a_full_copy_and_its_increments_equal_the_frozen_image(void **state)
                                seen.increments));
 }
 
+/* The limits on how long a host waits. */
+
+#define LUN_BLOCKS (LUN_SECTORS / RATIO)
+
+static int start_frozen(void **state)
+{
+    (void)state;
+    machine_init(1);
+    for (size_t i = 0; i < LUN_SECTORS; i++)
+        machine.disks[0].cache[i] = machine.disks[0].medium[i] = 1;
+    images[0] = (struct image){ .name = "a" };
+    images[1] = (struct image){ .name = "b" };
+    machine.booting = open_snapshots;
+    machine.crashing = close_snapshots;
+    machine_boot();
+    machine_run_for(100);
+    create(&images[0]);
+    machine_run_for(100);
+    return snapshot_in(&images[0]) ? 0 : -1;
+}
+
+static int stop_machine(void **state)
+{
+    (void)state;
+    machine_done();
+    snapshot_fakes_reset();
+    return 0;
+}
+
+static void assert_lost(const char *why)
+{
+    assert_int_equal(snapshot_in(&images[0])->state, SNAPSHOT_LOST);
+    assert_contains(snapshot_in(&images[0])->loss, why);
+}
+
+/* Sends @count writes at once, and returns how long the last one took. */
+static uint64_t write_side_by_side(size_t count, uint64_t blocks_each)
+{
+    static uint8_t data[LUN_BYTES];
+    static struct io writes[LUN_BLOCKS];
+    uint64_t began_ms = machine_now_ms();
+
+    for (size_t i = 0; i < count; i++) {
+        writes[i] = (struct io){ .op = IO_WRITE,
+                                 .lba = i * blocks_each,
+                                 .blocks = blocks_each,
+                                 .data = data,
+                                 .done = ignore };
+        device_submit(machine.lun->lasting, &writes[i]);
+    }
+    for (size_t i = 0; i < count; i++) {
+        while (writes[i].device)
+            loop_step(machine.services.loop);
+        assert_int_equal(writes[i].fault, FAULT_NONE);
+    }
+    return machine_now_ms() - began_ms;
+}
+
+static void a_stuck_store_holds_up_a_write_for_3_s(void **state)
+{
+    (void)state;
+    snapshot_fakes.store_delay_ms = 60000;
+    assert_in_range(write_side_by_side(1, 1), 3000, 3200);
+    assert_lost("does not answer");
+}
+
+static void a_slow_store_holds_up_a_long_write_for_10_s(void **state)
+{
+    (void)state;
+    snapshot_fakes.store_delay_ms = 2900;
+    assert_in_range(write_side_by_side(1, LUN_BLOCKS), 10000, 10200);
+    assert_lost("for too long");
+}
+
+static void a_slow_store_holds_up_a_queue_of_writes_for_13_s(void **state)
+{
+    (void)state;
+    snapshot_fakes.store_delay_ms = 2900;
+    assert_in_range(write_side_by_side(LUN_BLOCKS, 1), 10000, 13200);
+    assert_lost("for too long");
+}
+
+static void a_silent_lun_holds_up_a_write_to_another_disk_for_10_s(void **state)
+{
+    (void)state;
+    struct tracker *tracker = snapshot_in(&images[0])->tracker;
+    struct suspension silence = { 0 };
+
+    lasting_device_suspend(machine.lun->lasting, &silence, NULL);
+    assert_false(copy_before_write(tracker, (struct extent){ 0, SNAPSHOT_UNIT_BYTES }, true));
+    machine_run_for(60000);
+    assert_false(copy_before_write(tracker, (struct extent){ 0, SNAPSHOT_UNIT_BYTES }, false));
+    machine_run_for(10100);
+    assert_true(copy_before_write(tracker, (struct extent){ 0, SNAPSHOT_UNIT_BYTES }, false));
+    assert_lost("for too long");
+    suspension_end(&silence);
+}
+
+static void a_creation_that_cannot_drain_gives_up_after_2_s(void **state)
+{
+    (void)state;
+    static uint8_t data[LUN_BLOCK_BYTES];
+    struct io slow = { .op = IO_WRITE, .lba = 9, .blocks = 1, .data = data, .done = ignore };
+
+    machine.disks[0].write_delay_ms = 5000;
+    device_submit(machine.lun->lasting, &slow);
+    machine_run_for(100);
+    machine.disks[0].write_delay_ms = 0;
+    create(&images[1]);
+    machine_run_for(100);
+    assert_in_range(write_side_by_side(1, 1), 1800, 2100);
+    machine_run_for(5000);
+    assert_false(creating);
+    assert_null(snapshot_in(&images[1]));
+    assert_int_equal(store_file_count(), 1);
+}
+
+#define FROZEN_TEST(name) cmocka_unit_test_setup_teardown(name, start_frozen, stop_machine)
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_full_copy_and_its_increments_equal_the_frozen_image),
+        FROZEN_TEST(a_stuck_store_holds_up_a_write_for_3_s),
+        FROZEN_TEST(a_slow_store_holds_up_a_long_write_for_10_s),
+        FROZEN_TEST(a_slow_store_holds_up_a_queue_of_writes_for_13_s),
+        FROZEN_TEST(a_silent_lun_holds_up_a_write_to_another_disk_for_10_s),
+        FROZEN_TEST(a_creation_that_cannot_drain_gives_up_after_2_s),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
