@@ -7,8 +7,10 @@
 
 #define HUGE_BYTES (UINT64_C(64) << 40)
 #define RECORDS 8
-/* At the default size, that fills each record past its bound. */
-#define EXTENTS_PER_GIB 120000
+/* At the default size, that fills each record to its bound. */
+#define EXTENTS_PER_GIB 100000
+#define RECORD_DEPTH 128
+#define RANGES_IN_UNMAP 128
 
 /* The backups of one LUN. */
 struct backups {
@@ -279,14 +281,39 @@ void bench_snapshots(void)
     xcopyd_stop(writing.xcopyd);
 }
 
+static void count_write(struct iscsi_context *iscsi, int status, void *task, void *in_flight)
+{
+    require_good(iscsi, status, task);
+    scsi_free_scsi_task(task);
+    --*(unsigned *)in_flight;
+}
+
+/* From the top down, which leaves each page of a record half empty. UNMAP takes the fewest
+ * commands. */
+static void fill_record(struct host *host, uint64_t first, uint64_t stride, uint64_t count)
+{
+    for (unsigned in_flight = 0; count > 0 || in_flight > 0; hosts_wait(&host, 1)) {
+        for (; count > 0 && in_flight < RECORD_DEPTH; in_flight++) {
+            struct unmap_list ranges[RANGES_IN_UNMAP];
+            size_t used = 0;
+
+            while (count > 0 && used < COUNT_OF(ranges))
+                ranges[used++] = (struct unmap_list){ (first + --count * stride) / BLOCK_LEN, 1 };
+            if (!iscsi_unmap_task(host->iscsi, host->lun, 0, 0, ranges, (int)used, count_write,
+                                  &in_flight))
+                fixture_fail("cannot unmap: %s", iscsi_get_error(host->iscsi));
+        }
+    }
+}
+
 void bench_records(void)
 {
-    static uint8_t data[BLOCK_LEN];
     uint64_t count = settings.size_bytes / MIB * EXTENTS_PER_GIB / KIB;
     uint64_t stride = round_down(HUGE_BYTES / count, MIB);
     const char *socket = scratch_path("huge.sock");
 
-    child_start(ARGV("nbdkit", "--foreground", "--unix", socket, "null", "size=64T"));
+    child_start(
+        ARGV("nbdkit", "--foreground", "--threads=1", "--unix", socket, "null", "size=64T"));
     WAIT_UNTIL(access(socket, F_OK) == 0);
 
     struct xcopyd *xcopyd = xcopyd_start("[lun 1]\ndevice = nbd+unix:///?socket=%s\n", socket);
@@ -295,11 +322,11 @@ void bench_records(void)
     for (unsigned record = 0; record < RECORDS; record++) {
         XCOPYCTL_OK(xcopyd, "snapshot", "create", scratch_text("%u", record), "lun:1");
         XCOPYCTL_OK(xcopyd, "snapshot", "release", scratch_text("%u", record));
-        for (uint64_t i = 0; i < count; i++)
-            write_at(host, i * stride + record * (128 * KIB), data, sizeof(data));
+        fill_record(host, record * (128 * KIB), stride, count);
     }
-    assert_lacks(XCOPYCTL_OK(xcopyd, "snapshot", "list"), "everything counts as changed");
-    report("writes in each record", (double)count, "");
+    assert_contains(XCOPYCTL_OK(xcopyd, "--json", "snapshot", "list"),
+                    scratch_text("%ju", (uintmax_t)(RECORDS * count * 64 * KIB)));
+    report("extents in each record", (double)count, "");
     report_at_most("peak memory", peak_memory_mib(xcopyd), "MiB", 64);
     host_close(host);
     xcopyd_stop(xcopyd);

@@ -16,38 +16,52 @@ struct snapshot_request {
     json_t *result;
 };
 
+/* Merging large records would hold up the hosts, so those are only added up. */
+static uint64_t count_changed_bytes(const struct snapshot *snapshot, struct extent_set *scratch,
+                                    const char **doubt)
+{
+    uint64_t end = DEVICE_MAX_BYTES, size = snapshot->tracker->size_bytes, sum = 0;
+    size_t extents = 0;
+    for (const struct snapshot *each = snapshot; each; each = TAILQ_NEXT(each, link)) {
+        sum += extent_set_bytes(each->changes);
+        extents += extent_set_count(each->changes);
+    }
+    bool merges = extents <= EXTENTS_IN_PAGE;
+    *doubt = snapshot_changes_part(snapshot, NULL, 0, &end, merges ? SIZE_MAX : 0, scratch);
+    return merges || *doubt ? extent_set_bytes(scratch) : min_u64(sum, size);
+}
+
 static json_t *describe(const struct snapshot *snapshot)
 {
-    struct extent_set *changes = extent_set_new(CHANGE_RECORD_MAX_EXTENTS);
-    const char *doubt = changes ? snapshot_changes(snapshot, NULL, changes) : NULL;
+    struct extent_set *scratch = extent_set_new(EXTENTS_IN_PAGE);
+    if (!scratch)
+        return NULL;
+    const char *doubt;
+    uint64_t changed_bytes = count_changed_bytes(snapshot, scratch, &doubt);
+    extent_set_free(scratch);
     /* clang-format off */
-    json_t *json = !changes ? NULL : json_pack("{so si ss so so so so so so}",
+    return json_pack("{so si ss so so so so so so}",
         "name", json_shown(snapshot->name),
         "lun", (int)snapshot->tracker->number,
         "state", snapshot_state_name(snapshot->state),
         "created_unix_s", json_count((uint64_t)snapshot->created_unix_s),
         "stored_bytes", json_count(snapshot->stored ? extent_set_bytes(snapshot->stored) : 0),
-        "changed_bytes", json_count(extent_set_bytes(changes)),
+        "changed_bytes", json_count(changed_bytes),
         "lost_because", json_shown(snapshot->loss[0] ? snapshot->loss : NULL),
         "all_changed_because", json_shown(doubt),
         "job", snapshot->job ? json_integer(snapshot->job) : json_null());
     /* clang-format on */
-    extent_set_free(changes);
-    return json;
 }
 
-/* A page is one snapshot's worth of merging records, or many small ones. */
 void handle_snapshots(struct request *request)
 {
-    uint64_t skip = json_count_at(request->json, "skip"), work = 0;
+    uint64_t skip = json_count_at(request->json, "skip");
     json_t *list = json_array();
     SNAPSHOT_TABLE_FOREACH (snapshot, request->services->snapshots) {
         if (snapshot->pending || (skip > 0 && skip-- > 0))
             continue;
         list = json_appended(list, describe(snapshot));
-        for (const struct snapshot *each = snapshot; each; each = TAILQ_NEXT(each, link))
-            work += extent_set_count(each->changes);
-        if (json_array_size(list) == REQUEST_PAGE_ENTRIES || work > CHANGE_RECORD_MAX_EXTENTS)
+        if (json_array_size(list) == REQUEST_PAGE_ENTRIES)
             break;
     }
     request_reply(request, list);
@@ -245,11 +259,13 @@ void handle_changes(struct request *request)
     }
 }
 
-/* Answers with the LUN that "destination" is a backup of, or null. */
+/* Answers with the LUN that "destination" is a backup of, or null if it may hold something else. */
 void handle_backup_of(struct request *request)
 {
     char *name = json_exact_text(json_object_get(request->json, "destination"));
     const json_t *entry = name ? backup_named(request->services->snapshots, name) : NULL;
     free(name);
+    if (json_text_at(entry, "spoilt")[0])
+        entry = NULL;
     request_reply(request, json_pack("{sO?}", "lun", json_object_get(entry, "lun")));
 }
