@@ -230,6 +230,11 @@ static void print_plan(const struct job_spec *spec, const struct preview *previe
                spec->disks[0].at_bytes, to->at_bytes);
     print_line("%-12s  %s%s", "method", json_text_at(checked, "method"),
                spec->verify ? ", then verify" : "");
+    if (json_flag_at(checked, "incremental")) {
+        bytes = json_count_at(checked, "bytes_to_copy");
+        print_line("%-12s  %s since the last backup; only those are copied", "changes",
+                   text_size(bytes).text);
+    }
     if (spec->rate_bytes > 0)
         print_line("%-12s  %s/s, so at least %s", "rate", text_size(spec->rate_bytes).text,
                    duration_text((double)bytes / (double)spec->rate_bytes).text);

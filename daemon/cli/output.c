@@ -206,10 +206,10 @@ static void print_success(const json_t *job)
                 duration_text(json_number_value(json_object_get(job, "seconds"))).text,
                 text_size(json_count_at(job, "bytes_per_second")).text);
     if (json_object_get(job, "since") || json_flag_at(job, "incremental"))
-        text_format(line, sizeof(line), "copied the changes to %s in %s; wrote %s",
+        text_format(line, sizeof(line), "copied only the changes, %s of %s, in %s",
+                    text_size(json_count_at(job, "bytes_written")).text,
                     text_size(json_count_at(job, "bytes_total")).text,
-                    duration_text(json_number_value(json_object_get(job, "seconds"))).text,
-                    text_size(json_count_at(job, "bytes_written")).text);
+                    duration_text(json_number_value(json_object_get(job, "seconds"))).text);
     if (json_count_at(job, "bytes_verified") > 0)
         text_append(line, sizeof(line), ", verified%s",
                     skipped_holes(job) ? " except where both disks report holes" : "");

@@ -204,6 +204,16 @@ int run_changes(const struct options *options)
     return status;
 }
 
+/* By now the name may lead to somebody else's disk, as /dev/sdb can after a boot. */
+static bool is_still_backup(const struct options *options, struct job_spec *spec, int *status)
+{
+    struct preview preview;
+    *status = preview_take(&preview, options, spec);
+    bool is_backup = json_object_get(preview.destination, "backup") != NULL;
+    preview_done(&preview);
+    return is_backup;
+}
+
 /* The last backup is what the destination is meant to hold, so that is no reason to ask or warn. */
 static int submit_backup(const struct options *options, struct job_spec *spec, uint64_t lun)
 {
@@ -215,10 +225,15 @@ static int submit_backup(const struct options *options, struct job_spec *spec, u
     bool is_update = json_is_integer(json_object_get(known, "lun")) &&
                      lun_from_number((uint16_t)json_count_at(known, "lun")) == lun;
     json_decref(known);
+    if (is_update && (should_ask(options) || options->dry_run))
+        is_update = is_still_backup(options, spec, &status);
     if (status != EXIT_DONE)
         return status;
-    return is_update && !options->dry_run && !options->no_clobber ? submit_job(options, spec)
-                                                                  : run_guarded(options, spec);
+    if (!is_update || options->no_clobber)
+        return run_guarded(options, spec);
+    struct options agreed = *options;
+    agreed.yes = true;
+    return options->dry_run ? run_guarded(&agreed, spec) : submit_job(options, spec);
 }
 
 int run_backup(const struct options *options)
@@ -234,6 +249,8 @@ int run_backup(const struct options *options)
     if (!spec)
         return fail(options, EXIT_FAILED, "out of memory");
     spec->rate_bytes = options->rate_bytes;
+    spec->verify = options->verify != NULL;
+    spec->skips_holes = spec->verify && options->verify[0];
     int error = name_job_disk(&spec->disks[0], options->operands[0], &errmsg);
     if (error == 0)
         error = name_job_disk(&spec->disks[1], options->operands[1], &errmsg);

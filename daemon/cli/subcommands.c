@@ -83,7 +83,7 @@ const struct subcommand subcommands[] = {
     { "changes", "lun:N[@NAME]", "since", .run = run_changes,
       .summary = "list the ranges that have changed since a snapshot",
       .examples = "changes lun:1 --since monday\nchanges lun:1@tuesday --since monday --json" },
-    { "backup", "lun:N DST", GUARD_OPTIONS "rate detach progress", .run = run_backup,
+    { "backup", "lun:N DST", GUARD_OPTIONS "verify rate detach progress", .run = run_backup,
       .summary = "bring a copy of a LUN in use up to date",
       .examples = "backup lun:1 /srv/backup/lun1.img" },
 

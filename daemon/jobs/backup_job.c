@@ -1,5 +1,6 @@
 /* The steps: take a snapshot, work out what to copy, check that the destination holds the rest,
- * note that it is incomplete, copy, and note that it is whole.
+ * note that it is incomplete, copy, verify, and note that it is whole. --verify compares all of the
+ * destination, so it finds what no record can show; that is copied, and compared once more.
  *
  * A later attempt goes on with the same snapshot. If a crash has lost that, it takes another, and
  * adds what has changed between the two. The members of the spec's details:
@@ -9,6 +10,7 @@
  */
 #include "daemon/jobs/backup_job.h"
 
+#include "daemon/jobs/comparison.h"
 #include "daemon/jobs/job.h"
 #include "daemon/jobs/resume_check.h"
 #include "daemon/jobs/snapshot_source.h"
@@ -26,6 +28,7 @@ struct backup_job {
     char name[SNAPSHOT_NAME_SIZE]; /* of the snapshot that is being taken */
     struct destination_check destination;
     struct resume_check check;
+    struct comparison comparison;
     struct snapshots_waiter waiter;
     job_step_fn *after_save;
     json_t *last_written;
@@ -78,6 +81,40 @@ void backups_tidy(struct services *services)
     }
 }
 
+static void plan_full(struct run *run, const char *reason)
+{
+    job_spec_set_progress(run->spec, 0, 0);
+    extent_set_clear(run->spec->sets[JOB_SET_DIFFERENT]);
+    run->spec->repairing = false;
+    set_flag(run, "incremental", false);
+    if (reason)
+        job_spec_warn(run->spec, "everything is copied, since %s", reason);
+}
+
+/* Sets what is pending for a copy of @snapshot, or in a dry run of the LUN as it is. */
+static void plan(struct run *run, const struct lun *lun, const struct snapshot *snapshot)
+{
+    struct extent_set *pending = run->spec->sets[JOB_SET_PENDING];
+    const struct device *destination = destination_of(run);
+    const json_t *entry = destination ? backup_on_disk(table_of(run), destination) : NULL;
+    const struct snapshot *base = snapshot_with_id(table_of(run), json_text_at(entry, "base"));
+    plan_full(run, NULL);
+    if (base && (snapshot ? snapshot_precedes(base, snapshot) : base->tracker->lun == lun)) {
+        extent_set_clear(pending);
+        set_flag(run, "incremental", true);
+        const char *doubt = snapshot_changes(base, snapshot, pending);
+        if (doubt)
+            plan_full(run, doubt);
+    } else if (json_text_at(entry, "spoilt")[0]) {
+        job_spec_warn(run->spec, "everything is copied to the destination, since %s",
+                      json_text_at(entry, "spoilt"));
+    } else if (entry) {
+        plan_full(run, "there is no record of what has changed since the last good backup");
+    } else if (backup_named(table_of(run), job_spec_destination(run->spec)->name)) {
+        plan_full(run, "the destination has been replaced");
+    }
+}
+
 /* Taking the snapshot. */
 
 static struct lun *lun_of(struct run *run)
@@ -109,10 +146,13 @@ static void adopt(struct run *run, struct snapshot *snapshot)
         free(name);
         return;
     }
-    if (last && snapshot_precedes(last, snapshot) && spec->identified)
-        snapshot_changes(last, snapshot, spec->sets[JOB_SET_PENDING]);
-    else
+    if (last && snapshot_precedes(last, snapshot) && spec->identified) {
+        const char *doubt = snapshot_changes(last, snapshot, spec->sets[JOB_SET_PENDING]);
+        if (doubt)
+            plan_full(run, doubt);
+    } else {
         set_flag(run, "_planned", false);
+    }
     free(spec->disks[0].name);
     spec->disks[0].name = name;
     spec->disks[0].identity = device->info.identity;
@@ -190,12 +230,22 @@ static int check(struct run *run, struct errmsg *errmsg)
     const struct snapshot *snapshot = source_snapshot(run);
     const struct device *source = run->disks->each[0].device, *to = destination_of(run);
     if (spec->disks[0].at_bytes > 0 || job_spec_destination(spec)->at_bytes > 0 ||
-        run->disks->len_bytes != device_bytes(source) || spec->verify)
-        return errmsg_set(errmsg, -EINVAL, "a backup takes no range and no --verify");
+        run->disks->len_bytes != device_bytes(source))
+        return errmsg_set(errmsg, -EINVAL, "a backup takes no range");
     if (snapshot && to && lun_compare(snapshot->tracker->lun, to).answer == DISKS_SAME)
         return errmsg_set(errmsg, -EINVAL, "the destination %s is the disk of lun:%u itself",
                           job_spec_destination(spec)->name, snapshot->tracker->number);
     return 0;
+}
+
+static void foresee(struct run *run)
+{
+    const struct lun *lun = lun_of(run);
+    if (!lun)
+        return;
+    plan(run, lun, NULL);
+    job_spec_set_detail(run->spec, "bytes_to_copy",
+                        json_count(extent_set_bytes(run->spec->sets[JOB_SET_PENDING])));
 }
 
 /* Copying. */
@@ -233,9 +283,8 @@ static void finish(void *context)
 }
 
 /* All was read while the snapshot was frozen, so its record is all that is needed now. */
-static void copied(void *context)
+static void note_whole(struct run *run)
 {
-    struct run *run = context;
     const struct snapshot *snapshot = own_snapshot(run);
     json_t *last_written = ((struct backup_job *)run->state)->last_written;
     if (!snapshot)
@@ -244,6 +293,57 @@ static void copied(void *context)
         run_fail(run, "cannot note that the backup is whole; run it again");
     else
         save_table(run, finish);
+}
+
+static void copy_pending(void *context);
+
+/* From here on no base can be trusted, however the job ends. */
+static void note_difference(void *context, struct extent range)
+{
+    struct run *run = context;
+    struct extent_set *different = run->spec->sets[JOB_SET_DIFFERENT];
+    if (extent_set_count(different) == 0)
+        backup_spoil(table_of(run), destination_of(run), "it was found to differ from the LUN");
+    extent_set_add(different, range.at_bytes, range.len_bytes);
+}
+
+static void verified(void *context)
+{
+    struct run *run = context;
+    struct job_spec *spec = run->spec;
+    struct extent_set *different = spec->sets[JOB_SET_DIFFERENT];
+    struct errmsg where = extents_text(different, 0);
+    if (extent_set_count(different) == 0) {
+        note_whole(run);
+    } else if (spec->repairing) {
+        run_fail(run,
+                 "verification failed: the destination %s does not keep what is written to it, at "
+                 "bytes %s",
+                 job_spec_destination(spec)->name, where.text);
+    } else {
+        job_spec_warn(spec,
+                      "the destination differed at bytes %s, which are copied again; a disk is "
+                      "faulty, or was written behind the daemon's back",
+                      where.text);
+        extent_set_add_all(spec->sets[JOB_SET_PENDING], different);
+        extent_set_clear(different);
+        spec->repairing = true;
+        run_note_change(run);
+        copy_pending(run);
+    }
+}
+
+static void verify(void *context)
+{
+    struct run *run = context;
+    struct comparison *comparison = &((struct backup_job *)run->state)->comparison;
+    comparison_done(comparison);
+    *comparison = (struct comparison){ .run = run,
+                                       .phase = "verifying",
+                                       .differs = note_difference,
+                                       .next = verified,
+                                       .context = run };
+    comparison_start(comparison);
 }
 
 static json_t *sample_pending(const struct run *run)
@@ -266,24 +366,23 @@ static void copy_pending(void *context)
 {
     struct run *run = context;
     const struct extent_set *pending = run->spec->sets[JOB_SET_PENDING];
-    ((struct backup_job *)run->state)->last_written = sample_pending(run);
+    struct backup_job *job = run->state;
+    bool changes_only = destination_may_be_lun(run);
+    json_decref(job->last_written);
+    job->last_written = sample_pending(run);
+    if (run->spec->verify)
+        extent_set_add_all(run->spec->sets[JOB_SET_UNVERIFIED], pending);
     if (extent_set_count(pending) == 0)
-        copied(run);
+        verify(run);
     else
         run_pass(run, &(struct pass){ .phase = "copying",
-                                      .mode = destination_may_be_lun(run) ? TRANSFER_WRITE_CHANGES
-                                                                          : TRANSFER_WRITE,
+                                      .mode = changes_only || run->spec->repairing
+                                                  ? TRANSFER_WRITE_CHANGES
+                                                  : TRANSFER_WRITE,
+                                      .skips_holes = changes_only && !run->spec->repairing,
                                       .extents = pending,
-                                      .next = copied,
+                                      .next = verify,
                                       .context = run });
-}
-
-static void plan_full(struct run *run, const char *reason)
-{
-    job_spec_set_progress(run->spec, 0, 0);
-    set_flag(run, "incremental", false);
-    if (reason)
-        job_spec_warn(run->spec, "everything is copied, since %s", reason);
 }
 
 static void begin_writing(void *context)
@@ -357,26 +456,6 @@ static void check_destination_holds_rest(void *context)
     resume_check_start(&job->check);
 }
 
-static void plan(struct run *run, const struct snapshot *snapshot)
-{
-    struct extent_set *pending = run->spec->sets[JOB_SET_PENDING];
-    const json_t *entry = backup_on_disk(table_of(run), destination_of(run));
-    const struct snapshot *base = snapshot_with_id(table_of(run), json_text_at(entry, "base"));
-    if (base && snapshot_precedes(base, snapshot)) {
-        extent_set_clear(pending);
-        set_flag(run, "incremental", true);
-        const char *doubt = snapshot_changes(base, snapshot, pending);
-        if (doubt)
-            plan_full(run, doubt);
-    } else if (entry) {
-        plan_full(run, "there is no record of what has changed since the last good backup");
-    } else if (backup_named(table_of(run), job_spec_destination(run->spec)->name)) {
-        plan_full(run, "the destination has been replaced");
-    } else {
-        plan_full(run, NULL);
-    }
-}
-
 static void start(struct run *run)
 {
     struct backup_job *job = run->state;
@@ -385,7 +464,7 @@ static void start(struct run *run)
         return;
     delete_spare_snapshots(run);
     if (!json_flag_at(run->spec->details, "_planned"))
-        plan(run, snapshot);
+        plan(run, snapshot->tracker->lun, snapshot);
     /* A good backup reads like its LUN, but the two were told apart before it was made. */
     const json_t *entry = backup_on_disk(table_of(run), destination_of(run));
     const struct snapshot *base = snapshot_with_id(table_of(run), json_text_at(entry, "base"));
@@ -401,7 +480,9 @@ static void start(struct run *run)
 
 static void close_attempt(struct run *run)
 {
-    json_decref(((struct backup_job *)run->state)->last_written);
+    struct backup_job *job = run->state;
+    comparison_done(&job->comparison);
+    json_decref(job->last_written);
 }
 
 static void ended(struct job *job)
@@ -414,6 +495,7 @@ const struct job_kind backup_kind = { .name = "backup",
                                       .state_bytes = sizeof(struct backup_job),
                                       .prepare = prepare,
                                       .check = check,
+                                      .foresee = foresee,
                                       .start = start,
                                       .close = close_attempt,
                                       .ended = ended };

@@ -9,7 +9,8 @@
 #include <inttypes.h>
 
 struct copy_job {
-    struct salvage *salvage; /* with --salvage */
+    struct salvage *salvage;      /* with --salvage */
+    struct extent_set *unchanged; /* with --since */
     struct destination_check destination;
     struct resume_check check;
     struct comparison comparison;
@@ -130,14 +131,12 @@ static void verify(void *context)
 static void copy_pending(struct run *run)
 {
     const struct job_spec *spec = run->spec;
+    bool changes_only = spec->changes_only || (!spec->map_path && destination_may_be_lun(run));
     struct pass pass = {
         .phase = "copying",
-        .mode = spec->changes_only || spec->repairing ||
-                        (!spec->map_path && destination_may_be_lun(run))
-                    ? TRANSFER_WRITE_CHANGES
-                    : TRANSFER_WRITE,
+        .mode = changes_only || spec->repairing ? TRANSFER_WRITE_CHANGES : TRANSFER_WRITE,
         .extents = spec->sets[JOB_SET_PENDING],
-        .skips_holes = spec->changes_only && !spec->repairing,
+        .skips_holes = changes_only && !spec->repairing,
         .next = verify,
         .context = run,
     };
@@ -193,25 +192,37 @@ static void prepare(struct run *run)
 
 static int check(struct run *run, struct errmsg *errmsg)
 {
-    if (run->spec->since[0])
+    struct job_spec *spec = run->spec;
+    if (spec->since[0] && !spec->identified && !disks_destination(run->disks)->device)
+        job_spec_warn(
+            spec,
+            "%s is a new file, so it gets the changes since \"%s\" and is no image of the LUN",
+            job_spec_destination(spec)->name, spec->since);
+    if (spec->since[0])
         return changes_since(run, NULL, errmsg);
     return salvage_of(run) ? salvage_check(salvage_of(run), errmsg) : 0;
 }
 
-/* The rest of the destination may hold anything, so there is nothing to check it by, and each
- * attempt copies all the changes. */
+/* There the destination may hold anything. */
+static void leave_out_unchanged(struct run *run)
+{
+    const struct extent_set *unchanged = ((struct copy_job *)run->state)->unchanged;
+    extent_set_remove_all(run->spec->sets[JOB_SET_PENDING], unchanged);
+    extent_set_remove_all(run->spec->sets[JOB_SET_UNVERIFIED], unchanged);
+}
+
 static bool plan_changes(struct run *run)
 {
-    struct job_spec *spec = run->spec;
-    struct errmsg errmsg;
-    job_spec_set_progress(spec, spec->len_bytes, spec->len_bytes);
-    if (changes_since(run, spec->sets[JOB_SET_PENDING], &errmsg) < 0) {
-        job_spec_set_progress(spec, 0, 0);
+    struct copy_job *job = run->state;
+    struct errmsg errmsg = { "out of memory" };
+    job->unchanged = extent_set_new(EXTENT_SET_EXACT);
+    if (!job->unchanged || changes_since(run, run->scratch, &errmsg) < 0 ||
+        extent_set_add(job->unchanged, 0, run->spec->len_bytes) < 0 ||
+        extent_set_remove_all(job->unchanged, run->scratch) < 0) {
         run_fail(run, "%s", errmsg.text);
         return false;
     }
-    if (spec->verify)
-        extent_set_add_all(spec->sets[JOB_SET_UNVERIFIED], spec->sets[JOB_SET_PENDING]);
+    leave_out_unchanged(run);
     return true;
 }
 
@@ -219,13 +230,11 @@ static void check_progress(void *context)
 {
     struct run *run = context;
     struct copy_job *job = run->state;
-    if (run->spec->since[0]) {
-        copy_pending(run);
-        return;
-    }
-    job->check = (struct resume_check){
-        .run = run, .spares_source = job->salvage, .next = judge_resume, .context = run
-    };
+    job->check = (struct resume_check){ .run = run,
+                                        .spares_source = job->salvage,
+                                        .left_out = job->unchanged,
+                                        .next = judge_resume,
+                                        .context = run };
     if (job->salvage) {
         job->takes_map_on_trust = !json_flag_at(run->spec->details, "_map_is_ours");
         salvage_apply_map(job->salvage);
@@ -252,6 +261,7 @@ static void close_attempt(struct run *run)
 {
     struct copy_job *job = run->state;
     comparison_done(&job->comparison);
+    extent_set_free(job->unchanged);
     salvage_free(job->salvage);
 }
 

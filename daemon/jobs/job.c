@@ -7,6 +7,7 @@
  * nothing, but still shows its old state and says why. */
 #include "daemon/jobs/job.h"
 
+#include "daemon/luns/backups.h"
 #include "daemon/state/copies/stop_file.h"
 #include "daemon/state/history.h"
 #include "transports/support/log.h"
@@ -249,6 +250,9 @@ static int accepted(void *context, const struct disks *disks)
     if (spec->released && spec->kind->watches_writes && (disks->exported || spec->verify))
         other_writes_assume_any(spec);
     spec->released = false;
+    if (spec->kind != &backup_kind && !spec->kind->only_reads)
+        backup_spoil(job->jobs->services->snapshots, disks_destination(disks)->device,
+                     "another job has written to it");
     return job_watch_writes(job);
 }
 

@@ -26,7 +26,9 @@ struct job_kind {
     /* Optional. More reasons to refuse, once the sources are open and before a file is created. It
      * may be asked several times, and also in a dry run. Returns 0 or a negative errno. */
     int (*check)(struct run *run, struct errmsg *errmsg);
-    /* The first step with the disks open and the job saved. A dry run does not get here. */
+    /* Optional. A dry run has this instead of @start, and its destination may have no device. */
+    void (*foresee)(struct run *run);
+    /* The first step with the disks open and the job saved. */
     void (*start)(struct run *run);
     /* Optional. Called at a checkpoint, after the flush and before the spec is saved. Returns true
      * if it has begun to save something of its own, and will call run_kind_saved(). */

@@ -42,52 +42,48 @@ static void sample_compared(void *context, enum range_status status, struct exte
     check->bytes_different += range.len_bytes;
 }
 
-static void start_round(struct resume_check *check);
-
 static void round_ended(void *context)
 {
     struct resume_check *check = context;
     const struct run *run = check->run;
     check->bytes_equal_data = run_pass_progress(run)->bytes_equal_data;
     if (check->bytes_different > 0 || check->bytes_equal_data >= ENOUGH_DATA_BYTES ||
-        check->spares_source || extent_set_bytes(run->scratch) == job_spec_bytes_flushed(run->spec))
+        check->spares_source || !check->is_sampled)
         check->next(check->context);
     else
-        start_round(check);
+        resume_check_start(check);
 }
 
-static void start_round(struct resume_check *check)
+void resume_check_start(struct resume_check *check)
 {
     struct run *run = check->run;
     const struct device *source = run->disks->each[0].device;
-    uint64_t finished_bytes = job_spec_bytes_flushed(run->spec);
     /* The allocation maps find the data of a thin disk sooner than the densest samples would. */
     size_t sampled_rounds = COUNT_OF(samples_in_round) - (source->info.thin ? 1 : 0);
     unsigned round = check->round++;
     extent_set_clear(run->scratch);
     extent_set_add(run->scratch, 0, run->spec->len_bytes);
     extent_set_remove_all(run->scratch, run->spec->sets[JOB_SET_PENDING]);
-    bool samples =
-        round < sampled_rounds && finished_bytes > 2 * SAMPLE_BYTES * samples_in_round[round];
-    if (samples)
-        keep_samples(run->scratch, samples_in_round[round]);
-    run_pass(run,
-             &(struct pass){
-                 .mode = TRANSFER_DIFF,
-                 .extents = run->scratch,
-                 .skips_holes = true,
-                 .skips_unreadable = check->spares_source,
-                 .max_chunk_bytes = samples || finished_bytes <= WHOLE_BYTES ? SAMPLE_BYTES : 0,
-                 .report = sample_compared,
-                 .next = round_ended,
-                 .context = check,
-             });
-}
-
-void resume_check_start(struct resume_check *check)
-{
-    if (job_spec_bytes_flushed(check->run->spec) > 0)
-        start_round(check);
-    else
+    if (check->left_out)
+        extent_set_remove_all(run->scratch, check->left_out);
+    uint64_t finished_bytes = extent_set_bytes(run->scratch);
+    if (finished_bytes == 0) {
         check->next(check->context);
+        return;
+    }
+    check->is_sampled =
+        round < sampled_rounds && finished_bytes > 2 * SAMPLE_BYTES * samples_in_round[round];
+    if (check->is_sampled)
+        keep_samples(run->scratch, samples_in_round[round]);
+    run_pass(run, &(struct pass){
+                      .mode = TRANSFER_DIFF,
+                      .extents = run->scratch,
+                      .skips_holes = true,
+                      .skips_unreadable = check->spares_source,
+                      .max_chunk_bytes =
+                          check->is_sampled || finished_bytes <= WHOLE_BYTES ? SAMPLE_BYTES : 0,
+                      .report = sample_compared,
+                      .next = round_ended,
+                      .context = check,
+                  });
 }

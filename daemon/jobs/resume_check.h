@@ -11,6 +11,7 @@
 struct resume_check {
     struct run *run;
     bool spares_source; /* it is failing: read few samples, and pass over those that fail */
+    const struct extent_set *left_out; /* optional: what the job is not to copy */
     job_step_fn *next;
     void *context;
 
@@ -19,6 +20,7 @@ struct resume_check {
     uint64_t bytes_equal_data;                 /* equal, and not zeros */
 
     unsigned round;
+    bool is_sampled;
 };
 
 void resume_check_start(struct resume_check *check);

@@ -425,10 +425,13 @@ void run_set_phase(struct run *run, const char *phase)
 static void start_kind(void *context)
 {
     struct run *run = context;
+    const struct job_kind *kind = run->spec->kind;
+    if (run->spec->dry_run && kind->foresee)
+        kind->foresee(run);
     if (run->spec->dry_run)
         run_finish(run);
     else
-        run->spec->kind->start(run);
+        kind->start(run);
 }
 
 static int check_for_kind(void *context, struct errmsg *errmsg)

@@ -44,18 +44,23 @@ static void searched(struct tell_apart *search)
     run_proceed(check->run, check->next, check->run);
 }
 
-bool destination_may_be_lun(const struct run *run)
+static struct identity_match compare_with_lun(const struct run *run)
 {
     const struct snapshot *snapshot = source_snapshot(run);
-    return snapshot &&
-           device_compare(disks_destination(run->disks)->device, snapshot->tracker->lun->lasting)
-                   .answer == DISKS_UNKNOWN;
+    return snapshot ? device_compare(disks_destination(run->disks)->device,
+                                     snapshot->tracker->lun->lasting)
+                    : (struct identity_match){ .answer = DISKS_DIFFERENT };
+}
+
+bool destination_may_be_lun(const struct run *run)
+{
+    return compare_with_lun(run).answer != DISKS_DIFFERENT;
 }
 
 void destination_check_start(struct destination_check *check)
 {
     struct run *run = check->run;
-    if (!destination_may_be_lun(run)) {
+    if (compare_with_lun(run).answer != DISKS_UNKNOWN) {
         check->next(run);
         return;
     }

@@ -23,5 +23,6 @@ struct destination_check {
 };
 
 void destination_check_start(struct destination_check *check);
-/* Whether that is still unknown. The two are then much alike, so write only what differs. */
+/* Whether they are one, or that is still unknown. Then write only what differs: any other write
+ * would fill the snapshot's store, and a restore could lose its own source half-way. */
 bool destination_may_be_lun(const struct run *run);

@@ -5,7 +5,16 @@
 #include <string.h>
 #include <time.h>
 
-/* Stock arrays share their designators, so it takes the name or the mark to agree as well. */
+static bool is_named(const json_t *entry, const char *destination)
+{
+    char name[LOCATOR_PATH_SIZE];
+
+    return json_exact_at(entry, "destination", name, sizeof(name)) &&
+           strcmp(name, destination) == 0;
+}
+
+/* Stock arrays share their designators, so it takes the name or the mark to agree as well. Two that
+ * were set up alike even share the target's name. */
 static bool is_on_disk(const json_t *entry, const struct device *destination)
 {
     const struct identity *found = &destination->info.identity;
@@ -15,15 +24,9 @@ static bool is_on_disk(const json_t *entry, const struct device *destination)
         return false;
     if (destination->info.is_file) /* whose block size follows its size */
         known.block_len = found->block_len;
-    return identity_recognise(&known, found).answer == DISKS_SAME;
-}
-
-static bool is_named(const json_t *entry, const char *destination)
-{
-    char name[LOCATOR_PATH_SIZE];
-
-    return json_exact_at(entry, "destination", name, sizeof(name)) &&
-           strcmp(name, destination) == 0;
+    return identity_recognise(&known, found).answer == DISKS_SAME &&
+           (strcmp(known.subsystem, found->subsystem) == 0 ||
+            is_named(entry, destination->info.name));
 }
 
 json_t *backup_on_disk(const struct snapshot_table *table, const struct device *destination)
@@ -80,7 +83,21 @@ bool backup_end(const struct snapshot *snapshot, const struct device *destinatio
     json_t *news = json_pack("{ss sb sI so}", "base", snapshot->id, "incomplete", false, "finished",
                              (json_int_t)time(NULL), "last_written", last_written);
 
-    return json_object_update_new(backup_on_disk(snapshot->tracker->table, destination), news) == 0;
+    json_t *entry = backup_on_disk(snapshot->tracker->table, destination);
+
+    json_object_del(entry, "spoilt");
+    return json_object_update_new(entry, news) == 0;
+}
+
+void backup_spoil(struct snapshot_table *table, const struct device *destination, const char *why)
+{
+    json_t *entry = backup_on_disk(table, destination);
+
+    if (!entry)
+        return;
+    json_object_del(entry, "base");
+    json_object_set_new(entry, "spoilt", json_string(why));
+    snapshot_table_save(table, NULL);
 }
 
 bool backup_has_base(const struct snapshot_table *table, const struct snapshot *snapshot)

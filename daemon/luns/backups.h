@@ -3,10 +3,11 @@
  *   lun, destination   As they were named. A disk has one entry, however it is named.
  *   identity           Of the destination.
  *   base               The ID of the snapshot that the destination held after the last good backup.
- *                      Since then it has been written only where the LUN has changed. "" if none.
- *   incomplete         A backup has begun to write it, and none has ended since.
- *   finished           When the last good backup ended, in Unix seconds; 0 if none has.
- *   last_written       Offsets of some of what that one wrote.
+ *                      Since then it has been written only where the LUN has changed. May be "" or
+ * missing. incomplete         A backup has begun to write it, and none has ended since. spoilt Why
+ * it has lost its base since the last backup began. May be missing. finished           When the
+ * last good backup ended, in Unix seconds; 0 if none has. last_written       Offsets of some of
+ * what that one wrote.
  *
  * Whoever changes an entry has the table saved. */
 #pragma once
@@ -27,4 +28,6 @@ bool backup_begin(struct snapshot_table *table, unsigned lun, const char *name,
 /* Notes that @destination now holds @snapshot. Takes over @last_written. */
 bool backup_end(const struct snapshot *snapshot, const struct device *destination,
                 json_t *last_written);
+/* Has the next backup to @destination, if it is one, copy everything. Has the table saved. */
+void backup_spoil(struct snapshot_table *table, const struct device *destination, const char *why);
 bool backup_has_base(const struct snapshot_table *table, const struct snapshot *snapshot);

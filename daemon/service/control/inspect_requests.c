@@ -55,10 +55,14 @@ static void add_backup(json_t *result, const json_t *entry)
     if (!entry)
         return;
     bool is_incomplete = json_flag_at(entry, "incomplete");
+    const char *spoilt = json_text_at(entry, "spoilt");
     json_object_set_new(result, "incomplete", json_boolean(is_incomplete));
     json_object_set_new(result, "backup",
-                        json_sprintf("of lun:%u, %s", (unsigned)json_count_at(entry, "lun"),
-                                     is_incomplete ? "incomplete until a backup ends" : "whole"));
+                        json_sprintf("of lun:%u, %s%s", (unsigned)json_count_at(entry, "lun"),
+                                     is_incomplete ? "incomplete until a backup ends"
+                                     : spoilt[0]   ? "but "
+                                                   : "whole",
+                                     is_incomplete ? "" : spoilt));
 }
 
 static void inspected(void *context, json_t *result, const struct device *device, int error,

@@ -146,6 +146,15 @@ how_to_secure_a_deployment() {
     fails grep -qFf <(cat /etc/xcopyd/credentials/*) <(journalctl) /var/lib/xcopyd/state.db*
 }
 
+the_backup_unit_makes_a_backup() {
+    printf 'LUN=1\nDESTINATION=/var/lib/xcopyd/db.img\nOPTIONS=--rate 1G --verify\n' >/etc/xcopyd/backup-db.env
+    systemctl start xcopyd-backup@db.service
+    cmp $source /var/lib/xcopyd/db.img
+    systemctl enable --quiet --now xcopyd-backup@db.timer
+    has " 02:" systemctl show -p NextElapseUSecRealtime xcopyd-backup@db.timer
+    systemctl disable --quiet --now xcopyd-backup@db.timer
+}
+
 purge_stops_the_service_and_keeps_the_data() {
     dpkg --no-triggers --purge xcopyd >/run/dpkg.log 2>&1
     fails systemctl is-active --quiet xcopyd
@@ -173,6 +182,7 @@ for name in package_installs_and_starts_the_service journal_entries_have_fields 
     sandbox_hides_what_the_user_could_write how_to_add_offload \
     bad_file_fails_the_reload_and_not_the_service \
     service_comes_back_from_a_crash_with_its_identities how_to_secure_a_deployment \
+    the_backup_unit_makes_a_backup \
     purge_stops_the_service_and_keeps_the_data meson_installation_does_the_job; do
     echo "[ RUN      ] $name"
     "$name"

@@ -135,6 +135,78 @@ static void a_backup_whose_snapshot_is_lost_fails(void **state)
     back_up(SIZE, "no record");
 }
 
+/* Between the samples that are compared before an increment. */
+#define UNSAMPLED (9 * MIB + 40 * KIB)
+
+static void verify_mends_what_no_record_shows(void **state)
+{
+    (void)state;
+    assert_contains(XCOPYCTL_OK(xcopyd, "backup", "--verify", "lun:1", path), "verified");
+    pattern_write(path, UNSAMPLED, 512, 7);
+    pattern_write(disk.path, UNSAMPLED + MIB, 512, 8);
+    image_read(disk.path, 0, disk.model, SIZE);
+
+    json_t *job = XCOPYCTL_JSON(xcopyd, "backup", "--verify", "lun:1", path);
+
+    assert_file_holds(path, disk.model, SIZE);
+    assert_contains(json_string_value(json_array_get(json_object_get(job, "warnings"), 0)),
+                    "differed at bytes");
+    assert_in_range(json_count_at(job, "bytes_written"), 1024, 2 * UNIT);
+    assert_contains(XCOPYCTL_OK(xcopyd, "info", path), "whole");
+    back_up(0, NULL);
+
+    const char *forgetful = nbdkit_start(ARGV("null", "32M"))->url;
+
+    assert_fails(XCOPYCTL(xcopyd, "backup", "--verify", "lun:1", forgetful), 1,
+                 "does not keep what is written");
+    assert_contains(XCOPYCTL_OK(xcopyd, "info", forgetful), "incomplete");
+}
+
+static void a_destination_that_another_job_has_written_is_copied_in_full(void **state)
+{
+    (void)state;
+    back_up(SIZE, NULL);
+    write_fresh(host, &disk, 0, 512);
+    XCOPYCTL_OK(xcopyd, "copy", new_image(512, 7), path, "--destination-offset",
+                scratch_text("%ju", (uintmax_t)UNSAMPLED));
+    assert_contains(XCOPYCTL_OK(xcopyd, "info", path), "but another job has written to it");
+    back_up(SIZE, "another job has written to it");
+}
+
+static void a_dry_run_says_what_would_be_copied(void **state)
+{
+    (void)state;
+    json_t *plan = XCOPYCTL_JSON(xcopyd, "backup", "--dry-run", "lun:1", path);
+
+    assert_int_equal(json_count_at(plan, "bytes_to_copy"), SIZE);
+    assert_int_equal(access(path, F_OK), -1);
+    assert_null(snapshot_entry(xcopyd, "backup-0"));
+    back_up(SIZE, NULL);
+    write_fresh(host, &disk, MIB, 512);
+    plan = XCOPYCTL_JSON(xcopyd, "backup", "--dry-run", "lun:1", path);
+    assert_true(json_flag_at(plan, "incremental"));
+    assert_int_equal(json_count_at(plan, "bytes_to_copy"), UNIT);
+    assert_contains(XCOPYCTL_OK(xcopyd, "backup", "--dry-run", "lun:1", path), "64.0 KiB");
+    back_up(UNIT, NULL);
+}
+
+static void arrays_that_are_set_up_alike_are_two_destinations(void **state)
+{
+    (void)state;
+    const struct tgt_options alike = { .name = HOST_NAME("vault"), .same_ids = true };
+    const struct tgt_lun vaults[] = { new_lun(tgt_start(&alike), SIZE, 0),
+                                      new_lun(tgt_start(&alike), SIZE, 0) };
+
+    for (size_t night = 0; night < 4; night++) {
+        write_fresh(host, &disk, UNSAMPLED + night * MIB, 512);
+
+        json_t *job = XCOPYCTL_JSON(xcopyd, "backup", "lun:1", vaults[night % 2].url);
+
+        assert_int_equal(json_count_at(job, "bytes_written"), night < 2 ? SIZE : 2 * UNIT);
+        assert_file_holds(vaults[night % 2].path, disk.model, SIZE);
+    }
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, start, stop)
 
 int main(void)
@@ -144,6 +216,10 @@ int main(void)
         TEST(an_interrupted_backup_is_incomplete_until_the_next),
         TEST(a_backup_is_of_one_instant_and_outlives_a_crash),
         TEST(a_backup_whose_snapshot_is_lost_fails),
+        TEST(verify_mends_what_no_record_shows),
+        TEST(a_destination_that_another_job_has_written_is_copied_in_full),
+        TEST(a_dry_run_says_what_would_be_copied),
+        TEST(arrays_that_are_set_up_alike_are_two_destinations),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

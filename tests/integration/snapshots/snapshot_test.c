@@ -1,5 +1,7 @@
 /* Snapshots and change records, as an operator and a host see them. */
 #include "tests/integration/snapshots/rig.h"
+#include "tests/integration/tokens/token_cdbs.h"
+#include "tests/lib/proxy/proxy.h"
 
 #include <sqlite3.h>
 
@@ -223,6 +225,12 @@ static void limits_are_refused(void **state)
     assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:1", "lun:7"), 1, "lun:7 is not");
     assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:1", "lun:1"), 1, "twice");
     assert_fails(XCOPYCTL(xcopyd, "snapshot", "delete", "a"), 1, "no snapshot");
+
+    const char *const *many = ARGV("snapshot", "create", "a");
+
+    for (unsigned i = 0; i < 65; i++)
+        many = argv_join(many, ARGV("lun:1"));
+    assert_fails(child_run(xcopyctl_argv(xcopyd, many)), 1, "1 to 64 LUNs");
     for (unsigned i = 0; i < 32; i++)
         XCOPYCTL_OK(xcopyd, "snapshot", "create", scratch_text("%064u", i), "lun:1");
     assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:1"), 1, "32 snapshots");
@@ -230,6 +238,162 @@ static void limits_are_refused(void **state)
     host_reserve(host, 1, EXCLUSIVE_ACCESS);
     assert_fails(XCOPYCTL(xcopyd, "copy", scratch_text("lun:1@%064u", 0), scratch_path("r.img")), 1,
                  "reserved");
+}
+
+static void a_lun_may_have_1_pib(void **state)
+{
+    (void)state;
+    const uint64_t edge = (UINT64_C(8) << 40) / 512; /* where a store's second file begins */
+    const char *read_back = scratch_path("edge.img");
+    uint8_t *old = fresh_data(1024);
+
+    start("", scratch_text("[lun 2]\ndevice = %s\n[lun 3]\ndevice = %s\n",
+                           nbdkit_start(ARGV("memory", "1P"))->url,
+                           nbdkit_start(ARGV("null", "1025T"))->url));
+    assert_fails(XCOPYCTL(xcopyd, "snapshot", "create", "a", "lun:3"), 1, "at most 1.0 PiB");
+    assert_scsi_good(RUN(host, 2, WRITE_16(edge - 1, 2), OUT(old, 1024)));
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:2");
+    assert_scsi_good(RUN(host, 2, WRITE_16(edge - 1, 2), OUT(fresh_data(1024), 1024)));
+    XCOPYCTL_OK(xcopyd, "copy", "--source-offset", scratch_text("%ju", (uintmax_t)(edge - 1) * 512),
+                "--length", "1K", "lun:2@a", read_back);
+    assert_file_holds(read_back, old, 1024);
+}
+
+static void a_restore_does_not_fill_the_store(void **state)
+{
+    (void)state;
+    start("snapshot_limit = 128K", "");
+    const uint8_t *frozen = freeze("a");
+
+    write_fresh(host, &disk, UNIT, 512);
+    write_fresh(host, &disk, 3 * UNIT, 512);
+    XCOPYCTL_OK(xcopyd, "copy", "--verify", "lun:1@a", "lun:1");
+    assert_file_holds(disk.path, frozen, SIZE);
+}
+
+static void a_copy_of_the_changes_keeps_its_progress(void **state)
+{
+    (void)state;
+    const char *path = new_image(SIZE, PREFILL_SEED);
+    uint8_t *wanted = new_pattern(SIZE, PREFILL_SEED);
+
+    start("", "");
+    freeze("a");
+    for (uint64_t at = MIB; at < SIZE; at += MIB) {
+        write_fresh(host, &disk, at, 4 * UNIT);
+        memcpy(wanted + at, disk.model + at, 4 * UNIT);
+    }
+    freeze("b");
+
+    const char *id =
+        DETACH(xcopyd, "copy", "--verify", "--rate", "256K", "--since", "a", "lun:1@b", path);
+
+    WAIT_UNTIL(job_count(xcopyd, id, "bytes_written") > 0);
+    XCOPYCTL_OK(xcopyd, "pause", id);
+    restart(false);
+    XCOPYCTL_OK(xcopyd, "resume", id, "--rate", "10G");
+    XCOPYCTL_OK(xcopyd, "wait", id);
+    assert_file_holds(path, wanted, SIZE);
+    assert_int_equal(job_count(xcopyd, id, "bytes_written"), 15 * (4 * UNIT));
+
+    id = DETACH(xcopyd, "copy", "--rate", "256K", "--since", "a", "lun:1@b", path);
+    WAIT_UNTIL(job_count(xcopyd, id, "bytes_written") > 0);
+    XCOPYCTL_OK(xcopyd, "pause", id);
+    pattern_write(path, 0, SIZE, PREFILL_SEED);
+    assert_fails(XCOPYCTL(xcopyd, "resume", id), 1, "no longer holds what was copied");
+    assert_contains(
+        XCOPYCTL(xcopyd, "copy", "--since", "a", "lun:1@b", scratch_path("typo.img")).err,
+        "is no image of the LUN");
+}
+
+static uint64_t counter_in(const char *device)
+{
+    const char *path = scratch_path("counter.img");
+    uint8_t bytes[8];
+
+    XCOPYCTL_OK(xcopyd, "copy", "--length", "512", device, path);
+    image_read(path, 0, bytes, sizeof(bytes));
+    return get_be64(bytes);
+}
+
+/* A host counts on both LUNs in turn. The far one is slow to drain, and is read meanwhile. */
+static void several_luns_are_frozen_at_one_instant(void **state)
+{
+    (void)state;
+    struct tgt *array = tgt_start(NULL);
+    struct proxy *proxy = proxy_start(array->portal, 0);
+    static uint8_t block[512], read_back[512];
+    uint64_t counter = 0;
+
+    new_lun(array, MIB, 0);
+    start("",
+          scratch_text("[lun 2]\ndevice = iscsi://%s/%s/1\n", proxy_portal(proxy), array->name));
+    assert_scsi_good(RUN(host, 1, WRITE_16(0, 1), OUT(block, 512)));
+    proxy_set_round_trip(proxy, 4);
+    for (unsigned round = 0; round < 3; round++) {
+        uint64_t acknowledged = counter;
+        struct child *create =
+            child_start(xcopyctl_argv(xcopyd, ARGV("snapshot", "create", "a", "lun:2", "lun:1")));
+
+        while (child_running(create)) {
+            uint32_t reading = SEND(host, 2, READ_16(1, 1), IN(read_back, 512));
+
+            put_be(block, 8, ++counter);
+            assert_scsi_good(RUN(host, 1, WRITE_16(0, 1), OUT(block, 512)));
+            assert_scsi_good(RUN(host, 2, WRITE_16(0, 1), OUT(block, 512)));
+            assert_scsi_good(initiator_collect(host, reading));
+        }
+        assert_int_equal(child_wait(create).status, 0);
+
+        uint64_t second = counter_in("lun:2@a");
+
+        assert_in_range(second, acknowledged, counter);
+        assert_in_range(counter_in("lun:1@a"), second, second + 1);
+        XCOPYCTL_OK(xcopyd, "snapshot", "delete", "a");
+    }
+    xcopyd_stop(xcopyd);
+    proxy_stop(proxy);
+}
+
+/* The two disks have one designator, so the move's writes could pass for changes to the LUN. */
+static void a_move_keeps_snapshots_and_records(void **state)
+{
+    (void)state;
+    const struct tgt_options stock = { .same_ids = true };
+    struct tgt_lun new = new_lun(tgt_start(&stock), SIZE, PREFILL_SEED);
+
+    disk = disk_on_tgt(tgt_start(&stock), SIZE, 512, 1);
+    xcopyd = xcopyd_start("[daemon]\nsnapshot_limit = 1M\n" LUN_1, disk.url);
+    host = host_login(xcopyd, NULL);
+
+    const uint8_t *first = freeze("a");
+    const char *id = DETACH(xcopyd, "move", "--rate", "1M", "lun:1", new.url);
+
+    write_fresh(host, &disk, MIB, 512);
+    const uint8_t *second = freeze("b");
+
+    restart(false);
+    XCOPYCTL_OK(xcopyd, "resume", id, "--rate", "10G");
+    XCOPYCTL_OK(xcopyd, "wait", "--ready", id);
+    write_fresh(host, &disk, 2 * MIB, 512);
+
+    /* One of the LUN's size would have to be told from the new disk first. */
+    const char *path = new_image(SIZE + MIB, 0);
+    const char *copy = DETACH(xcopyd, "copy", "--rate", "1M", "lun:1@a", path);
+
+    XCOPYCTL_OK(xcopyd, "cutover", id);
+    write_fresh(host, &disk, 3 * MIB, 512);
+    XCOPYCTL_OK(xcopyd, "commit", id);
+    XCOPYCTL_OK(xcopyd, "resume", copy, "--rate", "10G");
+    XCOPYCTL_OK(xcopyd, "wait", copy);
+    assert_file_holds(path, first, SIZE);
+    pattern_write(disk.path, 0, SIZE, 3);
+    restart(false);
+    write_fresh(host, &disk, 4 * MIB, 512);
+    assert_file_holds(new.path, disk.model, SIZE);
+    assert_device_holds(xcopyd, "lun:1@b", second, SIZE);
+    assert_string_equal(changes("lun:1", "a"),
+                        "1048576 65536\n2097152 65536\n3145728 65536\n4194304 65536\n");
 }
 
 static void long_lists_of_changes_come_in_pages(void **state)
@@ -251,6 +415,15 @@ static void long_lists_of_changes_come_in_pages(void **state)
         assert_int_equal(json_count_at(json_array_get(extents, i), "offset"), 2 * i * UNIT);
         assert_int_equal(json_count_at(json_array_get(extents, i), "length"), UNIT);
     }
+
+    /* Small records are merged for the list, and large ones only added up. */
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "b", "lun:2");
+    assert_scsi_good(RUN(host, 2, WRITE_16(0, 1), OUT(data, 512)));
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "c", "lun:2");
+    assert_scsi_good(RUN(host, 2, WRITE_16(0, 1), OUT(data, 512)));
+    assert_int_equal(json_count_at(snapshot_entry(xcopyd, "b"), "changed_bytes"), UNIT);
+    assert_int_equal(json_count_at(snapshot_entry(xcopyd, "a"), "changed_bytes"),
+                     (count + 2) * UNIT);
 }
 
 static void await_new_snapshot(void)
@@ -296,6 +469,70 @@ static void a_snapshot_is_exported_as_a_lun(void **state)
     assert_fails(XCOPYCTL(xcopyd, "resume", id), 1, "not the same disk");
 }
 
+static void no_command_goes_on_into_the_next_snapshot(void **state)
+{
+    (void)state;
+    struct tgt *array = tgt_start(NULL);
+    struct tgt_lun target = new_lun(array, SIZE + MIB, PREFILL_SEED);
+    const uint64_t last = SIZE - UNIT;
+
+    start("", scratch_text("[lun 2]\ndevice = %s\n[lun 9]\ndevice = lun:1@n\n", target.url));
+    freeze("n");
+    await_new_snapshot();
+    write_fresh(host, &disk, last, UNIT);
+
+    struct ranges range = RANGES({ last / 512, UNIT / 512 });
+    const uint8_t *token = make_token(host, 9, range);
+
+    assert_scsi_good(host_run(host, write_using(token, 0, 2, 0, RANGES({ 0, UNIT / 512 }))));
+    assert_image_pattern(target.path, 0, UNIT, 1, last);
+
+    struct copy_list list = host_list_between(host, 9, 2, SIZE / 512);
+
+    tgt_freeze(array);
+    uint32_t copying = host_send_list(host, 0, &list);
+
+    assert_false(initiator_answered(host, copying, QUIET_MS));
+    XCOPYCTL_OK(xcopyd, "snapshot", "delete", "n");
+    freeze("n");
+    await_new_snapshot();
+    tgt_thaw(array);
+    assert_scsi_sense(initiator_collect(host, copying), 0x0a, 0x0d02);
+    assert_scsi_sense(host_run(host, write_using(token, 0, 2, 0, range)), 0x05, 0x2308);
+    assert_image_pattern(target.path, last, UNIT, PREFILL_SEED, last);
+}
+
+static void a_range_of_luns_grants_a_snapshot_only_with_its_lun(void **state)
+{
+    (void)state;
+    struct disk target = disk_in_file(2, SIZE, 512, PREFILL_SEED);
+    uint8_t block[512];
+
+    start("", scratch_text(
+                  "[lun 2]\ndevice = %s\n[lun 9]\ndevice = lun:1@n\n"
+                  "[host owner]\ninitiator = " INITIATOR_DEFAULT_NAME "\nluns = 1-20\n"
+                  "[host backup]\ninitiator = " HOST_NAME(
+                      "backup") "\nluns = 9\n"
+                                "[host other]\ninitiator = " HOST_NAME("other") "\nluns = 2-20\n",
+                  target.path));
+    assert_contains(xcopyd_log(xcopyd), "LUN 9 is left out");
+    freeze("n");
+    await_new_snapshot();
+
+    struct initiator *backup = host_login(xcopyd, HOST_NAME("backup"));
+    struct initiator *other = host_login(xcopyd, HOST_NAME("other"));
+
+    assert_scsi_good(RUN(backup, 9, READ_16(0, 1), IN(block, 512)));
+    assert_memory_equal(block, disk.model, 512);
+    assert_scsi_sense(RUN(other, 9, READ_16(0, 1), IN(block, 512)), 0x05, 0x2500);
+    assert_scsi_sense(
+        host_copy(other, 2, host_cscd(host, 9, 512), host_cscd(host, 2, 512), 8, 0, 0), 0x0a,
+        0x0d02);
+    assert_disk(&target);
+    initiator_close(backup);
+    initiator_close(other);
+}
+
 static void no_copy_goes_round_the_record_of_a_lun_that_has_not_opened(void **state)
 {
     (void)state;
@@ -327,8 +564,15 @@ int main(void)
         TEST(doubt_means_that_everything_has_changed),
         TEST(no_copy_goes_round_the_record_of_a_lun_that_has_not_opened),
         TEST(limits_are_refused),
+        TEST(a_lun_may_have_1_pib),
+        TEST(a_restore_does_not_fill_the_store),
+        TEST(a_copy_of_the_changes_keeps_its_progress),
+        TEST(several_luns_are_frozen_at_one_instant),
+        TEST(a_move_keeps_snapshots_and_records),
         TEST(long_lists_of_changes_come_in_pages),
         TEST(a_snapshot_is_exported_as_a_lun),
+        TEST(no_command_goes_on_into_the_next_snapshot),
+        TEST(a_range_of_luns_grants_a_snapshot_only_with_its_lun),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
