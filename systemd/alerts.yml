@@ -18,12 +18,13 @@ groups:
         annotations:
           summary: A job is waiting for a disk. "xcopyctl jobs" says which.
 
+      # For an hour, even if the daemon restarts or moves to another node meanwhile.
       - alert: XcopydJobFailed
-        expr: increase(xcopyd_copies_total{result="failed"}[1h]) > 0
+        expr: time() - max_over_time(xcopyd_job_last_failure_timestamp_seconds[1h]) < 3600
         labels:
           severity: warning
         annotations:
-          summary: A job or a host's copy has failed. "xcopyctl history" says why.
+          summary: A job has failed. "xcopyctl jobs" says why.
 
       - alert: XcopydMoveLostSecondDisk
         expr: xcopyd_move_second_disk_up == 0

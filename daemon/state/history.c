@@ -236,7 +236,7 @@ void record_end(struct record *record, enum record_ending ending,
     if (!progress)
         progress = &nothing;
     struct history *history = record->history;
-    history_count_ending(history, ending);
+    history->totals.ended[ending]++;
     history_count_work(history, progress);
     if (!gather(record, states[ending], progress, reason))
         history->totals.records_lost++;
@@ -263,6 +263,8 @@ int64_t history_take_id(struct history *history)
 void history_count_ending(struct history *history, enum record_ending ending)
 {
     history->totals.ended[ending]++;
+    if (ending == RECORD_FAILED)
+        history->totals.job_failed_unix_s = (uint64_t)history_now_unix_ms() / 1000;
 }
 
 void history_count_work(struct history *history, const struct copy_progress *progress)

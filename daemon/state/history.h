@@ -43,7 +43,8 @@ struct history_totals {
     uint64_t bytes_by_method[METHOD_COUNT];
     uint64_t device_commands;
     uint64_t commands_running;
-    uint64_t records_lost; /* the database was too slow, or failed */
+    uint64_t job_failed_unix_s; /* when one last did; 0 if none has */
+    uint64_t records_lost;      /* the database was too slow, or failed */
 };
 
 struct history_totals history_totals(const struct history *history);

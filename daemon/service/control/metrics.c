@@ -43,6 +43,8 @@ static void add_copies(struct metrics *metrics, const struct history_totals *tot
     family(metrics, "copies_total", "counter", "Copy commands and jobs that have ended.");
     for (size_t i = 0; i < RECORD_ENDINGS; i++)
         sample(metrics, json_pack("{ss}", "result", results[i]), totals->ended[i]);
+    single(metrics, "job_last_failure_timestamp_seconds", "gauge",
+           "When a job last failed; 0 if none has since the start.", totals->job_failed_unix_s);
     family(metrics, "copied_bytes_total", "counter", "Bytes that copies have written.");
     for (size_t i = 0; i < METHOD_COUNT; i++)
         sample(metrics, json_pack("{ss}", "method", method_names[i]), totals->bytes_by_method[i]);

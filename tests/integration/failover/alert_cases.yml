@@ -5,13 +5,10 @@ tests:
     input_series:
       - { series: 'xcopyd_lun_ready{lun="1"}', values: 1x10 0x20 }
       - { series: xcopyd_jobs_waiting, values: 0x5 1x25 }
-      - { series: 'xcopyd_copies_total{result="failed"}', values: 2x10 3x20 }
-      - { series: 'xcopyd_copies_total{result="done"}', values: 0+1x30 }
       - { series: 'xcopyd_move_second_disk_up{lun="1"}', values: 1x10 0x20 }
     alert_rule_test:
       - { eval_time: 10m, alertname: XcopydLunNotReady }
       - { eval_time: 10m, alertname: XcopydJobWaiting }
-      - { eval_time: 10m, alertname: XcopydJobFailed }
       - { eval_time: 10m, alertname: XcopydMoveLostSecondDisk }
       - eval_time: 30m
         alertname: XcopydLunNotReady
@@ -26,17 +23,25 @@ tests:
             exp_annotations:
               summary: A job is waiting for a disk. "xcopyctl jobs" says which.
       - eval_time: 30m
-        alertname: XcopydJobFailed
-        exp_alerts:
-          - exp_labels: { severity: warning, result: failed }
-            exp_annotations:
-              summary: A job or a host's copy has failed. "xcopyctl history" says why.
-      - eval_time: 30m
         alertname: XcopydMoveLostSecondDisk
         exp_alerts:
           - exp_labels: { severity: warning, lun: 1 }
             exp_annotations:
               summary: The move of LUN 1 has lost its second disk.
+  # Hosts' copies fail all along. A job fails at 130m, and the daemon restarts at 150m.
+  - interval: 5m
+    input_series:
+      - { series: 'xcopyd_copies_total{result="failed"}', values: 0+1x40 }
+      - { series: xcopyd_job_last_failure_timestamp_seconds, values: 0x25 7800x3 0x10 }
+    alert_rule_test:
+      - { eval_time: 125m, alertname: XcopydJobFailed }
+      - eval_time: 170m
+        alertname: XcopydJobFailed
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: A job has failed. "xcopyctl jobs" says why.
+      - { eval_time: 195m, alertname: XcopydJobFailed }
   - interval: 5m
     input_series:
       - { series: 'xcopyd_snapshot_lost{lun="1",name="a"}', values: 0x10 1x10 }

@@ -7,6 +7,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
+#include <time.h>
 
 #define HOSTILE "a\"b\\c\n\033[31m\xff%41'); --"
 #define HOSTILE_SHOWN "a\"b\\c\\x0a\\x1b[31m\\xff%41'); --"
@@ -234,12 +235,17 @@ static void assert_prometheus(const char *text)
 static void metrics_count_copies(void **state)
 {
     (void)state;
+    static const char last_failure[] = "\nxcopyd_job_last_failure_timestamp_seconds ";
+    time_t began = time(NULL);
     XCOPYCTL_OK(daemon_, "copy", "lun:1", scratch_path("counted"));
+    assert_contains(XCOPYCTL_OK(daemon_, "metrics"), scratch_text("%s0\n", last_failure));
     assert_int_equal(XCOPYCTL(daemon_, "copy", scratch_path("counted"), "lun:1").status, 1);
     const char *text = XCOPYCTL_OK(daemon_, "metrics");
     assert_prometheus(text);
     assert_contains(text, "\nxcopyd_copies_total{result=\"done\"} 1\n");
     assert_contains(text, "\nxcopyd_copies_total{result=\"failed\"} 1\n");
+    assert_in_range(strtoull(strstr(text, last_failure) + strlen(last_failure), NULL, 10), began,
+                    time(NULL) + 1);
     assert_contains(text, "\nxcopyd_copied_bytes_total{method=\"read_write\"} 1048576\n");
     assert_contains(text,
                     scratch_text("\nxcopyd_lun_ready{lun=\"1\",device=\"%s\"} 1\n", disk.url));
