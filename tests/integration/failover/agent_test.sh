@@ -36,14 +36,16 @@ passes_ocf_tester() {
     assert_status 0 ocf-tester -n tester -o "config=$OCF_RESKEY_config" "$agent"
     assert_status 3 "$agent" promote
     assert_status 2 "$agent"
+    assert_status 7 "$agent" monitor further arguments
 }
 
 validation_names_the_fault() {
     assert_status 0 "$agent" validate-all
     echo 'lunz = 3' >"$SCRATCH/bad.conf"
+    local -A bad_file_status=([validate-all]=6 [start]=2)
     for action in validate-all start; do
-        assert_status 6 env OCF_RESKEY_config="$SCRATCH/bad.conf" "$agent" $action
-        assert_contains "$RUN_ERR" "ocf-exit-reason:"
+        assert_status "${bad_file_status[$action]}" env OCF_RESKEY_config="$SCRATCH/bad.conf" "$agent" $action
+        assert_matches "$RUN_ERR" "^ocf-exit-reason:.*lunz"
         assert_status 6 env OCF_RESKEY_config=relative.conf "$agent" $action
         assert_status 5 env OCF_RESKEY_config="$SCRATCH/absent" "$agent" $action
         assert_status 5 env OCF_RESKEY_user=no-such-user "$agent" $action
@@ -102,6 +104,23 @@ crashed_daemon_is_not_running_and_its_number_is_not_trusted() {
     assert_matches "$(<"/proc/$(get bystander.pid)/status")" '^State:.*[RSD] '
 }
 
+# The stand-in's first thread ends, and leaves one that is blocked.
+daemon_with_a_thread_left_has_not_stopped() {
+    mkdir "$SCRATCH/ending"
+    cc -pthread -o "$SCRATCH/ending/xcopyd" -x c - <<'C'
+#include <pthread.h>
+#include <unistd.h>
+static void *block(void *unused) { pause(); return unused; }
+int main(void) { pthread_t thread; pthread_create(&thread, 0, block, 0); pthread_exit(0); }
+C
+    child_start ending "$SCRATCH/ending/xcopyd"
+    get ending.pid >$pid_file
+    wait_until grep -q '^State:.*Z' "/proc/$(<$pid_file)/status"
+    assert_status 1 "$agent" monitor
+    assert_status 0 "$agent" stop
+    assert_equal "$(child_wait ending)" 143
+}
+
 daemon_from_elsewhere_is_seen() {
     xcopyd_restart d
     assert_status 0 "$agent" monitor
@@ -127,6 +146,6 @@ runs_as_the_given_user() {
 for name in passes_ocf_tester validation_names_the_fault node_without_the_file_runs_nothing \
     reload_reports_its_outcome hung_daemon_has_failed_and_is_killed absent_array_is_no_failure \
     alerts_fire_on_metrics_that_exist crashed_daemon_is_not_running_and_its_number_is_not_trusted \
-    daemon_from_elsewhere_is_seen runs_as_the_given_user; do
+    daemon_with_a_thread_left_has_not_stopped daemon_from_elsewhere_is_seen runs_as_the_given_user; do
     check "$name" "$name"
 done
