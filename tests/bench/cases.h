@@ -10,6 +10,7 @@ void bench_thin(void);
 void bench_latency(void);
 void bench_hosts(void);
 void bench_scaling(void);
+void bench_start(void);
 void bench_rebuild(void);
 void bench_compare(void);
 void bench_changes(void);

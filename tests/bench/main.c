@@ -33,6 +33,7 @@ static const struct bench_case {
     { "latency", "copies of 4 KiB, one at a time", bench_latency },
     { "hosts", "256 hosts copying at once", bench_hosts },
     { "scaling", "ten times the size, segments, LUNs and history", bench_scaling },
+    { "start", "a start with 256 LUNs after kill -9, as in a takeover", bench_start },
     { "rebuild", "an XOR rebuild from four arrays", bench_rebuild },
     { "compare", "a comparison of two dense disks on two tgt arrays", bench_compare },
     { "changes", "copy --changes with 1% differing", bench_changes },

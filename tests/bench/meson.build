@@ -12,6 +12,7 @@ bench = executable(
     'case_salvage.c',
     'case_scaling.c',
     'case_snapshots.c',
+    'case_start.c',
     'case_thin.c',
     'host.c',
     'load.c',
@@ -47,7 +48,7 @@ test(
   + 'dense stock far thin offload files latency hosts scaling rebuild luns through arrays blocks cold nbd nbdfar qcow2'.split()
   + 'compare changes slow salvage extents'.split()
   + 'move mirror catchup'.split()
-  + 'backup snapshots records'.split(),
+  + 'backup snapshots records start'.split(),
   depends: [xor_timer, disk_faults],
   suite: 'bench',
   env: test_environment,
