@@ -7,10 +7,12 @@
 #include "daemon/luns/snapshot.h"
 #include "daemon/server/server.h"
 #include "daemon/service/control/control.h"
+#include "daemon/state/folder_lock.h"
 #include "daemon/state/history.h"
 #include "daemon/state/state.h"
 
 #include <errno.h>
+#include <unistd.h>
 
 struct startup_wait {
     bool ended;
@@ -82,8 +84,12 @@ int parts_open(struct parts *parts, struct config *config, struct errmsg *errmsg
 {
     struct services *services = &parts->services;
 
-    int error = open_state(services, config, errmsg);
+    int error =
+        state_folder_lock(config->state_path, config->failover, &parts->folder_lock_fd, errmsg);
 
+    parts->has_folder_lock = parts->folder_lock_fd >= 0;
+    if (!error)
+        error = open_state(services, config, errmsg);
     if (!error)
         error = open_copying(services, errmsg);
     if (!error)
@@ -129,6 +135,8 @@ void parts_close(struct parts *parts)
     if (services->resolver)
         resolver_free(services->resolver);
     state_close(services->state);
+    if (parts->has_folder_lock)
+        close(parts->folder_lock_fd);
     if (services->engine)
         engine_free(services->engine);
     if (services->buffers)

@@ -10,6 +10,8 @@ struct control;
 struct parts {
     struct services services;
     struct control *control;
+    int folder_lock_fd;
+    bool has_folder_lock;
 };
 
 /* Both run the loop while they wait. After parts_open() the daemon listens; disks open, and saved

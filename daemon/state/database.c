@@ -20,7 +20,6 @@
 #define FILE_HEADER_LEN 100
 #define APPLICATION_ID_AT 68
 #define PATH_ROOM (LOCATOR_PATH_SIZE + 16)
-/* A killed daemon can take a moment to let go. */
 #define LOCK_TRIES 20
 #define LOCK_PAUSE_US 50000
 #define DAMAGE_ADVICE "restore it, or move it away to start with new identities"
@@ -126,18 +125,18 @@ static int create_file(struct database *database, struct errmsg *errmsg)
 
 /* A lock does not say whose it is, so its holder says so in a file beside the database. That file
  * serves only the message, and no failure to write or read it matters. */
-static bool find_holder_file(const struct database *database, char out[PATH_ROOM])
+static bool find_holder_file(const char *database_path, char out[PATH_ROOM])
 {
     char real[PATH_MAX];
 
-    return realpath(database->path, real) && text_format(out, PATH_ROOM, "%s-holder", real);
+    return realpath(database_path, real) && text_format(out, PATH_ROOM, "%s" HOLDER_SUFFIX, real);
 }
 
 static void name_holder(struct database *database)
 {
     char path[PATH_ROOM], host[HOST_NAME_MAX + 1] = "";
 
-    if (!find_holder_file(database, path))
+    if (!find_holder_file(database->path, path))
         return;
 
     int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0600);
@@ -150,15 +149,24 @@ static void name_holder(struct database *database)
     database->names_holder = true;
 }
 
-static int fail_in_use(const struct database *database, struct errmsg *errmsg)
+struct errmsg database_holder(const char *path)
 {
-    char path[PATH_ROOM], line[128], holder[256] = "which has left no name";
+    char holder_path[PATH_ROOM], line[128];
+    struct errmsg holder = { "which has left no name" };
 
-    if (find_holder_file(database, path) && read_attribute("", path, line, sizeof(line)))
-        text_escape(holder, sizeof(holder), line);
-    return errmsg_set(errmsg, -EBUSY,
-                      "the state database %s is in use by another xcopyd, %s; stop that one first",
-                      database->path, holder);
+    if (find_holder_file(path, holder_path) && read_attribute("", holder_path, line, sizeof(line)))
+        text_escape(holder.text, sizeof(holder.text), line);
+    return holder;
+}
+
+int lock_patiently(int fd, int operation)
+{
+    for (int tries = 1; flock(fd, operation | LOCK_NB) < 0; tries++) {
+        if (errno != EWOULDBLOCK || tries == LOCK_TRIES)
+            return -errno;
+        usleep(LOCK_PAUSE_US);
+    }
+    return 0;
 }
 
 /* flock() does not meet SQLite's own locks, and follows the file under any name. */
@@ -167,14 +175,14 @@ static int lock_file(struct database *database, struct errmsg *errmsg)
     database->lock_fd = open(database->path, O_RDWR | O_CLOEXEC | O_NOCTTY);
     if (database->lock_fd < 0)
         return fail_system(database, "open", errno, errmsg);
-    for (int tries = 1; flock(database->lock_fd, LOCK_EX | LOCK_NB) < 0; tries++) {
-        if (errno != EWOULDBLOCK)
-            return fail_system(database, "lock", errno, errmsg);
-        if (tries == LOCK_TRIES)
-            return fail_in_use(database, errmsg);
-        usleep(LOCK_PAUSE_US);
-    }
-    return 0;
+
+    int error = lock_patiently(database->lock_fd, LOCK_EX);
+
+    if (error != -EWOULDBLOCK)
+        return error ? fail_system(database, "lock", -error, errmsg) : 0;
+    return errmsg_set(errmsg, -EBUSY,
+                      "the state database %s is in use by another xcopyd, %s; stop that one first",
+                      database->path, database_holder(database->path).text);
 }
 
 /* Before SQLite sees the file, since merely opening another program's database can change it. */
@@ -297,7 +305,7 @@ void database_close(struct database *database)
     char holder_path[PATH_ROOM];
 
     sqlite3_close(database->db);
-    if (database->names_holder && find_holder_file(database, holder_path))
+    if (database->names_holder && find_holder_file(database->path, holder_path))
         unlink(holder_path);
     if (database->lock_fd >= 0)
         close(database->lock_fd);

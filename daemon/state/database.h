@@ -7,6 +7,8 @@
 
 /* "XCPD", in the file's header. */
 #define APPLICATION_ID 0x58435044
+/* Of the file beside a database that names the daemon which has it. */
+#define HOLDER_SUFFIX "-holder"
 
 struct database {
     sqlite3 *db;
@@ -18,6 +20,11 @@ struct database {
 
 int database_open(struct database *database, const char *path, struct errmsg *errmsg);
 void database_close(struct database *database);
+/* Who has the database at @path, in words that follow "another xcopyd, ". */
+struct errmsg database_holder(const char *path);
+/* flock(), with a second's grace for a daemon that was just killed. Returns 0 or a negative errno.
+ */
+int lock_patiently(int fd, int operation);
 /* Puts SQLite's @result, from the latest call, in words. Returns a negative errno. */
 int database_errmsg(const struct database *database, int result, struct errmsg *errmsg);
 

@@ -1,5 +1,6 @@
 sources += files(
   'database.c',
+  'folder_lock.c',
   'history.c',
   'identify.c',
   'identity_json.c',

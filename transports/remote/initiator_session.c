@@ -108,6 +108,14 @@ static void enter_idle_list(struct initiator_session *session)
     timer_start(pool->loop, &oldest->idle_timer, 0, on_unwanted);
 }
 
+/* A session that was freed sooner would be inherited again, and hold its target back each time that
+ * a silent portal is tried. */
+static uint64_t takeover_left_ms(const struct remote_pool *pool)
+{
+    uint64_t now_ns = loop_now_ns(pool->loop);
+    return now_ns < pool->takeover_ends_ns ? (pool->takeover_ends_ns - now_ns) / NS_PER_MS + 1 : 0;
+}
+
 void session_review(struct initiator_session *session)
 {
     struct remote_pool *pool = session->target->pool;
@@ -118,7 +126,7 @@ void session_review(struct initiator_session *session)
     if (session->paths == 0 && (session->state == SESSION_UP || session->moved_tape))
         enter_idle_list(session);
     else if (session->paths == 0)
-        timer_start(pool->loop, &session->idle_timer, 0, on_unwanted);
+        timer_start(pool->loop, &session->idle_timer, takeover_left_ms(pool), on_unwanted);
     else if (session->index > 0 && session->state == SESSION_UP)
         timer_start(pool->loop, &session->idle_timer, pool->settings.idle_ms, close_extra_if_idle);
 }

@@ -163,6 +163,8 @@ void reinstatement_after_down(struct initiator_session *session, bool was_up);
 void reinstatement_stop(struct initiator_session *session);
 /* Whether a lost write to @target may still land within @range. */
 bool lost_writes_overlap(const struct known_target *target, struct write_range range);
+/* Whether a write of the daemon that we took over from may still land there. */
+bool predecessor_may_write(const struct known_target *target);
 
 /* initiator_nexus.c */
 /* Set path->notify and path->query first. Connects to nothing. Returns 0 or -ENOMEM. */

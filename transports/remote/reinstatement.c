@@ -16,6 +16,8 @@
  * all bytes. Its portal group is not known, so only a login through its own portal is sure to end
  * it. One through a portal that works comes first, in case its own is silent. Hosts cannot wait two
  * minutes, so once the target has answered, the wait lasts a third of the device timeout at most.
+ * Reads wait too: nobody here knows of those writes, so a mirror or a backup that had read their
+ * bytes would never hear that they changed.
  */
 #include "transports/remote/pool.h"
 #include "transports/support/log.h"
@@ -74,7 +76,8 @@ static bool covers(const struct reinstatement *state, struct write_range range)
 
 /* Another target of the same name counts as another portal group: it is free once the old portal
  * has let go. */
-bool lost_writes_overlap(const struct known_target *target, struct write_range range)
+static bool may_land(const struct known_target *target, struct write_range range,
+                     bool only_inherited)
 {
     if (target->pool->reinstatements == 0)
         return false;
@@ -82,9 +85,20 @@ bool lost_writes_overlap(const struct known_target *target, struct write_range r
     for (const struct known_target *each = NULL; (each = pool_next_of_same_name(target, each));)
         LIST_FOREACH (session, &each->sessions, in_target)
             if (covers(&session->reinstatement, range) &&
+                (session->reinstatement.inherited || !only_inherited) &&
                 (each == target || !session->reinstatement.peer_let_go))
                 return true;
     return false;
+}
+
+bool lost_writes_overlap(const struct known_target *target, struct write_range range)
+{
+    return may_land(target, range, false);
+}
+
+bool predecessor_may_write(const struct known_target *target)
+{
+    return may_land(target, (struct write_range){ 0, UINT64_MAX }, true);
 }
 
 static bool is_login_path(const struct login_path *path, const struct netaddr *portal,
@@ -265,9 +279,11 @@ void reinstatement_inherit(struct initiator_session *session)
     timer_start(session->link.loop, &state->expiry, session->link.settings->linger_ms, on_expiry);
     session->target->pool->reinstatements++;
     const struct initiator_session *sibling;
-    LIST_FOREACH (sibling, &session->target->sessions, in_target)
-        if (sibling->state == SESSION_UP)
-            begin_inherited(session);
+    for (const struct known_target *each = NULL;
+         (each = pool_next_of_same_name(session->target, each));)
+        LIST_FOREACH (sibling, &each->sessions, in_target)
+            if (sibling->state == SESSION_UP)
+                begin_inherited(session);
 }
 
 void reinstatement_after_up(struct initiator_session *session)

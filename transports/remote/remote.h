@@ -48,7 +48,7 @@ struct remote_settings {
      * after a restart, so that its logins end the sessions that it left behind. */
     uint16_t isid_qualifier;
     /* A predecessor may have left writes in any session with that qualifier. They are all ended
-     * before a target is written to; see reinstatement.c. */
+     * before a target is read or written; see reinstatement.c. */
     bool takes_over;
     /* Whether @address belongs to @array at this moment. Asked before every connection, so it
      * also decides which redirects the pool follows by itself. */

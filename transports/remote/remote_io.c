@@ -168,6 +168,8 @@ static void send_now(struct remote_io *op, struct unit_path *path)
 
 static bool awaits_reinstatement(const struct remote_io *op)
 {
+    if (op->io->part.op == IO_READ || op->io->part.op == IO_MAP)
+        return predecessor_may_write(op->unit->target);
     return op->command.changes && (remote_unit_nexus(op->unit)->session->reinstatement.pending ||
                                    lost_writes_overlap(op->unit->target, op->command.range));
 }

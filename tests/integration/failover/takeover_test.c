@@ -1,5 +1,6 @@
 /* A takeover without Pacemaker: the daemon is killed, and another starts on its state under another
  * host name. */
+#include "daemon/state/json.h"
 #include "tests/lib/host/host.h"
 #include "tests/lib/proxy/proxy.h"
 
@@ -91,6 +92,34 @@ static void second_daemon_says_who_has_the_state(void **state)
     assert_int_equal(second.status, 1);
     assert_contains(second.err, scratch_text("in use by another xcopyd, process %d on first",
                                              (int)xcopyd->child->pid));
+}
+
+/* Returns the command line of a daemon with another database in the same folder. */
+static const char *const *configure_neighbour(struct xcopyd *neighbour, const char *failover)
+{
+    xcopyd_configure(neighbour, "[daemon]\nfailover = %s\nstate = %s2\n", failover,
+                     xcopyd->state_path);
+    static const char *argv[4] = { [1] = "--config" };
+    argv[0] = build_path("daemon/xcopyd");
+    argv[2] = neighbour->config_path;
+    return argv;
+}
+
+static void folder_is_shared_only_without_failover(void **state)
+{
+    (void)state;
+    struct xcopyd *neighbour = xcopyd_new();
+    for (int first_has_it = 1; first_has_it >= 0; first_has_it--) {
+        configure(first_has_it ? "yes" : "no", "");
+        start_on("first");
+        struct output second =
+            child_run(configure_neighbour(neighbour, first_has_it ? "no" : "yes"));
+        assert_int_equal(second.status, 1);
+        assert_contains(second.err, scratch_text("in use by another xcopyd, process %d on first",
+                                                 (int)xcopyd->child->pid));
+    }
+    xcopyd_launch(neighbour, configure_neighbour(neighbour, "no"));
+    xcopyd_stop(neighbour);
 }
 
 static void host_sees_a_failover_and_keeps_its_reservation(void **state)
@@ -185,6 +214,79 @@ static void late_write_does_not_land_though_its_portal_is_gone(void **state)
     assert_newer_data_stays();
 }
 
+/* Only the last daemon can reach the portal through which its write is on the way. */
+static void bytes_are_not_read_while_a_late_write_may_land(void **state)
+{
+    (void)state;
+    configure("yes\ndevice_timeout = 6", scratch_text(", %s", array->portal));
+    start_on("first");
+    proxy_freeze(proxy, true);
+    take_over();
+    struct initiator *host = log_in_as(1);
+    uint8_t block[BLOCK];
+    assert_scsi_good(RUN(host, 1, READ_16(0, 1), IN(block, BLOCK)));
+    assert_contains(xcopyd_log(xcopyd), "writing without that");
+    initiator_logout(host);
+    proxy_freeze(proxy, false);
+}
+
+/* The address is not among the array's portals, so it counts as another box with the same name. */
+static void silent_address_that_is_tried_later_holds_writes_back_briefly_and_once(void **state)
+{
+    (void)state;
+    struct proxy *silent = proxy_start(array->portal, 0);
+    const char *url = scratch_text("iscsi://%s/%s/1", proxy_portal(silent), array->name);
+    proxy_freeze(silent, true);
+    configure("yes\ndevice_timeout = 3", "\nnetwork = 127.0.0.0/8");
+    start_on("first");
+    struct initiator *host = log_in_as(1);
+    assert_scsi_good(write_pattern(host, 1));
+
+    assert_int_equal(XCOPYCTL(xcopyd, "info", url).status, 1);
+    assert_scsi_good(write_pattern(host, 2));
+    assert_contains(xcopyd_log(xcopyd), "writing without that");
+    size_t logged = strlen(xcopyd_log(xcopyd));
+    assert_int_equal(XCOPYCTL(xcopyd, "info", url).status, 1);
+    assert_scsi_good(write_pattern(host, 3));
+    assert_lacks(xcopyd_log(xcopyd) + logged, "writing without that");
+    initiator_logout(host);
+    proxy_stop(silent);
+}
+
+/* A planned takeover keeps a snapshot's data. After a crash, only its change record is left. */
+static void snapshots_and_change_records_pass_to_the_successor(void **state)
+{
+    (void)state;
+    const char *frozen = scratch_path("frozen.img"), *backup = scratch_path("backup.img");
+    pattern_write(disk.path, 48 * MIB, 16 * MIB, 4);
+    start_on("first");
+    XCOPYCTL_OK(xcopyd, "backup", "lun:1", backup);
+    struct initiator *host = log_in_as(1);
+    assert_scsi_good(write_pattern(host, 1));
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "before", "lun:1");
+    assert_scsi_good(write_pattern(host, 2));
+    initiator_logout(host);
+
+    start_on("second");
+    XCOPYCTL_OK(xcopyd, "copy", "lun:1@before", frozen);
+    assert_image_pattern(frozen, 0, 8 * BLOCK, 1, 0);
+    host = log_in_as(1);
+    assert_scsi_good(
+        RUN(host, 1, WRITE_16(32 * MIB / BLOCK, 8), OUT(new_pattern(8 * BLOCK, 3), 8 * BLOCK)));
+    xcopyd_kill(xcopyd);
+    initiator_close(host);
+
+    start_on("first");
+    assert_contains(XCOPYCTL_OK(xcopyd, "snapshot", "list"), "lost");
+    assert_int_equal(XCOPYCTL(xcopyd, "copy", "lun:1@before", frozen).status, 1);
+    json_t *job = json_loads(XCOPYCTL_OK(xcopyd, "--json", "backup", "lun:1", backup), 0, NULL);
+    assert_in_range(json_count_at(job, "bytes_written"), 16 * BLOCK, 12 * MIB);
+    json_decref(job);
+    assert_image_pattern(backup, 0, 8 * BLOCK, 2, 0);
+    assert_image_pattern(backup, 32 * MIB, 8 * BLOCK, 3, 0);
+    child_run_ok(ARGV("cmp", backup, disk.path));
+}
+
 static void silent_portal_holds_writes_back_only_briefly(void **state)
 {
     (void)state;
@@ -230,11 +332,15 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         TEST(second_daemon_says_who_has_the_state),
+        TEST(folder_is_shared_only_without_failover),
         TEST(host_sees_a_failover_and_keeps_its_reservation),
         TEST(start_without_failover_is_a_power_on_for_good),
         TEST(late_write_does_not_land),
         TEST(late_write_does_not_land_though_its_portal_is_gone),
         TEST(silent_portal_holds_writes_back_only_briefly),
+        TEST(bytes_are_not_read_while_a_late_write_may_land),
+        TEST(silent_address_that_is_tried_later_holds_writes_back_briefly_and_once),
+        TEST(snapshots_and_change_records_pass_to_the_successor),
         TEST(job_goes_on_and_its_extra_sessions_are_ended),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
