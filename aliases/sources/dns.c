@@ -39,12 +39,13 @@ int ask_dns(struct sources *sources, const struct endpoint *host, bool configure
             struct asker *asker, answer_fn *answered)
 {
     struct blocking_query query = {
+        .query.start = blocking_query_start,
         .run = resolve,
+        .loop = sources->loop,
         .subject = *host,
         .workers = sources->workers[configured ? WORKERS_DNS_CONFIGURED : WORKERS_DNS_HINTS],
         .timeout_ms = DNS_TIMEOUT_MS,
     };
     text_format(query.query.key, QUERY_KEY_SIZE, "dns %u %s", host->address.port, host->host);
-    return blocking_query_ask(&sources->queries, sources->loop, &query, sizeof(query), asker,
-                              answered);
+    return query_ask(&sources->queries, &query.query, sizeof(query), asker, answered);
 }

@@ -113,6 +113,8 @@ static void list_ports(struct blocking_query *blocking)
 int ask_fc_ports(struct sources *sources, uint64_t wwpn, struct asker *asker, answer_fn *answered)
 {
     struct fc_query query = {
+        .blocking.query.start = blocking_query_start,
+        .blocking.loop = sources->loop,
         .blocking.run = list_ports,
         .blocking.workers = sources->workers[WORKERS_SYSFS],
         .blocking.timeout_ms = SYSFS_TIMEOUT_MS,
@@ -120,6 +122,5 @@ int ask_fc_ports(struct sources *sources, uint64_t wwpn, struct asker *asker, an
     };
     text_copy(query.sysfs, sizeof(query.sysfs), sources->sysfs);
     text_format(query.blocking.query.key, QUERY_KEY_SIZE, "fc %" PRIx64, wwpn);
-    return blocking_query_ask(&sources->queries, sources->loop, &query.blocking, sizeof(query),
-                              asker, answered);
+    return query_ask(&sources->queries, &query.blocking.query, sizeof(query), asker, answered);
 }

@@ -230,6 +230,8 @@ int ask_isns(struct sources *sources, const struct endpoint *server, const char 
              const char *target, struct asker *asker, answer_fn *answered)
 {
     struct isns_query query = {
+        .blocking.query.start = blocking_query_start,
+        .blocking.loop = sources->loop,
         .blocking.run = run_query,
         .blocking.subject = *server,
         .blocking.workers = sources->workers[WORKERS_ISNS],
@@ -240,6 +242,5 @@ int ask_isns(struct sources *sources, const struct endpoint *server, const char 
     text_copy(query.target, sizeof(query.target), target);
     text_format(query.blocking.query.key, QUERY_KEY_SIZE, "isns %s %s %s", initiator, target,
                 endpoint_text(server).text);
-    return blocking_query_ask(&sources->queries, sources->loop, &query.blocking, sizeof(query),
-                              asker, answered);
+    return query_ask(&sources->queries, &query.blocking.query, sizeof(query), asker, answered);
 }

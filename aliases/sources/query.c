@@ -26,17 +26,6 @@ static void leave_table(struct query *query)
     query->table = NULL;
 }
 
-static int add_ask(struct query *query, struct asker *asker, answer_fn *answered)
-{
-    struct ask *ask = malloc(sizeof(*ask));
-    if (!ask)
-        return -ENOMEM;
-    *ask = (struct ask){ .query = query, .asker = asker, .answered = answered };
-    TAILQ_INSERT_TAIL(&query->asks, ask, of_query);
-    LIST_INSERT_HEAD(&asker->asks, ask, of_asker);
-    return 0;
-}
-
 void asker_cancel(struct asker *asker)
 {
     for (struct ask *ask = LIST_FIRST(&asker->asks), *next; ask; ask = next) {
@@ -57,24 +46,36 @@ bool asker_is_waiting(const struct asker *asker)
     return !LIST_EMPTY(&asker->asks);
 }
 
-int query_join(struct query_table *table, const char *key, struct asker *asker, answer_fn *answered)
+static struct query *start_copy(struct query_table *table, const struct query *model, size_t size)
 {
-    struct query **found = (struct query **)tfind(key, &table->root, compare_keys);
-    return found ? add_ask(*found, asker, answered) : -ENOENT;
+    assert(size >= sizeof(*model));
+    struct query *query = malloc(size);
+    if (!query)
+        return NULL;
+    memcpy(query, model, size);
+    TAILQ_INIT(&query->asks);
+    query->table = table;
+    if (tsearch(query, &table->root, compare_keys) && query->start(query) == 0)
+        return query;
+    leave_table(query);
+    free(query);
+    return NULL;
 }
 
-int query_begin(struct query_table *table, struct query *query, const char *key,
-                struct asker *asker, answer_fn *answered)
+int query_ask(struct query_table *table, const struct query *model, size_t size,
+              struct asker *asker, answer_fn *answered)
 {
-    text_copy(query->key, sizeof(query->key), key);
-    TAILQ_INIT(&query->asks);
-    if (!tsearch(query, &table->root, compare_keys))
+    struct ask *ask = malloc(sizeof(*ask));
+    struct query **found = (struct query **)tfind(model, &table->root, compare_keys);
+    struct query *query = !ask ? NULL : found ? *found : start_copy(table, model, size);
+    if (!query) {
+        free(ask);
         return -ENOMEM;
-    query->table = table;
-    int error = add_ask(query, asker, answered);
-    if (error < 0)
-        leave_table(query);
-    return error;
+    }
+    *ask = (struct ask){ .query = query, .asker = asker, .answered = answered };
+    TAILQ_INSERT_TAIL(&query->asks, ask, of_query);
+    LIST_INSERT_HEAD(&asker->asks, ask, of_asker);
+    return 0;
 }
 
 void query_finish(struct query *query, const struct answer *answer)
@@ -128,25 +129,13 @@ static void on_work_done(struct work *work)
     free(query);
 }
 
-int blocking_query_ask(struct query_table *table, struct loop *loop,
-                       const struct blocking_query *model, size_t size, struct asker *asker,
-                       answer_fn *answered)
+int blocking_query_start(struct query *base)
 {
-    assert(size >= sizeof(*model) && model->run);
-    int error = query_join(table, model->query.key, asker, answered);
-    if (error != -ENOENT)
-        return error;
-
-    struct blocking_query *query = malloc(size);
-    if (query)
-        memcpy(query, model, size);
-    if (!query || query_begin(table, &query->query, model->query.key, asker, answered) < 0) {
-        free(query);
-        return -ENOMEM;
-    }
-    query->query.drop = give_up;
+    struct blocking_query *query = CONTAINER_OF(base, struct blocking_query, query);
+    assert(query->run);
+    base->drop = give_up;
     query->work = (struct work){ .run = run_on_worker, .done = on_work_done };
-    timer_start(loop, &query->deadline, query->timeout_ms, on_deadline);
+    timer_start(query->loop, &query->deadline, query->timeout_ms, on_deadline);
     work_submit(query->workers, &query->work);
     return 0;
 }

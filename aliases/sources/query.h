@@ -42,9 +42,11 @@ struct query_table {
     void *root;
 };
 
-/* The first member of a source's own state, which comes from malloc(). */
+/* The first member of a source's own state. */
 struct query {
     char key[QUERY_KEY_SIZE];
+    /* Sends the question. Returns 0 or -ENOMEM. */
+    int (*start)(struct query *query);
     /* Nobody is waiting any more: stop, and free the query. */
     void (*drop)(struct query *query);
 
@@ -52,16 +54,16 @@ struct query {
     TAILQ_HEAD(, ask) asks;
 };
 
-/* Waits for the query with this key. Returns 0, -ENOENT if none is under way, or -ENOMEM. */
-int query_join(struct query_table *table, const char *key, struct asker *asker,
-               answer_fn *answered);
-/* Enters @query under @key, with its first asker. Returns 0 or -ENOMEM. */
-int query_begin(struct query_table *table, struct query *query, const char *key,
-                struct asker *asker, answer_fn *answered);
+/* Waits for the query with the key of @model. If none is under way, it starts a copy of @model,
+ * which begins an object of @size bytes, in memory from malloc(). Returns 0 or -ENOMEM. */
+int query_ask(struct query_table *table, const struct query *model, size_t size,
+              struct asker *asker, answer_fn *answered);
 /* Answers every asker. The caller then frees @query. */
 void query_finish(struct query *query, const struct answer *answer);
 
-/* A query that a worker answers, or a deadline if the worker is stuck. */
+/* A query that a worker answers, or a deadline if the worker is stuck. Its model has @run,
+ * @subject, @loop, @workers and @timeout_ms set, and this for query.start. */
+int blocking_query_start(struct query *base);
 struct blocking_query {
     struct query query;
     /* On the worker. Fills in the items of @answer, which are passed to free() afterwards, or fails
@@ -71,14 +73,9 @@ struct blocking_query {
     atomic_bool given_up; /* a hint to @run that it may stop */
 
     struct endpoint subject;
+    struct loop *loop;
     struct workers *workers;
     uint64_t timeout_ms;
     struct work work;
     struct timer deadline;
 };
-
-/* Joins the query with the key of @model, or starts a copy of @model, which begins an object of
- * @size bytes and has its @run, @subject, @workers and @timeout_ms set. Returns 0 or -ENOMEM. */
-int blocking_query_ask(struct query_table *table, struct loop *loop,
-                       const struct blocking_query *model, size_t size, struct asker *asker,
-                       answer_fn *answered);

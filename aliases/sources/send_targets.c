@@ -5,7 +5,8 @@
 
 struct discovery {
     struct query query;
-    struct netaddr portal;
+    struct remote_pool *pool;
+    const struct route *route; /* only until it has started */
     struct remote_request *request;
 };
 
@@ -23,7 +24,7 @@ static void on_targets(void *context, const struct remote_result *result,
     struct answer answer = {
         .failure = result->failure,
         .errmsg = result->errmsg,
-        .subject.address = discovery->portal,
+        .subject.address = result->route->portal,
         .initiator = result->route->initiator,
         .port = result->route->port,
         .items = (void *)targets,
@@ -33,28 +34,20 @@ static void on_targets(void *context, const struct remote_result *result,
     free(discovery);
 }
 
+static int start_discovery(struct query *query)
+{
+    struct discovery *discovery = CONTAINER_OF(query, struct discovery, query);
+    discovery->request = remote_discover(discovery->pool, discovery->route, on_targets, discovery);
+    return discovery->request ? 0 : -ENOMEM;
+}
+
 int ask_send_targets(struct sources *sources, const struct route *route, struct asker *asker,
                      answer_fn *answered)
 {
-    char key[QUERY_KEY_SIZE];
-    text_format(key, sizeof(key), "targets %u %s %s", route->port,
+    struct discovery model = { .query = { .start = start_discovery, .drop = drop_discovery },
+                               .pool = sources->pool,
+                               .route = route };
+    text_format(model.query.key, QUERY_KEY_SIZE, "targets %u %s %s", route->port,
                 netaddr_text(&route->portal).text, route->array);
-    int error = query_join(&sources->queries, key, asker, answered);
-    if (error != -ENOENT)
-        return error;
-
-    struct discovery *discovery = calloc(1, sizeof(*discovery));
-    if (!discovery)
-        return -ENOMEM;
-    discovery->query.drop = drop_discovery;
-    discovery->portal = route->portal;
-    discovery->request = remote_discover(sources->pool, route, on_targets, discovery);
-    if (!discovery->request) {
-        free(discovery);
-        return -ENOMEM;
-    }
-    error = query_begin(&sources->queries, &discovery->query, key, asker, answered);
-    if (error < 0)
-        drop_discovery(&discovery->query);
-    return error;
+    return query_ask(&sources->queries, &model.query, sizeof(model), asker, answered);
 }
