@@ -75,8 +75,7 @@ static void add_offers(struct scan *scan, const struct answer *answer)
 
 static void read_units_when_ready(struct scan *scan)
 {
-    if (asker_is_waiting(&scan->portals) || asker_is_waiting(&scan->isns) ||
-        asker_is_waiting(&scan->fc))
+    if (asker_is_waiting(&scan->iscsi) || asker_is_waiting(&scan->fc))
         return;
     timer_stop(&scan->grace);
     if (!scan->portal_answered && !scan->isns_answered) {
@@ -91,14 +90,13 @@ static void read_units_when_ready(struct scan *scan)
 static void on_grace_over(struct timer *timer)
 {
     struct scan *scan = CONTAINER_OF(timer, struct scan, grace);
-    asker_cancel(&scan->portals);
-    asker_cancel(&scan->isns);
+    asker_cancel(&scan->iscsi);
     read_units_when_ready(scan);
 }
 
 static void on_targets(struct asker *asker, const struct answer *answer)
 {
-    struct scan *scan = CONTAINER_OF(asker, struct scan, portals);
+    struct scan *scan = CONTAINER_OF(asker, struct scan, iscsi);
     if (answer->failure == REMOTE_OK)
         add_port(scan, answer->port);
     else if (answer->failure != REMOTE_NOT_ISCSI)
@@ -115,12 +113,12 @@ static void ask_portal(struct scan *scan, const struct netaddr *address)
 {
     if (is_ours(scan, address))
         check(scan,
-              resolver_ask_portal(scan->resolver, address, scan->port, &scan->portals, on_targets));
+              resolver_ask_portal(scan->resolver, address, scan->port, &scan->iscsi, on_targets));
 }
 
 static void on_portal_resolved(struct asker *asker, const struct answer *answer)
 {
-    struct scan *scan = CONTAINER_OF(asker, struct scan, portals);
+    struct scan *scan = CONTAINER_OF(asker, struct scan, iscsi);
     const struct netaddr *addresses = answer->items;
     coverage_learn(&scan->resolver->coverage, answer);
     if (answer->failure != REMOTE_OK)
@@ -133,7 +131,7 @@ static void on_portal_resolved(struct asker *asker, const struct answer *answer)
 
 static void on_isns(struct asker *asker, const struct answer *answer)
 {
-    struct scan *scan = CONTAINER_OF(asker, struct scan, isns);
+    struct scan *scan = CONTAINER_OF(asker, struct scan, iscsi);
     const struct remote_target *offers = answer->items;
     if (answer->failure != REMOTE_OK)
         scan->isns_errmsg = answer->errmsg;
@@ -176,7 +174,7 @@ static void ask_portals(struct scan *scan)
         for (size_t j = 0; j < portal->address_count; j++)
             ask_portal(scan, &portal->addresses[j]);
         if (portal->endpoint->host[0] != '\0')
-            check(scan, ask_dns(&resolver->sources, portal->endpoint, true, &scan->portals,
+            check(scan, ask_dns(&resolver->sources, portal->endpoint, true, &scan->iscsi,
                                 on_portal_resolved));
     }
 }
@@ -195,7 +193,7 @@ static void find_targets(struct deferred *step)
         has_hba |= port->wwpn != 0;
         if (port->wwpn == 0 && fabric->has_isns && array->network_count > 0) {
             add_port(scan, port->id);
-            check(scan, ask_isns(sources, &fabric->isns, port->name, "", &scan->isns, on_isns));
+            check(scan, ask_isns(sources, &fabric->isns, port->name, "", &scan->iscsi, on_isns));
         }
     }
     if (has_hba && array->wwpn_count > 0)
@@ -237,8 +235,7 @@ void scan_abandon(struct scan *scan)
 {
     if (!scan)
         return;
-    asker_cancel(&scan->portals);
-    asker_cancel(&scan->isns);
+    asker_cancel(&scan->iscsi);
     asker_cancel(&scan->fc);
     timer_stop(&scan->grace);
     deferred_cancel(&scan->step);

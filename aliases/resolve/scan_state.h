@@ -14,7 +14,8 @@ struct scan {
     struct errmsg errmsg; /* the first reason why it is */
     struct builder listings;
 
-    struct asker portals, isns, fc;
+    struct asker iscsi; /* portals, their host names, and iSNS */
+    struct asker fc;
     struct timer grace;
     bool portal_answered, isns_answered;
     struct errmsg portal_errmsg, isns_errmsg;

@@ -92,11 +92,16 @@ static void on_luns(void *context, const struct remote_result *result, const str
     scan_read_units(scan);
 }
 
-/* Sends @cdb to scan->where, along the routes in the resolver's scratch space. */
+/* Sends @cdb to scan->where. The route to a Fibre Channel unit is in the resolver's scratch space.
+ */
 static bool ask(struct scan *scan, struct view cdb, uint32_t len, remote_reply_fn *answered)
 {
     struct resolver *resolver = scan->resolver;
-    const struct routes *routes = &resolver->routes;
+    struct routes *routes = &resolver->routes;
+    const struct unit_address *where = &scan->where;
+    if (where->wwpn == 0)
+        routes_to_subsystem(routes, &resolver->coverage, &where->portal, where->target,
+                            where->port ? where->port : scan->port);
     /* A host name may have passed the address to another array meanwhile. */
     if (routes->count > 0 &&
         fabric_array(resolver->coverage.fabric, routes->each[0].array) == scan->array)
@@ -114,19 +119,6 @@ static bool ask_page(struct scan *scan)
     return ask(scan, (struct view){ cdb, sizeof(cdb) }, PAGE_BYTES, on_page);
 }
 
-static void route_to_target(struct scan *scan)
-{
-    routes_to_subsystem(&scan->resolver->routes, &scan->resolver->coverage, &scan->where.portal,
-                        scan->where.target, scan->where.port ? scan->where.port : scan->port);
-}
-
-static bool ask_next_lun(struct scan *scan)
-{
-    scan->where.lun = ((const uint64_t *)scan->luns.data)[scan->next_lun++];
-    route_to_target(scan);
-    return ask_page(scan);
-}
-
 static bool ask_luns(struct scan *scan)
 {
     uint8_t cdb[12] = { OP_REPORT_LUNS };
@@ -134,16 +126,7 @@ static bool ask_luns(struct scan *scan)
     scan->where.lun = 0;
     scan->luns.len = 0;
     scan->next_lun = 0;
-    route_to_target(scan);
     return ask(scan, (struct view){ cdb, sizeof(cdb) }, LUN_LIST_BYTES, on_luns);
-}
-
-static bool ask_next_target(struct scan *scan)
-{
-    scan->where = ((const struct unit_address *)scan->targets.data)[scan->next_target++];
-    scan->first_port = 0;
-    scan->next_port = 0;
-    return ask_luns(scan);
 }
 
 /* Returns false if the current target has been read through every port. */
@@ -184,14 +167,19 @@ static bool has_room(struct scan *scan)
 void scan_read_units(struct scan *scan)
 {
     bool asked = false;
-    if (scan->next_lun < scan->luns.len / sizeof(uint64_t))
-        asked = has_room(scan) && ask_next_lun(scan);
-    else if (take_next_port(scan))
+    if (scan->next_lun < scan->luns.len / sizeof(uint64_t)) {
+        scan->where.lun = ((const uint64_t *)scan->luns.data)[scan->next_lun++];
+        asked = has_room(scan) && ask_page(scan);
+    } else if (take_next_port(scan)) {
         asked = ask_luns(scan);
-    else if (scan->next_target < scan->targets.len / sizeof(struct unit_address))
-        asked = ask_next_target(scan);
-    else if (scan->next_fc_path < scan->fc_paths.len / sizeof(struct fc_path))
+    } else if (scan->next_target < scan->targets.len / sizeof(struct unit_address)) {
+        scan->where = ((const struct unit_address *)scan->targets.data)[scan->next_target++];
+        scan->first_port = 0;
+        scan->next_port = 0;
+        asked = ask_luns(scan);
+    } else if (scan->next_fc_path < scan->fc_paths.len / sizeof(struct fc_path)) {
         asked = has_room(scan) && ask_next_fc_path(scan);
+    }
     if (!asked)
         scan_finish(scan);
 }

@@ -52,8 +52,8 @@ void unit_serial_from_naa(const uint8_t *naa, char serial[UNIT_SERIAL_LEN + 1]);
 /* unit_table.c */
 
 /* Of the LUNs that were prepared for @config. Takes over, from the server's present table, the
- * units that stay, and changes none of them. */
-int unit_table_build(struct server *server, struct config *config, struct unit_table *out,
+ * units that stay, and changes none of them. @units needs unit_table_done() whatever the result. */
+int unit_table_build(struct server *server, struct config *config, struct unit_table *units,
                      struct errmsg *errmsg);
 void unit_table_done(struct unit_table *units);
 struct unit *unit_table_at(const struct unit_table *units, size_t number);

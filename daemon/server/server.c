@@ -127,38 +127,27 @@ static void switch_to(struct server *server, const struct unit_table *new)
     target_readmit(server->target);
 }
 
-static int configure(struct server *server, struct errmsg *errmsg)
+int server_configure(struct server *server, struct errmsg *errmsg)
 {
     struct services *services = server->services;
     struct config *config = services->config;
-    struct unit_table units;
+    struct unit_table units = { 0 };
 
     assert(!server->units.config || strcmp(server->units.config->name, config->name) == 0);
     if (!server->target)
         server->target =
             target_new(services->loop, services->buffers, config->name, &server_target_ops, server);
-    if (!server->target)
-        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int error = server->target ? unit_table_build(server, config, &units, errmsg)
+                               : errmsg_set(errmsg, -ENOMEM, "out of memory");
 
-    int error = unit_table_build(server, config, &units, errmsg);
-
+    if (!error)
+        error = target_set_ports(server->target, config->target_ports, config->target_port_count,
+                                 errmsg);
     if (error)
-        return error;
-    error =
-        target_set_ports(server->target, config->target_ports, config->target_port_count, errmsg);
-    if (error) {
         unit_table_done(&units);
-        return error;
-    }
-    switch_to(server, &units);
-    return 0;
-}
-
-int server_configure(struct server *server, struct errmsg *errmsg)
-{
-    int error = configure(server, errmsg);
-
-    lun_table_release(server->services->luns);
+    else
+        switch_to(server, &units);
+    lun_table_release(services->luns);
     return error;
 }
 

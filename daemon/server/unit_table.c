@@ -93,29 +93,25 @@ static int compare_serials(const void *a, const void *b)
     return compare_with_serial((*(struct unit *const *)a)->serial, b);
 }
 
-int unit_table_build(struct server *server, struct config *config, struct unit_table *out,
+int unit_table_build(struct server *server, struct config *config, struct unit_table *units,
                      struct errmsg *errmsg)
 {
     size_t limit = config->luns[config->lun_count - 1].number + 1U;
-    struct unit_table units = {
+    *units = (struct unit_table){
         .config = config_ref(config),
         .by_number = calloc(limit, sizeof(struct unit *)),
         .by_serial = calloc(config->lun_count, sizeof(struct unit *)),
     };
+    if (!units->by_number || !units->by_serial)
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    units->number_limit = limit;
 
-    units.number_limit = units.by_number ? limit : 0;
-    int error = units.by_number && units.by_serial ? add_units(server, &units, errmsg)
-                                                   : errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int error = add_units(server, units, errmsg);
 
-    if (!error)
-        error = add_stand_in(server, &units, errmsg);
-    if (error) {
-        unit_table_done(&units);
+    if (error)
         return error;
-    }
-    qsort(units.by_serial, config->lun_count, sizeof(struct unit *), compare_serials);
-    *out = units;
-    return 0;
+    qsort(units->by_serial, config->lun_count, sizeof(struct unit *), compare_serials);
+    return add_stand_in(server, units, errmsg);
 }
 
 void unit_table_done(struct unit_table *units)

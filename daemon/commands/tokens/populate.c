@@ -26,36 +26,33 @@ static void finish(struct populate *populate, struct scsi_result result, const s
     operation_finish(&populate->operation, result, NULL);
 }
 
-static void finish_aborted(struct populate *populate)
+static struct scsi_result aborted(void)
 {
-    finish(populate, scsi_check_condition(KEY_COPY_ABORTED, ASC_CLEARED_BY_DEVICE_SERVER), NULL);
+    return scsi_check_condition(KEY_COPY_ABORTED, ASC_CLEARED_BY_DEVICE_SERVER);
 }
 
-static void make_token(struct populate *populate)
+static void make_token(struct range_lock *lock)
 {
+    struct populate *populate = CONTAINER_OF(lock, struct populate, lock);
     struct command *command = populate->operation.command;
 
     if (populate->operation.stopping || command->unit->lun->device != command->device) {
-        finish_aborted(populate);
+        finish(populate, aborted(), NULL);
         return;
     }
-    const struct token *token = token_create(command, &populate->list);
-    finish(populate, token ? scsi_good() : scsi_illegal_request(ASC_NO_ROOM_FOR_TOKEN), token);
-}
 
-static void on_locked(struct range_lock *lock)
-{
-    make_token(CONTAINER_OF(lock, struct populate, lock));
+    const struct token *token = token_create(command, &populate->list);
+
+    finish(populate, token ? scsi_good() : scsi_illegal_request(ASC_NO_ROOM_FOR_TOKEN), token);
 }
 
 static void on_deadline(struct timer *timer)
 {
     struct populate *populate = CONTAINER_OF(timer, struct populate, deadline);
 
-    if (populate->operation.stopping)
-        finish_aborted(populate);
-    else
-        finish(populate, scsi_illegal_request(ASC_NO_ROOM_FOR_ROD), NULL);
+    finish(populate,
+           populate->operation.stopping ? aborted() : scsi_illegal_request(ASC_NO_ROOM_FOR_ROD),
+           NULL);
 }
 
 static void on_abort(struct command *command)
@@ -81,12 +78,12 @@ void populate_token_run(struct command *command)
     }
     const struct range_list *source = &populate->list.source;
     if (source->count == 0) {
-        make_token(populate);
+        make_token(&populate->lock);
         return;
     }
     uint32_t block_len = command->device->info.block_len;
     device_lock_range(command->device, &populate->lock, source->span_at / block_len,
-                      source->span_len / block_len, on_locked);
+                      source->span_len / block_len, make_token);
     timer_start(command->services->loop, &populate->deadline, TOKEN_GIVE_UP_MS, on_deadline);
     if (populate->list.immediate)
         command_answer_early(command, scsi_good());
