@@ -1,4 +1,4 @@
-#include "daemon/config/draft.h"
+#include "daemon/config/loader.h"
 
 #include <stdlib.h>
 #include <string.h>

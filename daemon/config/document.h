@@ -13,14 +13,14 @@ enum section_kind {
     SECTION_KINDS
 };
 
-struct draft;
+struct loader;
 
 struct key {
     const char *name;
-    /* Stores @value, which it may cut up, in the section being built; or fails by draft_fail(). */
-    int (*apply)(struct draft *draft, char *value);
+    /* Stores @value, which it may cut up, in the section being built; or fails by loader_fail(). */
+    int (*apply)(struct loader *loader, char *value);
     /* In place of @apply, for a list: the same for each of its items. */
-    int (*add)(struct draft *draft, char *item);
+    int (*add)(struct loader *loader, char *item);
 };
 
 struct section_type {
@@ -35,10 +35,10 @@ struct section_type {
     /* Applied in this order, whatever the file's. A NULL name ends them. */
     const struct key *keys;
     /* Before and after the keys of each section. */
-    int (*begin)(struct draft *draft);
-    int (*end)(struct draft *draft);
+    int (*begin)(struct loader *loader);
+    int (*end)(struct loader *loader);
     /* Once all sections of this kind are built, also if there was none. All three are optional. */
-    int (*complete)(struct draft *draft);
+    int (*complete)(struct loader *loader);
 };
 
 extern const struct section_type daemon_section, port_section, array_section, lun_section,

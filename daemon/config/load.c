@@ -1,6 +1,6 @@
 /* The ways in: a file, a buffer, or the command line. */
-#include "daemon/config/draft.h"
 #include "daemon/config/installed.h"
+#include "daemon/config/loader.h"
 #include "daemon/config/paths.h"
 #include "daemon/config/textfile.h"
 

@@ -1,5 +1,5 @@
 /* The kinds of value that more than one key takes. */
-#include "daemon/config/draft.h"
+#include "daemon/config/loader.h"
 #include "daemon/config/paths.h"
 #include "daemon/config/textfile.h"
 
@@ -14,7 +14,7 @@ int word_meaning(const struct value_word *words, const char *text)
     return words->text ? words->meaning : -1;
 }
 
-int read_switch(struct draft *draft, const char *value, bool *out)
+int read_switch(struct loader *loader, const char *value, bool *out)
 {
     static const struct value_word words[] = {
         { "no", 0 },   { "false", 0 }, { "off", 0 }, { "0", 0 }, { "n", 0 }, { "yes", 1 },
@@ -23,10 +23,10 @@ int read_switch(struct draft *draft, const char *value, bool *out)
     int meaning = word_meaning(words, value);
 
     *out = meaning > 0;
-    return meaning < 0 ? draft_fail(draft, "\"%.64s\" is neither yes nor no", value) : 0;
+    return meaning < 0 ? loader_fail(loader, "\"%.64s\" is neither yes nor no", value) : 0;
 }
 
-int read_size(struct draft *draft, char *value, uint64_t *out_bytes)
+int read_size(struct loader *loader, char *value, uint64_t *out_bytes)
 {
     size_t digits = strspn(value, "0123456789.");
     char plain[64];
@@ -37,39 +37,41 @@ int read_size(struct draft *draft, char *value, uint64_t *out_bytes)
     int error = fits ? text_parse_size(plain, out_bytes) : -EINVAL;
 
     if (error == -ERANGE || (!error && *out_bytes > DEVICE_MAX_BYTES))
-        return draft_fail(draft, "\"%.64s\" is too large", value);
+        return loader_fail(loader, "\"%.64s\" is too large", value);
     if (error)
-        return draft_fail(draft, "\"%.64s\" is not a size such as 4096, 10G or 1.5 TiB", value);
+        return loader_fail(loader, "\"%.64s\" is not a size such as 4096, 10G or 1.5 TiB", value);
     return 0;
 }
 
-int read_iscsi_name(struct draft *draft, const char *value, char out[ISCSI_NAME_SIZE])
+int read_iscsi_name(struct loader *loader, const char *value, char out[ISCSI_NAME_SIZE])
 {
     if (!iscsi_name_valid(value) || strpbrk(value, ",/") ||
         (strncasecmp(value, "iqn.", 4) != 0 && strncasecmp(value, "eui.", 4) != 0 &&
          strncasecmp(value, "naa.", 4) != 0))
-        return draft_fail(draft,
-                          "\"%.64s\" is not an iSCSI name: one starts with iqn., eui. or naa., and "
-                          "has at most %d bytes with no space, comma or slash",
-                          value, ISCSI_NAME_SIZE - 1);
+        return loader_fail(
+            loader,
+            "\"%.64s\" is not an iSCSI name: one starts with iqn., eui. or naa., and "
+            "has at most %d bytes with no space, comma or slash",
+            value, ISCSI_NAME_SIZE - 1);
     text_copy(out, ISCSI_NAME_SIZE, value);
     return 0;
 }
 
-int read_endpoint(struct draft *draft, const char *value, uint16_t default_port,
+int read_endpoint(struct loader *loader, const char *value, uint16_t default_port,
                   struct endpoint *out)
 {
     if (strchr(value, '@'))
-        return draft_fail(draft, "an address takes no user or secret");
+        return loader_fail(loader, "an address takes no user or secret");
     if (endpoint_parse(value, default_port, out) < 0)
-        return draft_fail(draft, "\"%.64s\" is not HOST, HOST:PORT or [IPV6]:PORT", value);
+        return loader_fail(loader, "\"%.64s\" is not HOST, HOST:PORT or [IPV6]:PORT", value);
     return 0;
 }
 
-int read_wwpn(struct draft *draft, const char *value, uint64_t *out)
+int read_wwpn(struct loader *loader, const char *value, uint64_t *out)
 {
     if (wwpn_parse(value, out) < 0)
-        return draft_fail(draft, "\"%.64s\" is not a WWPN such as 20:00:00:25:b5:00:00:0f", value);
+        return loader_fail(loader, "\"%.64s\" is not a WWPN such as 20:00:00:25:b5:00:00:0f",
+                           value);
     return 0;
 }
 
@@ -81,26 +83,27 @@ static bool is_plain_utf8(const char *text)
     return text_escape(escaped, sizeof(escaped), text) && strcmp(escaped, text) == 0;
 }
 
-int read_path(struct draft *draft, const char *value, char **out)
+int read_path(struct loader *loader, const char *value, char **out)
 {
-    const char *file = draft->document->path;
+    const char *file = loader->document->path;
     char path[LOCATOR_PATH_SIZE];
 
     if (file && *value == '~')
-        return draft_fail(draft, "~ is not expanded here; write the whole path");
+        return loader_fail(loader, "~ is not expanded here; write the whole path");
 
     int error = path_resolve(file, value, path, sizeof(path));
 
     if (error)
-        return draft_fail(draft, "cannot use the path \"%.64s\": %s", value, strerror(-error));
+        return loader_fail(loader, "cannot use the path \"%.64s\": %s", value, strerror(-error));
     if (file && !is_plain_utf8(value))
-        return draft_fail(draft, "the path has a control character or is not UTF-8; save the file "
-                                 "as UTF-8");
+        return loader_fail(loader,
+                           "the path has a control character or is not UTF-8; save the file "
+                           "as UTF-8");
     *out = strdup(path);
-    return *out ? 0 : draft_no_memory(draft);
+    return *out ? 0 : loader_no_memory(loader);
 }
 
-int read_list(struct draft *draft, char *list, int (*read_item)(struct draft *, char *item))
+int read_list(struct loader *loader, char *list, int (*read_item)(struct loader *, char *item))
 {
     size_t count = 0;
 
@@ -108,15 +111,15 @@ int read_list(struct draft *draft, char *list, int (*read_item)(struct draft *, 
         char *item = unquote(trim(strsep(&list, ",")));
 
         if (!item)
-            return draft_fail(draft, "an item has no closing quote");
+            return loader_fail(loader, "an item has no closing quote");
         if (!*item)
             continue;
 
-        int error = read_item(draft, item);
+        int error = read_item(loader, item);
 
         if (error)
             return error;
         count++;
     }
-    return count > 0 ? 0 : draft_fail(draft, "the list is empty");
+    return count > 0 ? 0 : loader_fail(loader, "the list is empty");
 }

@@ -1,5 +1,5 @@
 /* The [daemon] section. */
-#include "daemon/config/draft.h"
+#include "daemon/config/loader.h"
 #include "daemon/config/paths.h"
 #include "daemon/config/textfile.h"
 
@@ -17,38 +17,38 @@
 #define ISNS_TCP_PORT 3205
 #define DEFAULT_NAME_PREFIX "iqn.2026-12.local.xcopyd:"
 
-static int apply_name(struct draft *draft, char *value)
+static int apply_name(struct loader *loader, char *value)
 {
-    return read_iscsi_name(draft, value, draft->config->name);
+    return read_iscsi_name(loader, value, loader->config->name);
 }
 
-static int apply_state(struct draft *draft, char *value)
+static int apply_state(struct loader *loader, char *value)
 {
-    return read_path(draft, value, &draft->config->state_path);
+    return read_path(loader, value, &loader->config->state_path);
 }
 
-static int apply_control(struct draft *draft, char *value)
+static int apply_control(struct loader *loader, char *value)
 {
-    int error = read_path(draft, value, &draft->config->control_path);
+    int error = read_path(loader, value, &loader->config->control_path);
 
-    if (!error && strlen(draft->config->control_path) >= CONTROL_PATH_SIZE)
-        return draft_fail(draft, "the path of a socket has at most %d bytes",
-                          CONTROL_PATH_SIZE - 1);
+    if (!error && strlen(loader->config->control_path) >= CONTROL_PATH_SIZE)
+        return loader_fail(loader, "the path of a socket has at most %d bytes",
+                           CONTROL_PATH_SIZE - 1);
     return error;
 }
 
-static int apply_isns(struct draft *draft, char *value)
+static int apply_isns(struct loader *loader, char *value)
 {
-    draft->config->fabric->has_isns = true;
-    return read_endpoint(draft, value, ISNS_TCP_PORT, &draft->config->fabric->isns);
+    loader->config->fabric->has_isns = true;
+    return read_endpoint(loader, value, ISNS_TCP_PORT, &loader->config->fabric->isns);
 }
 
-static int apply_failover(struct draft *draft, char *value)
+static int apply_failover(struct loader *loader, char *value)
 {
-    return read_switch(draft, value, &draft->config->failover);
+    return read_switch(loader, value, &loader->config->failover);
 }
 
-static int read_timeout(struct draft *draft, char *value, uint32_t *out_ms)
+static int read_timeout(struct loader *loader, char *value, uint32_t *out_ms)
 {
     static const struct value_word units[] = {
         { "", 1 },         { "s", 1 },    { "sec", 1 },  { "second", 1 },
@@ -60,51 +60,51 @@ static int read_timeout(struct draft *draft, char *value, uint32_t *out_ms)
 
     seconds *= word_meaning(units, trim(value + digits));
     if (seconds <= 0 || seconds > MAX_TIMEOUT_S)
-        return draft_fail(draft, "\"%.64s\" is not a whole number of seconds from 1 to %d", value,
-                          MAX_TIMEOUT_S);
+        return loader_fail(loader, "\"%.64s\" is not a whole number of seconds from 1 to %d", value,
+                           MAX_TIMEOUT_S);
     *out_ms = (uint32_t)seconds * 1000;
     return 0;
 }
 
-static int apply_device_timeout(struct draft *draft, char *value)
+static int apply_device_timeout(struct loader *loader, char *value)
 {
-    return read_timeout(draft, value, &draft->config->fabric->device_timeout_ms);
+    return read_timeout(loader, value, &loader->config->fabric->device_timeout_ms);
 }
 
-static int apply_stop_timeout(struct draft *draft, char *value)
+static int apply_stop_timeout(struct loader *loader, char *value)
 {
-    return read_timeout(draft, value, &draft->config->stop_timeout_ms);
+    return read_timeout(loader, value, &loader->config->stop_timeout_ms);
 }
 
-static int apply_memory(struct draft *draft, char *value)
+static int apply_memory(struct loader *loader, char *value)
 {
     uint64_t bytes, most = min_u64(MAX_MEMORY_BYTES, SIZE_MAX / 2);
-    int error = read_size(draft, value, &bytes);
+    int error = read_size(loader, value, &bytes);
 
     if (error)
         return error;
     if (bytes < BUFFER_MIN_BUDGET || bytes > most)
-        return draft_fail(draft, "%s is not between %s and %s", text_size(bytes).text,
-                          text_size(BUFFER_MIN_BUDGET).text, text_size(most).text);
-    draft->config->memory_bytes = bytes;
+        return loader_fail(loader, "%s is not between %s and %s", text_size(bytes).text,
+                           text_size(BUFFER_MIN_BUDGET).text, text_size(most).text);
+    loader->config->memory_bytes = bytes;
     return 0;
 }
 
-static int apply_snapshot_dir(struct draft *draft, char *value)
+static int apply_snapshot_dir(struct loader *loader, char *value)
 {
-    return read_path(draft, value, &draft->config->snapshot_dir);
+    return read_path(loader, value, &loader->config->snapshot_dir);
 }
 
-static int apply_snapshot_limit(struct draft *draft, char *value)
+static int apply_snapshot_limit(struct loader *loader, char *value)
 {
-    int error = read_size(draft, value, &draft->config->snapshot_limit_bytes);
+    int error = read_size(loader, value, &loader->config->snapshot_limit_bytes);
 
-    if (!error && draft->config->snapshot_limit_bytes == 0)
-        return draft_fail(draft, "the limit must be more than 0; for none, leave the key out");
+    if (!error && loader->config->snapshot_limit_bytes == 0)
+        return loader_fail(loader, "the limit must be more than 0; for none, leave the key out");
     return error;
 }
 
-static int apply_log_level(struct draft *draft, char *value)
+static int apply_log_level(struct loader *loader, char *value)
 {
     static const struct value_word levels[] = {
         { "error", LEVEL_ERROR }, { "warning", LEVEL_WARNING }, { "warn", LEVEL_WARNING },
@@ -113,8 +113,8 @@ static int apply_log_level(struct draft *draft, char *value)
     int level = word_meaning(levels, value);
 
     if (level < 0)
-        return draft_fail(draft, "\"%.64s\" is not error, warning, info or debug", value);
-    draft->config->log_level = (enum log_level)level;
+        return loader_fail(loader, "\"%.64s\" is not error, warning, info or debug", value);
+    loader->config->log_level = (enum log_level)level;
     return 0;
 }
 
@@ -130,9 +130,9 @@ static void name_after_host(char name[ISCSI_NAME_SIZE])
     text_format(name, ISCSI_NAME_SIZE, DEFAULT_NAME_PREFIX "%.64s", host);
 }
 
-static int complete_daemon(struct draft *draft)
+static int complete_daemon(struct loader *loader)
 {
-    struct config *config = draft->config;
+    struct config *config = loader->config;
 
     config->automatic_name = !*config->name;
     if (config->automatic_name)
@@ -146,13 +146,13 @@ static int complete_daemon(struct draft *draft)
     if (!config->fabric->device_timeout_ms)
         config->fabric->device_timeout_ms = DEFAULT_TIMEOUT_S * 1000;
     /* Without a file the paths depend on the address, so config_from_flags() sets them. */
-    if (!draft->document->path)
+    if (!loader->document->path)
         return 0;
     if (!config->state_path)
         config->state_path = strdup(SYSTEM_STATE_PATH);
     if (!config->control_path)
         config->control_path = strdup(SYSTEM_CONTROL_PATH);
-    return config->state_path && config->control_path ? 0 : draft_no_memory(draft);
+    return config->state_path && config->control_path ? 0 : loader_no_memory(loader);
 }
 
 static const struct key keys[SECTION_MAX_KEYS + 1] = {

@@ -1,39 +1,39 @@
 /* [host NAME] sections: who may log in, and their rights. */
-#include "daemon/config/draft.h"
+#include "daemon/config/loader.h"
 #include "daemon/config/textfile.h"
 
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
-static int begin_host(struct draft *draft)
+static int begin_host(struct loader *loader)
 {
-    draft->host = &draft->config->hosts[draft->config->host_count++];
-    text_copy(draft->host->name, sizeof(draft->host->name), draft->section->name);
-    draft->chap = &draft->host->chap;
-    draft->mutual_chap = &draft->host->mutual_chap;
-    if (!section_get(draft->section, "initiator"))
-        return draft_fail(draft, "%s needs an initiator", draft->section->title);
+    loader->host = &loader->config->hosts[loader->config->host_count++];
+    text_copy(loader->host->name, sizeof(loader->host->name), loader->section->name);
+    loader->chap = &loader->host->chap;
+    loader->mutual_chap = &loader->host->mutual_chap;
+    if (!section_get(loader->section, "initiator"))
+        return loader_fail(loader, "%s needs an initiator", loader->section->title);
     return 0;
 }
 
-static int apply_initiator(struct draft *draft, char *value)
+static int apply_initiator(struct loader *loader, char *value)
 {
-    for (const struct host_config *other = draft->config->hosts; other < draft->host; other++)
+    for (const struct host_config *other = loader->config->hosts; other < loader->host; other++)
         if (iscsi_name_equal(other->initiator, value))
-            return draft_fail(draft, "[host %s] has this initiator too", other->name);
-    return read_iscsi_name(draft, value, draft->host->initiator);
+            return loader_fail(loader, "[host %s] has this initiator too", other->name);
+    return read_iscsi_name(loader, value, loader->host->initiator);
 }
 
 /* Cuts ":ro" or ":rw" off @item. */
-static int read_access(struct draft *draft, char *item, bool *read_only)
+static int read_access(struct loader *loader, char *item, bool *read_only)
 {
     char *colon = strchr(item, ':');
     const char *access = colon ? trim(colon + 1) : "rw";
 
     *read_only = strcasecmp(access, "ro") == 0;
     if (!*read_only && strcasecmp(access, "rw") != 0)
-        return draft_fail(draft, "\"%.64s\" ends with neither :ro nor :rw", item);
+        return loader_fail(loader, "\"%.64s\" ends with neither :ro nor :rw", item);
     if (colon)
         *colon = '\0';
     trim(item);
@@ -45,7 +45,7 @@ static bool means_all(const char *item)
     return strcasecmp(item, "all") == 0 || strcmp(item, "*") == 0;
 }
 
-static int read_lun_range(struct draft *draft, char *item, uint64_t *first, uint64_t *last)
+static int read_lun_range(struct loader *loader, char *item, uint64_t *first, uint64_t *last)
 {
     char *dash = strchr(item, '-');
 
@@ -57,8 +57,8 @@ static int read_lun_range(struct draft *draft, char *item, uint64_t *first, uint
         *dash = '\0';
     if (text_parse_number(trim(item), LUN_NUMBER_MAX, first) < 0 ||
         text_parse_number(dash ? trim(dash + 1) : item, LUN_NUMBER_MAX, last) < 0 || *last < *first)
-        return draft_fail(draft, "\"%.32s%s%.32s\" is not a LUN, a range such as 1-8, or all", item,
-                          dash ? "-" : "", dash ? dash + 1 : "");
+        return loader_fail(loader, "\"%.32s%s%.32s\" is not a LUN, a range such as 1-8, or all",
+                           item, dash ? "-" : "", dash ? dash + 1 : "");
     return 0;
 }
 
@@ -81,27 +81,27 @@ static size_t lun_at_or_after(const struct config *config, uint64_t number)
 /* While the list is read, a host has a slot for each of the daemon's LUNs. */
 #define NOT_GRANTED UINT16_MAX
 
-static int grant_luns(struct draft *draft, char *item)
+static int grant_luns(struct loader *loader, char *item)
 {
-    const struct config *config = draft->config;
-    struct lun_grant *slots = draft->host->luns;
+    const struct config *config = loader->config;
+    struct lun_grant *slots = loader->host->luns;
     uint64_t first, last;
     bool read_only;
-    int error = read_access(draft, item, &read_only);
+    int error = read_access(loader, item, &read_only);
 
     if (!error)
-        error = read_lun_range(draft, item, &first, &last);
+        error = read_lun_range(loader, item, &first, &last);
     if (error)
         return error;
 
     size_t begin = lun_at_or_after(config, first), end = lun_at_or_after(config, last + 1);
 
     if (begin == end)
-        return draft_fail(draft, "there is no [lun %ju]%s", (uintmax_t)first,
-                          first < last ? ", nor any other in its range" : "");
+        return loader_fail(loader, "there is no [lun %ju]%s", (uintmax_t)first,
+                           first < last ? ", nor any other in its range" : "");
     for (size_t i = begin; i < end; i++) {
         if (slots[i].lun != NOT_GRANTED)
-            return draft_fail(draft, "LUN %u is listed twice", slots[i].lun);
+            return loader_fail(loader, "LUN %u is listed twice", slots[i].lun);
         slots[i] = (struct lun_grant){ .lun = config->luns[i].number,
                                        .read_only = read_only,
                                        .by_range = first < last };
@@ -110,10 +110,10 @@ static int grant_luns(struct draft *draft, char *item)
 }
 
 /* A snapshot has the data of its LUN, which whoever wrote a range may not have had in mind. */
-static void withhold_snapshots(struct draft *draft)
+static void withhold_snapshots(struct loader *loader)
 {
-    const struct config *config = draft->config;
-    struct lun_grant *slots = draft->host->luns;
+    const struct config *config = loader->config;
+    struct lun_grant *slots = loader->host->luns;
 
     for (size_t i = 0; i < config->lun_count; i++) {
         const struct locator *locator = &config->luns[i].locator;
@@ -126,29 +126,29 @@ static void withhold_snapshots(struct draft *draft)
 
         if (at < config->lun_count && slots[at].lun == origin)
             continue;
-        draft_warn(draft,
-                   "LUN %u is left out, as it is a snapshot of LUN %u, which this host lacks; to "
-                   "grant it even so, list it by itself",
-                   slots[i].lun, origin);
+        loader_warn(loader,
+                    "LUN %u is left out, as it is a snapshot of LUN %u, which this host lacks; to "
+                    "grant it even so, list it by itself",
+                    slots[i].lun, origin);
         slots[i].lun = NOT_GRANTED;
     }
 }
 
-static int apply_luns(struct draft *draft, char *value)
+static int apply_luns(struct loader *loader, char *value)
 {
-    struct host_config *host = draft->host;
-    size_t slot_count = draft->config->lun_count;
+    struct host_config *host = loader->host;
+    size_t slot_count = loader->config->lun_count;
 
     host->luns = calloc(slot_count, sizeof(*host->luns));
     if (!host->luns)
-        return draft_no_memory(draft);
+        return loader_no_memory(loader);
     for (size_t i = 0; i < slot_count; i++)
         host->luns[i].lun = NOT_GRANTED;
 
-    int error = read_list(draft, value, grant_luns);
+    int error = read_list(loader, value, grant_luns);
 
     if (!error)
-        withhold_snapshots(draft);
+        withhold_snapshots(loader);
     for (size_t i = 0; i < slot_count; i++)
         if (host->luns[i].lun != NOT_GRANTED)
             host->luns[host->lun_count++] = host->luns[i];
@@ -156,38 +156,38 @@ static int apply_luns(struct draft *draft, char *value)
 }
 
 /* Likewise a slot for each [array]. They come before the implicit ones, which nobody is granted. */
-static int grant_arrays(struct draft *draft, char *item)
+static int grant_arrays(struct loader *loader, char *item)
 {
-    const struct array *arrays = draft->config->fabric->arrays;
+    const struct array *arrays = loader->config->fabric->arrays;
     bool read_only, found = false;
-    int error = read_access(draft, item, &read_only);
+    int error = read_access(loader, item, &read_only);
 
     if (error)
         return error;
-    for (size_t i = 0; i < draft->document->counts[SECTION_ARRAY]; i++) {
-        struct array_grant *slot = &draft->host->arrays[i];
+    for (size_t i = 0; i < loader->document->counts[SECTION_ARRAY]; i++) {
+        struct array_grant *slot = &loader->host->arrays[i];
 
         if (!means_all(item) && strcasecmp(item, arrays[i].name) != 0)
             continue;
         if (*slot->array)
-            return draft_fail(draft, "array %s is listed twice", slot->array);
+            return loader_fail(loader, "array %s is listed twice", slot->array);
         text_copy(slot->array, sizeof(slot->array), arrays[i].name);
         slot->read_only = read_only;
         found = true;
     }
-    return found || means_all(item) ? 0 : draft_fail(draft, "there is no [array %.64s]", item);
+    return found || means_all(item) ? 0 : loader_fail(loader, "there is no [array %.64s]", item);
 }
 
-static int apply_arrays(struct draft *draft, char *value)
+static int apply_arrays(struct loader *loader, char *value)
 {
-    struct host_config *host = draft->host;
-    size_t slot_count = draft->document->counts[SECTION_ARRAY];
+    struct host_config *host = loader->host;
+    size_t slot_count = loader->document->counts[SECTION_ARRAY];
 
     host->arrays = calloc(slot_count + 1, sizeof(*host->arrays));
     if (!host->arrays)
-        return draft_no_memory(draft);
+        return loader_no_memory(loader);
 
-    int error = read_list(draft, value, grant_arrays);
+    int error = read_list(loader, value, grant_arrays);
 
     for (size_t i = 0; i < slot_count; i++)
         if (*host->arrays[i].array)
@@ -195,14 +195,14 @@ static int apply_arrays(struct draft *draft, char *value)
     return error;
 }
 
-static int complete_hosts(struct draft *draft)
+static int complete_hosts(struct loader *loader)
 {
-    const struct config *config = draft->config;
+    const struct config *config = loader->config;
 
     for (size_t i = 0; config->host_count == 0 && i < config->target_port_count; i++)
         if (!netaddr_is_loopback(&config->target_ports[i].listen))
-            draft_warn(draft, "with no [host] section, only loopback peers may log in at %s",
-                       netaddr_text(&config->target_ports[i].listen).text);
+            loader_warn(loader, "with no [host] section, only loopback peers may log in at %s",
+                        netaddr_text(&config->target_ports[i].listen).text);
     return 0;
 }
 

@@ -1,17 +1,17 @@
 /* [lun N] sections, LUN 0, and the implicit arrays of addresses that only a LUN names. */
-#include "daemon/config/draft.h"
+#include "daemon/config/loader.h"
 
 #include <isa-l/crc.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
-static int begin_lun(struct draft *draft)
+static int begin_lun(struct loader *loader)
 {
-    draft->lun = &draft->config->luns[draft->config->lun_count++];
-    draft->lun->number = draft->section->number;
-    if (draft->lun->number != 0 && !section_get(draft->section, "device"))
-        return draft_fail(draft, "%s needs a device", draft->section->title);
+    loader->lun = &loader->config->luns[loader->config->lun_count++];
+    loader->lun->number = loader->section->number;
+    if (loader->lun->number != 0 && !section_get(loader->section, "device"))
+        return loader_fail(loader, "%s needs a device", loader->section->title);
     return 0;
 }
 
@@ -35,16 +35,16 @@ static void name_implicit_array(struct array *array, const struct locator *locat
                     crc32_iscsi((unsigned char *)address, (int)strlen(address), 0));
 }
 
-static int add_implicit_array(struct draft *draft, const struct locator *locator)
+static int add_implicit_array(struct loader *loader, const struct locator *locator)
 {
-    struct fabric *fabric = draft->config->fabric;
+    struct fabric *fabric = loader->config->fabric;
     struct array *array = &fabric->arrays[fabric->array_count++];
 
     name_implicit_array(array, locator);
     array->wwpns = calloc(1, sizeof(*array->wwpns));
     array->portals = calloc(1, sizeof(*array->portals));
     if (!array->wwpns || !array->portals)
-        return draft_no_memory(draft);
+        return loader_no_memory(loader);
     if (locator->kind == LOCATE_FC)
         array->wwpns[array->wwpn_count++] = locator->wwpn;
     else
@@ -52,87 +52,88 @@ static int add_implicit_array(struct draft *draft, const struct locator *locator
     return 0;
 }
 
-static int use_remote(struct draft *draft, const char *value)
+static int use_remote(struct loader *loader, const char *value)
 {
-    struct lun_config *lun = draft->lun;
+    struct lun_config *lun = loader->lun;
 
-    if (lun->locator.kind == LOCATE_FC && !fabric_has_fibre_channel(draft->config->fabric))
-        draft_warn(draft, "no [port] has an fc key, so this disk cannot be reached");
+    if (lun->locator.kind == LOCATE_FC && !fabric_has_fibre_channel(loader->config->fabric))
+        loader_warn(loader, "no [port] has an fc key, so this disk cannot be reached");
     if (lun->locator.kind == LOCATE_URL && strcmp(lun->locator.url, value) != 0)
-        return draft_fail(draft, "the paths in a URL must be absolute");
+        return loader_fail(loader, "the paths in a URL must be absolute");
     if (lun->locator.kind != LOCATE_URL && !has_address(&lun->locator) &&
-        draft->document->counts[SECTION_ARRAY] == 0)
-        draft_warn(draft, "the device has no address, and there is no [array] to look for it in");
+        loader->document->counts[SECTION_ARRAY] == 0)
+        loader_warn(loader, "the device has no address, and there is no [array] to look for it in");
 
     int error = 0;
 
-    if (has_address(&lun->locator) && !config_array_of(draft->config, &lun->locator))
-        error = add_implicit_array(draft, &lun->locator);
-    for (size_t i = 0; lun->locator.kind == LOCATE_URL && i < draft->config->fabric->array_count;
+    if (has_address(&lun->locator) && !config_array_of(loader->config, &lun->locator))
+        error = add_implicit_array(loader, &lun->locator);
+    for (size_t i = 0; lun->locator.kind == LOCATE_URL && i < loader->config->fabric->array_count;
          i++) {
-        struct array *array = &draft->config->fabric->arrays[i];
+        struct array *array = &loader->config->fabric->arrays[i];
 
         array->portal_is_not_iscsi |= array->portal_count == 1 && array_lists(array, &lun->locator);
     }
     return error;
 }
 
-static int use_snapshot(struct draft *draft)
+static int use_snapshot(struct loader *loader)
 {
-    struct lun_config *lun = draft->lun;
+    struct lun_config *lun = loader->lun;
 
     if (!lun->locator.snapshot[0])
-        return draft_fail(draft, "a LUN cannot export another LUN of this daemon, only a snapshot "
-                                 "of one: lun:N@NAME");
+        return loader_fail(loader,
+                           "a LUN cannot export another LUN of this daemon, only a snapshot "
+                           "of one: lun:N@NAME");
     if (lun->locator.lun == lun_from_number(lun->number))
-        return draft_fail(draft, "a LUN cannot export a snapshot of itself");
+        return loader_fail(loader, "a LUN cannot export a snapshot of itself");
     lun->read_only = true;
     return 0;
 }
 
-static int apply_device(struct draft *draft, char *value)
+static int apply_device(struct loader *loader, char *value)
 {
-    struct lun_config *lun = draft->lun;
+    struct lun_config *lun = loader->lun;
     struct errmsg errmsg;
     int error;
 
     if (locator_parse(value, &lun->locator, &errmsg) < 0)
-        return draft_fail(draft, "%s", errmsg.text);
+        return loader_fail(loader, "%s", errmsg.text);
     if (lun->locator.kind == LOCATE_PATH) {
-        error = read_path(draft, lun->locator.path, &lun->device);
+        error = read_path(loader, lun->locator.path, &lun->device);
         lun->locator.path = lun->device;
     } else {
         lun->device = strdup(value);
         if (!lun->device)
-            return draft_no_memory(draft);
-        error = lun->locator.kind == LOCATE_LUN ? use_snapshot(draft) : use_remote(draft, value);
+            return loader_no_memory(loader);
+        error = lun->locator.kind == LOCATE_LUN ? use_snapshot(loader) : use_remote(loader, value);
     }
-    for (const struct lun_config *other = draft->config->luns; !error && other < lun; other++)
+    for (const struct lun_config *other = loader->config->luns; !error && other < lun; other++)
         if (other->device && strcmp(other->device, lun->device) == 0)
-            draft_warn(draft, "LUN %u exports this disk too; the two share no reservations",
-                       other->number);
+            loader_warn(loader, "LUN %u exports this disk too; the two share no reservations",
+                        other->number);
     return error;
 }
 
-static int apply_block_size(struct draft *draft, char *value)
+static int apply_block_size(struct loader *loader, char *value)
 {
     uint64_t bytes;
 
     if (text_parse_size(value, &bytes) < 0 || (bytes != 512 && bytes != 4096))
-        return draft_fail(draft, "\"%.64s\" is neither 512 nor 4096", value);
-    draft->lun->block_len = (uint32_t)bytes;
-    return draft->lun->device ? 0 : draft_fail(draft, "this LUN has no device");
+        return loader_fail(loader, "\"%.64s\" is neither 512 nor 4096", value);
+    loader->lun->block_len = (uint32_t)bytes;
+    return loader->lun->device ? 0 : loader_fail(loader, "this LUN has no device");
 }
 
-static int apply_size(struct draft *draft, char *value)
+static int apply_size(struct loader *loader, char *value)
 {
-    struct lun_config *lun = draft->lun;
+    struct lun_config *lun = loader->lun;
     uint32_t block_len = lun->block_len ? lun->block_len : 512;
 
     if (!lun->device || lun->locator.kind != LOCATE_PATH)
-        return draft_fail(draft, "only a device that is a file takes a size");
+        return loader_fail(loader, "only a device that is a file takes a size");
 
-    int error = read_size(draft, value, &lun->size_bytes);
+    int error = read_size(loader, value, &lun->size_bytes);
 
     if (error)
         return error;
@@ -140,28 +141,28 @@ static int apply_size(struct draft *draft, char *value)
     if (strchr(value, '.'))
         lun->size_bytes = round_up(lun->size_bytes, block_len);
     if (lun->size_bytes == 0 || lun->size_bytes % block_len != 0)
-        return draft_fail(draft, "%ju bytes are not one or more whole blocks of %u",
-                          (uintmax_t)lun->size_bytes, block_len);
+        return loader_fail(loader, "%ju bytes are not one or more whole blocks of %u",
+                           (uintmax_t)lun->size_bytes, block_len);
     return 0;
 }
 
-static int apply_read_only(struct draft *draft, char *value)
+static int apply_read_only(struct loader *loader, char *value)
 {
-    int error = read_switch(draft, value, &draft->lun->read_only);
+    int error = read_switch(loader, value, &loader->lun->read_only);
 
-    if (!error && draft->lun->locator.snapshot[0] && !draft->lun->read_only)
-        return draft_fail(draft, "a snapshot is always read-only");
+    if (!error && loader->lun->locator.snapshot[0] && !loader->lun->read_only)
+        return loader_fail(loader, "a snapshot is always read-only");
     return error;
 }
 
-static int apply_draft_reservations(struct draft *draft, char *value)
+static int apply_draft_reservations(struct loader *loader, char *value)
 {
-    return read_switch(draft, value, &draft->lun->draft_reservations);
+    return read_switch(loader, value, &loader->lun->draft_reservations);
 }
 
-static int apply_naa(struct draft *draft, char *value)
+static int apply_naa(struct loader *loader, char *value)
 {
-    struct lun_config *lun = draft->lun;
+    struct lun_config *lun = loader->lun;
     const char *digits = value;
 
     if (strncasecmp(digits, "naa.", 4) == 0)
@@ -169,11 +170,11 @@ static int apply_naa(struct draft *draft, char *value)
     else if (strncasecmp(digits, "0x", 2) == 0)
         digits += 2;
     if (*digits != '6' || text_parse_hex(digits, '\0', lun->naa, NAA6_LEN) != NAA6_LEN)
-        return draft_fail(draft, "\"%.64s\" is not 32 hex digits that start with 6", value);
+        return loader_fail(loader, "\"%.64s\" is not 32 hex digits that start with 6", value);
     lun->naa_given = true;
-    for (const struct lun_config *other = draft->config->luns; other < lun; other++)
+    for (const struct lun_config *other = loader->config->luns; other < lun; other++)
         if (other->naa_given && memcmp(other->naa, lun->naa, NAA6_LEN) == 0)
-            return draft_fail(draft, "LUN %u has this designator too", other->number);
+            return loader_fail(loader, "LUN %u has this designator too", other->number);
     return 0;
 }
 
@@ -182,9 +183,9 @@ static int by_number(const void *a, const void *b)
     return ((const struct lun_config *)a)->number - ((const struct lun_config *)b)->number;
 }
 
-static int complete_luns(struct draft *draft)
+static int complete_luns(struct loader *loader)
 {
-    struct config *config = draft->config;
+    struct config *config = loader->config;
     bool has_zero = false;
 
     for (size_t i = 0; i < config->lun_count; i++)

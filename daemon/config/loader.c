@@ -1,5 +1,5 @@
 /* Builds a configuration by running each section's keys, kind by kind. */
-#include "daemon/config/draft.h"
+#include "daemon/config/loader.h"
 
 #include <errno.h>
 #include <stdarg.h>
@@ -7,89 +7,89 @@
 #include <stdlib.h>
 
 __attribute__((format(printf, 3, 0))) static void
-describe(const struct draft *draft, struct errmsg *out, const char *format, va_list arguments)
+describe(const struct loader *loader, struct errmsg *out, const char *format, va_list arguments)
 {
-    const char *path = draft->document->path;
+    const char *path = loader->document->path;
     char cause[sizeof(out->text)];
 
     (void)vsnprintf(cause, sizeof(cause), format, arguments);
     out->text[0] = '\0';
-    if (path && draft->line)
-        errmsg_set(out, 0, "%s:%u: ", path, draft->line);
+    if (path && loader->line)
+        errmsg_set(out, 0, "%s:%u: ", path, loader->line);
     else if (path)
         errmsg_set(out, 0, "%s: ", path);
-    if (draft->key && path)
-        errmsg_set(out, 0, "%s%s: ", out->text, draft->key);
-    else if (draft->key)
-        errmsg_set(out, 0, "--%s: ", draft->section->kind == SECTION_LUN ? "lun" : draft->key);
+    if (loader->key && path)
+        errmsg_set(out, 0, "%s%s: ", out->text, loader->key);
+    else if (loader->key)
+        errmsg_set(out, 0, "--%s: ", loader->section->kind == SECTION_LUN ? "lun" : loader->key);
     errmsg_set(out, 0, "%s%s", out->text, cause);
 }
 
-int draft_fail(struct draft *draft, const char *format, ...)
+int loader_fail(struct loader *loader, const char *format, ...)
 {
     va_list arguments;
 
     va_start(arguments, format);
-    describe(draft, draft->errmsg, format, arguments);
+    describe(loader, loader->errmsg, format, arguments);
     va_end(arguments);
     return -EINVAL;
 }
 
-void draft_warn(struct draft *draft, const char *format, ...)
+void loader_warn(struct loader *loader, const char *format, ...)
 {
-    struct config *config = draft->config;
+    struct config *config = loader->config;
     va_list arguments;
 
     if (config->warning_count == CONFIG_MAX_WARNINGS)
         return;
     va_start(arguments, format);
-    describe(draft, &config->warnings[config->warning_count++], format, arguments);
+    describe(loader, &config->warnings[config->warning_count++], format, arguments);
     va_end(arguments);
 }
 
-int draft_no_memory(struct draft *draft)
+int loader_no_memory(struct loader *loader)
 {
-    return errmsg_set(draft->errmsg, -ENOMEM, "out of memory");
+    return errmsg_set(loader->errmsg, -ENOMEM, "out of memory");
 }
 
-static int build_section(struct draft *draft, const struct section *section)
+static int build_section(struct loader *loader, const struct section *section)
 {
     const struct section_type *type = section_types[section->kind];
 
-    draft->section = section;
-    draft->line = section->line;
+    loader->section = section;
+    loader->line = section->line;
 
-    int error = type->begin ? type->begin(draft) : 0;
+    int error = type->begin ? type->begin(loader) : 0;
 
     for (size_t i = 0; !error && type->keys[i].name; i++) {
         const struct setting *setting = &section->settings[i];
 
         if (!setting->value)
             continue;
-        draft->key = type->keys[i].name;
-        draft->line = setting->line;
+        loader->key = type->keys[i].name;
+        loader->line = setting->line;
         if (!*setting->value)
-            error = draft_fail(draft, "the value is missing");
+            error = loader_fail(loader, "the value is missing");
         else if (type->keys[i].add)
-            error = read_list(draft, setting->value, type->keys[i].add);
+            error = read_list(loader, setting->value, type->keys[i].add);
         else
-            error = type->keys[i].apply(draft, setting->value);
+            error = type->keys[i].apply(loader, setting->value);
     }
-    draft->key = NULL;
-    draft->line = section->line;
-    return error || !type->end ? error : type->end(draft);
+    loader->key = NULL;
+    loader->line = section->line;
+    return error || !type->end ? error : type->end(loader);
 }
 
-static int build_kind(struct draft *draft, enum section_kind kind)
+static int build_kind(struct loader *loader, enum section_kind kind)
 {
-    for (size_t i = 0; i < draft->document->counts[kind]; i++) {
-        int error = build_section(draft, &draft->document->sections[kind][i]);
+    for (size_t i = 0; i < loader->document->counts[kind]; i++) {
+        int error = build_section(loader, &loader->document->sections[kind][i]);
 
         if (error)
             return error;
     }
-    draft->line = 0;
-    return section_types[kind]->complete ? section_types[kind]->complete(draft) : 0;
+    loader->line = 0;
+    return section_types[kind]->complete ? section_types[kind]->complete(loader) : 0;
 }
 
 /* With room for the automatic ports, LUN 0, and an implicit array for each LUN. */
@@ -112,18 +112,18 @@ int config_build(const struct document *document, enum config_secrets secrets, s
                  struct errmsg *errmsg)
 {
     struct config *config = calloc(1, sizeof(*config));
-    struct draft draft = {
+    struct loader loader = {
         .document = document, .secrets = secrets, .config = config, .errmsg = errmsg
     };
 
     if (!config)
-        return draft_no_memory(&draft);
+        return loader_no_memory(&loader);
     config->references = 1;
 
-    int error = allocate_lists(config, document->counts) ? 0 : draft_no_memory(&draft);
+    int error = allocate_lists(config, document->counts) ? 0 : loader_no_memory(&loader);
 
     for (enum section_kind kind = 0; !error && kind < SECTION_KINDS; kind++)
-        error = build_kind(&draft, kind);
+        error = build_kind(&loader, kind);
     if (error) {
         config_unref(config);
         return error;
