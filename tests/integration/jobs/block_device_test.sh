@@ -201,3 +201,6 @@ check "a copy to NVMe over TCP outlasts a path" nvme_over_tcp_outlasts_a_path
 check "a copy to dm-multipath outlasts a path" multipath_outlasts_a_path
 check "one partition as a device and as a URL loses nothing" one_partition_as_a_device_and_a_url
 check "a logical volume overlaps its own partition, and no other" volume_overlaps_only_its_own_partition
+
+# shellcheck source=tests/integration/server/block_lun.sh
+source "$XCOPYD_SOURCE/tests/integration/server/block_lun.sh"

@@ -9,4 +9,4 @@ programs += files(
   'unit_reports_test.c',
   'unit_rights_test.c',
 )
-scripts += files('block_lun_test.sh', 'conformance_test.sh')
+scripts += files('conformance_test.sh')
