@@ -74,8 +74,8 @@ void print_usage(const struct subcommand *command)
         print_options(command, group);
     if (!command || strstr(command->options, "standalone"))
         printf("\nA device is iscsi://HOST[:PORT]/NAME/LUN, iscsi:///NAME/LUN, fc://WWPN/LUN,\n"
-               "naa.HEX, nbd://HOST[:PORT]/EXPORT, lun:N, a path or, for copy, - for a pipe.\n"
-               "A SIZE is in bytes, or like 64K, 100M or 1.5G.\n");
+               "naa.HEX, nbd://HOST[:PORT]/EXPORT, lun:N, a snapshot lun:N@NAME, a path or, for\n"
+               "copy, - for a pipe. A SIZE is in bytes, or like 64K, 100M or 1.5G.\n");
     if (!command)
         printf("Exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 bad blocks\n"
                "left by a salvage. For compare: 0 equal, 1 different, 2 trouble.\n");

@@ -31,6 +31,12 @@ _xcopyctl_value() {
         _xcopyctl_offer "$("$program" "${daemon[@]}" jobs 2>/dev/null |
             awk -v states="^($states)\$" '/^[0-9]+ / && $2 ~ states { print $1 }')"
         ;;
+    SNAPSHOT | NAME)
+        [[ $1 == SNAPSHOT || $command == snapshot\ release || $command == snapshot\ delete ]] || return
+        # Only names that need no quotes.
+        _xcopyctl_offer "$("$program" "${daemon[@]}" snapshot list 2>/dev/null |
+            awk '/^[A-Za-z0-9_.-]+  +[0-9]+ / && !seen[$1]++ { print $1 }')"
+        ;;
     [a-z]*) _xcopyctl_offer "${1//|/ }" ;;
     esac
 }

@@ -89,6 +89,33 @@ man_page_agrees_with_help() {
     assert_equal "$(grep '^--' <<<"$tags" | sort)" "$options"
 }
 
+# What follows "xcopyctl " in the manual's examples, and in quotes there and in the alert rules.
+# shellcheck disable=SC2016 # the backquotes are Markdown
+quoted_command_lines() {
+    find "$XCOPYD_SOURCE"/{README.md,docs,systemd/alerts.yml} -type f -not -path '*/man/*' -exec awk '
+        /^```/ { code = $0 ~ /sh|console/; next }
+        code { sub(/#.*/, ""); gsub(/xcopyctl /, "`&") }
+        { print }' {} + | grep -oP '[`"]xcopyctl \K[a-z][^`"|&)]*'
+}
+
+quoted_commands_exist() {
+    local -A helps
+    local words word name count=0
+    while read -ra words; do
+        name=${words[0]}
+        [[ $name != snapshot ]] || name+=" ${words[1]}"
+        # shellcheck disable=SC2086 # one word or two
+        [[ ${helps[$name]:-} ]] || helps[$name]=$(xcopyctl $name --help)
+        [[ ${helps[$name]} == "Usage: xcopyctl $name "* ]] || fail "no such command: ${words[*]}"
+        for word in "${words[@]}"; do
+            [[ $word != --* || ${helps[$name]} == *"  ${word%%=*}"[\ [$'\n']* ]] ||
+                fail "no such option: ${words[*]}"
+        done
+        count=$((count + 1))
+    done < <(quoted_command_lines)
+    ((count > 100)) || fail "only $count command lines were found"
+}
+
 each_command_has_help_with_examples() {
     local name line
     while read -r name; do
@@ -100,6 +127,13 @@ each_command_has_help_with_examples() {
     assert_status 0 xcopyctl help rebuild
     assert_contains "$RUN_OUT" --from
     assert_lacks "$RUN_OUT" '--via URL'
+}
+
+a_missing_daemon_has_a_remedy() {
+    assert_status 1 xcopyctl --control absent.sock copy source.img new.img
+    assert_contains "$RUN_ERR" "absent.sock; start it, or add --standalone"
+    assert_status 1 xcopyctl --control absent.sock move lun:1 new.img
+    assert_matches "$RUN_ERR" 'absent.sock; start it$'
 }
 
 secrets_are_not_echoed() {
@@ -136,6 +170,13 @@ completion_agrees_with_help() (
     assert_equal "$(completions --config "$config" cancel '')" "$id"
     assert_equal "$(completions --config "$config" resume '')" ''
     ctl d cancel "$id"
+    ctl d snapshot create monday lun:1
+    ctl d snapshot create 'my own' lun:1
+    assert_equal "$(completions --config "$config" snapshot delete m)" monday
+    assert_equal "$(completions --config "$config" changes lun : 1 --since '')" monday
+    assert_equal "$(completions --config "$config" snapshot create m)" ''
+    ctl d snapshot delete monday
+    ctl d snapshot delete 'my own'
 )
 
 shows_rate_and_time_left() { grep -Eqs 'copying \[[# ]+\] +[0-9]+% of 16.0 MiB, .*B/s, .* left' "$1"; }
@@ -169,6 +210,8 @@ check "abbreviations keep the meaning that they had" released_abbreviations_keep
 check "one of a thing is singular" one_is_singular
 check "the man page agrees with --help" man_page_agrees_with_help
 check "each command has its help, with examples" each_command_has_help_with_examples
+check "the commands that the manual quotes exist" quoted_commands_exist
+check "a missing daemon has a remedy" a_missing_daemon_has_a_remedy
 check "no message shows a secret" secrets_are_not_echoed
 check "completion agrees with --help" completion_agrees_with_help
 check "the progress bar shows on a terminal only" progress_bar
