@@ -79,7 +79,12 @@ static int unknown_key(const struct section *section, const char *typed, const c
         if (distance(folded, nearest->name) > 1 && find_key(section_types[kind], folded) >= 0)
             return errmsg_set(errmsg, -EINVAL, "%sit belongs in a [%s] section", errmsg->text,
                               section_types[kind]->name);
-    return errmsg_set(errmsg, -EINVAL, "%sthe nearest is \"%s\"", errmsg->text, nearest->name);
+    if (distance(folded, nearest->name) <= 2)
+        return errmsg_set(errmsg, -EINVAL, "%sthe nearest is \"%s\"", errmsg->text, nearest->name);
+    for (const struct key *key = keys; key->name; key++)
+        text_append(errmsg->text, sizeof(errmsg->text), "%s%s",
+                    key == keys ? "its keys are " : ", ", key->name);
+    return -EINVAL;
 }
 
 int section_set(struct section *section, const char *key, const char *value, unsigned line,

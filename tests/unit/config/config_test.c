@@ -180,6 +180,7 @@ static const struct {
     { LUN "readonly = yes", 3, "the nearest is \"read_only\"" },
     { ARRAY "chap_secret = x", 3, "the nearest is \"chap_secret_file\"" },
     { ARRAY "port = 2", 3, "the nearest is \"ports\"" },
+    { LUN "path = /a", 3, "\"path\" in [lun 1]; its keys are device, block_size, size, " },
     { "[daemon]\nlisten = ::1", 2, "it belongs in a [port] section" },
     { "\n[deamon]", 2, "unknown section [deamon]; the nearest is [daemon]" },
     { LUN "\nDevice = /b", 4, "\"device\" is repeated in [lun 1]; it was set on line 2" },
