@@ -1,6 +1,7 @@
 /* The life of a look-up: start a finder, collect its notes, and deliver one result in time. */
 #include "aliases/resolve/lookup.h"
 
+#include <arpa/inet.h>
 #include <assert.h>
 #include <errno.h>
 #include <stdarg.h>
@@ -179,15 +180,27 @@ size_t lookup_note_dns(struct lookup *lookup, const struct answer *answer, enum 
     return answer->count;
 }
 
+/* A portal is also asked for iSCSI designators, which another kind of server should be spared. */
+static struct errmsg covering_line(const struct lookup *lookup, const struct netaddr *address)
+{
+    struct errmsg line;
+    char host[INET6_ADDRSTRLEN];
+    if (lookup->locator.kind == LOCATE_URL &&
+        inet_ntop(address->family, address->bytes, host, sizeof(host)))
+        errmsg_set(&line, 0, "network = %s", host);
+    else
+        errmsg_set(&line, 0, "portal = %s", netaddr_text(address).text);
+    return line;
+}
+
 struct owner lookup_owner(struct lookup *lookup, const char *source, const struct netaddr *address)
 {
     struct owner owner = coverage_owner(&lookup->resolver->coverage, address);
     if (!owner.array)
-        lookup_note(
-            lookup, WEIGHT_LOCATION_FAILED, source,
-            "no [array] covers %s; to allow it, add the lines \"[array NAME]\" and \"portal = %s\" "
-            "to the configuration, and reload it",
-            netaddr_text(address).text, netaddr_text(address).text);
+        lookup_note(lookup, WEIGHT_LOCATION_FAILED, source,
+                    "no [array] covers %s; to allow it, add the lines \"[array NAME]\" and \"%s\" "
+                    "to the configuration, and reload it",
+                    netaddr_text(address).text, covering_line(lookup, address).text);
     else if (!lookup_may_use(lookup, owner.array))
         lookup_note(lookup, WEIGHT_LOCATION_FAILED, source,
                     "%s is in array %s, which the caller may not use", netaddr_text(address).text,
