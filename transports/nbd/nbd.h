@@ -1,6 +1,7 @@
 /* The driver for NBD exports, on libnbd. docs/reference/nbd.md has its behaviour.
  *
- * Its files call one way: nbd.c, request.c, connection.c, lost_writes.c, handshake.c, url.c. */
+ * Its files call one way: nbd.c, nbd_request.c, nbd_connection.c, lost_writes.c, handshake.c,
+ * url.c. */
 #pragma once
 
 #include "transports/device/driver.h"

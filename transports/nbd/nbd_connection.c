@@ -4,14 +4,14 @@
  * - Its callbacks run under its lock, so they only take notes.
  * - A completion callback is told of success after a read that arrived in part. Only
  *   nbd_aio_command_completed() counts the bytes, and even that misses a chunk that came twice.
- * - Told to read when nothing has arrived, it sends nothing more until something does. */
+ * - Told to read when nothing has arrived, it sends nothing more until something does.
+ * - It accepts a command that it has failed to send, and under TLS it drops the socket's errno. */
 #include "transports/nbd/nbd_connection.h"
-
-#include "transports/nbd/lost_writes.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/random.h>
 #include <unistd.h>
 
@@ -45,11 +45,16 @@ void nbd_connection_break(struct nbd_connection *connection, const char *reason)
     loop_defer(connection->loop, &connection->settle, on_settle);
 }
 
+static void note_socket_error(struct nbd_connection *connection, int error)
+{
+    if (error == ETIMEDOUT || error == EHOSTUNREACH || error == ENETUNREACH || error == EHOSTDOWN)
+        connection->loss = LOSS_TIMED_OUT;
+}
+
 /* Must follow the call that failed, whose error the next one overwrites. */
 static void note_failure(struct nbd_connection *connection)
 {
-    int error = nbd_get_errno();
-    connection->timed_out |= error == ETIMEDOUT || error == EHOSTUNREACH || error == ENETUNREACH;
+    note_socket_error(connection, nbd_get_errno());
     nbd_connection_break(connection, nbd_last_error().text);
 }
 
@@ -57,16 +62,21 @@ static void on_socket(uv_poll_t *poll, int status, int events)
 {
     struct nbd_connection *connection = poll->data;
     struct nbd_handle *handle = connection->handle;
+    int error = 0;
     connection->active_ns = loop_now_ns(connection->loop);
+    if (status < 0)
+        getsockopt(connection->lost_writes->fd, SOL_SOCKET, SO_ERROR, &error,
+                   &(socklen_t){ sizeof(error) });
+    note_socket_error(connection, error);
     if (!has_failed(connection) && (status < 0 || (events & UV_READABLE)) &&
-        nbd_aio_notify_read(handle) < 0)
+        nbd_aio_notify_read(handle) < 0 && status >= 0)
         note_failure(connection);
     if (!has_failed(connection) && (events & UV_WRITABLE) &&
         (nbd_aio_get_direction(handle) & LIBNBD_AIO_DIRECTION_WRITE) &&
         nbd_aio_notify_write(handle) < 0)
         note_failure(connection);
     if (status < 0)
-        nbd_connection_break(connection, "the connection was reset");
+        nbd_connection_break(connection, strerror(error ? error : ECONNRESET));
     settle(connection);
 }
 
@@ -180,7 +190,8 @@ void nbd_connection_send(struct nbd_connection *connection, struct nbd_command *
     command->connection = connection;
     command->chunk_sum = 0;
     command->cookie = has_failed(connection) ? -1 : issue(connection->handle, command);
-    if (command->cookie < 0 && !has_failed(connection))
+    if (!has_failed(connection) &&
+        (command->cookie < 0 || nbd_aio_is_dead(connection->handle) == 1))
         note_failure(connection);
     loop_defer(connection->loop, &connection->settle, on_settle);
 }
@@ -193,10 +204,12 @@ void nbd_connection_check(struct nbd_connection *connection, uint32_t timeout_ms
     TAILQ_FOREACH (command, &connection->in_flight, link)
         if (!has_payload(command))
             silence_ns = SLOW_COMMAND_TIMEOUTS * timeout_ns;
-    if (!TAILQ_EMPTY(&connection->in_flight) &&
+    if (!TAILQ_EMPTY(&connection->in_flight) && !has_failed(connection) &&
         (now_ns - connection->active_ns >= silence_ns ||
-         now_ns - connection->oldest_since_ns >= OLDEST_COMMAND_TIMEOUTS * timeout_ns))
+         now_ns - connection->oldest_since_ns >= OLDEST_COMMAND_TIMEOUTS * timeout_ns)) {
+        connection->loss = LOSS_STALLED;
         nbd_connection_break(connection, "no answer in time");
+    }
 }
 
 struct nbd_connection *nbd_connection_new(struct loop *loop, struct nbd_handshake *handshake,
@@ -257,7 +270,7 @@ void nbd_connection_close(struct nbd_connection *connection, struct nbd_command_
     }
     TAILQ_CONCAT(unanswered, &connection->in_flight, link);
     if (lost->end > 0) {
-        nbd_lost_writes_add(lost, connection->timed_out, loop_now_ns(connection->loop));
+        nbd_lost_writes_add(lost, connection->loss, loop_now_ns(connection->loop));
     } else {
         close(lost->fd);
         free(lost);

@@ -2,7 +2,7 @@
  * neither retries nor reconnects. */
 #pragma once
 
-#include "transports/nbd/handshake.h"
+#include "transports/nbd/lost_writes.h"
 
 #include <uv.h>
 
@@ -53,7 +53,7 @@ struct nbd_connection {
     struct nbd_command_list in_flight, answered;
     uint64_t active_ns;       /* when bytes last moved, or it stopped being idle */
     uint64_t oldest_since_ns; /* when the first of @in_flight became the first */
-    bool timed_out;
+    enum nbd_loss loss;
     struct errmsg failure; /* empty while it works */
 };
 

@@ -1,9 +1,12 @@
 /* The NBD driver against nbdkit and its filters. */
 #include "tests/integration/drivers/rig.h"
 #include "tests/lib/proxy/proxy.h"
+#include "transports/nbd/lost_writes.h"
 #include "transports/nbd/nbd.h"
 
 #include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <pthread.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -343,6 +346,23 @@ static void a_lost_write_cannot_overtake_a_later_one(void **state)
     proxy_stop(proxy);
 }
 
+/* Shows the record of lost writes a clock that is @seconds ahead. */
+static bool is_held_after(const struct device *disk, uint64_t seconds)
+{
+    return nbd_lost_writes_review(disk->info.identity.key,
+                                  loop_now_ns(rig.loop) + seconds * NS_PER_S);
+}
+
+static void assert_waits_two_minutes(struct device *disk, struct request *write)
+{
+    assert_done(await(submit_read(disk, 0, 1)));
+    rig_run_for(0.15);
+    assert_true(is_held_after(disk, 120 - PATIENCE_S));
+    assert_false(write->done);
+    assert_false(is_held_after(disk, 120));
+    assert_done(await(write));
+}
+
 static void control_pause(const char *path, char order)
 {
     struct sockaddr_un address = { .sun_family = AF_UNIX };
@@ -352,6 +372,121 @@ static void control_pause(const char *path, char order)
     assert_int_equal(write(fd, &order, 1), 1);
     assert_int_equal(read(fd, &order, 1), 1);
     close(fd);
+}
+
+static void a_write_that_is_stuck_in_qemu_nbd_holds_its_range(void **state)
+{
+    const char *path = new_image(MIB, 1), *socket = scratch_path("qemu.sock");
+    const char *pid_file = scratch_path("qemu.pid"), *control = scratch_path("storage.sock");
+    const char *log = scratch_path("storage.log");
+    struct nbdkit *storage =
+        nbdkit_start(ARGV("--filter=log", "--filter=pause", "file", path,
+                          scratch_text("logfile=%s", log), scratch_text("pause-control=%s", control)));
+    struct child *qemu = child_start(ARGV("qemu-nbd", "--persistent", "--format=raw", "--socket",
+                                          socket, "--pid-file", pid_file, storage->url));
+    (void)state;
+    WAIT_UNTIL(access(pid_file, F_OK) == 0);
+    struct device *disk = open_url(scratch_text("nbd+unix:///?socket=%s", socket));
+    control_pause(control, 'p');
+    struct request *stuck = submit_write(disk, 8, 8, 2);
+    RUN_UNTIL(strstr(read_text_file(log), " Write id="));
+    env.timeout_ms = SHORT_TIMEOUT_MS;
+    assert_int_equal(await(stuck)->fault, FAULT_UNANSWERED);
+    env.timeout_ms = LONG_TIMEOUT_MS;
+    RUN_UNTIL(!disk->unreachable);
+
+    struct request *later = submit_write(disk, 8, 8, 3);
+    control_pause(control, 'r');
+    RUN_UNTIL(strstr(read_text_file(log), "...Write id="));
+    assert_reads(disk, 8, 8, 2);
+    assert_waits_two_minutes(disk, later);
+    assert_image_copied(path, 8 * BLOCK, 8 * BLOCK, 3, 8 * BLOCK, 1);
+    child_kill(qemu);
+    close_both(disk, storage);
+}
+
+static void a_late_close_without_an_answer_holds_for_a_moment(void **state)
+{
+    struct nbd_lost_writes *lost = calloc(1, sizeof(*lost));
+    int ends[2];
+    (void)state;
+    assert_non_null(lost);
+    assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends), 0);
+    *lost = (struct nbd_lost_writes){ .key = "late", .end = BLOCK, .fd = ends[0] };
+    nbd_lost_writes_add(lost, LOSS_STALLED, 0);
+    assert_true(nbd_lost_writes_review("late", 5 * NS_PER_S));
+    close(ends[1]);
+    assert_true(nbd_lost_writes_review("late", 6 * NS_PER_S));
+    assert_true(nbd_lost_writes_review("late", 7 * NS_PER_S));
+    assert_false(nbd_lost_writes_review("late", 8 * NS_PER_S));
+}
+
+/* It would otherwise try for a quarter of an hour. */
+static void make_tcp_impatient(uint16_t port)
+{
+    for (int fd = 0; fd < 1024; fd++) {
+        struct sockaddr_in peer = { 0 };
+        if (getpeername(fd, (struct sockaddr *)&peer, &(socklen_t){ sizeof(peer) }) == 0 &&
+            peer.sin_family == AF_INET && ntohs(peer.sin_port) == port)
+            setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){ 100 }, sizeof(int));
+    }
+}
+
+/* One certificate is both the server's and the authority's. */
+static const char *make_certificates(void)
+{
+    const char *folder = scratch_subdir("pki"), *ca = scratch_text("%s/ca-cert.pem", folder);
+    child_run_ok(argv_join(
+        argv_split("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 "
+                   "-subj /CN=server -addext subjectAltName=IP:127.0.0.1"),
+        ARGV("-keyout", scratch_text("%s/server-key.pem", folder), "-out", ca)));
+    assert_int_equal(link(ca, scratch_text("%s/server-cert.pem", folder)), 0);
+    return folder;
+}
+
+static void a_write_that_tcp_gave_up_on_holds_its_range(void **state)
+{
+    const char *path = new_image(32 * MIB, 0), *folder = make_certificates();
+    const char *const *arguments =
+        ARGV("--tls=on", scratch_text("--tls-certificates=%s", folder), "file", path);
+    struct nbdkit *server = nbdkit_start(arguments);
+    const char *urls[] = { server->url,
+                           scratch_text("nbds://%s/?tls-certificates=%s", server->portal, folder) };
+    (void)state;
+    for (uint32_t i = 0; i < COUNT_OF(urls); i++) {
+        struct device *disk = open_url(urls[i]);
+        make_tcp_impatient(server->port);
+        child_freeze(server->child);
+        struct request *write = submit_write(disk, 0, 16 * MIB / BLOCK, i + 1);
+        RUN_UNTIL(disk->interruptions > 0);
+        nbdkit_restart(server, arguments);
+        assert_waits_two_minutes(disk, write);
+        assert_image_pattern(path, 0, 16 * MIB, i + 1, 0);
+        device_unref(disk);
+    }
+    child_kill(server->child);
+}
+
+static void a_server_that_is_shutting_down_is_asked_again(void **state)
+{
+    const char *path = new_image(MIB, 1), *trigger = scratch_file("shutting-down", "");
+    struct nbdkit *server = nbdkit_start(ARGV("--filter=error", "file", path, "error=ESHUTDOWN",
+                                              "error-rate=1", scratch_text("error-file=%s", trigger)));
+    struct device *disk = open_url(server->url);
+    struct request *read = submit_read(disk, 100, 8), *write = submit_write(disk, 8, 8, 2);
+    (void)state;
+    RUN_UNTIL(disk->interruptions > 1);
+    assert_false(read->done || write->done);
+    assert_int_equal(unlink(trigger), 0);
+    assert_done(await(read));
+    assert_pattern(read->io.data, 8 * BLOCK, 1, 100 * BLOCK);
+    assert_done(await(write));
+    assert_image_copied(path, 8 * BLOCK, 8 * BLOCK, 2, 8 * BLOCK, 1);
+
+    write_text_file(trigger, "");
+    env.timeout_ms = SHORT_TIMEOUT_MS;
+    assert_int_equal(await(submit_read(disk, 0, 1))->fault, FAULT_UNREACHABLE);
+    close_both(disk, server);
 }
 
 static void a_paused_server_fails_reads_and_delays_a_cancelled_write(void **state)
@@ -489,6 +624,10 @@ int main(void)
         NBD_TEST(two_names_of_one_size_are_unknown),
         NBD_TEST(a_far_server_is_known_to_be_far),
         NBD_TEST(a_lost_write_cannot_overtake_a_later_one),
+        NBD_TEST(a_write_that_is_stuck_in_qemu_nbd_holds_its_range),
+        NBD_TEST(a_late_close_without_an_answer_holds_for_a_moment),
+        NBD_TEST(a_write_that_tcp_gave_up_on_holds_its_range),
+        NBD_TEST(a_server_that_is_shutting_down_is_asked_again),
         NBD_TEST(a_paused_server_fails_reads_and_delays_a_cancelled_write),
         NBD_TEST(an_address_that_is_no_longer_covered_is_left_alone),
         NBD_TEST(a_read_must_arrive_whole),

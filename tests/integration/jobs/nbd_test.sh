@@ -47,6 +47,7 @@ the_daemon_connects_only_where_it_may() {
     : >source.log
     assert_status 1 ctl d copy "$SOURCE" out.img
     assert_contains "$RUN_ERR" "no [array] covers 127.0.0.1:$port"
+    assert_contains "$RUN_ERR" '"network = 127.0.0.1"'
     assert_status 1 ctl d copy "nbd://localhost:$port/" out.img
     assert_equal "$(wc -c <source.log)" 0
     for rule in "portal = 127.0.0.1:$port" "network = 127.0.0.1"; do
@@ -169,9 +170,61 @@ device = nbds://localhost:$secure/?tls-certificates=$SCRATCH/ours"
     xcopyd_stop d4
 }
 
+# as_user HOME COMMAND...: not as root, but with the same access to files.
+as_user() { HOME=$SCRATCH/$1 unshare --user --map-user=1 "${@:2}"; }
+
+# with_system_certificates FOLDER COMMAND...
+with_system_certificates() {
+    mkdir -p "etc-$1/pki"
+    cp -r "$1" "etc-$1/pki/libnbd"
+    # shellcheck disable=SC2016 # for the inner shell
+    HOME=$SCRATCH/home unshare --map-root-user --mount sh -c \
+        'cp /etc/hosts "$0" && mount --bind "$0" /etc && exec "$@"' "etc-$1" "${@:2}"
+}
+
+certificates_are_found_in_the_default_folders() {
+    local secure info
+    secure=$(free_port)
+    info=(xcopyctl info --standalone "nbds://localhost:$secure/")
+    nbdkit_start default "$secure" --tls=require "--tls-certificates=$SCRATCH/ours" memory 1M
+    mkdir -p home/.config/pki home/.pki
+    cp -r ours home/.config/pki/libnbd
+    assert_status 0 as_user home "${info[@]}"
+    assert_status 1 with_system_certificates theirs "${info[@]}"
+    assert_contains "$RUN_ERR" "the server's certificate"
+    cp -r theirs home/.pki/libnbd
+    assert_status 1 as_user home "${info[@]}"
+    assert_contains "$RUN_ERR" "the server's certificate"
+    assert_status 0 with_system_certificates ours "${info[@]}"
+}
+
+# The unit's own command line, with its paths in the scratch folder.
+the_unit_of_the_how_to_serves_a_lun() {
+    local command url
+    read -ra command < <(sed -n '/^ExecStart=/{N;s/^ExecStart=//;s/\\\n//;p}' \
+        "$XCOPYD_SOURCE/docs/how-to/use-disk-images.md" |
+        sed "s|/run/nbd-vm1/|$SCRATCH/vm1.|; s|/srv/images|$SCRATCH|")
+    qemu-img create -q -f qcow2 vm1.qcow2 $SIZE
+    child_start unit "${command[@]}"
+    wait_until test -S vm1.socket
+    url="nbd+unix:///?socket=$SCRATCH/vm1.socket"
+    xcopyd_start d6 "[lun 1]
+device = $url"
+    ctl d6 copy "$SCRATCH/secure.img" lun:1
+    xcopyctl compare --standalone secure.img "$url"
+    kill "$(get unit.pid)"
+    assert_equal "$(child_wait unit)" 0
+    qemu-img compare -q -f raw -F qcow2 secure.img vm1.qcow2
+    child_start restarted "${command[@]}"
+    wait_until test -S vm1.socket
+    ctl d6 compare secure.img lun:1
+    xcopyd_stop d6
+}
+
 for name in standalone_copies_by_name_and_by_socket holes_stay_holes \
     the_daemon_connects_only_where_it_may a_job_outlasts_a_killed_server \
     a_read_error_fails_the_copy exported_luns_offload_copies \
-    designators_are_not_looked_for_on_nbd_servers certificates_are_verified; do
+    designators_are_not_looked_for_on_nbd_servers certificates_are_verified \
+    certificates_are_found_in_the_default_folders the_unit_of_the_how_to_serves_a_lun; do
     check "${name//_/ }" "$name"
 done
