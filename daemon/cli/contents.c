@@ -17,6 +17,8 @@
 #include <unistd.h>
 
 #define END_BYTES (128 * KIB)
+/* ZFS has four labels of this size. Its prober reads each whole, and needs their second halves. */
+#define START_BYTES (256 * KIB)
 #define PIECE_BYTES (16 * KIB)
 #define MAX_FETCHED_BYTES (32 * MIB)
 #define MAX_ROUNDS 64 /* each logical partition takes one */
@@ -200,7 +202,7 @@ static json_t *find_signatures(struct sparse_copy *copy, struct extent area)
 {
     json_t *signatures = json_array();
     uint64_t end_bytes = min_u64(area.len_bytes, END_BYTES);
-    want(copy, area.at_bytes, end_bytes);
+    want(copy, area.at_bytes, min_u64(area.len_bytes, START_BYTES));
     want(copy, area.at_bytes + area.len_bytes - end_bytes, end_bytes);
     fetch_wanted(copy);
     blkid_probe probe = new_probe(copy, area);

@@ -379,9 +379,9 @@ static void a_write_that_is_stuck_in_qemu_nbd_holds_its_range(void **state)
     const char *path = new_image(MIB, 1), *socket = scratch_path("qemu.sock");
     const char *pid_file = scratch_path("qemu.pid"), *control = scratch_path("storage.sock");
     const char *log = scratch_path("storage.log");
-    struct nbdkit *storage =
-        nbdkit_start(ARGV("--filter=log", "--filter=pause", "file", path,
-                          scratch_text("logfile=%s", log), scratch_text("pause-control=%s", control)));
+    struct nbdkit *storage = nbdkit_start(ARGV("--filter=log", "--filter=pause", "file", path,
+                                               scratch_text("logfile=%s", log),
+                                               scratch_text("pause-control=%s", control)));
     struct child *qemu = child_start(ARGV("qemu-nbd", "--persistent", "--format=raw", "--socket",
                                           socket, "--pid-file", pid_file, storage->url));
     (void)state;
@@ -470,8 +470,9 @@ static void a_write_that_tcp_gave_up_on_holds_its_range(void **state)
 static void a_server_that_is_shutting_down_is_asked_again(void **state)
 {
     const char *path = new_image(MIB, 1), *trigger = scratch_file("shutting-down", "");
-    struct nbdkit *server = nbdkit_start(ARGV("--filter=error", "file", path, "error=ESHUTDOWN",
-                                              "error-rate=1", scratch_text("error-file=%s", trigger)));
+    struct nbdkit *server =
+        nbdkit_start(ARGV("--filter=error", "file", path, "error=ESHUTDOWN", "error-rate=1",
+                          scratch_text("error-file=%s", trigger)));
     struct device *disk = open_url(server->url);
     struct request *read = submit_read(disk, 100, 8), *write = submit_write(disk, 8, 8, 2);
     (void)state;

@@ -109,12 +109,18 @@ far_structures_are_fetched() {
 
 # Just the headers. That of this RAID format lies at the end of the disk.
 volume_managers_are_found() {
-    local name
+    local name at slot
     truncate -s 64M linux_raid_member LVM2_member crypto_LUKS
     put linux_raid_member $((64 * MIB - 64 * KIB)) '\xfc\x4e\x2b\xa9\0\0\0\0\x5a'
     put LVM2_member 512 'LABELONE\x01\0\0\0\0\0\0\0\0\0\0\0\x20\0\0\0LVM2 001'
     put crypto_LUKS 0 'LUKS\xba\xbe\0\x01'
-    for name in linux_raid_member LVM2_member crypto_LUKS; do
+    # A young pool, on a disk whose size is no multiple of a label's.
+    truncate -s $((64 * MIB + 192 * KIB)) zfs_member
+    for at in 0 256 $((63 * KIB + 512)) $((63 * KIB + 768)); do
+        for slot in 4 5 6 7; do put zfs_member $(((at + 128 + slot) * KIB)) '\x0c\xb1\xba'; done
+    done
+    assert_equal "$(blkid -po value -s TYPE zfs_member)" zfs_member
+    for name in linux_raid_member LVM2_member crypto_LUKS zfs_member; do
         assert_status 0 ctl d info --json $name
         assert_equal "$(field .contents)" "[\"$name\"]"
     done
