@@ -97,7 +97,8 @@ struct snapshot_table {
 
     struct extent_set *everything;
     TAILQ_HEAD(, snapshots_waiter) waiters;
-    struct timer next_save;
+    struct deferred next_save;
+    struct timer retry;
     uint64_t saves; /* that have begun */
     bool changed;   /* in more than the records */
     bool saving, save_again, save_failed;

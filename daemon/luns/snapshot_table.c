@@ -90,7 +90,10 @@ int snapshot_table_device(const struct snapshot_table *table, const struct locat
 
 /* Saving. */
 
-static void save_now(struct timer *timer);
+static void retry_save(struct timer *timer)
+{
+    snapshot_table_save_records(CONTAINER_OF(timer, struct snapshot_table, retry));
+}
 
 static void saved(void *context, const struct errmsg *errmsg)
 {
@@ -101,9 +104,10 @@ static void saved(void *context, const struct errmsg *errmsg)
         log_error("cannot save the snapshots: %s", errmsg->text);
     table->saving = false;
     table->save_failed = errmsg != NULL;
-    if (errmsg || table->save_again)
-        timer_start(table->services->loop, &table->next_save, table->save_again ? 0 : RETRY_MS,
-                    save_now);
+    if (table->save_again)
+        snapshot_table_save_records(table);
+    else if (errmsg)
+        timer_start(table->services->loop, &table->retry, RETRY_MS, retry_save);
     TAILQ_FOREACH (tracker, &table->trackers, link) {
         if (tracker->settling) {
             tracker->settling = false;
@@ -117,9 +121,9 @@ static void saved(void *context, const struct errmsg *errmsg)
     }
 }
 
-static void save_now(struct timer *timer)
+static void save_now(struct deferred *call)
 {
-    struct snapshot_table *table = CONTAINER_OF(timer, struct snapshot_table, next_save);
+    struct snapshot_table *table = CONTAINER_OF(call, struct snapshot_table, next_save);
     struct snapshot_save *save = snapshot_save_new();
     struct tracker *tracker, *next;
 
@@ -131,6 +135,7 @@ static void save_now(struct timer *timer)
             table->changed = true;
         }
     }
+    timer_stop(&table->retry);
     table->saves++;
     table->saving = true;
     table->save_again = false;
@@ -146,7 +151,7 @@ void snapshot_table_save_records(struct snapshot_table *table)
 {
     table->save_again = true;
     if (!table->saving)
-        timer_start(table->services->loop, &table->next_save, 0, save_now);
+        loop_defer(table->services->loop, &table->next_save, save_now);
 }
 
 void snapshot_table_save(struct snapshot_table *table, struct snapshots_waiter *waiter)
@@ -329,7 +334,8 @@ static int load(struct snapshot_table *table, const json_t *document)
 
 static void table_free(struct snapshot_table *table)
 {
-    timer_stop(&table->next_save);
+    deferred_cancel(&table->next_save);
+    timer_stop(&table->retry);
     for (struct tracker *tracker = TAILQ_FIRST(&table->trackers), *next; tracker; tracker = next) {
         next = TAILQ_NEXT(tracker, link);
         tracker_free(tracker, false);

@@ -33,12 +33,15 @@ leaves_a_reserve() {
 # The file system believes that it has room, as on a thin volume whose pool is full.
 notices_a_failed_write_back() {
     truncate -s 64M small/thin.img
-    mkfs.ext4 -q -O ^has_journal small/thin.img
-    mount -o loop,errors=continue small/thin.img store
+    mkfs.ext4 -q -O ^has_journal -b 4096 -N 32 small/thin.img
+    fallocate --length 1M small/thin.img # so that only data is lost
+    # Without dioread_lock, some kernels fail the read by themselves.
+    mount -o loop,errors=continue,dioread_lock small/thin.img store
     at_exit "umount --lazy '$SCRATCH/store'"
     start thin store
     assert_status 0 ctl thin copy new.img lun:1
     run sync --file-system store
+    mount -o remount,size=64M small # or reading would fail by itself
     dd if="$(echo store/xcopyd-*)" iflag=nocache count=0 status=none
     assert_status 1 ctl thin copy lun:1@a read.img
     assert_contains "$RUN_ERR" "its file cannot be read"

@@ -136,15 +136,19 @@ static bool run_round(enum backup_fault fault)
     write_every_kind();
     memcpy(frozen, disk.model, SIZE);
 
-    const char *id = DETACH(xcopyd, "backup", "--rate", "64K", "lun:1", path);
+    const char *id = dice_one_in(&dice, 4)
+                         ? DETACH(xcopyd, "backup", "--verify", "--rate", "64K", "lun:1", path)
+                         : DETACH(xcopyd, "backup", "--rate", "64K", "lun:1", path);
 
     write_every_kind();
     strike(fault, id);
     XCOPYCTL(xcopyd, "resume", id, "--rate", "10G"); /* it may have ended */
 
-    json_t *job = parse_json(XCOPYCTL(xcopyd, "wait", "--json", id).out);
+    const char *ending = XCOPYCTL(xcopyd, "wait", "--json", id).out;
+    json_t *job = parse_json(ending);
     bool is_cancelled = fault == CANCEL_JOB || fault == WIPE_DESTINATION;
 
+    assert_lacks(ending, "differed at"); /* --verify would mend a change that was missed */
     if (is_cancelled)
         job = XCOPYCTL_JSON(xcopyd, "backup", "lun:1", path);
     assert_string_equal(json_text_at(job, "state"), "done");
