@@ -177,8 +177,6 @@ void resolver_free(struct resolver *resolver)
     if (!resolver)
         return;
     designator_cache_clear(&resolver->designators);
-    while (remote_pool_has_devices(resolver->sources.pool) && loop_step(resolver->loop))
-        continue;
     asker_cancel(&resolver->portal_names);
     timer_stop(&resolver->warm_up);
     remote_pool_free(resolver->sources.pool);

@@ -34,8 +34,7 @@ struct resolver *resolver_new(struct loop *loop, struct fabric *fabric,
 /* Devices that are open keep working while the new fabric covers them. */
 void resolver_set_fabric(struct resolver *resolver, struct fabric *fabric);
 void resolver_recall(struct resolver *resolver, const struct remembered_name *name);
-/* Every look-up must be gone, and every device let go of. Runs the loop until the last requests to
- * them have ended. */
+/* Every look-up and device must be gone. */
 void resolver_free(struct resolver *resolver);
 
 struct lookup_result {

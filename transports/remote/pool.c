@@ -245,11 +245,6 @@ void remote_pool_recheck(struct remote_pool *pool)
                 recheck(session, &pool->settings);
 }
 
-bool remote_pool_has_devices(const struct remote_pool *pool)
-{
-    return pool && pool->devices > 0;
-}
-
 void remote_pool_free(struct remote_pool *pool)
 {
     if (!pool)

@@ -28,7 +28,6 @@ struct remote_pool {
     LIST_HEAD(, known_target) targets[TARGET_BUCKETS];
     TAILQ_HEAD(, initiator_session) idle; /* the longest unused first */
     size_t idle_count;
-    size_t devices; /* that are open */
     uint32_t discoveries;
     unsigned reinstatements;   /* that are pending */
     uint64_t takeover_ends_ns; /* until when a predecessor's write may be on its way */

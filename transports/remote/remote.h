@@ -64,8 +64,6 @@ struct remote_pool *remote_pool_new(struct loop *loop, const struct remote_setti
 void remote_pool_set_timeout(struct remote_pool *pool, uint32_t device_timeout_ms);
 /* Ends the sessions whose addresses @covers no longer allows. */
 void remote_pool_recheck(struct remote_pool *pool);
-/* A device lives on for as long as a request to it is in flight, even a cancelled one. */
-bool remote_pool_has_devices(const struct remote_pool *pool);
 /* Every device and request must be gone. Closes the sessions without blocking. */
 void remote_pool_free(struct remote_pool *pool);
 

@@ -53,7 +53,6 @@ static void unit_destroy(struct device *device)
 {
     struct remote_unit *unit = remote_unit_of(device);
     assert(unit->in_flight == 0 && TAILQ_EMPTY(&unit->waiting));
-    unit->pool->devices--;
     unit_free(unit);
 }
 
@@ -116,7 +115,6 @@ static void finish_opening(struct remote_unit *unit, const struct initiator_nexu
         return;
     }
     unit->is_open = true;
-    unit->pool->devices++;
     timer_stop(&unit->alarm);
     unit->opened(unit->context,
                  &(struct remote_result){ .device = &unit->device, .route = route_in_use(unit) });
