@@ -87,12 +87,16 @@ static struct base base_from_status(const struct statx *status)
     return base;
 }
 
+static bool loop_backing_path(const char *folder, char path[PATH_MAX])
+{
+    return read_attribute(folder, "loop/backing_file", path, PATH_MAX);
+}
+
 static bool loop_backing(const char *folder, struct base *out)
 {
     char path[PATH_MAX];
     struct statx status;
-    if (!read_attribute(folder, "loop/backing_file", path, sizeof(path)) ||
-        statx(AT_FDCWD, path, 0, STATUS_WANTED, &status) < 0)
+    if (!loop_backing_path(folder, path) || statx(AT_FDCWD, path, 0, STATUS_WANTED, &status) < 0)
         return false;
     *out = base_from_status(&status);
     return true;
@@ -269,6 +273,18 @@ bool file_find_loop_device(const char *key, char *out, size_t size)
     }
     globfree(&found);
     return attached;
+}
+
+bool file_behind_loop_device(dev_t device, char path[PATH_MAX])
+{
+    struct stat status;
+    for (int depth = 0; depth < MAX_DEPTH; depth++, device = status.st_rdev) {
+        if (!loop_backing_path(folder_of(disk_of(device)).path, path) || stat(path, &status) < 0)
+            return false;
+        if (!S_ISBLK(status.st_mode))
+            return S_ISREG(status.st_mode);
+    }
+    return false;
 }
 
 void file_describe_path(const char *path, char *out, size_t size)

@@ -180,24 +180,57 @@ static int describe_block(struct store *store, const char *path, const struct op
     return 0;
 }
 
-static int lock_image(struct store *store, const char *path, const struct open_options *options,
-                      struct device_info *info, struct errmsg *errmsg)
+static int take_lock(int fd, bool writes, const char *name, struct image_lock **out,
+                     struct device_info *info, struct errmsg *errmsg)
 {
-    char loop_device[32];
-    store->writes = !options->read_only;
-    int error = image_lock_take(store->fd, store->writes, &store->lock);
-    if (error == -EBUSY && !store->writes)
+    int error = image_lock_take(fd, writes, out);
+    if (error == -EBUSY && !writes)
         text_copy(info->other_writer, sizeof(info->other_writer), "locked by another program");
     else if (error == -EBUSY)
         return errmsg_set(errmsg, error,
                           "%s is locked: another job or program is writing or using it, such as "
                           "QEMU or an xcopyd that exports it",
-                          path);
+                          name);
     else if (error < 0)
         return errmsg_set(errmsg, error, "out of memory");
-    if (file_find_loop_device(info->identity.key, loop_device, sizeof(loop_device)))
-        text_format(info->other_writer, sizeof(info->other_writer), "attached to %s", loop_device);
     return 0;
+}
+
+static int lock_image(struct store *store, const char *path, const struct open_options *options,
+                      struct device_info *info, struct errmsg *errmsg)
+{
+    char loop_device[32];
+    store->writes = !options->read_only;
+    int error = take_lock(store->fd, store->writes, path, &store->lock, info, errmsg);
+    if (error == 0 && file_find_loop_device(info->identity.key, loop_device, sizeof(loop_device)))
+        text_format(info->other_writer, sizeof(info->other_writer), "attached to %s", loop_device);
+    return error;
+}
+
+/* A device over a part of the file only looks at the locks, as others may use the other parts. A
+ * file that this process may not open is passed over. */
+static int lock_backing_file(struct store *store, const char *path, dev_t device,
+                             struct device_info *info, struct errmsg *errmsg)
+{
+    char backing[PATH_MAX];
+    struct errmsg name;
+    int fd = file_behind_loop_device(device, backing) ? open(backing, O_RDONLY | O_CLOEXEC) : -1;
+    if (fd < 0)
+        return 0;
+    errmsg_set(&name, 0, "%s, the file behind %s,", backing, path);
+    int error = take_lock(fd, store->writes, name.text, &store->backing_lock, info, errmsg);
+    close(fd);
+    if (store->size_bytes + store->block_len <= info->identity.base.size_bytes) {
+        image_lock_release(store->backing_lock, store->writes);
+        store->backing_lock = NULL;
+    }
+    return error;
+}
+
+static void release_locks(struct store *store)
+{
+    image_lock_release(store->backing_lock, store->writes);
+    image_lock_release(store->lock, store->writes);
 }
 
 static int describe(struct store *store, const char *path, const struct open_options *options,
@@ -217,6 +250,8 @@ static int describe(struct store *store, const char *path, const struct open_opt
         error = S_ISREG(status.st_mode)
                     ? describe_regular(store, path, options, &status, info, errmsg)
                     : describe_block(store, path, options, &status, info, errmsg);
+    if (error == 0 && options->exclusive && S_ISBLK(status.st_mode))
+        error = lock_backing_file(store, path, status.st_rdev, info, errmsg);
     if (error == 0)
         error = check_size(store->size_bytes, store->block_len, path, errmsg);
     if (error < 0)
@@ -242,7 +277,7 @@ int store_open(struct store *store, const char *path, const struct open_options 
         return store->fd;
     error = describe(store, path, options, info, errmsg);
     if (error < 0) {
-        image_lock_release(store->lock, store->writes);
+        release_locks(store);
         close(store->fd);
         return error;
     }
@@ -256,7 +291,7 @@ void store_close(struct store *store)
     if (store->direct_fd > 0)
         close(store->direct_fd);
     close(store->fd);
-    image_lock_release(store->lock, store->writes);
+    release_locks(store);
     pthread_mutex_destroy(&store->sync_lock);
     pthread_mutex_destroy(&store->extent_lock);
 }

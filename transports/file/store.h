@@ -21,7 +21,7 @@ struct store {
     size_t direct_alignment;
     int direct_fd; /* a regular file again, with O_DIRECT: 0 until it is needed, -1 if refused */
     bool writes;
-    struct image_lock *lock;
+    struct image_lock *lock, *backing_lock; /* the second is on the file of a loop device */
     uint64_t size_bytes;
     uint32_t block_len;
 

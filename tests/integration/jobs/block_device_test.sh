@@ -57,6 +57,32 @@ partition_overlaps_its_disk() {
     assert_image_copied "$SCRATCH/parted.img" $((2 * MIB)) $MIB 2 $MIB 2
 }
 
+locks_on_the_backing_file_count() {
+    pattern_create "$SCRATCH/locked.img" $((4 * MIB)) 2
+    local disk holder
+    disk=$(losetup --find --show --partscan locked.img)
+    addpart "$disk" 1 2048 2048
+    addpart "$disk" 2 4096 2048
+    exec {holder}<locked.img
+    flock "$holder"
+    for name in "$disk" "${disk}p1"; do
+        assert_status 1 xcopyctl copy --standalone source.img "$name"
+        assert_contains "$RUN_ERR" "locked.img, the file behind $name, is locked"
+    done
+    assert_status 0 xcopyctl copy --standalone "${disk}p1" from-locked.img
+    assert_contains "$RUN_ERR" "is locked by another program"
+    exec {holder}<&-
+    assert_image_pattern "$SCRATCH/locked.img" 0 $((4 * MIB)) 2 0
+
+    xcopyd_start locks "[lun 1]
+device = ${disk}p1
+[lun 2]
+device = $(losetup --find --show from-locked.img)"
+    assert_status 1 flock --nonblock from-locked.img true
+    assert_status 0 xcopyctl copy --standalone source.img "${disk}p2"
+    xcopyd_stop locks
+}
+
 one_disk_as_a_loop_device_and_a_url() {
     tgt_start array
     tgt_add_disk array lun size=$((4 * MIB)) seed=1
@@ -201,6 +227,7 @@ check "a copy to NVMe over TCP outlasts a path" nvme_over_tcp_outlasts_a_path
 check "a copy to dm-multipath outlasts a path" multipath_outlasts_a_path
 check "one partition as a device and as a URL loses nothing" one_partition_as_a_device_and_a_url
 check "a logical volume overlaps its own partition, and no other" volume_overlaps_only_its_own_partition
+check "the locks on the file of a loop device count" locks_on_the_backing_file_count
 
 # shellcheck source=tests/integration/server/block_lun.sh
 source "$XCOPYD_SOURCE/tests/integration/server/block_lun.sh"
