@@ -453,7 +453,8 @@ void job_set_rate(struct job *job, uint64_t rate_bytes)
         if (other != job && (!job->spec->batch || other->spec->batch != job->spec->batch))
             continue;
         other->spec->rate_bytes = rate_bytes;
-        if (other != job && other->has_row)
+        /* A move that is ready has no next checkpoint. One that is being resumed saves itself. */
+        if (other->has_row && (other != job || (job->run && !job->spec->released)))
             job_save(other);
     }
     jobs_schedule(job->jobs);

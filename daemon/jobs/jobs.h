@@ -62,7 +62,7 @@ int job_cancel(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg
 /* Asks for nothing, and is answered when the job next gets under way or stops. */
 int job_watch(struct job *job, struct job_waiter *waiter);
 
-/* Takes effect at once, and is saved with the next checkpoint. A batch has one rate. */
+/* Takes effect at once, and is saved in the background. A batch has one rate. */
 void job_set_rate(struct job *job, uint64_t rate_bytes);
 
 /* Only jobs that are unfinished, or whose end is not saved yet, are in memory. */

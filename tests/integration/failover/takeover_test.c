@@ -287,6 +287,30 @@ static void snapshots_and_change_records_pass_to_the_successor(void **state)
     child_run_ok(ARGV("cmp", backup, disk.path));
 }
 
+static bool move_is_ready(void)
+{
+    return strstr(XCOPYCTL_OK(xcopyd, "metrics"), "\nxcopyd_move_current{id=\"1\",lun=\"1\"} 1\n");
+}
+
+/* At its first rate, catching up would take a quarter of an hour. */
+static void move_catches_up_at_the_rate_that_it_was_last_given(void **state)
+{
+    (void)state;
+    struct tgt_lun new = tgt_add_disk(array, (struct tgt_disk){ .size_bytes = DISK_BYTES });
+    pattern_write(disk.path, 0, 4 * MIB, 1);
+    configure("yes", scratch_text(", %s", array->portal));
+    start_on("first");
+    XCOPYCTL_OK(xcopyd, "move", "--detach", "--rate=4K", "lun:1", new.url);
+    XCOPYCTL_OK(xcopyd, "resume", "--rate=10G", "1");
+    WAIT_UNTIL(move_is_ready());
+    struct initiator *host = log_in_as(1);
+    assert_scsi_good(write_pattern(host, 2));
+    take_over();
+    initiator_close(host);
+    WAIT_UNTIL(move_is_ready());
+    child_run_ok(ARGV("cmp", disk.path, new.path));
+}
+
 static void silent_portal_holds_writes_back_only_briefly(void **state)
 {
     (void)state;
@@ -341,6 +365,7 @@ int main(void)
         TEST(bytes_are_not_read_while_a_late_write_may_land),
         TEST(silent_address_that_is_tried_later_holds_writes_back_briefly_and_once),
         TEST(snapshots_and_change_records_pass_to_the_successor),
+        TEST(move_catches_up_at_the_rate_that_it_was_last_given),
         TEST(job_goes_on_and_its_extra_sessions_are_ended),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
