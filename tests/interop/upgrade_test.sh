@@ -38,8 +38,8 @@ boot_systemd() {
 }
 
 inside() { nsenter --mount --pid --target "$init" env PATH=/usr/sbin:/usr/bin "$@"; }
-install_package() { inside dpkg --no-triggers --install "$@"; }
-field_of() { inside xcopyctl --json jobs "$1" | jq -r "first(.. | .$2? // empty)"; }
+install_package() { inside dpkg --no-triggers --install "$@" | cat; }
+field_of() { inside xcopyctl --json jobs | jq -r ".[] | select(.id == $1) | .$2"; }
 job_has_begun() { (($(field_of "$1" bytes_done) > 0)); }
 host_has_written() { (($(wc -l <"$SCRATCH/written") >= $1)); }
 
