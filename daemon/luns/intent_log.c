@@ -270,6 +270,16 @@ void intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_byte
     log_range(log, at_bytes, len_bytes, false);
 }
 
+/* A commit would have to wait for the one in flight, but a missing log holds everything too. */
+void intent_log_add_everything(struct intent_log *log)
+{
+    state_drop_set(log->state, log->name);
+    extent_set_mark_unsaved(log->logged);
+    log->changed = true;
+    intent_log_add(log, 0, DEVICE_MAX_BYTES);
+    save(log);
+}
+
 static void end_search_pause(struct timer *timer)
 {
     (void)timer;

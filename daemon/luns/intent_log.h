@@ -35,6 +35,8 @@ void intent_log_free(struct intent_log *log, bool drop);
 const struct extent_set *intent_log_extents(const struct intent_log *log);
 /* Adds a range that is out of date for another reason than a write. It is committed soon. */
 void intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes);
+/* Adds all of the disk, ahead of any commit that is submitted after this call. */
+void intent_log_add_everything(struct intent_log *log);
 /* Clears all that no write has touched since @settle was called, except @keep, which may be NULL.
  * The commit is submitted before this returns, unless another is in flight. */
 void intent_log_settled(struct intent_log *log, const struct extent_set *keep);

@@ -33,7 +33,7 @@ void tracker_doubt(struct tracker *tracker, const char *why)
     copy_before_write_stop(tracker);
     /* This is committed ahead of the LUN's own record of its disk. */
     if (tracker->log)
-        intent_log_add(tracker->log, 0, DEVICE_MAX_BYTES);
+        intent_log_add_everything(tracker->log);
     snapshot_table_save(tracker->table, NULL);
 }
 

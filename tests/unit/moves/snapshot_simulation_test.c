@@ -457,6 +457,34 @@ static void a_creation_that_cannot_drain_gives_up_after_2_s(void **state)
     assert_int_equal(store_file_count(), 1);
 }
 
+static void note_log(void *holds_all)
+{
+    bool holds[LUN_SECTORS] = { false };
+    bool is_stored = add_stored(holds, INTENT_LOG_PREFIX, snapshot_in(&images[0])->tracker->id, "");
+
+    *(bool *)holds_all = !is_stored || !memchr(holds, false, sizeof(holds));
+}
+
+static void ignore_ending(void *context, const struct errmsg *errmsg)
+{
+    (void)context;
+    (void)errmsg;
+}
+
+/* The LUN records its new disk next, after which a restart would find nothing amiss. */
+static void a_doubt_is_durable_before_the_next_commit(void **state)
+{
+    (void)state;
+    struct tracker *tracker = snapshot_in(&images[0])->tracker;
+    bool holds_all = false;
+
+    intent_log_add(tracker->log, 0, 1); /* keeps the log busy */
+    tracker_doubt(tracker, "another disk");
+    database_submit(note_log, ignore_ending, &holds_all);
+    machine_run_for(100);
+    assert_true(holds_all);
+}
+
 #define FROZEN_TEST(name) cmocka_unit_test_setup_teardown(name, start_frozen, stop_machine)
 
 int main(void)
@@ -468,6 +496,7 @@ int main(void)
         FROZEN_TEST(a_slow_store_holds_up_a_queue_of_writes_for_13_s),
         FROZEN_TEST(a_silent_lun_holds_up_a_write_to_another_disk_for_10_s),
         FROZEN_TEST(a_creation_that_cannot_drain_gives_up_after_2_s),
+        FROZEN_TEST(a_doubt_is_durable_before_the_next_commit),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
