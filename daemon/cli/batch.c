@@ -64,9 +64,9 @@ static int report_faults(const struct batch *batch, int status)
     }
     say("%snothing was started", has_enough_faults(batch) ? "there may be more; " : "");
     if (batch->options->json) {
-        json_t *json = json_pack("{so sO}", "error", json_shown(all.text), "faults", batch->faults);
+        json_auto_t *json =
+            json_pack("{so sO}", "error", json_shown(all.text), "faults", batch->faults);
         print_json(json);
-        json_decref(json);
     }
     return status;
 }
@@ -101,8 +101,8 @@ static int name_rows(struct batch *batch)
         };
         struct locator from, to;
         if (is_stream(row->source, false) || is_stream(row->destination, true) ||
-            spec_from_options(batch->options, row->source, row->destination, &batch->specs[i],
-                              &errmsg) < 0 ||
+            spec_from_options(batch->options, &copy_kind, row->source, row->destination,
+                              &batch->specs[i], &errmsg) < 0 ||
             locator_parse(row->source, &from, &errmsg) < 0 ||
             locator_parse(row->destination, &to, &errmsg) < 0 ||
             (batch->options->standalone && (local_initiator_check_reach(&from, &errmsg) < 0 ||
@@ -148,11 +148,10 @@ static bool clashes_with_earlier_row(struct batch *batch, size_t index)
                 compare_disks(&batch->disks[index][ours], &batch->disks[other][theirs]);
             if (match.evidence < EVIDENCE_DESIGNATOR)
                 continue;
-            struct errmsg text;
-            errmsg_set(&text, 0, "the %s %s %s also the %s of row %u (%s)", sides[ours],
-                       batch->specs[index]->disks[ours].name,
-                       match.answer == DISKS_SAME ? "is" : "may be", sides[theirs],
-                       batch->file.rows[other].number, match.reason);
+            struct errmsg text = errmsg_of(
+                "the %s %s %s also the %s of row %u (%s)", sides[ours],
+                batch->specs[index]->disks[ours].name, match.answer == DISKS_SAME ? "is" : "may be",
+                sides[theirs], batch->file.rows[other].number, match.reason);
             if (match.evidence == EVIDENCE_NAME) {
                 add_fault(batch, index, text.text);
                 return true;
@@ -170,8 +169,7 @@ static void judge_loss(struct batch *batch, size_t index, const struct preview *
     if (!preview_finds_loss(preview, batch->specs[index], &loss))
         return;
     if (options->no_clobber) {
-        errmsg_set(&loss, 0, "%s, and --no-clobber is given", loss.text);
-        add_fault(batch, index, loss.text);
+        add_fault(batch, index, errmsg_of("%s, and --no-clobber is given", loss.text).text);
     } else if (should_ask(options)) {
         errmsg_set(&loss, 0, "Row %u: %s.", batch->file.rows[index].number, loss.text);
         json_array_append_new(batch->losses, json_shown(loss.text));
@@ -240,10 +238,10 @@ static void print_plan(const struct batch *batch)
     for (size_t i = 0; i < batch->file.count; i++)
         bytes += json_count_at(json_array_get(batch->jobs, i), "bytes_total");
     if (batch->options->json) {
-        json_t *json = json_pack("{sb so so sO}", "dry_run", true, "bytes_total", json_count(bytes),
-                                 "warnings", all_warnings(batch), "jobs", batch->jobs);
+        json_auto_t *json =
+            json_pack("{sb so so sO}", "dry_run", true, "bytes_total", json_count(bytes),
+                      "warnings", all_warnings(batch), "jobs", batch->jobs);
         print_json(json);
-        json_decref(json);
         return;
     }
     print_table(batch->jobs, columns, COUNT_OF(columns), print_job_notes);
@@ -253,9 +251,8 @@ static void print_plan(const struct batch *batch)
 
 static int confirm(const struct batch *batch)
 {
-    json_t *warned = json_pack("{so}", "warnings", all_warnings(batch));
+    json_auto_t *warned = json_pack("{so}", "warnings", all_warnings(batch));
     say_warnings(warned);
-    json_decref(warned);
     size_t count = json_array_size(batch->losses);
     for (size_t i = 0; i < count; i++)
         print_line("%s", json_string_value(json_array_get(batch->losses, i)));
@@ -270,10 +267,10 @@ static uint64_t parallel_of(const struct options *options)
 }
 
 /* Sends as many rows from *@next on as fit in one request. */
-static int queue_some(struct batch *batch, const struct control_socket *control, size_t *next,
-                      struct errmsg *errmsg)
+static int queue_some(struct batch *batch, size_t *next, struct errmsg *errmsg)
 {
-    json_t *specs = json_array(), *result;
+    json_t *specs = json_array();
+    json_auto_t *result = NULL;
     for (size_t bytes = KIB, i = *next; i < batch->file.count; i++) {
         describe_paths(batch->specs[i]);
         json_t *spec = job_spec_to_json(batch->specs[i]);
@@ -289,7 +286,7 @@ static int queue_some(struct batch *batch, const struct control_socket *control,
         json_pack("{ss so so so so}", "command", "batch", "batch", json_count(batch_id), "parallel",
                   json_count(parallel_of(batch->options)), "rate",
                   json_count(batch->options->rate_bytes), "jobs", specs);
-    int error = control_ask(control, request_with_user(request), &result, errmsg);
+    int error = control_ask(batch->options, 0, request_with_user(request), &result, errmsg);
     const json_t *ids = json_object_get(result, "ids");
     for (size_t i = 0; i < json_array_size(ids); i++) {
         json_t *job = json_array_get(batch->jobs, (*next)++);
@@ -298,27 +295,20 @@ static int queue_some(struct batch *batch, const struct control_socket *control,
     }
     if (error == 0 && json_array_size(ids) == 0)
         error = errmsg_set(errmsg, -EPROTO, "the daemon has queued nothing");
-    json_decref(result);
     return error;
 }
 
 static int run_in_daemon(struct batch *batch)
 {
     const struct options *options = batch->options;
-    struct control_socket control;
     struct errmsg errmsg;
-    int status = control_socket_find(&control, options);
-    for (size_t next = 0; status == EXIT_DONE && next < batch->file.count;) {
-        if (queue_some(batch, &control, &next, &errmsg) < 0)
-            status = fail(options, EXIT_FAILED, "%s; row %u and those after it were not started",
-                          errmsg.text, batch->file.rows[next].number);
+    for (size_t next = 0; next < batch->file.count;) {
+        if (queue_some(batch, &next, &errmsg) < 0)
+            return fail(options, EXIT_FAILED, "%s; row %u and those after it were not started",
+                        errmsg.text, batch->file.rows[next].number);
     }
-    if (status != EXIT_DONE)
-        return status;
-    if (!options->detach) {
-        status = follow_jobs(&control, batch->jobs);
-        return status == EXIT_DONE ? report_endings(options, batch->jobs) : status;
-    }
+    if (!options->detach)
+        return follow_jobs(options, batch->jobs);
     if (options->json)
         print_json(batch->jobs);
     for (size_t i = 0; !options->json && i < batch->file.count; i++)
@@ -344,10 +334,11 @@ static int run_rows(struct batch *batch)
         json_object_update_new(
             job, json_pack("{ss ss sn}", "state", "running", "phase", "queued", "method"));
     }
-    if (status != EXIT_DONE || !options->standalone)
-        return status == EXIT_DONE ? run_in_daemon(batch) : status;
-    status = run_standalone_queue(options, batch->specs, parallel_of(options), batch->jobs);
-    return status == EXIT_DONE ? report_endings(options, batch->jobs) : status;
+    if (status == EXIT_DONE)
+        status = options->standalone ? run_standalone_queue(options, batch->specs,
+                                                            parallel_of(options), batch->jobs)
+                                     : run_in_daemon(batch);
+    return status == EXIT_DONE && !options->detach ? report_endings(options, batch->jobs) : status;
 }
 
 int run_batch(const struct options *options)

@@ -10,22 +10,22 @@
 #define PATIENCE_S 600
 #define ANSWER_MAX_BYTES (64 * MIB)
 
-int control_socket_find(struct control_socket *control, const struct options *options)
+static char path[CONTROL_PATH_SIZE];
+
+int control_socket_find(const struct options *options, struct errmsg *errmsg)
 {
-    struct errmsg errmsg;
-    *control = (struct control_socket){ .options = options };
-    if (options->control && !text_copy(control->path, sizeof(control->path), options->control))
-        return fail(options, EXIT_USAGE, "the path after --control is too long for a socket");
-    if (!options->control && config_control_path(options->config, control->path, &errmsg) < 0)
-        return fail(options, EXIT_USAGE, "%s", errmsg.text);
-    return EXIT_DONE;
+    static bool is_found;
+    if (options->control && !text_copy(path, sizeof(path), options->control))
+        return errmsg_set(errmsg, -EINVAL, "the path after --control is too long for a socket");
+    is_found =
+        is_found || options->control || config_control_path(options->config, path, errmsg) == 0;
+    return is_found ? 0 : -EINVAL;
 }
 
-static int connect_to(const struct control_socket *control, struct errmsg *errmsg)
+static int connect_to(uint32_t patience_s, struct errmsg *errmsg)
 {
-    const char *path = control->path;
     struct sockaddr_un address = { .sun_family = AF_UNIX };
-    struct timeval patience = { .tv_sec = control->patience_s ? control->patience_s : PATIENCE_S };
+    struct timeval patience = { .tv_sec = patience_s ? patience_s : PATIENCE_S };
     text_copy(address.sun_path, sizeof(address.sun_path), path);
     int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
     if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience)) == 0 &&
@@ -76,13 +76,15 @@ static json_t *receive_answer(int fd)
     return answer;
 }
 
-int control_ask(const struct control_socket *control, json_t *request, json_t **result,
-                struct errmsg *errmsg)
+int control_ask(const struct options *options, uint32_t patience_s, json_t *request,
+                json_t **result, struct errmsg *errmsg)
 {
     *result = NULL;
     char *text = json_dumps(request, JSON_COMPACT);
     json_decref(request);
-    int fd = text ? connect_to(control, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int error =
+        text ? control_socket_find(options, errmsg) : errmsg_set(errmsg, -ENOMEM, "out of memory");
+    int fd = error < 0 ? error : connect_to(patience_s, errmsg);
     if (fd < 0) {
         free(text);
         return fd;
@@ -90,26 +92,37 @@ int control_ask(const struct control_socket *control, json_t *request, json_t **
     send_all(fd, text);
     send_all(fd, "\n");
     free(text);
-    json_t *answer = receive_answer(fd);
+    json_auto_t *answer = receive_answer(fd);
     close(fd);
 
-    int error = 0;
     *result = json_incref(json_object_get(answer, "result"));
     if (json_object_get(answer, "error"))
-        error = errmsg_set(errmsg, -EREMOTE, "%s", json_text_at(answer, "error"));
-    else if (!*result)
-        error = errmsg_set(errmsg, -ECONNRESET, "the daemon at %s did not answer", control->path);
-    json_decref(answer);
-    return error;
+        return errmsg_set(errmsg, -EREMOTE, "%s", json_text_at(answer, "error"));
+    return *result ? 0 : errmsg_set(errmsg, -ECONNRESET, "the daemon at %s did not answer", path);
 }
 
-json_t *control_fetch(const struct control_socket *control, json_t *request)
+json_t *control_fetch(const struct options *options, json_t *request, int *status)
 {
     struct errmsg errmsg;
-    json_t *result;
-    if (control_ask(control, request, &result, &errmsg) == 0)
-        return result;
-    json_decref(result);
-    fail(control->options, EXIT_FAILED, "%s", errmsg.text);
-    return NULL;
+    json_auto_t *result = NULL;
+    if (*status == EXIT_DONE)
+        *status = status_of_error(
+            options, control_ask(options, 0, json_incref(request), &result, &errmsg), &errmsg);
+    json_decref(request);
+    return *status == EXIT_DONE ? json_incref(result) : NULL;
+}
+
+json_t *control_fetch_list(const struct options *options, const char *command, int *status)
+{
+    json_auto_t *all = json_array();
+    for (bool has_more = true; has_more && *status == EXIT_DONE;) {
+        json_auto_t *page = control_fetch(
+            options,
+            json_pack("{ss so}", "command", command, "skip", json_count(json_array_size(all))),
+            status);
+        has_more = json_array_size(page) > 0;
+        if (page && json_array_extend(all, page) < 0)
+            *status = fail(options, EXIT_FAILED, "out of memory");
+    }
+    return *status == EXIT_DONE ? json_incref(all) : NULL;
 }

@@ -5,18 +5,19 @@
 #include "daemon/cli/output.h"
 #include "daemon/config/config.h"
 
-struct control_socket {
-    const struct options *options;
-    char path[CONTROL_PATH_SIZE];
-    uint32_t patience_s; /* for an answer; 0 for ten minutes */
-};
+/* Finds the socket, once for the process. Returns 0 or -EINVAL. */
+int control_socket_find(const struct options *options, struct errmsg *errmsg);
 
-/* Finds the socket. Returns EXIT_DONE, or reports why not and returns another exit status. */
-int control_socket_find(struct control_socket *control, const struct options *options);
+/* Takes over @request, and waits @patience_s for the answer; 0 for ten minutes. Returns 0; as
+ * control_socket_find(); -EREMOTE if the daemon answered with an error, which may come with a
+ * result; or another negative errno if it did not answer. The caller releases *@result. */
+int control_ask(const struct options *options, uint32_t patience_s, json_t *request,
+                json_t **result, struct errmsg *errmsg);
 
-/* Takes over @request. Returns 0; -EREMOTE if the daemon answered with an error, which may come
- * with a result; or another negative errno if it did not answer. The caller releases *@result. */
-int control_ask(const struct control_socket *control, json_t *request, json_t **result,
-                struct errmsg *errmsg);
-/* The same, but it reports any error and returns NULL. */
-json_t *control_fetch(const struct control_socket *control, json_t *request);
+/* These two do nothing unless *@status is EXIT_DONE. After a failure they report it, set *@status
+ * and return NULL. */
+
+/* Takes over @request. */
+json_t *control_fetch(const struct options *options, json_t *request, int *status);
+/* All pages of the list that @command gives. */
+json_t *control_fetch_list(const struct options *options, const char *command, int *status);

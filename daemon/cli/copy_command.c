@@ -9,7 +9,6 @@
 #include "daemon/config/paths.h"
 #include "daemon/jobs/job_kind.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 static int name_map_file(struct job_spec *spec, const char *text, struct errmsg *errmsg)
@@ -26,20 +25,21 @@ static int name_disk(struct job_spec *spec, size_t index, const char *text, stru
 {
     struct job_disk *disk = &spec->disks[index];
     if (!is_stream(text, index == spec->source_count && !spec->kind->only_reads))
-        return name_job_disk(disk, text, errmsg);
+        return device_name_complete(text, &disk->name, errmsg) < 0
+                   ? -EINVAL
+                   : device_name_check_slip(text, errmsg);
     if (spec->kind != &copy_kind)
         return errmsg_set(errmsg, -EINVAL, "%s is a pipe, which only copy can use", text);
     disk->name = strdup(text);
     return disk->name ? 0 : errmsg_set(errmsg, -ENOMEM, "out of memory");
 }
 
-int spec_from_options(const struct options *options, const char *source, const char *destination,
-                      struct job_spec **out, struct errmsg *errmsg)
+int spec_from_options(const struct options *options, const struct job_kind *kind,
+                      const char *source, const char *destination, struct job_spec **out,
+                      struct errmsg *errmsg)
 {
     size_t members = options->from.count;
-    struct job_spec *spec = members > 0
-                                ? job_spec_new(&rebuild_kind, members)
-                                : job_spec_new(is_compare(options) ? &compare_kind : &copy_kind, 1);
+    struct job_spec *spec = job_spec_new(kind, max_u64(members, 1));
     *out = spec;
     if (!spec)
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
@@ -82,11 +82,12 @@ int run_copy(const struct options *options)
         return run_batch(options);
     struct errmsg errmsg;
     struct job_spec *spec;
-    int error = spec_from_options(options, options->operands[0],
+    const struct job_kind *kind = options->from.count > 0 ? &rebuild_kind
+                                  : is_compare(options)   ? &compare_kind
+                                                          : &copy_kind;
+    int error = spec_from_options(options, kind, options->operands[0],
                                   options->operands[options->operand_count - 1], &spec, &errmsg);
-    int status = error < 0
-                     ? fail(options, error == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", errmsg.text)
-                     : run_spec(options, spec);
+    int status = error < 0 ? status_of_error(options, error, &errmsg) : run_spec(options, spec);
     job_spec_free(spec);
     return status;
 }

@@ -121,15 +121,13 @@ void print_disk(const char *heading, const json_t *disk)
         { "read-only", "read_only", NULL },
         { "most at once", "limits", format_limits },
     };
-    json_t *shown = json_copy((json_t *)disk);
+    json_auto_t *shown = json_copy((json_t *)disk);
     for (size_t i = 0; i < COUNT_OF(all); i++) {
         const json_t *value = json_object_get(disk, all[i].key);
-        bool is_empty = json_is_array(value) && json_array_size(value) == 0;
-        if (json_is_null(value) || (is_empty && all[i].format != format_contents))
+        if (json_is_array(value) && json_array_size(value) == 0 && all[i].format != format_contents)
             json_object_del(shown, all[i].key);
     }
-    print_fields(shown, all, COUNT_OF(all) - (is_disk(disk) ? 0 : 5));
-    json_decref(shown);
+    print_fields(shown, all, COUNT_OF(all) - (is_disk(disk) ? 0 : 5), false);
     print_partitions(disk);
 }
 
@@ -142,7 +140,7 @@ int run_info(const struct options *options)
         return fail(options, EXIT_FAILED, "%s", errmsg.text);
     if (device_name_complete(options->operands[0], &name, &errmsg) < 0)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
-    json_t *disk = NULL;
+    json_auto_t *disk = NULL;
     int status = inspector_open(&inspector, options);
     if (status == EXIT_DONE &&
         disk_probe(&inspector, name, LOGIN_SOURCE, PROBE_DETAILS, &disk, &errmsg) < 0)
@@ -152,7 +150,6 @@ int run_info(const struct options *options)
         print_json(disk);
     else if (disk)
         print_disk("device", disk);
-    json_decref(disk);
     inspector_close(&inspector);
     free(name);
     return status;
@@ -211,7 +208,7 @@ static void print_discovered(const struct options *options, const json_t *luns,
         print_line("Asked as %s. An array may show other initiators other LUNs.", initiator);
         return;
     }
-    json_t *disks = json_array();
+    json_auto_t *disks = json_array();
     for (size_t i = 0; i < json_array_size(luns); i++) {
         json_t *lun = json_array_get(luns, i);
         json_object_set_new(lun, "initiator", json_shown(initiator));
@@ -219,7 +216,6 @@ static void print_discovered(const struct options *options, const json_t *luns,
             json_array_append(disks, lun);
     }
     print_json(disks);
-    json_decref(disks);
 }
 
 static int discover(struct inspector *inspector, const char *host)
@@ -227,26 +223,23 @@ static int discover(struct inspector *inspector, const char *host)
     const struct options *options = inspector->options;
     struct errmsg errmsg;
     struct cell initiator = { "" };
-    json_t *found, *luns = json_array();
+    json_auto_t *found = NULL;
+    json_auto_t *luns = json_array();
     int error = inspector_discover(inspector, host, &found, &errmsg);
     const json_t *targets = json_object_get(found, "targets");
     format_plain(found, "initiators", &initiator);
     for (size_t i = 0; error == 0 && i < json_array_size(targets); i++)
         error = probe_target(inspector, json_array_get(targets, i), luns, &errmsg);
 
-    int status = EXIT_DONE;
     if (error < 0)
-        status = fail(options, error == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", errmsg.text);
-    else if (json_array_size(luns) == 0)
-        status = fail(options, EXIT_FAILED,
-                      "%s shows no %s to %s; admit that name on the array, or give another with "
-                      "--initiator, or a login with --chap-user and --chap-secret-file",
-                      host, json_array_size(targets) > 0 ? "LUN" : "target", initiator.text);
-    else
-        print_discovered(options, luns, initiator.text);
-    json_decref(luns);
-    json_decref(found);
-    return status;
+        return status_of_error(options, error, &errmsg);
+    if (json_array_size(luns) == 0)
+        return fail(options, EXIT_FAILED,
+                    "%s shows no %s to %s; admit that name on the array, or give another with "
+                    "--initiator, or a login with --chap-user and --chap-secret-file",
+                    host, json_array_size(targets) > 0 ? "LUN" : "target", initiator.text);
+    print_discovered(options, luns, initiator.text);
+    return EXIT_DONE;
 }
 
 int run_discover(const struct options *options)

@@ -18,6 +18,19 @@ static void note_interrupt(int signal_number)
     interrupted = signal_number;
 }
 
+json_t *read_job_ids(const struct options *options, int *status)
+{
+    json_t *ids = json_array();
+    for (size_t i = 0; *status == EXIT_DONE && i < options->operand_count; i++) {
+        uint64_t id = 0;
+        if (text_parse_number(options->operands[i], INT64_MAX, &id) < 0)
+            *status = fail(options, EXIT_USAGE, "\"%s\" is not a job's ID", options->operands[i]);
+        else if (json_array_append_new(ids, json_count(id)) < 0)
+            *status = fail(options, EXIT_FAILED, "out of memory");
+    }
+    return ids;
+}
+
 static bool is_queued(const json_t *job)
 {
     return strcmp(json_text_at(job, "phase"), "queued") == 0;
@@ -33,20 +46,18 @@ static bool is_awaited(const struct options *options, const json_t *job)
 static struct errmsg describe_standstill(const json_t *job)
 {
     unsigned long long id = json_count_at(job, "id");
-    struct errmsg text = { "" };
+    const char *outage = json_text_at(job, "waiting_for");
     if (strcmp(json_text_at(job, "state"), "paused") == 0)
-        errmsg_set(&text, 0, "job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
-    else if (json_text_at(job, "waiting_for")[0])
-        errmsg_set(&text, 0, "job %llu waits: %s", id, json_text_at(job, "waiting_for"));
-    return text;
+        return errmsg_of("job %llu is paused; \"xcopyctl resume %llu\" lets it go on", id, id);
+    return outage[0] ? errmsg_of("job %llu waits: %s", id, outage) : (struct errmsg){ "" };
 }
 
-static int refresh(const struct control_socket *control, json_t *job, bool lingers,
-                   struct errmsg *errmsg)
+static int refresh(const struct options *options, json_t *job, bool lingers, struct errmsg *errmsg)
 {
-    json_t *now, *row = json_incref(json_object_get(job, "row"));
+    json_auto_t *now = NULL;
+    json_auto_t *row = json_incref(json_object_get(job, "row"));
     struct errmsg before = describe_standstill(job);
-    int error = control_ask(control,
+    int error = control_ask(options, 0,
                             json_pack("{ss sO sb}", "command", "job", "id",
                                       json_object_get(job, "id"), "linger", lingers),
                             &now, errmsg);
@@ -62,24 +73,22 @@ static int refresh(const struct control_socket *control, json_t *job, bool linge
         if (standstill.text[0] && strcmp(standstill.text, before.text) != 0)
             say("%s", standstill.text);
     }
-    json_decref(now);
-    json_decref(row);
     return error;
 }
 
 /* Returns how many were asked about. A batch starts its jobs in order, so those after one that is
  * queued need no asking. */
-static int refresh_all(const struct control_socket *control, json_t *jobs, bool lingers,
+static int refresh_all(const struct options *options, json_t *jobs, bool lingers,
                        struct errmsg *errmsg)
 {
     int asked = 0;
     uint64_t queued_batch = 0;
     for (size_t i = 0; i < json_array_size(jobs) && !interrupted; i++) {
         json_t *job = json_array_get(jobs, i);
-        if (!is_awaited(control->options, job) ||
+        if (!is_awaited(options, job) ||
             (is_queued(job) && json_count_at(job, "batch") == queued_batch))
             continue;
-        int error = refresh(control, job, lingers && asked == 0, errmsg);
+        int error = refresh(options, job, lingers && asked == 0, errmsg);
         if (error < 0)
             return error;
         asked++;
@@ -127,9 +136,8 @@ static int give_up(const struct options *options, const json_t *jobs, const char
                 id, id, id);
 }
 
-int follow_jobs(const struct control_socket *control, json_t *jobs)
+int follow_jobs(const struct options *options, json_t *jobs)
 {
-    const struct options *options = control->options;
     bool seen = json_object_get(json_array_get(jobs, 0), "state") != NULL;
     uint64_t absent_ms = 0;
     sigaction(SIGINT,
@@ -138,9 +146,9 @@ int follow_jobs(const struct control_socket *control, json_t *jobs)
     while (!interrupted) {
         struct errmsg errmsg;
         uint64_t began_ns = uv_hrtime();
-        int asked = refresh_all(control, jobs, seen, &errmsg);
+        int asked = refresh_all(options, jobs, seen, &errmsg);
         if (asked == -EREMOTE || (asked < 0 && !seen))
-            return fail(options, EXIT_FAILED, "%s", errmsg.text);
+            return status_of_error(options, asked, &errmsg);
         if (!any_is_awaited(options, jobs))
             return EXIT_DONE;
         if (asked < 0 && absent_ms > RESTART_PATIENCE_MS)
@@ -159,15 +167,6 @@ int follow_jobs(const struct control_socket *control, json_t *jobs)
         seen = true;
     }
     return give_up(options, jobs, "");
-}
-
-int follow_job(const struct control_socket *control, json_t *job)
-{
-    json_t *jobs = json_pack("[O]", job);
-    int status =
-        jobs ? follow_jobs(control, jobs) : fail(control->options, EXIT_FAILED, "out of memory");
-    json_decref(jobs);
-    return status == EXIT_DONE ? report_ending(control->options, job) : status;
 }
 
 int report_endings(const struct options *options, const json_t *jobs)

@@ -4,11 +4,12 @@
 
 #include "daemon/cli/control_socket.h"
 
+/* The operands, as an array of job IDs. Reports one that is none, and sets *@status. */
+json_t *read_job_ids(const struct options *options, int *status);
+
 /* @jobs is an array of objects with an "id", each of which is kept up to date until all have ended.
  * Returns EXIT_DONE then, however they ended; otherwise it reports why it has given up. */
-int follow_jobs(const struct control_socket *control, json_t *jobs);
-/* The same for one, and then report_ending(). */
-int follow_job(const struct control_socket *control, json_t *job);
+int follow_jobs(const struct options *options, json_t *jobs);
 
 /* Shows the progress of all of @jobs together. */
 void progress_show_jobs(const struct options *options, const json_t *jobs);

@@ -9,11 +9,9 @@
 
 /* Time for a question to be answered. xcopyctl releases the device when it ends. */
 #define KEEP_MS 120000
+#define RELEASE_PATIENCE_S 4
 
-static struct {
-    struct control_socket control;
-    char names[2][DEVICE_NAME_SIZE]; /* the newer first */
-} kept_in_daemon;
+static char kept_in_daemon[2][DEVICE_NAME_SIZE]; /* the newer first */
 
 static void interrupt(struct local_initiator *initiator)
 {
@@ -46,11 +44,13 @@ static int open_initiator(struct inspector *inspector)
 
 int inspector_open(struct inspector *inspector, const struct options *options)
 {
+    struct errmsg errmsg;
     *inspector = (struct inspector){ .options = options,
                                      .is_local = options->standalone || options->via.count > 0,
                                      .patience_ms = (uint32_t)options->timeout_s * 1000 };
-    return inspector->is_local ? open_initiator(inspector)
-                               : control_socket_find(&inspector->control, options);
+    return inspector->is_local
+               ? open_initiator(inspector)
+               : status_of_error(options, control_socket_find(options, &errmsg), &errmsg);
 }
 
 void inspector_close(struct inspector *inspector)
@@ -65,34 +65,33 @@ void inspector_close(struct inspector *inspector)
         local_initiator_close(&inspector->initiator);
 }
 
-static void release_older(void)
+static void release_older(const struct options *options)
 {
     struct errmsg errmsg;
     json_t *result = NULL;
-    if (kept_in_daemon.names[1][0])
-        control_ask(&kept_in_daemon.control,
+    if (kept_in_daemon[1][0])
+        control_ask(options, RELEASE_PATIENCE_S,
                     json_pack("{ss so sb}", "command", "inspect", "name",
-                              json_exact(kept_in_daemon.names[1]), "release", true),
+                              json_exact(kept_in_daemon[1]), "release", true),
                     &result, &errmsg);
     json_decref(result);
-    text_copy(kept_in_daemon.names[1], DEVICE_NAME_SIZE, kept_in_daemon.names[0]);
-    kept_in_daemon.names[0][0] = '\0';
+    text_copy(kept_in_daemon[1], DEVICE_NAME_SIZE, kept_in_daemon[0]);
+    kept_in_daemon[0][0] = '\0';
 }
 
 static void keep_in_daemon(const struct inspector *inspector, const char *name, json_t *request)
 {
     json_object_set_new(request, "keep_ms", json_integer(KEEP_MS));
-    if (strcmp(name, kept_in_daemon.names[0]) == 0 || strcmp(name, kept_in_daemon.names[1]) == 0)
+    if (strcmp(name, kept_in_daemon[0]) == 0 || strcmp(name, kept_in_daemon[1]) == 0)
         return;
-    kept_in_daemon.control = inspector->control;
-    release_older();
-    text_copy(kept_in_daemon.names[0], DEVICE_NAME_SIZE, name);
+    release_older(inspector->options);
+    text_copy(kept_in_daemon[0], DEVICE_NAME_SIZE, name);
 }
 
-void inspector_drop_kept(void)
+void inspector_drop_kept(const struct options *options)
 {
-    release_older();
-    release_older();
+    release_older(options);
+    release_older(options);
     local_initiator_drop_kept();
 }
 
@@ -172,10 +171,10 @@ void inspector_ask_ahead(struct inspector *inspector, const char *name, enum log
 }
 
 /* Takes over @request. If there is no daemon and the command needs none, it turns @is_local on. */
-static int ask_daemon(struct inspector *inspector, json_t *request, json_t **result,
-                      struct errmsg *errmsg)
+static int ask_daemon(struct inspector *inspector, uint32_t patience_s, json_t *request,
+                      json_t **result, struct errmsg *errmsg)
 {
-    int error = control_ask(&inspector->control, request, result, errmsg);
+    int error = control_ask(inspector->options, patience_s, request, result, errmsg);
     if (error == 0)
         return 0;
     int remote_errno = (int)min_u64(json_count_at(*result, "errno"), 4095);
@@ -208,8 +207,8 @@ int inspector_ask(struct inspector *inspector, const char *name, enum login_role
             keep_in_daemon(inspector, name, sent);
         /* The daemon answers only when its reads are back, and a hung array can keep them. */
         uint32_t patience_ms = inspector->patience_ms;
-        inspector->control.patience_s = patience_ms ? patience_ms / 1000 + 1 : 0;
-        error = ask_daemon(inspector, sent, result, errmsg);
+        error =
+            ask_daemon(inspector, patience_ms ? patience_ms / 1000 + 1 : 0, sent, result, errmsg);
         if (error == -ECONNRESET && patience_ms)
             errmsg_set(errmsg, error, "the device, or the daemon, did not answer in time");
         /* The user may well read a file that the daemon may not. */
@@ -250,8 +249,9 @@ int inspector_discover(struct inspector *inspector, const char *host, json_t **r
                           "discover takes a host's name or address, and perhaps a port, such as "
                           "192.0.2.20:3260");
     if (!inspector->is_local) {
-        int error = ask_daemon(inspector, json_pack("{ss ss}", "command", "discover", "host", host),
-                               result, errmsg);
+        int error =
+            ask_daemon(inspector, 0, json_pack("{ss ss}", "command", "discover", "host", host),
+                       result, errmsg);
         if (!inspector->is_local)
             return error;
     }

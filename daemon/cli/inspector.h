@@ -18,8 +18,7 @@ struct local_request {
 struct inspector {
     const struct options *options;
     bool is_local;
-    uint32_t patience_ms; /* for each request; 0 for the default */
-    struct control_socket control;
+    uint32_t patience_ms;             /* for each request; 0 for the default */
     struct local_initiator initiator; /* opened on first use */
     struct resolver *for_paths;
     struct resolver *discovered; /* see inspector_discover() */
@@ -33,7 +32,7 @@ int inspector_open(struct inspector *inspector, const struct options *options);
 void inspector_close(struct inspector *inspector);
 /* The connections to the last targets that were asked outlast the inspector; see
  * local_initiator_reach_and_keep(). So do those of the daemon to NBD servers. This ends them. */
-void inspector_drop_kept(void);
+void inspector_drop_kept(const struct options *options);
 
 /* Both return 0 or a negative errno, which is -ECANCELED after SIGINT or SIGTERM. */
 

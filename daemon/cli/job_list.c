@@ -115,12 +115,7 @@ void print_job(const json_t *job)
         { "rate", "bytes_per_second", format_rate },
         { "method", "method", NULL },
     };
-    json_t *shown = json_copy((json_t *)job);
-    for (size_t i = 0; i < COUNT_OF(fields); i++)
-        if (json_is_null(json_object_get(job, fields[i].key)))
-            json_object_del(shown, fields[i].key);
-    print_fields(shown, fields, COUNT_OF(fields));
-    json_decref(shown);
+    print_fields(job, fields, COUNT_OF(fields), false);
     print_warnings(job, "");
 }
 
@@ -186,49 +181,42 @@ static void add_to_run(json_t *run, const json_t *older)
             json_string(strstr(method, json_text_at(run, "method")) ? method : "several"));
 }
 
-/* @rows is newest first. */
+/* @rows is oldest first, and @row older still. */
 static bool joins_a_run(json_t *rows, const json_t *row)
 {
-    size_t count = json_array_size(rows);
-    for (size_t back = 1; back <= min_u64(count, RUN_MAX_ROWS_BETWEEN + 1); back++) {
-        if (belongs_to_run(row, json_array_get(rows, count - back))) {
-            add_to_run(json_array_get(rows, count - back), row);
+    for (size_t i = 0; i < min_u64(json_array_size(rows), RUN_MAX_ROWS_BETWEEN + 1); i++) {
+        if (belongs_to_run(row, json_array_get(rows, i))) {
+            add_to_run(json_array_get(rows, i), row);
             return true;
         }
     }
     return false;
 }
 
-/* Newest first, as the daemon pages them. Counts in @hidden the older finished entries left out. */
-static json_t *fetch_history(const struct control_socket *control, size_t *hidden)
+/* Puts it in @rows, oldest first. Counts in @hidden the older finished entries left out. */
+static int fetch_history(const struct options *options, json_t *rows, size_t *hidden)
 {
-    const struct options *options = control->options;
-    json_t *rows = json_array();
+    int status = EXIT_DONE;
     json_int_t before = 0;
-    for (size_t got = REQUEST_PAGE_ENTRIES; rows && got == REQUEST_PAGE_ENTRIES;) {
-        json_t *page =
-            control_fetch(control, json_pack("{ss sI}", "command", "jobs", "before", before));
-        if (!page) {
-            json_decref(rows);
-            return NULL;
-        }
+    for (size_t got = REQUEST_PAGE_ENTRIES; got == REQUEST_PAGE_ENTRIES;) {
+        json_auto_t *page = control_fetch(
+            options, json_pack("{ss sI}", "command", "jobs", "before", before), &status);
         json_t *row;
         json_array_foreach (page, got, row) {
             before = (json_int_t)json_count_at(row, "id");
             if (!options->json && joins_a_run(rows, row))
                 continue;
-            if (options->all || options->json || json_array_size(rows) < RECENT_ROWS ||
-                job_is_unfinished(row))
-                rows = json_appended(rows, json_incref(row));
-            else
+            if (!options->all && !options->json && json_array_size(rows) >= RECENT_ROWS &&
+                !job_is_unfinished(row))
                 ++*hidden;
+            else if (json_array_insert(rows, 0, row) < 0)
+                return fail(options, EXIT_FAILED, "out of memory");
         }
-        json_decref(page);
     }
-    return rows;
+    return status;
 }
 
-int list_jobs(const struct control_socket *control)
+int list_jobs(const struct options *options)
 {
     static const struct column columns[] = {
         { "ID", "id", format_id },
@@ -241,22 +229,15 @@ int list_jobs(const struct control_socket *control)
         { "ASKED BY", "requester", NULL },
     };
     size_t hidden = 0;
-    json_t *newest_first = fetch_history(control, &hidden);
-    if (!newest_first)
-        return EXIT_FAILED;
-    json_t *rows = json_array();
-    for (size_t i = json_array_size(newest_first); i-- > 0;)
-        rows = json_appended(rows, json_incref(json_array_get(newest_first, i)));
-    json_decref(newest_first);
-    if (!rows)
-        return fail(control->options, EXIT_FAILED, "out of memory");
-
-    if (control->options->json)
+    json_auto_t *rows = json_array();
+    int status = fetch_history(options, rows, &hidden);
+    if (status != EXIT_DONE)
+        return status;
+    if (options->json)
         print_json(rows);
     else
         print_table(rows, columns, COUNT_OF(columns), print_devices);
     if (hidden > 0)
         print_line("(--all shows %zu older %s)", hidden, hidden == 1 ? "entry" : "entries");
-    json_decref(rows);
     return EXIT_DONE;
 }

@@ -4,7 +4,7 @@
 #include "daemon/cli/control_socket.h"
 
 /* Prints the unfinished jobs and the end of the history. Returns the exit status. */
-int list_jobs(const struct control_socket *control);
+int list_jobs(const struct options *options);
 /* All that there is to say of one. */
 void print_job(const json_t *job);
 /* A line for each, with its "row" and "id" if the first has them. */

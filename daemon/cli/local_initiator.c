@@ -357,3 +357,44 @@ void local_initiator_release(struct local_initiator *initiator, struct resolver 
     if (disown(initiator, resolver))
         resolver_free(resolver);
 }
+
+static void looked_up(void *context, const struct lookup_result *result)
+{
+    *(struct lookup_result *)context = *result;
+}
+
+int local_initiator_look_up(struct local_initiator *initiator, struct resolver *resolver,
+                            const struct locator *locator, struct open_options options,
+                            struct device **out, struct errmsg *errmsg)
+{
+    struct lookup_result result = { 0 };
+    struct lookup_request request = {
+        .locator = locator, .options = options, .done = looked_up, .context = &result
+    };
+    struct lookup *lookup = resolver ? resolver_lookup(resolver, &request) : NULL;
+    if (!lookup)
+        return errmsg_set(errmsg, -ENOMEM, "out of memory");
+    while (!result.device && !result.error) {
+        if (initiator->interrupted) {
+            lookup_abandon(lookup);
+            return errmsg_set(errmsg, -EINTR, "interrupted");
+        }
+        loop_step(initiator->loop);
+    }
+    *out = result.device;
+    *errmsg = result.errmsg;
+    return *out ? 0 : -EIO;
+}
+
+static void note_end(struct io *io)
+{
+    io->done = NULL;
+}
+
+void device_await(struct device *device, struct io *io)
+{
+    io->done = note_end;
+    device_submit(device, io);
+    while (io->done)
+        loop_step(device->loop);
+}

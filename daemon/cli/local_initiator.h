@@ -57,3 +57,11 @@ struct resolver *local_initiator_reach(struct local_initiator *initiator,
                                        const struct locator *locator, enum login_role role);
 /* Frees one early, when its devices and look-ups are gone. Accepts NULL. */
 void local_initiator_release(struct local_initiator *initiator, struct resolver *resolver);
+
+/* Runs the loop until the device is open, or a signal has come. @resolver is NULL if memory ran
+ * out. Returns 0 or a negative errno. */
+int local_initiator_look_up(struct local_initiator *initiator, struct resolver *resolver,
+                            const struct locator *locator, struct open_options options,
+                            struct device **out, struct errmsg *errmsg);
+/* Submits @io, and runs the loop until it has ended. */
+void device_await(struct device *device, struct io *io);

@@ -14,6 +14,7 @@ cli_sources = files(
   'inspector.c',
   'job_commands.c',
   'job_list.c',
+  'job_result.c',
   'local_initiator.c',
   'move_commands.c',
   'options.c',

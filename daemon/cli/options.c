@@ -9,8 +9,6 @@
 #include <inttypes.h>
 #include <string.h>
 
-#define FIRST_OPTION_CODE 256
-
 static bool cut_suffix(char *text, const char *suffix)
 {
     size_t len = strlen(text), suffix_len = strlen(suffix);
@@ -89,97 +87,12 @@ static int set_choice(const struct option_row *row, const char *text, const char
                 : 0;
 }
 
-static int set_option(const struct option_row *row, const char *text, struct options *options,
-                      struct errmsg *errmsg)
-{
-    void *member = (char *)options + row->offset;
-    struct text_list *list = member;
-    switch (row->kind) {
-    case VALUE_NONE:
-        *(bool *)member = true;
-        return 0;
-    case VALUE_TEXT:
-        *(const char **)member = text;
-        return 0;
-    case VALUE_CHOICE:
-        return set_choice(row, text, member, errmsg);
-    case VALUE_LIST:
-        if (list->count == MAX_LISTED)
-            return errmsg_set(errmsg, -EINVAL, "--%s may be given at most %d times", row->name,
-                              MAX_LISTED);
-        list->each[list->count++] = text;
-        return 0;
-    default:
-        return set_number(row, text, options, member, errmsg);
-    }
-}
-
-/* Whether one slip of the fingers turns @word into @typed: a letter dropped, added or changed, or
- * two swapped. */
-static bool is_near(const char *typed, size_t len, const char *word)
-{
-    size_t word_len = strcspn(word, " "), shorter = min_u64(len, word_len), head = 0, tail = 0;
-    while (head < shorter && typed[head] == word[head])
-        head++;
-    while (head + tail < shorter && typed[len - 1 - tail] == word[word_len - 1 - tail])
-        tail++;
-    size_t differing = max_u64(len, word_len) - head - tail;
-    return differing <= 1 || (differing == 2 && len == word_len && typed[head] == word[head + 1] &&
-                              typed[head + 1] == word[head]);
-}
-
-static int refuse_option(int code, const char *argument, struct errmsg *errmsg)
-{
-    if (optopt >= FIRST_OPTION_CODE)
-        return errmsg_set(errmsg, -EINVAL, "--%s %s", option_rows[optopt - FIRST_OPTION_CODE].name,
-                          code == ':' ? "needs a value" : "takes no value");
-    if (optopt != 0)
-        return errmsg_set(errmsg, -EINVAL, "unknown option -%c", optopt);
-    size_t len = strcspn(argument, "=");
-    for (const struct option_row *row = option_rows; row->name && len > 2; row++)
-        if (is_near(argument + 2, len - 2, row->name))
-            return errmsg_set(errmsg, -EINVAL, "unknown option %.*s (did you mean --%s?)", (int)len,
-                              argument, row->name);
-    return errmsg_set(errmsg, -EINVAL, "unknown option %.*s", (int)len, argument);
-}
-
-static int take_option(int code, const char *argument, struct options *options, bool *given,
+static int parse_value(const struct option_row *row, const char *text, void *options,
                        struct errmsg *errmsg)
 {
-    if (code == 'h') {
-        options->help = true;
-        return 0;
-    }
-    if (code < FIRST_OPTION_CODE)
-        return refuse_option(code, argument, errmsg);
-    const struct option_row *row = &option_rows[code - FIRST_OPTION_CODE];
-    if (given[row - option_rows] && row->kind != VALUE_LIST && optarg)
-        return errmsg_set(errmsg, -EINVAL, "--%s is given twice", row->name);
-    given[row - option_rows] = true;
-    return set_option(row, optarg, options, errmsg);
-}
-
-static int read_options(int argc, char **argv, struct options *options, bool *given,
-                        struct errmsg *errmsg)
-{
-    struct option table[2 * MAX_OPTION_ROWS] = { 0 }, *next = table;
-    for (int i = 0; option_rows[i].name; i++) {
-        const struct option_row *row = &option_rows[i];
-        int has_arg = !row->value            ? no_argument
-                      : row->value[0] == '[' ? optional_argument
-                                             : required_argument;
-        *next++ = (struct option){ row->name, has_arg, NULL, FIRST_OPTION_CODE + i };
-        if (row->abbreviation)
-            *next++ = (struct option){ row->abbreviation, has_arg, NULL, FIRST_OPTION_CODE + i };
-    }
-    /* It reads on after a mistake, so that a later --json is heeded in reporting it. */
-    int error = 0;
-    optind = 0;
-    for (int code; (code = getopt_long(argc, argv, ":h", table, NULL)) != -1;) {
-        if (take_option(code, argv[optind - 1], options, given, error ? NULL : errmsg) < 0)
-            error = -EINVAL;
-    }
-    return error;
+    void *member = (char *)options + row->offset;
+    return row->kind == VALUE_CHOICE ? set_choice(row, text, member, errmsg)
+                                     : set_number(row, text, options, member, errmsg);
 }
 
 static const char *modes_in_words(unsigned modes)
@@ -293,7 +206,7 @@ int command_line_parse(int argc, char **argv, struct options *out, struct errmsg
 {
     bool given[MAX_OPTION_ROWS] = { 0 };
     *out = (struct options){ 0 };
-    int error = read_options(argc, argv, out, given, errmsg);
+    int error = options_read(argc, argv, option_rows, parse_value, out, given, errmsg);
     if (optind < argc && strcmp(argv[optind], "help") == 0) {
         out->help = true;
         optind++;

@@ -1,7 +1,7 @@
 /* xcopyctl's command line, parsed. subcommands.h has the tables that it is parsed by. */
 #pragma once
 
-#include "transports/support/text.h"
+#include "daemon/service/option_table.h"
 
 #define MAX_LISTED 255
 
@@ -13,11 +13,6 @@ enum exit_status {
     /* Those of `compare` are cmp(1)'s. */
     EXIT_DIFFERENT = 1,
     EXIT_TROUBLE = 2
-};
-
-struct text_list {
-    const char *each[MAX_LISTED];
-    size_t count;
 };
 
 struct login_option {

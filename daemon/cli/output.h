@@ -11,7 +11,13 @@ bool is_compare(const struct options *options);
  * EXIT_TROUBLE. */
 PRINTF_LIKE(3) int fail(const struct options *options, int status, const char *format, ...);
 
+/* EXIT_DONE for an @error of 0. Otherwise it fails, and -EINVAL is wrong usage. */
+int status_of_error(const struct options *options, int error, const struct errmsg *errmsg);
+
 void print_json(const json_t *json);
+/* With --json as it is, and otherwise through @print. Prints nothing for NULL. */
+void print_result(const struct options *options, const json_t *result,
+                  void (*print)(const json_t *result));
 /* One line on standard output. */
 PRINTF_LIKE(1) void print_line(const char *format, ...);
 
@@ -31,8 +37,9 @@ void format_size(const json_t *row, const char *key, struct cell *out);
 /* @note, if not NULL, may add a line under each row. */
 void print_table(const json_t *rows, const struct column *columns, size_t count,
                  void (*note)(const json_t *row));
-/* One object, a line for each of the columns that it has. */
-void print_fields(const json_t *object, const struct column *columns, size_t count);
+/* One object, a line for each of the columns that it has; with @shows_null also for a null. */
+void print_fields(const json_t *object, const struct column *columns, size_t count,
+                  bool shows_null);
 
 /* "0.35 s", "12.0 s", "4 min 05 s", "2 h 10 min". */
 struct size_text duration_text(double seconds);

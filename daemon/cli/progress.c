@@ -70,7 +70,7 @@ static void print_progress_line(const struct progress *progress, double rate)
     uint64_t left = progress->total - min_u64(progress->done, progress->total);
     json_t *jobs = progress->jobs > 1 ? json_count(progress->jobs) : NULL;
     /* clang-format off */
-    json_t *line = json_pack("{so* ss so so so so* so* so*}",
+    json_auto_t *line = json_pack("{so* ss so so so so* so* so*}",
         "id", progress->id ? json_count(progress->id) : NULL,
         "phase", progress->label,
         "bytes_done", json_count(progress->done),
@@ -84,7 +84,6 @@ static void print_progress_line(const struct progress *progress, double rate)
     size_t len = json_dumpb(line, text, sizeof(text), JSON_COMPACT);
     if (len > 0 && len <= sizeof(text))
         (void)fprintf(stderr, "%.*s\n", (int)len, text);
-    json_decref(line);
 }
 
 void progress_end(const struct options *options, const struct progress *progress)
@@ -135,19 +134,12 @@ void progress_show(const struct options *options, const struct progress *progres
 
 void progress_show_job(const struct options *options, const json_t *job)
 {
-    static const char *const labels[] = { "checking",  "copying",  "verifying", "waiting",
-                                          "comparing", "trimming", "scraping",  "retrying",
-                                          "queued",    "ready",    "switched" };
     const char *phase = json_text_at(job, "phase");
     const char *label = strcmp(json_text_at(job, "state"), "paused") == 0 ? "paused" : "copying";
-    for (size_t i = 0; i < COUNT_OF(labels); i++) {
-        if (strcmp(phase, labels[i]) == 0)
-            label = labels[i];
-    }
     const char *key = strcmp(phase, "verifying") == 0 ? "bytes_verified" : "bytes_done";
     if (strcmp(phase, "checking") != 0)
         say_warnings(job);
-    progress_show(options, &(struct progress){ .label = label,
+    progress_show(options, &(struct progress){ .label = phase[0] ? phase : label,
                                                .done = json_count_at(job, key),
                                                .total = json_count_at(job, "bytes_total"),
                                                .id = json_count_at(job, "id") });

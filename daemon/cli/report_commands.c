@@ -1,47 +1,9 @@
 /* status, ports, luns, aliases, resolve, metrics and reload. */
 #include "daemon/cli/control_socket.h"
 #include "daemon/cli/subcommands.h"
-#include "daemon/service/control/request.h"
 
 #include <stdio.h>
 #include <string.h>
-
-static json_t *fetch_pages(const struct control_socket *control)
-{
-    json_t *all = json_array();
-    for (size_t got = REQUEST_PAGE_ENTRIES; all && got == REQUEST_PAGE_ENTRIES;) {
-        json_t *page =
-            control_fetch(control, json_pack("{ss so}", "command", control->options->command,
-                                             "skip", json_count(json_array_size(all))));
-        got = json_array_size(page);
-        if (json_array_extend(all, page) < 0) {
-            json_decref(all);
-            all = NULL;
-        }
-        json_decref(page);
-    }
-    return all;
-}
-
-static json_t *fetch_whole(const struct control_socket *control)
-{
-    return control_fetch(control, json_pack("{ss}", "command", control->options->command));
-}
-
-static int report(const struct options *options, json_t *(*fetch)(const struct control_socket *),
-                  void (*print)(const json_t *))
-{
-    struct control_socket control;
-    int status = control_socket_find(&control, options);
-    if (status != EXIT_DONE)
-        return status;
-    json_t *result = fetch(&control);
-    if (!result)
-        return EXIT_FAILED;
-    (options->json ? print_json : print)(result);
-    json_decref(result);
-    return EXIT_DONE;
-}
 
 static void format_duration(const json_t *row, const char *key, struct cell *out)
 {
@@ -76,16 +38,11 @@ static void print_status(const json_t *status)
                                              { "FROM", "address", NULL },
                                              { "ON PORT", "port", NULL } };
     const json_t *sessions = json_object_get(status, "sessions");
-    print_fields(status, fields, COUNT_OF(fields));
+    print_fields(status, fields, COUNT_OF(fields), true);
     if (json_array_size(sessions) > 0) {
         putchar('\n');
         print_table(sessions, columns, COUNT_OF(columns), NULL);
     }
-}
-
-int run_status_report(const struct options *options)
-{
-    return report(options, fetch_whole, print_status);
 }
 
 static void print_ports(const json_t *ports)
@@ -97,11 +54,6 @@ static void print_ports(const json_t *ports)
         { "INTERFACE", "interface", NULL }, { "ARRAYS", "arrays", NULL },
     };
     print_table(ports, columns, COUNT_OF(columns), NULL);
-}
-
-int run_ports(const struct options *options)
-{
-    return report(options, fetch_whole, print_ports);
 }
 
 static void format_lun_state(const json_t *row, const char *key, struct cell *out)
@@ -118,7 +70,7 @@ static void format_lun_device(const json_t *row, const char *key, struct cell *o
     text_copy(out->text, sizeof(out->text), device[0] ? device : "(copy manager)");
 }
 
-static void print_lun_errmsg(const json_t *row)
+static void print_lun_notes(const json_t *row)
 {
     if (json_text_at(row, "problem")[0])
         print_line("    %s", json_text_at(row, "problem"));
@@ -141,12 +93,7 @@ static void print_luns(const json_t *luns)
         { "DESIGNATOR", "designator", NULL },
         { "DEVICE", "device", format_lun_device },
     };
-    print_table(luns, columns, COUNT_OF(columns), print_lun_errmsg);
-}
-
-int run_luns(const struct options *options)
-{
-    return report(options, fetch_pages, print_luns);
+    print_table(luns, columns, COUNT_OF(columns), print_lun_notes);
 }
 
 static void print_aliases(const json_t *aliases)
@@ -157,11 +104,6 @@ static void print_aliases(const json_t *aliases)
         { "ALIAS", "alias", NULL },         { "DESIGNATION", "designation", NULL },
     };
     print_table(aliases, columns, COUNT_OF(columns), NULL);
-}
-
-int run_aliases(const struct options *options)
-{
-    return report(options, fetch_pages, print_aliases);
 }
 
 static void print_resolution(const json_t *result)
@@ -182,7 +124,7 @@ static void print_resolution(const json_t *result)
         print_table(json_object_get(result, "steps"), steps, COUNT_OF(steps), NULL);
         putchar('\n');
     }
-    print_fields(result, fields, COUNT_OF(fields));
+    print_fields(result, fields, COUNT_OF(fields), true);
 }
 
 /* A bare iSCSI name, or a bare WWPN, stands for LUN 0 of that target. */
@@ -207,20 +149,14 @@ int run_resolve(const struct options *options)
         return fail(options, EXIT_USAGE, "%s", errmsg.text);
     if (locator.kind == LOCATE_PATH)
         return fail(options, EXIT_USAGE, "\"%s\" is not the name of a target or a LUN", name);
-    struct control_socket control;
-    int status = control_socket_find(&control, options);
-    if (status != EXIT_DONE)
-        return status;
-
-    json_t *result;
-    int error =
-        control_ask(&control, json_pack("{ss so}", "command", "resolve", "name", json_exact(name)),
-                    &result, &errmsg);
+    json_auto_t *result = NULL;
+    int error = control_ask(options, 0,
+                            json_pack("{ss so}", "command", "resolve", "name", json_exact(name)),
+                            &result, &errmsg);
     if (!result)
-        return fail(options, EXIT_FAILED, "%s", errmsg.text);
+        return status_of_error(options, error, &errmsg);
     json_object_set_new(result, "error", json_shown(error < 0 ? errmsg.text : NULL));
-    (options->json ? print_json : print_resolution)(result);
-    json_decref(result);
+    print_result(options, result, print_resolution);
     if (error < 0)
         say("%s", errmsg.text);
     return error < 0 ? EXIT_FAILED : EXIT_DONE;
@@ -263,26 +199,33 @@ static void print_metrics(const json_t *families)
     }
 }
 
-int run_metrics(const struct options *options)
+static void print_message(const json_t *result)
 {
-    return report(options, fetch_whole, print_metrics);
+    print_line("%s", json_text_at(result, "message"));
 }
 
-int run_reload(const struct options *options)
+int run_report(const struct options *options)
 {
-    struct control_socket control;
-    int status = control_socket_find(&control, options);
-    if (status != EXIT_DONE)
-        return status;
-    json_t *result = fetch_whole(&control);
-    if (!result)
-        return EXIT_FAILED;
-    if (!json_flag_at(result, "applied"))
-        status = fail(options, EXIT_USAGE, "%s", json_text_at(result, "message"));
-    else if (options->json)
-        print_json(result);
-    else
-        print_line("%s", json_text_at(result, "message"));
-    json_decref(result);
+    static const struct {
+        const char *command;
+        void (*print)(const json_t *result);
+        bool is_paged;
+    } reports[] = {
+        { "status", print_status, false },   { "ports", print_ports, false },
+        { "luns", print_luns, true },        { "aliases", print_aliases, true },
+        { "metrics", print_metrics, false }, { "reload", print_message, false },
+    };
+    const char *command = options->command;
+    int status = EXIT_DONE;
+    size_t i = 0;
+    while (i + 1 < COUNT_OF(reports) && strcmp(reports[i].command, command) != 0)
+        i++;
+    json_auto_t *result =
+        reports[i].is_paged
+            ? control_fetch_list(options, command, &status)
+            : control_fetch(options, json_pack("{ss}", "command", command), &status);
+    if (json_is_false(json_object_get(result, "applied")))
+        return fail(options, EXIT_USAGE, "%s", json_text_at(result, "message"));
+    print_result(options, result, reports[i].print);
     return status;
 }

@@ -1,5 +1,6 @@
 /* snapshot create, list, release and delete; changes; backup. */
 #include "aliases/locator.h"
+#include "daemon/cli/copy_command.h"
 #include "daemon/cli/guards.h"
 #include "daemon/cli/subcommands.h"
 #include "daemon/cli/submit.h"
@@ -13,8 +14,7 @@
 static int check_name(const struct options *options, const char *name)
 {
     struct errmsg errmsg;
-    return snapshot_name_check(name, &errmsg) < 0 ? fail(options, EXIT_USAGE, "%s", errmsg.text)
-                                                  : EXIT_DONE;
+    return status_of_error(options, snapshot_name_check(name, &errmsg), &errmsg);
 }
 
 static int check_lun(const struct options *options, const char *text, bool may_be_snapshot,
@@ -29,21 +29,6 @@ static int check_lun(const struct options *options, const char *text, bool may_b
     return EXIT_DONE;
 }
 
-/* Takes over @request. NULL after a failure, which has been reported and has *@status. */
-static json_t *fetch(const struct options *options, json_t *request, int *status)
-{
-    struct control_socket control;
-    json_t *result = NULL;
-    if (*status == EXIT_DONE)
-        *status = control_socket_find(&control, options);
-    if (*status == EXIT_DONE)
-        result = control_fetch(&control, json_incref(request));
-    if (*status == EXIT_DONE && !result)
-        *status = EXIT_FAILED;
-    json_decref(request);
-    return result;
-}
-
 int run_snapshot_create(const struct options *options)
 {
     int status = check_name(options, options->operands[0]);
@@ -53,23 +38,23 @@ int run_snapshot_create(const struct options *options)
         status = check_lun(options, options->operands[i], false, &locator);
         luns = json_appended(luns, json_exact(options->operands[i]));
     }
-    json_t *created = fetch(options,
-                            json_pack("{ss so so}", "command", options->command, "name",
-                                      json_exact(options->operands[0]), "luns", luns),
-                            &status);
+    json_auto_t *created =
+        control_fetch(options,
+                      json_pack("{ss so so}", "command", options->command, "name",
+                                json_exact(options->operands[0]), "luns", luns),
+                      &status);
     if (created && options->json)
         print_json(created);
     for (size_t i = 0; !options->json && i < json_array_size(created); i++)
         print_line("lun:%" PRIu64 "@%s", json_count_at(json_array_get(created, i), "lun"),
                    options->operands[0]);
-    json_decref(created);
     return status;
 }
 
 int run_snapshot_end(const struct options *options)
 {
     int status = check_name(options, options->operands[0]);
-    json_t *result = fetch(
+    json_auto_t *result = control_fetch(
         options,
         json_pack("{ss so}", "command", options->command, "name", json_exact(options->operands[0])),
         &status);
@@ -79,7 +64,6 @@ int run_snapshot_end(const struct options *options)
     for (size_t i = 0; !options->json && i < json_array_size(luns); i++)
         print_line("%sd lun:%lld@%s", options->command + strlen("snapshot "),
                    json_integer_value(json_array_get(luns, i)), options->operands[0]);
-    json_decref(result);
     return status;
 }
 
@@ -111,20 +95,11 @@ int run_snapshot_list(const struct options *options)
         { "CHANGED SINCE", "changed_bytes", format_size },
     };
     int status = EXIT_DONE;
-    json_t *all = json_array();
-    for (size_t got = 1; got > 0;) {
-        json_t *page = fetch(
-            options,
-            json_pack("{ss so}", "command", "snapshots", "skip", json_count(json_array_size(all))),
-            &status);
-        got = json_array_extend(all, page) == 0 ? json_array_size(page) : 0;
-        json_decref(page);
-    }
-    if (status == EXIT_DONE && options->json)
+    json_auto_t *all = control_fetch_list(options, "snapshots", &status);
+    if (all && options->json)
         print_json(all);
-    else if (status == EXIT_DONE)
+    else if (all)
         print_table(all, columns, COUNT_OF(columns), print_reasons);
-    json_decref(all);
     return status;
 }
 
@@ -133,12 +108,12 @@ static json_t *fetch_changes(const struct options *options, struct extent_set *s
 {
     json_t *last = NULL;
     do {
-        json_t *page =
-            fetch(options,
-                  json_pack("{ss so so so}", "command", "changes", "device",
-                            json_exact(options->operands[0]), "since", json_exact(options->since),
-                            "from", json_count(json_count_at(last, "end"))),
-                  status);
+        json_t *page = control_fetch(options,
+                                     json_pack("{ss so so so}", "command", "changes", "device",
+                                               json_exact(options->operands[0]), "since",
+                                               json_exact(options->since), "from",
+                                               json_count(json_count_at(last, "end"))),
+                                     status);
         const json_t *extents = json_object_get(page, "extents");
         if (page && last && strcmp(json_text_at(page, "ids"), json_text_at(last, "ids")) != 0)
             *status = fail(options, EXIT_FAILED, "a snapshot was replaced meanwhile; try again");
@@ -173,7 +148,7 @@ static void print_changes(const struct options *options, const struct extent_set
         extents = json_appended(extents, json_pack("{so so}", "offset", json_count(extent.at_bytes),
                                                    "length", json_count(extent.len_bytes)));
     /* clang-format off */
-    json_t *json = json_pack("{so so so so so so}",
+    json_auto_t *json = json_pack("{so so so so so so}",
                              "device", json_shown(options->operands[0]),
                              "since", json_shown(options->since),
                              "bytes", json_count(json_count_at(last, "bytes")),
@@ -182,7 +157,6 @@ static void print_changes(const struct options *options, const struct extent_set
                              "extents", extents);
     /* clang-format on */
     print_json(json);
-    json_decref(json);
 }
 
 int run_changes(const struct options *options)
@@ -196,10 +170,9 @@ int run_changes(const struct options *options)
     struct extent_set *set = extent_set_new(4 * JOB_MAX_EXTENTS);
     if (!set)
         return fail(options, EXIT_FAILED, "out of memory");
-    json_t *last = fetch_changes(options, set, &status);
+    json_auto_t *last = fetch_changes(options, set, &status);
     if (status == EXIT_DONE)
         print_changes(options, set, last);
-    json_decref(last);
     extent_set_free(set);
     return status;
 }
@@ -218,13 +191,12 @@ static bool is_still_backup(const struct options *options, struct job_spec *spec
 static int submit_backup(const struct options *options, struct job_spec *spec, uint64_t lun)
 {
     int status = EXIT_DONE;
-    json_t *known = fetch(options,
-                          json_pack("{ss so}", "command", "backup of", "destination",
-                                    json_exact(job_spec_destination(spec)->name)),
-                          &status);
+    json_auto_t *known = control_fetch(options,
+                                       json_pack("{ss so}", "command", "backup of", "destination",
+                                                 json_exact(job_spec_destination(spec)->name)),
+                                       &status);
     bool is_update = json_is_integer(json_object_get(known, "lun")) &&
                      lun_from_number((uint16_t)json_count_at(known, "lun")) == lun;
-    json_decref(known);
     if (is_update && (should_ask(options) || options->dry_run))
         is_update = is_still_backup(options, spec, &status);
     if (status != EXIT_DONE)
@@ -245,16 +217,10 @@ int run_backup(const struct options *options)
         return status;
     if (strcmp(options->operands[1], "-") == 0)
         return fail(options, EXIT_USAGE, "a backup is updated in place, so it cannot go to a pipe");
-    struct job_spec *spec = job_spec_new(&backup_kind, 1);
-    if (!spec)
-        return fail(options, EXIT_FAILED, "out of memory");
-    spec->rate_bytes = options->rate_bytes;
-    spec->verify = options->verify != NULL;
-    spec->skips_holes = spec->verify && options->verify[0];
-    int error = name_job_disk(&spec->disks[0], options->operands[0], &errmsg);
-    if (error == 0)
-        error = name_job_disk(&spec->disks[1], options->operands[1], &errmsg);
-    status = error < 0 ? fail(options, EXIT_FAILED, "%s", errmsg.text)
+    struct job_spec *spec;
+    int error = spec_from_options(options, &backup_kind, options->operands[0], options->operands[1],
+                                  &spec, &errmsg);
+    status = error < 0 ? status_of_error(options, error, &errmsg)
                        : submit_backup(options, spec, locator.lun);
     job_spec_free(spec);
     return status;

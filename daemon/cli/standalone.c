@@ -25,11 +25,6 @@ struct standalone {
     struct errmsg errmsg;
 };
 
-static struct resolver *resolver_for(void *context, size_t index)
-{
-    return ((struct standalone *)context)->resolvers[index];
-}
-
 static int find_image(void *context, const struct locator *locator, const struct device *found,
                       struct device **out, struct errmsg *errmsg)
 {
@@ -78,7 +73,7 @@ static void begin(struct standalone *standalone)
     standalone->env = (struct job_env){ .loop = standalone->initiator->loop,
                                         .engine = standalone->initiator->engine,
                                         .context = standalone,
-                                        .resolver = resolver_for,
+                                        .resolvers = standalone->resolvers,
                                         .find_lun = find_image };
     standalone->spec->started_unix_ms = history_now_unix_ms();
     standalone->run = run_start(&standalone->env, standalone->spec, &events);
@@ -86,17 +81,11 @@ static void begin(struct standalone *standalone)
         ended(standalone, JOB_FAILED, &(struct errmsg){ "out of memory" });
 }
 
-/* Keeps the loop from sleeping past the next redraw. */
-static void wake(struct timer *timer)
-{
-    (void)timer;
-}
-
-/* Returns whether it is time to redraw. */
+/* Sleeps no longer than until it is time to redraw, and returns whether it is. */
 static bool step(struct local_initiator *initiator, struct timer *redraw)
 {
     if (!timer_armed(redraw))
-        timer_start(initiator->loop, redraw, REDRAW_MS, wake);
+        timer_start(initiator->loop, redraw, REDRAW_MS, NULL);
     loop_step(initiator->loop);
     return !timer_armed(redraw);
 }
@@ -133,9 +122,8 @@ static void run_to_end(struct standalone *standalone, const struct options *opti
             run_stop(standalone->run);
         is_stopped = standalone->initiator->interrupted;
         if (step(standalone->initiator, &redraw) && standalone->run && !standalone->spec->dry_run) {
-            json_t *job = describe(standalone);
+            json_auto_t *job = describe(standalone);
             progress_show_job(options, job);
-            json_decref(job);
         }
     }
     timer_stop(&redraw);
@@ -169,8 +157,7 @@ int run_standalone(const struct options *options, struct job_spec *spec, json_t 
         return status;
     int error = reach_disks(&standalone);
     if (error < 0)
-        status = fail(options, error == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s",
-                      standalone.errmsg.text);
+        status = status_of_error(options, error, &standalone.errmsg);
     else
         status =
             images_open(&standalone.images, &initiator, options, spec, standalone.resolvers[0]);
@@ -219,7 +206,7 @@ static bool start_next(struct job_queue *queue)
     struct standalone *standalone = calloc(1, sizeof(*standalone));
     if (!standalone ||
         !rate_limit_admit(&queue->rate_limit, queue->initiator.loop, rate_bytes,
-                          min_u64(bytes, min_u64(rate_bytes / 8 + KIB, MIB)), wake)) {
+                          min_u64(bytes, min_u64(rate_bytes / 8 + KIB, MIB)), NULL)) {
         free(standalone);
         return false;
     }

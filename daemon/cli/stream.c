@@ -4,6 +4,7 @@
 #include "daemon/cli/contents.h"
 #include "daemon/cli/device_names.h"
 #include "daemon/cli/guards.h"
+#include "daemon/jobs/checks.h"
 #include "daemon/jobs/job_json.h"
 #include "daemon/state/history.h"
 #include "transports/support/workers.h"
@@ -49,6 +50,7 @@ struct stream {
     int fd;
     const char *pipe_name;
     const struct job_disk *disk;
+    struct locator locator; /* of @disk */
 
     struct local_initiator initiator;
     struct resolver *resolver;
@@ -111,16 +113,16 @@ static void pipe_done(struct work *work)
 {
     struct slot *slot = CONTAINER_OF(work, struct slot, work);
     struct stream *stream = slot->stream;
-    struct errmsg errmsg;
-    if (slot->pipe_errno == EPIPE)
-        errmsg_set(&errmsg, 0, "the reader of %s closed the pipe after %" PRIu64 " of %s",
-                   stream->pipe_name, slot->at_bytes + slot->len_bytes,
-                   text_count(stream->limit_bytes, "byte").text);
-    else
-        errmsg_set(&errmsg, 0, "cannot %s %s: %s", stream->is_output ? "write to" : "read",
-                   stream->pipe_name, strerror(work->skipped ? ENOMEM : slot->pipe_errno));
-    if (slot->pipe_errno || work->skipped)
-        stop(stream, errmsg.text);
+    int error = work->skipped ? ENOMEM : slot->pipe_errno;
+    if (error == EPIPE)
+        stop(stream, errmsg_of("the reader of %s closed the pipe after %" PRIu64 " of %s",
+                               stream->pipe_name, slot->at_bytes + slot->len_bytes,
+                               text_count(stream->limit_bytes, "byte").text)
+                         .text);
+    else if (error)
+        stop(stream, errmsg_of("cannot %s %s: %s", stream->is_output ? "write to" : "read",
+                               stream->pipe_name, strerror(error))
+                         .text);
     stream->input_has_ended |=
         !stream->is_output && slot->at_bytes + slot->len_bytes < stream->bytes_asked;
     slot->state++;
@@ -170,38 +172,21 @@ static void use_disk(struct slot *slot)
     slot->state++;
 }
 
-static void opened(void *context, const struct lookup_result *result)
-{
-    struct stream *stream = context;
-    stream->has_answer = true;
-    if (!result->device) {
-        stop(stream, result->errmsg.text);
-        return;
-    }
-    device_unref(stream->device);
-    stream->device = result->device;
-}
-
 /* Opens the source or, with a @size_bytes, creates or extends the destination file. */
 static void open_disk(struct stream *stream, uint64_t size_bytes)
 {
-    struct locator locator;
-    locator_parse(stream->disk->name, &locator, NULL);
-    struct lookup_request request = {
-        .locator = &locator,
-        .options = { .alignment =
-                         stream->disk->at_bytes | stream->spec->len_bytes | size_bytes | MIB,
-                     .size_bytes = size_bytes,
-                     .read_only = stream->is_output,
-                     .exclusive = true },
-        .done = opened,
-        .context = stream,
-    };
-    stream->has_answer = false;
-    if (resolver_lookup(stream->resolver, &request))
-        loop_run_until(stream->initiator.loop, &stream->has_answer);
-    else
-        stop(stream, "out of memory");
+    struct open_options options = { .alignment = stream->disk->at_bytes | stream->spec->len_bytes |
+                                                 size_bytes | MIB,
+                                    .size_bytes = size_bytes,
+                                    .read_only = stream->is_output,
+                                    .exclusive = true };
+    struct device *old = stream->device;
+    struct errmsg errmsg;
+    stream->device = NULL;
+    if (local_initiator_look_up(&stream->initiator, stream->resolver, &stream->locator, options,
+                                &stream->device, &errmsg) < 0)
+        stop(stream, errmsg.text);
+    device_unref(old);
 }
 
 static void warn_of_input(struct stream *stream, struct view start)
@@ -235,11 +220,6 @@ static void write_input(struct slot *slot)
         use_disk(slot);
 }
 
-static void wake(struct timer *timer)
-{
-    (void)timer;
-}
-
 /* Input of no given length is read one byte past the limit, to see whether it ends there. */
 static bool start_filling(struct stream *stream)
 {
@@ -250,7 +230,7 @@ static bool start_filling(struct stream *stream)
                         stream->slots[(stream->fills - 1) % SLOT_COUNT].state == SLOT_FILLING;
     if (slot->state != SLOT_FREE || len == 0 || pipe_is_busy || stream->input_has_ended ||
         !rate_limit_admit(&stream->rate_limit, stream->initiator.loop, stream->spec->rate_bytes,
-                          len, wake))
+                          len, NULL))
         return false;
     slot->at_bytes = stream->bytes_asked;
     slot->len_bytes = len;
@@ -306,9 +286,8 @@ static json_t *describe(struct stream *stream, enum job_state state)
 static void tick(struct timer *timer)
 {
     struct stream *stream = CONTAINER_OF(timer, struct stream, tick);
-    json_t *job = describe(stream, JOB_RUNNING);
+    json_auto_t *job = describe(stream, JOB_RUNNING);
     progress_show_job(stream->options, job);
-    json_decref(job);
     timer_start(stream->initiator.loop, timer, TICK_MS, tick);
 }
 
@@ -353,30 +332,13 @@ static void open_source(struct stream *stream)
     if (!stream->device)
         return;
     const struct device_info *info = &stream->device->info;
-    uint64_t size = device_bytes(stream->device), at = stream->disk->at_bytes;
-    if (info->type != TYPE_BLOCK || !range_fits(at, max_u64(spec->len_bytes, 1), size)) {
-        errmsg_set(&errmsg, 0, "the range goes beyond the end of the source %s, which holds %s",
-                   stream->disk->name, text_count(size, "byte").text);
+    uint64_t size = info->type == TYPE_BLOCK ? device_bytes(stream->device) : 0;
+    if (check_source_holds(stream->disk, size, &spec->len_bytes, &errmsg) < 0)
         stop(stream, errmsg.text);
-        return;
-    }
-    if (info->other_writer[0])
+    else if (info->other_writer[0])
         job_spec_warn(spec, "the source %s is %s, so it may change during the copy",
                       stream->disk->name, info->other_writer);
-    stream->limit_bytes = spec->len_bytes = spec->len_bytes ? spec->len_bytes : size - at;
-}
-
-static struct resolver *resolver_for(void *context, size_t index)
-{
-    (void)index;
-    return ((struct stream *)context)->resolver;
-}
-
-static int has_no_objection(void *context, struct errmsg *errmsg)
-{
-    (void)context;
-    (void)errmsg;
-    return 0;
+    stream->limit_bytes = spec->len_bytes;
 }
 
 static void destination_checked(void *context, int error, const struct errmsg *errmsg)
@@ -396,11 +358,9 @@ static void open_destination(struct stream *stream, struct job_spec *trial)
     trial->dry_run = true;
     stream->env = (struct job_env){ .loop = stream->initiator.loop,
                                     .engine = stream->initiator.engine,
-                                    .context = stream,
-                                    .resolver = resolver_for };
+                                    .resolvers = &stream->resolver };
     if (trial->disks[0].name)
-        stream->disks =
-            disks_open(&stream->env, trial, has_no_objection, destination_checked, stream);
+        stream->disks = disks_open(&stream->env, trial, NULL, destination_checked, stream);
     if (!stream->disks) {
         stop(stream, "out of memory");
         return;
@@ -416,51 +376,37 @@ static void open_destination(struct stream *stream, struct job_spec *trial)
         stream->spec->len_bytes ? stream->spec->len_bytes : size - stream->disk->at_bytes;
 }
 
-static void flushed(struct io *io)
+/* Empty if all is well. */
+static struct errmsg finish_input(struct stream *stream)
 {
-    io->done = NULL;
-}
-
-static void finish_input(struct stream *stream)
-{
-    struct errmsg errmsg = { "" };
-    struct io flush = { .op = IO_FLUSH, .done = flushed };
+    struct io flush = { .op = IO_FLUSH };
     const char *name = stream->disk->name;
-    if (stream->bytes_done == 0) {
-        errmsg_set(&errmsg, 0, "%s is empty", stream->pipe_name);
-        stop(stream, errmsg.text);
-        return;
-    }
+    if (stream->bytes_done == 0)
+        return errmsg_of("%s is empty", stream->pipe_name);
     assert(stream->device);
-    device_submit(stream->device, &flush);
-    while (flush.done)
-        loop_step(stream->initiator.loop);
+    device_await(stream->device, &flush);
     if (flush.fault != FAULT_NONE)
-        errmsg = io_describe(stream->device, &flush);
-    else if (stream->device->interruptions != stream->interruptions)
-        errmsg_set(&errmsg, 0,
-                   "the connection to %s broke, so writes in its cache may be lost; copy again",
-                   name);
-    else if (stream->input_is_too_long)
-        errmsg_set(&errmsg, 0,
-                   "the input is longer than the destination %s, which is too small: it is full "
-                   "after %" PRIu64 " bytes",
-                   name, stream->bytes_done);
-    else if (stream->bytes_done < stream->spec->len_bytes)
-        errmsg_set(&errmsg, 0, "the input ended after %" PRIu64 " of %" PRIu64 " bytes",
-                   stream->bytes_done, stream->spec->len_bytes);
-    if (errmsg.text[0])
-        stop(stream, errmsg.text);
+        return io_describe(stream->device, &flush);
+    if (stream->device->interruptions != stream->interruptions)
+        return errmsg_of(
+            "the connection to %s broke, so writes in its cache may be lost; copy again", name);
+    if (stream->input_is_too_long)
+        return errmsg_of(
+            "the input is longer than the destination %s, which is too small: it is full "
+            "after %" PRIu64 " bytes",
+            name, stream->bytes_done);
+    if (stream->bytes_done < stream->spec->len_bytes)
+        return errmsg_of("the input ended after %" PRIu64 " of %" PRIu64 " bytes",
+                         stream->bytes_done, stream->spec->len_bytes);
+    return (struct errmsg){ "" };
 }
 
 /* A file behind standard output is to be as safe as any other destination. */
-static void finish_output(struct stream *stream)
+static struct errmsg finish_output(struct stream *stream)
 {
-    struct errmsg errmsg;
-    if (fsync(stream->fd) < 0 && errno != EINVAL && errno != EROFS) {
-        errmsg_set(&errmsg, 0, "cannot write to %s: %s", stream->pipe_name, strerror(errno));
-        stop(stream, errmsg.text);
-    }
+    if (fsync(stream->fd) < 0 && errno != EINVAL && errno != EROFS)
+        return errmsg_of("cannot write to %s: %s", stream->pipe_name, strerror(errno));
+    return (struct errmsg){ "" };
 }
 
 static void interrupt(struct local_initiator *initiator)
@@ -471,13 +417,11 @@ static void interrupt(struct local_initiator *initiator)
 static int copy_stream(struct stream *stream)
 {
     const struct options *options = stream->options;
-    struct locator locator;
-    locator_parse(stream->disk->name, &locator, NULL);
     struct job_spec *trial = job_spec_new(&copy_kind, 0);
     stream->initiator.on_interrupt = interrupt;
     stream->started_ns = loop_now_ns(stream->initiator.loop);
     stream->spec->started_unix_ms = history_now_unix_ms();
-    stream->resolver = local_initiator_reach(&stream->initiator, &locator,
+    stream->resolver = local_initiator_reach(&stream->initiator, &stream->locator,
                                              stream->is_output ? LOGIN_SOURCE : LOGIN_DESTINATION);
     if (!stream->resolver || !trial)
         stop(stream, "out of memory");
@@ -487,15 +431,17 @@ static int copy_stream(struct stream *stream)
         open_destination(stream, trial);
     if (!stream->stopping && !options->dry_run)
         pump(stream);
-    if (!stream->stopping && !options->dry_run)
-        (stream->is_output ? finish_output : finish_input)(stream);
+    if (!stream->stopping && !options->dry_run) {
+        struct errmsg failure = (stream->is_output ? finish_output : finish_input)(stream);
+        if (failure.text[0])
+            stop(stream, failure.text);
+    }
 
     stream->spec->dry_run = options->dry_run;
-    json_t *job = describe(stream, stream->stopping ? JOB_FAILED : JOB_DONE);
+    json_auto_t *job = describe(stream, stream->stopping ? JOB_FAILED : JOB_DONE);
     if (options->dry_run)
         json_object_set_new(job, "bytes_total", json_count(stream->spec->len_bytes));
     int status = report_ending(options, job);
-    json_decref(job);
     device_unref(stream->device);
     disks_close(stream->disks);
     job_spec_free(trial);
@@ -525,11 +471,10 @@ static int open_pipe(struct stream *stream, const char *name)
     return EXIT_DONE;
 }
 
-static int check_request(const struct stream *stream)
+static int check_request(struct stream *stream)
 {
     const struct options *options = stream->options;
     const struct job_spec *spec = stream->spec;
-    struct locator locator;
     struct errmsg errmsg;
     if (spec->verify || spec->changes_only || spec->map_path || options->detach ||
         options->via.count > 0 || options->source_format || options->destination_format ||
@@ -540,8 +485,8 @@ static int check_request(const struct stream *stream)
     if (!stream->is_output && !options->standalone)
         return fail(options, EXIT_USAGE,
                     "the daemon cannot read a pipe; add --standalone to write from this process");
-    if (locator_parse(stream->disk->name, &locator, &errmsg) < 0 ||
-        local_initiator_check_reach(&locator, &errmsg) < 0)
+    if (locator_parse(stream->disk->name, &stream->locator, &errmsg) < 0 ||
+        local_initiator_check_reach(&stream->locator, &errmsg) < 0)
         return fail(options, EXIT_USAGE, "a pipe is copied without the daemon, and %s",
                     errmsg.text);
     return EXIT_DONE;

@@ -5,8 +5,6 @@
 
 #include "daemon/cli/options.h"
 
-#define MAX_OPTION_ROWS 64
-
 /* Who does the work of a command. */
 enum run_mode {
     MODE_DAEMON = 1 << 0,
@@ -25,30 +23,6 @@ struct subcommand {
     int (*run)(const struct options *options); /* returns the exit status */
     const char *summary;
     const char *examples; /* lines, each without "xcopyctl"; one that starts with # is a comment */
-};
-
-enum value_kind {
-    VALUE_NONE,   /* bool */
-    VALUE_TEXT,   /* const char * */
-    VALUE_CHOICE, /* the same, and one of "a|b". With "[=a|b]" it is optional, and then "" */
-    VALUE_LIST,   /* struct text_list */
-    VALUE_OFFSET, /* uint64_t, as are the rest */
-    VALUE_SIZE,   /* not 0 */
-    VALUE_RATE,   /* in bytes a second */
-    VALUE_NUMBER, /* from 1, or if it @may_be_zero from 0, to @max */
-};
-
-struct option_row {
-    const char *name, *value;
-    enum value_kind kind;
-    size_t offset; /* in struct options */
-    const char *help;
-    unsigned modes; /* 0 for all */
-    bool common;    /* every command takes it */
-    bool may_be_zero;
-    uint64_t max;
-    /* One that a release took for it, and that a newer option would make ambiguous. */
-    const char *abbreviation;
 };
 
 /* Each ends with a row that has no name. */
@@ -76,10 +50,6 @@ int run_backup(const struct options *options);
 int run_jobs(const struct options *options);
 int run_wait(const struct options *options);
 int run_steer(const struct options *options); /* pause, resume and cancel */
-int run_status_report(const struct options *options);
-int run_ports(const struct options *options);
-int run_luns(const struct options *options);
-int run_aliases(const struct options *options);
+int run_report(
+    const struct options *options); /* status, ports, luns, aliases, metrics and reload */
 int run_resolve(const struct options *options);
-int run_metrics(const struct options *options);
-int run_reload(const struct options *options);

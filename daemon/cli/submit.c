@@ -1,6 +1,5 @@
 #include "daemon/cli/submit.h"
 
-#include "daemon/cli/device_names.h"
 #include "daemon/cli/follow.h"
 #include "daemon/cli/subcommands.h"
 #include "daemon/cli/transfer.h"
@@ -11,12 +10,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
-
-int name_job_disk(struct job_disk *disk, const char *text, struct errmsg *errmsg)
-{
-    int error = device_name_complete(text, &disk->name, errmsg);
-    return error < 0 ? error : device_name_check_slip(text, errmsg);
-}
 
 void describe_paths(struct job_spec *spec)
 {
@@ -40,18 +33,16 @@ json_t *request_with_user(json_t *request)
 
 /* With EXIT_DONE, *@job is under way or has ended; or it is NULL, as there is no daemon and the
  * command needs none. */
-static int start_in_daemon(struct control_socket *control, const struct options *options,
-                           struct job_spec *spec, json_t **job)
+static int start_in_daemon(const struct options *options, struct job_spec *spec, json_t **job)
 {
     struct errmsg errmsg;
-    int status = control_socket_find(control, options);
-    if (status != EXIT_DONE)
-        return status;
     describe_paths(spec);
     json_t *request = json_merged(job_spec_to_json(spec), json_pack("{ss}", "command", "start"));
-    int error = control_ask(control, request_with_user(request), job, &errmsg);
+    int error = control_ask(options, 0, request_with_user(request), job, &errmsg);
     if (error == 0 || (*job && !job_is_unfinished(*job)))
         return EXIT_DONE;
+    if (error == -EINVAL)
+        return status_of_error(options, error, &errmsg);
     if (error == -ECONNREFUSED && options->subcommand->needs_no_daemon && !options->detach)
         return EXIT_DONE;
     bool can_do_without =
@@ -60,26 +51,27 @@ static int start_in_daemon(struct control_socket *control, const struct options 
                 can_do_without ? ", or add --standalone to do without" : "");
 }
 
+static void print_id(const json_t *job)
+{
+    print_line("%llu", (unsigned long long)json_count_at(job, "id"));
+}
+
 static int run_in_daemon(const struct options *options, struct job_spec *spec)
 {
-    struct control_socket control;
-    json_t *job = NULL;
-    int status = start_in_daemon(&control, options, spec, &job);
-    if (status == EXIT_DONE && !job) {
-        status = run_standalone(options, spec, NULL);
-    } else if (status == EXIT_DONE && !job_is_unfinished(job) && json_text_at(job, "error")[0]) {
-        status = report_ending(options, job);
-    } else if (status == EXIT_DONE && !options->detach) {
-        status = follow_job(&control, job);
-    } else if (status == EXIT_DONE) {
+    json_auto_t *job = NULL;
+    int status = start_in_daemon(options, spec, &job);
+    if (status != EXIT_DONE || !job)
+        return status == EXIT_DONE ? run_standalone(options, spec, NULL) : status;
+    if (!job_is_unfinished(job) && json_text_at(job, "error")[0])
+        return report_ending(options, job);
+    if (options->detach) {
         say_warnings(job);
-        if (options->json)
-            print_json(job);
-        else
-            print_line("%llu", (unsigned long long)json_count_at(job, "id"));
+        print_result(options, job, print_id);
+        return EXIT_DONE;
     }
-    json_decref(job);
-    return status;
+    json_auto_t *jobs = json_pack("[O]", job);
+    status = jobs ? follow_jobs(options, jobs) : fail(options, EXIT_FAILED, "out of memory");
+    return status == EXIT_DONE ? report_ending(options, job) : status;
 }
 
 int submit_job(const struct options *options, struct job_spec *spec)
@@ -92,18 +84,16 @@ int submit_job(const struct options *options, struct job_spec *spec)
 int check_job(const struct options *options, const struct job_spec *spec, json_t **out)
 {
     struct errmsg errmsg;
-    struct control_socket control;
     struct job_spec *trial = NULL;
-    json_t *request = job_spec_to_json(spec);
+    json_auto_t *request = job_spec_to_json(spec);
     int error = job_spec_from_request(request, &trial, &errmsg);
-    json_decref(request);
     *out = NULL;
     if (error < 0)
         return fail(options, EXIT_FAILED, "%s", errmsg.text);
     trial->dry_run = true;
     int status = options->via.count > 0 ? run_via(options, trial, out)
                  : options->standalone  ? run_standalone(options, trial, out)
-                                        : start_in_daemon(&control, options, trial, out);
+                                        : start_in_daemon(options, trial, out);
     job_spec_free(trial);
     return status;
 }

@@ -5,10 +5,6 @@
 #include "daemon/cli/control_socket.h"
 #include "daemon/jobs/job_spec.h"
 
-/* Fills in @disk from a name as it was typed. Returns 0, -EINVAL, or -ENODEV for a slip that
- * device_name_check_slip() has caught. */
-int name_job_disk(struct job_disk *disk, const char *text, struct errmsg *errmsg);
-
 /* Starts the job and, without --detach, follows it to its end. */
 int submit_job(const struct options *options, struct job_spec *spec);
 /* Makes a dry run of it. With EXIT_DONE, *@out is the ended job, whose state has the answer. */

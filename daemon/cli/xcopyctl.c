@@ -7,21 +7,13 @@
 #include <signal.h>
 #include <stdio.h>
 
-/* The libraries' own messages would repeat ours, and break the progress bar. */
-static void discard(enum log_level level, const struct call_site *site, const char *message)
-{
-    (void)level;
-    (void)site;
-    (void)message;
-}
-
 static int run(const struct options *options)
 {
     if (options->rate_to_explain)
         say("--rate %s is read as bytes, %s/s; for bits, write it like 80Mbit",
             options->rate_to_explain, text_size(options->rate_bytes).text);
     int status = options->subcommand->run(options);
-    inspector_drop_kept();
+    inspector_drop_kept(options);
     return status;
 }
 
@@ -30,7 +22,8 @@ int main(int argc, char **argv)
     reserve_standard_streams();
     (void)signal(SIGPIPE, SIG_IGN);
     (void)signal(SIGXFSZ, SIG_IGN);
-    log_set_sink(discard);
+    /* The libraries' own messages would repeat ours, and break the progress bar. */
+    log_set_level(LEVEL_NONE);
 
     struct options options;
     struct errmsg errmsg;

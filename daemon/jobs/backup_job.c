@@ -179,7 +179,7 @@ static void snapshot_taken(void *context, int error, const struct errmsg *errmsg
         run_fail(run, "the snapshot \"%s\" has been deleted", job->name);
     else
         adopt(run, snapshot);
-    run_proceed(run, NULL, NULL);
+    run_proceed(run, NULL);
 }
 
 /* Of those that earlier attempts took, only the one that the spec names is of use. */
@@ -264,7 +264,7 @@ static void table_saved(struct snapshots_waiter *waiter, const struct errmsg *er
     struct backup_job *job = CONTAINER_OF(waiter, struct backup_job, waiter);
     if (errmsg)
         run_fail(job->run, "cannot save the state of the backup: %s", errmsg->text);
-    run_proceed(job->run, job->after_save, job->run);
+    run_proceed(job->run, job->after_save);
 }
 
 static void save_table(struct run *run, job_step_fn *next)
@@ -276,10 +276,10 @@ static void save_table(struct run *run, job_step_fn *next)
     snapshot_table_save(table_of(run), &job->waiter);
 }
 
-static void finish(void *context)
+static void finish(struct run *run)
 {
-    set_flag(context, "destination_incomplete", false);
-    run_finish(context);
+    set_flag(run, "destination_incomplete", false);
+    run_finish(run);
 }
 
 /* All was read while the snapshot was frozen, so its record is all that is needed now. */
@@ -295,21 +295,19 @@ static void note_whole(struct run *run)
         save_table(run, finish);
 }
 
-static void copy_pending(void *context);
+static void copy_pending(struct run *run);
 
 /* From here on no base can be trusted, however the job ends. */
-static void note_difference(void *context, struct extent range)
+static void note_difference(struct run *run, struct extent range)
 {
-    struct run *run = context;
     struct extent_set *different = run->spec->sets[JOB_SET_DIFFERENT];
     if (extent_set_count(different) == 0)
         backup_spoil(table_of(run), destination_of(run), "it was found to differ from the LUN");
     extent_set_add(different, range.at_bytes, range.len_bytes);
 }
 
-static void verified(void *context)
+static void verified(struct run *run)
 {
-    struct run *run = context;
     struct job_spec *spec = run->spec;
     struct extent_set *different = spec->sets[JOB_SET_DIFFERENT];
     struct errmsg where = extents_text(different, 0);
@@ -333,17 +331,12 @@ static void verified(void *context)
     }
 }
 
-static void verify(void *context)
+static void verify(struct run *run)
 {
-    struct run *run = context;
     struct comparison *comparison = &((struct backup_job *)run->state)->comparison;
     comparison_done(comparison);
-    *comparison = (struct comparison){ .run = run,
-                                       .phase = "verifying",
-                                       .differs = note_difference,
-                                       .next = verified,
-                                       .context = run };
-    comparison_start(comparison);
+    *comparison = (struct comparison){ .differs = note_difference, .next = verified };
+    comparison_start(run, comparison);
 }
 
 static json_t *sample_pending(const struct run *run)
@@ -362,9 +355,8 @@ static json_t *sample_pending(const struct run *run)
     return offsets;
 }
 
-static void copy_pending(void *context)
+static void copy_pending(struct run *run)
 {
-    struct run *run = context;
     const struct extent_set *pending = run->spec->sets[JOB_SET_PENDING];
     struct backup_job *job = run->state;
     bool changes_only = destination_may_be_lun(run);
@@ -381,13 +373,11 @@ static void copy_pending(void *context)
                                                   : TRANSFER_WRITE,
                                       .skips_holes = changes_only && !run->spec->repairing,
                                       .extents = pending,
-                                      .next = verify,
-                                      .context = run });
+                                      .next = verify });
 }
 
-static void begin_writing(void *context)
+static void begin_writing(struct run *run)
 {
-    struct run *run = context;
     const struct backup_job *job = run->state;
     const struct snapshot *snapshot = frozen_source(run);
     const char *name = job_spec_destination(run->spec)->name;
@@ -406,17 +396,15 @@ static void begin_writing(void *context)
     save_table(run, copy_pending);
 }
 
-static void last_written_compared(void *context, enum range_status status, struct extent range)
+static void last_written_compared(struct run *run, enum range_status status, struct extent range)
 {
     (void)range;
-    ((struct backup_job *)((struct run *)context)->state)->is_out_of_date |=
-        status == RANGE_DIFFERS;
+    ((struct backup_job *)run->state)->is_out_of_date |= status == RANGE_DIFFERS;
 }
 
 /* Samples from all over would seldom tell the last backup from the one before it. */
-static void check_last_written(void *context)
+static void check_last_written(struct run *run)
 {
-    struct run *run = context;
     const json_t *offsets =
         json_object_get(backup_on_disk(table_of(run), destination_of(run)), "last_written");
     uint64_t len_bytes = run->spec->len_bytes;
@@ -432,13 +420,11 @@ static void check_last_written(void *context)
         run_pass(run, &(struct pass){ .mode = TRANSFER_DIFF,
                                       .extents = run->scratch,
                                       .report = last_written_compared,
-                                      .next = begin_writing,
-                                      .context = run });
+                                      .next = begin_writing });
 }
 
-static void check_destination_holds_rest(void *context)
+static void check_destination_holds_rest(struct run *run)
 {
-    struct run *run = context;
     struct backup_job *job = run->state;
     const struct snapshot *snapshot = frozen_source(run);
     if (!snapshot)
@@ -452,8 +438,8 @@ static void check_destination_holds_rest(void *context)
         return;
     }
     set_flag(run, "_told_apart", match.answer == DISKS_DIFFERENT);
-    job->check = (struct resume_check){ .run = run, .next = check_last_written, .context = run };
-    resume_check_start(&job->check);
+    job->check = (struct resume_check){ .next = check_last_written };
+    resume_check_start(run, &job->check);
 }
 
 static void start(struct run *run)

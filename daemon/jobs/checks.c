@@ -6,6 +6,38 @@
 #include <inttypes.h>
 #include <string.h>
 
+int check_offset(const struct job_disk *disk, uint32_t block_len, struct errmsg *errmsg)
+{
+    if (disk->at_bytes % block_len == 0)
+        return 0;
+    return errmsg_set(errmsg, -EINVAL,
+                      "the offset %" PRIu64 " is not a multiple of the block size of %s, %" PRIu32
+                      " bytes",
+                      disk->at_bytes, disk->name, block_len);
+}
+
+int check_source_holds(const struct job_disk *disk, uint64_t size_bytes, uint64_t *len_bytes,
+                       struct errmsg *errmsg)
+{
+    if (!range_fits(disk->at_bytes, max_u64(*len_bytes, 1), size_bytes))
+        return errmsg_set(errmsg, -ERANGE,
+                          "the range goes beyond the end of the source %s, which holds %s",
+                          disk->name, text_count(size_bytes, "byte").text);
+    *len_bytes = *len_bytes ? *len_bytes : size_bytes - disk->at_bytes;
+    return 0;
+}
+
+int check_destination_holds(const struct job_disk *disk, uint64_t size_bytes, uint64_t len_bytes,
+                            struct errmsg *errmsg)
+{
+    if (range_fits(disk->at_bytes, len_bytes, size_bytes))
+        return 0;
+    return errmsg_set(errmsg, -ENOSPC,
+                      "the destination %s is too small: it holds %" PRIu64 " bytes, and %" PRIu64
+                      " are needed",
+                      disk->name, size_bytes, disk->at_bytes + len_bytes);
+}
+
 /* A disk may have been resized, as long as the job's range is still on it. */
 static const char *what_changed(const struct disks *disks, size_t index)
 {
@@ -37,12 +69,7 @@ static int check_disk(const struct disks *disks, size_t index, struct errmsg *er
     if (device->info.type != TYPE_BLOCK || device->info.block_len == 0)
         return errmsg_set(errmsg, -EINVAL, "%s is not a disk: its device type is %02Xh",
                           named->name, device->info.type);
-    if (named->at_bytes % device->info.block_len != 0)
-        return errmsg_set(errmsg, -EINVAL,
-                          "the offset %" PRIu64 " is not a multiple of the block size of %s, "
-                          "%" PRIu32 " bytes",
-                          named->at_bytes, named->name, device->info.block_len);
-    return 0;
+    return check_offset(named, device->info.block_len, errmsg);
 }
 
 static int check_source_range(struct disks *disks, size_t index, struct errmsg *errmsg)
@@ -51,12 +78,9 @@ static int check_source_range(struct disks *disks, size_t index, struct errmsg *
     const struct job_disk *named = &spec->disks[index];
     if (!disks->each[index].device)
         return 0;
-    uint64_t size = device_bytes(disks->each[index].device);
-    if (!range_fits(named->at_bytes, max_u64(spec->len_bytes, 1), size))
-        return errmsg_set(errmsg, -ERANGE,
-                          "the range goes beyond the end of the source %s, which holds %s",
-                          named->name, text_count(size, "byte").text);
-    uint64_t len = spec->len_bytes ? spec->len_bytes : size - named->at_bytes;
+    uint64_t len = spec->len_bytes;
+    if (check_source_holds(named, device_bytes(disks->each[index].device), &len, errmsg) < 0)
+        return -ERANGE;
     if (index > 0 && len != disks->len_bytes)
         return errmsg_set(errmsg, -EINVAL,
                           "the sources %s and %s differ in size; say how much to rebuild with "
@@ -122,14 +146,10 @@ static int check_room(struct disks *disks, struct errmsg *errmsg)
 {
     const struct job_disk *named = job_spec_destination(disks->spec);
     const struct open_disk *disk = disks_destination(disks);
-    uint64_t size = open_disk_bytes(disk);
-    bool fits = range_fits(named->at_bytes, disks->len_bytes, size);
-    disks->must_grow = !fits && disk->by_path && (!disk->device || disk->device->info.is_file);
-    if (!fits && !disks->must_grow)
-        return errmsg_set(errmsg, -ENOSPC,
-                          "the destination %s is too small: it holds %" PRIu64
-                          " bytes, and %" PRIu64 " are needed",
-                          named->name, size, named->at_bytes + disks->len_bytes);
+    int error = check_destination_holds(named, open_disk_bytes(disk), disks->len_bytes, errmsg);
+    disks->must_grow = error < 0 && disk->by_path && (!disk->device || disk->device->info.is_file);
+    if (error < 0 && !disks->must_grow)
+        return error;
     /* A mistyped device name would otherwise fill the memory that backs /dev. */
     if (disk->missing && strncmp(named->name, "/dev/", 5) == 0 &&
         strncmp(named->name, "/dev/shm/", 9) != 0)
@@ -162,22 +182,17 @@ static int check_second_range(struct disks *disks, struct errmsg *errmsg)
     return 0;
 }
 
-static int check_as_destination(struct disks *disks, struct errmsg *errmsg)
-{
-    int error = check_sources_differ(disks, errmsg);
-    if (error == 0)
-        error = check_overlap(disks, errmsg);
-    return error == 0 ? check_room(disks, errmsg) : error;
-}
-
 int check_destination(struct disks *disks, struct errmsg *errmsg)
 {
     const struct job_env *env = disks->env;
     disks->doubt[0] = disks->doubt[1] = NULL;
     int error = check_disk(disks, disks->spec->source_count, errmsg);
     bool writes = !disks->spec->kind->only_reads;
+    if (error == 0 && writes &&
+        (check_sources_differ(disks, errmsg) < 0 || check_overlap(disks, errmsg) < 0))
+        return -EINVAL;
     if (error == 0)
-        error = writes ? check_as_destination(disks, errmsg) : check_second_range(disks, errmsg);
+        error = (writes ? check_room : check_second_range)(disks, errmsg);
     if (error == 0 && env->admit)
         error = env->admit(env->context, disks, errmsg);
     return error == 0 && writes ? check_writable(disks, errmsg) : error;

@@ -2,9 +2,9 @@
  * listed, and from there on they are only counted. Offsets in the result are the first disk's. */
 #include "daemon/jobs/comparison.h"
 
-static void count_difference(void *context, struct extent range)
+static void count_difference(struct run *run, struct extent range)
 {
-    struct job_spec *spec = ((struct run *)context)->spec;
+    struct job_spec *spec = run->spec;
     struct extent_set *listed = spec->sets[JOB_SET_DIFFERENT];
     uint64_t count = json_count_at(spec->details, "extent_count");
     uint64_t bytes = json_count_at(spec->details, "bytes_different");
@@ -41,9 +41,8 @@ static void count_longer_end(struct run *run)
         run, (struct extent){ spec->len_bytes, max_u64(sizes[0], sizes[1]) - spec->len_bytes });
 }
 
-static void conclude(void *context)
+static void conclude(struct run *run)
 {
-    struct run *run = context;
     struct job_spec *spec = run->spec;
     struct extent_set *listed = spec->sets[JOB_SET_DIFFERENT];
     count_longer_end(run);
@@ -76,13 +75,10 @@ static void start(struct run *run)
         spec->disks[0].at_bytes == spec->disks[1].at_bytes)
         job_spec_warn(spec, "%s and %s are the same disk", spec->disks[0].name,
                       spec->disks[1].name);
-    *comparison = (struct comparison){ .run = run,
-                                       .phase = "comparing",
-                                       .differs = count_difference,
+    *comparison = (struct comparison){ .differs = count_difference,
                                        .next = conclude,
-                                       .context = run,
                                        .found = json_count_at(spec->details, "extent_count") > 0 };
-    comparison_start(comparison);
+    comparison_start(run, comparison);
 }
 
 static void close_attempt(struct run *run)

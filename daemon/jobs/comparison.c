@@ -15,13 +15,13 @@ static struct extent next_within(const struct extent_set *set, uint64_t from_byt
     return extent;
 }
 
-static void range_compared(void *context, enum range_status status, struct extent range)
+static void range_compared(struct run *run, enum range_status status, struct extent range)
 {
-    struct comparison *comparison = context;
-    const struct job_spec *spec = comparison->run->spec;
+    struct comparison *comparison = run->step_state;
+    const struct job_spec *spec = run->spec;
     if (status == RANGE_DIFFERS) {
         if (extent_set_add(comparison->reported, range.at_bytes, range.len_bytes) < 0)
-            run_fail(comparison->run, "out of memory");
+            run_fail(run, "out of memory");
         return;
     }
     uint64_t end = extent_end(range);
@@ -32,16 +32,15 @@ static void range_compared(void *context, enum range_status status, struct exten
     for (struct extent part = next_within(comparison->reported, range.at_bytes, end);
          part.len_bytes > 0; part = next_within(comparison->reported, extent_end(part), end)) {
         comparison->found = true;
-        comparison->differs(comparison->context, part);
+        comparison->differs(run, part);
     }
     extent_set_remove(comparison->reported, 0, end);
 }
 
 /* What is left was written while it was read. If that write only may have gone to one of our
  * disks, having read them alike each time has to do. */
-static void conclude(struct comparison *comparison)
+static void conclude(struct run *run, struct comparison *comparison)
 {
-    struct run *run = comparison->run;
     EXTENT_SET_FOREACH (left, run->scratch) {
         if (!comparison->found && job_spec_was_written(run->spec, left) &&
             (run->spec->verify || run->spec->kind->only_reads)) {
@@ -55,13 +54,12 @@ static void conclude(struct comparison *comparison)
     }
     if (!comparison->found || !run->spec->verify)
         extent_set_remove_all(comparison_set(run->spec), run->scratch);
-    comparison->next(comparison->context);
+    comparison->next(run);
 }
 
-static void next_round(void *context)
+static void next_round(struct run *run)
 {
-    struct comparison *comparison = context;
-    struct run *run = comparison->run;
+    struct comparison *comparison = run->step_state;
     extent_set_clear(run->scratch);
     extent_set_add_all(run->scratch, comparison_set(run->spec));
     /* What a salvage could not read is not there to be verified. */
@@ -69,26 +67,26 @@ static void next_round(void *context)
         extent_set_remove_all(run->scratch, run->spec->sets[JOB_SET_PENDING]);
     if (extent_set_count(run->scratch) == 0 || comparison->rounds == MAX_ROUNDS ||
         (comparison->found && comparison->rounds > 0)) {
-        conclude(comparison);
+        conclude(run, comparison);
         return;
     }
     comparison->rounds++;
-    run_pass(run, &(struct pass){ .phase = comparison->phase,
+    run_pass(run, &(struct pass){ .phase = run->spec->kind->only_reads ? "comparing" : "verifying",
                                   .mode = TRANSFER_DIFF,
                                   .extents = run->scratch,
                                   .skips_holes = run->spec->skips_holes,
                                   .report = range_compared,
-                                  .next = next_round,
-                                  .context = comparison });
+                                  .next = next_round });
 }
 
-void comparison_start(struct comparison *comparison)
+void comparison_start(struct run *run, struct comparison *comparison)
 {
+    run->step_state = comparison;
     comparison->reported = extent_set_new(EXTENT_SET_EXACT);
     if (comparison->reported)
-        next_round(comparison);
+        next_round(run);
     else
-        run_fail(comparison->run, "out of memory");
+        run_fail(run, "out of memory");
 }
 
 void comparison_done(struct comparison *comparison)

@@ -6,12 +6,9 @@
 
 /* Zero it, then fill in the request. */
 struct comparison {
-    struct run *run;
-    const char *phase;
     /* Hears of each difference, in rising order, as its range leaves the set. */
-    void (*differs)(void *context, struct extent range);
+    void (*differs)(struct run *run, struct extent range);
     job_step_fn *next;
-    void *context;
 
     bool found;                  /* there is a difference; set it if an earlier attempt found one */
     struct extent_set *reported; /* by the engine, ahead of the ranges that it has finished */
@@ -20,7 +17,7 @@ struct comparison {
 
 /* The set: JOB_SET_PENDING for a kind that only reads, and otherwise JOB_SET_UNVERIFIED. */
 struct extent_set *comparison_set(const struct job_spec *spec);
-void comparison_start(struct comparison *comparison);
+void comparison_start(struct run *run, struct comparison *comparison);
 void comparison_done(struct comparison *comparison);
 /* Names in the job's warnings what others have written to its disks. */
 void warn_of_other_writes(struct job_spec *spec);

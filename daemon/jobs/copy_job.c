@@ -27,10 +27,8 @@ static struct errmsg name_block(const struct run *run, uint64_t offset)
 {
     const struct job_disk *disk = job_spec_destination(run->spec);
     uint64_t at = disk->at_bytes + offset;
-    struct errmsg name;
-    errmsg_set(&name, 0, "block %" PRIu64 " of %s, at byte %" PRIu64,
-               at / max_u64(disk->identity.block_len, 512), disk->name, at);
-    return name;
+    return errmsg_of("block %" PRIu64 " of %s, at byte %" PRIu64,
+                     at / max_u64(disk->identity.block_len, 512), disk->name, at);
 }
 
 static const char *how_to_repair(const struct run *run)
@@ -58,9 +56,8 @@ static void mark_for_repair(struct run *run, const struct extent_set *set)
     run_note_change(run);
 }
 
-static void fail_verification(void *context)
+static void fail_verification(struct run *run)
 {
-    struct run *run = context;
     const struct extent_set *different = run->spec->sets[JOB_SET_DIFFERENT];
     struct extent first = extent_set_next(different, 0);
     uint64_t equal_bytes = run_pass_progress(run)->bytes_done;
@@ -76,17 +73,16 @@ static void fail_verification(void *context)
         how_to_repair(run));
 }
 
-static void note_difference(void *context, struct extent range)
+static void note_difference(struct run *run, struct extent range)
 {
-    struct job_spec *spec = ((struct run *)context)->spec;
+    struct job_spec *spec = run->spec;
     extent_set_add(spec->sets[JOB_SET_DIFFERENT], range.at_bytes, range.len_bytes);
     if (spec->verify)
         extent_set_add(spec->sets[JOB_SET_UNVERIFIED], range.at_bytes, range.len_bytes);
 }
 
-static void conclude(void *context)
+static void conclude(struct run *run)
 {
-    struct run *run = context;
     struct job_spec *spec = run->spec;
     const struct extent_set *different = spec->sets[JOB_SET_DIFFERENT];
     struct extent first = extent_set_next(different, 0);
@@ -95,8 +91,7 @@ static void conclude(void *context)
         extent_set_add(run->scratch, first.at_bytes, first.len_bytes);
         run_pass(run, &(struct pass){ .mode = TRANSFER_COMPARE,
                                       .extents = run->scratch,
-                                      .next = fail_verification,
-                                      .context = run });
+                                      .next = fail_verification });
         return;
     }
     if (first.len_bytes > 0)
@@ -112,19 +107,14 @@ static void conclude(void *context)
 }
 
 /* Without --verify, there is something to compare only if a write may have gone unrecorded. */
-static void verify(void *context)
+static void verify(struct run *run)
 {
-    struct run *run = context;
     struct comparison *comparison = &((struct copy_job *)run->state)->comparison;
     run->spec->repairing = false;
     if (run->spec->verify)
         extent_set_clear(run->spec->sets[JOB_SET_DIFFERENT]);
-    *comparison = (struct comparison){ .run = run,
-                                       .phase = "verifying",
-                                       .differs = note_difference,
-                                       .next = conclude,
-                                       .context = run };
-    comparison_start(comparison);
+    *comparison = (struct comparison){ .differs = note_difference, .next = conclude };
+    comparison_start(run, comparison);
 }
 
 /* A repair trusts no map of holes, as that may be what was wrong. */
@@ -138,7 +128,6 @@ static void copy_pending(struct run *run)
         .extents = spec->sets[JOB_SET_PENDING],
         .skips_holes = changes_only && !spec->repairing,
         .next = verify,
-        .context = run,
     };
     if (salvage_of(run))
         salvage_copy(salvage_of(run), &pass);
@@ -150,9 +139,8 @@ static void copy_pending(struct run *run)
 
 /* If most of the data is still there, these are the job's disks, and it may mend the copy. Any
  * other disk is never written, and the progress is kept for when the right one is back. */
-static void judge_resume(void *context)
+static void judge_resume(struct run *run)
 {
-    struct run *run = context;
     const struct copy_job *job = run->state;
     const struct resume_check *check = &job->check;
     struct errmsg block = name_block(run, check->first_different);
@@ -226,20 +214,17 @@ static bool plan_changes(struct run *run)
     return true;
 }
 
-static void check_progress(void *context)
+static void check_progress(struct run *run)
 {
-    struct run *run = context;
     struct copy_job *job = run->state;
-    job->check = (struct resume_check){ .run = run,
-                                        .spares_source = job->salvage,
+    job->check = (struct resume_check){ .spares_source = job->salvage,
                                         .left_out = job->unchanged,
-                                        .next = judge_resume,
-                                        .context = run };
+                                        .next = judge_resume };
     if (job->salvage) {
         job->takes_map_on_trust = !json_flag_at(run->spec->details, "_map_is_ours");
         salvage_apply_map(job->salvage);
     }
-    resume_check_start(&job->check);
+    resume_check_start(run, &job->check);
 }
 
 static void start(struct run *run)

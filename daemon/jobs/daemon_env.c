@@ -23,13 +23,6 @@ void env_learn_state_files(struct jobs *jobs)
     }
 }
 
-static struct resolver *resolver_for(void *context, size_t index)
-{
-    const struct job *job = context;
-    (void)index;
-    return job->jobs->services->resolver;
-}
-
 /* Any array can report a LUN's designator, and another daemon can bear our name. But the login that
  * has found our own target is one of our own sessions. */
 static const struct unit *unit_behind_own_portal(const struct services *services,
@@ -61,10 +54,9 @@ static struct lun *lun_behind(const struct services *services, const struct devi
     return lun;
 }
 
-int jobs_find_lun(void *context, const struct locator *locator, const struct device *found,
-                  struct device **out, struct errmsg *errmsg)
+int jobs_find_lun(const struct services *services, const struct locator *locator,
+                  const struct device *found, struct device **out, struct errmsg *errmsg)
 {
-    const struct services *services = context;
     const struct unit *unit = NULL;
     /* By any other path, the database's own lock or check_not_state() keeps the job out. */
     if (locator->kind == LOCATE_PATH && services->config->state_path &&
@@ -87,12 +79,6 @@ int jobs_find_lun(void *context, const struct locator *locator, const struct dev
                           lun->not_ready.text);
     *out = lun_device_for_copy(lun);
     return 0;
-}
-
-static int find_lun(void *context, const struct locator *locator, const struct device *found,
-                    struct device **out, struct errmsg *errmsg)
-{
-    return jobs_find_lun(((struct job *)context)->jobs->services, locator, found, out, errmsg);
 }
 
 static int check_unit(const struct unit *unit, const struct disks *disks, size_t index,
@@ -192,27 +178,27 @@ static int check_other_job(const struct job *other, const struct disks *disks,
 {
     const struct job_spec *ours = disks->spec;
     const struct job_spec *theirs = other->spec;
-    const char *state = other->state == JOB_PAUSED ? ", which is paused" : "";
+    struct errmsg job = errmsg_of("job %" PRId64 "%s", other->id,
+                                  other->state == JOB_PAUSED ? ", which is paused" : "");
+    const char *name = job_spec_destination(ours)->name;
     const struct device *destination = disks_destination(disks)->device;
     if (destination &&
         identity_compare(&destination->info.identity, &job_spec_destination(theirs)->identity)
                 .evidence == EVIDENCE_NAME)
-        return errmsg_set(errmsg, -EBUSY,
-                          "the destination %s is being written by job %" PRId64 "%s",
-                          job_spec_destination(ours)->name, other->id, state);
+        return errmsg_set(errmsg, -EBUSY, "the destination %s is being written by %s", name,
+                          job.text);
     if (ours->map_path && theirs->map_path && strcmp(ours->map_path, theirs->map_path) == 0)
-        return errmsg_set(errmsg, -EBUSY, "the map file %s is that of job %" PRId64 "%s",
-                          ours->map_path, other->id, state);
+        return errmsg_set(errmsg, -EBUSY, "the map file %s is that of %s", ours->map_path,
+                          job.text);
     for (size_t i = 0; theirs->kind != &move_kind && i < theirs->source_count; i++) {
         if (ranges_clash(disks, ours->source_count, theirs, &theirs->disks[i]))
-            return errmsg_set(errmsg, -EBUSY,
-                              "the destination %s is being read by job %" PRId64 "%s",
-                              job_spec_destination(ours)->name, other->id, state);
+            return errmsg_set(errmsg, -EBUSY, "the destination %s is being read by %s", name,
+                              job.text);
     }
     for (size_t i = 0; ours->kind != &move_kind && i < ours->source_count; i++) {
         if (ranges_clash(disks, i, theirs, job_spec_destination(theirs)))
-            return errmsg_set(errmsg, -EBUSY, "the source %s is being written by job %" PRId64 "%s",
-                              ours->disks[i].name, other->id, state);
+            return errmsg_set(errmsg, -EBUSY, "the source %s is being written by %s",
+                              ours->disks[i].name, job.text);
     }
     return 0;
 }
@@ -261,7 +247,5 @@ struct job_env env_for_job(struct job *job)
                              .engine = services->engine,
                              .services = services,
                              .context = job,
-                             .resolver = resolver_for,
-                             .find_lun = find_lun,
                              .admit = admit };
 }

@@ -137,21 +137,6 @@ static int system_error(struct errmsg *errmsg, int error, const char *verb, cons
     return errmsg_set(errmsg, -error, "cannot %s the map file %s: %s", verb, path, strerror(error));
 }
 
-static int read_text(int fd, const char *path, char **text, struct errmsg *errmsg)
-{
-    uint8_t *bytes;
-    size_t len;
-    unsigned line = 0;
-    int error = textfile_read(fd, DDRESCUE_MAP_MAX_BYTES, &bytes, &len);
-    if (error < 0)
-        return system_error(errmsg, -error, "read", path);
-    error = textfile_decode((struct view){ bytes, len }, text, &line);
-    free(bytes);
-    if (error == -EILSEQ)
-        return errmsg_set(errmsg, error, "the map file %s, line %u: this is not text", path, line);
-    return error < 0 ? system_error(errmsg, -error, "read", path) : 0;
-}
-
 int ddrescue_map_read(struct ddrescue_map *map, const char *path, struct errmsg *errmsg)
 {
     struct stat status;
@@ -163,18 +148,37 @@ int ddrescue_map_read(struct ddrescue_map *map, const char *path, struct errmsg 
     int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK);
     if (fd < 0)
         return system_error(errmsg, errno, "read", path);
+    uint8_t *bytes = NULL;
+    size_t len = 0;
     char *text = NULL;
-    int error = read_text(fd, path, &text, errmsg);
+    unsigned line = 0;
+    int error = textfile_read(fd, DDRESCUE_MAP_MAX_BYTES, &bytes, &len);
     close(fd);
     if (error == 0)
-        error = ddrescue_map_parse(map, text, path, errmsg);
+        error = textfile_decode((struct view){ bytes, len }, &text, &line);
+    free(bytes);
+    if (error == -EILSEQ)
+        return errmsg_set(errmsg, error, "the map file %s, line %u: this is not text", path, line);
+    if (error < 0)
+        return system_error(errmsg, -error, "read", path);
+    error = ddrescue_map_parse(map, text, path, errmsg);
     free(text);
     return error;
 }
 
-/* Closes @file. Returns 0 or a positive errno. */
-static int print_map(FILE *file, const struct ddrescue_map *map)
+/* Closes @fd. Returns 0 or a positive errno. */
+static int write_draft(int fd, const struct ddrescue_map *map, const char *path)
 {
+    struct stat old = { .st_mode = 0644 };
+    /* The operator's file should stay theirs, but only root can see to that. */
+    if (stat(path, &old) == 0 && fchown(fd, old.st_uid, old.st_gid) < 0)
+        old.st_mode |= S_IRGRP;
+    (void)fchmod(fd, old.st_mode & 0666);
+    FILE *file = fdopen(fd, "w");
+    if (!file) {
+        close(fd);
+        return ENOMEM;
+    }
     (void)fprintf(file,
                   "# Mapfile. Created by xcopyd\n"
                   "# current_pos  current_status  current_pass\n"
@@ -188,21 +192,6 @@ static int print_map(FILE *file, const struct ddrescue_map *map)
     }
     int error = fflush(file) != 0 || ferror(file) || fsync(fileno(file)) < 0 ? errno : 0;
     return fclose(file) != 0 && error == 0 ? errno : error;
-}
-
-/* Returns 0 or a positive errno. */
-static int write_draft(int fd, const struct ddrescue_map *map, const char *path)
-{
-    struct stat old = { .st_mode = 0644 };
-    /* The operator's file should stay theirs, but only root can see to that. */
-    if (stat(path, &old) == 0 && fchown(fd, old.st_uid, old.st_gid) < 0)
-        old.st_mode |= S_IRGRP;
-    (void)fchmod(fd, old.st_mode & 0666);
-    FILE *file = fdopen(fd, "w");
-    if (file)
-        return print_map(file, map);
-    close(fd);
-    return ENOMEM;
 }
 
 int ddrescue_map_write(const struct ddrescue_map *map, const char *path, struct errmsg *errmsg)

@@ -6,6 +6,7 @@
 
 #include "daemon/jobs/checks.h"
 #include "daemon/jobs/job_kind.h"
+#include "daemon/jobs/jobs.h"
 #include "transports/device/origin.h"
 #include "transports/device/tell_apart.h"
 
@@ -17,7 +18,7 @@
 
 struct opening {
     struct disks disks;
-    disks_check_fn *check;
+    struct run *run;
     disks_ready_fn *ready;
     void *context;
     size_t index; /* the disk in hand */
@@ -30,7 +31,7 @@ struct opening {
     struct lookup *lookup;
     struct tell_apart search; /* it has a reference to each of its devices */
     struct io io;
-    uint8_t reservation[24];
+    uint8_t reservation[RESERVATION_DATA_LEN];
     struct open_disk each[];
 };
 
@@ -117,8 +118,8 @@ static bool passes_checks(struct opening *opening)
 {
     struct disks *disks = &opening->disks;
     int error = check_destination(disks, &opening->errmsg);
-    if (error == 0)
-        error = opening->check(opening->context, &opening->errmsg);
+    if (error == 0 && opening->run && disks->spec->kind->check)
+        error = disks->spec->kind->check(opening->run, &opening->errmsg);
     if (error == 0 || !disks->doubt[0] || opening->aborted)
         return !ends(opening, error);
     tell_apart(opening, (struct tell_apart){ .devices = { disks->doubt[0], disks->doubt[1] },
@@ -249,11 +250,10 @@ static int judge_unknown(struct opening *opening)
 {
     struct job_spec *spec = opening->disks.spec;
     struct identity_match match = source_overlap(&opening->disks, opening->index);
-    struct errmsg doubt;
-    errmsg_set(&doubt, 0,
-               "the destination %s may be the same disk as the source %s: %s, and they "
-               "hold the same data",
-               job_spec_destination(spec)->name, spec->disks[opening->index].name, match.reason);
+    struct errmsg doubt =
+        errmsg_of("the destination %s may be the same disk as the source %s: %s, and they "
+                  "hold the same data",
+                  job_spec_destination(spec)->name, spec->disks[opening->index].name, match.reason);
     if (copies_in_place(&opening->disks)) {
         if (opening->search.saw_data || match.evidence == EVIDENCE_NAME)
             job_spec_warn(spec, "%s where they were sampled; if so, no second copy exists",
@@ -341,17 +341,14 @@ static void reservation_read(struct io *io)
     settle_identities(opening);
 }
 
-static void read_reservation(struct opening *opening)
+struct io io_read_reservation(uint8_t data[RESERVATION_DATA_LEN])
 {
-    opening->io = (struct io){
-        .op = IO_COMMAND,
-        .data = opening->reservation,
-        .command = { .cdb = { OP_PR_IN, PR_READ_RESERVATION, [8] = sizeof(opening->reservation) },
-                     .cdb_len = 10,
-                     .len_bytes = sizeof(opening->reservation) },
-        .done = reservation_read,
-    };
-    device_submit(disks_destination(&opening->disks)->device, &opening->io);
+    return (struct io){ .op = IO_COMMAND,
+                        .data = data,
+                        .command = {
+                            .cdb = { OP_PR_IN, PR_READ_RESERVATION, [8] = RESERVATION_DATA_LEN },
+                            .cdb_len = 10,
+                            .len_bytes = RESERVATION_DATA_LEN } };
 }
 
 static void check_all(struct opening *opening)
@@ -364,7 +361,9 @@ static void check_all(struct opening *opening)
     } else if (spec->kind->only_reads) {
         accept_disks(opening);
     } else if (!opening->disks.must_grow) {
-        read_reservation(opening);
+        opening->io = io_read_reservation(opening->reservation);
+        opening->io.done = reservation_read;
+        device_submit(disks_destination(&opening->disks)->device, &opening->io);
     } else if (opening->growing) {
         ends(opening, errmsg_set(&opening->errmsg, -EIO, "cannot extend %s",
                                  job_spec_destination(opening->disks.spec)->name));
@@ -428,6 +427,8 @@ static int find_lun(void *context, const struct locator *locator, const struct d
                     struct device **out, struct errmsg *errmsg)
 {
     const struct job_env *env = ((struct opening *)context)->disks.env;
+    if (env->services)
+        return jobs_find_lun(env->services, locator, found, out, errmsg);
     return env->find_lun ? env->find_lun(env->context, locator, found, out, errmsg) : -ENOENT;
 }
 
@@ -448,7 +449,8 @@ static void open_step(struct deferred *step)
                                       .find_lun = find_lun,
                                       .done = looked_up,
                                       .context = opening };
-    opening->lookup = resolver_lookup(env->resolver(env->context, opening->index), &request);
+    opening->lookup = resolver_lookup(
+        env->services ? env->services->resolver : env->resolvers[opening->index], &request);
     if (!opening->lookup)
         ends(opening, -ENOMEM);
 }
@@ -458,7 +460,7 @@ static void open_disk(struct opening *opening)
     loop_defer(opening->disks.env->loop, &opening->step, open_step);
 }
 
-struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_check_fn *check,
+struct disks *disks_open(const struct job_env *env, struct job_spec *spec, struct run *run,
                          disks_ready_fn *ready, void *context)
 {
     size_t count = spec->source_count + 1;
@@ -468,7 +470,7 @@ struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks
     opening->disks = (struct disks){
         .env = env, .spec = spec, .each = opening->each, .len_bytes = spec->len_bytes
     };
-    opening->check = check;
+    opening->run = run;
     opening->ready = ready;
     opening->context = context;
     open_disk(opening);

@@ -7,6 +7,7 @@
 #include "daemon/jobs/job_spec.h"
 
 struct disks;
+struct run;
 struct services;
 
 /* Where a job runs: in the daemon, or in `xcopyctl --standalone`. */
@@ -15,9 +16,8 @@ struct job_env {
     struct engine *engine;
     struct services *services; /* NULL in --standalone */
     void *context;
-    /* The resolver for spec->disks[@index]. */
-    struct resolver *(*resolver)(void *context, size_t index);
-    /* Optional; see struct lookup_request. */
+    struct resolver *const *resolvers; /* as spec->disks; unused if there are @services */
+    /* Optional, and unused if there are @services; see struct lookup_request. */
     int (*find_lun)(void *context, const struct locator *locator, const struct device *found,
                     struct device **out, struct errmsg *errmsg);
     /* Optional. The daemon's own rules, asked before the first write and when they change. A
@@ -66,14 +66,12 @@ static inline void disks_note_doubt(struct disks *disks, struct device *a, struc
     }
 }
 
-/* Returns 0, or a negative errno to refuse them. */
-typedef int disks_check_fn(void *context, struct errmsg *errmsg);
 typedef void disks_ready_fn(void *context, int error, const struct errmsg *errmsg);
 
 /* The first success creates or extends a destination file, unless it is a dry run, and makes @spec
  * identified; later calls accept only the same disks. NULL when out of memory. Otherwise @ready
- * runs once, later. */
-struct disks *disks_open(const struct job_env *env, struct job_spec *spec, disks_check_fn *check,
+ * runs once, later. With a @run, its kind may refuse them too. */
+struct disks *disks_open(const struct job_env *env, struct job_spec *spec, struct run *run,
                          disks_ready_fn *ready, void *context);
 /* Warns of a disk that was to be read to its end, and now goes on past the job's range. */
 void disks_note_growth(const struct disks *disks);
@@ -84,3 +82,8 @@ void disks_close(struct disks *disks);
 
 /* Whether a request failed for a reason that may pass by itself. */
 bool fault_is_outage(enum io_fault fault, const struct reply *reply);
+
+#define RESERVATION_DATA_LEN 24
+
+/* PERSISTENT RESERVE IN, READ RESERVATION. The caller sets @done. */
+struct io io_read_reservation(uint8_t data[RESERVATION_DATA_LEN]);

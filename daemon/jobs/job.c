@@ -99,12 +99,10 @@ static void show_goal(struct job *job)
 
 static struct errmsg describe_unsaved(const struct job *job)
 {
-    struct errmsg errmsg;
-    errmsg_set(&errmsg, 0, "job %" PRId64 " has stopped, but that cannot be saved: %s; %s", job->id,
-               job->unsaved.text,
-               job->state == job->goal ? "it stays stopped even so, also after a restart"
-                                       : "until that is mended, a restart would undo the stop");
-    return errmsg;
+    return errmsg_of(
+        "job %" PRId64 " has stopped, but that cannot be saved: %s; %s", job->id, job->unsaved.text,
+        job->state == job->goal ? "it stays stopped even so, also after a restart"
+                                : "until that is mended, a restart would undo the stop");
 }
 
 static void retry_save(struct timer *timer)
@@ -393,7 +391,7 @@ static int refuse(const struct job *job, struct errmsg *errmsg)
     return errmsg_set(errmsg, -EBUSY, "job %" PRId64 " is just stopping; try again", job->id);
 }
 
-int job_resume(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
+static int resume(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
 {
     if (job->goal != job->state || job->state == JOB_CANCELLED)
         return refuse(job, errmsg);
@@ -408,9 +406,11 @@ int job_resume(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg
     return job_add_waiter(job, waiter);
 }
 
-static int stop(struct job *job, enum job_state goal, struct job_waiter *waiter,
-                struct errmsg *errmsg)
+int job_steer(struct job *job, enum job_state goal, struct job_waiter *waiter,
+              struct errmsg *errmsg)
 {
+    if (goal == JOB_RUNNING)
+        return resume(job, waiter, errmsg);
     if (job->goal == JOB_DONE || goal < job->goal)
         return refuse(job, errmsg);
     if (job->state == goal && !job->unsaved.text[0])
@@ -424,16 +424,6 @@ static int stop(struct job *job, enum job_state goal, struct job_waiter *waiter,
     else
         job_save(job);
     return job_add_waiter(job, waiter);
-}
-
-int job_pause(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
-{
-    return stop(job, JOB_PAUSED, waiter, errmsg);
-}
-
-int job_cancel(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg)
-{
-    return stop(job, JOB_CANCELLED, waiter, errmsg);
 }
 
 void job_finish(struct job *job)

@@ -3,7 +3,6 @@
 #include "aliases/locator.h"
 
 #include <errno.h>
-#include <stdlib.h>
 #include <string.h>
 
 static const struct job_kind *const kinds[] = { &copy_kind, &rebuild_kind, &compare_kind,
@@ -212,18 +211,15 @@ static bool read_progress(const json_t *json, struct job_spec *spec)
 
 int job_spec_from_saved(const char *text, struct job_spec **out, struct errmsg *errmsg)
 {
-    json_t *json = json_loads(text, 0, NULL);
+    json_auto_t *json = json_loads(text, 0, NULL);
     struct job_spec *spec = NULL;
     int error = job_spec_from_request(json, &spec, errmsg);
-    if (spec && !read_progress(json, spec))
-        error = -EINVAL;
-    json_decref(json);
-    if (error == 0) {
+    if (spec && read_progress(json, spec)) {
         *out = spec;
         return 0;
     }
     job_spec_free(spec);
-    return error == -ENOMEM ? error : errmsg_set(errmsg, error, "the saved job is damaged");
+    return error == -ENOMEM ? error : errmsg_set(errmsg, -EINVAL, "the saved job is damaged");
 }
 
 static void name_sources(const struct job_spec *spec, char *out, size_t size)

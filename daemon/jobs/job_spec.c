@@ -94,13 +94,12 @@ void job_spec_warn(struct job_spec *spec, const char *format, ...)
     va_start(arguments, format);
     (void)vsnprintf(warning.text, sizeof(warning.text), format, arguments);
     va_end(arguments);
-    json_t *text = json_shown(warning.text);
+    json_auto_t *text = json_shown(warning.text);
     size_t at = 0, count = json_array_size(spec->warnings);
     while (at < count && !json_equal(json_array_get(spec->warnings, at), text))
         at++;
     if (at == count && count < JOB_MAX_WARNINGS)
         json_array_append(spec->warnings, text);
-    json_decref(text);
 }
 
 void job_spec_set_detail(struct job_spec *spec, const char *key, json_t *value)

@@ -1,70 +1,67 @@
 #include "daemon/jobs/job_store.h"
 
-#include "daemon/state/copies/job_extents.h"
-
 #include <errno.h>
 #include <sqlite3.h>
 #include <stdlib.h>
 
 struct job_save {
-    struct state_task task;
     struct job_spec *spec;
-    struct job_row row;
-    char *text;
-    struct errmsg error;
-    bool keeps_sets;
-    struct builder changes;
     state_saved_fn *saved;
     void *context;
 };
 
-static int write_job(struct state_task *task, sqlite3 *db)
+static void mark_unsaved(struct job_spec *spec)
 {
-    const struct job_save *save = CONTAINER_OF(task, struct job_save, task);
-    const struct copy_row *row = &save->row.row;
-    if (!row->job || save->changes.failed)
-        return SQLITE_NOMEM;
-    int result = save->keeps_sets ? job_extents_put(db, row->id, builder_view(&save->changes))
-                                  : job_extents_drop(db, row->id);
-    return result == SQLITE_OK ? copies_put(db, &row, 1) : result;
+    for (size_t i = 0; i < JOB_SET_COUNT; i++)
+        extent_set_mark_unsaved(spec->sets[i]);
 }
 
-static void job_written(struct state_task *task, const struct errmsg *errmsg)
+static void job_written(void *context, const struct errmsg *errmsg)
 {
-    struct job_save *save = CONTAINER_OF(task, struct job_save, task);
-    for (size_t i = 0; (errmsg || !save->keeps_sets) && i < JOB_SET_COUNT; i++)
-        extent_set_mark_unsaved(save->spec->sets[i]);
+    struct job_save *save = context;
+    if (errmsg)
+        mark_unsaved(save->spec);
     save->saved(save->context, errmsg);
-    builder_done(&save->changes);
-    free(save->text);
     free(save);
+}
+
+static void add_job(struct sql_script *script, int64_t id, struct job_spec *spec,
+                    enum job_state state, const char *error)
+{
+    json_auto_t *json = job_spec_to_json(spec);
+    char *text = json_dumps(json, JSON_COMPACT);
+    struct job_row row;
+    job_row_init(&row, spec, NULL, state, error);
+    row.row.id = id;
+    row.row.job = text;
+    script->steps.failed |= !text;
+    if (state == JOB_DONE || state == JOB_CANCELLED) {
+        job_extents_drop(script, id);
+        mark_unsaved(spec);
+    } else {
+        for (unsigned i = 0; i < JOB_SET_COUNT; i++)
+            job_extents_put(script, id, i, spec->sets[i]);
+    }
+    copies_put(script, &row.row);
+    copies_prune(script, true);
+    free(text);
 }
 
 int job_store_save(struct state *state, int64_t id, struct job_spec *spec, enum job_state job_state,
                    const char *error, state_saved_fn *saved, void *context)
 {
+    struct sql_script script = { 0 };
     struct job_save *save = malloc(sizeof(*save));
     if (!save)
         return -ENOMEM;
+    *save = (struct job_save){ spec, saved, context };
     spec->saves++;
-    json_t *json = job_spec_to_json(spec);
-    *save = (struct job_save){
-        .task = { .durable = true, .run = write_job, .done = job_written },
-        .spec = spec,
-        .text = json_dumps(json, JSON_COMPACT),
-        .keeps_sets = job_state != JOB_DONE && job_state != JOB_CANCELLED,
-        .saved = saved,
-        .context = context,
-    };
-    json_decref(json);
-    errmsg_set(&save->error, 0, "%s", error ? error : "");
-    job_row_init(&save->row, spec, NULL, job_state, error ? save->error.text : NULL);
-    save->row.row.id = id;
-    save->row.row.job = save->text;
-    for (unsigned i = 0; save->keeps_sets && i < JOB_SET_COUNT; i++)
-        set_pages_note_changes(&save->changes, i, spec->sets[i]);
-    state_submit(state, &save->task);
-    return 0;
+    add_job(&script, id, spec, job_state, error);
+    if (state_write(state, &script, job_written, save) == 0)
+        return 0;
+    mark_unsaved(spec);
+    free(save);
+    return -ENOMEM;
 }
 
 /* A page that is missing would pass for work done, so the sets must add up to what the row says. */

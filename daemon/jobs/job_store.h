@@ -10,5 +10,5 @@
 int job_store_save(struct state *state, int64_t id, struct job_spec *spec, enum job_state job_state,
                    const char *error, state_saved_fn *saved, void *context);
 
-/* For a state_task. Returns 0, -EINVAL if the job is damaged, -ENOMEM or -EIO. */
+/* It blocks. Returns 0, -EINVAL if the job is damaged, -ENOMEM or -EIO. */
 int job_store_load(struct sqlite3 *db, const struct copy_row *row, struct job_spec **out);

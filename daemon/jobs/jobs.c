@@ -103,13 +103,9 @@ struct job *jobs_find(struct jobs *jobs, int64_t id)
 
 /* The loop does nothing but wait for this, so the database's thread may build the list. */
 struct loading {
-    struct state_task task;
     struct jobs *jobs;
     sqlite3 *db;
-    int64_t damaged[JOBS_MAX_UNFINISHED];
-    size_t damaged_count;
-    bool ended, failed;
-    struct errmsg *errmsg;
+    int result; /* of marking a job as damaged */
 };
 
 static void apply_stop(struct job *job)
@@ -129,10 +125,12 @@ static bool load_job(void *context, const struct copy_row *row)
     struct loading *loading = context;
     struct job_spec *spec;
     int error = job_store_load(loading->db, row, &spec);
-    if (error == -EINVAL && loading->damaged_count < COUNT_OF(loading->damaged))
-        loading->damaged[loading->damaged_count++] = row->id;
+    if (error == -EINVAL) {
+        log_error("job %" PRId64 " has failed: the saved job is damaged", row->id);
+        loading->result = copies_fail_damaged(loading->db, row->id);
+    }
     if (error < 0)
-        return error == -EINVAL;
+        return error == -EINVAL && loading->result == SQLITE_OK;
     struct job *job = job_new(loading->jobs, row->id, spec);
     if (!job)
         return false;
@@ -142,44 +140,15 @@ static bool load_job(void *context, const struct copy_row *row)
     /* A write that it could not save may have been its first. */
     if (spec->disturbed || (job->stopped == JOB_PAUSED && spec->kind->watches_writes))
         other_writes_assume_any(spec);
-    return true;
-}
-
-static int load_jobs(struct state_task *task, sqlite3 *db)
-{
-    struct loading *loading = CONTAINER_OF(task, struct loading, task);
-    loading->db = db;
-    int result = copies_list_unfinished(db, load_job, loading);
-    for (size_t i = 0; result == SQLITE_OK && i < loading->damaged_count; i++)
-        result = copies_fail_damaged(db, loading->damaged[i]);
-    return result;
-}
-
-static void jobs_loaded(struct state_task *task, const struct errmsg *errmsg)
-{
-    struct loading *loading = CONTAINER_OF(task, struct loading, task);
-    loading->ended = true;
-    loading->failed = errmsg != NULL;
-    if (errmsg)
-        errmsg_set(loading->errmsg, 0, "cannot read the saved jobs: %s", errmsg->text);
-    for (size_t i = 0; i < loading->damaged_count; i++)
-        log_error("job %" PRId64 " has failed: the saved job is damaged", loading->damaged[i]);
+    return !spec->identified || spec->released || job_watch_writes(job) == 0;
 }
 
 static int load(struct jobs *jobs, struct errmsg *errmsg)
 {
-    struct loading loading = { .task = { .run = load_jobs, .done = jobs_loaded },
-                               .jobs = jobs,
-                               .errmsg = errmsg };
-    state_submit(jobs->services->state, &loading.task);
-    loop_run_until(jobs->services->loop, &loading.ended);
-    if (loading.failed)
-        return -EIO;
-    struct job *job;
-    TAILQ_FOREACH (job, &jobs->all, link) {
-        if (job->spec->identified && !job->spec->released && job_watch_writes(job) < 0)
-            return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    }
+    struct loading loading = { jobs, state_borrow(jobs->services->state), SQLITE_OK };
+    int result = copies_list_unfinished(loading.db, load_job, &loading);
+    if (state_check(jobs->services->state, loading.result ? loading.result : result, errmsg) < 0)
+        return errmsg_set(errmsg, -EIO, "cannot read the saved jobs: %s", errmsg->text);
     return 0;
 }
 

@@ -2,13 +2,13 @@
  * cycle, and job_kind.h says how a kind of job plugs into it. */
 #pragma once
 
+#include "daemon/jobs/job_spec.h"
 #include "daemon/services.h"
-#include "transports/support/text.h"
 
 struct jobs;
 
-/* Loads the unfinished jobs, and starts none. For start-up only: it runs the loop until the
- * database has answered. Returns 0 or a negative errno. */
+/* Loads the unfinished jobs, and starts none. For start-up only: it blocks. Returns 0 or a negative
+ * errno. */
 int jobs_open(struct services *services, struct jobs **out, struct errmsg *errmsg);
 /* Goes on with the jobs that were running. Call it once the server is configured. */
 void jobs_resume_saved(struct jobs *jobs);
@@ -25,11 +25,7 @@ void jobs_close(struct jobs *jobs, void (*closed)(void *context), void *context)
 #define JOBS_MAX_IN_ALL_BATCHES 2000
 #define JOBS_MAX_PARALLEL 64
 
-struct device;
 struct job;
-struct json_t;
-struct job_spec;
-struct locator;
 
 /* Waits for the answer to one of the requests below. Zero it, then set @answered. */
 struct job_waiter {
@@ -56,9 +52,9 @@ int jobs_revive(struct jobs *jobs, int64_t id, struct job_spec *spec, struct job
  * answered with the last, once they are saved. */
 int jobs_start_batch(struct jobs *jobs, int64_t batch, struct job_spec **specs, size_t count,
                      struct job_waiter *waiter, struct errmsg *errmsg);
-int job_resume(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg);
-int job_pause(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg);
-int job_cancel(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg);
+/* Resumes, pauses or cancels it, by its @goal. */
+int job_steer(struct job *job, enum job_state goal, struct job_waiter *waiter,
+              struct errmsg *errmsg);
 /* Asks for nothing, and is answered when the job next gets under way or stops. */
 int job_watch(struct job *job, struct job_waiter *waiter);
 
@@ -71,8 +67,8 @@ struct job *jobs_find(struct jobs *jobs, int64_t id);
 struct job *jobs_next(struct jobs *jobs, const struct job *job);
 int64_t job_id(const struct job *job);
 const struct job_spec *job_spec_of(const struct job *job);
-struct json_t *job_describe(const struct job *job);
+json_t *job_describe(const struct job *job);
 
-/* The find_lun() of a lookup_request that an operator makes. @context is the services. */
-int jobs_find_lun(void *context, const struct locator *locator, const struct device *found,
-                  struct device **out, struct errmsg *errmsg);
+/* The find_lun() of a lookup_request that an operator makes. */
+int jobs_find_lun(const struct services *services, const struct locator *locator,
+                  const struct device *found, struct device **out, struct errmsg *errmsg);

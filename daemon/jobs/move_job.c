@@ -187,7 +187,7 @@ static void on_move_changed(void *context, struct move *move)
     if (move)
         show_phase(attempt);
     else if (attempt->awaits_end)
-        run_proceed(attempt->run, NULL, NULL);
+        run_proceed(attempt->run, NULL);
 }
 
 static void configure(struct move *move, const struct job_spec *spec, struct attempt *attempt)
@@ -214,9 +214,9 @@ static void poll_move(struct timer *timer)
     timer_start(run->env->loop, timer, POLL_MS, poll_move);
 }
 
-static void stand_by(void *context)
+static void stand_by(struct run *run)
 {
-    struct attempt *attempt = context;
+    struct attempt *attempt = run->state;
 
     attempt->move = move_of(job_of(attempt->run));
     if (!attempt->move) {
@@ -240,7 +240,7 @@ static void start(struct run *run)
                &disks_destination(run->disks)->device->info);
     disks_close(run->disks);
     run->disks = NULL;
-    stand_by(run->state);
+    stand_by(run);
 }
 
 static void await_last_move(struct timer *timer)
@@ -252,7 +252,7 @@ static void await_last_move(struct timer *timer)
     if (lun && lun->move && lun->move->ended && attempt->polls++ < MAX_POLLS_FOR_LAST_MOVE)
         timer_start(run->env->loop, timer, POLL_MS, await_last_move);
     else
-        run_proceed(run, NULL, NULL);
+        run_proceed(run, NULL);
 }
 
 static void note_commit(struct job_spec *spec, const struct lun *lun)
@@ -276,7 +276,7 @@ static void prepare(struct run *run)
 
     if (move_of(job_of(run))) {
         job_save(job_of(run)); /* not as a checkpoint, whose failure would fail the job */
-        run_proceed(run, stand_by, attempt);
+        run_proceed(run, stand_by);
     } else if (lun && run->spec->identified &&
                strcmp(lun_disk_name(lun), job_spec_destination(run->spec)->name) == 0) {
         note_commit(run->spec, lun);

@@ -32,31 +32,30 @@ static void keep_samples(struct extent_set *set, uint64_t count)
     }
 }
 
-static void sample_compared(void *context, enum range_status status, struct extent range)
+static void sample_compared(struct run *run, enum range_status status, struct extent range)
 {
-    struct resume_check *check = context;
-    if (status != RANGE_DIFFERS || job_spec_was_written(check->run->spec, range))
+    struct resume_check *check = run->step_state;
+    if (status != RANGE_DIFFERS || job_spec_was_written(run->spec, range))
         return;
     if (check->bytes_different == 0 || range.at_bytes < check->first_different)
         check->first_different = range.at_bytes;
     check->bytes_different += range.len_bytes;
 }
 
-static void round_ended(void *context)
+static void round_ended(struct run *run)
 {
-    struct resume_check *check = context;
-    const struct run *run = check->run;
+    struct resume_check *check = run->step_state;
     check->bytes_equal_data = run_pass_progress(run)->bytes_equal_data;
     if (check->bytes_different > 0 || check->bytes_equal_data >= ENOUGH_DATA_BYTES ||
         check->spares_source || !check->is_sampled)
-        check->next(check->context);
+        check->next(run);
     else
-        resume_check_start(check);
+        resume_check_start(run, check);
 }
 
-void resume_check_start(struct resume_check *check)
+void resume_check_start(struct run *run, struct resume_check *check)
 {
-    struct run *run = check->run;
+    run->step_state = check;
     const struct device *source = run->disks->each[0].device;
     /* The allocation maps find the data of a thin disk sooner than the densest samples would. */
     size_t sampled_rounds = COUNT_OF(samples_in_round) - (source->info.thin ? 1 : 0);
@@ -68,7 +67,7 @@ void resume_check_start(struct resume_check *check)
         extent_set_remove_all(run->scratch, check->left_out);
     uint64_t finished_bytes = extent_set_bytes(run->scratch);
     if (finished_bytes == 0) {
-        check->next(check->context);
+        check->next(run);
         return;
     }
     check->is_sampled =
@@ -84,6 +83,5 @@ void resume_check_start(struct resume_check *check)
                           check->is_sampled || finished_bytes <= WHOLE_BYTES ? SAMPLE_BYTES : 0,
                       .report = sample_compared,
                       .next = round_ended,
-                      .context = check,
                   });
 }

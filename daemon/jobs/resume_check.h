@@ -9,11 +9,9 @@
 
 /* Zero it, then fill in the request. */
 struct resume_check {
-    struct run *run;
     bool spares_source; /* it is failing: read few samples, and pass over those that fail */
     const struct extent_set *left_out; /* optional: what the job is not to copy */
     job_step_fn *next;
-    void *context;
 
     /* For @next. What others are known to have written does not count as different. */
     uint64_t bytes_different, first_different; /* from the start of the job's range */
@@ -23,4 +21,4 @@ struct resume_check {
     bool is_sampled;
 };
 
-void resume_check_start(struct resume_check *check);
+void resume_check_start(struct run *run, struct resume_check *check);

@@ -33,7 +33,6 @@ struct runner {
     struct deferred wake;
     struct timer retry;
     job_step_fn *next;
-    void *next_context;
     bool opening, awaited;
 
     bool halted, by_outage;
@@ -87,10 +86,10 @@ static void halt(struct runner *runner, enum job_state next_state, const struct 
     wake(runner);
 }
 
-static void halt_for_outage(struct runner *runner, const struct errmsg *errmsg)
+void run_wait_out(struct run *run, const struct errmsg *errmsg)
 {
-    runner->by_outage = true;
-    halt(runner, JOB_RUNNING, errmsg);
+    runner_of(run)->by_outage = true;
+    halt(runner_of(run), JOB_RUNNING, errmsg);
 }
 
 /* A disk that has been resized is stale, and can be opened again at once. */
@@ -100,14 +99,9 @@ static void halt_for_fault(struct runner *runner, enum io_fault fault, const str
     if (fault == FAULT_STALE)
         halt(runner, JOB_RUNNING, errmsg);
     else if (fault_is_outage(fault, reply))
-        halt_for_outage(runner, errmsg);
+        run_wait_out(&runner->run, errmsg);
     else
         halt(runner, JOB_FAILED, errmsg);
-}
-
-void run_wait_out(struct run *run, const struct errmsg *errmsg)
-{
-    halt_for_outage(runner_of(run), errmsg);
 }
 
 void run_finish(struct run *run)
@@ -198,8 +192,8 @@ static void notice_interruption(struct runner *runner)
         const struct open_disk *disk = &runner->run.disks->each[i];
         if (runner->cache_lost || disk->device->interruptions == disk->interruptions)
             continue;
-        struct errmsg errmsg;
-        errmsg_set(&errmsg, 0, "the connection to %s keeps breaking", spec->disks[i].name);
+        struct errmsg errmsg =
+            errmsg_of("the connection to %s keeps breaking", spec->disks[i].name);
         runner->cache_lost = true;
         halt(runner, JOB_RUNNING, &errmsg);
     }
@@ -288,20 +282,9 @@ static void range_reported(void *context, enum range_status status, struct exten
             run_fail(&runner->run, "out of memory");
     }
     if (runner->pass.report)
-        runner->pass.report(runner->pass.context, status, range);
+        runner->pass.report(&runner->run, status, range);
     if (runner->pass.phase)
         run_note_change(&runner->run);
-}
-
-static struct errmsg describe_failure(const struct runner *runner, const struct copy_result *result)
-{
-    const struct job_kind *kind = runner->run.spec->kind;
-    struct errmsg errmsg = result->errmsg;
-    if (result->fault == FAULT_STATUS && result->origin == ORIGIN_SOURCE && kind->can_salvage &&
-        !runner->run.spec->map_path && reply_decode(&result->reply).key == KEY_MEDIUM_ERROR)
-        text_append(errmsg.text, sizeof(errmsg.text),
-                    "; --salvage MAPFILE copies all that can be read");
-    return errmsg;
 }
 
 static void pass_ended(void *context, const struct copy_result *result)
@@ -310,7 +293,12 @@ static void pass_ended(void *context, const struct copy_result *result)
     count_work(runner, &result->progress);
     runner->copy = NULL;
     if (result->ending == COPY_DEVICE_FAILED) {
-        struct errmsg errmsg = describe_failure(runner, result);
+        const struct job_spec *spec = runner->run.spec;
+        struct errmsg errmsg = result->errmsg;
+        if (result->fault == FAULT_STATUS && result->origin == ORIGIN_SOURCE &&
+            spec->kind->can_salvage && !spec->map_path &&
+            reply_decode(&result->reply).key == KEY_MEDIUM_ERROR)
+            errmsg = errmsg_of("%s; --salvage MAPFILE copies all that can be read", errmsg.text);
         runner->cache_lost |= result->device == destination_of(runner) &&
                               fault_is_outage(result->fault, &result->reply);
         halt_for_fault(runner, result->fault, &result->reply, &errmsg);
@@ -341,10 +329,9 @@ static void lay_out_transfer(struct runner *runner)
     };
 }
 
-static void start_pass(void *context)
+static void start_pass(struct run *run)
 {
-    struct runner *runner = context;
-    struct run *run = &runner->run;
+    struct runner *runner = runner_of(run);
     struct copy_options options = { .priority = PRIORITY_NORMAL,
                                     .rate_bytes = runner->pass.phase ? runner->rate_bytes : 0,
                                     .max_chunks = runner->pass.max_chunks,
@@ -361,7 +348,6 @@ static void start_pass(void *context)
     runner->counted = (struct copy_progress){ 0 };
     runner->counted_ns = loop_now_ns(run->env->loop);
     runner->next = runner->pass.next;
-    runner->next_context = runner->pass.context;
     runner->copy = copy_start(run->env->engine, &runner->transfer, 1, &options);
     if (!runner->copy)
         run_fail(run, "out of memory");
@@ -376,7 +362,6 @@ void run_pass(struct run *run, const struct pass *pass)
     assert(mode_only_reads(pass->mode) || (pass->phase && !run->spec->kind->only_reads));
     runner->pass = *pass;
     runner->next = start_pass;
-    runner->next_context = runner;
     wake(runner);
 }
 
@@ -401,14 +386,12 @@ void run_await(struct run *run)
     runner_of(run)->awaited = true;
 }
 
-void run_proceed(struct run *run, job_step_fn *next, void *context)
+void run_proceed(struct run *run, job_step_fn *next)
 {
     struct runner *runner = runner_of(run);
     runner->awaited = false;
-    if (next) {
+    if (next)
         runner->next = next;
-        runner->next_context = context;
-    }
     wake(runner);
 }
 
@@ -422,9 +405,8 @@ void run_set_phase(struct run *run, const char *phase)
         runner->events->under_way(run->env->context);
 }
 
-static void start_kind(void *context)
+static void start_kind(struct run *run)
 {
-    struct run *run = context;
     const struct job_kind *kind = run->spec->kind;
     if (run->spec->dry_run && kind->foresee)
         kind->foresee(run);
@@ -434,31 +416,24 @@ static void start_kind(void *context)
         kind->start(run);
 }
 
-static int check_for_kind(void *context, struct errmsg *errmsg)
-{
-    struct run *run = context;
-    return run->spec->kind->check ? run->spec->kind->check(run, errmsg) : 0;
-}
-
 static void disks_ready(void *context, int error, const struct errmsg *errmsg)
 {
     struct runner *runner = runner_of(context);
     runner->opening = false;
     if (error == -EAGAIN)
-        halt_for_outage(runner, errmsg);
+        run_wait_out(&runner->run, errmsg);
     else if (error < 0 && error != -ECANCELED)
         halt(runner, JOB_FAILED, errmsg);
-    run_proceed(&runner->run, start_kind, &runner->run);
+    run_proceed(&runner->run, start_kind);
     if (!runner->halted) {
         runner->checkpointing = true;
         save_spec(runner);
     }
 }
 
-static void open_disks(void *context)
+static void open_disks(struct run *run)
 {
-    struct run *run = context;
-    run->disks = disks_open(run->env, run->spec, check_for_kind, disks_ready, run);
+    run->disks = disks_open(run->env, run->spec, run, disks_ready, run);
     runner_of(run)->opening = run->disks != NULL;
     if (!run->disks)
         run_fail(run, "out of memory");
@@ -469,7 +444,7 @@ static void begin_attempt(struct timer *timer)
     struct runner *runner = CONTAINER_OF(timer, struct runner, retry);
     struct run *run = &runner->run;
     run->state = calloc(1, max_u64(run->spec->kind->state_bytes, 1));
-    run_proceed(run, open_disks, run);
+    run_proceed(run, open_disks);
     if (!run->state)
         run_fail(run, "out of memory");
     else if (run->spec->kind->prepare)
@@ -540,7 +515,7 @@ static void advance(struct deferred *wake)
         end_attempt(runner);
     } else if (step) {
         runner->next = NULL;
-        step(runner->next_context);
+        step(&runner->run);
     }
 }
 
@@ -590,7 +565,7 @@ void run_recheck(struct run *run)
     run->disks->doubt[0] = NULL;
     int error = run->env->admit(run->env->context, run->disks, &errmsg);
     if (error == -EAGAIN || (error < 0 && run->disks->doubt[0]))
-        halt_for_outage(runner, &errmsg);
+        run_wait_out(&runner->run, &errmsg);
     else if (error < 0)
         halt(runner, JOB_FAILED, &errmsg);
 }

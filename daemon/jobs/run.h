@@ -12,6 +12,7 @@ struct run {
     struct disks *disks;         /* of this attempt */
     void *state;                 /* the kind's own, for this attempt */
     struct extent_set *scratch;  /* for a step to work out the extents of its pass in */
+    void *step_state;            /* the state of the steps in hand, such as a struct comparison */
     unsigned fruitless_attempts; /* how many in a row were cut short before a checkpoint */
 };
 
@@ -53,7 +54,7 @@ struct run_status run_status(const struct job_spec *spec, const struct run *run)
 
 /* For its kind. Each of these is safe from any callback. */
 
-typedef void job_step_fn(void *context);
+typedef void job_step_fn(struct run *run);
 
 /* One transfer of the engine over the job's range. What a pass that writes has done is taken off
  * JOB_SET_PENDING at each checkpoint, once it is flushed. */
@@ -66,10 +67,9 @@ struct pass {
     bool skips_holes, skips_unreadable;
     uint32_t max_chunk_bytes;
     unsigned max_chunks;
-    void (*report)(void *context, enum range_status status, struct extent range);
+    void (*report)(struct run *run, enum range_status status, struct extent range);
 
     job_step_fn *next;
-    void *context;
 };
 
 void run_pass(struct run *run, const struct pass *pass);
@@ -78,7 +78,7 @@ const struct copy_progress *run_pass_progress(const struct run *run);
 /* The kind has work of its own in flight. The attempt does not end until run_proceed(), after
  * which @next follows. From @prepare, give NULL. */
 void run_await(struct run *run);
-void run_proceed(struct run *run, job_step_fn *next, void *context);
+void run_proceed(struct run *run, job_step_fn *next);
 /* Shows @phase, a literal, and answers whoever waits for the job to get under way. */
 void run_set_phase(struct run *run, const char *phase);
 /* Has the spec saved before the next step, or soon if a pass is running. */

@@ -102,7 +102,7 @@ static void map_read(struct work *work)
     struct salvage *salvage = CONTAINER_OF(work, struct salvage, work);
     if (salvage->error < 0)
         run_fail(salvage->run, "%s", salvage->errmsg.text);
-    run_proceed(salvage->run, NULL, NULL);
+    run_proceed(salvage->run, NULL);
 }
 
 static void submit(struct salvage *salvage, struct work work)
@@ -216,9 +216,9 @@ void salvage_apply_map(struct salvage *salvage)
         job_spec_set_detail(spec, "bytes_rescued_before", json_count(job_spec_bytes_flushed(spec)));
 }
 
-static void range_tried(void *context, enum range_status status, struct extent range)
+static void range_tried(struct run *run, enum range_status status, struct extent range)
 {
-    struct salvage *salvage = context;
+    struct salvage *salvage = run->step_state;
     if (status != RANGE_DONE)
         mark(salvage, status == RANGE_BAD ? BAD_STAGE : min_u64(salvage->stage + 1, BAD_STAGE),
              range);
@@ -226,9 +226,9 @@ static void range_tried(void *context, enum range_status status, struct extent r
 
 static void start_stage(struct salvage *salvage);
 
-static void stage_ended(void *context)
+static void stage_ended(struct run *run)
 {
-    struct salvage *salvage = context;
+    struct salvage *salvage = run->step_state;
     struct job_spec *spec = salvage->run->spec;
     if (salvage->stage < BAD_STAGE)
         salvage->stage++;
@@ -258,7 +258,7 @@ static void start_stage(struct salvage *salvage)
         if (salvage->stage == BAD_STAGE) {
             salvage->is_finished = true;
             run_note_change(run);
-            run_proceed(run, salvage->plain.next, salvage->plain.context);
+            run_proceed(run, salvage->plain.next);
             return;
         }
         salvage->stage++;
@@ -271,13 +271,13 @@ static void start_stage(struct salvage *salvage)
     pass.max_chunks = run->fruitless_attempts > 0 ? 1 : stages[salvage->stage].max_chunks;
     pass.report = range_tried;
     pass.next = stage_ended;
-    pass.context = salvage;
     run_pass(run, &pass);
 }
 
 void salvage_copy(struct salvage *salvage, const struct pass *pass)
 {
     salvage->plain = *pass;
+    salvage->run->step_state = salvage;
     run_note_change(salvage->run);
     start_stage(salvage);
 }

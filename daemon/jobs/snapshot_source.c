@@ -41,7 +41,7 @@ static void searched(struct tell_apart *search)
 {
     struct destination_check *check = CONTAINER_OF(search, struct destination_check, search);
     device_unref(search->devices[1]);
-    run_proceed(check->run, check->next, check->run);
+    run_proceed(check->run, check->next);
 }
 
 static struct identity_match compare_with_lun(const struct run *run)

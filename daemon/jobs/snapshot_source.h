@@ -17,7 +17,7 @@ int changes_since(struct run *run, struct extent_set *out, struct errmsg *errmsg
  * fill in the request. */
 struct destination_check {
     struct run *run;
-    job_step_fn *next; /* gets the run */
+    job_step_fn *next;
 
     struct tell_apart search;
 };

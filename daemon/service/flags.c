@@ -4,28 +4,23 @@
 #include <getopt.h>
 #include <string.h>
 
-/* What getopt_long() returns for the first row: above every short option. */
-#define FIRST_LONG_OPTION 256
+#define AT(member) offsetof(struct daemon_options, member)
 
-#define MEMBER(name) .member_at = offsetof(struct daemon_options, name)
-#define COUNT(name, most) .count_at = offsetof(struct daemon_options, name), .limit = (most)
+_Static_assert(CONFIG_MAX_LUNS <= TEXT_LIST_ROOM, "raise TEXT_LIST_ROOM");
 
-/* An option sets a bool, or with an argument a string, or with a limit the next of a list. */
-static const struct daemon_flag {
-    const char *name, *argument, *help;
-    size_t member_at, count_at, limit;
-} table[] = {
-    { "config", "FILE", "read the configuration from FILE", MEMBER(config_path) },
-    { "check", NULL, "only check the configuration", MEMBER(check) },
-    { "lun", "DEVICE", "export DEVICE; repeat it for LUNs 1, 2, ...", MEMBER(luns),
-      COUNT(flags.lun_count, CONFIG_MAX_LUNS) },
-    { "listen", "ADDR:PORT", "listen here, not on 127.0.0.1:3260; may repeat", MEMBER(listen),
-      COUNT(flags.listen_count, CONFIG_MAX_PORTS) },
-    { "name", "IQN", "the daemon's iSCSI name", MEMBER(flags.name) },
-    { "state", "FILE", "the state database", MEMBER(flags.state) },
-    { "control", "SOCKET", "the socket for xcopyctl", MEMBER(flags.control) },
-    { "version", NULL, "print the version", MEMBER(version) },
-    { "help", NULL, "print this help", MEMBER(help) },
+static const struct option_row rows[] = {
+    { "config", "FILE", VALUE_TEXT, AT(config_path), .help = "read the configuration from FILE" },
+    { "check", NULL, VALUE_NONE, AT(check), .help = "only check the configuration" },
+    { "lun", "DEVICE", VALUE_LIST, AT(luns), "export DEVICE; repeat it for LUNs 1, 2, ...",
+      .max = CONFIG_MAX_LUNS },
+    { "listen", "ADDR:PORT", VALUE_LIST, AT(listen),
+      "listen here, not on 127.0.0.1:3260; may repeat", .max = CONFIG_MAX_PORTS },
+    { "name", "IQN", VALUE_TEXT, AT(flags.name), .help = "the daemon's iSCSI name" },
+    { "state", "FILE", VALUE_TEXT, AT(flags.state), .help = "the state database" },
+    { "control", "SOCKET", VALUE_TEXT, AT(flags.control), .help = "the socket for xcopyctl" },
+    { "version", NULL, VALUE_NONE, AT(version), .help = "print the version" },
+    { "help", NULL, VALUE_NONE, AT(help), .help = "print this help" },
+    { 0 },
 };
 
 void daemon_options_print_help(FILE *stream)
@@ -37,13 +32,9 @@ void daemon_options_print_help(FILE *stream)
                 "and SIGHUP reloads the configuration.\n"
                 "\n",
                 stream);
-    for (size_t i = 0; i < COUNT_OF(table); i++) {
-        char usage[32];
-
-        text_format(usage, sizeof(usage), "--%s %s", table[i].name,
-                    table[i].argument ? table[i].argument : "");
-        (void)fprintf(stream, "  %-20s%s\n", usage, table[i].help);
-    }
+    for (const struct option_row *row = rows; row->name; row++)
+        (void)fprintf(stream, "  --%s %-*s%s\n", row->name, 17 - (int)strlen(row->name),
+                      row->value ? row->value : "", row->help);
     (void)fprintf(
         stream,
         "\n"
@@ -52,39 +43,6 @@ void daemon_options_print_help(FILE *stream)
         "With no option, the configuration is %s.\n"
         "See xcopyd(8) and xcopyd.conf(5).\n",
         config_default_path);
-}
-
-static int take_option(struct daemon_options *options, const struct daemon_flag *flag,
-                       struct errmsg *errmsg)
-{
-    void *member = (char *)options + flag->member_at;
-
-    if (!flag->argument) {
-        *(bool *)member = true;
-        return 0;
-    }
-    const char **values = member;
-    size_t *count = flag->limit ? (size_t *)(void *)((char *)options + flag->count_at) : NULL;
-    if (!count && *values)
-        return errmsg_set(errmsg, -EINVAL, "--%s is given twice", flag->name);
-    if (count && *count == flag->limit)
-        return errmsg_set(errmsg, -EINVAL, "--%s is given more than %zu times", flag->name,
-                          flag->limit);
-    values[count ? (*count)++ : 0] = optarg;
-    return 0;
-}
-
-static int refuse_option(int code, const char *word, struct errmsg *errmsg)
-{
-    if (code == ':')
-        return errmsg_set(errmsg, -EINVAL, "%.64s needs a value", word);
-    if (optopt >= FIRST_LONG_OPTION)
-        return errmsg_set(errmsg, -EINVAL, "--%s takes no value",
-                          table[optopt - FIRST_LONG_OPTION].name);
-    if (optopt)
-        return errmsg_set(errmsg, -EINVAL, "unknown option -%c", optopt);
-    return errmsg_set(errmsg, -EINVAL, "unknown option %.*s", (int)min_u64(strcspn(word, "="), 64),
-                      word);
 }
 
 static int choose_source(struct daemon_options *options, struct errmsg *errmsg)
@@ -106,24 +64,14 @@ static int choose_source(struct daemon_options *options, struct errmsg *errmsg)
 
 int daemon_options_parse(int argc, char **argv, struct daemon_options *out, struct errmsg *errmsg)
 {
-    struct option longs[COUNT_OF(table) + 1] = { 0 };
+    bool given[MAX_OPTION_ROWS] = { 0 };
 
-    for (int i = 0; i < (int)COUNT_OF(table); i++)
-        longs[i] = (struct option){ table[i].name, table[i].argument != NULL, NULL,
-                                    FIRST_LONG_OPTION + i };
-    *out = (struct daemon_options){ .flags = { .luns = out->luns, .listen = out->listen } };
-    optind = 0;
-    for (int code; (code = getopt_long(argc, argv, ":h", longs, NULL)) != -1;) {
-        int error = 0;
-        if (code == 'h')
-            out->help = true;
-        else if (code >= FIRST_LONG_OPTION)
-            error = take_option(out, &table[code - FIRST_LONG_OPTION], errmsg);
-        else
-            error = refuse_option(code, argv[optind - 1], errmsg);
-        if (error)
-            return error;
-    }
+    *out =
+        (struct daemon_options){ .flags = { .luns = out->luns.each, .listen = out->listen.each } };
+    if (options_read(argc, argv, rows, NULL, out, given, errmsg) < 0)
+        return -EINVAL;
+    out->flags.lun_count = out->luns.count;
+    out->flags.listen_count = out->listen.count;
     if (optind < argc)
         return errmsg_set(errmsg, -EINVAL,
                           "an argument has no option; a device needs --lun, a file --config");

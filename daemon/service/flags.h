@@ -2,6 +2,7 @@
 #pragma once
 
 #include "daemon/config/config.h"
+#include "daemon/service/option_table.h"
 
 #include <stdio.h>
 
@@ -9,9 +10,7 @@ struct daemon_options {
     const char *config_path; /* NULL if @flags stand in for a file */
     struct config_flags flags;
     bool check, help, version;
-
-    const char *luns[CONFIG_MAX_LUNS];
-    const char *listen[CONFIG_MAX_PORTS];
+    struct text_list luns, listen;
 };
 
 /* Borrows from @argv. Returns 0 or -EINVAL. */

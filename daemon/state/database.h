@@ -1,6 +1,7 @@
-/* The database file, and helpers for SQL, for this folder only. All of it blocks. */
+/* The database file, and helpers for SQL, for this folder only. What takes a database blocks. */
 #pragma once
 
+#include "copyengine/extents/extent_set.h"
 #include "daemon/state/state.h"
 
 #include <sqlite3.h>
@@ -31,19 +32,13 @@ int database_errmsg(const struct database *database, int result, struct errmsg *
 /* See log_marker.c. NULL when out of memory. Closing runs the loop. */
 struct log_marker *log_marker_open(struct loop *loop, const struct database *database);
 void log_marker_close(struct log_marker *marker);
-bool log_marker_is_usable(const struct log_marker *marker);
 struct log_marker *state_log_marker(const struct state *state);
+bool log_marker_is_usable(const struct log_marker *marker);
 
 /* The version that this release writes. */
 int schema_version(void);
 /* Brings @db from version @from, which is 0 for an empty one, up to date in one transaction. */
 int schema_migrate(sqlite3 *db, int from);
-
-/* Runs the loop until @task, which has no @done, has completed. Returns 0 or -EIO. */
-int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg);
-
-/* Stores under @name what set_pages_note_changes() has noted of one set. */
-int set_changes_write(sqlite3 *db, const char *name, const struct builder *changes);
 
 struct sql_value {
     enum {
@@ -84,3 +79,21 @@ int sql_run(sqlite3 *db, const char *sql, const struct sql_value *args);
 int sql_get_integer(sqlite3 *db, const char *sql, const struct sql_value *args, int64_t *out);
 int sql_get_text(sqlite3 *db, const char *sql, const struct sql_value *args, char *out,
                  size_t size);
+/* Adds to @set the page in the first column of each row. SQLITE_FORMAT for a damaged one. */
+int sql_get_set(sqlite3 *db, const char *sql, const struct sql_value *args, struct extent_set *set);
+
+/* @sql is a literal. */
+void sql_script_add(struct sql_script *script, const char *sql, const struct sql_value *args);
+/* Makes the script fail with @message unless the statement before has changed one row. */
+void sql_script_require_row(struct sql_script *script, const char *message);
+/* Adds the pages of @set that have changed since the last call. In both statements ?1 is @owner and
+ * ?2 is @number. @delete removes the pages from ?3 to before ?4; @insert adds blob ?4 as page ?3.
+ */
+void sql_script_add_pages(struct sql_script *script, const char *delete, const char *insert,
+                          struct sql_value owner, unsigned number, struct extent_set *set);
+/* The same for the set that is kept under @name; see stored_sets.h. */
+void sql_script_add_set(struct sql_script *script, const char *name, struct extent_set *set);
+int sql_script_run(const struct sql_script *script, sqlite3 *db, struct errmsg *errmsg);
+
+/* As state_write(), but a failure is only logged, after @what. */
+void state_write_or_warn(struct state *state, struct sql_script *script, const char *what);

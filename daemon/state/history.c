@@ -1,33 +1,36 @@
-/* A record lives in memory while its copy runs. Changes are gathered as snapshots, and written in
+/* A record lives in memory while its copy runs. Changes are gathered as rows, and written in
  * one transaction with no fsync: at once after a quiet time, and otherwise once in each BATCH_MS.
- * If the database cannot keep up, snapshots are dropped and counted; no copy ever waits. */
+ * If the database cannot keep up, rows are dropped and counted; no copy ever waits. */
 #include "daemon/state/history.h"
 
 #include "daemon/state/copies/copies.h"
-#include "daemon/state/database.h"
+#include "daemon/state/state.h"
 #include "transports/support/log.h"
 
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 #include <time.h>
 
 #define BATCH_MS 50
 #define PROGRESS_MS 1000
 #define BATCH_MAX_ROWS 8192
-#define TEXT_MAX 1023
+#define NAME_SIZE 1024
+
+const char *const record_ending_names[RECORD_ENDINGS] = {
+    [RECORD_DONE] = "done", [RECORD_FAILED] = "failed", [RECORD_CANCELLED] = "cancelled"
+};
 
 struct history_batch {
-    struct state_task task;
     struct history *history;
+    struct sql_script script;
     size_t count;
-    struct copy_row *rows[BATCH_MAX_ROWS];
 };
 
 struct record {
     TAILQ_ENTRY(record) link;
     struct history *history;
-    struct copy_row *row;
+    struct copy_row row;
+    char kind[32], requester[NAME_SIZE], source[NAME_SIZE], destination[NAME_SIZE];
     const struct copy *copy;
     uint64_t started_ns;
     bool written;
@@ -46,58 +49,25 @@ struct history {
     bool closed;
 };
 
-/* A copy of @row and its text in one allocation. @row->state is a constant. */
-static struct copy_row *row_clone(const struct copy_row *row)
-{
-    struct copy_row clone = *row;
-    const char **texts[] = { &clone.kind,        &clone.requester, &clone.source,
-                             &clone.destination, &clone.method,    &clone.error };
-    size_t lens[COUNT_OF(texts)];
-    size_t size = sizeof(clone);
-    for (size_t i = 0; i < COUNT_OF(texts); i++) {
-        lens[i] = *texts[i] ? strnlen(*texts[i], TEXT_MAX) : 0;
-        size += lens[i] + 1;
-    }
-    struct copy_row *out = malloc(size);
-    if (!out)
-        return NULL;
-    char *next = (char *)(out + 1);
-    for (size_t i = 0; i < COUNT_OF(texts); i++) {
-        if (!*texts[i])
-            continue;
-        *texts[i] = memcpy(next, *texts[i], lens[i]);
-        next[lens[i]] = '\0';
-        next += lens[i] + 1;
-    }
-    *out = clone;
-    return out;
-}
-
 static bool gather(struct record *record, const char *state, const struct copy_progress *progress,
                    const char *reason)
 {
     struct history *history = record->history;
-    if (!history->gathering) {
-        history->gathering = malloc(sizeof(*history->gathering));
-        if (!history->gathering)
-            return false;
-        history->gathering->count = 0;
-    }
+    if (!history->gathering)
+        history->gathering = calloc(1, sizeof(*history->gathering));
     struct history_batch *batch = history->gathering;
-    if (batch->count == BATCH_MAX_ROWS)
+    if (!batch || batch->count == BATCH_MAX_ROWS)
         return false;
 
     char method[64];
     copy_describe_methods(progress, method, sizeof(method));
-    struct copy_row row = *record->row;
+    struct copy_row row = record->row;
     row.state = state;
     row.bytes_done = progress->bytes_done;
     row.elapsed_us = (loop_now_ns(history->loop) - record->started_ns) / 1000;
     row.method = method;
     row.error = reason;
-    batch->rows[batch->count] = row_clone(&row);
-    if (!batch->rows[batch->count])
-        return false;
+    copies_put(&batch->script, &row);
     batch->count++;
     return true;
 }
@@ -118,22 +88,14 @@ static void gather_running(struct history *history, bool only_new)
     }
 }
 
-static int batch_run(struct state_task *task, struct sqlite3 *db)
+static void batch_done(void *context, const struct errmsg *errmsg)
 {
-    struct history_batch *batch = CONTAINER_OF(task, struct history_batch, task);
-    return copies_put(db, (const struct copy_row *const *)batch->rows, batch->count);
-}
-
-static void batch_done(struct state_task *task, const struct errmsg *errmsg)
-{
-    struct history_batch *batch = CONTAINER_OF(task, struct history_batch, task);
+    struct history_batch *batch = context;
     struct history *history = batch->history;
     if (errmsg) {
         history->totals.records_lost += batch->count;
         log_error("cannot record copies in the history: %s", errmsg->text);
     }
-    for (size_t i = 0; i < batch->count; i++)
-        free(batch->rows[i]);
     free(batch);
     if (--history->batches_in_flight == 0 && history->closed)
         free(history);
@@ -148,8 +110,10 @@ static void submit_gathered(struct history *history)
     history->batches_in_flight++;
     history->last_write_ns = loop_now_ns(history->loop);
     batch->history = history;
-    batch->task = (struct state_task){ .run = batch_run, .done = batch_done };
-    state_submit(history->state, &batch->task);
+    batch->script.skips_fsync = true;
+    copies_prune(&batch->script, false);
+    if (state_write(history->state, &batch->script, batch_done, batch) < 0)
+        batch_done(batch, &(struct errmsg){ "out of memory" });
 }
 
 static void write_due(struct timer *timer)
@@ -190,26 +154,29 @@ void history_publish(struct history *history)
     submit_gathered(history);
 }
 
+static const char *keep_text(char *room, size_t size, const char *text)
+{
+    text_copy(room, size, text ? text : "");
+    return room;
+}
+
 struct record *history_begin(struct history *history, const struct record_start *start)
 {
     struct record *record = calloc(1, sizeof(*record));
-    struct copy_row *row = row_clone(&(struct copy_row){
-        .id = history_take_id(history),
-        .kind = start->kind,
-        .requester = start->requester ? start->requester : "",
-        .source = start->source ? start->source : "",
-        .destination = start->destination ? start->destination : "",
-        .bytes_total = start->bytes_total,
-        .started_unix_ms = history_now_unix_ms(),
-    });
-    if (!record || !row) {
-        free(record);
-        free(row);
+    if (!record) {
         history->totals.records_lost++;
         return NULL;
     }
     record->history = history;
-    record->row = row;
+    record->row = (struct copy_row){
+        .id = history_take_id(history),
+        .kind = keep_text(record->kind, sizeof(record->kind), start->kind),
+        .requester = keep_text(record->requester, NAME_SIZE, start->requester),
+        .source = keep_text(record->source, NAME_SIZE, start->source),
+        .destination = keep_text(record->destination, NAME_SIZE, start->destination),
+        .bytes_total = start->bytes_total,
+        .started_unix_ms = history_now_unix_ms(),
+    };
     record->started_ns = loop_now_ns(history->loop);
     TAILQ_INSERT_TAIL(&history->running, record, link);
     schedule_write(history);
@@ -227,9 +194,6 @@ void record_follow(struct record *record, const struct copy *copy)
 void record_end(struct record *record, enum record_ending ending,
                 const struct copy_progress *progress, const char *reason)
 {
-    static const char *const states[] = {
-        [RECORD_DONE] = "done", [RECORD_FAILED] = "failed", [RECORD_CANCELLED] = "cancelled"
-    };
     static const struct copy_progress nothing;
     if (!record)
         return;
@@ -238,11 +202,10 @@ void record_end(struct record *record, enum record_ending ending,
     struct history *history = record->history;
     history->totals.ended[ending]++;
     history_count_work(history, progress);
-    if (!gather(record, states[ending], progress, reason))
+    if (!gather(record, record_ending_names[ending], progress, reason))
         history->totals.records_lost++;
     schedule_write(history);
     TAILQ_REMOVE(&history->running, record, link);
-    free(record->row);
     free(record);
 }
 
@@ -281,29 +244,19 @@ int64_t history_now_unix_ms(void)
     return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
 }
 
-struct recovery {
-    struct state_task task;
-    int64_t last_id;
-};
-
-static int recovery_run(struct state_task *task, struct sqlite3 *db)
-{
-    return copies_recover(db, &CONTAINER_OF(task, struct recovery, task)->last_id);
-}
-
 int history_open(struct loop *loop, struct state *state, struct history **out,
                  struct errmsg *errmsg)
 {
-    struct recovery recovery = { .task.run = recovery_run };
-    if (state_run(state, &recovery.task, errmsg) < 0)
-        return errmsg_set(errmsg, -EIO, "cannot read the history: %s", recovery.task.errmsg.text);
+    int64_t last_id = 0;
+    if (state_check(state, copies_recover(state_borrow(state), &last_id), errmsg) < 0)
+        return errmsg_set(errmsg, -EIO, "cannot read the history: %s", errmsg->text);
 
     struct history *history = calloc(1, sizeof(*history));
     if (!history)
         return errmsg_set(errmsg, -ENOMEM, "out of memory");
     history->loop = loop;
     history->state = state;
-    history->last_id = recovery.last_id;
+    history->last_id = last_id;
     TAILQ_INIT(&history->running);
     *out = history;
     return 0;

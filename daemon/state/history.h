@@ -7,8 +7,8 @@ struct history;
 struct record;
 struct state;
 
-/* Marks the commands that a crash cut short as failed. For start-up only: it runs @loop until the
- * database has answered. Returns 0 or a negative errno. */
+/* Marks the commands that a crash cut short as failed. For start-up only; see state_borrow().
+ * Returns 0 or a negative errno. */
 int history_open(struct loop *loop, struct state *state, struct history **out,
                  struct errmsg *errmsg);
 /* Every record must have ended. Submits what is not written yet, so close the state afterwards. */
@@ -28,6 +28,8 @@ enum record_ending {
     RECORD_CANCELLED,
     RECORD_ENDINGS
 };
+
+extern const char *const record_ending_names[RECORD_ENDINGS];
 
 /* NULL when out of memory, which the calls below accept. */
 struct record *history_begin(struct history *history, const struct record_start *start);

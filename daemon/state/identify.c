@@ -72,27 +72,23 @@ static int run(struct state_task *task, sqlite3 *db)
     return result == SQLITE_OK ? identify_ports(db, work->config, &work->kept) : result;
 }
 
-static struct state_task *task_of(struct identification *work)
+void state_identify(struct state *state, struct identification *work)
 {
     work->kept = config_kept(work->config);
     work->task.durable = true;
     work->task.run = run;
-    return &work->task;
-}
-
-void state_identify(struct state *state, struct identification *work)
-{
-    state_submit(state, task_of(work));
+    state_submit(state, &work->task);
 }
 
 int state_identify_now(struct state *state, struct config *loaded, struct config **out,
                        struct errmsg *errmsg)
 {
     struct identification work = { .config = loaded };
-    int error = state_run(state, task_of(&work), errmsg);
 
-    if (error)
-        return error;
+    state_identify(state, &work);
+    state_borrow(state);
+    if (work.task.failed)
+        return errmsg_set(errmsg, -EIO, "%s", work.task.errmsg.text);
     *out = config_keep(loaded, &work.kept);
     return *out ? 0 : errmsg_set(errmsg, -ENOMEM, "out of memory");
 }

@@ -74,3 +74,14 @@ bool identity_from_json(const json_t *json, struct identity *out)
             json_exact_at(json, "serial", out->serial, sizeof(out->serial))) &&
            read_designators(json, out);
 }
+
+json_t *designators_to_json(const struct identity *identity)
+{
+    json_t *list = json_array();
+    for (size_t i = 0; i < identity->designator_count; i++) {
+        char text[DESIGNATOR_TEXT_SIZE];
+        designator_format(&identity->designators[i], text, sizeof(text));
+        list = json_appended(list, json_shown(text));
+    }
+    return list;
+}

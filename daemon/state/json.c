@@ -6,30 +6,29 @@
 #include <string.h>
 #include <time.h>
 
+static json_t *json_encoded(const char *text, bool is_exact)
+{
+    size_t size = 4 * strlen(text) + 8;
+    char *encoded = malloc(size);
+    if (!encoded)
+        return NULL;
+    if (is_exact)
+        text_percent_encode(encoded, size, text, "%");
+    else
+        text_escape(encoded, size, text);
+    json_t *value = json_string(encoded);
+    free(encoded);
+    return value;
+}
+
 json_t *json_shown(const char *text)
 {
-    if (!text)
-        return json_null();
-    size_t size = 4 * strlen(text) + 8;
-    char *escaped = malloc(size);
-    if (!escaped)
-        return NULL;
-    text_escape(escaped, size, text);
-    json_t *value = json_string(escaped);
-    free(escaped);
-    return value;
+    return text ? json_encoded(text, false) : json_null();
 }
 
 json_t *json_exact(const char *text)
 {
-    size_t size = 3 * strlen(text) + 1;
-    char *encoded = malloc(size);
-    if (!encoded)
-        return NULL;
-    text_percent_encode(encoded, size, text, "%");
-    json_t *value = json_string(encoded);
-    free(encoded);
-    return value;
+    return json_encoded(text, true);
 }
 
 char *json_exact_text(const json_t *value)
@@ -69,8 +68,7 @@ const char *json_text_at(const json_t *object, const char *key)
 
 bool json_flag_at(const json_t *object, const char *key)
 {
-    const json_t *value = json_object_get(object, key);
-    return json_is_true(value);
+    return json_object_get(object, key) == json_true();
 }
 
 json_t *json_appended(json_t *array, json_t *item)

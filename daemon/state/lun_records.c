@@ -4,10 +4,10 @@
 
 #include "daemon/state/database.h"
 
-#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
+#include <unistd.h>
 
 /* One [lun] section on its way to a record. */
 struct line {
@@ -242,66 +242,76 @@ void lun_record_done(struct lun_record *record)
     *record = (struct lun_record){ 0 };
 }
 
-struct saving {
-    struct state_task task;
-    const char *sql;
-    state_saved_fn *saved;
-    void *context;
-    uint8_t naa[NAA6_LEN];
-    bool clears;
-    char text[];
-};
-
-static int run_saving(struct state_task *task, sqlite3 *db)
+static void update_record(struct sql_script *script, const char *sql, const struct sql_value *args)
 {
-    const struct saving *saving = CONTAINER_OF(task, struct saving, task);
-    int result = sql_run(
-        db, saving->sql,
-        SQL_ARGS(sql_blob(saving->naa, NAA6_LEN), sql_text(saving->clears ? NULL : saving->text)));
-
-    if (result == SQLITE_OK && sqlite3_changes(db) != 1)
-        return errmsg_set(&task->errmsg, SQLITE_NOTFOUND,
-                          "the state database has no unit with this designator");
-    return result;
-}
-
-static void saving_done(struct state_task *task, const struct errmsg *errmsg)
-{
-    struct saving *saving = CONTAINER_OF(task, struct saving, task);
-
-    saving->saved(saving->context, errmsg);
-    free(saving);
-}
-
-static int save(struct state *state, const char *sql, const uint8_t *naa, const char *text,
-                state_saved_fn *saved, void *context)
-{
-    size_t size = text ? strlen(text) + 1 : 0;
-    struct saving *saving = calloc(1, sizeof(*saving) + size);
-
-    if (!saving)
-        return -ENOMEM;
-    saving->task = (struct state_task){ .durable = true, .run = run_saving, .done = saving_done };
-    saving->sql = sql;
-    saving->saved = saved;
-    saving->context = context;
-    memcpy(saving->naa, naa, NAA6_LEN);
-    saving->clears = !text;
-    if (text)
-        memcpy(saving->text, text, size);
-    state_submit(state, &saving->task);
-    return 0;
+    sql_script_add(script, sql, args);
+    sql_script_require_row(script, "the state database has no unit with this designator");
 }
 
 int state_save_reservations(struct state *state, const uint8_t *naa, const char *json,
                             state_saved_fn *saved, void *context)
 {
-    return save(state, "UPDATE luns SET reservations = ?2 WHERE naa = ?1", naa, json, saved,
-                context);
+    struct sql_script script = { 0 };
+
+    update_record(&script, "UPDATE luns SET reservations = ?2 WHERE naa = ?1",
+                  SQL_ARGS(sql_blob(naa, NAA6_LEN), sql_text(json)));
+    return state_write(state, &script, saved, context);
 }
 
 int state_save_disk(struct state *state, const uint8_t *naa, const char *text,
                     state_saved_fn *saved, void *context)
 {
-    return save(state, "UPDATE luns SET disk = ?2 WHERE naa = ?1", naa, text, saved, context);
+    struct sql_script script = { 0 };
+
+    update_record(&script, "UPDATE luns SET disk = ?2 WHERE naa = ?1",
+                  SQL_ARGS(sql_blob(naa, NAA6_LEN), sql_text(text)));
+    return state_write(state, &script, saved, context);
+}
+
+int state_save_placements(struct state *state, const struct lun_record *records, size_t count,
+                          state_saved_fn *saved, void *context)
+{
+    struct sql_script script = { 0 };
+
+    for (const struct lun_record *each = records; each < records + count; each++)
+        update_record(&script,
+                      "UPDATE luns SET disk = ?2, moved_to = ?3, geometry = ?4, move = ?5,"
+                      " other_disk = ?6 WHERE naa = ?1",
+                      SQL_ARGS(sql_blob(each->naa, NAA6_LEN), sql_text(each->disk),
+                               sql_text(each->moved_to), sql_text(each->geometry),
+                               sql_text(each->move), sql_text(each->other_disk)));
+    return state_write(state, &script, saved, context);
+}
+
+struct peek {
+    void (*visit)(void *context, unsigned number, const char *moved_to);
+    void *context;
+};
+
+static int read_moved(void *context, sqlite3_stmt *row)
+{
+    const struct peek *peek = context;
+    const char *moved_to = (const char *)sqlite3_column_text(row, 1);
+
+    if (moved_to)
+        peek->visit(peek->context, (unsigned)sqlite3_column_int(row, 0), moved_to);
+    return SQLITE_OK;
+}
+
+/* Even a reader would leave files beside a database that is not in use, unless it is immutable. */
+void state_peek_moved_luns(const char *path,
+                           void (*visit)(void *context, unsigned number, const char *moved_to),
+                           void *context)
+{
+    char log[LOCATOR_PATH_SIZE + 8], encoded[3 * LOCATOR_PATH_SIZE], uri[sizeof(encoded) + 32];
+    sqlite3 *db = NULL;
+
+    text_format(log, sizeof(log), "%s-wal", path);
+    text_percent_encode(encoded, sizeof(encoded), path, "%?#");
+    text_format(uri, sizeof(uri), "file:%s%s", encoded,
+                access(log, F_OK) == 0 ? "" : "?immutable=1");
+    if (sqlite3_open_v2(uri, &db, SQLITE_OPEN_READONLY | SQLITE_OPEN_URI, NULL) == SQLITE_OK)
+        sql_query(db, "SELECT number, moved_to FROM luns WHERE move IS NULL ORDER BY number", NULL,
+                  read_moved, &(struct peek){ visit, context });
+    sqlite3_close(db);
 }

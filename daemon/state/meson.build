@@ -8,7 +8,6 @@ sources += files(
   'log_marker.c',
   'lun_records.c',
   'names.c',
-  'placements.c',
   'schema.c',
   'snapshot_rows.c',
   'sql.c',

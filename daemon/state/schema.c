@@ -1,6 +1,4 @@
 /* The tables. A released entry of migrations[] never changes: a change is a new entry. */
-#include "daemon/state/copies/copies.h"
-#include "daemon/state/copies/job_extents.h"
 #include "daemon/state/database.h"
 
 /* Entry N takes a database from version N to version N + 1. */
@@ -23,7 +21,14 @@ static const char *const migrations[] = {
     " name TEXT PRIMARY KEY NOT NULL COLLATE NOCASE,"
     " portal TEXT NOT NULL, expires_unix_s INTEGER NOT NULL);"
 
-    COPIES_SCHEMA,
+    "CREATE TABLE copies ("
+    " id INTEGER PRIMARY KEY, kind TEXT NOT NULL, state TEXT NOT NULL,"
+    " requester TEXT NOT NULL, source TEXT NOT NULL, destination TEXT NOT NULL,"
+    " bytes_done INTEGER NOT NULL, bytes_total INTEGER NOT NULL,"
+    " started_unix_ms INTEGER NOT NULL, elapsed_us INTEGER NOT NULL,"
+    " method TEXT NOT NULL, error TEXT, job TEXT);"
+    "CREATE INDEX copies_that_are_jobs ON copies (id) WHERE job IS NOT NULL;"
+    "CREATE INDEX copies_that_are_commands ON copies (id) WHERE job IS NULL;",
 
     /* @line_* is how the configuration names the disk, and @disk is the disk that was found. */
     "ALTER TABLE units RENAME TO luns;"
@@ -48,7 +53,11 @@ static const char *const migrations[] = {
 
     "CREATE TABLE snapshots (id INTEGER PRIMARY KEY CHECK (id = 1), document TEXT NOT NULL);"
 
-    JOB_EXTENTS_SCHEMA,
+    "CREATE TABLE job_extents ("
+    " job INTEGER NOT NULL, set_number INTEGER NOT NULL, page INTEGER NOT NULL,"
+    " extents BLOB NOT NULL, UNIQUE (job, set_number, page));"
+    "CREATE TRIGGER job_is_dropped AFTER DELETE ON copies WHEN old.job NOT NULL BEGIN"
+    " DELETE FROM job_extents WHERE job = old.id; END;",
 };
 
 int schema_version(void)

@@ -18,9 +18,9 @@ struct snapshot_save *snapshot_save_new(void);
 void snapshot_save_document(struct snapshot_save *save, json_t *document, json_t *ids);
 /* As state_save_set(). */
 void snapshot_save_set(struct snapshot_save *save, const char *name, struct extent_set *set);
-/* Commits @save durably, and frees it. @saved runs once, later. */
+/* Commits @save durably, and frees it. @saved runs once: later, unless memory is short. */
 void state_save_snapshots(struct state *state, struct snapshot_save *save, state_saved_fn *saved,
                           void *context);
-/* Gives NULL if there is no readable document. For start-up only: it runs the loop. Returns 0 or
- * -EIO. */
+/* Gives NULL if there is no readable document. For start-up only; see state_borrow(). Returns 0 or
+ * a negative errno. */
 int state_load_snapshots(struct state *state, json_t **out, struct errmsg *errmsg);

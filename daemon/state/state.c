@@ -11,6 +11,7 @@
 #include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define BATCH_MAX_TASKS 256
 
@@ -153,18 +154,69 @@ void state_submit(struct state *state, struct state_task *task)
     start_batch(state);
 }
 
-static void drain(struct state *state)
+struct script_task {
+    struct state_task task;
+    struct sql_script script;
+    state_saved_fn *saved;
+    void *context;
+};
+
+static int run_script(struct state_task *task, sqlite3 *db)
+{
+    return sql_script_run(&CONTAINER_OF(task, struct script_task, task)->script, db, &task->errmsg);
+}
+
+static void script_done(struct state_task *task, const struct errmsg *errmsg)
+{
+    struct script_task *work = CONTAINER_OF(task, struct script_task, task);
+
+    work->saved(work->context, errmsg);
+    builder_done(&work->script.steps);
+    free(work);
+}
+
+int state_write(struct state *state, struct sql_script *script, state_saved_fn *saved,
+                void *context)
+{
+    struct state_task task = { !script->skips_fsync, .run = run_script, .done = script_done };
+    struct script_task *work = malloc(sizeof(*work));
+
+    if (!work) {
+        builder_done(&script->steps);
+        return -ENOMEM;
+    }
+    *work = (struct script_task){ task, *script, saved, context };
+    state_submit(state, &work->task);
+    return 0;
+}
+
+static void warn_of_failure(void *what, const struct errmsg *errmsg)
+{
+    if (errmsg)
+        log_warning("%s: %s", what ? (char *)what : "cannot write the state database",
+                    errmsg->text);
+    free(what);
+}
+
+void state_write_or_warn(struct state *state, struct sql_script *script, const char *what)
+{
+    char *copy = strdup(what);
+
+    if (state_write(state, script, warn_of_failure, copy) < 0)
+        warn_of_failure(copy, &(struct errmsg){ "out of memory" });
+}
+
+sqlite3 *state_borrow(struct state *state)
 {
     while (state->busy)
         loop_step(state->loop);
+    return state->database.db;
 }
 
-int state_run(struct state *state, struct state_task *task, struct errmsg *errmsg)
+int state_check(const struct state *state, int result, struct errmsg *errmsg)
 {
-    assert(!task->done);
-    state_submit(state, task);
-    drain(state);
-    return task->failed ? errmsg_set(errmsg, -EIO, "%s", task->errmsg.text) : 0;
+    assert(!state->busy);
+    return result == SQLITE_OK ? 0 : database_errmsg(&state->database, result, errmsg);
 }
 
 int state_open(struct loop *loop, const char *path, struct state **out, struct errmsg *errmsg)
@@ -197,7 +249,7 @@ void state_close(struct state *state)
 {
     if (!state)
         return;
-    drain(state);
+    state_borrow(state);
     log_marker_close(state->log_marker);
     workers_free(state->thread);
     database_close(&state->database);

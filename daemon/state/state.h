@@ -2,6 +2,7 @@
 #pragma once
 
 #include "daemon/config/config.h"
+#include "transports/scsi/bytes.h"
 
 struct remembered_name;
 struct sqlite3;
@@ -35,6 +36,23 @@ void state_submit(struct state *state, struct state_task *task);
 
 typedef void state_saved_fn(void *context, const struct errmsg *errmsg);
 
+/* Statements that are gathered on the loop, with copies of their values, to run later as one task.
+ * Zero it before use. If memory runs out on the way, that task fails. */
+struct sql_script {
+    struct builder steps;
+    bool skips_fsync; /* it need not be durable */
+};
+
+/* Takes over @script. After a return of 0, @saved runs once, later. The alternative is -ENOMEM. */
+int state_write(struct state *state, struct sql_script *script, state_saved_fn *saved,
+                void *context);
+
+/* For start-up only, when blocking does no harm. Runs the loop until no task is left, and lends the
+ * database until the next one is submitted. */
+struct sqlite3 *state_borrow(struct state *state);
+/* Returns 0 if the borrower's @result is SQLITE_OK, and otherwise a negative errno. */
+int state_check(const struct state *state, int result, struct errmsg *errmsg);
+
 /* Borrowed until task.done runs, which the caller sets, as it does @config. */
 struct identification {
     struct state_task task;
@@ -53,8 +71,8 @@ int state_identify_now(struct state *state, struct config *loaded, struct config
  * and only log a failure. */
 void state_remember_name(void *state, const struct remembered_name *name);
 void state_forget_name(void *state, const char *name);
-/* Calls @visit, on the loop, for each name that has not expired. For start-up only: it runs the
- * loop until the database has answered. Returns 0 or a negative errno. */
+/* Calls @visit, which must submit no task, for each name that has not expired. For start-up only;
+ * see state_borrow(). Returns 0 or a negative errno. */
 int state_recall_names(struct state *state,
                        void (*visit)(void *context, const struct remembered_name *name),
                        void *context, struct errmsg *errmsg);

@@ -3,7 +3,6 @@
 
 #include "copyengine/extents/extent_set.h"
 #include "daemon/state/state.h"
-#include "transports/scsi/bytes.h"
 
 #define STORED_SET_NAME_SIZE 128
 
@@ -12,9 +11,8 @@
  * return of 0, @saved runs once, later. The alternative is -ENOMEM. */
 int state_save_set(struct state *state, const char *name, struct extent_set *set,
                    state_saved_fn *saved, void *context);
-/* Adds to @set. Returns -ENOENT if it was never saved, or -EIO. For start-up only: it runs the
- * loop.
- */
+/* Adds to @set. Returns -ENOENT if it was never saved, or -EIO. For start-up only; see
+ * state_borrow(). */
 int state_load_set(struct state *state, const char *name, struct extent_set *set);
 /* Only logs a failure. */
 void state_drop_set(struct state *state, const char *name);
@@ -32,15 +30,3 @@ void state_begin_log_doubt(struct state *state);
 void state_end_log_doubt(struct state *state);
 /* Whether the file is surely gone. */
 bool state_log_doubt_is_noted(const struct state *state);
-
-/* For a set that is saved in another table, as a part of a larger task. */
-
-struct sqlite3;
-struct sql_value;
-
-/* On the loop. Appends to @changes the pages of @set that have changed since the last call. */
-void set_pages_note_changes(struct builder *changes, unsigned set_number, struct extent_set *set);
-/* Inside a state_task; returns SQLite's result code. In both statements ?1 is @owner and ?2 the
- * set's number. @delete removes the pages from ?3 to before ?4; @insert adds blob ?5 as page ?3. */
-int set_pages_write(struct sqlite3 *db, struct sql_value owner, struct view changes,
-                    const char *delete, const char *insert);

@@ -6,6 +6,7 @@
 
 /* The values are syslog's. */
 enum log_level {
+    LEVEL_NONE = 0, /* for log_set_level() */
     LEVEL_ERROR = 3,
     LEVEL_WARNING = 4,
     LEVEL_INFO = 6,

@@ -45,7 +45,8 @@ static void fire_timers(struct loop *loop)
     struct timer *timer;
     while ((timer = TAILQ_FIRST(&loop->timers)) && timer->due_ns <= now_ns) {
         timer_stop(timer);
-        timer->fire(timer);
+        if (timer->fire)
+            timer->fire(timer);
     }
 }
 

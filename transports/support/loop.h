@@ -49,7 +49,7 @@ bool loop_run_until(struct loop *loop, const bool *flag);
 void loop_defer(struct loop *loop, struct deferred *call, void (*run)(struct deferred *));
 void deferred_cancel(struct deferred *call);
 
-/* Fires once. Starting an armed timer moves it. */
+/* Fires once. Starting an armed timer moves it. With no @fire, it only ends a loop_step(). */
 void timer_start(struct loop *loop, struct timer *timer, uint64_t delay_ms,
                  void (*fire)(struct timer *));
 void timer_stop(struct timer *timer);

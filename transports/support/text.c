@@ -32,6 +32,16 @@ int(errmsg_set)(struct errmsg *errmsg, int error, const char *format, ...)
     return error;
 }
 
+struct errmsg errmsg_of(const char *format, ...)
+{
+    struct errmsg errmsg;
+    va_list arguments;
+    va_start(arguments, format);
+    format_into(errmsg.text, sizeof(errmsg.text), format, arguments);
+    va_end(arguments);
+    return errmsg;
+}
+
 bool text_copy(char *out, size_t size, const char *text)
 {
     size_t len = strnlen(text, size - 1);

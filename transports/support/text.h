@@ -12,6 +12,8 @@ struct errmsg {
  * may include errmsg->text. @errmsg may be NULL. */
 PRINTF_LIKE(3) int errmsg_set(struct errmsg *errmsg, int error, const char *format, ...);
 
+PRINTF_LIKE(1) struct errmsg errmsg_of(const char *format, ...);
+
 /* The analyzer does not look into variadic calls, so it has to be shown the result. */
 #ifdef __clang_analyzer__
 static inline int errmsg_error(int returned, int error)

@@ -18,51 +18,15 @@
  */
 #define IMAGE_TIMEOUT_MS (24 * 3600 * 1000)
 
-struct image_lookup {
-    bool done;
-    struct lookup_result result;
-};
-
-static void on_pause_over(struct timer *timer)
-{
-    (void)timer;
-}
-
 /* Turns the loop, which is what notices a signal. Returns false after one. */
 static bool wait_a_moment(void *context)
 {
     struct local_initiator *initiator = context;
     struct timer pause = { 0 };
-    timer_start(initiator->loop, &pause, START_POLL_MS, on_pause_over);
+    timer_start(initiator->loop, &pause, START_POLL_MS, NULL);
     loop_step(initiator->loop);
     timer_stop(&pause);
     return !initiator->interrupted;
-}
-
-static void on_looked_up(void *context, const struct lookup_result *result)
-{
-    *(struct image_lookup *)context = (struct image_lookup){ true, *result };
-}
-
-static int look_up(struct images *images, struct resolver *resolver, const struct locator *locator,
-                   struct open_options options, struct device **out, struct errmsg *errmsg)
-{
-    struct image_lookup answer = { 0 };
-    struct lookup_request request = {
-        .locator = locator, .options = options, .done = on_looked_up, .context = &answer
-    };
-    struct lookup *lookup = resolver ? resolver_lookup(resolver, &request) : NULL;
-    if (!lookup)
-        return errmsg_set(errmsg, -ENOMEM, "out of memory");
-    while (!answer.done && wait_a_moment(images->initiator))
-        continue;
-    if (!answer.done) {
-        lookup_abandon(lookup);
-        return errmsg_set(errmsg, -EINTR, "interrupted");
-    }
-    *out = answer.result.device;
-    *errmsg = answer.result.errmsg;
-    return *out ? 0 : -EIO;
 }
 
 static int serve(struct images *images, struct image *image, bool is_new, struct errmsg *errmsg)
@@ -77,7 +41,8 @@ static int serve(struct images *images, struct image *image, bool is_new, struct
     initiator->timeout_ms = IMAGE_TIMEOUT_MS;
     struct resolver *resolver = local_initiator_reach(initiator, &locator, LOGIN_SOURCE);
     initiator->timeout_ms = timeout_ms;
-    error = look_up(images, resolver, &locator, (struct open_options){ 0 }, &image->export, errmsg);
+    error = local_initiator_look_up(images->initiator, resolver, &locator,
+                                    (struct open_options){ 0 }, &image->export, errmsg);
     qemu_nbd_remove_socket(&image->server);
     if (error < 0)
         return errmsg_set(errmsg, error, "cannot open %s: %s", image->path, errmsg->text);
@@ -95,7 +60,8 @@ static int measure(struct images *images, const struct job_spec *spec, struct re
     if (images->each[0].device)
         images->source = device_ref(images->each[0].device);
     else if (locator_parse(source->name, &locator, errmsg) < 0 ||
-             look_up(images, resolver, &locator, options, &images->source, errmsg) < 0)
+             local_initiator_look_up(images->initiator, resolver, &locator, options,
+                                     &images->source, errmsg) < 0)
         return -EIO;
     uint64_t size = device_bytes(images->source);
     uint64_t len = spec->len_bytes ? spec->len_bytes : size - min_u64(source->at_bytes, size);

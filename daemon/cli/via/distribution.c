@@ -21,8 +21,6 @@
 #define SLOW_NS (4 * NS_PER_S)
 #define MAX_FAILED_RECOVERIES 3
 
-static void pump(struct via *via);
-
 static void give_up(struct via *via, const char *reason)
 {
     if (!via->failed)
@@ -168,7 +166,6 @@ static void on_answer(struct io *io)
     via->in_flight--;
     command->manager = NULL;
     builder_done(&command->list);
-    pump(via);
 }
 
 /* Takes over @list. */
@@ -195,16 +192,11 @@ static void recover(struct via *via, struct manager *manager)
                  manager->aliases.len > 0 ? io_change_aliases(&manager->aliases) : test_unit_ready);
 }
 
-static void on_pace(struct timer *timer)
-{
-    pump(CONTAINER_OF(timer, struct via, rate_limit.timer));
-}
-
 static bool send_copy(struct via *via, struct manager *manager)
 {
     struct extent range = next_range(via, command_bytes(via, manager));
     if (!rate_limit_admit(&via->rate_limit, via->initiator.loop, via->options->rate_bytes,
-                          range.len_bytes, on_pace))
+                          range.len_bytes, NULL))
         return false;
     struct builder list = build_list(via, manager, range);
     if (list.failed || extent_set_remove(via->waiting, range.at_bytes, range.len_bytes) < 0) {
@@ -259,8 +251,7 @@ int via_distribute(struct via *via)
         give_up(via, "out of memory");
     for (size_t i = 0; i < via->manager_count; i++)
         via->managers[i].command_bytes = COMMAND_FIRST_BYTES;
-    pump(via);
-    while (via->in_flight > 0 || has_more_to_send(via))
+    for (pump(via); via->in_flight > 0 || has_more_to_send(via); pump(via))
         loop_step(via->initiator.loop);
     timer_stop(&via->rate_limit.timer);
     extent_set_free(via->waiting);

@@ -1,25 +1,6 @@
 /* What every stage does with the copy managers. */
 #include "daemon/cli/via/via.h"
 
-struct awaited_io {
-    struct io io;
-    bool answered;
-};
-
-static void note_answer(struct io *io)
-{
-    CONTAINER_OF(io, struct awaited_io, io)->answered = true;
-}
-
-void via_ask(struct via *via, struct device *device, struct io *io)
-{
-    struct awaited_io awaited = { .io = *io };
-    awaited.io.done = note_answer;
-    device_submit(device, &awaited.io);
-    loop_run_until(via->initiator.loop, &awaited.answered);
-    *io = awaited.io;
-}
-
 struct errmsg via_explain(const struct via *via, const struct manager *manager, const struct io *io)
 {
     if (io->fault != FAULT_STATUS)

@@ -4,6 +4,7 @@
 #include "daemon/cli/via/via.h"
 
 #include "copyengine/plan.h"
+#include "daemon/jobs/checks.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -30,11 +31,6 @@ static void log_in(struct peer *peer, struct resolver *resolver)
                                       .context = peer };
     errmsg_set(&peer->errmsg, 0, "out of memory");
     peer->lookup = resolver ? resolver_lookup(resolver, &request) : NULL;
-}
-
-static void time_is_up(struct timer *timer)
-{
-    (void)timer;
 }
 
 static void await_login(struct via *via, struct peer *peer, const struct timer *patience)
@@ -91,9 +87,9 @@ static void log_in_everywhere(struct via *via)
     }
     log_in_to_disk(via, LOGIN_SOURCE);
     log_in_to_disk(via, LOGIN_DESTINATION);
-    timer_start(via->initiator.loop, &for_disks, DISK_LOGIN_PATIENCE_MS, time_is_up);
+    timer_start(via->initiator.loop, &for_disks, DISK_LOGIN_PATIENCE_MS, NULL);
     timer_start(via->initiator.loop, &for_managers,
-                via->initiator.timeout_ms + DISK_LOGIN_PATIENCE_MS, time_is_up);
+                via->initiator.timeout_ms + DISK_LOGIN_PATIENCE_MS, NULL);
     for (size_t i = 0; i < via->manager_count; i++)
         await_login(via, &via->managers[i].peer, &for_managers);
     for (size_t i = 0; i < COUNT_OF(via->disks); i++)
@@ -132,7 +128,7 @@ static int prepare_manager(struct via *via, struct manager *manager, struct errm
                           manager->peer.errmsg.text);
     uint8_t parameters[OPERATING_PARAMETERS_LEN];
     struct io io = io_operating_parameters(parameters);
-    via_ask(via, device, &io);
+    device_await(device, &io);
     if (io.fault != FAULT_NONE && reply_decode(&io.reply).key != KEY_ILLEGAL_REQUEST)
         return errmsg_set(errmsg, -EIO, "%s", io_describe(device, &io).text);
     if (io.fault != FAULT_NONE ||
@@ -150,7 +146,7 @@ static int prepare_manager(struct via *via, struct manager *manager, struct errm
     if (manager->aliases.len == 0)
         return 0;
     io = io_change_aliases(&manager->aliases);
-    via_ask(via, device, &io);
+    device_await(device, &io);
     if (io.fault != FAULT_NONE)
         return errmsg_set(errmsg, -EIO, "cannot set aliases: %s", io_describe(device, &io).text);
     return 0;
@@ -172,7 +168,7 @@ static int probe(struct via *via, struct manager *manager, enum login_role role,
     if (list.failed)
         io.fault = FAULT_NO_MEMORY;
     else
-        via_ask(via, manager->peer.device, &io);
+        device_await(manager->peer.device, &io);
     builder_done(&list);
     if (io.fault == FAULT_NONE)
         return 1;
@@ -241,25 +237,12 @@ static int check_ranges(struct via *via)
 {
     const struct via_disk *from = &via->disks[LOGIN_SOURCE];
     const struct via_disk *to = &via->disks[LOGIN_DESTINATION];
-    for (const struct via_disk *disk = from; disk <= to; disk++) {
-        if (disk->at_bytes % disk->block_len != 0)
-            return errmsg_set(&via->errmsg, -EINVAL,
-                              "the offset %" PRIu64 " is not a multiple of the block size of %s, "
-                              "%" PRIu32 " bytes",
-                              disk->at_bytes, disk->peer.name, disk->block_len);
-    }
-    if (!range_fits(from->at_bytes, max_u64(via->len_bytes, 1), from->size_bytes))
-        return errmsg_set(&via->errmsg, -ERANGE,
-                          "the range goes beyond the end of the source %s, which holds %" PRIu64
-                          " bytes",
-                          from->peer.name, from->size_bytes);
-    if (via->len_bytes == 0)
-        via->len_bytes = from->size_bytes - from->at_bytes;
-    if (!range_fits(to->at_bytes, via->len_bytes, to->size_bytes))
-        return errmsg_set(&via->errmsg, -ENOSPC,
-                          "the destination %s is too small: it holds %" PRIu64
-                          " bytes, and %" PRIu64 " are needed",
-                          to->peer.name, to->size_bytes, to->at_bytes + via->len_bytes);
+    const struct job_disk *named = via->spec->disks;
+    if (check_offset(&named[0], from->block_len, &via->errmsg) < 0 ||
+        check_offset(&named[1], to->block_len, &via->errmsg) < 0 ||
+        check_source_holds(&named[0], from->size_bytes, &via->len_bytes, &via->errmsg) < 0 ||
+        check_destination_holds(&named[1], to->size_bytes, via->len_bytes, &via->errmsg) < 0)
+        return -EINVAL;
     via->unit_bytes = least_common_multiple(from->block_len, to->block_len);
     return 0;
 }
@@ -307,15 +290,14 @@ static int check_verifiable(struct via *via)
 static void check_manager_suits(struct via *via, struct manager *manager)
 {
     const struct copy_limits *limits = &manager->limits;
-    struct errmsg errmsg;
     for (size_t i = 0; i < COUNT_OF(via->disks); i++)
         cscd_set_block_len(&manager->cscds[i], via->disks[i].block_len);
     if (via->unit_bytes <= limits->segment_bytes &&
         via->unit_bytes / via->disks[LOGIN_SOURCE].block_len <= UINT16_MAX &&
         (via->len_bytes % via->unit_bytes == 0 || limits->has_byte_segments))
         return;
-    errmsg_set(&errmsg, 0, "%s cannot copy %" PRIu64 " bytes between these block sizes",
-               manager->peer.name, via->len_bytes);
+    struct errmsg errmsg = errmsg_of("%s cannot copy %" PRIu64 " bytes between these block sizes",
+                                     manager->peer.name, via->len_bytes);
     via_retire(via, manager, &errmsg);
 }
 

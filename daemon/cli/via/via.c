@@ -13,15 +13,13 @@ static void tick(struct timer *timer)
     link_meter_read(&via->meter);
     if (via->comparison && via->initiator.interrupted)
         copy_cancel(via->comparison);
-    if (via->comparison)
-        progress_show(via->options,
-                      &(struct progress){ .label = "verifying",
-                                          .done = copy_progress(via->comparison).bytes_done,
-                                          .total = via->len_bytes });
-    else if (via->started_ns)
-        progress_show(via->options, &(struct progress){ .label = "copying",
-                                                        .done = via->bytes_done,
-                                                        .total = via->len_bytes });
+    struct progress progress = { "copying", via->bytes_done, .total = via->len_bytes };
+    if (via->comparison) {
+        progress.label = "verifying";
+        progress.done = copy_progress(via->comparison).bytes_done;
+    }
+    if (via->started_ns)
+        progress_show(via->options, &progress);
     timer_start(via->initiator.loop, timer, TICK_MS, tick);
 }
 
@@ -32,7 +30,7 @@ static int flush(struct via *via)
     struct errmsg why = peer->errmsg;
     if (peer->device) {
         struct io io = { .op = IO_FLUSH };
-        via_ask(via, peer->device, &io);
+        device_await(peer->device, &io);
         via->flushed = io.fault == FAULT_NONE;
         if (via->flushed)
             return 0;

@@ -90,8 +90,6 @@ struct via {
 int via_set_up(struct via *via);
 int via_distribute(struct via *via);
 
-/* Runs the loop until @io has ended. */
-void via_ask(struct via *via, struct device *device, struct io *io);
 /* Why a manager's command failed. */
 struct errmsg via_explain(const struct via *via, const struct manager *manager,
                           const struct io *io);

@@ -28,6 +28,7 @@ struct control_client {
     struct timer deadline;
     struct builder line;
     char *answer;
+    bool closed;
     json_t *payload;
     struct request request;
 };
@@ -42,9 +43,11 @@ struct control {
     char incoming[16 * KIB];
 };
 
-static void client_closed(uv_handle_t *handle)
+static void free_if_unused(struct control_client *client)
 {
-    struct control_client *client = CONTAINER_OF(handle, struct control_client, pipe);
+    if (!client->closed || client->request.awaited)
+        return;
+    json_decref(client->request.gathered);
     json_decref(client->request.json);
     builder_done(&client->line);
     free(client->answer);
@@ -52,10 +55,18 @@ static void client_closed(uv_handle_t *handle)
     free(client);
 }
 
+static void client_closed(uv_handle_t *handle)
+{
+    struct control_client *client = CONTAINER_OF(handle, struct control_client, pipe);
+    client->closed = true;
+    free_if_unused(client);
+}
+
 static void drop(struct control_client *client)
 {
-    if (uv_is_closing((uv_handle_t *)&client->pipe))
+    if (client->request.dropped)
         return;
+    client->request.dropped = true;
     job_waiter_cancel(&client->request.waiter);
     reload_wait_cancel(&client->request.reload);
     if (client->request.abandon)
@@ -83,11 +94,16 @@ static void send_answer(struct request *request, json_t *answer)
     static char newline[] = "\n";
     struct control_client *client = CONTAINER_OF(request, struct control_client, request);
     request->abandon = NULL;
+    request->awaited = false;
     json_t *result = json_object_get(answer, "result");
     client->payload = json_incref(json_object_get(result, "payload"));
     json_object_del(result, "payload");
     client->answer = json_dumps(answer, JSON_COMPACT);
     json_decref(answer);
+    if (request->dropped) {
+        free_if_unused(client);
+        return;
+    }
     char *text = client->answer ? client->answer : no_memory;
     uv_buf_t parts[] = { { .base = text, .len = strlen(text) },
                          { .base = newline, .len = 1 },

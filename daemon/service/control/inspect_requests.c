@@ -8,15 +8,6 @@
 #include "daemon/service/control/inspection.h"
 #include "daemon/service/control/request.h"
 
-#include <stdlib.h>
-
-/* It outlives a connection that is dropped, as the inspection has to end by itself. */
-struct inspect_request {
-    struct services *services;
-    struct request *request; /* NULL once abandoned */
-    struct inspection *inspection;
-};
-
 static void add_exports(json_t *result, struct server *server, const struct device *device)
 {
     json_t *luns = json_array();
@@ -68,14 +59,10 @@ static void add_backup(json_t *result, const json_t *entry)
 static void inspected(void *context, json_t *result, const struct device *device, int error,
                       const struct errmsg *errmsg)
 {
-    struct inspect_request *inspect = context;
-    struct services *services = inspect->services;
-    struct request *request = inspect->request;
-    free(inspect);
+    struct request *request = context;
+    struct services *services = request->services;
     services->inspections--;
-    if (!request) {
-        json_decref(result);
-    } else if (!result) {
+    if (!result) {
         request_fail(request, errmsg->text, json_pack("{si}", "errno", -error));
     } else {
         add_exports(result, services->server, device);
@@ -85,38 +72,24 @@ static void inspected(void *context, json_t *result, const struct device *device
     }
 }
 
+/* It then ends with no result. */
 static void abandon_inspection(struct request *request)
 {
-    struct inspect_request *inspect = request->context;
-    inspect->request = NULL;
-    inspection_cancel(inspect->inspection);
-}
-
-static int find_lun(void *context, const struct locator *locator, const struct device *found,
-                    struct device **out, struct errmsg *errmsg)
-{
-    return jobs_find_lun(((struct inspect_request *)context)->services, locator, found, out,
-                         errmsg);
+    inspection_cancel(request->context);
 }
 
 void handle_inspect(struct request *request)
 {
     struct services *services = request->services;
-    struct inspect_request *inspect = malloc(sizeof(*inspect));
-    struct inspection_env env = { .loop = services->loop,
-                                  .resolver = services->resolver,
-                                  .find_lun = find_lun,
-                                  .done = inspected,
-                                  .context = inspect };
-    struct inspection *inspection = inspect ? inspection_start(&env, request->json) : NULL;
-    if (!inspection) {
-        free(inspect);
+    struct inspection_env env = { services->loop, services->resolver, services, inspected,
+                                  request };
+    request->context = inspection_start(&env, request->json);
+    if (!request->context) {
         request_reply(request, NULL);
         return;
     }
-    *inspect = (struct inspect_request){ services, request, inspection };
     services->inspections++;
-    request->context = inspect;
+    request->awaited = true;
     request->abandon = abandon_inspection;
 }
 

@@ -2,6 +2,8 @@
  * takes several turns. It ends when the last request has, also after a cancel. */
 #include "daemon/service/control/inspection.h"
 
+#include "daemon/jobs/disks.h"
+#include "daemon/jobs/jobs.h"
 #include "daemon/state/identity_json.h"
 
 #include <assert.h>
@@ -9,7 +11,6 @@
 #include <string.h>
 
 #define DEFAULT_PATIENCE_MS 30000
-#define PR_READ_RESERVATION 0x01
 #define INQUIRY_LEN 36
 #define MAX_KEPT_DEVICES 16
 #define MAX_KEEP_MS 300000
@@ -34,7 +35,7 @@ struct inspection {
 
     size_t pending, read_count;
     struct inspection_io reads[INSPECTION_MAX_EXTENTS], inquiry, reservation, map;
-    uint8_t inquiry_data[INQUIRY_LEN], reservation_data[24];
+    uint8_t inquiry_data[INQUIRY_LEN], reservation_data[RESERVATION_DATA_LEN];
     struct block_run runs[MAP_RUNS];
     uint64_t map_until_ns, mapped_blocks;
     bool map_is_whole;
@@ -142,12 +143,6 @@ static const char *type_name(uint8_t type)
 static json_t *describe_disk(const struct inspection *inspection)
 {
     const struct device_info *info = &inspection->device->info;
-    json_t *designators = json_array();
-    for (size_t i = 0; i < info->identity.designator_count; i++) {
-        char text[2 * sizeof(struct designator)];
-        designator_format(&info->identity.designators[i], text, sizeof(text));
-        designators = json_appended(designators, json_string(text));
-    }
     const char *serial = info->identity.serial + strspn(info->identity.serial, " ");
     uint64_t allocated_bytes = inspection->mapped_blocks * info->block_len;
     /* clang-format off */
@@ -164,7 +159,7 @@ static json_t *describe_disk(const struct inspection *inspection)
         "product", inquiry_text(inspection, 16, 16),
         "revision", inquiry_text(inspection, 32, 4),
         "serial", json_shown(serial[0] ? serial : NULL),
-        "designators", designators,
+        "designators", designators_to_json(&info->identity),
         "array", json_shown(info->array[0] ? info->array : NULL),
         "reservation", describe_reservation(inspection),
         "identity", identity_to_json(&info->identity),
@@ -277,13 +272,7 @@ static void ask_details(struct inspection *inspection)
                                      .len_bytes = INQUIRY_LEN } });
     if (info->type != TYPE_BLOCK)
         return;
-    uint8_t len = sizeof(inspection->reservation_data);
-    submit(inspection, &inspection->reservation,
-           (struct io){ .op = IO_COMMAND,
-                        .data = inspection->reservation_data,
-                        .command = { .cdb = { OP_PR_IN, PR_READ_RESERVATION, [8] = len },
-                                     .cdb_len = 10,
-                                     .len_bytes = len } });
+    submit(inspection, &inspection->reservation, io_read_reservation(inspection->reservation_data));
     inspection->map_until_ns = loop_now_ns(inspection->env.loop) + MAP_PATIENCE_NS;
     if (info->thin)
         map_from(inspection, 0);
@@ -364,8 +353,8 @@ static void too_slow(struct timer *timer)
 static int find_lun(void *context, const struct locator *locator, const struct device *found,
                     struct device **out, struct errmsg *errmsg)
 {
-    const struct inspection_env *env = &((struct inspection *)context)->env;
-    return env->find_lun ? env->find_lun(env->context, locator, found, out, errmsg) : -ENOENT;
+    struct services *services = ((struct inspection *)context)->env.services;
+    return services ? jobs_find_lun(services, locator, found, out, errmsg) : -ENOENT;
 }
 
 static int look_up(struct inspection *inspection, const char *name)

@@ -19,6 +19,7 @@
 #define INSPECTION_MAX_BYTES MIB
 
 struct inspection;
+struct services;
 
 /* @result is the callee's. It is NULL on failure, with @error as in struct lookup_result, or
  * -ETIMEDOUT or -ECANCELED. @device is lent for the call. */
@@ -28,9 +29,7 @@ typedef void inspected_fn(void *context, json_t *result, const struct device *de
 struct inspection_env {
     struct loop *loop;
     struct resolver *resolver;
-    /* Optional; see struct lookup_request. */
-    int (*find_lun)(void *context, const struct locator *locator, const struct device *found,
-                    struct device **out, struct errmsg *errmsg);
+    struct services *services; /* whose LUNs it finds; NULL in --standalone */
     inspected_fn *done;
     void *context;
 };

@@ -12,101 +12,18 @@
 
 struct job_query {
     struct state_task task;
-    struct request *request; /* NULL once abandoned */
-    void (*answer)(struct request *request, struct job_query *query);
+    struct request *request;
     int64_t from_id;
-    unsigned limit;
+    bool is_page;   /* of the list, rather than one job */
+    bool loads_job; /* into @spec, if the row is a failed job's */
     json_t *rows;
     struct sqlite3 *db;
-    bool loads_job;
-    struct job_spec *spec; /* if it @loads_job, and the row is a failed job's */
+    struct job_spec *spec;
 };
 
 static int64_t requested_id(const struct request *request)
 {
     return (int64_t)json_count_at(request->json, "id");
-}
-
-static bool add_row(void *context, const struct copy_row *row)
-{
-    struct job_query *query = context;
-    if (query->loads_job && row->job && strcmp(row->state, "failed") == 0 &&
-        job_store_load(query->db, row, &query->spec) == -ENOMEM)
-        return false;
-    json_t *json = stored_row_to_json(row);
-    /* A page stays small. One job, asked for by its ID, has all. */
-    if (query->limit > 1)
-        json_object_del(json, "extents");
-    return json_array_append_new(query->rows, json) == 0;
-}
-
-static int query_run(struct state_task *task, struct sqlite3 *db)
-{
-    struct job_query *query = CONTAINER_OF(task, struct job_query, task);
-    query->db = db;
-    return copies_list(db, query->from_id, query->limit, add_row, query);
-}
-
-static void query_done(struct state_task *task, const struct errmsg *errmsg)
-{
-    struct job_query *query = CONTAINER_OF(task, struct job_query, task);
-    if (query->request) {
-        query->request->abandon = NULL;
-        if (errmsg)
-            request_fail(query->request, errmsg->text, NULL);
-        else
-            query->answer(query->request, query);
-    }
-    json_decref(query->rows);
-    job_spec_free(query->spec);
-    free(query);
-}
-
-static void query_abandon(struct request *request)
-{
-    ((struct job_query *)request->context)->request = NULL;
-}
-
-static void revive_row(struct request *request, struct job_query *query);
-
-static void query_rows(struct request *request, int64_t from_id, unsigned limit,
-                       void (*answer)(struct request *, struct job_query *))
-{
-    struct job_query *query = malloc(sizeof(*query));
-    if (!query) {
-        request_reply(request, NULL);
-        return;
-    }
-    *query = (struct job_query){ .task = { .run = query_run, .done = query_done },
-                                 .request = request,
-                                 .answer = answer,
-                                 .from_id = from_id,
-                                 .limit = limit,
-                                 .loads_job = answer == revive_row,
-                                 .rows = json_array() };
-    request->abandon = query_abandon;
-    request->context = query;
-    history_publish(request->services->history);
-    state_submit(request->services->state, &query->task);
-}
-
-static void answer_page(struct request *request, struct job_query *query)
-{
-    size_t index;
-    json_t *row;
-    json_array_foreach (query->rows, index, row) {
-        const struct job *job =
-            jobs_find(request->services->jobs, (int64_t)json_count_at(row, "id"));
-        if (job)
-            json_array_set_new(query->rows, index, job_describe(job));
-    }
-    request_reply(request, json_incref(query->rows));
-}
-
-void handle_jobs(struct request *request)
-{
-    int64_t before = (int64_t)json_count_at(request->json, "before");
-    query_rows(request, before > 0 ? before - 1 : INT64_MAX, REQUEST_PAGE_ENTRIES, answer_page);
 }
 
 static void job_answered(struct job_waiter *waiter, const struct job *job,
@@ -162,7 +79,7 @@ static void batch_saved(struct job_waiter *waiter, const struct job *last,
                   json_pack("{sI so}", "batch", (json_int_t)job_spec_of(last)->batch, "ids", ids));
 }
 
-/* Fills in all of @specs, or none. */
+/* The caller frees @specs, also after an error. */
 static int read_batch(const struct request *request, struct job_spec **specs, size_t count,
                       struct errmsg *errmsg)
 {
@@ -172,86 +89,33 @@ static int read_batch(const struct request *request, struct job_spec **specs, si
                           JOBS_MAX_IN_BATCH, JOBS_MAX_PARALLEL);
     for (size_t i = 0; i < count; i++) {
         const json_t *json = json_array_get(json_object_get(request->json, "jobs"), i);
-        if (job_spec_from_request(json, &specs[i], errmsg) < 0) {
-            while (i > 0)
-                job_spec_free(specs[--i]);
+        if (job_spec_from_request(json, &specs[i], errmsg) < 0)
             return -EINVAL;
-        }
+        if (specs[i]->dry_run)
+            return errmsg_set(errmsg, -EINVAL, "a dry run cannot be part of a batch");
         name_requester(request, specs[i]);
         specs[i]->parallel = parallel;
         specs[i]->rate_bytes = min_u64(json_count_at(request->json, "rate"), DEVICE_MAX_BYTES);
-        if (specs[i]->dry_run) {
-            for (size_t k = 0; k <= i; k++)
-                job_spec_free(specs[k]);
-            return errmsg_set(errmsg, -EINVAL, "a dry run cannot be part of a batch");
-        }
     }
     return 0;
 }
 
 void handle_batch(struct request *request)
 {
-    struct job_spec *specs[JOBS_MAX_IN_BATCH];
+    struct job_spec *specs[JOBS_MAX_IN_BATCH] = { 0 };
     size_t count = json_array_size(json_object_get(request->json, "jobs"));
     struct errmsg errmsg;
     request->waiter.answered = batch_saved;
-    if (read_batch(request, specs, count, &errmsg) < 0 ||
+    int error = read_batch(request, specs, count, &errmsg);
+    for (size_t i = 0; error < 0 && i < COUNT_OF(specs); i++)
+        job_spec_free(specs[i]);
+    if (error < 0 ||
         jobs_start_batch(request->services->jobs, (int64_t)json_count_at(request->json, "batch"),
                          specs, count, &request->waiter, &errmsg) < 0)
         request_fail(request, errmsg.text, NULL);
 }
 
-typedef int job_action_fn(struct job *job, struct job_waiter *waiter, struct errmsg *errmsg);
-
-/* Returns false if the job is not in memory. With no @action, it is only described. */
-static bool act_in_memory(struct request *request, job_action_fn *action)
-{
-    struct job *job = jobs_find(request->services->jobs, requested_id(request));
-    if (!job)
-        return false;
-    struct errmsg errmsg;
-    int error = action ? action(job, waiter_of(request), &errmsg) : -EALREADY;
-    if (error == -EALREADY)
-        request_reply(request, job_describe(job));
-    else if (error < 0)
-        request_fail(request, errmsg.text, NULL);
-    return true;
-}
-
-/* Ends the request if there is no such row. */
-static json_t *find_row(struct request *request, const struct job_query *query)
-{
-    json_t *row = json_array_get(query->rows, 0);
-    if (row && (int64_t)json_count_at(row, "id") == query->from_id)
-        return row;
-    struct errmsg errmsg;
-    errmsg_set(&errmsg, 0, "there is no job %" PRId64, query->from_id);
-    request_fail(request, errmsg.text, NULL);
-    return NULL;
-}
-
-static void describe_row(struct request *request, struct job_query *query)
-{
-    json_t *row = find_row(request, query);
-    if (row)
-        request_reply(request, json_incref(row));
-}
-
-static void refuse_row(struct request *request, struct job_query *query)
-{
-    const json_t *row = find_row(request, query);
-    if (!row)
-        return;
-    struct errmsg errmsg;
-    if (strcmp(json_text_at(row, "origin"), "operator") == 0)
-        errmsg_set(&errmsg, 0, "job %" PRId64 " has ended: its state is %s", query->from_id,
-                   json_text_at(row, "state"));
-    else
-        errmsg_set(&errmsg, 0, "copy %" PRId64 " is a host's command, which only the host steers",
-                   query->from_id);
-    request_fail(request, errmsg.text, NULL);
-}
-
+/* A rate that comes with a resume also holds if the job is running already. */
 static void apply_rate(const struct request *request)
 {
     struct job *job = jobs_find(request->services->jobs, requested_id(request));
@@ -260,17 +124,28 @@ static void apply_rate(const struct request *request)
         job_set_rate(job, min_u64(rate_bytes, DEVICE_MAX_BYTES));
 }
 
+/* Returns false if the job is not in memory. */
+static bool steer_in_memory(struct request *request)
+{
+    enum job_state goal = request_is(request, "resume")  ? JOB_RUNNING
+                          : request_is(request, "pause") ? JOB_PAUSED
+                                                         : JOB_CANCELLED;
+    struct job *job = jobs_find(request->services->jobs, requested_id(request));
+    if (!job)
+        return false;
+    if (goal == JOB_RUNNING)
+        apply_rate(request);
+    struct errmsg errmsg;
+    int error = job_steer(job, goal, waiter_of(request), &errmsg);
+    if (error == -EALREADY)
+        request_reply(request, job_describe(job));
+    else if (error < 0)
+        request_fail(request, errmsg.text, NULL);
+    return true;
+}
+
 static void revive_row(struct request *request, struct job_query *query)
 {
-    const json_t *row = json_array_get(query->rows, 0);
-    if (act_in_memory(request, job_resume))
-        return;
-    if ((int64_t)json_count_at(row, "id") != query->from_id ||
-        strcmp(json_text_at(row, "origin"), "operator") != 0 ||
-        strcmp(json_text_at(row, "state"), "failed") != 0) {
-        refuse_row(request, query);
-        return;
-    }
     struct job_spec *spec = query->spec;
     struct errmsg errmsg = { "the saved job is damaged" };
     query->spec = NULL;
@@ -279,6 +154,96 @@ static void revive_row(struct request *request, struct job_query *query)
         request_fail(request, errmsg.text, NULL);
     else
         apply_rate(request);
+}
+
+/* For a job that was not in memory: it can be described, or if it has failed, resumed. */
+static void answer_row(struct request *request, struct job_query *query)
+{
+    json_t *row = json_array_get(query->rows, 0);
+    int64_t id = query->from_id;
+    if (!row || (int64_t)json_count_at(row, "id") != id)
+        request_refuse(request, "there is no job %" PRId64, id);
+    else if (request_is(request, "job"))
+        request_reply(request, json_incref(row));
+    else if (strcmp(json_text_at(row, "origin"), "operator") != 0)
+        request_refuse(request, "copy %" PRId64 " is a host's command, which only the host steers",
+                       id);
+    else if (query->loads_job && strcmp(json_text_at(row, "state"), "failed") == 0)
+        revive_row(request, query);
+    else
+        request_refuse(request, "job %" PRId64 " has ended: its state is %s", id,
+                       json_text_at(row, "state"));
+}
+
+static void answer_page(struct request *request, struct job_query *query)
+{
+    size_t index;
+    json_t *row;
+    json_array_foreach (query->rows, index, row) {
+        const struct job *job =
+            jobs_find(request->services->jobs, (int64_t)json_count_at(row, "id"));
+        if (job)
+            json_array_set_new(query->rows, index, job_describe(job));
+    }
+    request_reply(request, json_incref(query->rows));
+}
+
+static bool add_row(void *context, const struct copy_row *row)
+{
+    struct job_query *query = context;
+    if (query->loads_job && row->job && strcmp(row->state, "failed") == 0 &&
+        job_store_load(query->db, row, &query->spec) == -ENOMEM)
+        return false;
+    json_t *json = stored_row_to_json(row);
+    /* A page stays small. One job, asked for by its ID, has all. */
+    if (query->is_page)
+        json_object_del(json, "extents");
+    return json_array_append_new(query->rows, json) == 0;
+}
+
+static int query_run(struct state_task *task, struct sqlite3 *db)
+{
+    struct job_query *query = CONTAINER_OF(task, struct job_query, task);
+    query->db = db;
+    return copies_list(db, query->from_id, query->is_page ? REQUEST_PAGE_ENTRIES : 1, add_row,
+                       query);
+}
+
+static void query_done(struct state_task *task, const struct errmsg *errmsg)
+{
+    struct job_query *query = CONTAINER_OF(task, struct job_query, task);
+    struct request *request = query->request;
+    request->awaited = false; /* the wait for a resumed job can be cancelled */
+    /* Another request may have resumed the job meanwhile. */
+    if (!request_ends_early(request, errmsg) && !(query->loads_job && steer_in_memory(request)))
+        (query->is_page ? answer_page : answer_row)(request, query);
+    json_decref(query->rows);
+    job_spec_free(query->spec);
+    free(query);
+}
+
+static void query_rows(struct request *request, int64_t from_id)
+{
+    struct job_query *query = malloc(sizeof(*query));
+    if (!query) {
+        request_reply(request, NULL);
+        return;
+    }
+    *query = (struct job_query){ .task = { .run = query_run, .done = query_done },
+                                 .request = request,
+                                 .from_id = from_id,
+                                 .is_page = request_is(request, "jobs"),
+                                 .loads_job = request_is(request, "resume"),
+                                 .rows = json_array() };
+    request->awaited = true;
+    history_publish(request->services->history);
+    state_submit(request->services->state, &query->task);
+}
+
+void handle_jobs(struct request *request)
+{
+    int64_t before = (int64_t)json_count_at(request->json, "before");
+    query_rows(request, before > 0 ? before - 1 : INT64_MAX);
 }
 
 static void stop_lingering(struct request *request)
@@ -302,39 +267,23 @@ static void lingered(struct timer *timer)
     job_changed(&request->waiter, request->waiter.job, NULL);
 }
 
-static bool linger(struct request *request)
+void handle_job(struct request *request)
 {
     struct job *job = jobs_find(request->services->jobs, requested_id(request));
     request->waiter.answered = job_changed;
-    if (!job || !request->may_linger || !json_is_true(json_object_get(request->json, "linger")) ||
-        job_watch(job, &request->waiter) < 0)
-        return false;
-    request->abandon = stop_lingering;
-    timer_start(request->services->loop, &request->linger, REQUEST_LINGER_MS, lingered);
-    return true;
+    if (!job) {
+        query_rows(request, requested_id(request));
+    } else if (request->may_linger && json_flag_at(request->json, "linger") &&
+               job_watch(job, &request->waiter) == 0) {
+        request->abandon = stop_lingering;
+        timer_start(request->services->loop, &request->linger, REQUEST_LINGER_MS, lingered);
+    } else {
+        request_reply(request, job_describe(job));
+    }
 }
 
-void handle_job(struct request *request)
+void handle_steer(struct request *request)
 {
-    if (!linger(request) && !act_in_memory(request, NULL))
-        query_rows(request, requested_id(request), 1, describe_row);
-}
-
-void handle_pause(struct request *request)
-{
-    if (!act_in_memory(request, job_pause))
-        query_rows(request, requested_id(request), 1, refuse_row);
-}
-
-void handle_cancel(struct request *request)
-{
-    if (!act_in_memory(request, job_cancel))
-        query_rows(request, requested_id(request), 1, refuse_row);
-}
-
-void handle_resume(struct request *request)
-{
-    apply_rate(request);
-    if (!act_in_memory(request, job_resume))
-        query_rows(request, requested_id(request), 1, revive_row);
+    if (!steer_in_memory(request))
+        query_rows(request, requested_id(request));
 }

@@ -37,12 +37,9 @@ static void single(struct metrics *metrics, const char *name, const char *type, 
 
 static void add_copies(struct metrics *metrics, const struct history_totals *totals)
 {
-    static const char *const results[RECORD_ENDINGS] = {
-        [RECORD_DONE] = "done", [RECORD_FAILED] = "failed", [RECORD_CANCELLED] = "cancelled"
-    };
     family(metrics, "copies_total", "counter", "Copy commands and jobs that have ended.");
     for (size_t i = 0; i < RECORD_ENDINGS; i++)
-        sample(metrics, json_pack("{ss}", "result", results[i]), totals->ended[i]);
+        sample(metrics, json_pack("{ss}", "result", record_ending_names[i]), totals->ended[i]);
     single(metrics, "job_last_failure_timestamp_seconds", "gauge",
            "When a job last failed; 0 if none has since the start.", totals->job_failed_unix_s);
     family(metrics, "copied_bytes_total", "counter", "Bytes that copies have written.");
@@ -61,13 +58,12 @@ static void add_job_family(struct metrics *metrics, struct jobs *jobs, const cha
 {
     family(metrics, name, "gauge", help);
     for (struct job *job = NULL; (job = jobs_next(jobs, job));) {
-        json_t *entry = job_describe(job);
+        json_auto_t *entry = job_describe(job);
         sample(metrics,
                json_pack("{so ss}", "id",
                          json_sprintf("%llu", (unsigned long long)json_count_at(entry, "id")),
                          "destination", json_text_at(entry, "destination")),
                json_count_at(entry, key));
-        json_decref(entry);
     }
 }
 

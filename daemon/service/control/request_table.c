@@ -1,6 +1,7 @@
-/* The table of requests that the control socket takes. */
+/* The table of requests that the control socket takes, and what their handlers share. */
 #include "daemon/service/control/request.h"
 
+#include <stdarg.h>
 #include <string.h>
 
 static const struct {
@@ -10,9 +11,9 @@ static const struct {
     { "start", handle_start },
     { "jobs", handle_jobs },
     { "job", handle_job },
-    { "pause", handle_pause },
-    { "resume", handle_resume },
-    { "cancel", handle_cancel },
+    { "pause", handle_steer },
+    { "resume", handle_steer },
+    { "cancel", handle_steer },
     { "status", handle_status },
     { "ports", handle_ports },
     { "luns", handle_luns },
@@ -23,16 +24,39 @@ static const struct {
     { "batch", handle_batch },
     { "inspect", handle_inspect },
     { "discover", handle_discover },
-    { "cutover", handle_cutover },
-    { "revert", handle_revert },
-    { "commit", handle_commit },
+    { "cutover", handle_switch },
+    { "revert", handle_switch },
+    { "commit", handle_switch },
     { "snapshots", handle_snapshots },
     { "snapshot create", handle_snapshot_create },
-    { "snapshot release", handle_snapshot_release },
-    { "snapshot delete", handle_snapshot_delete },
+    { "snapshot release", handle_snapshot_end },
+    { "snapshot delete", handle_snapshot_end },
     { "changes", handle_changes },
     { "backup of", handle_backup_of },
 };
+
+bool request_is(const struct request *request, const char *command)
+{
+    return strcmp(json_text_at(request->json, "command"), command) == 0;
+}
+
+void request_refuse(struct request *request, const char *format, ...)
+{
+    struct errmsg errmsg;
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(errmsg.text, sizeof(errmsg.text), format, arguments);
+    va_end(arguments);
+    request_fail(request, errmsg.text, NULL);
+}
+
+bool request_ends_early(struct request *request, const struct errmsg *failure)
+{
+    if (!failure && !request->dropped)
+        return false;
+    request_fail(request, failure ? failure->text : "the connection is closed", NULL);
+    return true;
+}
 
 void request_dispatch(struct request *request, const char *line, size_t len)
 {
@@ -42,7 +66,7 @@ void request_dispatch(struct request *request, const char *line, size_t len)
         return;
     }
     for (size_t i = 0; i < COUNT_OF(handlers); i++) {
-        if (strcmp(handlers[i].command, json_text_at(request->json, "command")) == 0) {
+        if (request_is(request, handlers[i].command)) {
             handlers[i].handle(request);
             return;
         }

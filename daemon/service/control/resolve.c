@@ -7,26 +7,18 @@
 
 #define MAX_STEPS 256
 
-struct resolution {
-    struct request *request;
-    struct lookup *lookup;
-    json_t *steps;
-};
-
 static void trace(void *context, const char *source, const char *answer)
 {
-    struct resolution *resolution = context;
-    if (json_array_size(resolution->steps) < MAX_STEPS)
-        json_array_append_new(resolution->steps, json_pack("{so so}", "source", json_shown(source),
-                                                           "answer", json_shown(answer)));
+    json_t *steps = ((struct request *)context)->gathered;
+    if (json_array_size(steps) < MAX_STEPS)
+        json_array_append_new(steps, json_pack("{so so}", "source", json_shown(source), "answer",
+                                               json_shown(answer)));
 }
 
 static void looked_up(void *context, const struct lookup_result *result)
 {
-    struct resolution *resolution = context;
-    struct request *request = resolution->request;
-    json_t *json = json_pack("{so}", "steps", resolution->steps);
-    free(resolution);
+    struct request *request = context;
+    json_t *json = json_pack("{sO}", "steps", request->gathered);
     if (!result->device) {
         request_fail(request, result->errmsg.text, json);
         return;
@@ -40,68 +32,50 @@ static void looked_up(void *context, const struct lookup_result *result)
 
 static void abandon(struct request *request)
 {
-    struct resolution *resolution = request->context;
-    lookup_abandon(resolution->lookup);
-    json_decref(resolution->steps);
-    free(resolution);
+    lookup_abandon(request->context);
 }
 
 static void look_up(struct request *request, const struct locator *locator)
 {
-    struct resolution *resolution = malloc(sizeof(*resolution));
-    if (!resolution) {
-        request_reply(request, NULL);
-        return;
-    }
-    *resolution = (struct resolution){ .request = request, .steps = json_array() };
     struct lookup_request lookup = {
-        .locator = locator, .trace = trace, .done = looked_up, .context = resolution
+        .locator = locator, .trace = trace, .done = looked_up, .context = request
     };
-    resolution->lookup = resolver_lookup(request->services->resolver, &lookup);
-    if (resolution->lookup) {
+    request->gathered = json_array();
+    request->context = resolver_lookup(request->services->resolver, &lookup);
+    if (request->context)
         request->abandon = abandon;
-        request->context = resolution;
-        return;
-    }
-    json_decref(resolution->steps);
-    free(resolution);
-    request_reply(request, NULL);
+    else
+        request_reply(request, NULL);
+}
+
+static void answer_at_once(struct request *request, const char *name, const struct device *device)
+{
+    json_t *json = json_pack("{s[] so}", "steps", "device", json_shown(name));
+    request_reply(request, json_merged(json, describe_device(device)));
 }
 
 static void resolve_snapshot(struct request *request, const struct locator *locator)
 {
     struct device *device;
     struct errmsg errmsg;
-    if (snapshot_table_device(request->services->snapshots, locator, &device, &errmsg) < 0) {
+    if (snapshot_table_device(request->services->snapshots, locator, &device, &errmsg) < 0)
         request_fail(request, errmsg.text, NULL);
-        return;
-    }
-    json_t *json = json_pack("{s[] so}", "steps", "device", json_shown(device->info.name));
-    request_reply(request, json_merged(json, describe_device(device)));
+    else
+        answer_at_once(request, device->info.name, device);
 }
 
 static void resolve_unit(struct request *request, const struct unit *unit)
 {
-    if (!unit || !unit->config->device) {
+    if (!unit || !unit->config->device)
         request_fail(request, "that LUN is not a disk that this daemon exports", NULL);
-    } else if (lun_exports_snapshot(unit->lun)) {
+    else if (lun_exports_snapshot(unit->lun))
         resolve_snapshot(request, &unit->config->locator);
-    } else if (lun_locator(unit->lun)->kind != LOCATE_PATH) {
+    else if (lun_locator(unit->lun)->kind != LOCATE_PATH)
         look_up(request, lun_locator(unit->lun));
-    } else if (!unit->lun->device) {
+    else if (!unit->lun->device)
         request_fail(request, unit->lun->not_ready.text, NULL);
-    } else {
-        json_t *json =
-            json_pack("{s[] so}", "steps", "device", json_shown(lun_disk_name(unit->lun)));
-        request_reply(request, json_merged(json, describe_device(unit->lun->device)));
-    }
-}
-
-/* The command shows what a host's alias would find, for which an address is only a hint. */
-static const struct locator *as_alias(struct locator *locator)
-{
-    locator->hint_is_meant = false;
-    return locator;
+    else
+        answer_at_once(request, lun_disk_name(unit->lun), unit->lun->device);
 }
 
 void handle_resolve(struct request *request)
@@ -110,7 +84,11 @@ void handle_resolve(struct request *request)
     struct errmsg errmsg = { "the request has no name" };
     struct locator locator;
     char *name = json_exact_text(json_object_get(request->json, "name"));
-    if (!name || locator_parse(name, &locator, &errmsg) < 0)
+    int error = name ? locator_parse(name, &locator, &errmsg) : -1;
+    free(name);
+    /* The command shows what a host's alias would find, for which an address is only a hint. */
+    locator.hint_is_meant = false;
+    if (error < 0)
         request_fail(request, errmsg.text, NULL);
     else if (locator.kind == LOCATE_PATH)
         request_fail(request, "a path needs no resolving", NULL);
@@ -122,6 +100,5 @@ void handle_resolve(struct request *request)
              server_find_unit_by_designator(server, &locator.designator))
         resolve_unit(request, server_find_unit_by_designator(server, &locator.designator));
     else
-        look_up(request, as_alias(&locator));
-    free(name);
+        look_up(request, &locator);
 }

@@ -4,17 +4,8 @@
 #include "daemon/service/control/request.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #define EXTENTS_IN_PAGE 2000
-
-/* It outlives a connection that is dropped, as the work goes on. */
-struct snapshot_request {
-    struct request *request; /* NULL once abandoned */
-    char name[SNAPSHOT_NAME_SIZE];
-    struct snapshots_waiter waiter;
-    json_t *result;
-};
 
 /* Merging large records would hold up the hosts, so those are only added up. */
 static uint64_t count_changed_bytes(const struct snapshot *snapshot, struct extent_set *scratch,
@@ -67,11 +58,6 @@ void handle_snapshots(struct request *request)
     request_reply(request, list);
 }
 
-static void abandon(struct request *request)
-{
-    ((struct snapshot_request *)request->context)->request = NULL;
-}
-
 static bool read_name(struct request *request, const char *key, char name[SNAPSHOT_NAME_SIZE])
 {
     struct errmsg errmsg;
@@ -83,34 +69,6 @@ static bool read_name(struct request *request, const char *key, char name[SNAPSH
         request_fail(request, errmsg.text, NULL);
     free(text);
     return valid;
-}
-
-/* Ends @request if it returns NULL. */
-static struct snapshot_request *begin(struct request *request)
-{
-    struct snapshot_request *work = calloc(1, sizeof(*work));
-    if (!work) {
-        request_reply(request, NULL);
-    } else if (read_name(request, "name", work->name)) {
-        work->request = request;
-        request->context = work;
-        request->abandon = abandon;
-        return work;
-    }
-    free(work);
-    return NULL;
-}
-
-static void end(struct snapshot_request *work, const struct errmsg *errmsg)
-{
-    if (work->request)
-        work->request->abandon = NULL;
-    if (work->request && errmsg)
-        request_fail(work->request, errmsg->text, NULL);
-    else if (work->request)
-        request_reply(work->request, json_incref(work->result));
-    json_decref(work->result);
-    free(work);
 }
 
 static struct lun *read_lun(const struct request *request, const json_t *value,
@@ -126,18 +84,21 @@ static struct lun *read_lun(const struct request *request, const json_t *value,
 
 static void created(void *context, int error, const struct errmsg *errmsg)
 {
-    struct snapshot_request *work = context;
-    const json_t *names = work->request ? json_object_get(work->request->json, "luns") : NULL;
-    work->result = json_array();
-    for (size_t i = 0; work->request && i < json_array_size(names); i++) {
+    struct request *request = context;
+    const json_t *names = json_object_get(request->json, "luns");
+    char name[SNAPSHOT_NAME_SIZE];
+    if (request_ends_early(request, error < 0 ? errmsg : NULL) || !read_name(request, "name", name))
+        return;
+    json_t *list = json_array();
+    for (size_t i = 0; i < json_array_size(names); i++) {
         struct locator locator;
-        const struct lun *lun = read_lun(work->request, json_array_get(names, i), &locator, NULL);
+        const struct lun *lun = read_lun(request, json_array_get(names, i), &locator, NULL);
         const struct snapshot *snapshot =
-            tracker_find(tracker_of(work->request->services->snapshots, lun), work->name);
+            tracker_find(tracker_of(request->services->snapshots, lun), name);
         if (snapshot)
-            work->result = json_appended(work->result, describe(snapshot));
+            list = json_appended(list, describe(snapshot));
     }
-    end(work, error < 0 ? errmsg : NULL);
+    request_reply(request, list);
 }
 
 void handle_snapshot_create(struct request *request)
@@ -146,9 +107,10 @@ void handle_snapshot_create(struct request *request)
     size_t count = json_array_size(names);
     struct lun *luns[SNAPSHOT_MAX_LUNS];
     struct errmsg errmsg;
-    struct snapshot_request *work = begin(request);
-    if (!work)
+    char name[SNAPSHOT_NAME_SIZE];
+    if (!read_name(request, "name", name))
         return;
+    request->awaited = true;
     int error = count == 0 || count > SNAPSHOT_MAX_LUNS
                     ? errmsg_set(&errmsg, -1, "a snapshot is of 1 to %d LUNs", SNAPSHOT_MAX_LUNS)
                     : 0;
@@ -160,53 +122,42 @@ void handle_snapshot_create(struct request *request)
         else if (locator.snapshot[0])
             error = errmsg_set(&errmsg, -1, "there is no snapshot of a snapshot");
     }
-    if (error < 0 || snapshot_create(request->services->snapshots, work->name, luns, count, 0,
-                                     created, work, &errmsg) < 0)
-        end(work, &errmsg);
+    if (error < 0 || snapshot_create(request->services->snapshots, name, luns, count, 0, created,
+                                     request, &errmsg) < 0)
+        request_fail(request, errmsg.text, NULL);
 }
 
 static void saved(struct snapshots_waiter *waiter, const struct errmsg *failure)
 {
-    struct errmsg errmsg;
+    struct request *request = CONTAINER_OF(waiter, struct request, snapshots_waiter);
     if (failure)
-        errmsg_set(&errmsg, 0, "it is done, but cannot be saved yet: %s", failure->text);
-    end(CONTAINER_OF(waiter, struct snapshot_request, waiter), failure ? &errmsg : NULL);
+        request_refuse(request, "it is done, but cannot be saved yet: %s", failure->text);
+    else
+        request_reply(request, json_incref(request->gathered));
 }
 
-static void apply_to_name(struct request *request, void (*action)(struct snapshot *))
+void handle_snapshot_end(struct request *request)
 {
     struct snapshot_table *table = request->services->snapshots;
-    struct snapshot_request *work = begin(request);
     struct tracker *tracker;
-    if (!work)
+    char name[SNAPSHOT_NAME_SIZE];
+    if (!read_name(request, "name", name))
         return;
-    json_t *luns = json_array();
+    json_auto_t *luns = json_array();
     TAILQ_FOREACH (tracker, &table->trackers, link) {
-        struct snapshot *snapshot = tracker_find(tracker, work->name);
+        struct snapshot *snapshot = tracker_find(tracker, name);
         if (snapshot && !snapshot->pending) {
-            action(snapshot);
+            (request_is(request, "snapshot delete") ? snapshot_delete : snapshot_release)(snapshot);
             luns = json_appended(luns, json_integer(tracker->number));
         }
     }
-    bool found = json_array_size(luns) > 0;
-    work->result = json_pack("{so so}", "name", json_shown(work->name), "luns", luns);
-    work->waiter.saved = saved;
-    struct errmsg errmsg;
-    errmsg_set(&errmsg, 0, "there is no snapshot \"%s\"", work->name);
-    if (found)
-        snapshot_table_save(table, &work->waiter);
+    request->gathered = json_pack("{so sO}", "name", json_shown(name), "luns", luns);
+    request->snapshots_waiter.saved = saved;
+    request->awaited = true;
+    if (json_array_size(luns) > 0)
+        snapshot_table_save(table, &request->snapshots_waiter);
     else
-        end(work, &errmsg);
-}
-
-void handle_snapshot_release(struct request *request)
-{
-    apply_to_name(request, snapshot_release);
-}
-
-void handle_snapshot_delete(struct request *request)
-{
-    apply_to_name(request, snapshot_delete);
+        request_refuse(request, "there is no snapshot \"%s\"", name);
 }
 
 static json_t *list_changes(const struct snapshot *old, const struct snapshot *new, uint64_t from)
@@ -244,19 +195,17 @@ void handle_changes(struct request *request)
     const struct snapshot *old = lun ? snapshot_named(table, lun, since, &errmsg) : NULL;
     const struct snapshot *new =
         old &&locator.snapshot[0] ? snapshot_named(table, lun, locator.snapshot, &errmsg) : NULL;
-    if (!old || (locator.snapshot[0] && !new)) {
+    if (!old || (locator.snapshot[0] && !new))
         request_fail(request, errmsg.text, NULL);
-    } else if (new && !snapshot_precedes(old, new)) {
-        errmsg_set(&errmsg, 0, "the snapshot \"%s\" was taken after \"%s\"", old->name, new->name);
-        request_fail(request, errmsg.text, NULL);
-    } else if (!new && !lun_is_ready(lun)) {
-        /* It may come back resized. */
-        errmsg_set(&errmsg, 0, "lun:%u is not ready: %s", lun->config->number, lun->not_ready.text);
-        request_fail(request, errmsg.text, NULL);
-    } else {
-        uint64_t from = min_u64(json_count_at(request->json, "from"), old->tracker->size_bytes);
-        request_reply(request, list_changes(old, new, from));
-    }
+    else if (new && !snapshot_precedes(old, new))
+        request_refuse(request, "the snapshot \"%s\" was taken after \"%s\"", old->name, new->name);
+    else if (!new && !lun_is_ready(lun)) /* it may come back resized */
+        request_refuse(request, "lun:%u is not ready: %s", lun->config->number,
+                       lun->not_ready.text);
+    else
+        request_reply(request, list_changes(old, new,
+                                            min_u64(json_count_at(request->json, "from"),
+                                                    old->tracker->size_bytes)));
 }
 
 /* Answers with the LUN that "destination" is a backup of, or null if it may hold something else. */

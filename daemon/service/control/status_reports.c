@@ -4,6 +4,7 @@
 #include "daemon/luns/move.h"
 #include "daemon/server/reservations/reservations.h"
 #include "daemon/state/history.h"
+#include "daemon/state/identity_json.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -30,11 +31,10 @@ struct daemon_counts count_daemon(const struct services *services)
         counts.luns_ready += lun_is_ready(unit->lun);
     }
     for (struct job *job = NULL; (job = jobs_next(services->jobs, job));) {
-        json_t *entry = job_describe(job);
+        json_auto_t *entry = job_describe(job);
         counts.jobs_running += strcmp(json_text_at(entry, "state"), "running") == 0;
         counts.jobs_paused += strcmp(json_text_at(entry, "state"), "paused") == 0;
         counts.jobs_waiting += strcmp(json_text_at(entry, "phase"), "waiting") == 0;
-        json_decref(entry);
     }
     return counts;
 }
@@ -131,19 +131,9 @@ void handle_ports(struct request *request)
     request_reply(request, list);
 }
 
-static json_t *designator_json(const struct designator *designator)
-{
-    char text[2 * sizeof(designator->value) + 8];
-    designator_format(designator, text, sizeof(text));
-    return json_shown(text);
-}
-
 json_t *describe_device(const struct device *device)
 {
     const struct device_info *info = &device->info;
-    json_t *designators = json_array();
-    for (size_t i = 0; i < info->identity.designator_count; i++)
-        designators = json_appended(designators, designator_json(&info->identity.designators[i]));
     const char *type = info->type == TYPE_STREAM ? "tape" : "other";
     /* clang-format off */
     return json_pack("{ss so so sb so so}",
@@ -152,7 +142,7 @@ json_t *describe_device(const struct device *device)
                      "block_size", json_count(info->block_len),
                      "thin", info->thin,
                      "array", json_shown(info->array[0] ? info->array : NULL),
-                     "device_designators", designators);
+                     "device_designators", designators_to_json(&info->identity));
     /* clang-format on */
 }
 
@@ -172,6 +162,8 @@ static json_t *describe_move(const struct lun *lun)
 static json_t *describe_unit(const struct unit *unit)
 {
     const struct lun_config *config = unit->config;
+    char designator[2 * sizeof(struct designator)];
+    designator_format(&unit->designator, designator, sizeof(designator));
     bool ready = lun_is_ready(unit->lun);
     const char *trouble =
         unit->lun->device ? "the disk does not answer" : unit->lun->not_ready.text;
@@ -181,7 +173,7 @@ static json_t *describe_unit(const struct unit *unit)
                              "device", json_shown(lun_disk_name(unit->lun)),
                              "ready", ready,
                              "problem", json_shown(ready ? NULL : trouble),
-                             "designator", designator_json(&unit->designator),
+                             "designator", json_shown(designator),
                              "read_only", unit_is_write_protected(unit),
                              "reserved", !reservations_allow(unit->reservations, NULL, ACCESS_WRITE));
     /* clang-format on */

@@ -32,26 +32,6 @@ static struct copy_row read_row(sqlite3_stmt *statement)
     };
 }
 
-/* Binding numbers and borrowed text to parameters that exist cannot fail. */
-static int write_row(sqlite3_stmt *statement, const struct copy_row *row)
-{
-    sqlite3_bind_int64(statement, 1, row->id);
-    sqlite3_bind_text(statement, 2, row->kind, -1, SQLITE_STATIC);
-    sqlite3_bind_text(statement, 3, row->state, -1, SQLITE_STATIC);
-    sqlite3_bind_text(statement, 4, row->requester, -1, SQLITE_STATIC);
-    sqlite3_bind_text(statement, 5, row->source, -1, SQLITE_STATIC);
-    sqlite3_bind_text(statement, 6, row->destination, -1, SQLITE_STATIC);
-    sqlite3_bind_int64(statement, 7, (int64_t)row->bytes_done);
-    sqlite3_bind_int64(statement, 8, (int64_t)row->bytes_total);
-    sqlite3_bind_int64(statement, 9, row->started_unix_ms);
-    sqlite3_bind_int64(statement, 10, (int64_t)row->elapsed_us);
-    sqlite3_bind_text(statement, 11, row->method, -1, SQLITE_STATIC);
-    sqlite3_bind_text(statement, 12, row->error, -1, SQLITE_STATIC);
-    sqlite3_bind_text(statement, 13, row->job, -1, SQLITE_STATIC);
-    sqlite3_step(statement);
-    return sqlite3_reset(statement);
-}
-
 struct row_visitor {
     copy_row_fn *visit;
     void *context;
@@ -76,38 +56,27 @@ int copies_recover(sqlite3 *db, int64_t *last_id)
                : result;
 }
 
-static int prune_commands(sqlite3 *db)
+void copies_put(struct sql_script *script, const struct copy_row *row)
 {
-    return sql_run(db,
-                   "DELETE FROM copies INDEXED BY copies_that_are_commands"
-                   " WHERE job IS NULL AND id <= (SELECT max(id) FROM copies) - ?"
-                   " AND NOT " UNFINISHED,
-                   SQL_ARGS(sql_integer(COPIES_KEPT)));
+    sql_script_add(
+        script, "REPLACE INTO copies (" COLUMNS ") VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        SQL_ARGS(sql_integer(row->id), sql_text(row->kind), sql_text(row->state),
+                 sql_text(row->requester), sql_text(row->source), sql_text(row->destination),
+                 sql_integer((int64_t)row->bytes_done), sql_integer((int64_t)row->bytes_total),
+                 sql_integer(row->started_unix_ms), sql_integer((int64_t)row->elapsed_us),
+                 sql_text(row->method), sql_text(row->error), sql_text(row->job)));
 }
 
-static int prune_jobs(sqlite3 *db)
+void copies_prune(struct sql_script *script, bool jobs)
 {
-    return sql_run(db,
-                   "DELETE FROM copies WHERE id IN (SELECT id FROM copies WHERE job IS NOT NULL"
-                   " AND NOT " UNFINISHED " ORDER BY id DESC LIMIT -1 OFFSET ?)",
-                   SQL_ARGS(sql_integer(JOBS_KEPT)));
-}
-
-int copies_put(sqlite3 *db, const struct copy_row *const *rows, size_t count)
-{
-    sqlite3_stmt *statement;
-    int result = sqlite3_prepare_v2(
-        db, "REPLACE INTO copies (" COLUMNS ") VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", -1,
-        &statement, NULL);
-    bool has_job = false;
-    for (size_t i = 0; result == SQLITE_OK && i < count; i++) {
-        has_job |= rows[i]->job != NULL;
-        result = write_row(statement, rows[i]);
-    }
-    sqlite3_finalize(statement);
-    if (result != SQLITE_OK)
-        return result;
-    return has_job ? prune_jobs(db) : prune_commands(db);
+    sql_script_add(
+        script,
+        jobs ? "DELETE FROM copies WHERE id IN (SELECT id FROM copies WHERE job IS NOT NULL"
+               " AND NOT " UNFINISHED " ORDER BY id DESC LIMIT -1 OFFSET ?)"
+             : "DELETE FROM copies INDEXED BY copies_that_are_commands"
+               " WHERE job IS NULL AND id <= (SELECT max(id) FROM copies) - ?"
+               " AND NOT " UNFINISHED,
+        SQL_ARGS(sql_integer(jobs ? JOBS_KEPT : COPIES_KEPT)));
 }
 
 int copies_list(sqlite3 *db, int64_t from_id, unsigned limit, copy_row_fn *visit, void *context)
@@ -129,4 +98,25 @@ int copies_fail_damaged(sqlite3 *db, int64_t id)
     return sql_run(
         db, "UPDATE copies SET state = 'failed', error = 'the saved job is damaged' WHERE id = ?",
         SQL_ARGS(sql_integer(id)));
+}
+
+void job_extents_put(struct sql_script *script, int64_t job, unsigned number,
+                     struct extent_set *set)
+{
+    sql_script_add_pages(
+        script,
+        "DELETE FROM job_extents WHERE job = ?1 AND set_number = ?2 AND page >= ?3 AND page < ?4",
+        "INSERT INTO job_extents VALUES (?1, ?2, ?3, ?4)", sql_integer(job), number, set);
+}
+
+void job_extents_drop(struct sql_script *script, int64_t job)
+{
+    sql_script_add(script, "DELETE FROM job_extents WHERE job = ?", SQL_ARGS(sql_integer(job)));
+}
+
+int job_extents_get(sqlite3 *db, int64_t job, unsigned number, struct extent_set *set)
+{
+    return sql_get_set(
+        db, "SELECT extents FROM job_extents WHERE job = ? AND set_number = ? ORDER BY page",
+        SQL_ARGS(sql_integer(job), sql_integer(number)), set);
 }

@@ -1,6 +1,9 @@
 /* The table of copies: the history of hosts' commands, and operators' jobs with their checkpoints.
  *
- * The functions run inside a state_task, and return SQLite's result codes. */
+ * A job that can go on also has its extent sets here, a page to a row, so that a checkpoint writes
+ * only the pages that have changed. They go when its row does.
+ *
+ * The functions that take a database block, and return SQLite's result codes. */
 #pragma once
 
 #include "transports/support/base.h"
@@ -10,16 +13,8 @@
 #define COPIES_KEPT 10000
 #define JOBS_KEPT 1000
 
-#define COPIES_SCHEMA                                                            \
-    "CREATE TABLE copies ("                                                      \
-    " id INTEGER PRIMARY KEY, kind TEXT NOT NULL, state TEXT NOT NULL,"          \
-    " requester TEXT NOT NULL, source TEXT NOT NULL, destination TEXT NOT NULL," \
-    " bytes_done INTEGER NOT NULL, bytes_total INTEGER NOT NULL,"                \
-    " started_unix_ms INTEGER NOT NULL, elapsed_us INTEGER NOT NULL,"            \
-    " method TEXT NOT NULL, error TEXT, job TEXT);"                              \
-    "CREATE INDEX copies_that_are_jobs ON copies (id) WHERE job IS NOT NULL;"    \
-    "CREATE INDEX copies_that_are_commands ON copies (id) WHERE job IS NULL;"
-
+struct extent_set;
+struct sql_script;
 struct sqlite3;
 
 struct copy_row {
@@ -40,8 +35,9 @@ typedef bool copy_row_fn(void *context, const struct copy_row *row);
 
 /* Marks the commands that were running as failed, and finds the highest identifier in use. */
 int copies_recover(struct sqlite3 *db, int64_t *last_id);
-/* Adds or replaces @rows, and drops the finished rows that are now too old. */
-int copies_put(struct sqlite3 *db, const struct copy_row *const *rows, size_t count);
+void copies_put(struct sql_script *script, const struct copy_row *row);
+/* Drops the finished rows that are now too old: those of jobs, or else of commands. */
+void copies_prune(struct sql_script *script, bool jobs);
 /* Up to @limit rows, from @from_id downwards. */
 int copies_list(struct sqlite3 *db, int64_t from_id, unsigned limit, copy_row_fn *visit,
                 void *context);
@@ -49,3 +45,10 @@ int copies_list(struct sqlite3 *db, int64_t from_id, unsigned limit, copy_row_fn
 int copies_list_unfinished(struct sqlite3 *db, copy_row_fn *visit, void *context);
 /* Ends a job whose saved form cannot be read. */
 int copies_fail_damaged(struct sqlite3 *db, int64_t id);
+
+/* Writes what has changed in @set since the last call. */
+void job_extents_put(struct sql_script *script, int64_t job, unsigned number,
+                     struct extent_set *set);
+void job_extents_drop(struct sql_script *script, int64_t job);
+/* Adds to @set. Returns SQLITE_FORMAT for a damaged page. */
+int job_extents_get(struct sqlite3 *db, int64_t job, unsigned number, struct extent_set *set);

@@ -1,1 +1,1 @@
-sources += files('copies.c', 'job_extents.c', 'stop_file.c')
+sources += files('copies.c', 'stop_file.c')

@@ -22,6 +22,8 @@ void __wrap_request_fail(struct request *request, const char *error, json_t *res
 
 void __wrap_request_reply(struct request *request, json_t *result)
 {
+    json_object_del(result, "payload"); /* raw bytes, which are sent apart */
+
     char *text = json_dumps(result, JSON_ENCODE_ANY);
 
     assert(text && !answered);
@@ -106,6 +108,7 @@ static void ask(struct services *services, struct view line)
     loop_run_until(services->loop, &answered);
     assert(answered);
     json_decref(request.json);
+    json_decref(request.gathered);
 }
 
 static void on_pause_over(struct timer *timer)

@@ -27,7 +27,7 @@ static struct bench {
     struct loop *loop;
     struct buffer_pool *buffers;
     struct job_env env;
-    struct resolver *resolver;
+    struct resolver *resolvers[2];
     struct cached_disk source, destination;
     struct job_spec *spec;
     struct run *run;
@@ -119,13 +119,6 @@ static int find_lun(void *context, const struct locator *locator, const struct d
     return disk->fault ? errmsg_set(errmsg, -EAGAIN, "it is away") : 0;
 }
 
-static struct resolver *resolver_for(void *context, size_t index)
-{
-    (void)context;
-    (void)index;
-    return bench.resolver;
-}
-
 static void saved(struct deferred *saving)
 {
     (void)saving;
@@ -206,10 +199,11 @@ static int set_up(void **state)
     bench.buffers = buffer_pool_new(bench.loop, BUFFER_MIN_BUDGET);
     bench.env = (struct job_env){ .loop = bench.loop,
                                   .engine = engine_new(bench.loop, bench.buffers),
-                                  .resolver = resolver_for,
+                                  .resolvers = bench.resolvers,
                                   .find_lun = find_lun };
     struct fabric *fabric = fabric_new();
-    bench.resolver = resolver_new(bench.loop, fabric, &(struct resolver_settings){ 0 });
+    bench.resolvers[0] = bench.resolvers[1] =
+        resolver_new(bench.loop, fabric, &(struct resolver_settings){ 0 });
     fabric_unref(fabric);
     disk_init(&bench.source, "source", SOURCE_SEED);
     disk_init(&bench.destination, "destination", PREFILL_SEED);
@@ -224,7 +218,7 @@ static int tear_down(void **state)
     (void)state;
     job_spec_free(bench.spec);
     engine_free(bench.env.engine);
-    resolver_free(bench.resolver);
+    resolver_free(bench.resolvers[0]);
     device_unref(&bench.source.device);
     device_unref(&bench.destination.device);
     buffer_pool_free(bench.buffers);

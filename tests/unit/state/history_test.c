@@ -1,6 +1,6 @@
 #include "daemon/state/copies/copies.h"
+#include "daemon/state/database.h"
 #include "daemon/state/history.h"
-#include "daemon/state/state.h"
 #include "tests/lib/fixtures/fixtures.h"
 
 #include <sqlite3.h>
@@ -61,7 +61,13 @@ static int keep_answer(void *context, int count, char **values, char **names)
 static int run_question(struct state_task *task, sqlite3 *db)
 {
     struct question *question = CONTAINER_OF(task, struct question, task);
-    int result = question->row ? copies_put(db, &question->row, 1) : SQLITE_OK;
+    struct sql_script script = { 0 };
+    if (question->row) {
+        copies_put(&script, question->row);
+        copies_prune(&script, true);
+    }
+    int result = sql_script_run(&script, db, NULL);
+    builder_done(&script.steps);
     return result ? result : sqlite3_exec(db, question->sql, keep_answer, question, NULL);
 }
 
