@@ -171,7 +171,7 @@ static void judge_loss(struct batch *batch, size_t index, const struct preview *
     if (options->no_clobber) {
         add_fault(batch, index, errmsg_of("%s, and --no-clobber is given", loss.text).text);
     } else if (should_ask(options)) {
-        errmsg_set(&loss, 0, "Row %u: %s.", batch->file.rows[index].number, loss.text);
+        loss = errmsg_of("Row %u: %s.", batch->file.rows[index].number, loss.text);
         json_array_append_new(batch->losses, json_shown(loss.text));
     } else if (!options->yes) {
         warn_of_loss(preview, batch->specs[index]);

@@ -164,19 +164,17 @@ void warn_of_loss(const struct preview *preview, struct job_spec *spec)
 /* Nobody is asked about a job that would be refused anyway. */
 static int ask(const struct options *options, struct job_spec *spec, const char *loss)
 {
-    json_t *checked = NULL;
+    json_auto_t *checked = NULL;
     int status =
         is_stream(spec->disks[0].name, false) ? EXIT_DONE : check_job(options, spec, &checked);
-    if (checked && status == EXIT_DONE && job_exit_status(checked) != EXIT_DONE)
-        status = report_ending(options, checked);
-    if (status == EXIT_DONE) {
-        say_warnings(checked);
-        print_line("%c%s.", toupper((unsigned char)loss[0]), loss + 1);
-    }
-    json_decref(checked);
-    if (status == EXIT_DONE && !user_agrees("Overwrite it?"))
-        status = fail(options, EXIT_FAILED, "nothing was written");
-    return status;
+    if (status != EXIT_DONE)
+        return status;
+    if (checked && job_exit_status(checked) != EXIT_DONE)
+        return report_ending(options, checked);
+    say_warnings(checked);
+    print_line("%c%s.", toupper((unsigned char)loss[0]), loss + 1);
+    return user_agrees("Overwrite it?") ? EXIT_DONE
+                                        : fail(options, EXIT_FAILED, "nothing was written");
 }
 
 static int judge_loss(const struct options *options, struct job_spec *spec,
@@ -246,7 +244,7 @@ static void print_plan(const struct job_spec *spec, const struct preview *previe
 static int run_dry(const struct options *options, struct job_spec *spec)
 {
     struct preview preview;
-    json_t *checked = NULL;
+    json_auto_t *checked = NULL;
     int status = preview_take(&preview, options, spec);
     if (status == EXIT_DONE)
         status = judge_loss(options, spec, &preview);
@@ -265,7 +263,6 @@ static int run_dry(const struct options *options, struct job_spec *spec)
     } else if (status == EXIT_DONE) {
         print_plan(spec, &preview, checked);
     }
-    json_decref(checked);
     preview_done(&preview);
     return status;
 }

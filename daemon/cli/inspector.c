@@ -56,10 +56,9 @@ int inspector_open(struct inspector *inspector, const struct options *options)
 void inspector_close(struct inspector *inspector)
 {
     if (inspector->ahead_name) {
-        json_t *unwanted;
+        json_auto_t *unwanted = NULL;
         interrupt(&inspector->initiator);
         await(inspector, &inspector->ahead, &unwanted, &(struct errmsg){ "" });
-        json_decref(unwanted);
     }
     if (inspector->initiator.loop)
         local_initiator_close(&inspector->initiator);
@@ -67,14 +66,12 @@ void inspector_close(struct inspector *inspector)
 
 static void release_older(const struct options *options)
 {
-    struct errmsg errmsg;
-    json_t *result = NULL;
+    json_auto_t *result = NULL;
     if (kept_in_daemon[1][0])
         control_ask(options, RELEASE_PATIENCE_S,
                     json_pack("{ss so sb}", "command", "inspect", "name",
                               json_exact(kept_in_daemon[1]), "release", true),
-                    &result, &errmsg);
-    json_decref(result);
+                    &result, NULL);
     text_copy(kept_in_daemon[1], DEVICE_NAME_SIZE, kept_in_daemon[0]);
     kept_in_daemon[0][0] = '\0';
 }

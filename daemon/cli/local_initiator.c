@@ -148,8 +148,7 @@ int local_initiator_open(struct local_initiator *initiator, const struct options
 static void drop(struct kept_connection *kept)
 {
     device_unref(kept->device);
-    if (kept->resolver)
-        resolver_free(kept->resolver);
+    resolver_free(kept->resolver);
     *kept = (struct kept_connection){ 0 };
 }
 
@@ -171,10 +170,8 @@ void local_initiator_close(struct local_initiator *initiator)
 {
     process.is_open = false;
     release_signals();
-    if (initiator->engine)
-        engine_free(initiator->engine);
-    if (initiator->buffers)
-        buffer_pool_free(initiator->buffers);
+    engine_free(initiator->engine);
+    buffer_pool_free(initiator->buffers);
     for (size_t i = 0; i < initiator->resolver_count; i++)
         resolver_free(initiator->resolvers[i]);
     if (!process.kept[0].resolver)

@@ -136,13 +136,12 @@ static void run_to_end(struct standalone *standalone, const struct options *opti
 
 static int report(const struct standalone *standalone, const struct options *options, json_t **out)
 {
-    json_t *job = describe(standalone);
+    json_auto_t *job = describe(standalone);
     if (out && standalone->state != JOB_CANCELLED) {
-        *out = job;
+        *out = json_incref(job);
         return EXIT_DONE;
     }
     int status = report_ending(options, job);
-    json_decref(job);
     if (standalone->state != JOB_DONE)
         say_how_to_go_on(standalone->spec);
     return status;

@@ -318,8 +318,7 @@ static void pump(struct stream *stream)
     timer_stop(&stream->tick);
     timer_stop(&stream->rate_limit.timer);
     fcntl(stream->fd, F_SETFL, flags);
-    if (stream->worker)
-        workers_free(stream->worker);
+    workers_free(stream->worker);
     for (size_t i = 0; i < SLOT_COUNT; i++)
         free(stream->slots[i].data);
 }

@@ -41,14 +41,11 @@ static int start_in_daemon(const struct options *options, struct job_spec *spec,
     int error = control_ask(options, 0, request_with_user(request), job, &errmsg);
     if (error == 0 || (*job && !job_is_unfinished(*job)))
         return EXIT_DONE;
-    if (error == -EINVAL)
-        return status_of_error(options, error, &errmsg);
     if (error == -ECONNREFUSED && options->subcommand->needs_no_daemon && !options->detach)
         return EXIT_DONE;
-    bool can_do_without =
-        error == -ECONNREFUSED && strstr(options->subcommand->options, "standalone");
-    return fail(options, EXIT_FAILED, "%s%s", errmsg.text,
-                can_do_without ? ", or add --standalone to do without" : "");
+    if (error == -ECONNREFUSED && strstr(options->subcommand->options, "standalone"))
+        errmsg = errmsg_of("%s, or add --standalone to do without", errmsg.text);
+    return status_of_error(options, error, &errmsg);
 }
 
 static void print_id(const json_t *job)

@@ -138,8 +138,7 @@ void salvage_free(struct salvage *salvage)
         return;
     for (size_t i = 0; i < STAGE_COUNT; i++)
         extent_set_free(salvage->reached[i]);
-    if (salvage->worker)
-        workers_free(salvage->worker);
+    workers_free(salvage->worker);
     ddrescue_map_done(&salvage->found);
     ddrescue_map_done(&salvage->saving);
     free(salvage);

@@ -280,11 +280,6 @@ void intent_log_add_everything(struct intent_log *log)
     save(log);
 }
 
-static void end_search_pause(struct timer *timer)
-{
-    (void)timer;
-}
-
 static void searched(struct tell_apart *search)
 {
     struct intent_log *log = CONTAINER_OF(search, struct intent_log, search);
@@ -294,7 +289,7 @@ static void searched(struct tell_apart *search)
     if (log->closed)
         free_if_idle(log);
     else if (!search->differ)
-        timer_start(log->device->loop, &log->search_pause, RETRY_MS, end_search_pause);
+        timer_start(log->device->loop, &log->search_pause, RETRY_MS, NULL);
 }
 
 /* Where one of two disks has just been written is the best place to find them different. */

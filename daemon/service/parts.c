@@ -132,15 +132,12 @@ void parts_close(struct parts *parts)
     lun_table_free(services->luns);
     tokens_free(services->tokens);
     history_close(services->history);
-    if (services->resolver)
-        resolver_free(services->resolver);
+    resolver_free(services->resolver);
     state_close(services->state);
     if (parts->has_folder_lock)
         close(parts->folder_lock_fd);
-    if (services->engine)
-        engine_free(services->engine);
-    if (services->buffers)
-        buffer_pool_free(services->buffers);
+    engine_free(services->engine);
+    buffer_pool_free(services->buffers);
     config_unref(services->config);
     *parts = (struct parts){ .services.loop = services->loop };
 }

@@ -72,18 +72,14 @@ static bool gather(struct record *record, const char *state, const struct copy_p
     return true;
 }
 
-static struct copy_progress live_progress(const struct record *record)
-{
-    return record->copy ? copy_progress(record->copy) : (struct copy_progress){ 0 };
-}
-
 static void gather_running(struct history *history, bool only_new)
 {
     struct record *record;
     TAILQ_FOREACH (record, &history->running, link) {
         if (only_new && record->written)
             continue;
-        struct copy_progress progress = live_progress(record);
+        struct copy_progress progress =
+            record->copy ? copy_progress(record->copy) : (struct copy_progress){ 0 };
         record->written = gather(record, "running", &progress, NULL);
     }
 }

@@ -123,29 +123,28 @@ static int report(struct via *via, int error)
     double seconds = (double)(via->ended_ns - via->started_ns) / (double)NS_PER_S;
     double rate = seconds > 0 ? (double)via->bytes_done / seconds : 0;
     /* clang-format off */
-    json_t *entry = json_pack("{ss so so so so sf so so so sb so so ss sO so}",
-                              "state", error < 0 ? "failed" : "done",
-                              "source", json_shown(via->disks[LOGIN_SOURCE].peer.name),
-                              "destination", json_shown(via->disks[LOGIN_DESTINATION].peer.name),
-                              "bytes_done", json_count(via->bytes_done),
-                              "bytes_total", json_count(via->len_bytes),
-                              "seconds", seconds,
-                              "bytes_per_second", json_count((uint64_t)rate),
-                              "link_bytes", json_count(link_meter_read(&via->meter)),
-                              "commands", json_count(via->commands),
-                              "flushed", via->flushed,
-                              "bytes_verified", json_count(via->bytes_verified),
-                              "managers", describe_managers(via),
-                              "method", "EXTENDED COPY",
-                              "warnings", via->spec->warnings,
-                              "error", json_shown(error < 0 ? via->errmsg.text : NULL));
+    json_auto_t *entry = json_pack("{ss so so so so sf so so so sb so so ss sO so}",
+        "state", error < 0 ? "failed" : "done",
+        "source", json_shown(via->disks[LOGIN_SOURCE].peer.name),
+        "destination", json_shown(via->disks[LOGIN_DESTINATION].peer.name),
+        "bytes_done", json_count(via->bytes_done),
+        "bytes_total", json_count(via->len_bytes),
+        "seconds", seconds,
+        "bytes_per_second", json_count((uint64_t)rate),
+        "link_bytes", json_count(link_meter_read(&via->meter)),
+        "commands", json_count(via->commands),
+        "flushed", via->flushed,
+        "bytes_verified", json_count(via->bytes_verified),
+        "managers", describe_managers(via),
+        "method", "EXTENDED COPY",
+        "warnings", via->spec->warnings,
+        "error", json_shown(error < 0 ? via->errmsg.text : NULL));
     /* clang-format on */
     if (via->out) {
-        *via->out = entry;
+        *via->out = json_incref(entry);
         return EXIT_DONE;
     }
     int status = report_ending(via->options, entry);
-    json_decref(entry);
     for (size_t i = 0; i < via->manager_count; i++) {
         if (via->managers[i].may_still_write)
             say("warning: %s was lost with commands in hand, and may still write them; make sure "

@@ -97,9 +97,7 @@ static void enumerated(void *context, const struct offered_target *targets, size
                        const struct errmsg *errmsg)
 {
     struct request *request = context;
-    if (errmsg)
-        request_fail(request, errmsg->text, NULL);
-    else
+    if (!request_ends_early(request, errmsg))
         request_reply(request,
                       describe_offered_targets(request->services->config->fabric, targets, count));
 }

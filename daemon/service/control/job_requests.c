@@ -68,10 +68,8 @@ static void batch_saved(struct job_waiter *waiter, const struct job *last,
                         const struct errmsg *errmsg)
 {
     struct request *request = CONTAINER_OF(waiter, struct request, waiter);
-    if (errmsg) {
-        request_fail(request, errmsg->text, NULL);
+    if (request_ends_early(request, errmsg))
         return;
-    }
     json_t *ids = json_array();
     for (size_t left = json_array_size(json_object_get(request->json, "jobs")); left-- > 0;)
         ids = json_appended(ids, json_integer(job_id(last) - (int64_t)left));

@@ -37,6 +37,9 @@ static void single(struct metrics *metrics, const char *name, const char *type, 
 
 static void add_copies(struct metrics *metrics, const struct history_totals *totals)
 {
+    static const char *const method_names[METHOD_COUNT] = { [METHOD_READ_WRITE] = "read_write",
+                                                            [METHOD_ZEROED] = "zeroed",
+                                                            [METHOD_OFFLOADED] = "offloaded" };
     family(metrics, "copies_total", "counter", "Copy commands and jobs that have ended.");
     for (size_t i = 0; i < RECORD_ENDINGS; i++)
         sample(metrics, json_pack("{ss}", "result", record_ending_names[i]), totals->ended[i]);

@@ -10,10 +10,6 @@
 #include <string.h>
 #include <unistd.h>
 
-const char *const method_names[METHOD_COUNT] = {
-    [METHOD_READ_WRITE] = "read_write", [METHOD_ZEROED] = "zeroed", [METHOD_OFFLOADED] = "offloaded"
-};
-
 /* On target port @port, or on any if that is 0. */
 static uint64_t count_sessions(struct server *server, uint16_t port)
 {
@@ -186,12 +182,10 @@ void handle_luns(struct request *request)
     struct server *server = request->services->server;
     uint64_t skip = json_count_at(request->json, "skip");
     json_t *list = json_array();
-    for (struct unit *unit = server_next_unit(server, NULL);
-         unit && json_array_size(list) < REQUEST_PAGE_ENTRIES;
-         unit = server_next_unit(server, unit)) {
+    for (struct unit *unit = NULL; (unit = server_next_unit(server, unit));) {
         if (skip > 0)
             skip--;
-        else
+        else if (json_array_size(list) < REQUEST_PAGE_ENTRIES)
             list = json_appended(list, describe_unit(unit));
     }
     request_reply(request, list);

@@ -13,5 +13,3 @@ struct daemon_counts {
 struct daemon_counts count_daemon(const struct services *services);
 /* Kind, size and designators. */
 json_t *describe_device(const struct device *device);
-
-extern const char *const method_names[];

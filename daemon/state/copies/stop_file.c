@@ -62,8 +62,7 @@ void stop_file_close(struct stop_file *file)
 {
     if (!file)
         return;
-    if (file->worker)
-        workers_free(file->worker);
+    workers_free(file->worker);
     if (file->fd >= 0)
         close(file->fd);
     free(file);
