@@ -61,6 +61,9 @@ const char *qemu_format_name(const char *format, bool writes, struct errmsg *err
 /* The child has a session of its own: Ctrl-C is for us, who still have to flush through it. */
 static pid_t spawn(const char *const argv[], int out_fd, int err_fd)
 {
+    /* Whoever started us may have had it ignored, which would lose the child's status. */
+    if (signal(SIGCHLD, SIG_DFL) == SIG_ERR)
+        return -1;
     pid_t parent = getpid(), pid = fork();
     if (pid != 0)
         return pid;

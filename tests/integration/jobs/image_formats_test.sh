@@ -103,6 +103,7 @@ the_package_is_named() {
     assert_contains "$RUN_ERR" "cannot run qemu-nbd; install the package qemu-utils"
     [[ ! -e new.qcow2 ]]
     is_clean
+    env --ignore-signal=CHLD xcopyctl copy --standalone --destination-format qcow2 small.img new.qcow2
 }
 
 is_copying() { [[ -e $1 ]] && (($(stat -c %s "$1") > 512 * KIB)); }
