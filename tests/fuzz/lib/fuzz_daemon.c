@@ -7,6 +7,7 @@
 #include "daemon/luns/lun_table.h"
 #include "daemon/luns/snapshot.h"
 #include "daemon/server/server.h"
+#include "daemon/service/control/inspection.h"
 #include "daemon/state/history.h"
 #include "daemon/state/state.h"
 #include "tests/fuzz/lib/wire.h"
@@ -237,6 +238,7 @@ void fuzz_daemon_close_jobs(bool forgets)
 {
     bool closed = false;
 
+    inspections_release_all();
     jobs_stop(services.jobs);
     close_server();
     jobs_close(services.jobs, set_flag, &closed);
