@@ -40,7 +40,8 @@ disk_faults = shared_module(
 
 executable('demo', files('demo.c', 'host.c', 'load.c'), dependencies: testlib)
 
-# Shows only that the cases work and that their data arrives. The guest's case would cost a boot.
+# Shows only that the cases work and that their data arrives. The guest's case would cost a boot,
+# and "start" hundreds of disks.
 test(
   'bench_test',
   bench,
@@ -48,7 +49,7 @@ test(
   + 'dense stock far thin offload files latency hosts scaling rebuild luns through arrays blocks cold nbd nbdfar qcow2'.split()
   + 'compare changes slow salvage extents'.split()
   + 'move mirror catchup'.split()
-  + 'backup snapshots records start'.split(),
+  + 'backup snapshots records'.split(),
   depends: [xor_timer, disk_faults],
   suite: 'bench',
   env: test_environment,
