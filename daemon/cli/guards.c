@@ -209,7 +209,7 @@ static void print_end(const char *heading, const struct job_disk *named, const j
     if (disk)
         print_disk(heading, disk);
     else
-        print_line("%-12s  %s (%s)", heading, named->name, otherwise);
+        print_line("%-13s  %s (%s)", heading, named->name, otherwise);
     putchar('\n');
 }
 
@@ -223,21 +223,21 @@ static void print_plan(const struct job_spec *spec, const struct preview *previe
         print_end("source", &spec->disks[i], json_array_get(preview->sources, i), "not read");
     print_end("destination", to, preview->destination,
               preview->unseen.text[0] ? preview->unseen.text : "a new file");
-    print_line("%-12s  %s (%s), from byte %" PRIu64 " to byte %" PRIu64 " of the destination",
+    print_line("%-13s  %s (%s), from byte %" PRIu64 " to byte %" PRIu64 " of the destination",
                spec->kind->name, text_size(bytes).text, text_count(bytes, "byte").text,
                spec->disks[0].at_bytes, to->at_bytes);
-    print_line("%-12s  %s%s", "method", json_text_at(checked, "method"),
+    print_line("%-13s  %s%s", "method", json_text_at(checked, "method"),
                spec->verify ? ", then verify" : "");
     if (json_flag_at(checked, "incremental")) {
         bytes = json_count_at(checked, "bytes_to_copy");
-        print_line("%-12s  %s since the last backup; only those are copied", "changes",
+        print_line("%-13s  %s since the last backup; only those are copied", "changes",
                    text_size(bytes).text);
     }
     if (spec->rate_bytes > 0)
-        print_line("%-12s  %s/s, so at least %s", "rate", text_size(spec->rate_bytes).text,
+        print_line("%-13s  %s/s, so at least %s", "rate", text_size(spec->rate_bytes).text,
                    duration_text((double)bytes / (double)spec->rate_bytes).text);
     for (size_t i = 0; i < json_array_size(warnings); i++)
-        print_line("%-12s  %s", "warning", json_string_value(json_array_get(warnings, i)));
+        print_line("%-13s  %s", "warning", json_string_value(json_array_get(warnings, i)));
     print_line("The checks have passed. Nothing was written.");
 }
 

@@ -34,9 +34,9 @@ on_terminal() {
 dry_run_changes_nothing() {
     assert_status 0 xcopyctl "$1" copy --dry-run source.img "$used"
     assert_matches "$RUN_OUT" "^source +$SCRATCH/source.img$"
-    assert_matches "$RUN_OUT" '^holds +ext4 "precious"$'
+    assert_matches "$RUN_OUT" '^holds {10}ext4 "precious"$'
     assert_matches "$RUN_OUT" '^copy +2.0 MiB \(2097152 bytes\)'
-    assert_matches "$RUN_OUT" '^method +read and write$'
+    assert_matches "$RUN_OUT" '^method {9}read and write$'
     assert_matches "$RUN_OUT" '^warning +the destination .* holds ext4'
     cmp precious.img used.img
     assert_status 0 xcopyctl "$1" copy --dry-run --json "$used" new.img --length 1M
