@@ -43,6 +43,41 @@ void warn_of_format(struct job_spec *spec, const char *format)
                            : "to unpack it, pipe it into \"xcopyctl copy --standalone - DST\"");
 }
 
+/* The extent of a flat VMDK is raw. */
+static const char *image_suffix_of(const char *name)
+{
+    static const char *const suffixes[] = { "qcow2", "qcow", "vmdk", "vhdx", "vhd", "vdi", "qed" };
+    const char *dot = name[0] == '/' ? strrchr(name, '.') : NULL;
+    for (size_t i = 0; dot && !strcasestr(name, "-flat.vmdk") && i < COUNT_OF(suffixes); i++)
+        if (strcasecmp(dot + 1, suffixes[i]) == 0)
+            return suffixes[i];
+    return NULL;
+}
+
+void warn_of_suffix(struct job_spec *spec)
+{
+    const char *name = job_spec_destination(spec)->name, *suffix = image_suffix_of(name);
+    if (!suffix)
+        return;
+    bool can_convert = spec->kind == &copy_kind && !is_stream(spec->disks[0].name, false);
+    job_spec_warn(
+        spec, "the destination %s gets raw data, whatever its name says; for an image, %s %s", name,
+        can_convert ? "give --standalone and --destination-format"
+                    : "copy it afterwards with --standalone and --destination-format",
+        suffix);
+}
+
+/* A file that is copied as it is may well be an image already. */
+static bool carries_an_image(const struct preview *preview, const struct options *options,
+                             const struct job_spec *spec)
+{
+    const char *suffix = image_suffix_of(spec->disks[0].name);
+    if (options->source_format && strcasecmp(options->source_format, "raw") != 0)
+        return false;
+    return (suffix && suffix == image_suffix_of(job_spec_destination(spec)->name)) ||
+           json_text_at(json_array_get(preview->sources, 0), "image_format")[0];
+}
+
 void warn_of_block_size(struct job_spec *spec, const char *table, uint64_t table_block_len,
                         uint64_t block_len)
 {
@@ -120,6 +155,9 @@ static int probe_disks(struct preview *preview, struct inspector *inspector, str
         errmsg_set(&preview->unseen, 0, "%s", json_text_at(preview->destination, "read_error"));
     if (!options->source_format && !options->destination_format)
         warn_of_layout(preview, spec);
+    if (!options->destination_format && !is_stream(spec->disks[0].name, false) &&
+        !carries_an_image(preview, options, spec))
+        warn_of_suffix(spec);
     return error == -ECANCELED ? error : 0;
 }
 

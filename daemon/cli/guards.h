@@ -38,6 +38,8 @@ bool user_agrees(const char *question);
 void warn_of_loss(const struct preview *preview, struct job_spec *spec);
 /* For a source that is one of image_format_of()'s. */
 void warn_of_format(struct job_spec *spec, const char *format);
+/* Warns if the destination of raw data is named like an image, such as vm.qcow2. */
+void warn_of_suffix(struct job_spec *spec);
 /* For a partition @table that is copied to a disk with blocks of @block_len bytes. */
 void warn_of_block_size(struct job_spec *spec, const char *table, uint64_t table_block_len,
                         uint64_t block_len);

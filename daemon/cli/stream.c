@@ -194,6 +194,8 @@ static void warn_of_input(struct stream *stream, struct view start)
     const struct device *device = stream->device;
     if (image_format_of(start))
         warn_of_format(stream->spec, image_format_of(start));
+    else
+        warn_of_suffix(stream->spec);
     if (!device || device->info.is_file || stream->disk->at_bytes > 0)
         return;
     for (size_t block_len = 512; block_len <= 4096 && block_len + 8 <= start.len; block_len *= 8)

@@ -78,6 +78,24 @@ no_format_is_guessed() {
     xcopyd_stop d
 }
 
+a_misleading_name_is_warned_of() {
+    local warning="gets raw data, whatever its name says"
+    assert_status 0 copy --json small.img misnamed.QCOW2
+    assert_matches "$(jq -r '.warnings[]' <<<"$RUN_OUT")" "$warning.*--destination-format qcow2$"
+    cmp small.img misnamed.QCOW2
+    assert_status 0 copy --source-format qcow2 --length 1M disk.qcow2 unpacked.qcow2
+    assert_contains "$RUN_ERR" "$warning"
+    copy - piped.vhdx <small.img 2>piped.log
+    assert_contains "$(<piped.log)" "$warning"
+    copy - piped.qcow2 <disk.qcow2 2>quiet.log
+    {
+        copy disk.qcow2 same.qcow2
+        copy small.img vm-flat.vmdk
+        copy --destination-format raw small.img meant.qcow2
+    } 2>>quiet.log
+    assert_lacks "$(<quiet.log)" "$warning"
+}
+
 other_files_are_followed_only_when_told() {
     qemu-img create -q -f qcow2 -b disk.img -F raw overlay.qcow2
     qemu-img convert -f raw -O qcow2 -o "data_file=$SCRATCH/data.raw" disk.img external.qcow2
@@ -134,7 +152,7 @@ nothing_is_left_however_it_ends() {
 }
 
 for name in each_format_goes_there_and_back a_lun_becomes_an_image_and_a_range_of_it_changes \
-    a_name_stays_a_name no_format_is_guessed other_files_are_followed_only_when_told \
-    the_package_is_named nothing_is_left_however_it_ends; do
+    a_name_stays_a_name no_format_is_guessed a_misleading_name_is_warned_of \
+    other_files_are_followed_only_when_told the_package_is_named nothing_is_left_however_it_ends; do
     check "${name//_/ }" "$name"
 done
