@@ -123,11 +123,12 @@ static int report(struct via *via, int error)
     double seconds = (double)(via->ended_ns - via->started_ns) / (double)NS_PER_S;
     double rate = seconds > 0 ? (double)via->bytes_done / seconds : 0;
     /* clang-format off */
-    json_auto_t *entry = json_pack("{ss so so so so sf so so so sb so so ss sO so}",
+    json_auto_t *entry = json_pack("{ss so so so so so sf so so so sb so so ss sO so}",
         "state", error < 0 ? "failed" : "done",
         "source", json_shown(via->disks[LOGIN_SOURCE].peer.name),
         "destination", json_shown(via->disks[LOGIN_DESTINATION].peer.name),
         "bytes_done", json_count(via->bytes_done),
+        "bytes_written", json_count(via->bytes_done),
         "bytes_total", json_count(via->len_bytes),
         "seconds", seconds,
         "bytes_per_second", json_count((uint64_t)rate),

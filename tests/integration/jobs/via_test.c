@@ -59,6 +59,7 @@ static void the_data_does_not_cross_the_hosts_link(void **state)
     assert_int_equal(json_count_at(result, "bytes_done"), SIZE);
     assert_true(json_flag_at(result, "flushed"));
     struct proxy_counts counts = proxy_counts(link);
+    assert_int_equal(json_count_at(result, "bytes_written"), json_count_at(result, "bytes_total"));
     assert_in_range(json_count_at(result, "link_bytes"),
                     counts.bytes_to_client + counts.bytes_to_server, 64 * KIB);
     proxy_stop(link);
