@@ -117,32 +117,51 @@ static uint32_t segments_sent(int fd)
     return info.tcpi_data_segs_out;
 }
 
-/* nbd_poll() takes a refused connection for input, and then reports its own mistake.
- *
- * The round trip is the shortest wait for an answer: TCP's own figure ends at the nearest proxy,
- * and the server may be slow to open the export. *@asked_ns is 0 while no answer is due. */
-static int take_turn(struct nbd_handshake *handshake, uint64_t *asked_ns)
+/* The round trip is the shortest wait for an answer: TCP's own figure ends at the nearest proxy,
+ * and the server may be slow to open the export. A near server's other answers come before they
+ * are waited for, so it is also at most half of what all waits but the longest have taken. */
+struct waits {
+    bool answer_is_due;
+    uint64_t began_ns, shortest_ns, longest_ns, total_ns;
+};
+
+static void end_wait(struct waits *waits, bool has_answer)
 {
-    struct nbd_handle *handle = handshake->handle;
+    uint64_t now_ns = clock_ns(), ns = now_ns - waits->began_ns;
+    if (has_answer && waits->answer_is_due)
+        waits->shortest_ns = waits->shortest_ns ? min_u64(waits->shortest_ns, ns) : ns;
+    waits->longest_ns = max_u64(waits->longest_ns, ns);
+    waits->total_ns += ns;
+    waits->began_ns = now_ns;
+}
+
+static uint32_t round_trip_us(const struct waits *waits)
+{
+    uint64_t ns = min_u64(waits->shortest_ns, (waits->total_ns - waits->longest_ns) / 2);
+    return (uint32_t)(ns / 1000);
+}
+
+/* nbd_poll() takes a refused connection for input, and then reports its own mistake. */
+static int take_turn(struct nbd_handle *handle, struct waits *waits)
+{
     bool reads = nbd_aio_get_direction(handle) & LIBNBD_AIO_DIRECTION_READ;
     struct pollfd socket = { .fd = nbd_aio_get_fd(handle), .events = reads ? POLLIN : POLLOUT };
     if (socket.fd < 0)
         return -1;
     if (poll(&socket, 1, POLL_MS) <= 0)
         return 0;
-    uint64_t now_ns = clock_ns(), waited_us = (now_ns - *asked_ns) / 1000 + 1;
-    if (reads && *asked_ns && (!handshake->round_trip_us || waited_us < handshake->round_trip_us))
-        handshake->round_trip_us = (uint32_t)waited_us;
+    end_wait(waits, reads);
     uint32_t sent = segments_sent(socket.fd);
     if ((reads ? nbd_aio_notify_read(handle) : nbd_aio_notify_write(handle)) < 0)
         return -1;
-    *asked_ns = segments_sent(socket.fd) != sent ? now_ns : 0;
+    waits->answer_is_due = segments_sent(socket.fd) != sent;
     return 0;
 }
 
 static int negotiate(struct nbd_handshake *handshake, const char *certificates)
 {
-    uint64_t began_ns = clock_ns(), asked_ns = 0;
+    uint64_t began_ns = clock_ns();
+    struct waits waits = { .began_ns = began_ns };
     if (start_connecting(handshake, certificates) < 0)
         return library_error(handshake);
     while (nbd_aio_is_ready(handshake->handle) != 1) {
@@ -151,9 +170,10 @@ static int negotiate(struct nbd_handshake *handshake, const char *certificates)
             return errmsg_set(&handshake->errmsg, -EAGAIN,
                               "no answer in time; the server may allow no more clients, or may not "
                               "speak NBD");
-        if (take_turn(handshake, &asked_ns) < 0 || nbd_aio_is_closed(handshake->handle) == 1)
+        if (take_turn(handshake->handle, &waits) < 0 || nbd_aio_is_closed(handshake->handle) == 1)
             return library_error(handshake);
     }
+    handshake->round_trip_us = round_trip_us(&waits);
     return 0;
 }
 

@@ -321,6 +321,15 @@ static void a_far_server_is_known_to_be_far(void **state)
     proxy_stop(proxy);
 }
 
+static void a_server_that_is_slow_to_open_is_not_taken_for_far(void **state)
+{
+    struct nbdkit *server = nbdkit_start(ARGV("--filter=delay", "memory", "1M", "delay-open=1"));
+    (void)state;
+    struct device *disk = open_url(server->url);
+    assert_in_range(disk->info.round_trip_us, 0, 900000);
+    close_both(disk, server);
+}
+
 static void a_lost_write_cannot_overtake_a_later_one(void **state)
 {
     const char *path = new_image(MIB, 1);
@@ -624,6 +633,7 @@ int main(void)
         NBD_TEST(another_export_is_not_taken_for_the_old),
         NBD_TEST(two_names_of_one_size_are_unknown),
         NBD_TEST(a_far_server_is_known_to_be_far),
+        NBD_TEST(a_server_that_is_slow_to_open_is_not_taken_for_far),
         NBD_TEST(a_lost_write_cannot_overtake_a_later_one),
         NBD_TEST(a_write_that_is_stuck_in_qemu_nbd_holds_its_range),
         NBD_TEST(a_late_close_without_an_answer_holds_for_a_moment),
