@@ -74,7 +74,8 @@ static struct fair_queue *new_queue(struct fair_queues *queues, const struct loc
     queue->queues = queues;
     text_copy(queue->from, sizeof(queue->from), end_name(from));
     text_copy(queue->to, sizeof(queue->to), end_name(to));
-    tuner_init(&queue->tuner, round_trip_us(from) + round_trip_us(to));
+    tuner_init(&queue->tuner, round_trip_us(from) + round_trip_us(to),
+               to->device ? to->device->info.optimal_write_bytes : 0);
     TAILQ_INIT(&queue->waiting);
     queues->count++;
     return queue;

@@ -31,7 +31,7 @@ static void use(struct tuner *tuner, struct tuning tuning)
     tuner->now = tuning;
 }
 
-void tuner_init(struct tuner *tuner, uint64_t round_trip_us)
+void tuner_init(struct tuner *tuner, uint64_t round_trip_us, uint64_t optimal_bytes)
 {
     struct tuning first = { WINDOW_MIN_BYTES, CHUNK_MAX_BYTES };
     if (round_trip_us >= FAR_ROUND_TRIP_US) {
@@ -41,7 +41,11 @@ void tuner_init(struct tuner *tuner, uint64_t round_trip_us)
                first.window_bytes < round_trip_us * FIRST_GUESS_BYTES_PER_US)
             first.window_bytes *= 2;
     }
-    *tuner = (struct tuner){ .now = first, .settled = first };
+    if (optimal_bytes > CHUNK_MAX_BYTES)
+        first = (struct tuning){ max_u64(first.window_bytes, 4 * optimal_bytes), optimal_bytes };
+    *tuner = (struct tuner){ .now = first,
+                             .settled = first,
+                             .largest_chunk_bytes = max_u64(CHUNK_MAX_BYTES, optimal_bytes) };
     use(tuner, first);
     /* tgt runs at half speed on requests of the largest size that it has seen, as it maps fresh
      * memory for each. So a near link opens with the largest chunk, and then settles below it. */
@@ -62,7 +66,8 @@ static void begin_try(struct tuner *tuner)
         struct tuning to = {
             shifted(from->window_bytes, adjustment->window_shift, WINDOW_MIN_BYTES,
                     WINDOW_MAX_BYTES),
-            shifted(from->chunk_bytes, adjustment->chunk_shift, CHUNK_MIN_BYTES, CHUNK_MAX_BYTES),
+            shifted(from->chunk_bytes, adjustment->chunk_shift, CHUNK_MIN_BYTES,
+                    tuner->largest_chunk_bytes),
         };
         if (to.window_bytes != from->window_bytes || to.chunk_bytes != from->chunk_bytes) {
             tuner->trying = true;

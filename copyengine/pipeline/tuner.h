@@ -21,6 +21,7 @@ struct tuner {
     struct tuning now;
 
     struct tuning settled;
+    uint64_t largest_chunk_bytes;
     double settled_rate;
     bool trying;
     unsigned adjustment, wins, rest_epochs, fruitless_tries;
@@ -30,6 +31,7 @@ struct tuner {
     } epoch;
 };
 
-void tuner_init(struct tuner *tuner, uint64_t round_trip_us);
+/* Chunks start at @optimal_bytes, and may stay there, if that is above CHUNK_MAX_BYTES. */
+void tuner_init(struct tuner *tuner, uint64_t round_trip_us, uint64_t optimal_bytes);
 /* A chunk has ended, out of @flight_bytes that were in flight. */
 void tuner_note(struct tuner *tuner, uint64_t now_ns, uint64_t bytes, uint64_t flight_bytes);

@@ -31,7 +31,8 @@ struct device_info {
      */
     char other_writer[48];
     uint32_t round_trip_us;
-    uint8_t type; /* enum peripheral_type; the rest is for disks */
+    uint32_t optimal_write_bytes; /* set if each write has a high cost, whatever its length */
+    uint8_t type;                 /* enum peripheral_type; the rest is for disks */
 
     uint32_t block_len;
     uint64_t blocks;

@@ -6,6 +6,8 @@
 #include <stdlib.h>
 
 #define MAX_WRITTEN_EXTENTS 65536
+/* Each write to a new image allocates clusters and extends the file, one write at a time. */
+#define NEW_IMAGE_WRITE_BYTES (2 * MIB)
 
 struct image_layer {
     struct device device;
@@ -83,6 +85,7 @@ struct device *image_layer_new(struct device *export, const char *path, bool is_
     layer->export = device_ref(export);
     layer->written = is_new ? extent_set_new(MAX_WRITTEN_EXTENTS) : NULL;
     layer->device.info = export->info;
+    layer->device.info.optimal_write_bytes = is_new ? NEW_IMAGE_WRITE_BYTES : 0;
     text_copy(layer->device.info.name, sizeof(layer->device.info.name), path);
     if (device_init(&layer->device, export->loop, &ops) == 0)
         return &layer->device;

@@ -1,4 +1,5 @@
-programs += files('list_parse_test.c', 'list_run_test.c', 'pipeline_test.c', 'xor_buffers_test.c')
+programs += files('list_parse_test.c', 'list_run_test.c', 'pipeline_test.c', 'tuner_test.c',
+  'xor_buffers_test.c')
 
 # These make allocations fail, for which the linker has to put them in between.
 foreach name : ['extent_set_test', 'extent_simulation_test', 'segment_model_test', 'transfer_simulation_test']
