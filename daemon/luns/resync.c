@@ -9,10 +9,11 @@
 #include <string.h>
 
 #define HOSTS_BUSY_NS (100 * NS_PER_MS)
-/* While hosts are busy: what may be in flight to each disk, how much more for each request of
- * theirs, and for each millisecond of a round trip. */
-#define BUSY_BYTES (128 * KIB)
-#define BUSY_BYTES_PER_REQUEST (64 * KIB)
+/* While hosts are busy: what may be in flight to each disk, and how much more for each millisecond
+ * of a round trip. A host with one request in flight waits for it, so the pieces are short. Each
+ * further request doubles them, or hosts that keep the disk's queue full would starve the copy. */
+#define BUSY_BYTES (32 * KIB)
+#define MAX_DOUBLINGS 10
 #define BUSY_BYTES_PER_MS (256 * KIB)
 #define BUSY_UNMAP_BYTES (32 * MIB)
 /* A host's write may have to wait for a whole piece. */
@@ -160,18 +161,19 @@ static uint64_t allowance(const struct copy_request *request)
     const struct mirror *mirror = side->resync->mirror;
     bool is_busy = mirror->host_requests > 0 ||
                    loop_now_ns(mirror->loop) - mirror->last_host_ns < HOSTS_BUSY_NS;
-    uint64_t bytes = BUSY_BYTES + mirror->host_requests * BUSY_BYTES_PER_REQUEST +
+    uint64_t least = max_u64(BUSY_BYTES, mirror->geometry.block_len);
+    uint64_t bytes = (least << min_u64(max_u64(mirror->host_requests, 1) - 1, MAX_DOUBLINGS)) +
                      side->disk->info.round_trip_us / 1000 * BUSY_BYTES_PER_MS;
 
     if (request->original->op == IO_MAP || (!is_busy && only_unmaps(request)))
         return UINT64_MAX;
     if (!is_busy)
         return MAX_PIECE_BYTES;
-    if (side->bytes_in_flight + BUSY_BYTES > bytes)
+    if (side->bytes_in_flight + least > bytes)
         return 0;
     if (only_unmaps(request))
         return BUSY_UNMAP_BYTES;
-    return round_down(min_u64(bytes - side->bytes_in_flight, MAX_PIECE_BYTES), BUSY_BYTES);
+    return round_down(min_u64(bytes - side->bytes_in_flight, MAX_PIECE_BYTES), least);
 }
 
 static void start_piece(struct copy_request *request, struct extent range)

@@ -219,7 +219,7 @@ static double median_latency(struct load *load, bool reads)
 void bench_mirror(void)
 {
     double writes[MAX_ROUNDS], reads[MAX_ROUNDS], tail[MAX_ROUNDS], after[MAX_ROUNDS];
-    double longest_s = 0;
+    double deep_tail[MAX_ROUNDS], longest_s = 0;
     struct rig rig;
     struct load *load = &rig.load;
 
@@ -240,8 +240,17 @@ void bench_mirror(void)
         }
         end_move(&rig);
         after[round] = median_latency(load, false) / plain_s;
+
+        load->depth = LOAD_DEPTH;
+        median_latency(load, false);
+        plain_tail_s = load_seconds(load, 0.99);
+        move(&rig, true);
+        deep_tail[round] = load_seconds(load, 0.99) / plain_tail_s;
+        end_move(&rig);
+        load->depth = 1;
     }
     report_at_most("99th percentile during the bulk copy", median(tail), "x", 3);
+    report_at_most("the same with 8 writes at a time", median(deep_tail), "x", 3);
     report_at_most("median write when ready", median(writes), "x", 1.5);
     report_at_most("median read when ready", median(reads), "x", 1.1);
     report_at_most("longest wait at any cutover or revert", 1000 * longest_s, "ms", 50);
