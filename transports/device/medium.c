@@ -8,6 +8,7 @@
 #include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 struct medium {
     size_t paths;                                     /* open devices that lead to it */
@@ -54,16 +55,32 @@ void medium_rejoin(struct device *device)
             merge(device->medium, other->medium);
 }
 
+/* One with the very same identity has been compared with all the others already. That spares many
+ * hosts who open one disk a comparison with each other. */
+static struct medium *medium_of_equal(const struct identity *identity)
+{
+    struct device *other;
+    LIST_FOREACH (other, &open_devices, link) {
+        const struct identity *known = &other->info.identity;
+        /* NOLINTNEXTLINE(*-memory-comparison,cert-*): padding that differs only costs time */
+        if (memcmp(known, identity, sizeof(*known)) == 0 && belong_together(known, identity))
+            return other->medium;
+    }
+    return NULL;
+}
+
 int medium_join(struct device *device)
 {
-    struct medium *medium = calloc(1, sizeof(*medium));
-    if (!medium)
+    struct medium *known = medium_of_equal(&device->info.identity);
+    device->medium = known ? known : calloc(1, sizeof(*device->medium));
+    if (!device->medium)
         return -ENOMEM;
-    medium->paths = 1;
-    TAILQ_INIT(&medium->requests);
-    device->medium = medium;
+    device->medium->paths++;
     LIST_INSERT_HEAD(&open_devices, device, link);
-    medium_rejoin(device);
+    if (!known) {
+        TAILQ_INIT(&device->medium->requests);
+        medium_rejoin(device);
+    }
     return 0;
 }
 
