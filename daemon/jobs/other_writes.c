@@ -1,16 +1,13 @@
 #include "daemon/jobs/other_writes.h"
 
 #include "daemon/jobs/comparison.h"
-#include "transports/device/device_ops.h"
 
 #include <assert.h>
 #include <stdlib.h>
 
 #define MAX_DELAY_MS 1000
 
-/* A device that has a disk's identity and serves no request. */
 struct watched_disk {
-    struct device device;
     struct write_watch watch;
     struct other_writes *writes;
     size_t index;
@@ -22,7 +19,7 @@ struct other_writes {
     void *context;
     struct timer delay; /* armed while writes wait */
     size_t count;
-    struct watched_disk *disks[];
+    struct watched_disk disks[];
 };
 
 static void end_delay(struct timer *timer)
@@ -54,37 +51,10 @@ static bool note_write(struct write_watch *watch, const struct write_notice *not
     }
     if (!spec->disturbed) {
         spec->disturbed = true;
-        timer_start(disk->device.loop, &writes->delay, MAX_DELAY_MS, end_delay);
+        timer_start(watch->device->loop, &writes->delay, MAX_DELAY_MS, end_delay);
         writes->save(writes->context);
     }
     return !timer_armed(&writes->delay);
-}
-
-static void destroy(struct device *device)
-{
-    free(CONTAINER_OF(device, struct watched_disk, device));
-}
-
-static bool watch_next_disk(struct other_writes *writes, struct loop *loop)
-{
-    static const struct device_ops ops = { .destroy = destroy };
-    const struct identity *identity = &writes->spec->disks[writes->count].identity;
-    struct watched_disk *disk = calloc(1, sizeof(*disk));
-    if (!disk)
-        return false;
-    disk->writes = writes;
-    disk->index = writes->count;
-    disk->device.info.identity = *identity;
-    disk->device.info.block_len = identity->block_len;
-    disk->device.info.blocks = identity->size_bytes / max_u64(identity->block_len, 1);
-    if (device_init(&disk->device, loop, &ops) < 0) {
-        free(disk);
-        return false;
-    }
-    device_watch(&disk->device, &disk->watch, note_write);
-    writes->disks[writes->count++] = disk;
-    device_unref(&disk->device);
-    return true;
 }
 
 struct other_writes *other_writes_watch(struct loop *loop, struct job_spec *spec,
@@ -92,13 +62,14 @@ struct other_writes *other_writes_watch(struct loop *loop, struct job_spec *spec
 {
     assert(spec->identified);
     size_t count = spec->source_count + 1;
-    struct other_writes *writes =
-        calloc(1, sizeof(*writes) + count * sizeof(struct watched_disk *));
+    struct other_writes *writes = calloc(1, sizeof(*writes) + count * sizeof(struct watched_disk));
     if (!writes)
         return NULL;
     *writes = (struct other_writes){ .spec = spec, .save = save, .context = context };
-    while (writes->count < count) {
-        if (!watch_next_disk(writes, loop)) {
+    for (; writes->count < count; writes->count++) {
+        struct watched_disk *disk = &writes->disks[writes->count];
+        *disk = (struct watched_disk){ .writes = writes, .index = writes->count };
+        if (!identity_watch(loop, &spec->disks[disk->index].identity, &disk->watch, note_write)) {
             other_writes_stop(writes);
             return NULL;
         }
@@ -118,7 +89,7 @@ void other_writes_stop(struct other_writes *writes)
         return;
     timer_stop(&writes->delay);
     for (size_t i = 0; i < writes->count; i++)
-        write_watch_stop(&writes->disks[i]->watch);
+        write_watch_stop(&writes->disks[i].watch);
     free(writes);
 }
 

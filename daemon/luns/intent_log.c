@@ -265,9 +265,9 @@ static bool log_range(struct intent_log *log, uint64_t at_bytes, uint64_t len_by
     return false;
 }
 
-void intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes)
+bool intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes)
 {
-    log_range(log, at_bytes, len_bytes, false);
+    return log_range(log, at_bytes, len_bytes, false) || log->mode == LOG_BYPASSED;
 }
 
 /* A commit would have to wait for the one in flight, but a missing log holds everything too. */

@@ -33,8 +33,9 @@ void intent_log_free(struct intent_log *log, bool drop);
 
 /* What it holds. That may reach beyond the end of the disk. */
 const struct extent_set *intent_log_extents(const struct intent_log *log);
-/* Adds a range that is out of date for another reason than a write. It is committed soon. */
-void intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes);
+/* Adds a range that the log has not heard of by itself. It is committed soon. Returns whether a
+ * write to it may start, as a watch does. */
+bool intent_log_add(struct intent_log *log, uint64_t at_bytes, uint64_t len_bytes);
 /* Adds all of the disk, ahead of any commit that is submitted after this call. */
 void intent_log_add_everything(struct intent_log *log);
 /* Clears all that no write has touched since @settle was called, except @keep, which may be NULL.

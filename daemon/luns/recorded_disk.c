@@ -20,6 +20,13 @@ static bool is_of_format_1(const struct identity *known)
     return known->size_bytes == 0;
 }
 
+bool recorded_disk_identity(const char *text, struct identity *out)
+{
+    json_auto_t *json = json_loads(text, 0, NULL);
+
+    return json && identity_from_json(json, out) && !is_of_format_1(out);
+}
+
 /* Returns false if @text says nothing of the disk. Leaves out of @known what may have changed. */
 static bool parse(const char *text, const struct device_info *disk, struct identity *known)
 {

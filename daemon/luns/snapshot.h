@@ -73,6 +73,7 @@ struct tracker {
     unsigned disk_doubts; /* the LUN's count, as last seen */
     struct lun_layer layer;
     struct write_watch watch;
+    struct write_watch recorded_watch; /* of the LUN's recorded disk, until the LUN has opened */
     struct intent_log *log;
     bool unsaved, must_settle, settling;
 

@@ -1,5 +1,6 @@
 #include "daemon/luns/copy_before_write.h"
 #include "daemon/luns/lun_table.h"
+#include "daemon/luns/recorded_disk.h"
 #include "daemon/state/snapshot_rows.h"
 
 #include <stdlib.h>
@@ -49,16 +50,16 @@ void tracker_tell_exports(const struct tracker *tracker)
 }
 
 /* A write that had started before a snapshot has also ended before it, so only starts matter. */
-static bool on_writing(struct write_watch *watch, const struct write_notice *write)
+static bool note_write(struct tracker *tracker, const struct write_notice *write)
 {
-    struct tracker *tracker = CONTAINER_OF(watch, struct tracker, watch);
+    const struct device *lasting = tracker->lun->lasting;
     struct snapshot *newest = TAILQ_LAST(&tracker->snapshots, snapshot_list);
     uint64_t start = round_down(write->at_bytes, SNAPSHOT_UNIT_BYTES);
     uint64_t end = min_u64(round_up(write->at_bytes + write->len_bytes, SNAPSHOT_UNIT_BYTES),
                            tracker->size_bytes);
-    bool has_disk = lasting_device_stack(watch->device) != NULL;
+    bool has_disk = lasting_device_stack(lasting) != NULL;
 
-    if (write->ended || !newest || start >= end || (!has_disk && write->device == watch->device))
+    if (write->ended || !newest || start >= end || (!has_disk && write->device == lasting))
         return true;
 
     struct extent range = { start, end - start };
@@ -68,10 +69,24 @@ static bool on_writing(struct write_watch *watch, const struct write_notice *wri
         tracker->unsaved = true;
     }
     if (has_disk)
-        return copy_before_write(tracker, range, write->device == watch->device);
+        return copy_before_write(tracker, range, write->device == lasting);
     lose_snapshots_lacking(tracker, range,
                            "a disk that may be the LUN's was written while that was not ready");
     return true;
+}
+
+static bool on_writing(struct write_watch *watch, const struct write_notice *write)
+{
+    return note_write(CONTAINER_OF(watch, struct tracker, watch), write);
+}
+
+/* The log watches the lasting device, which is no disk yet. */
+static bool on_writing_recorded_disk(struct write_watch *watch, const struct write_notice *write)
+{
+    struct tracker *tracker = CONTAINER_OF(watch, struct tracker, recorded_watch);
+
+    note_write(tracker, write);
+    return write->ended || intent_log_add(tracker->log, write->at_bytes, write->len_bytes);
 }
 
 static void settle(void *context)
@@ -88,6 +103,7 @@ static struct device *on_stack(struct lun_layer *layer, struct device *beneath)
 
     if (!beneath)
         return NULL;
+    write_watch_stop(&tracker->recorded_watch);
     if (tracker->disk_doubts != tracker->lun->disk_doubts)
         tracker_doubt(tracker, "the disk behind the LUN may be another one");
     else if (tracker->size_bytes > 0 && (device_bytes(beneath) != tracker->size_bytes ||
@@ -108,6 +124,7 @@ static void on_closed(struct lun_layer *layer)
 bool tracker_attach(struct tracker *tracker, struct lun *lun)
 {
     char name[STORED_SET_NAME_SIZE];
+    struct identity recorded;
 
     text_format(name, sizeof(name), SNAPSHOT_SET_PREFIX "%s", tracker->id);
     tracker->log = intent_log_new(lun->services->state, name, lun->lasting, settle, tracker);
@@ -126,7 +143,9 @@ bool tracker_attach(struct tracker *tracker, struct lun *lun)
     tracker->layer = (struct lun_layer){ .stack = on_stack, .closed = on_closed };
     lun_add_layer(lun, &tracker->layer);
     device_watch(lun->lasting, &tracker->watch, on_writing);
-    return true;
+    return lun->disk->blocks > 0 || !recorded_disk_identity(lun->record.disk, &recorded) ||
+           identity_watch(lun->services->loop, &recorded, &tracker->recorded_watch,
+                          on_writing_recorded_disk);
 }
 
 void tracker_detach(struct tracker *tracker, bool drops_log)
@@ -135,6 +154,7 @@ void tracker_detach(struct tracker *tracker, bool drops_log)
         return;
     copy_before_write_stop(tracker);
     write_watch_stop(&tracker->watch);
+    write_watch_stop(&tracker->recorded_watch);
     intent_log_free(tracker->log, drops_log);
     if (!tracker->lun_closed)
         lun_remove_layer(tracker->lun, &tracker->layer);

@@ -6,6 +6,7 @@
 
 #include <assert.h>
 #include <inttypes.h>
+#include <stdlib.h>
 
 /* What a device without IO_ZERO is sent instead. Never written to. */
 static _Alignas(4096) uint8_t zeros[1 * MIB];
@@ -40,6 +41,31 @@ int device_init(struct device *device, struct loop *loop, const struct device_op
     device->info.identity.size_bytes = device_bytes(device);
     TAILQ_INIT(&device->interlock.watches);
     return medium_join(device);
+}
+
+static void free_device(struct device *device)
+{
+    free(device);
+}
+
+/* The watch has the only reference to a device that serves no request. */
+bool identity_watch(struct loop *loop, const struct identity *identity, struct write_watch *watch,
+                    write_watch_fn *writing)
+{
+    static const struct device_ops ops = { .destroy = free_device };
+    struct device *device = calloc(1, sizeof(*device));
+    if (!device)
+        return false;
+    device->info.identity = *identity;
+    device->info.block_len = identity->block_len;
+    device->info.blocks = identity->size_bytes / max_u64(identity->block_len, 1);
+    if (device_init(device, loop, &ops) < 0) {
+        free(device);
+        return false;
+    }
+    device_watch(device, watch, writing);
+    device_unref(device);
+    return true;
 }
 
 struct device *device_ref(struct device *device)

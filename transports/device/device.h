@@ -248,6 +248,9 @@ struct write_watch {
 };
 
 void device_watch(struct device *device, struct write_watch *watch, write_watch_fn *writing);
+/* The same for a disk that is not open. Returns false when out of memory. */
+bool identity_watch(struct loop *loop, const struct identity *identity, struct write_watch *watch,
+                    write_watch_fn *writing);
 /* Harmless on one that is not in use. */
 void write_watch_stop(struct write_watch *watch);
 /* Calls @visit for each running write that a watch of @device would hear of. */

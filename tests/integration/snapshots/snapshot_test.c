@@ -552,6 +552,26 @@ static void no_copy_goes_round_the_record_of_a_lun_that_has_not_opened(void **st
     assert_image_pattern(to.path, 0, MIB, 2, 0);
 }
 
+static void a_lun_that_has_not_opened_hears_of_writes_to_its_disk(void **state)
+{
+    (void)state;
+    struct tgt_lun lun = tgt_add_disk(tgt_start(NULL), (struct tgt_disk){ .size_bytes = SIZE });
+    uint8_t block[512] = { 1 };
+
+    xcopyd = xcopyd_start(LUN_1, lun.url);
+    XCOPYCTL_OK(xcopyd, "snapshot", "create", "a", "lun:1");
+    xcopyd_configure(xcopyd, LUN_1 "block_size = 4096\n[lun 2]\ndevice = %s\n", lun.url, lun.url);
+    xcopyd_restart(xcopyd);
+    host = host_login(xcopyd, NULL);
+    WAIT_UNTIL(host_is_ready(host, 2));
+    assert_scsi_good(host_run(
+        host, (struct initiator_command){ .lun = 2, WRITE_16(128, 1), OUT(block, sizeof(block)) }));
+    xcopyd_configure(xcopyd, LUN_1, lun.url);
+    restart(false);
+    assert_string_equal(changes("lun:1", "a"), "65536 65536\n");
+    assert_lost("a", "not ready");
+}
+
 #define TEST(name) cmocka_unit_test_teardown(name, stop)
 
 int main(void)
@@ -562,6 +582,7 @@ int main(void)
         TEST(a_full_or_broken_store_loses_the_snapshot_and_no_write),
         TEST(holes_cost_nothing_and_two_snapshots_one_read),
         TEST(doubt_means_that_everything_has_changed),
+        TEST(a_lun_that_has_not_opened_hears_of_writes_to_its_disk),
         TEST(no_copy_goes_round_the_record_of_a_lun_that_has_not_opened),
         TEST(limits_are_refused),
         TEST(a_lun_may_have_1_pib),
