@@ -143,15 +143,15 @@ power_on() {
     init[$1]=$!
 }
 
-replace_node() {
+# Its namespace would keep the floating address.
+remove_node() {
     wait "${init[$1]}"
     ip link delete "$1"
     ip netns delete "$1"
-    power_on "$1"
 }
 
 on() { nsenter --all --target "$(pgrep -P "$(pgrep -P "${init[$1]}")")" "${@:2}"; }
-has_address() { [[ $(ip -n "$1" address) == *192.0.2.10/* ]]; }
+has_address() { [[ $(ip -n "$1" address 2>/dev/null) == *192.0.2.10/* ]]; }
 active_node() { if has_address node1; then echo node1; else echo node2; fi; }
 control() { on "$(active_node)" xcopyctl --config "$config" "$@"; }
 
@@ -223,11 +223,12 @@ take_over() {
     await is_served_again "$before"
     assert_equal "$(<"$(get host.log)")" ""
     echo "$active $1, move $phase: $(tail -n 1 "$(get host.out)")"
+    [[ $1 == on_standby ]] || remove_node $active
     ((++done_count < takeovers)) || return 0
     if [[ $1 == on_standby ]]; then
         on $other crm_standby --node $active --delete
     else
-        replace_node $active
+        power_on $active
     fi
 }
 
