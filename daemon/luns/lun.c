@@ -25,6 +25,8 @@
 #define POLL_MIN_MS 500
 #define POLL_MAX_MS 5000
 #define PATIENCE_MS 3000
+/* After a takeover, hosts have requests that NOT READY could fail. Linux gives each 30 s. */
+#define TAKEOVER_PATIENCE_MS 20000
 
 static void attempt(struct timer *timer);
 
@@ -231,7 +233,10 @@ static void begin_opening(struct lun *lun)
     errmsg_set(&lun->not_ready, 0, "%s is being opened", lun_disk_name(lun));
     if (!timer_armed(&lun->patience))
         tell(lun, LUN_OPENING);
-    timer_start(lun->services->loop, &lun->patience, PATIENCE_MS, patience_ended);
+    timer_start(lun->services->loop, &lun->patience,
+                lun->on_first_try && lun->config_owner->failover ? TAKEOVER_PATIENCE_MS
+                                                                 : PATIENCE_MS,
+                patience_ended);
 }
 
 static void reopen(struct lun *lun)

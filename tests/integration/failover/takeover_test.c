@@ -311,6 +311,21 @@ static void move_catches_up_at_the_rate_that_it_was_last_given(void **state)
     child_run_ok(ARGV("cmp", disk.path, new.path));
 }
 
+static void early_host_does_not_find_the_lun_not_ready(void **state)
+{
+    (void)state;
+    start_on("first");
+    xcopyd_kill(xcopyd);
+    uint64_t connections = proxy_counts(proxy).connections;
+    proxy_set_round_trip(proxy, 250); /* opening the disk takes some 16 */
+    xcopyd->child = child_start(ARGV(build_path("daemon/xcopyd"), "--config", xcopyd->config_path));
+    WAIT_UNTIL(proxy_counts(proxy).connections > connections);
+    struct initiator *host = log_in_as(1);
+    assert_scsi_good(write_pattern(host, 7));
+    assert_image_pattern(disk.path, 0, 8 * BLOCK, 7, 0);
+    initiator_close(host);
+}
+
 static void silent_portal_holds_writes_back_only_briefly(void **state)
 {
     (void)state;
@@ -361,6 +376,7 @@ int main(void)
         TEST(start_without_failover_is_a_power_on_for_good),
         TEST(late_write_does_not_land),
         TEST(late_write_does_not_land_though_its_portal_is_gone),
+        TEST(early_host_does_not_find_the_lun_not_ready),
         TEST(silent_portal_holds_writes_back_only_briefly),
         TEST(bytes_are_not_read_while_a_late_write_may_land),
         TEST(silent_address_that_is_tried_later_holds_writes_back_briefly_and_once),
