@@ -1,8 +1,5 @@
-/* The table of requests that the control socket takes, and what their handlers share. */
+/* The table of requests that the control socket takes. */
 #include "daemon/service/control/request.h"
-
-#include <stdarg.h>
-#include <string.h>
 
 static const struct {
     const char *command;
@@ -34,29 +31,6 @@ static const struct {
     { "changes", handle_changes },
     { "backup of", handle_backup_of },
 };
-
-bool request_is(const struct request *request, const char *command)
-{
-    return strcmp(json_text_at(request->json, "command"), command) == 0;
-}
-
-void request_refuse(struct request *request, const char *format, ...)
-{
-    struct errmsg errmsg;
-    va_list arguments;
-    va_start(arguments, format);
-    (void)vsnprintf(errmsg.text, sizeof(errmsg.text), format, arguments);
-    va_end(arguments);
-    request_fail(request, errmsg.text, NULL);
-}
-
-bool request_ends_early(struct request *request, const struct errmsg *failure)
-{
-    if (!failure && !request->dropped)
-        return false;
-    request_fail(request, failure ? failure->text : "the connection is closed", NULL);
-    return true;
-}
 
 void request_dispatch(struct request *request, const char *line, size_t len)
 {
