@@ -7,7 +7,7 @@ player = static_library('player', 'lib/player.c', dependencies: testlib)
 daemon_wraps = '-Wl,--wrap=file_open,--wrap=nbd_driver_open,--wrap=getaddrinfo'
 own_link_args = {
   'commands': [daemon_wraps],
-  'control': [daemon_wraps, '-Wl,--wrap=request_reply,--wrap=request_fail'],
+  'control': [daemon_wraps],
   'pdus': ['-Wl,--wrap=RAND_bytes'],
 }
 

@@ -1,6 +1,6 @@
 /* Lines for the control socket, each also read as a saved job. They go to the real handlers, and
- * each must be answered. The linker sends the answers here, in place of a socket. A line of one
- * byte gives the jobs time to get on. */
+ * each must be answered. The answers come here, in place of a socket. A line of one byte gives the
+ * jobs time to get on. */
 #include "aliases/locator.h"
 #include "daemon/jobs/job_json.h"
 #include "daemon/service/control/request.h"
@@ -17,26 +17,19 @@
 static bool answered;
 static bool may_have_saved; /* a job or a snapshot, which the next input must not find */
 
-void __wrap_request_reply(struct request *request, json_t *result);
-void __wrap_request_fail(struct request *request, const char *error, json_t *result);
-
-void __wrap_request_reply(struct request *request, json_t *result)
+static void take_answer(struct request *request, json_t *answer)
 {
-    json_object_del(result, "payload"); /* raw bytes, which are sent apart */
+    /* Raw bytes, which are sent apart. */
+    json_object_del(json_object_get(answer, "result"), "payload");
 
-    char *text = json_dumps(result, JSON_ENCODE_ANY);
+    char *text = json_dumps(answer, 0);
 
     assert(text && !answered);
+    assert(!json_object_get(answer, "error") || json_text_at(answer, "error")[0]);
     answered = true;
     request->abandon = NULL;
     free(text);
-    json_decref(result);
-}
-
-void __wrap_request_fail(struct request *request, const char *error, json_t *result)
-{
-    assert(error[0]);
-    __wrap_request_reply(request, result ? result : json_null());
+    json_decref(answer);
 }
 
 static void check_round_trip(const struct job_spec *spec)
@@ -101,7 +94,7 @@ static bool is_let_through(struct view line)
 
 static void ask(struct services *services, struct view line)
 {
-    struct request request = { .services = services, .may_linger = true };
+    struct request request = { .services = services, .may_linger = true, .send = take_answer };
 
     answered = false;
     request_dispatch(&request, (const char *)line.data, line.len);
